@@ -1,0 +1,25 @@
+"""The errors that the library raises. Each message names the cause and the mend."""
+
+
+class GalleyError(Exception):
+    """Base of every error that galley_mlir raises."""
+
+
+class ProgramError(GalleyError, ValueError):
+    """The program, or an option of the call, is not valid."""
+
+
+class TensorError(GalleyError, ValueError):
+    """A tensor cannot be read, converted or stored as asked."""
+
+
+class FileFormatError(GalleyError, ValueError):
+    """A file is not what its format requires."""
+
+
+class MemoryLimitError(GalleyError, MemoryError):
+    """A tensor or a workspace does not fit in the memory that the call may use."""
+
+
+class BackendError(GalleyError):
+    """A backend is missing, or cannot run the program."""

@@ -1,0 +1,1 @@
+"""Operators with their algebra, and the input, logical and physical dialects."""

@@ -1,0 +1,67 @@
+"""What is known of a tensor's values: a range, and whether NaN occurs."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Bounds(NamedTuple):
+    """Every value is NaN (only if `nan`) or lies in `[low, high]`.
+
+    Complex values are bounded only in whether they are finite: both ends are finite if so.
+    """
+
+    low: float
+    high: float
+    nan: bool
+
+    @property
+    def finite(self) -> bool:
+        return not self.nan and self.low > -math.inf and self.high < math.inf
+
+    @property
+    def nonzero(self) -> bool:
+        return not self.nan and (self.low > 0 or self.high < 0)
+
+    @property
+    def nonnegative(self) -> bool:
+        return not self.nan and self.low >= 0
+
+
+UNBOUNDED = Bounds(-math.inf, math.inf, True)
+
+
+def bounds_of_dtype(dtype: np.dtype[Any]) -> Bounds:
+    """The bounds that hold for any value of the dtype."""
+    if dtype.kind == "b":
+        return Bounds(0, 1, False)
+    if dtype.kind in "iu":
+        info = np.iinfo(dtype)
+        return Bounds(info.min, info.max, False)
+    return UNBOUNDED
+
+
+def bounds_of_values(values: np.ndarray[Any, Any]) -> Bounds:
+    """The exact bounds of an array. Integer ends stay Python integers, so they are exact."""
+    if values.size == 0:
+        return Bounds(0, 0, False)
+    if values.dtype.kind == "c":
+        if not np.isfinite(values).all():
+            return UNBOUNDED
+        largest = float(max(np.abs(values.real).max(), np.abs(values.imag).max()))
+        return Bounds(-largest, largest, False)
+    low, high = values.min().item(), values.max().item()
+    if low == low:
+        return Bounds(low, high, False)
+    low, high = np.fmin.reduce(values, None).item(), np.fmax.reduce(values, None).item()
+    return Bounds(low, high, True) if low == low else Bounds(0, 0, True)
+
+
+def hull(first: Bounds, second: Bounds) -> Bounds:
+    """The bounds of values that come from either side."""
+    return Bounds(
+        min(first.low, second.low), max(first.high, second.high), first.nan or second.nan
+    )

@@ -1,0 +1,28 @@
+"""Level formats: how each dimension of a tensor is stored."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+DENSE = "dense"
+COMPRESSED = "compressed"
+SINGLETON = "singleton"
+BYTEMAP = "bytemap"
+HASH = "hash"
+LEVEL_KINDS = (DENSE, COMPRESSED, SINGLETON, BYTEMAP, HASH)
+
+
+class Format(NamedTuple):
+    """Level `k` has the kind `levels[k]` and stores dimension `order[k]`."""
+
+    levels: tuple[str, ...]
+    order: tuple[int, ...]
+
+    @property
+    def is_dense(self) -> bool:
+        return all(level == DENSE for level in self.levels)
+
+
+def dense_format(rank: int) -> Format:
+    """Dense levels in C order."""
+    return Format((DENSE,) * rank, tuple(range(rank)))
