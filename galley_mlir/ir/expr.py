@@ -1,0 +1,190 @@
+"""Expressions in index notation, shared by the three dialects.
+
+Every node is typed. The arguments of a `Map` already have the dtypes that its operator computes
+in, so promotion is explicit, as `cast` nodes. `ir.build` makes nodes that keep this rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from galley_mlir.ir.operator import DType, Operator, Scalar
+
+INDEX_DTYPE = np.dtype(np.int64)
+
+
+class Index(NamedTuple):
+    """An index variable, which runs over `range(extent)`."""
+
+    name: str
+    extent: int
+
+
+@dataclass(frozen=True)
+class Literal:
+    """A constant. Two are equal when their dtypes and bits are, so NaN equals NaN."""
+
+    value: Scalar = field(compare=False)
+    _bits: tuple[str, bytes] = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_bits", (self.value.dtype.str, self.value.tobytes()))
+
+    @property
+    def dtype(self) -> DType:
+        return self.value.dtype
+
+    @property
+    def free(self) -> frozenset[Index]:
+        return frozenset()
+
+
+@dataclass(frozen=True)
+class Access:
+    """An input or an earlier result (the paper's Input and Alias), under distinct indices."""
+
+    name: str
+    indices: tuple[Index, ...]
+    dtype: DType
+
+    @cached_property
+    def free(self) -> frozenset[Index]:
+        return frozenset(self.indices)
+
+
+@dataclass(frozen=True)
+class IndexValue:
+    """An index used as a number, as in `(i < j)`."""
+
+    index: Index
+
+    @property
+    def dtype(self) -> DType:
+        return INDEX_DTYPE
+
+    @property
+    def free(self) -> frozenset[Index]:
+        return frozenset((self.index,))
+
+
+class _HashedOnce:
+    """Hashes a tree node once, since searches hash the same subtrees again and again."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(tuple(getattr(self, name) for name in self.__match_args__))  # type: ignore[attr-defined]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # String hashes differ between processes, so the hash must not travel.
+        return {name: value for name, value in vars(self).items() if name != "_hash"}
+
+
+@dataclass(frozen=True)
+class Map(_HashedOnce):
+    """A pointwise operator. An associative one may have more than two arguments."""
+
+    op: Operator
+    args: tuple[Expr, ...]
+    dtype: DType
+
+    @cached_property
+    def free(self) -> frozenset[Index]:
+        return frozenset().union(*(arg.free for arg in self.args))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+@dataclass(frozen=True)
+class Aggregate(_HashedOnce):
+    """`op[indices](body)`. The body is repeated along any of the indices that it lacks."""
+
+    op: Operator
+    indices: tuple[Index, ...]
+    body: Expr
+
+    @property
+    def dtype(self) -> DType:
+        return self.body.dtype
+
+    @cached_property
+    def free(self) -> frozenset[Index]:
+        return self.body.free.difference(self.indices)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+Expr: TypeAlias = Literal | Access | IndexValue | Map | Aggregate
+
+
+def children(expr: Expr) -> tuple[Expr, ...]:
+    match expr:
+        case Map(args=args):
+            return args
+        case Aggregate(body=body):
+            return (body,)
+    return ()
+
+
+def with_children(expr: Expr, new: tuple[Expr, ...]) -> Expr:
+    match expr:
+        case Map(op, _, dtype):
+            return Map(op, new, dtype)
+        case Aggregate(op, indices, _):
+            return Aggregate(op, indices, new[0])
+    return expr
+
+
+def walk(expr: Expr) -> Iterator[Expr]:
+    """Every node, parents first and left to right."""
+    stack = [expr]
+    while stack:
+        node = stack.pop()
+        yield node
+        stack.extend(reversed(children(node)))
+
+
+def accesses(expr: Expr) -> list[Access]:
+    """Every access, left to right, with repeats."""
+    return [node for node in walk(expr) if isinstance(node, Access)]
+
+
+def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
+    """Apply `rule` to every node, children first."""
+    old = children(expr)
+    new = tuple(rewrite(child, rule) for child in old)
+    unchanged = all(after is before for after, before in zip(new, old, strict=True))
+    return rule(expr if unchanged else with_children(expr, new))
+
+
+def rename_indices(expr: Expr, names: Mapping[Index, Index]) -> Expr:
+    """Rename free and bound indices alike. The caller sees to it that none is captured."""
+
+    def rename(node: Expr) -> Expr:
+        match node:
+            case Access(name, indices, dtype):
+                return Access(name, tuple(names.get(i, i) for i in indices), dtype)
+            case IndexValue(index):
+                return IndexValue(names.get(index, index))
+            case Aggregate(op, indices, body):
+                return Aggregate(op, tuple(names.get(i, i) for i in indices), body)
+        return node
+
+    return rewrite(expr, rename)
+
+
+def ordered_indices(expr: Expr) -> tuple[Index, ...]:
+    """The free indices in order of first use. Plans never depend on the order of a set."""
+    seen: dict[Index, None] = {}
+    for node in walk(expr):
+        if isinstance(node, Access):
+            seen.update(dict.fromkeys(node.indices))
+        elif isinstance(node, IndexValue):
+            seen[node.index] = None
+    return tuple(index for index in seen if index in expr.free)

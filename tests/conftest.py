@@ -1,0 +1,25 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data. Absent by default is a skip; absent when named is a failure."""
+    named = os.environ.get("GALLEY_MLIR_DATA")
+    if named:
+        if not Path(named).is_dir():
+            pytest.fail(f"GALLEY_MLIR_DATA names {named}, which is not a folder")
+        return Path(named)
+    if not DEFAULT_DATA.is_dir():
+        pytest.skip("no data in ../shared/data; set GALLEY_MLIR_DATA to its folder")
+    return DEFAULT_DATA
