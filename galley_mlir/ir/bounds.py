@@ -62,6 +62,4 @@ def bounds_of_values(values: np.ndarray[Any, Any]) -> Bounds:
 
 def hull(first: Bounds, second: Bounds) -> Bounds:
     """The bounds of values that come from either side."""
-    return Bounds(
-        min(first.low, second.low), max(first.high, second.high), first.nan or second.nan
-    )
+    return Bounds(min(first.low, second.low), max(first.high, second.high), first.nan or second.nan)

@@ -1,0 +1,146 @@
+"""The questions that rewrites and estimates ask of an operator, by dtype."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+
+from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_dtype, bounds_of_values, hull
+from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
+from galley_mlir.ir.operator import BoundsOf, DType, Operator, Scalar
+from galley_mlir.ir.operators import CAST, DIVIDE, WHERE
+
+
+def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
+    """Apply the operator to constants, as when working out a fill value."""
+    with np.errstate(all="ignore"):
+        if op == CAST and values[0].dtype.kind == "c" and dtype.kind not in "bc":
+            result = values[0].real
+        elif len(values) > op.arity:
+            result = reduce(op.function, values)
+        else:
+            result = op.function(*values)
+        return np.asarray(result).astype(dtype)[()]
+
+
+def same_value(first: Scalar, second: Scalar) -> bool:
+    """Equality under which NaN equals NaN."""
+    return bool(first == second or (first != first and second != second))
+
+
+def identity(op: Operator, dtype: DType) -> Scalar | None:
+    return None if op.identity is None else op.identity(dtype)
+
+
+def annihilates(op: Operator, position: int, value: Scalar, others: BoundsOf) -> bool:
+    """Whether `value` in `position` fixes the result, whatever the other arguments hold."""
+    return op.annihilates is not None and op.annihilates(position, value, others)
+
+
+def distributes(
+    op: Operator, over: Operator, dtype: DType, position: int, others: BoundsOf
+) -> bool:
+    """Whether an aggregate by `over` passes through `op` into the argument at `position`.
+
+    `others` bounds the remaining arguments, and is called only for a law that has a condition.
+    The laws over `minimum` and `maximum` also need `op` itself not to wrap around or make a NaN:
+    see `is_exact`.
+    """
+    if op.key in over.distributed_by:
+        return True
+    return any(
+        law.over == over.key
+        and dtype.kind in law.kinds
+        and (law.positions is None or position in law.positions)
+        and (law.requires is None or law.requires(others(), dtype))
+        for law in op.distributes
+    )
+
+
+def is_exact(expr: Map, bounds_of_tensor: Callable[[str], Bounds]) -> bool:
+    """Whether the node can neither wrap around nor be NaN, so that it keeps order."""
+    found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in expr.args])
+    return found is not None and not found.nan
+
+
+def bounds(expr: Expr, bounds_of_tensor: Callable[[str], Bounds]) -> Bounds:
+    """Bounds on an expression's values, by interval arithmetic."""
+    match expr:
+        case Literal(value):
+            return bounds_of_values(np.asarray(value))
+        case Access(name):
+            return bounds_of_tensor(name)
+        case IndexValue(index):
+            return Bounds(0, max(index.extent - 1, 0), False)
+        case Map(args=args):
+            found = None
+            if expr.op.monotone or expr.op == WHERE:
+                found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
+        case Aggregate():
+            found = _aggregate_bounds(expr, bounds(expr.body, bounds_of_tensor))
+    return bounds_of_dtype(expr.dtype) if found is None else found
+
+
+def _aggregate_bounds(expr: Aggregate, body: Bounds) -> Bounds | None:
+    count = math.prod(index.extent for index in expr.indices)
+    if count == 0 or expr.dtype.kind == "c":
+        return None
+    if expr.op.idempotent and expr.op.monotone:
+        return body
+    if expr.op.repeated != "multiply" or count > 2**1000:
+        return None
+    # Twice the count leaves room for rounding. A sum is no nearer to zero than its terms are.
+    low = body.low if body.low >= 0 else body.low * 2 * count
+    high = body.high if body.high <= 0 else body.high * 2 * count
+    if expr.dtype.kind != "f":
+        return _if_representable(low, high, expr.dtype)
+    largest = float(np.finfo(expr.dtype).max)
+    low, high = -math.inf if low < -largest else low, math.inf if high > largest else high
+    return Bounds(low, high, body.nan or (low == -math.inf and high == math.inf))
+
+
+def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
+    """None where the operator has no rule, or may wrap around."""
+    op = expr.op
+    if op == WHERE:
+        return hull(args[1], args[2])
+    if not op.monotone or any(node.dtype.kind == "c" for node in (expr, *expr.args)):
+        return None
+    if op == DIVIDE and not args[1].nonzero:
+        return UNBOUNDED
+    result: Bounds | None = args[0]
+    if op.arity == 1:
+        return _corner_bounds(expr, args)
+    for arg in args[1:]:
+        result = result and _corner_bounds(expr, [result, arg])
+    return result
+
+
+def _corner_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
+    corners = [(b.low, b.high, 0) if b.low < 0 < b.high else (b.low, b.high) for b in args]
+    nan = any(arg.nan for arg in args)
+    source = expr.args[0].dtype
+    points = list(itertools.product(*corners))
+    found = [fold(expr.op, [source.type(x) for x in point], expr.dtype) for point in points]
+    if expr.dtype.kind == "f":
+        if any(value != value for value in found):
+            return UNBOUNDED
+        return Bounds(float(min(found)), float(max(found)), nan)
+    if expr.dtype.kind == "b" or nan:
+        return None
+    # The same in float64 tells whether the integers wrapped around.
+    wide = [fold(expr.op, [np.float64(x) for x in point], np.dtype(float)) for point in points]
+    if any(
+        not abs(a - float(b)) <= 1 + 1e-9 * abs(float(b)) for a, b in zip(wide, found, strict=True)
+    ):
+        return None
+    return Bounds(int(min(found)), int(max(found)), False)
+
+
+def _if_representable(low: float, high: float, dtype: DType) -> Bounds | None:
+    limits = bounds_of_dtype(dtype)
+    return Bounds(low, high, False) if limits.low <= low and high <= limits.high else None

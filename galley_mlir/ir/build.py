@@ -1,0 +1,61 @@
+"""Constructors that promote as NumPy 2 does, and make every conversion an explicit cast."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import BOOL, CAST, OPERATORS
+
+Operand: TypeAlias = Expr | bool | int | float | complex
+"""An expression, or a Python scalar, which takes the dtype of what it meets."""
+
+
+def cast(expr: Expr, dtype: DType) -> Expr:
+    if expr.dtype == dtype:
+        return expr
+    if isinstance(expr, Literal):
+        return Literal(fold(CAST, [expr.value], dtype))
+    return Map(CAST, (expr,), dtype)
+
+
+def literal(value: bool | int | float | complex, dtype: DType) -> Literal:
+    """Raises `OverflowError` for an integer that the dtype cannot hold, as NumPy does."""
+    with np.errstate(all="ignore"):
+        return Literal(dtype.type(value))
+
+
+def for_dtype(op: Operator, dtype: DType) -> Operator:
+    """The operator's one name at this dtype: `+` and `max` on booleans are both `|`."""
+    return OPERATORS[op.on_booleans] if dtype == BOOL and op.on_booleans else op
+
+
+def apply(op: Operator, *operands: Operand) -> Expr:
+    """`op(*operands)`. Raises `TypeError` or `OverflowError` where NumPy does."""
+    types = [
+        BOOL if isinstance(x, bool) else x.dtype if isinstance(x, Expr) else type(x)
+        for x in operands
+    ]
+    inputs, output = op.signature(types)
+    args = tuple(
+        cast(x, dtype) if isinstance(x, Expr) else literal(x, dtype)
+        for x, dtype in zip(operands, inputs, strict=True)
+    )
+    return Map(for_dtype(op, inputs[0]), args, output)
+
+
+def aggregate(
+    op: Operator, indices: Sequence[Index], body: Expr, dtype: DType | None = None
+) -> Expr:
+    """`op[indices](body)`, in `dtype` or else in the dtype that NumPy's reduction gives."""
+    if dtype is None:
+        dtype = op.signature([body.dtype, body.dtype])[1]
+        if op.repeated and dtype.kind in "biu":
+            dtype = np.dtype(np.uint64 if dtype.kind == "u" else np.int64)
+    body = cast(body, dtype)
+    return Aggregate(for_dtype(op, dtype), tuple(indices), body) if indices else body

@@ -1,0 +1,290 @@
+"""The table of built-in operators, under NumPy's names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.operator import (
+    ArgumentType,
+    BoundsOf,
+    Distribution,
+    DType,
+    Operator,
+    Scalar,
+    Signature,
+)
+
+BOOL = np.dtype(np.bool_)
+OPERATORS: dict[str, Operator] = {}
+
+
+# Dtype rules.
+
+
+def _without_half(dtype: DType) -> DType:
+    return np.dtype(np.float32) if dtype == np.float16 else dtype
+
+
+def _like_ufunc(ufunc: np.ufunc, types: Sequence[ArgumentType]) -> Signature:
+    if all(isinstance(t, type) for t in types):
+        types = [np.dtype(t) for t in types]
+    *inputs, output = map(_without_half, ufunc.resolve_dtypes((*types, None)))
+    return tuple(inputs), output
+
+
+def _promote(types: Sequence[ArgumentType]) -> DType:
+    return np.result_type(*(t(0) if isinstance(t, type) else t for t in types))
+
+
+def _same_type(types: Sequence[ArgumentType]) -> Signature:
+    dtype = _promote(types)
+    return (dtype,) * len(types), dtype
+
+
+def _component_type(types: Sequence[ArgumentType]) -> Signature:
+    dtype = _promote(types)
+    return (dtype,), np.zeros((), dtype).real.dtype
+
+
+def _where_type(types: Sequence[ArgumentType]) -> Signature:
+    dtype = _promote(types[1:])
+    return (BOOL, dtype, dtype), dtype
+
+
+def _relu_type(types: Sequence[ArgumentType]) -> Signature:
+    dtype = _promote([*types, int])
+    return (dtype,), dtype
+
+
+# Identities.
+
+
+def _constant(value: int) -> Callable[[DType], Scalar]:
+    return partial(_as_scalar, value)
+
+
+def _as_scalar(value: int, dtype: DType) -> Scalar:
+    return np.array(value).astype(dtype)[()]
+
+
+def _extreme(sign: int, dtype: DType) -> Scalar:
+    if dtype.kind == "b":
+        return np.bool_(sign > 0)
+    if dtype.kind in "iu":
+        return dtype.type(np.iinfo(dtype).max if sign > 0 else np.iinfo(dtype).min)
+    end = sign * math.inf
+    return dtype.type(complex(end, end) if dtype.kind == "c" else end)
+
+
+# Annihilators.
+
+
+def _zero(position: int, value: Scalar, others: BoundsOf) -> bool:
+    return bool(value == 0)
+
+
+def _all_bits(position: int, value: Scalar, others: BoundsOf) -> bool:
+    return bool(~value == 0)
+
+
+def _infinity_in_sum(position: int, value: Scalar, others: BoundsOf) -> bool:
+    if value.dtype.kind != "f" or np.isfinite(value):
+        return False
+    if np.isnan(value):
+        return True
+    rest = others()
+    return not rest.nan and (rest.low > -math.inf if value > 0 else rest.high < math.inf)
+
+
+def _beyond(sign: int, position: int, value: Scalar, others: BoundsOf) -> bool:
+    """`value` wins every `maximum` (sign 1) or `minimum` (sign -1) against the others."""
+    if value.dtype.kind == "c":
+        return False
+    if value != value:
+        return True
+    rest = others()
+    return not rest.nan and (value.item() >= rest.high if sign > 0 else value.item() <= rest.low)
+
+
+def _zero_numerator(position: int, value: Scalar, others: BoundsOf) -> bool:
+    if position != 0 or value != 0 or value.dtype.kind == "c":
+        return False
+    return value.dtype.kind != "f" or others().nonzero
+
+
+def _outside_range(position: int, value: Scalar, others: BoundsOf) -> bool:
+    """A comparison has one answer when `value` lies strictly to one side of the other argument."""
+    if value.dtype.kind == "c":
+        return False
+    if value != value:
+        return True
+    rest = others()
+    return not rest.nan and not rest.low <= value.item() <= rest.high
+
+
+# Conditions for distributing over `maximum` and `minimum`.
+
+
+def _finite_scale(bounds: Bounds, dtype: DType) -> bool:
+    return bounds.finite and bounds.low >= 0
+
+
+def _no_cancelling_infinity(bounds: Bounds, dtype: DType) -> bool:
+    return not bounds.nan and bounds.low > -math.inf
+
+
+def _no_positive_infinity(bounds: Bounds, dtype: DType) -> bool:
+    return not bounds.nan and bounds.high < math.inf
+
+
+def _finite_divisor(bounds: Bounds, dtype: DType) -> bool:
+    return bounds.finite and bounds.nonzero
+
+
+def _sigmoid(x: Any) -> Any:
+    return 1 / (1 + np.exp(-x))
+
+
+def _relu(x: Any) -> Any:
+    return np.maximum(x, x.dtype.type(0))
+
+
+def _unchanged(x: Any) -> Any:
+    return x
+
+
+def _define(name: str, arity: int, function: Any, signature: Any, **algebra: Any) -> Operator:
+    OPERATORS[name] = Operator(name, arity, function, signature, **algebra)
+    return OPERATORS[name]
+
+
+def _ufunc(name: str, **algebra: Any) -> Operator:
+    ufunc = getattr(np, name)
+    return _define(name, ufunc.nin, ufunc, partial(_like_ufunc, ufunc), **algebra)
+
+
+def _monoid(name: str, identity: Callable[[DType], Scalar], **algebra: Any) -> Operator:
+    return _ufunc(name, commutative=True, associative=True, identity=identity, **algebra)
+
+
+_ORDERED = "iuf"
+_OVER_EXTREMES = (Distribution("maximum", _ORDERED), Distribution("minimum", _ORDERED))
+
+ADD = _monoid(
+    "add",
+    _constant(0),
+    symbol="+",
+    aggregate_name="sum",
+    annihilates=_infinity_in_sum,
+    distributes=(
+        Distribution("minimum", _ORDERED, requires=_no_cancelling_infinity),
+        Distribution("maximum", _ORDERED, requires=_no_positive_infinity),
+    ),
+    repeated="multiply",
+    monotone=True,
+    on_booleans="bitwise_or",
+)
+MULTIPLY = _monoid(
+    "multiply",
+    _constant(1),
+    symbol="*",
+    aggregate_name="prod",
+    annihilates=_zero,
+    distributes=(
+        Distribution("add"),
+        Distribution("maximum", _ORDERED, requires=_finite_scale),
+        Distribution("minimum", _ORDERED, requires=_finite_scale),
+    ),
+    repeated="power",
+    monotone=True,
+    on_booleans="bitwise_and",
+)
+MAXIMUM = _monoid(
+    "maximum",
+    partial(_extreme, -1),
+    aggregate_name="max",
+    idempotent=True,
+    annihilates=partial(_beyond, 1),
+    distributes=(Distribution("minimum", _ORDERED),),
+    monotone=True,
+    on_booleans="bitwise_or",
+)
+MINIMUM = _monoid(
+    "minimum",
+    partial(_extreme, 1),
+    aggregate_name="min",
+    idempotent=True,
+    annihilates=partial(_beyond, -1),
+    distributes=(Distribution("maximum", _ORDERED),),
+    monotone=True,
+    on_booleans="bitwise_and",
+)
+AND = _monoid(
+    "bitwise_and",
+    _constant(-1),
+    symbol="&",
+    aggregate_name="all",
+    idempotent=True,
+    annihilates=_zero,
+    distributes=(Distribution("bitwise_or"), Distribution("bitwise_xor")),
+)
+OR = _monoid(
+    "bitwise_or",
+    _constant(0),
+    symbol="|",
+    aggregate_name="any",
+    idempotent=True,
+    annihilates=_all_bits,
+    distributes=(Distribution("bitwise_and"),),
+)
+XOR = _monoid("bitwise_xor", _constant(0), symbol="^")
+
+SUBTRACT = _ufunc("subtract", symbol="-", monotone=True)
+DIVIDE = _ufunc(
+    "divide",
+    symbol="/",
+    annihilates=_zero_numerator,
+    distributes=(Distribution("add", "f", (0,), _finite_divisor),),
+    monotone=True,
+)
+FLOOR_DIVIDE = _ufunc("floor_divide", symbol="//", annihilates=_zero_numerator)
+REMAINDER = _ufunc("remainder", symbol="%", annihilates=_zero_numerator)
+POWER = _ufunc("power", symbol="**")
+NEGATIVE = _ufunc("negative", symbol="-", distributes=(Distribution("add"),), monotone=True)
+INVERT = _ufunc("invert", symbol="~")
+
+LESS = _ufunc("less", symbol="<", annihilates=_outside_range)
+LESS_EQUAL = _ufunc("less_equal", symbol="<=", annihilates=_outside_range)
+GREATER = _ufunc("greater", symbol=">", annihilates=_outside_range)
+GREATER_EQUAL = _ufunc("greater_equal", symbol=">=", annihilates=_outside_range)
+EQUAL = _ufunc("equal", symbol="==", commutative=True, annihilates=_outside_range)
+NOT_EQUAL = _ufunc("not_equal", symbol="!=", commutative=True, annihilates=_outside_range)
+COMPARISONS = (LESS, LESS_EQUAL, GREATER, GREATER_EQUAL, EQUAL, NOT_EQUAL)
+
+WHERE = _define("where", 3, np.where, _where_type)
+CAST = _define("cast", 1, _unchanged, _same_type, monotone=True)
+"""Converts to the dtype of its `Map` node, as `astype` does."""
+SIGMOID = _define("sigmoid", 1, _sigmoid, partial(_like_ufunc, np.exp), monotone=True)
+RELU = _define("relu", 1, _relu, _relu_type, distributes=_OVER_EXTREMES, monotone=True)
+CONJUGATE = _ufunc("conjugate", distributes=(Distribution("add"),))
+REAL = _define("real", 1, np.real, _component_type)
+IMAG = _define("imag", 1, np.imag, _component_type)
+ISNAN = _ufunc("isnan")
+
+for _name in (
+    "absolute square sqrt cbrt exp exp2 expm1 log log1p log2 log10 tanh sinh cosh arcsin arccos "
+    "arctan arcsinh arccosh arctanh floor ceil trunc rint sign logaddexp hypot"
+).split():
+    _ufunc(_name, monotone=True)
+for _name in (
+    "sin cos tan arctan2 copysign nextafter fmod fmax fmin reciprocal signbit isinf isfinite"
+).split():
+    _ufunc(_name)
+_ufunc("left_shift", symbol="<<", annihilates=_zero_numerator)
+_ufunc("right_shift", symbol=">>", annihilates=_zero_numerator)

@@ -1,0 +1,108 @@
+"""Where a pointwise operator's result can differ from its fill (paper §6.1)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from galley_mlir.ir.algebra import annihilates, fold, same_value
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.expr import Expr, Map
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import WHERE
+
+
+class Support(NamedTuple):
+    """The result equals `fill` except where the arguments in `drivers` differ from theirs.
+
+    With `annihilating`, all the drivers must differ (a join); otherwise any one may (a union).
+    A result with no drivers is the constant `fill`. A dense result has None for a fill.
+    """
+
+    fill: Scalar | None
+    drivers: tuple[int, ...]
+    annihilating: bool
+
+
+NO_SUPPORT = Support(None, (), False)
+
+
+def map_support(
+    expr: Map, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
+) -> Support:
+    """The support of a node whose arguments have these fills (None for a dense argument).
+
+    An argument without indices is a constant: its fill is its value, and it drives nothing.
+    `bounds_of` is called only where an annihilator depends on the other arguments' values.
+    """
+    varying = tuple(k for k, arg in enumerate(expr.args) if arg.free)
+    if expr.op == WHERE:
+        return _where_support(expr, fills, varying)
+    known = all(fill is not None for fill in fills)
+    if known and len(varying) == 1 and not _needs_no_bounds(expr, varying[0], fills):
+        return Support(fold(expr.op, fills, expr.dtype), varying, False)
+    absorbing = tuple(k for k in varying if _absorbs(expr, k, fills[k], bounds_of))
+    if absorbing:
+        results = {k: _absorbed(expr, k, fills, bounds_of) for k in absorbing}
+        fill = results[absorbing[0]]
+        return Support(fill, tuple(k for k in absorbing if same_value(results[k], fill)), True)
+    return Support(fold(expr.op, fills, expr.dtype), varying, False) if known else NO_SUPPORT
+
+
+class _BoundsAskedError(Exception):
+    pass
+
+
+def _refuse() -> Bounds:
+    raise _BoundsAskedError
+
+
+def _needs_no_bounds(expr: Map, position: int, fills: Sequence[Scalar | None]) -> bool:
+    """Whether the fill at `position` annihilates anything at all, as zero does in a product."""
+    try:
+        return annihilates(expr.op, position, fills[position], _refuse)
+    except _BoundsAskedError:
+        return False
+
+
+def _others(expr: Map, position: int) -> Expr:
+    rest = expr.args[:position] + expr.args[position + 1 :]
+    return rest[0] if len(rest) == 1 else Map(expr.op, rest, expr.dtype)
+
+
+def _absorbs(
+    expr: Map, position: int, fill: Scalar | None, bounds_of: Callable[[Expr], Bounds]
+) -> bool:
+    if fill is None or len(expr.args) == 1:
+        return False
+    return annihilates(expr.op, position, fill, lambda: bounds_of(_others(expr, position)))
+
+
+def _absorbed(
+    expr: Map, position: int, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
+) -> Scalar:
+    """The result that the annihilator in `position` forces."""
+    if expr.op.associative or _needs_no_bounds(expr, position, fills):
+        witness = [fills[position]] * expr.op.arity
+        if not expr.op.associative:
+            witness = [arg.dtype.type(1) for arg in expr.args]
+    else:
+        witness = [
+            arg.dtype.type(1 if k == position else bounds_of(arg).high)
+            for k, arg in enumerate(expr.args)
+        ]
+    witness[position if not expr.op.associative else 0] = fills[position]
+    return fold(expr.op, witness, expr.dtype)
+
+
+def _where_support(expr: Map, fills: Sequence[Scalar | None], varying: tuple[int, ...]) -> Support:
+    condition, if_true, if_false = fills
+    agree = if_true is not None and if_false is not None and same_value(if_true, if_false)
+    usual, unusual = (1, 2) if condition else (2, 1)
+    if condition is not None and fills[usual] is not None:
+        if agree and usual not in varying and 0 in varying and unusual in varying:
+            return Support(fills[usual], (0, unusual), True)
+        return Support(fills[usual], tuple(k for k in varying if k != unusual), False)
+    if agree:
+        return Support(if_true, tuple(k for k in varying if k != 0), False)
+    return NO_SUPPORT
