@@ -1,0 +1,70 @@
+"""Annotates a pointwise expression with its fill value and statistics (paper §6.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import EQUAL
+from galley_mlir.ir.support import map_support
+from galley_mlir.stats.estimated import dense_stats, diagonal_stats, empty_stats
+from galley_mlir.stats.estimator import Estimator
+
+
+class Annotation(NamedTuple):
+    """`stats` describe where an expression differs from `fill`, over all its free indices.
+
+    A dense expression has None for a fill. One without indices has its value.
+    """
+
+    fill: Scalar | None
+    stats: Any
+
+
+def annotate(
+    expr: Expr,
+    estimator: Estimator[Any],
+    annotate_access: Callable[[Access], Annotation],
+    bounds_of: Callable[[Expr], Bounds],
+) -> Annotation:
+    """The annotation of an expression that holds no aggregate."""
+    match expr:
+        case Access():
+            return annotate_access(expr)
+        case Literal(value):
+            return Annotation(value, dense_stats(estimator, ()))
+        case IndexValue(index):
+            return Annotation(None, dense_stats(estimator, (index,)))
+    assert isinstance(expr, Map)
+    args = [annotate(arg, estimator, annotate_access, bounds_of) for arg in expr.args]
+    return annotate_map(expr, args, estimator, bounds_of)
+
+
+def annotate_map(
+    expr: Map,
+    args: Sequence[Annotation],
+    estimator: Estimator[Any],
+    bounds_of: Callable[[Expr], Bounds],
+) -> Annotation:
+    """The annotation of one node, from those of its arguments."""
+    match expr.args:
+        case (IndexValue(row), IndexValue(column)) if expr.op == EQUAL and row != column:
+            return Annotation(np.False_, diagonal_stats(estimator, row, column))
+    fill, drivers, annihilating = map_support(expr, [arg.fill for arg in args], bounds_of)
+    if fill is None or not expr.free:
+        return Annotation(fill, dense_stats(estimator, tuple(sorted(expr.free))))
+    if not drivers:
+        return Annotation(fill, empty_stats(estimator, tuple(sorted(expr.free))))
+    parts = [args[position].stats for position in drivers]
+    if not annihilating and len(parts) > 1:
+        parts = [estimator.non_annihilating_map(parts)]
+    if len(drivers) < len(args):
+        undriven = expr.free.difference(*(expr.args[position].free for position in drivers))
+        if undriven:
+            parts.append(dense_stats(estimator, tuple(sorted(undriven))))
+    return Annotation(fill, parts[0] if len(parts) == 1 else estimator.annihilating_map(parts))

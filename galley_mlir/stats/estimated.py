@@ -1,0 +1,127 @@
+"""Summaries of tensors that do not exist, made with an estimator's five functions alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds, bounds_of_dtype
+from galley_mlir.ir.degrees import Degrees
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.formats import COMPRESSED, Format, dense_format
+from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.stats.estimator import LARGEST_ESTIMATE, Estimator
+
+
+@dataclass(frozen=True)
+class EstimatedTensor:
+    """A `Summary` whose numbers are estimates."""
+
+    shape: tuple[int, ...]
+    dtype: DType
+    fill: Scalar
+    format: Format
+    nnz: int
+    degrees: Degrees
+    bounds: Bounds
+
+
+def dense_size(indices: Iterable[Index]) -> float:
+    """The number of points that the indices span, kept finite."""
+    return float(min(math.prod([index.extent for index in indices]), LARGEST_ESTIMATE))
+
+
+def dense_stats(estimator: Estimator[Any], indices: tuple[Index, ...]) -> Any:
+    """The statistics of a tensor with no fill entry."""
+    shape = tuple(index.extent for index in indices)
+    return estimator.from_tensor(_pattern(shape, math.prod(shape), _full_degrees(shape)), indices)
+
+
+def empty_stats(estimator: Estimator[Any], indices: tuple[Index, ...]) -> Any:
+    """The statistics of a tensor with only fill entries."""
+    shape = tuple(index.extent for index in indices)
+    zeros = (0,) * len(shape)
+    return estimator.from_tensor(_pattern(shape, 0, Degrees(zeros, zeros, zeros)), indices)
+
+
+def diagonal_stats(estimator: Estimator[Any], row: Index, column: Index) -> Any:
+    """The statistics of `(row == column)`."""
+    length = min(row.extent, column.extent)
+    degrees = Degrees((length, length), (1, 1), (1, 1))
+    return estimator.from_tensor(
+        _pattern((row.extent, column.extent), length, degrees), (row, column)
+    )
+
+
+def summarize(
+    estimator: Estimator[Any],
+    stats: Any,
+    indices: tuple[Index, ...],
+    dtype: DType,
+    fill: Scalar | None,
+) -> EstimatedTensor:
+    """What a result with these statistics will be like. A fill of None means that it is dense.
+
+    The result is repeated along any of `indices` that the statistics lack. Its format is a
+    placeholder, dense or all compressed, and its bounds are those of the dtype.
+    """
+    shape = tuple(index.extent for index in indices)
+    size = math.prod(shape)
+    nnz, degrees = size, _full_degrees(shape)
+    if fill is not None and indices:
+        stats = estimator.annihilating_map([stats, dense_stats(estimator, indices)])
+        nnz = _count(estimator, stats, size)
+        degrees = _estimate_degrees(estimator, stats, indices, nnz) if nnz < size else degrees
+    fill = dtype.type(0) if fill is None else fill
+    layout = _placeholder_format(shape, nnz)
+    return EstimatedTensor(shape, dtype, fill, layout, nnz, degrees, bounds_of_dtype(dtype))
+
+
+def _estimate_degrees(
+    estimator: Estimator[Any], stats: Any, indices: tuple[Index, ...], nnz: int
+) -> Degrees:
+    """A degree is the size of what is left when a tensor with one entry pins some indices."""
+    if len(indices) == 1:
+        return Degrees((nnz,), (min(nnz, 1),), (nnz,))
+
+    def pinned(fixed: tuple[Index, ...]) -> int:
+        ones = (1,) * len(fixed)
+        point = _pattern(tuple(index.extent for index in fixed), 1, Degrees(ones, ones, ones))
+        joined = estimator.annihilating_map([stats, estimator.from_tensor(point, fixed)])
+        room = math.prod(index.extent for index in indices if index not in fixed)
+        return max(min(nnz, 1), _count(estimator, joined, min(nnz, room)))
+
+    others = [tuple(other for other in indices if other != index) for index in indices]
+    distinct = tuple(
+        _count(estimator, estimator.aggregate(stats, rest), min(nnz, index.extent))
+        for index, rest in zip(indices, others, strict=True)
+    )
+    largest = tuple(pinned((index,)) for index in indices)
+    fanout = largest[::-1] if len(indices) == 2 else tuple(map(pinned, others))
+    return Degrees(distinct, largest, fanout)
+
+
+def _count(estimator: Estimator[Any], stats: Any, most: int) -> int:
+    # Sums of logarithms land a hair above whole numbers, which must not round up.
+    return min(math.ceil(estimator.estimate(stats) - 1e-6), most)
+
+
+def _full_degrees(shape: tuple[int, ...]) -> Degrees:
+    size = math.prod(shape)
+    return Degrees(shape, tuple(size // max(extent, 1) for extent in shape), shape)
+
+
+def _placeholder_format(shape: tuple[int, ...], nnz: int) -> Format:
+    dense = dense_format(len(shape))
+    return dense if nnz == math.prod(shape) else Format((COMPRESSED,) * len(shape), dense.order)
+
+
+def _pattern(shape: tuple[int, ...], nnz: int, degrees: Degrees) -> EstimatedTensor:
+    layout = _placeholder_format(shape, nnz)
+    return EstimatedTensor(
+        shape, np.False_.dtype, np.False_, layout, nnz, degrees, Bounds(0, 1, False)
+    )
