@@ -1,0 +1,176 @@
+"""Collects a program's statements, and takes diagonals, positions and slices of its tensors.
+
+A part of an input is a `Rearrange`. A part of a definition is the definition again, over parts of
+what it reads, so the trace of `P[i,k] = sum[j](A[i,j] * B[j,k])` never computes all of `P`.
+"""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+from galley_mlir.frontend.names import Names
+from galley_mlir.ir.build import apply, literal
+from galley_mlir.ir.expr import (
+    INDEX_DTYPE,
+    Access,
+    Expr,
+    Index,
+    IndexValue,
+    accesses,
+    ordered_indices,
+    rewrite,
+)
+from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.operator import DType
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.ir.rearrangements import Reshape, Select, Stride
+
+_MAX_COPIES = 16
+"""Parts of parts multiply, as in a repeated stencil. Past so many, the definition is stored."""
+
+
+class Along(NamedTuple):
+    """A dimension is read at `start + step * index`."""
+
+    along: Index
+    start: int = 0
+    step: int = 1
+
+
+Pick: TypeAlias = int | Along
+
+
+class Named(NamedTuple):
+    """An input or a statement's result."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: DType
+
+
+class Statements:
+    def __init__(self, inputs: Iterable[str]) -> None:
+        self._names = Names(inputs)
+        self._statements: dict[str, Statement] = {}
+        self._parts: dict[tuple[str, Select], str] = {}
+        self._copies: Counter[str] = Counter()
+        self._waiting: deque[tuple[str, Query, Select]] = deque()
+        # A part comes right after its whole, and so after the parts of all that the whole reads.
+        self._rank: dict[str, tuple[int, int]] = {}
+
+    def define(self, name: str, indices: Sequence[Index], expr: Expr) -> Access:
+        """Add a definition, under `name` or a fresh variant of it."""
+        query = Query(self._names.fresh(name), tuple(indices), expr)
+        self._append(query)
+        return Access(query.name, query.indices, expr.dtype)
+
+    def store(self, name: str, expr: Expr) -> Expr:
+        """The expression as an access to values that are computed only once."""
+        if isinstance(expr, Access) and not isinstance(self._statements.get(expr.name), Query):
+            return expr
+        defined = self.define(name, ordered_indices(expr), expr)
+        unchanged = Reshape(tuple(index.extent for index in defined.indices))
+        stored = Rearrange(self._names.fresh(name), unchanged, (defined.name,), expr.dtype)
+        self._append(stored)
+        return Access(stored.name, defined.indices, expr.dtype)
+
+    def read(self, tensor: Named, picks: Sequence[Pick]) -> Access:
+        """An access with distinct indices, to the tensor or to the part of it that is picked."""
+        access = self._read(tensor, picks, written=True)
+        while self._waiting:
+            name, whole, part = self._waiting.popleft()
+            self._statements[name] = self._instantiate(name, whole, part)
+        return access
+
+    def program(self, outputs: Sequence[str]) -> InputProgram:
+        """The statements that the outputs need."""
+        live, kept = set(outputs), []
+        for name in sorted(self._rank, key=self._rank.__getitem__, reverse=True):
+            if name in live:
+                statement = self._statements[name]
+                kept.append(statement)
+                if isinstance(statement, Query):
+                    live.update(access.name for access in accesses(statement.expr))
+                else:
+                    live.update(statement.sources)
+        return InputProgram(tuple(reversed(kept)), tuple(outputs))
+
+    def _append(self, statement: Statement) -> None:
+        self._statements[statement.name] = statement
+        self._rank[statement.name] = (len(self._rank), 0)
+
+    def _read(self, tensor: Named, picks: Sequence[Pick], written: bool) -> Access:
+        indices = tuple(dict.fromkeys(pick.along for pick in picks if isinstance(pick, Along)))
+        part = Select(
+            tuple(_as_stride(pick, indices) for pick in picks),
+            tuple(index.extent for index in indices),
+        )
+        if part == Select(tuple(map(Stride, range(len(picks)))), tensor.shape):
+            return Access(tensor.name, indices, tensor.dtype)
+        if (tensor.name, part) not in self._parts:
+            self._parts[tensor.name, part] = self._add_part(tensor, part, written)
+        return Access(self._parts[tensor.name, part], indices, tensor.dtype)
+
+    def _add_part(self, tensor: Named, part: Select, written: bool) -> str:
+        name = self._names.fresh(_part_name(tensor, part))
+        whole = self._statements.get(tensor.name)
+        self._rank[name] = (-1 if whole is None else self._rank[tensor.name][0], len(self._rank))
+        self._copies[tensor.name] += 1
+        if isinstance(whole, Query) and (written or self._copies[tensor.name] <= _MAX_COPIES):
+            self._waiting.append((name, whole, part))
+        else:
+            self._statements[name] = Rearrange(name, part, (tensor.name,), tensor.dtype)
+        return name
+
+    def _instantiate(self, name: str, whole: Query, part: Select) -> Query:
+        axes: dict[int, Index] = {}
+        picks: dict[Index, Pick] = {}
+        for index, pick in zip(whole.indices, part.picks, strict=True):
+            if isinstance(pick, Stride):
+                along = axes.setdefault(pick.axis, Index(index.name, part.shape[pick.axis]))
+                picks[index] = Along(along, pick.start, pick.step)
+            else:
+                picks[index] = pick
+        return Query(name, tuple(axes.values()), self._substitute(whole.expr, picks))
+
+    def _substitute(self, expr: Expr, picks: Mapping[Index, Pick]) -> Expr:
+        def substitute(node: Expr) -> Expr:
+            match node:
+                case Access(name, indices, dtype):
+                    tensor = Named(name, tuple(index.extent for index in indices), dtype)
+                    return self._read(tensor, [picks.get(i, Along(i)) for i in indices], False)
+                case IndexValue(index) if index in picks:
+                    return _coordinate(picks[index])
+            return node
+
+        return rewrite(expr, substitute)
+
+
+def _as_stride(pick: Pick, axes: tuple[Index, ...]) -> int | Stride:
+    return Stride(axes.index(pick.along), *pick[1:]) if isinstance(pick, Along) else pick
+
+
+def _coordinate(pick: Pick) -> Expr:
+    if not isinstance(pick, Along):
+        return literal(pick, INDEX_DTYPE)
+    value: Expr = IndexValue(pick.along)
+    if pick.step != 1:
+        value = apply(MULTIPLY, value, pick.step)
+    return apply(ADD, value, pick.start) if pick.start else value
+
+
+def _part_name(tensor: Named, part: Select) -> str:
+    """Such as `A[0,:]` or `A[1:5,:]`, and `diag(A[:,:])` where dimensions share an index."""
+    shown = []
+    for pick, extent in zip(part.picks, tensor.shape, strict=True):
+        if not isinstance(pick, Stride):
+            shown.append(str(pick))
+            continue
+        stop = pick.start + pick.step * part.shape[pick.axis]
+        ends = f"{pick.start or ''}:{stop if 0 <= stop < extent else ''}"
+        shown.append(ends if pick.step == 1 else f"{ends}:{pick.step}")
+    name = f"{tensor.name}[{','.join(shown)}]"
+    strides = sum(isinstance(pick, Stride) for pick in part.picks)
+    return f"diag({name})" if strides > len(part.shape) else name
