@@ -1,0 +1,23 @@
+"""A cost-based optimizer and MLIR compiler for sparse tensor programs."""
+
+from galley_mlir.errors import (
+    BackendError,
+    FileFormatError,
+    GalleyError,
+    MemoryLimitError,
+    ProgramError,
+    TensorError,
+)
+from galley_mlir.storage.tensor import Tensor, from_coords, tensor
+
+__all__ = [
+    "BackendError",
+    "FileFormatError",
+    "GalleyError",
+    "MemoryLimitError",
+    "ProgramError",
+    "Tensor",
+    "TensorError",
+    "from_coords",
+    "tensor",
+]

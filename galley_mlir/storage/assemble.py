@@ -1,0 +1,107 @@
+"""Between storages and lists of entries or dense arrays. Arguments are trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.formats import Format
+from galley_mlir.storage.convert import dense_values, dense_view, shaped
+from galley_mlir.storage.formats import c_and_fortran_formats
+from galley_mlir.storage.levels import (
+    INT32,
+    INT64,
+    Level,
+    build_tree,
+    walk_differing,
+    walk_tree,
+)
+from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.sorting import sort_entries, sum_duplicates
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import ZEROS, Array, native_values
+
+
+def assemble(
+    shape: tuple[int, ...],
+    format: Format,
+    coords: Sequence[Array],
+    values: Array,
+    fill: Any,
+    *,
+    is_sorted: bool = False,
+    is_unique: bool = True,
+    hollow: bool = True,
+) -> Storage:
+    """A storage of the entries, which may share their buffers but never changes them.
+
+    `coords` has one array a dimension. `is_sorted` promises that the entries are in the order of
+    `format.order`. Unless `is_unique`, duplicates are summed in the order given.
+    """
+    fill = values.dtype.type(fill)
+    sizes = [shape[dimension] for dimension in format.order]
+    columns = [coords[dimension] for dimension in format.order]
+    columns = [c if c.dtype == INT32 else c.astype(INT64, copy=False) for c in columns]
+    if not is_sorted:
+        working = len(values) * (16 + 4 * len(shape) + values.itemsize)
+        require_memory(working, "Sorting the entries", "Free some memory.")
+        columns, values = sort_entries(sizes, columns, values)
+    if not is_unique:
+        columns, values = sum_duplicates(columns, values)
+    levels, values = build_tree(format.levels, sizes, columns, values, fill)
+    return Storage(shape, format, levels, values, fill, hollow)
+
+
+def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, ...], Array]:
+    """Coordinates by dimension, and values, in stored order. They may be the storage's buffers.
+
+    Stored values equal to the fill are listed too, unless `drop_fill`.
+    """
+    if drop_fill and storage.nnz < storage.stored:
+        columns, values = walk_differing(storage.levels, storage.values, storage.fill)
+    else:
+        working = storage.stored * 4 * len(storage.shape)
+        require_memory(working, "Listing the tensor's entries", "Free some memory.")
+        columns, values = walk_tree(storage.levels, storage.values), storage.values
+    order = storage.format.order
+    return tuple([columns[order.index(dimension)] for dimension in range(len(order))]), values
+
+
+def dense_storage(
+    array: Array, fill: Any = None, hollow: bool = False, name: str = "The array"
+) -> Storage:
+    """Dense levels over the array's own buffer if it is C- or F-contiguous, else over a copy."""
+    shape = array.shape
+    format, reversed_format = c_and_fortran_formats(len(shape))
+    if len(shape) > 1 and array.flags.fnc:
+        format, array = reversed_format, array.T
+    values = native_values(array, name)
+    if len(shape) != 1:
+        values = values.reshape(-1)
+    levels = tuple([Level(size) for size in array.shape])
+    return Storage(
+        shape, format, levels, values, ZEROS[values.dtype] if fill is None else fill, hollow
+    )
+
+
+def dense_array(storage: Storage) -> Array:
+    """The tensor as a NumPy array: a view if it is stored dense, else a new array."""
+    if storage.format.is_dense:
+        return dense_view(storage)
+    return shaped(dense_values(storage, tuple(range(len(storage.shape)))), storage.shape)
+
+
+def unravel(linear: Array, sizes: Sequence[int]) -> list[Array]:
+    """The coordinates of C-order offsets, which may be Python integers beyond 64 bits."""
+    if not len(linear):
+        return [np.empty(0, INT64) for _ in sizes]
+    if linear.dtype != object:
+        linear = linear.astype(INT64, copy=False)
+    columns = []
+    for size in sizes[:0:-1]:
+        quotient = linear // size
+        columns.append(linear - quotient * size)
+        linear = quotient
+    return [column.astype(INT64, copy=False) for column in [linear, *columns[::-1]]][: len(sizes)]

@@ -1,0 +1,204 @@
+"""Conversion between formats, each by the cheapest route that applies."""
+
+from __future__ import annotations
+
+import enum
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from galley_mlir.errors import TensorError
+from galley_mlir.ir.formats import DENSE, SINGLETON, Format
+from galley_mlir.storage.levels import (
+    Level,
+    Tree,
+    build_tree,
+    index_dtype_for,
+    walk_differing,
+    walk_tree,
+    with_index_dtype,
+)
+from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.values import Array, filled
+
+if TYPE_CHECKING:
+    from galley_mlir.storage.storage import Storage
+
+_COUNTING_TRANSPOSE_FROM = 2000
+"""With fewer entries than this, a sort is done before SciPy has built its objects."""
+
+
+class _Route(enum.Enum):
+    RELABEL = enum.auto()
+    TO_DENSE = enum.auto()
+    FIRST_LEVEL = enum.auto()
+    TRANSPOSE_MATRIX = enum.auto()
+    REBUILD = enum.auto()
+
+
+def _route(source: Storage, target: Format) -> _Route:
+    kinds, order = source.format
+    if SINGLETON in kinds or SINGLETON in target.levels:
+        return _Route.TO_DENSE if target.is_dense else _Route.REBUILD
+    was_dense = [kind == DENSE for kind in kinds]
+    is_dense = [kind == DENSE for kind in target.levels]
+    if order == target.order and was_dense == is_dense:
+        return _Route.RELABEL
+    if all(is_dense):
+        return _Route.TO_DENSE
+    if len(kinds) < 2 or was_dense[1] or was_dense[1:] != is_dense[1:]:
+        return _Route.REBUILD
+    if order == target.order:
+        return _Route.FIRST_LEVEL
+    if len(kinds) == 2 and source.stored >= max(
+        _COUNTING_TRANSPOSE_FROM, source.levels[1].size // 4
+    ):
+        return _Route.TRANSPOSE_MATRIX
+    return _Route.REBUILD
+
+
+def convert(source: Storage, target: Format) -> Tree:
+    """The levels and values of the same tensor in the target format."""
+    match _route(source, target):
+        case _Route.RELABEL:
+            return source.levels, source.values
+        case _Route.TO_DENSE:
+            levels = tuple([Level(source.shape[dimension]) for dimension in target.order])
+            return levels, dense_values(source, target.order)
+        case _Route.FIRST_LEVEL:
+            return _with_first_level(source.levels, target.levels[0]), source.values
+        case _Route.TRANSPOSE_MATRIX:
+            levels, values = _transpose_matrix(source)
+            return _with_first_level(levels, target.levels[0]), values
+        case _Route.REBUILD:
+            return _rebuild(source, target)
+
+
+def conversion_bytes(source: Storage, target: Format) -> int:
+    """An upper bound on the memory that `convert` holds at once, its result included."""
+    route = _route(source, target)
+    if route is _Route.RELABEL:
+        return 0
+    sizes = [source.shape[dimension] for dimension in target.order]
+    item = source.dtype.itemsize
+    index = max(source.index_dtype.itemsize, index_dtype_for(max(source.stored, *sizes)).itemsize)
+    if source.format.is_dense and route is _Route.TO_DENSE:
+        return source.stored * item
+    upper = sum(len(level.positions) for level in source.levels if level.positions is not None)
+    if route is _Route.FIRST_LEVEL:
+        return 32 * upper + (sizes[0] + 1) * index * (target.levels[0] == DENSE)
+    if route is _Route.TRANSPOSE_MATRIX:
+        return source.stored * (item + 3 * index) + 32 * (sizes[0] + 1)
+    padded = _is_padded(source)
+    count = source.nnz if padded else source.stored
+    total = 3 * source.stored * padded + upper * (16 + index * len(sizes))
+    if route is _Route.TO_DENSE:
+        return total + math.prod(sizes) * item + count * (24 + item + 2 * index * len(sizes))
+    nodes = 1
+    for kind, size in zip(target.levels, sizes, strict=True):
+        if kind == DENSE:
+            nodes *= size
+        else:
+            total += 16 * (nodes + 1)
+            nodes = nodes if kind == SINGLETON and nodes > count else min(nodes * size, count)
+    return total + nodes * item + count * (32 + 2 * item + 3 * index * len(sizes))
+
+
+def dense_view(source: Storage) -> Array:
+    """The values of an all-dense storage as an array of its shape, without a copy."""
+    order = source.format.order
+    stored = shaped(source.values, [level.size for level in source.levels])
+    return stored.transpose(sorted(range(len(order)), key=order.__getitem__))
+
+
+def shaped(values: Array, shape: list[int] | tuple[int, ...]) -> Array:
+    """Flat values in C order under a shape."""
+    try:
+        return values.reshape(shape)
+    except ValueError as error:
+        raise TensorError(
+            f"NumPy has no array of shape {tuple(shape)}. Use to_coords() or a sparse format."
+        ) from error
+
+
+def dense_values(source: Storage, order: tuple[int, ...]) -> Array:
+    """Every value of the tensor in a new flat array, with the dimensions nested in `order`."""
+    if source.format.is_dense and source.stored:
+        require_memory(source.values.nbytes, "A copy of the dense tensor", "Free some memory.")
+        return dense_view(source).transpose(order).flatten()
+    values = filled(math.prod(source.shape), source.fill)
+    if source.stored:
+        columns, stored = _entries_in(source, order)
+        slots = columns[0]
+        for dimension, column in zip(order[1:], columns[1:], strict=True):
+            slots = np.multiply(slots, source.shape[dimension], dtype=np.int64)
+            slots += column
+        values[slots] = stored
+    return values
+
+
+def _is_padded(source: Storage) -> bool:
+    """Whether the format itself forces fills to be stored."""
+    kinds = [kind for kind in source.format.levels if kind != SINGLETON]
+    return not kinds or kinds[-1] == DENSE
+
+
+def _entries_in(source: Storage, order: tuple[int, ...]) -> tuple[list[Array], Array]:
+    """The entries without padding, in stored order, with their columns arranged as `order`."""
+    if _is_padded(source):
+        columns, values = walk_differing(source.levels, source.values, source.fill)
+    else:
+        columns, values = walk_tree(source.levels, source.values), source.values
+    return [columns[source.format.order.index(dimension)] for dimension in order], values
+
+
+def _rebuild(source: Storage, target: Format) -> Tree:
+    order = target.order
+    if source.stored > 1 << 20:
+        require_memory(
+            conversion_bytes(source, target) // 2, "Converting the tensor", "Keep its format."
+        )
+    columns, values = _entries_in(source, order)
+    sizes = [source.shape[dimension] for dimension in order]
+    if order != source.format.order:
+        # A stable sort leaves the trailing dimensions in order if they are so already.
+        leading = next(
+            count
+            for count in range(1, len(order))
+            if order[count:] == tuple(d for d in source.format.order if d not in order[:count])
+        )
+        columns, values = sort_entries(sizes, columns, values, leading)
+    return build_tree(target.levels, sizes, columns, values, source.fill)
+
+
+def _with_first_level(levels: tuple[Level, ...], kind: str) -> tuple[Level, ...]:
+    """Switch the first level between dense and sparse. The second is sparse and keeps its data."""
+    first, second, *rest = levels
+    if (kind == DENSE) == (first.coordinates is None):
+        return levels
+    dtype = second.positions.dtype
+    if kind == DENSE:
+        positions = filled(first.size + 1, dtype.type(0))
+        positions[1:][first.coordinates] = np.diff(second.positions)
+        np.cumsum(positions, out=positions)
+        first = Level(first.size)
+    else:
+        occupied = (second.positions[1:] != second.positions[:-1]).nonzero()[0]
+        positions = np.append(second.positions[occupied], second.positions[-1])
+        first = Level(first.size, np.array([0, len(occupied)], dtype), occupied.astype(dtype))
+    return (first, second._replace(positions=positions), *rest)
+
+
+def _transpose_matrix(source: Storage) -> Tree:
+    """The transpose with a dense first level, by SciPy's counting sort."""
+    from scipy.sparse import csr_array
+
+    rows, columns = source.levels
+    require_memory(source.nbytes, "Transposing the matrix", "Free some memory.")
+    shape = (len(columns.positions) - 1, columns.size)
+    flipped = csr_array((source.values, columns.coordinates, columns.positions), shape).tocsc()
+    coordinates = flipped.indices if rows.coordinates is None else rows.coordinates[flipped.indices]
+    levels = (Level(columns.size), Level(rows.size, flipped.indptr, coordinates))
+    return with_index_dtype(levels, source.index_dtype), flipped.data.view(source.dtype)

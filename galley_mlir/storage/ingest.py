@@ -1,0 +1,60 @@
+"""The one door through which a user's arrays become storages."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.errors import TensorError
+from galley_mlir.storage.assemble import dense_storage
+from galley_mlir.storage.sparse_inputs import read_pydata, read_scipy
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.validate import plain_array
+
+Reader = Callable[[Any, str], Storage]
+
+
+def as_storage(obj: Any, name: str = "The input") -> Storage:
+    """The validated storage of any input. It shares the input's buffers where it can."""
+    kind = type(obj)
+    if kind is np.ndarray:
+        return dense_storage(obj, None, False, name)
+    reader = _READERS.get(kind)
+    if reader is None:
+        reader = _READERS[kind] = _reader_for(kind)
+    return reader(obj, name)
+
+
+def _reader_for(kind: type) -> Reader:
+    """Neither sparse library is imported here: whoever holds such an array has done so."""
+    from galley_mlir.storage.tensor import Tensor
+
+    if issubclass(kind, Tensor):
+        return lambda tensor, _: tensor._storage
+    if issubclass(kind, Storage):
+        return lambda storage, _: storage
+    scipy = sys.modules.get("scipy.sparse")
+    if scipy is not None and issubclass(kind, (scipy.sparray, scipy.spmatrix)):
+        return read_scipy
+    if issubclass(kind, getattr(sys.modules.get("sparse"), "SparseArray", ())):
+        return read_pydata
+    return _read_array_like
+
+
+def _read_array_like(obj: Any, name: str) -> Storage:
+    array = plain_array(obj, name)
+    if array.ndim == 0 and array.dtype.kind in "OSU" and not isinstance(obj, np.ndarray):
+        if isinstance(obj, int):
+            raise TensorError(f"{name} does not fit in 64 bits. Convert it with float().")
+        mend = "Read a file with load()." if isinstance(obj, str) else "Convert it to one."
+        raise TensorError(
+            f"{name} is of type {type(obj).__name__}, not a number, a NumPy array, a sparse "
+            f"array or a Tensor. {mend}"
+        )
+    return dense_storage(array, None, False, name)
+
+
+_READERS: dict[type, Reader] = {}

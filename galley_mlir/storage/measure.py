@@ -1,0 +1,79 @@
+"""Measuring the degree statistics of a stored tensor."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from galley_mlir.ir.degrees import Degrees
+from galley_mlir.storage.convert import dense_view
+from galley_mlir.storage.levels import Level, run_starts, walk_differing
+from galley_mlir.storage.values import Array, differs
+
+if TYPE_CHECKING:
+    from galley_mlir.storage.storage import Storage
+
+Spread = tuple[int, int]
+"""Of one dimension: how many coordinates have entries, and the most that one of them has."""
+
+
+def measure_degrees(storage: Storage) -> Degrees:
+    """Upper bounds on the degrees, in time and memory proportional to what is stored."""
+    shape, levels, order = storage.shape, storage.levels, storage.format.order
+    rank = len(shape)
+    if not storage.stored:
+        return Degrees((0,) * rank, (0,) * rank, (0,) * rank)
+    if rank == 1:
+        return Degrees((storage.nnz,), (min(1, storage.nnz),), (storage.nnz,))
+    fanout = list(shape)
+    if storage.format.is_dense:
+        spreads = _dense_spreads(storage)
+    else:
+        if all(level.positions is not None for level in levels[1:]):
+            by_level = _tree_spreads(levels)
+            if rank > 2:
+                fanout[order[-1]] = int(np.diff(levels[-1].positions).max())
+        else:
+            columns, _ = walk_differing(levels, storage.values, storage.fill)
+            by_level = [_spread(c, level.size) for c, level in zip(columns, levels, strict=True)]
+        spreads = [by_level[order.index(dimension)] for dimension in range(rank)]
+    distinct = tuple([spread[0] for spread in spreads])
+    largest = tuple([spread[1] for spread in spreads])
+    fanout = [min(fanout[d], distinct[d], *largest[:d], *largest[d + 1 :]) for d in range(rank)]
+    return Degrees(distinct, largest, tuple(fanout))
+
+
+def _dense_spreads(storage: Storage) -> list[Spread]:
+    shape = storage.shape
+    if 2 * storage.nnz >= storage.stored or not shape:
+        count = storage.nnz
+        return [(min(size, count), min(math.prod(shape) // size, count)) for size in shape]
+    mask = differs(dense_view(storage), storage.fill)
+    axes = range(len(shape))
+    return [_summarise(mask.sum(tuple(a for a in axes if a != axis))) for axis in axes]
+
+
+def _tree_spreads(levels: tuple[Level, ...]) -> list[Spread]:
+    """Spreads by level, from the leaves up, where every level but the first is sparse."""
+    spreads = [_spread(levels[-1].coordinates, levels[-1].size)]
+    boundaries = levels[-1].positions
+    for level in levels[-2:0:-1]:
+        spreads.append(_spread(level.coordinates, level.size, np.diff(boundaries)))
+        boundaries = boundaries[level.positions]
+    spreads.append(_summarise(boundaries[1:] - boundaries[:-1]))
+    return spreads[::-1]
+
+
+def _spread(coordinates: Array, size: int, weights: Array | None = None) -> Spread:
+    if size <= 4 * len(coordinates) + 1024:
+        return _summarise(np.bincount(coordinates, weights))
+    if weights is not None:
+        coordinates = coordinates.repeat(weights)
+    firsts = run_starts([np.sort(coordinates)]).nonzero()[0]
+    return _summarise(np.diff(firsts, append=len(coordinates)))
+
+
+def _summarise(counts: Array) -> Spread:
+    return int(np.count_nonzero(counts)), int(counts.max(initial=0))

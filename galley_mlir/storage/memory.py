@@ -1,0 +1,101 @@
+"""How much memory this process may still take."""
+
+from __future__ import annotations
+
+import functools
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+from galley_mlir.errors import MemoryLimitError
+
+SMALL_ALLOCATION = 32 << 20
+"""Requests below this many bytes are granted unchecked: asking the system would cost more."""
+
+_NO_LIMIT = 1 << 60
+
+
+class _Controller(NamedTuple):
+    """The names of the memory controller's files in one version of cgroups."""
+
+    folder: str
+    limit: str
+    usage: str
+    reclaimable: tuple[str, ...]
+
+
+_VERSION_1 = _Controller(
+    "memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    ("total_inactive_file", "total_active_file"),
+)
+_VERSION_2 = _Controller("", "memory.max", "memory.current", ("inactive_file", "active_file"))
+
+
+def available_memory() -> int:
+    """Free bytes: the least that the machine, any enclosing cgroup and `ulimit -v` allow."""
+    import psutil
+
+    rooms = [psutil.virtual_memory().available]
+    rooms += [_cgroup_room(*group) for group in _limited_cgroups()]
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            rooms.append(limit - psutil.Process().memory_info().vms)
+    return max(0, int(min(rooms)))
+
+
+def require_memory(size: int, purpose: str, mend: str = "Use a sparse format.") -> None:
+    """Raise `MemoryLimitError` unless `size` bytes can be allocated."""
+    if size < SMALL_ALLOCATION:
+        return
+    available = available_memory()
+    if size > available:
+        raise MemoryLimitError(
+            f"{purpose} needs {describe_bytes(size)}, "
+            f"but only {describe_bytes(available)} is available. {mend}"
+        )
+
+
+def describe_bytes(size: int) -> str:
+    """A size in decimal units, such as `1.5 GB`."""
+    for power, unit in enumerate(("bytes", "kB", "MB", "GB", "TB", "PB", "EB")):
+        if size < 999.5 * 1000**power:
+            return f"{size / 1000**power:.3g} {unit}"
+    return f"over 10^{len(str(int(size))) - 1} bytes"
+
+
+@functools.cache
+def _limited_cgroups(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> list[tuple[Path, _Controller]]:
+    """The folders of this process's cgroup and of its ancestors that set a memory limit."""
+    try:
+        memberships = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return []
+    groups = []
+    for _, controllers, path in memberships:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        controller = _VERSION_1 if controllers else _VERSION_2
+        own = Path(path.lstrip("/"))
+        groups += [(mount / controller.folder / part, controller) for part in (own, *own.parents)]
+    return [group for group in groups if _cgroup_room(*group) < _NO_LIMIT]
+
+
+def _cgroup_room(folder: Path, controller: _Controller) -> int:
+    """The limit less the usage. The page cache counts as free, since the kernel gives it back."""
+    try:
+        room = int((folder / controller.limit).read_text())
+        room -= int((folder / controller.usage).read_text())
+    except (OSError, ValueError):
+        return _NO_LIMIT
+    try:
+        counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        return room + sum(int(counters.get(name, 0)) for name in controller.reclaimable)
+    except (OSError, ValueError):
+        return room

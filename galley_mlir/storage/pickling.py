@@ -1,0 +1,83 @@
+"""A tensor's pickled state: plain types and arrays under a version, checked when it is read."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from galley_mlir.errors import TensorError
+from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.storage.formats import parse_format
+from galley_mlir.storage.levels import INT32, INT32_MAX, INT64, Level, with_index_dtype
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.validate import checked_level, checked_shape, checked_values, corrupt
+from galley_mlir.storage.values import cast_fill
+
+VERSION = 1
+_NAME = "The pickled Tensor"
+
+
+def state_of(storage: Storage) -> dict[str, Any]:
+    """Singleton levels are written as compressed ones. Cached layouts are left behind."""
+    tree = storage.converted(_without_singletons(storage.format))
+    return {
+        "version": VERSION,
+        "shape": storage.shape,
+        "levels": storage.format.levels,
+        "order": storage.format.order,
+        "indices": [(level.positions, level.coordinates) for level in tree.levels],
+        "values": tree.values,
+        "fill": storage.fill,
+        "given_sparse": storage.hollow,
+    }
+
+
+def storage_from(state: Any) -> Storage:
+    """The storage that `state_of` described."""
+    version = state.get("version") if isinstance(state, dict) else None
+    if version != VERSION:
+        raise TensorError(
+            f"{_NAME} has version {version}, and this release reads version {VERSION}. "
+            "Upgrade galley-mlir."
+        )
+    try:
+        return _read(state)
+    except TensorError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise corrupt(_NAME, f"a part is missing or malformed ({error})") from error
+
+
+def _read(state: dict[str, Any]) -> Storage:
+    shape = checked_shape(state["shape"], _NAME)
+    format = parse_format((state["levels"], state["order"]), len(shape))
+    values = checked_values(state["values"], _NAME)
+    levels = []
+    nodes = 1
+    for kind, dimension, (positions, coordinates) in zip(*format, state["indices"], strict=True):
+        if kind == DENSE:
+            levels.append(Level(shape[dimension]))
+            nodes *= shape[dimension]
+            continue
+        level, is_canonical = checked_level(positions, coordinates, nodes, shape[dimension], _NAME)
+        if not is_canonical:
+            raise corrupt(_NAME, "its coordinates are out of order")
+        levels.append(level)
+        nodes = len(level.coordinates)
+    if nodes != len(values):
+        raise corrupt(_NAME, f"it has {len(values)} values for {nodes} entries")
+    is_wide = max((0, *shape)) > INT32_MAX or any(
+        level.positions is not None and level.positions.dtype == INT64 for level in levels
+    )
+    return Storage(
+        shape,
+        _without_singletons(format),
+        with_index_dtype(levels, INT64 if is_wide else INT32),
+        values,
+        cast_fill(state["fill"], values.dtype),
+        bool(state["given_sparse"]),
+    ).converted(format)
+
+
+def _without_singletons(format: Format) -> Format:
+    kinds = tuple(COMPRESSED if kind == SINGLETON else kind for kind in format.levels)
+    return Format(kinds, format.order)

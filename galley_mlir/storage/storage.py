@@ -1,0 +1,220 @@
+"""`Storage`: a tensor's buffers in one format, with what has been learnt or built from them."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
+from galley_mlir.ir.degrees import Degrees
+from galley_mlir.ir.formats import Format
+from galley_mlir.storage.convert import conversion_bytes, convert
+from galley_mlir.storage.levels import INT32, Level
+from galley_mlir.storage.lookup import build_bytemap, build_hash
+from galley_mlir.storage.measure import measure_degrees
+from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.values import Array, DType, count_differing
+
+__all__ = ["Level", "Storage"]
+
+Derived = TypeVar("Derived")
+_PUBLISHING = threading.RLock()
+
+
+class Storage:
+    """Trusted buffers that never change. The constructor checks nothing; see `ingest` for that.
+
+    `levels` are in stored order and share one index dtype. `values` is flat, contiguous, aligned
+    and native-endian, and `fill` is a NumPy scalar of its dtype. `hollow` says that a stored zero
+    may stand for an unstored one, and so must annihilate NaN: it is false only for data given
+    dense. `persistent` says that the tensor outlives the call, so conversions pay off later.
+    `signature` and `words` are the runtime's to fill.
+
+    Nothing derived from a storage refers back to it, so dropping it frees everything at once.
+    """
+
+    __slots__ = (
+        "__weakref__",
+        "_all_ones",
+        "_bounds",
+        "_degrees",
+        "_derived",
+        "_nnz",
+        "dtype",
+        "fill",
+        "format",
+        "hollow",
+        "levels",
+        "persistent",
+        "shape",
+        "signature",
+        "values",
+        "words",
+    )
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        format: Format,
+        levels: tuple[Level, ...],
+        values: Array,
+        fill: Any,
+        hollow: bool,
+    ) -> None:
+        self.shape = shape
+        self.format = format
+        self.levels = levels
+        self.values = values
+        self.fill = fill
+        self.hollow = hollow
+        self.dtype: DType = values.dtype
+        self.persistent = False
+        self.signature: Any = None
+        self.words: Any = None
+        self._nnz: int | None = None
+        self._bounds: Bounds | None = None
+        self._all_ones: bool | None = None
+        self._degrees: Degrees | None = None
+        self._derived: dict[Hashable, Any] = {}
+
+    @property
+    def stored(self) -> int:
+        return len(self.values)
+
+    @property
+    def index_dtype(self) -> DType:
+        for level in self.levels:
+            if level.coordinates is not None:
+                return level.coordinates.dtype
+        return INT32
+
+    @property
+    def nbytes(self) -> int:
+        """The size of this layout's own buffers."""
+        return sum(array.nbytes for array in self.buffers())
+
+    @property
+    def nnz(self) -> int:
+        """The number of entries that differ from the fill. A producer that knows it may set it."""
+        if self._nnz is None:
+            self._nnz = count_differing(self.values, self.fill)
+        return self._nnz
+
+    @nnz.setter
+    def nnz(self, count: int) -> None:
+        self._nnz = count
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounds of all the tensor's values, unstored ones included."""
+        if self._bounds is None:
+            bounds = bounds_of_values(self.values)
+            if self.stored < math.prod(self.shape):
+                of_fill = bounds_of_values(np.asarray(self.fill).reshape(1))
+                bounds = hull(bounds, of_fill) if self.stored else of_fill
+            self._bounds = bounds
+        return self._bounds
+
+    @property
+    def all_ones(self) -> bool:
+        """Whether every stored value is 1, so that a kernel need not read them."""
+        if self._all_ones is None:
+            values = self.values
+            self._all_ones = not len(values) or bool(
+                values[0] == 1
+                and values[-1] == 1
+                and values[len(values) // 2] == 1
+                and not count_differing(values, values[0])
+            )
+        return self._all_ones
+
+    @property
+    def degrees(self) -> Degrees:
+        if self._degrees is None:
+            self._degrees = measure_degrees(self)
+        return self._degrees
+
+    def is_unit(self, level: int) -> bool:
+        """Whether the level is sparse and each of its parents has exactly one child."""
+        _, positions, coordinates = self.levels[level]
+        if positions is None:
+            return coordinates is not None
+        if len(positions) != len(coordinates) + 1:
+            return False
+        key = ("unit", level)
+        if key not in self._derived:
+            self._derived[key] = bool((positions[1:] != positions[:-1]).all())
+        return self._derived[key]
+
+    def layout(self, format: Format) -> Storage:
+        """The same tensor in another format, kept for as long as this storage lives."""
+        if format == self.format:
+            return self
+        return self._derived.get(format) or self._publish(format, self.converted(format))
+
+    def has_layout(self, format: Format) -> bool:
+        return format == self.format or format in self._derived
+
+    def layout_bytes(self, format: Format) -> int:
+        """An upper bound on the peak memory that `layout` takes. Lookup tables come on top."""
+        return 0 if self.has_layout(format) else conversion_bytes(self, format)
+
+    def converted(self, format: Format) -> Storage:
+        """Like `layout`, but a new object that this storage does not keep. Buffers are shared."""
+        if format == self.format:
+            return self._twin(format, self.levels, self.values)
+        known = self._derived.get(format)
+        if known is not None:
+            return self._twin(format, known.levels, known.values)
+        return self._twin(format, *convert(self, format))
+
+    def buffers(self) -> list[Array]:
+        """The values and every index array."""
+        indices = [array for level in self.levels for array in level[1:] if array is not None]
+        return [self.values, *indices]
+
+    def copy(self, only_shared_with: list[Array] | None = None) -> Storage:
+        """The same layout in buffers of its own, or only apart from the given arrays."""
+        foreign = only_shared_with
+
+        def own(array: Any) -> Any:
+            if array is None:
+                return None
+            if foreign is not None and not any(np.may_share_memory(array, f) for f in foreign):
+                return array
+            require_memory(array.nbytes, "A copy of the tensor", "Pass copy=False.")
+            return array.copy()
+
+        levels = tuple([Level(size, own(p), own(c)) for size, p, c in self.levels])
+        return self._twin(self.format, levels, own(self.values))
+
+    def bytemap_table(self, level: int) -> Array:
+        """See `lookup.build_bytemap`."""
+        table = self._derived.get(key := ("bytemap", level))
+        return self._publish(key, build_bytemap(self.levels[level])) if table is None else table
+
+    def hash_table(self, level: int) -> tuple[Array, int]:
+        """See `lookup.build_hash`."""
+        key = ("hash", level)
+        return self._derived.get(key) or self._publish(key, build_hash(self.levels[level]))
+
+    def rearrangements(self) -> dict[Hashable, Storage]:
+        """The place where `rearrange` keeps recent results."""
+        return self._derived.setdefault("rearrangements", {})
+
+    def _publish(self, key: Hashable, built: Derived) -> Derived:
+        """Keep the first of racing builds, since kernels may hold its address."""
+        with _PUBLISHING:
+            return self._derived.setdefault(key, built)
+
+    def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
+        twin = Storage(self.shape, format, levels, values, self.fill, self.hollow)
+        twin.persistent = self.persistent
+        twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees
+        if values is self.values:
+            twin._all_ones = self._all_ones
+        return twin

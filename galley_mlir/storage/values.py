@@ -1,0 +1,104 @@
+"""The dtypes that a tensor may have, and how its values relate to its fill."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from galley_mlir.errors import TensorError
+from galley_mlir.storage.memory import require_memory
+
+Array: TypeAlias = np.ndarray[Any, Any]
+DType: TypeAlias = np.dtype[Any]
+
+_NAMES = (
+    "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
+)
+_SUPPORTED = {np.dtype(name): np.dtype(name) for name in _NAMES.split()}
+ZEROS = {dtype: dtype.type(0) for dtype in _SUPPORTED}
+
+
+def supported_dtype(dtype: DType, name: str) -> DType:
+    """The native form of the dtype, or an error that names a conversion."""
+    found = _SUPPORTED.get(dtype)
+    if found is None and dtype.kind in "iufc":
+        found = _SUPPORTED.get(dtype.newbyteorder("="))
+    if found is not None:
+        return found
+    if dtype.kind == "f" and dtype.itemsize < 4:
+        nearest = "float32"
+    else:
+        nearest = {"c": "complex128", "m": "int64", "M": "int64"}.get(dtype.kind, "float64")
+    raise TensorError(
+        f"{name} has dtype {dtype}, which is not supported. "
+        f"Convert it to numbers with .astype(np.{nearest})."
+    )
+
+
+def native_values(values: Array, name: str) -> Array:
+    """The array as kernels read it: contiguous, aligned, native-endian, and bools as 0 or 1."""
+    dtype = supported_dtype(values.dtype, name)
+    flags = values.flags
+    if not (flags.c_contiguous and flags.aligned and values.dtype.isnative):
+        require_memory(values.nbytes, f"A contiguous copy of {name}", "Pass it sparse.")
+        values = values.astype(dtype, order="C")
+    if values.dtype is not dtype:
+        values = values.view(dtype)
+    if dtype.kind == "b" and values.size and values.view(np.uint8).max() > 1:
+        return np.asarray(values.view(np.uint8) != 0)
+    return values
+
+
+def cast_fill(fill: Any, dtype: DType) -> Any:
+    """The fill as a scalar of the dtype. Only rounding may change it."""
+    try:
+        given = np.asarray(fill)
+        is_number = given.ndim == 0 and given.dtype.kind in "biufc"
+    except (TypeError, ValueError):
+        is_number = False
+    if not is_number:
+        raise TensorError(f"fill_value must be one number of at most 64 bits, not {fill!r}.")
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        cast = given.astype(dtype)[()]
+    if dtype.kind in "biu":
+        fits = cast.item() == given.item()
+    else:
+        fits = np.isfinite(cast) == np.isfinite(given) and (dtype.kind == "c" or given.imag == 0)
+    if not fits:
+        wider = np.result_type(dtype, given.dtype)
+        raise TensorError(
+            f"The dtype {dtype} cannot hold the fill value {fill}. "
+            f"Convert the values with .astype(np.{wider})."
+        )
+    return cast
+
+
+def differs(values: Array, fill: Any) -> Array:
+    """Where the values differ from the fill. NaN does not differ from a NaN fill."""
+    if fill == fill:
+        return values != fill
+    if values.dtype.kind == "c":
+        return differs(values.real, fill.real) | differs(values.imag, fill.imag)
+    return values == values
+
+
+def count_differing(values: Array, fill: Any) -> int:
+    """How many values differ from the fill, in blocks that stay in the cache."""
+    if values.dtype.kind in "biu" and not fill:
+        return int(np.count_nonzero(values))
+    block = 1 << 18
+    if len(values) <= block:
+        return int(np.count_nonzero(differs(values, fill)))
+    return sum(
+        count_differing(values[at : at + block], fill) for at in range(0, len(values), block)
+    )
+
+
+def filled(count: int, fill: Any) -> Array:
+    """`count` copies of the fill, if they fit in memory."""
+    require_memory(count * fill.itemsize, "Storing the tensor with dense levels")
+    if any(fill.tobytes()):
+        return np.full(count, fill)
+    return np.zeros(count, fill.dtype)
