@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import functools
+import math
+import numbers
+import re
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, ProgramError
 
 SMALL_ALLOCATION = 32 << 20
 """Requests below this many bytes are granted unchecked: asking the system would cost more."""
 
 _NO_LIMIT = 1 << 60
+_SIZE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?) *(?:([kmgt])(i)?)?b?")
 
 
 class _Controller(NamedTuple):
@@ -66,6 +70,22 @@ def describe_bytes(size: int) -> str:
         if size < 999.5 * 1000**power:
             return f"{size / 1000**power:.3g} {unit}"
     return f"over 10^{len(str(int(size))) - 1} bytes"
+
+
+def parse_bytes(limit: object) -> int:
+    """A `memory_limit`: a number of bytes, or a size such as `"2GB"` or `"512 MiB"`."""
+    size = math.nan
+    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit.strip().lower())):
+        number, prefix, is_binary = match.groups()
+        power = "kmgt".index(prefix) + 1 if prefix else 0
+        size = float(number) * (1024 if is_binary else 1000) ** power
+    elif isinstance(limit, numbers.Real) and not isinstance(limit, bool):
+        size = float(limit) if limit < _NO_LIMIT or limit != limit else _NO_LIMIT
+    if not size >= 1:
+        raise ProgramError(
+            f"memory_limit must be a positive number of bytes or a size like '2GB', not {limit!r}."
+        )
+    return int(min(size, _NO_LIMIT))
 
 
 @functools.cache
