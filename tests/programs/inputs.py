@@ -1,0 +1,73 @@
+"""Random tensors: small values that mostly add and multiply exactly, and some that are awkward."""
+
+import numpy as np
+
+from tests.programs.case import Input
+
+DTYPES = (
+    "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
+).split()
+_SPARSE_LEVELS = ("compressed", "compressed", "bytemap", "hash", "singleton")
+
+
+def random_format(random, rank):
+    order = list(range(rank))
+    if random.random() < 0.4:
+        random.shuffle(order)
+    levels = [random.choice(("dense", "dense", *_SPARSE_LEVELS)) for _ in range(rank)]
+    if rank and random.random() < 0.5:
+        levels[-1] = "compressed"
+    # A singleton level has one entry for each of its parent's, as in COO, and so do those below.
+    for k, level in enumerate(levels):
+        if k and levels[k - 1] == "singleton":
+            levels[k] = "singleton"
+        elif level == "singleton" and (k == 0 or levels[k - 1] != "compressed"):
+            levels[k] = "compressed"
+    return tuple(levels), tuple(order)
+
+
+def random_input(random, shape, dtype, awkward):
+    """With `awkward`, values may be NaN, infinite, or at the ends of an integer dtype."""
+    dtype = np.dtype(dtype)
+    rng = np.random.default_rng(random.getrandbits(32))
+    values = _values(rng, shape, dtype, awkward)
+    if not shape:
+        weak = dtype.name in ("int64", "float64", "complex128") and random.random() < 0.7
+        return Input(values, "python" if weak else "numpy")
+    roll = random.random()
+    fill = dtype.type(0) if roll < 0.7 else dtype.type(random.choice(_fills(dtype)))
+    stored = rng.random(shape) < random.choice((0, 0.15, 0.3, 0.3, 0.5, 0.5, 0.8, 1))
+    if roll < 0.2:
+        values = values if roll < 0.12 else np.where(stored, values, fill)
+        return Input(values, random.choice(("numpy", "numpy", "fortran", "strided")))
+    form = random_format(random, len(shape))
+    if roll < 0.4:
+        form = random.choice(("csr", "csr", "csc", "coo")) if len(shape) == 2 else "coo"
+    return Input(np.where(stored, values, fill), form, fill, stored)
+
+
+def _fills(dtype):
+    if dtype.kind == "b":
+        return (True,)
+    if dtype.kind in "iu":
+        return (1, 1, 2, np.iinfo(dtype).max, -1 if dtype.kind == "i" else 3)
+    return (1, -1, 0.5, np.inf, np.inf, -np.inf, np.nan, 1j if dtype.kind == "c" else 2)
+
+
+def _values(rng, shape, dtype, awkward):
+    if dtype.kind == "b":
+        return np.asarray(rng.random(shape) < 0.8)
+    low = 0 if dtype.kind == "u" or rng.random() < 0.35 else -4
+    values = np.asarray(rng.integers(low, 6, shape))
+    if dtype.kind in "fc":
+        values = values / 2 + (rng.random(shape) if rng.random() < 0.15 else 0)
+    if dtype.kind == "c":
+        values = values + 1j * rng.integers(-2, 3, shape)
+    values = np.asarray(values).astype(dtype)
+    if not awkward:
+        return values
+    if dtype.kind in "iu":
+        ends = [np.iinfo(dtype).min, np.iinfo(dtype).max, np.iinfo(dtype).max // 2 + 1, 100]
+    else:
+        ends = [np.nan, np.inf, -np.inf][: rng.integers(1, 4)][rng.integers(2) :] or [np.inf]
+    return np.where(rng.random(shape) < 0.15, rng.choice(np.array(ends, dtype), shape), values)

@@ -1,0 +1,6 @@
+"""A dense NumPy evaluator of program text. It shares no code with galley_mlir."""
+
+from tests.reference.evaluator import Evaluator, evaluate
+from tests.reference.values import RefusedError, UndecidedError, Value, given, mismatch
+
+__all__ = ["Evaluator", "RefusedError", "UndecidedError", "Value", "evaluate", "given", "mismatch"]

@@ -1,0 +1,188 @@
+"""Walks Python's syntax tree of a program, statement by statement, on dense arrays."""
+
+import ast
+import math
+import operator
+import warnings
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from tests.reference.aggregates import aggregate
+from tests.reference.pointwise import cast, pointwise
+from tests.reference.values import RefusedError, Value, exact, given
+
+_SYMBOLS = {
+    ast.Add: ("add", operator.add),
+    ast.Sub: ("subtract", operator.sub),
+    ast.Mult: ("multiply", operator.mul),
+    ast.Div: ("divide", operator.truediv),
+    ast.FloorDiv: ("floor_divide", operator.floordiv),
+    ast.Mod: ("remainder", operator.mod),
+    ast.Pow: ("power", operator.pow),
+    ast.BitAnd: ("bitwise_and", operator.and_),
+    ast.BitOr: ("bitwise_or", operator.or_),
+    ast.BitXor: ("bitwise_xor", operator.xor),
+    ast.LShift: ("left_shift", operator.lshift),
+    ast.RShift: ("right_shift", operator.rshift),
+    ast.Lt: ("less", operator.lt),
+    ast.LtE: ("less_equal", operator.le),
+    ast.Gt: ("greater", operator.gt),
+    ast.GtE: ("greater_equal", operator.ge),
+    ast.Eq: ("equal", operator.eq),
+    ast.NotEq: ("not_equal", operator.ne),
+    ast.USub: ("negative", operator.neg),
+    ast.UAdd: ("positive", operator.pos),
+    ast.Invert: ("invert", operator.invert),
+}
+_SHORT_NAMES = {"min": "minimum", "max": "maximum", "abs": "absolute", "conj": "conjugate"}
+
+
+def evaluate(text, inputs):
+    """Every assigned name's `Value`. Inputs are arrays, Python scalars or `given` values."""
+    evaluator = Evaluator(inputs)
+    evaluator.run(text)
+    return evaluator.results
+
+
+class Evaluator:
+    def __init__(self, inputs):
+        self.tensors = {k: x if isinstance(x, Value) else given(x) for k, x in inputs.items()}
+        self.results = {}
+
+    def run(self, text):
+        with _quietly():
+            for statement in ast.parse("\n".join(map(str.strip, text.splitlines()))).body:
+                self._assign(statement.targets[0], statement.value)
+
+    def expression(self, text, extents):
+        """The value of an expression whose free indices have these extents."""
+        with _quietly():
+            return self._value(ast.parse(text, mode="eval").body, extents)
+
+    def _assign(self, target, node):
+        is_scalar = isinstance(target, ast.Name)
+        name = (target if is_scalar else target.value).id
+        kept = [] if is_scalar else [item.id for item in _items(target)]
+        extents = self._free_extents(node)
+        unbound = [index for index in extents if index not in kept]
+        if unbound:
+            value = self._aggregate("sum", unbound, node, extents)
+        else:
+            value = self._value(node, extents)
+        value = value.along(kept, extents)
+        value = replace(value, axes=tuple(range(len(kept))), steady=frozenset())
+        self.tensors[name] = self.results[name] = replace(value, python=None) if kept else value
+
+    def _free_extents(self, node):
+        """The extent that accesses give each index that is free in the node."""
+        if isinstance(node, ast.Subscript):
+            shape = self._view(node.value).data.shape
+            pairs = zip(_items(node), shape, strict=True)
+            return {item.id: extent for item, extent in pairs if isinstance(item, ast.Name)}
+        parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+        found = reduce(operator.or_, map(self._free_extents, parts), {})
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Subscript):
+            for item in _items(node.func):
+                found.pop(item.id)
+        return found
+
+    def _value(self, node, extents):
+        def apply_symbol(op, *operands):
+            return _symbol(
+                *_SYMBOLS[type(op)], [self._value(x, extents) for x in operands], extents
+            )
+
+        match node:
+            case ast.Constant(value):
+                return exact(value)
+            case ast.Name(name) if name in extents:
+                return exact(np.arange(extents[name]), (name,))
+            case ast.Name("inf" | "nan" as name):
+                return exact(float(name))
+            case ast.Name(name):
+                return self.tensors[name]
+            case ast.Subscript():
+                return self._access(node, extents)
+            case ast.UnaryOp(op, operand):
+                return apply_symbol(op, operand)
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                return apply_symbol(op, left, right)
+            case ast.Call(ast.Subscript(ast.Name(name)) as head, [body]):
+                return self._aggregate(name, [item.id for item in _items(head)], body, extents)
+            case ast.Call(ast.Name(name), args):
+                return _call(name, [self._value(arg, extents) for arg in args], extents)
+        raise NotImplementedError(ast.dump(node))
+
+    def _view(self, node):
+        if isinstance(node, ast.Name):
+            return self.tensors[node.id]
+        cuts = tuple(map(_cut, _items(node)))
+        return self._view(node.value).each(lambda array: array[cuts], ())
+
+    def _access(self, node, extents):
+        items = [x.id if isinstance(x, ast.Name) else _cut(x) for x in _items(node)]
+        axes = list(dict.fromkeys(item for item in items if isinstance(item, str)))
+        mesh = dict(zip(axes, np.ix_(*(np.arange(extents[axis]) for axis in axes)), strict=True))
+        at = tuple(mesh.get(item, item) for item in items)
+        value = self._view(node.value).each(lambda array: array[at], axes)
+        formula = value.summed or value.fragile.any()
+        return replace(value, steady=frozenset(() if formula else axes))
+
+    def _aggregate(self, name, indices, node, extents):
+        extents = extents | self._free_extents(node)
+        body = self._value(node, extents)
+        kept = [axis for axis in body.axes if axis not in indices]
+        shape = [*(extents[axis] for axis in kept), math.prod(extents[i] for i in indices)]
+        body = body.along([*kept, *indices], extents)
+        merged = body.each(lambda array: array.reshape(shape), [*kept, None])
+        return aggregate(name, replace(merged, python=None), indices)
+
+
+def _symbol(name, function, args, extents):
+    """Among Python scalars the result is one too. Booleans are logical, as NumPy's are."""
+    scalars = [arg.python for arg in args]
+    if None in scalars:
+        return _call(name, args, extents)
+    kinds = set(map(type, scalars))
+    if int in kinds and kinds <= {int, bool}:
+        try:
+            return exact(function(*scalars))
+        except (ZeroDivisionError, ValueError):
+            args = [exact(float(x)) for x in scalars] if name == "power" else args
+    result = _call(name, args, extents)
+    return replace(result, python=result.data.item())
+
+
+def _call(name, args, extents):
+    name = _SHORT_NAMES.get(name, name)
+    if name in np.sctypeDict:
+        return cast(args[0], name)
+    if len(args) > 2 and name != "where":
+        return reduce(lambda left, right: _call(name, [left, right], extents), args)
+    axes = list(dict.fromkeys(axis for arg in args for axis in arg.axes))
+    return pointwise(name, [arg.along(axes, extents) for arg in args])
+
+
+def _items(subscript):
+    return subscript.slice.elts if isinstance(subscript.slice, ast.Tuple) else [subscript.slice]
+
+
+def _cut(item):
+    if isinstance(item, ast.Slice):
+        return slice(
+            *(part and ast.literal_eval(part) for part in (item.lower, item.upper, item.step))
+        )
+    return ast.literal_eval(item)
+
+
+@contextmanager
+def _quietly():
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            yield
+        except IndexError as error:
+            raise RefusedError(str(error)) from error
