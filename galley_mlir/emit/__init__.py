@@ -1,0 +1,1 @@
+"""Turns a physical query into MLIR."""

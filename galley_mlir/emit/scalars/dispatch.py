@@ -1,0 +1,65 @@
+"""Chooses an operator's code by its dtypes, and expands derived operators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from galley_mlir.emit.scalars.complexes import COMPLEX_FUNCTIONS
+from galley_mlir.emit.scalars.integers import emit_integer
+from galley_mlir.emit.scalars.notation import Complex, Flag, Real
+from galley_mlir.emit.scalars.reals import REAL_FUNCTIONS
+from galley_mlir.emit.scalars.types import cast, is_nonzero, scalar_constant, to_boolean
+from galley_mlir.ir.build import for_dtype
+from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import CAST, WHERE
+from galley_passes import builder as b
+from galley_passes.builder import Value
+
+
+def emit_operator(
+    op: Operator, args: Sequence[Value], arg_dtypes: Sequence[DType], dtype: DType
+) -> Value:
+    """`op(*args)` in `dtype`. More arguments than the operator takes are folded from the left."""
+    if len(args) > op.arity:
+        result = emit_operator(op, args[:2], arg_dtypes[:2], dtype)
+        for arg, arg_dtype in zip(args[2:], arg_dtypes[2:], strict=True):
+            result = emit_operator(op, [result, arg], [dtype, arg_dtype], dtype)
+        return result
+    if op.expand is not None:
+        holes = [Access(str(k), (), arg_dtype) for k, arg_dtype in enumerate(arg_dtypes)]
+        definition = op.expand(*holes)
+        value = _emit_expr(definition, dict(zip(holes, args, strict=True)))
+        return cast(value, definition.dtype, dtype)
+    source = arg_dtypes[0]
+    if op == CAST:
+        return cast(args[0], source, dtype)
+    if op == WHERE:
+        return b.select(is_nonzero(args[0], source), args[1], args[2])
+    if source.kind == "f":
+        result = REAL_FUNCTIONS[op.key](*map(Real, args))
+    elif source.kind == "c":
+        result = COMPLEX_FUNCTIONS[op.key](*map(Complex.of, args))
+    else:
+        return emit_integer(for_dtype(op, source).key, args, arg_dtypes, dtype)
+    return to_boolean(result.value) if isinstance(result, Flag) else result.value
+
+
+def _emit_expr(expr: Expr, emitted: dict[Expr, Value]) -> Value:
+    if expr not in emitted:
+        if isinstance(expr, Literal):
+            emitted[expr] = scalar_constant(expr.value)
+        else:
+            assert isinstance(expr, Map)
+            args = [_emit_expr(arg, emitted) for arg in expr.args]
+            dtypes = [arg.dtype for arg in expr.args]
+            emitted[expr] = emit_operator(expr.op, args, dtypes, expr.dtype)
+    return emitted[expr]
+
+
+def differs(first: Value, second: Value, dtype: DType) -> Value:
+    """An `i1` that is the opposite of `same_value`, under which NaN equals NaN."""
+    if dtype.kind not in "fc":
+        return b.compare("ne", first, second)
+    x, y = (Real(value) if dtype.kind == "f" else Complex.of(value) for value in (first, second))
+    return (~(REAL_FUNCTIONS["equal"](x, y) | (x.is_nan() & y.is_nan()))).value

@@ -1,0 +1,193 @@
+"""Python operators over MLIR values, so that a numerical formula reads as one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from mlir import ir
+
+from galley_passes import builder as b
+from galley_passes.builder import Type, Value
+
+Number: TypeAlias = "Real | float"
+
+
+@dataclass(frozen=True, eq=False)
+class Flag:
+    """An `i1`."""
+
+    value: Value
+
+    def __and__(self, other: Flag) -> Flag:
+        return Flag(b.bit_and(self.value, other.value))
+
+    def __or__(self, other: Flag) -> Flag:
+        return Flag(b.bit_or(self.value, other.value))
+
+    def __xor__(self, other: Flag) -> Flag:
+        return Flag(b.bit_xor(self.value, other.value))
+
+    def __invert__(self) -> Flag:
+        return Flag(b.bit_xor(self.value, 1))
+
+    def choose(self, if_true: Number, if_false: Number) -> Real:
+        """One of two reals, of which at most one is a Python number."""
+        model = if_true if isinstance(if_true, Real) else if_false
+        assert isinstance(model, Real)
+        return Real(b.select(self.value, model.like(if_true).value, model.like(if_false).value))
+
+    def choose_complex(self, if_true: Complex, if_false: Complex) -> Complex:
+        return Complex(
+            self.choose(if_true.real, if_false.real), self.choose(if_true.imag, if_false.imag)
+        )
+
+
+def _arithmetic(name: str) -> Callable[[Real, Number], Real]:
+    return lambda left, right: left.apply(name, right)
+
+
+def _reflected(name: str) -> Callable[[Real, float], Real]:
+    return lambda right, left: right.like(left).apply(name, right)
+
+
+def _comparison(predicate: str) -> Callable[[Real, Number], Flag]:
+    return lambda left, right: Flag(b.compare_floats(predicate, left.value, left.like(right).value))
+
+
+@dataclass(frozen=True, eq=False)
+class Real:
+    """An `f32` or `f64`. Every comparison with NaN is false."""
+
+    value: Value
+
+    __add__ = _arithmetic("arith.addf")
+    __sub__ = _arithmetic("arith.subf")
+    __mul__ = _arithmetic("arith.mulf")
+    __truediv__ = _arithmetic("arith.divf")
+    __radd__ = _reflected("arith.addf")
+    __rsub__ = _reflected("arith.subf")
+    __rmul__ = _reflected("arith.mulf")
+    __rtruediv__ = _reflected("arith.divf")
+    __lt__ = _comparison("olt")
+    __le__ = _comparison("ole")
+    __gt__ = _comparison("ogt")
+    __ge__ = _comparison("oge")
+    equals = _comparison("oeq")
+    copysign = _arithmetic("math.copysign")
+
+    def __neg__(self) -> Real:
+        return self.apply("arith.negf")
+
+    def __abs__(self) -> Real:
+        return self.apply("math.absf")
+
+    def like(self, number: Number) -> Real:
+        """The number in this value's type."""
+        return number if isinstance(number, Real) else Real(b.constant(number, self.value.type))
+
+    def apply(self, name: str, *others: Number) -> Real:
+        return Real(b.op(name, self.value, *(self.like(other).value for other in others)))
+
+    def converted(self, type: Type) -> Real:
+        if type == self.value.type:
+            return self
+        name = "arith.extf" if type.width > self.value.type.width else "arith.truncf"
+        return Real(b.op(name, self.value, result=type))
+
+    def bits(self) -> Value:
+        return b.op("arith.bitcast", self.value, result=b.integer(self.value.type.width))
+
+    def is_nan(self) -> Flag:
+        return Flag(b.compare_floats("uno", self.value, self.value))
+
+    def is_infinite(self) -> Flag:
+        return abs(self).equals(math.inf)
+
+    def is_finite(self) -> Flag:
+        return abs(self) < math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Complex:
+    """A complex number, taken apart. The arithmetic uses the formulas that NumPy does."""
+
+    real: Real
+    imag: Real
+
+    @staticmethod
+    def of(value: Value) -> Complex:
+        part = value.type.element_type
+        return Complex(*(Real(b.op(f"complex.{n}", value, result=part)) for n in ("re", "im")))
+
+    @property
+    def value(self) -> Value:
+        type = ir.ComplexType.get(self.real.value.type)
+        return b.op("complex.create", self.real.value, self.imag.value, result=type)
+
+    def like(self, number: complex) -> Complex:
+        return Complex(self.real.like(number.real), self.real.like(number.imag))
+
+    def each(self, function: Callable[[Real], Any]) -> Complex:
+        return Complex(function(self.real), function(self.imag))
+
+    def converted(self, part: Type) -> Complex:
+        return self.each(lambda x: x.converted(part))
+
+    def swapped(self) -> Complex:
+        return Complex(self.imag, self.real)
+
+    def is_nan(self) -> Flag:
+        return self.real.is_nan() | self.imag.is_nan()
+
+    def is_infinite(self) -> Flag:
+        return self.real.is_infinite() | self.imag.is_infinite()
+
+    def is_finite(self) -> Flag:
+        return self.real.is_finite() & self.imag.is_finite()
+
+    def is_zero(self) -> Flag:
+        return self.real.equals(0) & self.imag.equals(0)
+
+    def equals(self, other: Complex) -> Flag:
+        return self.real.equals(other.real) & self.imag.equals(other.imag)
+
+    def __lt__(self, other: Complex) -> Flag:
+        return self._before(other, self.imag < other.imag)
+
+    def __le__(self, other: Complex) -> Flag:
+        return self._before(other, self.imag <= other.imag)
+
+    def _before(self, other: Complex, on_a_tie: Flag) -> Flag:
+        """NumPy orders by the real part and then by the imaginary one."""
+        ordered = ~(self.imag.is_nan() | other.imag.is_nan())
+        return ((self.real < other.real) & ordered) | (self.real.equals(other.real) & on_a_tie)
+
+    def __neg__(self) -> Complex:
+        return Complex(-self.real, -self.imag)
+
+    def __add__(self, other: Complex) -> Complex:
+        return Complex(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Complex) -> Complex:
+        return Complex(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Complex) -> Complex:
+        return Complex(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+    def __truediv__(self, other: Complex) -> Complex:
+        """Smith's method, which divides through by the divisor's larger part."""
+        wide = abs(other.real) >= abs(other.imag)
+        divisor = wide.choose_complex(other, other.swapped())
+        ratio = divisor.imag / divisor.real
+        scale = 1 / (divisor.real + divisor.imag * ratio)
+        x, y = self.real, self.imag
+        quotient = wide.choose_complex(
+            Complex(x + y * ratio, y - x * ratio), Complex(x * ratio + y, y * ratio - x)
+        ).each(lambda part: part * scale)
+        return other.is_zero().choose_complex(self.each(lambda part: part / 0), quotient)

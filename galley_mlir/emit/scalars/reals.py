@@ -1,0 +1,170 @@
+"""Operators on float32 and float64."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from mlir import ir
+
+from galley_mlir.emit.scalars.notation import Flag, Real
+from galley_passes import builder as b
+
+
+def _instruction(name: str) -> Callable[..., Real]:
+    return lambda x, *others: x.apply(name, *others)
+
+
+sqrt = _instruction("math.sqrt")
+exp = _instruction("math.exp")
+log = _instruction("math.log")
+sin = _instruction("math.sin")
+cos = _instruction("math.cos")
+tan = _instruction("math.tan")
+sinh = _instruction("math.sinh")
+cosh = _instruction("math.cosh")
+arcsinh = _instruction("math.asinh")
+arctan2 = _instruction("math.atan2")
+floor = _instruction("math.floor")
+rint = _instruction("math.roundeven")
+fmod = _instruction("arith.remf")
+
+
+def maximum(x: Real, y: Real) -> Real:
+    """The inner choice is one instruction, and keeps a NaN in `x`."""
+    return y.is_nan().choose(y, (y > x).choose(y, x))
+
+
+def minimum(x: Real, y: Real) -> Real:
+    return y.is_nan().choose(y, (y < x).choose(y, x))
+
+
+def log1p(x: Real) -> Real:
+    """MLIR lowers `math.log1p` to `log(1 + x)`. Kahan's quotient cancels that sum's rounding."""
+    rounded = 1 + x
+    exact = rounded.equals(1) | x.equals(math.inf)
+    return exact.choose(x, log(rounded) * (x / (rounded - 1)))
+
+
+def expm1(x: Real) -> Real:
+    """MLIR lowers `math.expm1` to `exp(x) - 1`, which near zero needs Kahan's quotient too."""
+    grown = exp(x)
+    near_zero = grown.equals(1).choose(x, (grown - 1) * (x / log(grown)))
+    return (abs(x) < 1).choose(near_zero, grown - 1)
+
+
+def hypot(x: Real, y: Real) -> Real:
+    """In float64, scaled by a power of two so that the squares neither overflow nor vanish."""
+    type = x.value.type
+    x, y = (abs(part.converted(ir.F64Type.get())) for part in (x, y))
+    larger = (x > y).choose(x, y)
+    scale = (larger > 2.0**500).choose(2.0**-600, (larger < 2.0**-400).choose(2.0**700, x.like(1)))
+    across, up = x * scale, y * scale
+    length = sqrt(across * across + up * up) / scale
+    return (x.is_infinite() | y.is_infinite()).choose(math.inf, length).converted(type)
+
+
+def _rounded_up(rest: Real, y: Real) -> Flag:
+    """Whether a division toward zero that left `rest` ended above the floor."""
+    return ~rest.equals(0) & ((y < 0) ^ (rest < 0))
+
+
+def _remainder(x: Real, y: Real) -> Real:
+    rest = fmod(x, y)
+    return rest.equals(0).choose(x.like(0).copysign(y), _rounded_up(rest, y).choose(rest + y, rest))
+
+
+def _floor_divide(x: Real, y: Real) -> Real:
+    """From the exact remainder, as Python does: `floor(1 / 0.1)` is 10, and `1 // 0.1` is 9."""
+    rest = fmod(x, y)
+    whole = (x - rest) / y
+    whole = _rounded_up(rest, y).choose(whole - 1, whole)
+    below = floor(whole)
+    nearest = (whole - below > 0.5).choose(below + 1, below)
+    return y.equals(0).choose(x / y, whole.equals(0).choose(x.like(0).copysign(x / y), nearest))
+
+
+def _power(x: Real, y: Real) -> Real:
+    """The exponent is usually the same through a loop, and LLVM then moves this test out of it."""
+    (result,) = b.branch(
+        y.equals(2).value,
+        lambda: [(x * x).value],
+        lambda: [x.apply("math.powf", y).value],
+        [x.value.type],
+    )
+    return Real(result)
+
+
+def _logaddexp(x: Real, y: Real) -> Real:
+    return x.equals(y).choose(x + math.log(2), maximum(x, y) + log1p(exp(-abs(x - y))))
+
+
+def _sign(x: Real) -> Real:
+    return (x > 0).choose(1, (x < 0).choose(-1, abs(x)))
+
+
+def _nextafter(x: Real, y: Real) -> Real:
+    """Neighbouring floats of one sign have neighbouring bit patterns."""
+    bits = x.bits()
+    outward = (x < y) ^ (x < 0)
+    stepped = b.select(outward.value, b.add(bits, 1), b.subtract(bits, 1))
+    smallest = b.constant(1, bits.type)
+    moved, tiny = (Real(b.op("arith.bitcast", n, result=x.value.type)) for n in (stepped, smallest))
+    moved = x.equals(y).choose(y, x.equals(0).choose(tiny.copysign(y), moved))
+    return (x.is_nan() | y.is_nan()).choose(math.nan, moved)
+
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "square": lambda x: x * x,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": lambda x, y: y < x,
+    "greater_equal": lambda x, y: y <= x,
+    "equal": lambda x, y: x.equals(y),
+    "not_equal": lambda x, y: ~x.equals(y),
+    "isnan": lambda x: x.is_nan(),
+    "isinf": lambda x: x.is_infinite(),
+    "isfinite": lambda x: x.is_finite(),
+}
+"""The operators that are written alike for `Real` and `Complex`."""
+
+REAL_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **ARITHMETIC,
+    **{
+        name: _instruction("math." + name.replace("arc", "a"))
+        for name in (
+            "sqrt cbrt exp exp2 log log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan "
+            "arcsinh arccosh arctanh arctan2 floor ceil trunc copysign"
+        ).split()
+    },
+    "absolute": abs,
+    "rint": rint,
+    "fmod": fmod,
+    "maximum": maximum,
+    "minimum": minimum,
+    "fmax": lambda x, y: ((y > x) | x.is_nan()).choose(y, x),
+    "fmin": lambda x, y: ((y < x) | x.is_nan()).choose(y, x),
+    "relu": lambda x: (x <= 0).choose(0, x),
+    "sigmoid": lambda x: 1 / (1 + exp(-x)),
+    "reciprocal": lambda x: 1 / x,
+    "log1p": log1p,
+    "expm1": expm1,
+    "hypot": hypot,
+    "remainder": _remainder,
+    "floor_divide": _floor_divide,
+    "power": _power,
+    "logaddexp": _logaddexp,
+    "sign": _sign,
+    "signbit": lambda x: Flag(b.compare("slt", x.bits(), 0)),
+    "nextafter": _nextafter,
+    "conjugate": lambda x: x,
+    "real": lambda x: x,
+    "imag": lambda x: x.like(0),
+}
