@@ -27,8 +27,12 @@ from galley_mlir.ir.operator import DType
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.rearrangements import Reshape, Select, Stride
 
-_MAX_COPIES = 16
-"""Parts of parts multiply, as in a repeated stencil. Past so many, the definition is stored."""
+_MAX_SECTIONS = 16
+_MAX_SLICES = 3
+"""Parts of parts multiply, as in a repeated stencil. Past so many, the definition is stored.
+
+A slice keeps every dimension, so it may cost as much as the whole; a section has fewer.
+"""
 
 
 class Along(NamedTuple):
@@ -55,6 +59,7 @@ class Statements:
         self._names = Names(inputs)
         self._statements: dict[str, Statement] = {}
         self._parts: dict[tuple[str, Select], str] = {}
+        self._wholes: dict[str, tuple[Named, Select]] = {}
         self._copies: Counter[str] = Counter()
         self._waiting: deque[tuple[str, Query, Select]] = deque()
         # A part comes right after its whole, and so after the parts of all that the whole reads.
@@ -103,6 +108,9 @@ class Statements:
 
     def _read(self, tensor: Named, picks: Sequence[Pick], written: bool) -> Access:
         indices = tuple(dict.fromkeys(pick.along for pick in picks if isinstance(pick, Along)))
+        if tensor.name in self._wholes:
+            tensor, outer = self._wholes[tensor.name]
+            picks = [_compose(pick, picks) for pick in outer.picks]
         part = Select(
             tuple(_as_stride(pick, indices) for pick in picks),
             tuple(index.extent for index in indices),
@@ -118,7 +126,9 @@ class Statements:
         whole = self._statements.get(tensor.name)
         self._rank[name] = (-1 if whole is None else self._rank[tensor.name][0], len(self._rank))
         self._copies[tensor.name] += 1
-        if isinstance(whole, Query) and (written or self._copies[tensor.name] <= _MAX_COPIES):
+        self._wholes[name] = (tensor, part)
+        limit = _MAX_SECTIONS if len(part.shape) < len(tensor.shape) else _MAX_SLICES
+        if isinstance(whole, Query) and (written or self._copies[tensor.name] <= limit):
             self._waiting.append((name, whole, part))
         else:
             self._statements[name] = Rearrange(name, part, (tensor.name,), tensor.dtype)
@@ -150,6 +160,16 @@ class Statements:
 
 def _as_stride(pick: Pick, axes: tuple[Index, ...]) -> int | Stride:
     return Stride(axes.index(pick.along), *pick[1:]) if isinstance(pick, Along) else pick
+
+
+def _compose(outer: int | Stride, picks: Sequence[Pick]) -> Pick:
+    """How a dimension of the whole is read, given how the dimensions of its part are."""
+    if not isinstance(outer, Stride):
+        return outer
+    inner = picks[outer.axis]
+    if not isinstance(inner, Along):
+        return outer.start + outer.step * inner
+    return Along(inner.along, outer.start + outer.step * inner.start, outer.step * inner.step)
 
 
 def _coordinate(pick: Pick) -> Expr:

@@ -58,7 +58,7 @@ def cases(language=None):
 
 def random_case(random, language=None):
     """Most cases have an answer that is mostly decided; a few are ones that NumPy refuses."""
-    nested, may_refuse = random.random() < 0.5, random.random() < 0.1
+    nested, may_refuse = random.random() < 0.52, random.random() < 0.1
     while True:
         try:
             case = _Generator(random, language or Language(), may_refuse).case(nested)
