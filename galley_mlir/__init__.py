@@ -8,6 +8,8 @@ from galley_mlir.errors import (
     ProgramError,
     TensorError,
 )
+from galley_mlir.frontend.user_operators import define_operator
+from galley_mlir.io import load, save
 from galley_mlir.storage.tensor import Tensor, from_coords, tensor
 
 __all__ = [
@@ -18,6 +20,9 @@ __all__ = [
     "ProgramError",
     "Tensor",
     "TensorError",
+    "define_operator",
     "from_coords",
+    "load",
+    "save",
     "tensor",
 ]

@@ -50,7 +50,7 @@ def test_every_signature_matches_numpy_on_edge_values(name):
             arrays = [array[arrays[1] >= 0] for array in arrays]
         if op == POWER and output == np.complex64:
             # Beside a part that overflows, the other one is all rounding error.
-            arrays = [array[arrays[1].imag != 30] for array in arrays]
+            arrays = [array[~(abs(arrays[1]) >= 30)] for array in arrays]
         cases.append(operator_case(op, arrays, output))
     check(op, cases)
 

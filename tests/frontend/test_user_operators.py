@@ -140,7 +140,7 @@ def test_a_false_property_is_refused_and_the_old_definition_stays(function, prop
 
 
 def test_properties_hold_by_dtype():
-    op = define(lambda a, b: (a + b + abs(a - b)) * 0 + np.maximum(a, b), identity=-np.inf)
+    op = define(lambda a, b: np.where(a > b, a, b), identity=-np.inf)
     assert identity(op, INT8) == -128
     op = define(np.logaddexp, identity=-np.inf, distributed_by="+", **MONOID)
     assert identity(op, FLOAT32) == -np.inf
@@ -152,6 +152,12 @@ def test_properties_hold_by_dtype():
     op = define(np.add, distributes_over="max")
     assert distributes(op, MAXIMUM, INT64, 0, lambda: Bounds(0, 5, False))
     assert not distributes(op, MAXIMUM, INT8, 0, lambda: Bounds(0, 5, False))
+
+
+def test_two_identities_give_the_identity_where_the_formula_would_give_nan():
+    op = define(lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-abs(a - b))), identity=-np.inf)
+    values = np.array([-np.inf, 0], FLOAT32)
+    assert_same_values(op.function(values, values), np.logaddexp(values, values), [values], 2)
 
 
 def test_a_law_is_claimed_only_for_the_values_that_it_holds_on():

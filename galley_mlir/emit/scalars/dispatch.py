@@ -10,7 +10,8 @@ from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_mlir.emit.scalars.reals import REAL_FUNCTIONS
 from galley_mlir.emit.scalars.types import cast, is_nonzero, scalar_constant, to_boolean
 from galley_mlir.ir.build import for_dtype
-from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.expansion import interpret
+from galley_mlir.ir.expr import Map
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import CAST, WHERE
 from galley_passes import builder as b
@@ -27,10 +28,7 @@ def emit_operator(
             result = emit_operator(op, [result, arg], [dtype, arg_dtype], dtype)
         return result
     if op.expand is not None:
-        holes = [Access(str(k), (), arg_dtype) for k, arg_dtype in enumerate(arg_dtypes)]
-        definition = op.expand(*holes)
-        value = _emit_expr(definition, dict(zip(holes, args, strict=True)))
-        return cast(value, definition.dtype, dtype)
+        return interpret(op.expand, args, arg_dtypes, scalar_constant, _emit_node)
     source = arg_dtypes[0]
     if op == CAST:
         return cast(args[0], source, dtype)
@@ -45,16 +43,8 @@ def emit_operator(
     return to_boolean(result.value) if isinstance(result, Flag) else result.value
 
 
-def _emit_expr(expr: Expr, emitted: dict[Expr, Value]) -> Value:
-    if expr not in emitted:
-        if isinstance(expr, Literal):
-            emitted[expr] = scalar_constant(expr.value)
-        else:
-            assert isinstance(expr, Map)
-            args = [_emit_expr(arg, emitted) for arg in expr.args]
-            dtypes = [arg.dtype for arg in expr.args]
-            emitted[expr] = emit_operator(expr.op, args, dtypes, expr.dtype)
-    return emitted[expr]
+def _emit_node(node: Map, args: list[Value]) -> Value:
+    return emit_operator(node.op, args, [arg.dtype for arg in node.args], node.dtype)
 
 
 def differs(first: Value, second: Value, dtype: DType) -> Value:

@@ -1,0 +1,1 @@
+"""Turns each logical query into loop orders, formats and access protocols."""

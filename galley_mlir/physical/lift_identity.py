@@ -1,0 +1,98 @@
+"""Gives an identity to an aggregate that has none, so that a kernel has a value to start from.
+
+Values are carried in a wider dtype, in which one value that none of them maps to stands for
+"nothing yet". The lifted operator passes over it, and is the user's own on all else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.ir.build import apply, cast
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.operators import ADD, AND, EQUAL, IMAG, MULTIPLY, OPERATORS, OR, REAL, WHERE
+
+_INT64 = np.dtype(np.int64)
+_COMPLEX128 = np.dtype(np.complex128)
+_HALF_WIDTH = 32
+
+_NOTHING_COMPLEX = np.complex128(complex(-1.2345678901234567e308, 5e-324))
+"""No narrower dtype holds this. A complex128 that equals it is carried without its imaginary
+part, which is 10**-631 of its size."""
+
+
+def lift_identity(query: LogicalQuery, fresh_name: Callable[[], str]) -> tuple[LogicalQuery, ...]:
+    """An aggregate that has an identity, and a pointwise query that gives the original result."""
+    op, dtype = query.op, query.dtype
+    assert op is not None
+    if any(index.extent == 0 for index in query.reduced):
+        raise ProgramError(
+            f"'{op.name}' cannot aggregate over an index of extent 0, since it has no identity "
+            f"for {dtype}; declare one in define_operator"
+        )
+    carrier = _nothing(dtype).dtype
+    lifted = derived_operator(
+        op.name,
+        2,
+        partial(_combine, op, dtype),
+        key=f"lifted({op.key},{dtype})",
+        commutative=True,
+        associative=True,
+        idempotent=op.idempotent,
+        identity=partial(_identity, dtype),
+    )
+    carried = replace(query, name=fresh_name(), op=lifted, body=Map(_WRAP, (query.body,), carrier))
+    unwrap = derived_operator("unwrap", 1, partial(_unwrap, dtype), key=f"unwrap({dtype})")
+    body = Map(unwrap, (Access(carried.name, query.indices, carrier),), dtype)
+    return carried, replace(query, op=None, reduced=(), body=body)
+
+
+def _nothing(dtype: DType) -> Scalar:
+    if dtype.itemsize >= 8:
+        return _NOTHING_COMPLEX
+    return np.float64(0.1) if dtype.kind == "f" else np.int64(1 << _HALF_WIDTH)
+
+
+def _identity(dtype: DType, carrier: DType) -> Scalar:
+    return _nothing(dtype)
+
+
+def _is_split(dtype: DType) -> bool:
+    """A 64-bit integer travels as two halves, which the parts of a complex128 hold exactly."""
+    return dtype.kind in "iu" and dtype.itemsize == 8
+
+
+def _wrap(value: Expr) -> Expr:
+    nothing = _nothing(value.dtype)
+    if value.dtype == _COMPLEX128:
+        return apply(WHERE, apply(EQUAL, value, Literal(nothing)), float(nothing.real), value)
+    if _is_split(value.dtype):
+        high = apply(OPERATORS["right_shift"], value, _HALF_WIDTH)
+        low = apply(AND, value, (1 << _HALF_WIDTH) - 1)
+        return apply(ADD, high, apply(MULTIPLY, low, 1j))
+    return cast(value, nothing.dtype)
+
+
+_WRAP = derived_operator("wrap", 1, _wrap, key="wrap()")
+
+
+def _unwrap(dtype: DType, carried: Expr) -> Expr:
+    if not _is_split(dtype):
+        return cast(carried, dtype)
+    high, low = (cast(apply(part, carried), _INT64) for part in (REAL, IMAG))
+    return cast(apply(OR, apply(OPERATORS["left_shift"], high, _HALF_WIDTH), low), dtype)
+
+
+def _combine(op: Operator, dtype: DType, left: Expr, right: Expr) -> Expr:
+    nothing = Literal(_nothing(dtype))
+    both = _wrap(Map(op, (_unwrap(dtype, left), _unwrap(dtype, right)), dtype))
+    unless_left = apply(WHERE, apply(EQUAL, right, nothing), left, both)
+    return apply(WHERE, apply(EQUAL, left, nothing), right, unless_left)
