@@ -10,6 +10,7 @@ from galley_mlir.storage.levels import INT64, index_dtype_for, run_starts
 from galley_mlir.storage.values import Array
 
 _KEY_BITS = 63
+_BLOCK = 1 << 16
 
 
 def sort_entries(
@@ -43,6 +44,19 @@ def sort_entries(
         if len(result) < len(columns):
             keys >>= width
     return result, values
+
+
+def is_strictly_sorted(columns: Sequence[Array]) -> bool:
+    """Whether each entry follows the one before. Works in blocks, so disorder shows early."""
+    for start in range(0, len(columns[0]) - 1, _BLOCK):
+        *outer, inner = (column[start : start + _BLOCK + 1] for column in columns)
+        follows = inner[1:] > inner[:-1]
+        for column in reversed(outer):
+            follows &= column[1:] == column[:-1]
+            follows |= column[1:] > column[:-1]
+        if not follows.all():
+            return False
+    return True
 
 
 def sum_duplicates(columns: Sequence[Array], values: Array) -> tuple[list[Array], Array]:

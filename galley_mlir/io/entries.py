@@ -1,0 +1,53 @@
+"""From the columns of a file to a storage: range checks, mirroring and the choice of order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from galley_mlir.storage.assemble import assemble
+from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.levels import INT64_MAX
+from galley_mlir.storage.sorting import is_strictly_sorted
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+if TYPE_CHECKING:
+    from galley_mlir.io.table import Table
+
+
+def rebase(
+    table: Table,
+    columns: Sequence[Array],
+    base: int,
+    shape: Sequence[int] | None,
+    advice: str = "",
+) -> list[int]:
+    """Make the indices count from 0, in place, and give the least extents that hold them."""
+    extents, faults = [], []
+    for dimension, column in enumerate(columns):
+        last = min(INT64_MAX - 1 if shape is None else shape[dimension] - 1 + base, INT64_MAX)
+        low, high = (int(column.min()), int(column.max())) if len(column) else (base, base - 1)
+        if low < base or high > last:
+            row = int(((column < base) | (column > last)).argmax())
+            allowed = f"outside {base} to {last}"
+            if shape is None and column[row] < base:
+                allowed = f"below {base}"
+            faults.append((row, f"the {table.columns[dimension].role} {column[row]} is {allowed}."))
+        elif base:
+            column -= base
+        extents.append(high - base + 1)
+    if faults:
+        row, cause = min(faults)
+        raise table.fault(cause + advice, row)
+    return extents
+
+
+def from_entries(shape: tuple[int, ...], coords: Sequence[Array], values: Array) -> Storage:
+    """Checked entries, with duplicates summed. A matrix listed by columns is stored by columns."""
+    if len(shape) == 2:
+        for order in (0, 1), (1, 0):
+            if is_strictly_sorted([coords[dimension] for dimension in order]):
+                format = sparse_format(shape, len(values), order)
+                return assemble(shape, format, coords, values, 0, is_sorted=True)
+    return assemble(shape, sparse_format(shape, len(values)), coords, values, 0, is_unique=False)

@@ -1,0 +1,179 @@
+"""`load`: choose the reader, then apply the options that every kind of file shares."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.errors import FileFormatError, TensorError
+from galley_mlir.io.entries import from_entries
+from galley_mlir.io.files import KINDS, Source, as_path, kind_of
+from galley_mlir.io.options import TextOptions
+from galley_mlir.io.text import Text
+from galley_mlir.storage.assemble import entries
+from galley_mlir.storage.levels import run_starts
+from galley_mlir.storage.memory import available_memory, parse_bytes
+from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.tensor import persistent_tensor, tensor
+from galley_mlir.storage.validate import checked_shape
+from galley_mlir.storage.values import DType, cast_fill, supported_dtype
+
+_OPTIONS_OF = {"npy": (), "npz": (), "mtx": ("encoding", "delimiter", "decimal")}
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kind: str | None = None,
+    shape: int | Sequence[int] | None = None,
+    dtype: Any = None,
+    fill_value: Any = None,
+    format: Any = None,
+    symmetric: bool = False,
+    base: int | None = None,
+    ndim: int | None = None,
+    columns: Sequence[int | str] | None = None,
+    ids: str | None = None,
+    return_names: bool = False,
+    header: bool | None = None,
+    skip_rows: int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    memory_limit: int | str | None = None,
+) -> Any:
+    """Read a `Tensor` from Matrix Market, FROSTT, an edge or coordinate list, `.npy` or `.npz`.
+
+    Args:
+        kind: `"mtx"`, `"tns"`, `"edges"`, `"table"`, `"npy"` or `"npz"`. Default: by the suffix.
+        shape: The extents of a list. Default: the least that hold its ids; square for edges.
+        dtype: The dtype of the result. Values that it cannot hold are an error.
+        fill_value, format: As in `tensor`.
+        symmetric: Add the reverse of each edge. If both are listed, the larger weight counts.
+        base: The first id. Default: 1 in FROSTT files, else 0.
+        ndim: How many columns are ids. One more column is the value.
+        columns: The columns to read, ids first, by header name or by position from 0.
+        ids: `"names"` numbers the ids as they first appear; `"numbers"` takes them as written.
+        return_names: Return `(tensor, names)`: one list for an edge list, a tuple with one a
+            dimension for other ranks, and `None` where ids are numbers.
+        header: Whether the first row names the columns.
+        skip_rows: How many lines to ignore first.
+        delimiter, decimal, encoding: How the text is written, where the file does not show it.
+        memory_limit: Bytes, or a size such as `"2GB"`. Default: what is available.
+
+    Raises:
+        FileFormatError: The file is broken or ambiguous. The message has the line and the cause.
+    """
+    options = TextOptions(encoding, delimiter, decimal, skip_rows, header, columns, ndim, base, ids)
+    limit = available_memory() if memory_limit is None else parse_bytes(memory_limit)
+    source = Source(as_path(path), limit)
+    shape = None if shape is None else checked_shape(shape, "the tensor")
+    if shape is not None and ndim not in (None, len(shape)):
+        raise FileFormatError(f"ndim={ndim} contradicts shape={shape}. Pass one of them.")
+    dtype = None if dtype is None else _checked_dtype(dtype)
+    text = Text(source, encoding)
+    try:
+        storage, names, declared = _read(text, _kind(source, kind), options, shape, dtype)
+    except TensorError as error:
+        raise source.fault(str(error)) from None
+    if shape not in (None, storage.shape):
+        raise source.fault(f"its shape is {storage.shape}, not {shape}. Leave out shape=.")
+    if symmetric:
+        storage = _symmetrised(storage, source)
+    result = persistent_tensor(_cast(storage, declared if dtype is None else dtype, source))
+    if fill_value is not None or format is not None:
+        result = tensor(result, fill_value, format)
+    if not return_names:
+        return result
+    if names is not None and text.guessed_code_page:
+        message = f"{source.path} is not UTF-8, so names were read as Windows-1252. Pass encoding=."
+        warnings.warn(message, UnicodeWarning, stacklevel=2)
+    return result, names
+
+
+def _kind(source: Source, kind: str | None) -> str:
+    if kind is None:
+        kind = kind_of(source.path)
+        with source.open() as (stream, _):
+            if kind in (None, "edges", "tns") and b"%matrixmarket" in stream.read(
+                256
+            ).lower().replace(b"\0", b""):
+                return "mtx"
+    if not isinstance(kind, str) or kind not in KINDS:
+        cause = "its name does not tell its format" if kind is None else f"{kind!r} is no kind"
+        raise source.fault(f"{cause}. Pass kind= with one of {', '.join(KINDS)}.")
+    return kind
+
+
+def _read(
+    text: Text, kind: str, options: TextOptions, shape: tuple[int, ...] | None, dtype: DType | None
+) -> tuple[Storage, Any, DType]:
+    """The storage, its names and its declared dtype. Readers are imported late: Arrow is large."""
+    for option in options.given():
+        if option not in _OPTIONS_OF.get(kind, (option,)):
+            raise text.source.fault(f"{option}= does not apply to a .{kind} file. Leave it out.")
+    names = None
+    if kind == "mtx":
+        from galley_mlir.io.matrix_market import read_matrix_market
+
+        storage, declared = read_matrix_market(text, options)
+        return storage, names, declared
+    if kind in ("npy", "npz"):
+        from galley_mlir.io.numpy_files import read_npy, read_npz
+
+        storage = read_npy(text.source) if kind == "npy" else read_npz(text.source)
+    else:
+        from galley_mlir.io.coordinate_list import read_coordinate_list
+
+        storage, names = read_coordinate_list(text, kind, options, shape, dtype)
+    return storage, names, storage.dtype
+
+
+def _checked_dtype(dtype: Any) -> DType:
+    try:
+        return supported_dtype(np.dtype(dtype), "The result")
+    except (TypeError, SyntaxError):
+        raise TensorError(f"dtype={dtype!r} is not a NumPy dtype, such as 'float32'.") from None
+
+
+def _cast(storage: Storage, dtype: DType, source: Source) -> Storage:
+    """The values in another dtype. They may be rounded, or become truth values, and no more."""
+    if dtype == storage.dtype:
+        return storage
+    values = storage.values
+    kept = values if dtype.kind in "bc" else values.real
+    with np.errstate(all="ignore"):
+        cast = kept.astype(dtype)
+    lost = (
+        kept != values
+        if kept is not values and values.dtype.kind == "c"
+        else np.zeros(len(values), bool)
+    )
+    if dtype.kind in "iu":
+        lost |= cast != kept
+    elif dtype.kind != "b":
+        lost |= np.isfinite(cast) != np.isfinite(kept)
+    if lost.any():
+        value = values[lost.argmax()]
+        raise source.fault(f"{dtype} cannot hold its value {value}. Pass a wider dtype=.")
+    fill = np.bool_(storage.fill) if dtype.kind == "b" else cast_fill(storage.fill, dtype)
+    return Storage(storage.shape, storage.format, storage.levels, cast, fill, storage.hollow)
+
+
+def _symmetrised(storage: Storage, source: Source) -> Storage:
+    shape = storage.shape
+    if len(shape) != 2 or shape[0] != shape[1] or storage.fill != 0:
+        raise source.fault(f"symmetric=True needs a square matrix with a zero fill, not {shape}.")
+    source.require(storage.stored * (64 + 4 * storage.dtype.itemsize))
+    (rows, columns), values = entries(storage, drop_fill=storage.format.is_dense)
+    both = [np.concatenate([rows, columns]), np.concatenate([columns, rows])]
+    coords, values = sort_entries(shape, both, np.concatenate([values, values]))
+    firsts = run_starts(coords).nonzero()[0]
+    with np.errstate(invalid="ignore"):
+        values = np.maximum.reduceat(values, firsts)
+    return from_entries(shape, [column[firsts] for column in coords], values)

@@ -1,0 +1,169 @@
+"""Reading the body of a text file into columns, block by block on all cores.
+
+A tidy block goes through Arrow's CSV parser, which refuses anything doubtful. A block that it
+refuses goes to the forgiving reader in `cells`. SciPy's Matrix Market parser is not used because
+it stops silently at the first strange character of a number, reading `1.5D+02` as 1.5.
+"""
+
+from __future__ import annotations
+
+import collections
+import itertools
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from galley_mlir.errors import FileFormatError
+from galley_mlir.io.cells import Column, Holds, RowError, as_numpy, read_untidy, significant_lines
+from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
+from galley_mlir.io.text import Text, count_lines
+from galley_mlir.storage.levels import INT32_MAX
+
+_WORKING_COPIES = 3
+"""Joining and sorting the columns holds about this many times their size."""
+
+_ARROW_TYPES = {
+    Holds.INDEX: pa.int64(),
+    Holds.NAME: pa.string(),
+    Holds.INTEGER: pa.int64(),
+    Holds.UNSIGNED: pa.uint64(),
+    Holds.REAL: pa.float64(),
+    Holds.NUMBER: pa.int64(),
+}
+
+
+@dataclass
+class Table:
+    """The lines of `text` from `first_line` on, which have `width` fields each."""
+
+    text: Text
+    first_line: int
+    dialect: Dialect
+    width: int
+    columns: Sequence[Column]
+    advice: str = ""
+    """What to add to the message about a line with another number of fields."""
+
+    _rows_by_block: list[int] = field(default_factory=list)
+
+    def read(self) -> list[Any]:
+        """One NumPy array a column; an Arrow chunked array for names."""
+        parts: list[list[Any]] = [[] for _ in self.columns]
+        held = 0
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        workers = min(cores or 1, 16)
+        with ThreadPoolExecutor(workers) as pool:
+            for pending in self._in_flight(pool, 2 * workers):
+                try:
+                    arrays = pending.result()
+                except RowError as error:
+                    self._rows_by_block.append(error.row + 1)
+                    raise self.fault(error.cause, sum(self._rows_by_block) - 1) from None
+                self._rows_by_block.append(len(arrays[0]))
+                held += sum(array.nbytes for array in arrays)
+                self.text.source.require(_WORKING_COPIES * held)
+                for part, array in zip(parts, arrays, strict=True):
+                    if len(array):
+                        part.append(array)
+            return list(pool.map(_joined, parts, self.columns))
+
+    def fault(self, cause: str, row: int) -> FileFormatError:
+        """The error for a row that was read, with its line."""
+        line = self.first_line
+        for rows, block in zip(
+            self._rows_by_block, self.text.blocks(self.first_line), strict=False
+        ):
+            if row < rows:
+                places = significant_lines(block, self.dialect)[1]
+                return self.text.source.fault(cause, line + int(places[row]))
+            row -= rows
+            line += count_lines(block)
+        return self.text.source.fault(cause, max(1, self.first_line - 1))
+
+    def _in_flight(self, pool: Executor, most: int) -> Iterator[Future[list[Any]]]:
+        """The blocks' results in order, with only a few blocks in memory."""
+        tasks = (
+            pool.submit(self._read_block, block) for block in self.text.blocks(self.first_line)
+        )
+        queue = collections.deque(itertools.islice(tasks, most))
+        while queue:
+            yield queue.popleft()
+            queue.extend(itertools.islice(tasks, 1))
+
+    def _read_block(self, block: bytes) -> list[Any]:
+        arrays = self._read_tidy(block)
+        if arrays is None:
+            arrays = read_untidy(block, self.dialect, self.width, self.columns, self.advice)
+        return [
+            _narrowed(array) if column.holds is Holds.INDEX else array
+            for array, column in zip(arrays, self.columns, strict=True)
+        ]
+
+    def _read_tidy(self, block: bytes) -> list[Any] | None:
+        """The columns, if Arrow reads the block exactly as the forgiving reader would."""
+        holds = {column.holds for column in self.columns}
+        takes_any_text = Holds.NAME in holds or len(self.columns) < self.width
+        if takes_any_text and any(mark.encode() in block for mark in COMMENT_MARKS):
+            return None
+        if (b"x" in block and b"0x" in block) or (b"X" in block and b"0X" in block):
+            return None
+        if self.dialect.delimiter is None and takes_any_text and _has_uneven_gaps(block):
+            return None
+        types = {str(column.position): _ARROW_TYPES[column.holds] for column in self.columns}
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(block),
+                csv.ReadOptions(
+                    column_names=[str(position) for position in range(self.width)],
+                    use_threads=False,
+                    block_size=len(block) + 1,
+                ),
+                csv.ParseOptions(
+                    delimiter=self.dialect.usual_gap, quote_char='"' if b'"' in block else False
+                ),
+                csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=types,
+                    null_values=[],
+                    include_columns=list(types),
+                    decimal_point=self.dialect.decimal or ".",
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        arrays = []
+        for chunked, column in zip(table.columns, self.columns, strict=True):
+            array = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
+            if column.holds is not Holds.NAME:
+                arrays.append(as_numpy(array))
+            elif as_numpy(pc.match_substring_regex(array, r'^\s*$|["\r\n]')).any():
+                return None
+            else:
+                arrays.append(pc.utf8_trim_whitespace(array))
+        return arrays
+
+
+def _has_uneven_gaps(block: bytes) -> bool:
+    return b"  " in block or (b"\t" in block and b" " in block)
+
+
+def _narrowed(indices: Any) -> Any:
+    fits = not len(indices) or indices.view(np.uint64).max() < INT32_MAX
+    return indices.astype(np.int32) if fits else indices
+
+
+def _joined(parts: list[Any], column: Column) -> Any:
+    if column.holds is Holds.NAME:
+        return pa.chunked_array(parts, pa.string())
+    if not parts:
+        return np.empty(0, str(_ARROW_TYPES[column.holds]))
+    joined = np.concatenate(parts)
+    parts.clear()
+    return joined

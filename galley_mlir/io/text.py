@@ -1,0 +1,117 @@
+"""A text file as UTF-8 blocks of whole lines, whatever its packing, encoding and line ends."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from galley_mlir.io.files import Source
+
+BLOCK_BYTES = 1 << 20
+_LONGEST_LINE = 1 << 24
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Windows-1252, with its five unassigned bytes kept apart so that different names stay different.
+_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+_LINE_END = re.compile(rb"\r\n?|\n")
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Text:
+    """Can be read any number of times, so line numbers are counted only when a fault needs one."""
+
+    def __init__(self, source: Source, encoding: str | None = None) -> None:
+        self.source = source
+        self.encoding = encoding
+        self.guessed_code_page = False
+
+    def lines(self) -> Iterator[Line]:
+        """The lines that are not blank, trimmed. Meant for the head of the file."""
+        first = 1
+        for block in self.blocks():
+            if not block.isspace():
+                for number, line in enumerate(block.splitlines(), first):
+                    if text := line.decode().strip():
+                        yield Line(number, text)
+            first += count_lines(block)
+
+    def blocks(self, first_line: int = 1) -> Iterator[bytes]:
+        """The text from that line on."""
+        to_skip = first_line - 1
+        for block in self._whole_lines():
+            offset = 0
+            while to_skip and offset < len(block):
+                end = _LINE_END.search(block, offset)
+                offset = end.end() if end else len(block)
+                to_skip -= 1
+            if offset < len(block):
+                yield self._as_utf8(block[offset:])
+
+    def _whole_lines(self) -> Iterator[bytes]:
+        rest = b""
+        for chunk in self._chunks():
+            # A final CR may be half of a CRLF, so it waits for the next chunk.
+            end = (chunk.rfind(b"\n") + 1) or (chunk.rfind(b"\r", 0, -1) + 1)
+            if end:
+                yield b"".join([rest, memoryview(chunk)[:end]])
+                rest = chunk[end:]
+            else:
+                rest += chunk
+                if len(rest) > _LONGEST_LINE:
+                    raise self.source.fault("it has a line of over 16 MB, so it is not a table.")
+        yield rest.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self.source.open() as (stream, is_packed):
+            chunk = stream.read(max(BLOCK_BYTES, 4096))
+            decoder = self._decoder(chunk)
+            total = 0
+            while True:
+                total += len(chunk)
+                if is_packed:
+                    self.source.require(total)
+                try:
+                    yield decoder.decode(chunk, not chunk).encode() if decoder else chunk
+                except UnicodeError as error:
+                    cause = f"it cannot be decoded ({error}). Pass the right encoding=."
+                    raise self.source.fault(cause) from None
+                if not chunk:
+                    return
+                chunk = stream.read(BLOCK_BYTES)
+
+    def _decoder(self, start: bytes) -> Any:
+        """None for UTF-8 and for code pages, whose bytes can be cut into lines as they are."""
+        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        if encoding is None and not start.startswith(codecs.BOM_UTF8):
+            encoding = self.encoding
+        if encoding is None and b"\0" in start[:4096]:
+            even, odd = start[:4096:2], start[1:4096:2]
+            if abs(even.count(0) - odd.count(0)) < 0.6 * len(even):
+                raise self.source.fault("it holds binary data, not text. Pass kind= or encoding=.")
+            encoding = "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
+        return codecs.getincrementaldecoder(encoding)() if encoding else None
+
+    def _as_utf8(self, block: bytes) -> bytes:
+        if block.isascii():
+            return block
+        block = block.replace(codecs.BOM_UTF8, b"")  # also those of files joined end to end
+        try:
+            block.decode()
+        except UnicodeDecodeError:
+            self.guessed_code_page = True
+            return codecs.charmap_decode(block, "strict", _WINDOWS)[0].encode()
+        return block
+
+
+def count_lines(block: bytes) -> int:
+    return block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n")
