@@ -1,0 +1,185 @@
+"""Which of NumPy's functions have a lazy meaning, and what it is."""
+
+from __future__ import annotations
+
+import inspect
+import operator
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.frontend.lazy import contractions, creation, indexing, reductions, shapes
+from galley_mlir.frontend.lazy import elementwise as each
+from galley_mlir.frontend.lazy.einsum import einsum
+from galley_mlir.frontend.lazy.graph import View
+from galley_mlir.frontend.lazy.operands import as_dtype, as_view
+from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.ir import operators as ops
+
+Implementation = Callable[..., Any]
+
+_NEUTRAL_KEYWORDS: dict[str, tuple[Any, ...]] = {
+    "out": (None,),
+    "where": (True,),
+    "subok": (True, False),
+    "device": (None, "cpu"),
+    "order": ("K", "C"),
+}
+_WAY_OUT = "compute the arguments and convert them with .to_scipy() or .to_numpy()"
+
+
+def _allclose(*args: Any, **kwargs: Any) -> View:
+    return reductions.all(each.isclose(*args, **kwargs))
+
+
+def _array_equal(a: Any, b: Any, equal_nan: bool = False) -> View:
+    if as_view(a).shape != as_view(b).shape:
+        return as_view(False)
+    same = each.equal(a, b)
+    if equal_nan:
+        same = each.logical(ops.OR, same, each.logical(ops.AND, each.isnan(a), each.isnan(b)))
+    return reductions.all(same)
+
+
+def _setitem(x: Any, key: Any, value: Any) -> None:
+    raise UnsupportedError("these arrays cannot be changed; build a new one with np.where")
+
+
+def _named(module: Any, names: str, owner: Any = np) -> dict[Any, Implementation]:
+    return {getattr(owner, name): getattr(module, name) for name in names.split()}
+
+
+FUNCTIONS: dict[Any, Implementation] = {
+    **{getattr(np, name): meaning for name, meaning in each.UFUNCS.items() if hasattr(np, name)},
+    **_named(each, "astype where clip round isclose nan_to_num result_type"),
+    **_named(reductions, "sum prod max min any all count_nonzero ptp mean average var std"),
+    **_named(reductions, "argmin argmax nansum nanprod nanmean"),
+    **_named(reductions, "norm vector_norm matrix_norm", np.linalg),
+    **_named(contractions, "matmul tensordot dot inner outer vdot vecdot trace"),
+    **_named(contractions, "matmul outer multi_dot matrix_power vecdot tensordot", np.linalg),
+    **_named(shapes, "transpose swapaxes matrix_transpose moveaxis expand_dims squeeze reshape"),
+    **_named(shapes, "ravel broadcast_to broadcast_arrays concat stack vstack hstack"),
+    **_named(shapes, "column_stack tile kron"),
+    **_named(indexing, "take diagonal diag flip roll repeat diff"),
+    **_named(creation, "asarray full full_like eye arange linspace meshgrid tril triu"),
+    **{
+        getattr(np, name): meaning
+        for name, meaning in (
+            ("matvec", contractions.matvec),
+            ("vecmat", contractions.vecmat),
+            ("unstack", indexing.unstack),
+        )
+        if hasattr(np, name)  # NumPy 2.0 lacks these
+    },
+    operator.getitem: indexing.getitem,
+    operator.setitem: _setitem,
+    np.einsum: einsum,
+    np.amax: reductions.max,
+    np.amin: reductions.min,
+    np.around: each.round,
+    np.radians: each.UFUNCS["deg2rad"],
+    np.degrees: each.UFUNCS["rad2deg"],
+    np.real: partial(each.apply, ops.REAL),
+    np.imag: partial(each.apply, ops.IMAG),
+    np.allclose: _allclose,
+    np.array_equal: _array_equal,
+    np.copy: creation.asarray,
+    np.atleast_1d: partial(shapes.with_rank, ndim=1),
+    np.atleast_2d: partial(shapes.with_rank, ndim=2),
+    np.zeros: partial(creation.filled, 0),
+    np.empty: partial(creation.filled, 0),
+    np.ones: partial(creation.filled, 1),
+    np.zeros_like: partial(creation.filled_like, 0),
+    np.empty_like: partial(creation.filled_like, 0),
+    np.ones_like: partial(creation.filled_like, 1),
+    np.linalg.matrix_transpose: shapes.matrix_transpose,
+    np.linalg.diagonal: partial(indexing.diagonal, axis1=-2, axis2=-1),
+    np.linalg.trace: partial(contractions.trace, axis1=-2, axis2=-1),
+    np.shape: lambda x: x.shape,
+    np.ndim: lambda x: x.ndim,
+    np.size: lambda x, axis=None: x.size if axis is None else x.shape[axis],
+    np.can_cast: lambda x, to, casting="safe": np.can_cast(each.result_type(x), to, casting),
+    np.iscomplexobj: lambda x: x.dtype.kind == "c",
+    np.isrealobj: lambda x: x.dtype.kind != "c",
+}
+
+_REDUCTIONS: dict[Any, Implementation] = {
+    np.add: reductions.sum,
+    np.multiply: reductions.prod,
+    np.maximum: reductions.max,
+    np.minimum: reductions.min,
+    np.logical_and: reductions.all,
+    np.logical_or: reductions.any,
+    np.logical_xor: partial(reductions.truth, ops.XOR),
+    np.bitwise_and: partial(reductions.reduce, ops.AND),
+    np.bitwise_or: partial(reductions.reduce, ops.OR),
+    np.bitwise_xor: partial(reductions.reduce, ops.XOR),
+}
+
+
+def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """What `function(*args, **kwargs)` means where lazy arrays are given and returned as views."""
+    meaning = _meaning(function)
+    if meaning is None:
+        raise UnsupportedError(
+            f"{_name(function)} is not supported on lazy or sparse arrays; {_WAY_OUT}"
+        )
+    options = {key: value for key, value in kwargs.items() if not _is_neutral(key, value)}
+    if "out" in options:
+        raise UnsupportedError(
+            f"{_name(function)} cannot write to out=; write y = y + x in place of y += x"
+        )
+    if isinstance(function, np.ufunc) and "dtype" in options:
+        dtype = options.pop("dtype")
+        if dtype is not None and as_dtype(dtype) != ops.BOOL:
+            args = [each.astype(arg, dtype) for arg in args]
+    try:
+        return meaning(*args, **options)
+    except TypeError:
+        _check_arguments(function, meaning, args, options)
+        raise
+
+
+def _meaning(function: Any) -> Implementation | None:
+    if function in FUNCTIONS:
+        return FUNCTIONS[function]
+    if function is getattr(sys.modules.get("scipy.special"), "expit", None):
+        return each.UFUNCS["expit"]
+    ufunc = getattr(function, "__self__", None)
+    if not isinstance(ufunc, np.ufunc):
+        return None
+    if function.__name__ == "reduce" and ufunc in _REDUCTIONS:
+        return partial(_reduce, _REDUCTIONS[ufunc])
+    if function.__name__ == "outer" and ufunc in FUNCTIONS:
+        return lambda a, b: FUNCTIONS[ufunc](*contractions.ufunc_outer(a, b))
+    return None
+
+
+def _reduce(reduction: Implementation, x: Any, axis: Any = 0, **options: Any) -> View:
+    return reduction(x, axis, **{key: value for key, value in options.items() if value is not None})
+
+
+def _is_neutral(keyword: str, value: Any) -> bool:
+    plain = value is None or isinstance(value, bool | str)
+    return plain and value in _NEUTRAL_KEYWORDS.get(keyword, ())
+
+
+def _check_arguments(
+    function: Any, meaning: Implementation, args: Sequence[Any], options: Mapping[str, Any]
+) -> None:
+    try:
+        inspect.signature(meaning).bind(*args, **options)
+    except TypeError as error:
+        raise UnsupportedError(
+            f"{_name(function)} on lazy or sparse arrays: {error}; mend the call, or {_WAY_OUT}"
+        ) from None
+
+
+def _name(function: Any) -> str:
+    if isinstance(ufunc := getattr(function, "__self__", None), np.ufunc):
+        return f"{_name(ufunc)}.{function.__name__}"
+    module = getattr(function, "__module__", None)
+    return f"{module}.{function.__name__}" if module else function.__name__

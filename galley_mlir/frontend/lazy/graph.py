@@ -1,0 +1,166 @@
+"""The graph that NumPy-style code builds.
+
+A `Node` is a tensor. A `View` presents one under another shape: transposes, new axes and
+broadcasts change only the view, so they never reach the program. Nodes compare by identity and
+nothing here recurses, so a graph may be as deep and as shared as a loop makes it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from galley_mlir.ir.expr import Access, Expr, Index
+from galley_mlir.ir.operator import DType
+from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    shape: Shape
+    dtype: DType
+    operands: tuple[Node, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Input(Node):
+    """The caller's array, which is read when the program runs."""
+
+    value: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Formula(Node):
+    """`expr` over `indices`, in which an access to the name "k" reads operand k.
+
+    `depth` counts the formulas of two or more dimensions on the longest path that ends here.
+    """
+
+    indices: tuple[Index, ...]
+    expr: Expr
+    depth: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rearranged(Node):
+    action: Action
+
+
+@dataclass(frozen=True)
+class Placeholder:
+    """Stands for the array argument at `position` while `jit` traces."""
+
+    position: int
+    is_python_number: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class View:
+    """Dimension `d` is axis `axes[d]` of the node, or repeats the node where that is None.
+
+    Every axis of the node occurs once, and a dimension of extent 1 is always a repeat.
+    A `weak` view stands for a Python scalar, and takes the dtype of what it meets.
+    """
+
+    node: Node
+    axes: tuple[int | None, ...]
+    shape: Shape
+    weak: bool = False
+
+    @property
+    def dtype(self) -> DType:
+        return self.node.dtype
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def arranged(self, dimensions: Iterable[int | None]) -> View:
+        """These dimensions in this order, with a new one of extent 1 for each None."""
+        chosen = list(dimensions)
+        axes = tuple(None if d is None else self.axes[d] for d in chosen)
+        return View(self.node, axes, tuple(1 if d is None else self.shape[d] for d in chosen))
+
+
+def view_of(node: Node) -> View:
+    """The node under its own shape."""
+    shape = node.shape
+    axes = _numbered(extent != 1 for extent in shape)
+    if 1 in shape:
+        picks = tuple(0 if axis is None else Stride(axis) for axis in axes)
+        node = rearranged(Select(picks, without_ones(shape)), [node])
+    return View(node, axes, shape)
+
+
+def node_of(view: View) -> Node:
+    """A node of exactly the view's shape."""
+    if view.axes == tuple(range(view.ndim)):
+        return view.node
+    indices = tuple(Index(f"i{d}", extent) for d, extent in enumerate(view.shape))
+    return _formula(indices, _access(0, view, indices), (view.node,))
+
+
+def rearranged(action: Action, sources: Sequence[Node]) -> Node:
+    return Rearranged(action.shape, sources[0].dtype, tuple(sources), action)
+
+
+def stored(view: View) -> View:
+    """The same values, computed once: two plans of one formula may round differently."""
+    if isinstance(view.node, Input):
+        return view
+    return View(rearranged(Reshape(view.node.shape), [view.node]), view.axes, view.shape)
+
+
+def without_ones(shape: Shape) -> Shape:
+    return tuple(extent for extent in shape if extent != 1)
+
+
+def loop_indices(shape: Shape, reduced: Sequence[int] = ()) -> tuple[Index, ...]:
+    """An index a dimension. Bound ones have names of their own, so renaming never captures."""
+    return tuple(Index(f"{'j' if d in reduced else 'i'}{d}", n) for d, n in enumerate(shape))
+
+
+def define(
+    indices: tuple[Index, ...], operands: Sequence[View], build: Callable[..., Expr]
+) -> View:
+    """A view with a dimension for each of `indices`, of what `build` makes of the operands.
+
+    The operands are aligned with the last indices, as in broadcasting. `build` gets an access to
+    each. A dimension whose index it binds comes back with extent 1, as with `keepdims`.
+    """
+    expr = build(*(_access(k, operand, indices) for k, operand in enumerate(operands)))
+    used = tuple(index for index in indices if index in expr.free)
+    node = _formula(used, expr, tuple(operand.node for operand in operands))
+    shape = tuple(1 if index.name[0] == "j" else index.extent for index in indices)
+    return View(node, _numbered(index in expr.free for index in indices), shape)
+
+
+def _formula(indices: tuple[Index, ...], expr: Expr, operands: tuple[Node, ...]) -> Formula:
+    below = max((node.depth for node in operands if isinstance(node, Formula)), default=0)
+    depth = below + 1 if len(indices) > 1 else 0
+    shape = tuple(index.extent for index in indices)
+    return Formula(shape, expr.dtype, operands, indices, expr, depth)
+
+
+def _access(position: int, view: View, indices: tuple[Index, ...]) -> Access:
+    by_axis = dict(zip(view.axes, indices[len(indices) - view.ndim :], strict=True))
+    ordered = tuple(by_axis[axis] for axis in range(len(view.node.shape)))
+    return Access(str(position), ordered, view.dtype)
+
+
+def _numbered(flags: Iterable[bool]) -> tuple[int | None, ...]:
+    """0, 1, 2 and so on where a flag is set, and None elsewhere."""
+    numbers: list[int | None] = []
+    count = 0
+    for flag in flags:
+        numbers.append(count if flag else None)
+        count += flag
+    return tuple(numbers)

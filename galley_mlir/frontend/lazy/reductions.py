@@ -1,0 +1,232 @@
+"""Aggregates along axes, and the statistics and norms made of them."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.derived import arg_extreme
+from galley_mlir.frontend.lazy import elementwise as each
+from galley_mlir.frontend.lazy.graph import View, define, loop_indices, stored
+from galley_mlir.frontend.lazy.operands import (
+    as_axes,
+    as_axis,
+    as_dtype,
+    as_view,
+    at_least,
+    scalar_view,
+)
+from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.ir import build
+from galley_mlir.ir import operators as ops
+from galley_mlir.ir.expr import Expr
+from galley_mlir.ir.operator import Operator
+
+_UNSET: Any = object()
+
+
+def reduce(
+    op: Operator,
+    x: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    keepdims: bool = False,
+    initial: Any = None,
+    where: Any = _UNSET,
+) -> View:
+    view = as_view(x)
+    axes = as_axes(axis, view.ndim)
+    try:
+        dtype = as_dtype(dtype) if dtype is not None else build.aggregate(op, (), _like(view)).dtype
+    except TypeError as error:
+        raise UnsupportedError(f"{op.name} cannot reduce {view.dtype}: {error}") from error
+    needs_entries = op in (ops.MAXIMUM, ops.MINIMUM) and initial is None
+    if needs_entries and where is not _UNSET:
+        raise ProgramError(f"{op.aggregate_name} with where= needs initial= too")
+    if needs_entries:
+        _require_entries(op.aggregate_name, view, axes)
+    if where is not _UNSET:
+        assert op.identity is not None
+        view = each.where(where, each.astype(view, dtype), scalar_view(op.identity(dtype)))
+    indices = loop_indices(view.shape, axes)
+    bound = [indices[d] for d in sorted(axes) if view.shape[d] != 1]
+    result = define(indices, [view], lambda value: build.aggregate(op, bound, value, dtype))
+    if initial is not None:
+        result = each.apply(op, result, each.astype(initial, dtype))
+    return _kept(result, axes, keepdims)
+
+
+def _like(view: View) -> Expr:
+    return build.literal(0, view.dtype)
+
+
+def _kept(result: View, axes: tuple[int, ...], keepdims: bool) -> View:
+    return result if keepdims else result.arranged(d for d in range(result.ndim) if d not in axes)
+
+
+def _count(view: View, axis: Any) -> int:
+    return math.prod(view.shape[d] for d in as_axes(axis, view.ndim))
+
+
+def _require_entries(function: str | None, view: View, axes: tuple[int, ...]) -> None:
+    if _count(view, axes) == 0:
+        raise ProgramError(f"{function} over an empty axis of the shape {view.shape} has no value")
+
+
+sum = partial(reduce, ops.ADD)
+prod = partial(reduce, ops.MULTIPLY)
+max = partial(reduce, ops.MAXIMUM)
+min = partial(reduce, ops.MINIMUM)
+
+
+def truth(op: Operator, x: Any, axis: Any = None, **options: Any) -> View:
+    return reduce(op, x, axis, ops.BOOL, **options)
+
+
+any = partial(truth, ops.OR)
+all = partial(truth, ops.AND)
+
+
+def count_nonzero(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    return sum(each.astype(x, ops.BOOL), axis, keepdims=keepdims)
+
+
+def ptp(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    return each.subtract(max(x, axis, keepdims=keepdims), min(x, axis, keepdims=keepdims))
+
+
+def mean(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
+    view = each.inexact(x) if dtype is None else each.astype(x, dtype)
+    total = sum(view, axis, view.dtype, keepdims=keepdims)
+    return each.astype(each.divide(total, float(_count(view, axis))), view.dtype)
+
+
+def average(x: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> View:
+    if weights is None:
+        return mean(x, axis, keepdims=keepdims)
+    view, weight = each.inexact(x), as_view(weights)
+    if weight.shape != view.shape:
+        axes = as_axes(axis, view.ndim)
+        if axis is None or weight.shape != tuple(view.shape[d] for d in axes):
+            raise ProgramError(f"weights of shape {weight.shape} do not fit {view.shape} and axis")
+        weight = weight.arranged(axes.index(d) if d in axes else None for d in range(view.ndim))
+    weight = each.astype(weight, each.result_type(view, weight))
+    total = sum(each.multiply(view, weight), axis, keepdims=keepdims)
+    return each.divide(total, sum(weight, axis, keepdims=keepdims))
+
+
+def var(
+    x: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    ddof: float = 0,
+    correction: float | None = None,
+    keepdims: bool = False,
+) -> View:
+    """The zeros' deviations are counted, not visited, so this is sparse and cancels nothing."""
+    view = each.inexact(x) if dtype is None else each.astype(x, dtype)
+    count, axes = float(_count(view, axis)), as_axes(axis, view.ndim)
+    centre = mean(view, axes, keepdims=True)
+    deviations = each.squared_magnitude(each.subtract(view, centre))
+    nonzero = each.astype(view, ops.BOOL)
+    of_entries = sum(each.where(nonzero, deviations, 0), axes, keepdims=True)
+    zeros = each.subtract(count, sum(nonzero, axes, keepdims=True))
+    of_zeros = each.multiply(each.astype(zeros, deviations.dtype), each.squared_magnitude(centre))
+    total = each.add(of_entries, each.where(zeros, of_zeros, 0))
+    freedom = count - float(ddof if correction is None else correction)
+    return _kept(each.divide(total, freedom if freedom > 0 else 0.0), axes, keepdims)
+
+
+def std(x: Any, axis: Any = None, dtype: Any = None, **options: Any) -> View:
+    return each.sqrt(var(x, axis, dtype, **options))
+
+
+def _without_nan(x: Any, replacement: int) -> View:
+    view = as_view(x)
+    return each.where(each.isnan(view), replacement, view) if view.dtype.kind in "fc" else view
+
+
+def nansum(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
+    return sum(_without_nan(x, 0), axis, dtype, keepdims=keepdims)
+
+
+def nanprod(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
+    return prod(_without_nan(x, 1), axis, dtype, keepdims=keepdims)
+
+
+def nanmean(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    view = each.inexact(x)
+    missing = count_nonzero(each.isnan(view), axis, keepdims=keepdims)
+    count = each.astype(each.subtract(float(_count(view, axis)), missing), view.dtype)
+    return each.divide(nansum(view, axis, keepdims=keepdims), count)
+
+
+def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    """The first position of the extreme, or of a NaN. With no axis, in the flattened array."""
+    view = as_view(x)
+    axes = as_axes(None if axis is None else as_axis(axis, view.ndim), view.ndim)
+    _require_entries(f"arg{op.aggregate_name}", view, axes)
+    if _count(view, axes) >= 2**63:
+        raise ProgramError(f"a flat position in the shape {view.shape} needs over 63 bits")
+    if view.dtype.kind in "fc":
+        view = stored(view)
+    indices = loop_indices(view.shape, axes)
+    bound = [indices[d] for d in axes if view.shape[d] != 1]
+
+    def first(values: Expr, extreme: Expr) -> Expr:
+        return arg_extreme(op, bound, values, lambda _: extreme)
+
+    extremes = reduce(op, view, axes, keepdims=True)
+    return _kept(define(indices, [view, extremes], first), axes, keepdims)
+
+
+argmax = partial(position_of, ops.MAXIMUM)
+argmin = partial(position_of, ops.MINIMUM)
+
+
+def vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> View:
+    view = each.inexact(x)
+    if isinstance(ord, str):
+        raise ProgramError(f"the norm {ord!r} is not defined for vectors")
+    if ord == 2:
+        return each.sqrt(sum(each.squared_magnitude(view), axis, keepdims=keepdims))
+    sizes = each.absolute(view)
+    if ord == math.inf:
+        return max(sizes, axis, keepdims=keepdims, initial=0)
+    if ord == -math.inf:
+        return min(sizes, axis, keepdims=keepdims)
+    if ord == 0:
+        return each.astype(count_nonzero(view, axis, keepdims=keepdims), sizes.dtype)
+    if ord == 1:
+        return sum(sizes, axis, keepdims=keepdims)
+    return each.power(sum(each.power(sizes, float(ord)), axis, keepdims=keepdims), 1 / float(ord))
+
+
+def matrix_norm(x: Any, *, keepdims: bool = False, ord: Any = "fro") -> View:
+    return norm(at_least(as_view(x), 2, "matrix_norm"), ord, (-2, -1), keepdims)
+
+
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> View:
+    view = each.inexact(x)
+    axes = as_axes(axis, view.ndim)
+    if axis is None and ord is None:
+        return vector_norm(view, keepdims=keepdims)
+    if len(axes) == 1:
+        return vector_norm(view, axis=axes, keepdims=keepdims, ord=2 if ord is None else ord)
+    if len(axes) != 2:
+        raise ProgramError(f"norm takes one or two axes, not {len(axes)}")
+    if ord in (None, "fro", "f"):
+        return vector_norm(view, axis=axes, keepdims=keepdims)
+    if ord not in (1, -1, math.inf, -math.inf):
+        raise UnsupportedError(
+            f"the matrix norm {ord!r} is not supported; the orders are 'fro', 1, -1, inf and -inf. "
+            "For singular values use scipy.sparse.linalg.svds"
+        )
+    summed, compared = axes if abs(ord) == 1 else axes[::-1]
+    sums = sum(each.absolute(view), summed, keepdims=True)
+    extreme = partial(max, initial=0) if ord > 0 else min
+    return _kept(extreme(sums, compared, keepdims=True), axes, keepdims)

@@ -1,0 +1,19 @@
+"""Errors that are also what NumPy raises, so that code written for NumPy still catches them."""
+
+from galley_mlir.errors import ProgramError
+
+
+class IndexingError(ProgramError, IndexError):
+    """A position or an axis is out of range, or is no index at all."""
+
+
+class UnsupportedError(ProgramError, TypeError):
+    """A function, an argument or a dtype has no lazy meaning."""
+
+
+class TracedValueError(ProgramError, TypeError):
+    """A value was asked for while `jit` traces, when only shapes and dtypes are known."""
+
+
+class TracedFloatError(TracedValueError):
+    """That value comes from Python floats alone, so a trace for these very floats would have it."""

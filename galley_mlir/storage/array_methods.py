@@ -1,0 +1,172 @@
+"""The operators, methods and NumPy protocols that `Tensor` and `LazyArray` share.
+
+They run programs, which this package cannot. So each one hands NumPy's function of the same
+meaning to the `Engine`, which `galley_mlir.arrays` installs.
+"""
+
+from __future__ import annotations
+
+import operator
+import sys
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+_SCIPY_OPERATORS = frozenset(
+    f"__{name}__" for name in ("mul", "matmul", "truediv", "eq", "ne", "lt", "le", "gt", "ge")
+)
+
+
+class Engine(Protocol):
+    def call(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any: ...
+    def operate(self, ufunc: np.ufunc, operands: Sequence[Any]) -> Any: ...
+    def compute(self, lazy: Any) -> Any: ...
+    def namespace(self, array: Any, version: str | None) -> Any: ...
+
+
+def _operator(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda self, *other: self._engine.operate(ufunc, (self, *other))
+
+
+def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    return _operator(ufunc), lambda self, other: self._engine.operate(ufunc, (other, self))
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    def method(self: ArrayMethods, *args: Any, **kwargs: Any) -> Any:
+        return self._engine.call(function, (self, *args), kwargs)
+
+    method.__name__ = method.__qualname__ = function.__name__
+    method.__doc__ = f"As `numpy.{function.__name__}`."
+    return method
+
+
+class ArrayMethods:
+    __slots__ = ()
+    __array_priority__ = 100.0
+
+    _engine: ClassVar[Engine]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    __add__, __radd__ = _operators(np.add)
+    __sub__, __rsub__ = _operators(np.subtract)
+    __mul__, __rmul__ = _operators(np.multiply)
+    __matmul__, __rmatmul__ = _operators(np.matmul)
+    __truediv__, __rtruediv__ = _operators(np.divide)
+    __floordiv__, __rfloordiv__ = _operators(np.floor_divide)
+    __mod__, __rmod__ = _operators(np.remainder)
+    __divmod__, __rdivmod__ = _operators(np.divmod)
+    __pow__, __rpow__ = _operators(np.power)
+    __lshift__, __rlshift__ = _operators(np.left_shift)
+    __rshift__, __rrshift__ = _operators(np.right_shift)
+    __and__, __rand__ = _operators(np.bitwise_and)
+    __or__, __ror__ = _operators(np.bitwise_or)
+    __xor__, __rxor__ = _operators(np.bitwise_xor)
+    __lt__ = _operator(np.less)
+    __le__ = _operator(np.less_equal)
+    __gt__ = _operator(np.greater)
+    __ge__ = _operator(np.greater_equal)
+    __eq__ = _operator(np.equal)
+    __ne__ = _operator(np.not_equal)
+    __neg__ = _operator(np.negative)
+    __pos__ = _operator(np.positive)
+    __abs__ = _operator(np.absolute)
+    __invert__ = _operator(np.invert)
+    __hash__ = object.__hash__
+
+    sum = _method(np.sum)
+    prod = _method(np.prod)
+    min = _method(np.min)
+    max = _method(np.max)
+    any = _method(np.any)
+    all = _method(np.all)
+    mean = _method(np.mean)
+    var = _method(np.var)
+    std = _method(np.std)
+    argmin = _method(np.argmin)
+    argmax = _method(np.argmax)
+    astype = _method(np.astype)
+    clip = _method(np.clip)
+    round = _method(np.round)
+    conj = _method(np.conjugate)
+    dot = _method(np.dot)
+    trace = _method(np.trace)
+    diagonal = _method(np.diagonal)
+    take = _method(np.take)
+    squeeze = _method(np.squeeze)
+    swapaxes = _method(np.swapaxes)
+    ravel = flatten = _method(np.ravel)
+    T = property(_method(np.transpose))
+    mT = property(_method(np.matrix_transpose))
+    real = property(_method(np.real))
+    imag = property(_method(np.imag))
+
+    def reshape(self, *shape: Any, **kwargs: Any) -> Any:
+        """As `numpy.ndarray.reshape`."""
+        return self._engine.call(np.reshape, (self, shape[0] if len(shape) == 1 else shape), kwargs)
+
+    def transpose(self, *axes: Any) -> Any:
+        """As `numpy.ndarray.transpose`."""
+        order = axes[0] if len(axes) == 1 else axes or None
+        return self._engine.call(np.transpose, (self, order), {})
+
+    @property
+    def device(self) -> str:
+        """Always "cpu"; the Array API asks for it."""
+        return "cpu"
+
+    def to_device(self, device: Any, /, *, stream: None = None) -> Any:
+        """The array itself, for the device "cpu"."""
+        return self._engine.call(np.asarray, (self,), {"device": device})
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._engine.call(operator.getitem, (self, key), {})
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._engine.call(operator.setitem, (self, key, value), {})
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("An array of no dimensions has no length.")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __contains__(self, value: Any) -> bool:
+        return bool((self == value).any())
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        function = ufunc if method == "__call__" else getattr(ufunc, method)
+        return self._engine.call(function, inputs, kwargs)
+
+    def __array_function__(
+        self, function: Any, types: Collection[type], args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Any:
+        return self._engine.call(function, args, kwargs)
+
+    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
+        return self._engine.namespace(self, api_version)
+
+
+def scipy_callers() -> list[str]:
+    """The methods of a SciPy sparse array from which the calling `__array__` was reached."""
+    names = []
+    frame = sys._getframe(1).f_back
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.sparse._"):
+        names.append(frame.f_code.co_name)
+        frame = frame.f_back
+    return names
+
+
+def deferral(callers: Sequence[str]) -> Any:
+    """What `__array__` returns so that SciPy's `A @ x` gives way to `x`, or else None.
+
+    SciPy's operators heed none of NumPy's protocols. They convert the right operand to a dense
+    array, and give way only if that turns out to be one object.
+    """
+    return None if _SCIPY_OPERATORS.isdisjoint(callers) else np.empty((), object)
