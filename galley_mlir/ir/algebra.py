@@ -11,7 +11,7 @@ import numpy as np
 
 from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_dtype, bounds_of_values, hull
 from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
-from galley_mlir.ir.operator import BoundsOf, DType, Operator, Scalar
+from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
 from galley_mlir.ir.operators import CAST, DIVIDE, WHERE
 
 
@@ -50,15 +50,27 @@ def distributes(
     The laws over `minimum` and `maximum` also need `op` itself not to wrap around or make a NaN:
     see `is_exact`.
     """
-    if op.key in over.distributed_by:
-        return True
     return any(
-        law.over == over.key
+        law.requires is None or law.requires(others(), dtype)
+        for law in _laws(op, over, dtype, position)
+    )
+
+
+def may_distribute(op: Operator, over: Operator, dtype: DType, position: int) -> bool:
+    """Whether `distributes` holds for some values of the other arguments."""
+    return bool(_laws(op, over, dtype, position))
+
+
+def _laws(op: Operator, over: Operator, dtype: DType, position: int) -> list[Distribution]:
+    if op.key in over.distributed_by:
+        return [Distribution(over.key)]
+    return [
+        law
+        for law in op.distributes
+        if law.over == over.key
         and dtype.kind in law.kinds
         and (law.positions is None or position in law.positions)
-        and (law.requires is None or law.requires(others(), dtype))
-        for law in op.distributes
-    )
+    ]
 
 
 def is_exact(expr: Map, bounds_of_tensor: Callable[[str], Bounds]) -> bool:

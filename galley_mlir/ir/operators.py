@@ -102,6 +102,14 @@ def _infinity_in_sum(position: int, value: Scalar, others: BoundsOf) -> bool:
     return not rest.nan and (rest.low > -math.inf if value > 0 else rest.high < math.inf)
 
 
+def _infinity_in_difference(position: int, value: Scalar, others: BoundsOf) -> bool:
+    def negated() -> Bounds:
+        rest = others()
+        return Bounds(-rest.high, -rest.low, rest.nan)
+
+    return _infinity_in_sum(position, value, negated)
+
+
 def _beyond(sign: int, position: int, value: Scalar, others: BoundsOf) -> bool:
     """`value` wins every `maximum` (sign 1) or `minimum` (sign -1) against the others."""
     if value.dtype.kind == "c":
@@ -245,7 +253,7 @@ OR = _monoid(
 )
 XOR = _monoid("bitwise_xor", _constant(0), symbol="^")
 
-SUBTRACT = _ufunc("subtract", symbol="-", monotone=True)
+SUBTRACT = _ufunc("subtract", symbol="-", annihilates=_infinity_in_difference, monotone=True)
 DIVIDE = _ufunc(
     "divide",
     symbol="/",
@@ -288,3 +296,12 @@ for _name in (
     _ufunc(_name)
 _ufunc("left_shift", symbol="<<", annihilates=_zero_numerator)
 _ufunc("right_shift", symbol=">>", annihilates=_zero_numerator)
+
+KEEP_FINITE = frozenset(
+    OPERATORS[name]
+    for name in (
+        "add subtract multiply negative square maximum minimum fmax fmin where cast relu absolute "
+        "conjugate real imag sqrt cbrt sin cos floor ceil trunc rint hypot logaddexp"
+    ).split()
+)
+"""Operators that, short of overflow, give an infinity only when they are given one."""

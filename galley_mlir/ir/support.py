@@ -82,16 +82,16 @@ def _absorbed(
     expr: Map, position: int, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
 ) -> Scalar:
     """The result that the annihilator in `position` forces."""
-    if expr.op.associative or _needs_no_bounds(expr, position, fills):
-        witness = [fills[position]] * expr.op.arity
-        if not expr.op.associative:
-            witness = [arg.dtype.type(1) for arg in expr.args]
+    if expr.op.associative:
+        return fills[position]
+    if _needs_no_bounds(expr, position, fills):
+        witness = [arg.dtype.type(1) for arg in expr.args]
     else:
         witness = [
             arg.dtype.type(1 if k == position else bounds_of(arg).high)
             for k, arg in enumerate(expr.args)
         ]
-    witness[position if not expr.op.associative else 0] = fills[position]
+    witness[position] = fills[position]
     return fold(expr.op, witness, expr.dtype)
 
 

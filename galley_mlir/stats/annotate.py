@@ -60,7 +60,7 @@ def annotate_map(
         return Annotation(fill, dense_stats(estimator, tuple(sorted(expr.free))))
     if not drivers:
         return Annotation(fill, empty_stats(estimator, tuple(sorted(expr.free))))
-    parts = [args[position].stats for position in drivers]
+    parts = list({expr.args[position]: args[position].stats for position in drivers}.values())
     if not annihilating and len(parts) > 1:
         parts = [estimator.non_annihilating_map(parts)]
     if len(drivers) < len(args):

@@ -1,0 +1,150 @@
+"""Estimates for the expressions of one program. They steer choices and never decide soundness."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.algebra import bounds, fold
+from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
+from galley_mlir.ir.expr import Access, Expr, Index, Map
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.summary import Summary
+from galley_mlir.logical import cost
+from galley_mlir.logical.cost import Size, Work
+from galley_mlir.stats import (
+    Annotation,
+    Estimator,
+    annotate,
+    annotate_map,
+    dense_size,
+    dense_stats,
+    summarize,
+)
+
+_ORDINARY_VALUE = 1.5
+"""Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
+
+
+class Annotator:
+    """Annotates pointwise expressions over the inputs and over the results that it has priced."""
+
+    def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
+        self.tensors = tensors
+        self._estimator = estimator
+        self._annotations: dict[Expr, Annotation] = {}
+        self._work: dict[Expr, tuple[Work, ...]] = {}
+        self._results: dict[str, Access] = {}
+        self._summaries: dict[str, Summary] = {}
+
+    def annotate(self, expr: Expr) -> Annotation:
+        found = self._annotations.get(expr)
+        if found is None:
+            if isinstance(expr, Map):
+                args = [self.annotate(arg) for arg in expr.args]
+                found = annotate_map(expr, args, self._estimator, self._likely_bounds)
+            else:
+                found = annotate(expr, self._estimator, self._annotate_access, self._likely_bounds)
+            self._annotations[expr] = found
+        return found
+
+    def nnz(self, expr: Expr) -> float:
+        return self._estimator.estimate(self.annotate(expr).stats)
+
+    def density(self, expr: Expr) -> float:
+        return self.nnz(expr) / max(dense_size(expr.free), 1.0)
+
+    def is_sparse(self, expr: Expr) -> bool:
+        """Whether a kernel is likely to walk the stored entries of the expression."""
+        if isinstance(expr, Access) and expr.name in self.tensors:
+            return not self.tensors[expr.name].format.is_dense
+        return bool(expr.free) and self.density(expr) < cost.SPARSE_BELOW
+
+    def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
+        """The cost of a query, and the annotation of its result."""
+        estimator = self._estimator
+        fill, stats = self.annotate(query.body)
+        loops = query.indices + query.reduced
+        if len(loops) > len(query.body.free):
+            absent = tuple(index for index in loops if index not in query.body.free)
+            fill = fill if query.body.free else None
+            stats = estimator.annihilating_map([stats, dense_stats(estimator, absent)])
+        iterations = nnz = estimator.estimate(stats)
+        if query.reduced:
+            stats = estimator.aggregate(stats, query.reduced)
+            nnz = estimator.estimate(stats)
+            fill = None if fill is None else _aggregate_fill(query, fill)
+        if not query.indices:
+            fill = _ordinary(query.dtype)
+        result = Size(len(query.indices), dense_size(query.indices), nnz)
+        price = cost.query_cost(self._work_of(query.body), loops, iterations, result)
+        return price, Annotation(fill, stats)
+
+    def record(self, result: Access, annotation: Annotation) -> None:
+        """Make a priced result readable. A name keeps the first estimate that it was given."""
+        if result.name not in self._results:
+            self._results[result.name] = result
+            self._annotations[result] = annotation
+
+    def _annotate_access(self, access: Access) -> Annotation:
+        if not access.indices:
+            return Annotation(_ordinary(access.dtype), dense_stats(self._estimator, ()))
+        tensor = self.tensors.get(access.name)
+        if tensor is None:
+            return self._annotate_renamed(access.name, access.indices)
+        if len(access.indices) > 1 and tensor.format.is_dense:
+            # A kernel visits all of a dense matrix, so its zeros are not worth a scan.
+            return Annotation(None, dense_stats(self._estimator, access.indices))
+        return Annotation(tensor.fill, self._estimator.from_tensor(tensor, access.indices))
+
+    def _annotate_renamed(self, name: str, indices: tuple[Index, ...]) -> Annotation:
+        result = self._results[name]
+        fill, stats = self._annotations[result]
+        if name not in self._summaries:
+            summary = summarize(self._estimator, stats, result.indices, result.dtype, fill)
+            self._summaries[name] = summary
+        return Annotation(fill, self._estimator.from_tensor(self._summaries[name], indices))
+
+    def _work_of(self, expr: Expr) -> tuple[Work, ...]:
+        found = self._work.get(expr)
+        if found is None:
+            found = ()
+            if isinstance(expr, Access) and expr.indices:
+                sparse = self.is_sparse(expr)
+                found = (Work(expr.free, cost.SPARSE_READ if sparse else cost.DENSE_READ, sparse),)
+            elif isinstance(expr, Map) and expr.free:
+                found = tuple([w for arg in dict.fromkeys(expr.args) for w in self._work_of(arg)])
+                if own := cost.operator_cost(expr.op):
+                    found += (Work(expr.free, own),)
+            self._work[expr] = found
+        return found
+
+    def _likely_bounds(self, expr: Expr) -> Bounds:
+        return bounds(expr, self._likely_bounds_of_name)
+
+    def _likely_bounds_of_name(self, name: str) -> Bounds:
+        tensor = self.tensors.get(name)
+        if tensor is not None and tensor.shape:
+            return tensor.bounds
+        dtype = self._results[name].dtype if tensor is None else tensor.dtype
+        likely = bounds_of_values(np.asarray(_ordinary(dtype)))
+        if tensor is None and self.density(self._results[name]) < 1:
+            fill = self._annotations[self._results[name]].fill
+            return likely if fill is None else hull(likely, bounds_of_values(np.asarray(fill)))
+        return likely
+
+
+def _ordinary(dtype: DType) -> Scalar:
+    return dtype.type(_ORDINARY_VALUE)
+
+
+def _aggregate_fill(query: LogicalQuery, fill: Scalar) -> Scalar:
+    assert query.op is not None
+    if query.op.repeated is None or fill == 0:
+        return fill
+    count = np.float64(dense_size(query.reduced))
+    return fold(OPERATORS[query.op.repeated], [fill, count], query.dtype)

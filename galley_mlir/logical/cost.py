@@ -1,0 +1,85 @@
+"""The cost model (paper §4.2): a query pays for its iterations and for its result's entries.
+
+Costs are in nanoseconds on one core.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, KEEP_FINITE, POWER, REMAINDER
+
+QUERY = 10_000.0
+"""Starting a kernel and wrapping its result."""
+
+SPARSE_BELOW = 0.25
+"""An operand of lower density is taken to be stored in a sparse format."""
+
+SPARSE_READ = 0.4
+DENSE_READ = 0.2
+_ITERATION = 0.3
+_LOOP = 0.1
+_VECTORIZED = 0.15
+_SHORTEST_VECTOR = 4
+_DENSE_ENTRY = 0.5
+_SPARSE_ENTRY = 5.0
+_HASHED_ENTRY = 30.0
+_SCATTER = 1.0
+_DIVISION = 1.5
+_FUNCTION = 8.0
+
+SPARE_LOOPS = 3
+"""A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
+
+
+class Work(NamedTuple):
+    """One read or one operation in a query's body."""
+
+    indices: frozenset[Index]
+    cost: float
+    sparse: bool = False
+
+
+class Size(NamedTuple):
+    """A result's rank, its entries, and how many of them differ from its fill."""
+
+    rank: int
+    dense: float
+    nnz: float
+
+
+def operator_cost(op: Operator) -> float:
+    """What an operator adds to an iteration. Plain arithmetic hides behind the reads."""
+    if op in (DIVIDE, FLOOR_DIVIDE, REMAINDER):
+        return _DIVISION
+    if op == POWER:
+        return _FUNCTION
+    if op.symbol or op.associative:
+        return 0.0
+    return 0.0 if op in KEEP_FINITE and op.name not in _SLOW else _FUNCTION
+
+
+_SLOW = ("sqrt", "cbrt", "sin", "cos", "hypot", "logaddexp")
+
+
+def query_cost(
+    body: Sequence[Work], loops: Sequence[Index], iterations: float, result: Size
+) -> float:
+    """The cost of running `body` at `iterations` points of the space that `loops` span."""
+    scalar = _ITERATION + _LOOP * len(loops) + sum([work.cost for work in body])
+    sparse = frozenset().union(*[work.indices for work in body if work.sparse])
+    each = scalar
+    for index in loops:
+        if index.extent >= _SHORTEST_VECTOR and index not in sparse:
+            inner = 0.5 + sum([work.cost for work in body if index in work.indices])
+            each = min(each, _VECTORIZED * inner + (scalar + 1) / index.extent)
+    entry = _SPARSE_ENTRY if result.rank <= 2 or result.rank == len(loops) else _HASHED_ENTRY
+    scatter = _SCATTER * iterations if result.rank < len(loops) else 0.0
+    writing = min(result.dense * _DENSE_ENTRY, result.nnz * entry + scatter)
+    # A deep nest compiles slowly, and its outer loops may do far more than its innermost one.
+    widest = max([len(work.indices) for work in body], default=0)
+    excess = min(max(len(loops) - max(widest, result.rank) - SPARE_LOOPS, 0), 20)
+    return QUERY * 4.0**excess + iterations * each * 2.0**excess + writing

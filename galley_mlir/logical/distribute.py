@@ -1,0 +1,65 @@
+"""Pointwise distributivity (paper §4.1): the forms of an aggregate that the planner compares.
+
+    sum[j](t[j] * (S[s,j] + P[p,j]))    becomes  sum[j](t[j] * S[s,j] + t[j] * P[p,j])
+
+It pays when the terms are sparser than their sum, or have fewer indices. In floating point the
+terms may cancel, so `distribute=False` turns it off.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from galley_mlir.ir.expr import Aggregate, Expr, Map
+from galley_mlir.ir.operator import Operator
+from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.terms import combine, is_product, operands, other_arguments
+
+_MOST_TERMS = 100
+
+
+def distribute_once(node: Aggregate, laws: Laws) -> Iterator[Aggregate]:
+    """Single applications: into one sum go the factors that hold an index, or all the factors."""
+    product = node.body
+    if not isinstance(product, Map):
+        return
+    for position in _sums(product, node.op, laws):
+        total, others = product.args[position], other_arguments(product, position)
+        groups = [
+            tuple(k for k, factor in enumerate(others) if index in factor.free)
+            for index in node.indices
+            if index in total.free
+        ]
+        for group in dict.fromkeys([*filter(None, groups), tuple(range(len(others)))]):
+            moved = [others[k] for k in group]
+            terms = [combine(product.op, [*moved, term]) for term in operands(node.op, total)]
+            kept = [factor for k, factor in enumerate(others) if k not in group]
+            body = combine(product.op, [*kept, combine(node.op, terms)])
+            yield Aggregate(node.op, node.indices, body)
+
+
+def distribute_fully(node: Aggregate, laws: Laws) -> Aggregate | None:
+    """The aggregate of a sum of products, or None if it would have too many terms."""
+    terms: list[Expr] = []
+    pending = [node.body]
+    while pending:
+        if len(terms) + len(pending) > _MOST_TERMS:
+            return None
+        term = pending.pop()
+        position = next(_sums(term, node.op, laws), None) if isinstance(term, Map) else None
+        if isinstance(term, Map) and position is not None:
+            before, after = term.args[:position], term.args[position + 1 :]
+            parts = operands(node.op, term.args[position])
+            pending += [combine(term.op, [*before, part, *after]) for part in reversed(parts)]
+        else:
+            terms.append(term)
+    return Aggregate(node.op, node.indices, combine(node.op, terms)) if len(terms) > 1 else None
+
+
+def _sums(product: Map, over: Operator, laws: Laws) -> Iterator[int]:
+    """The positions of the factors that the others may be distributed over."""
+    if is_product(product):
+        for position, factor in enumerate(product.args):
+            is_sum = isinstance(factor, Map) and factor.op == over and factor.free
+            if is_sum and laws.can_expand(product, over, position):
+                yield position

@@ -1,0 +1,60 @@
+"""Stores the parts of a body that a query would otherwise evaluate again and again.
+
+    y[i] = sum[j](A[i,j] * exp(x[j]))
+    becomes  $1[j] = exp(x[j]);  y[i] = sum[j](A[i,j] * $1[j])
+
+It pays when the part is costly or reads several tensors, and has far fewer entries than the query
+has iterations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from galley_mlir.ir.expr import Expr, Index, Map
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.cost import QUERY
+from galley_mlir.logical.planner import CLEAR_GAIN
+from galley_mlir.logical.terms import combine, is_product, reads_tensors, replace_argument
+
+_MOST_HOISTED = 8
+
+
+def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
+    loops = frozenset(query.indices + query.reduced)
+    cost = catalog.price(query)[0]
+    for _ in range(_MOST_HOISTED):
+        if cost < 2 * QUERY:
+            break
+        for part, body in _hoistings(query.body, loops, catalog):
+            hoisted = replace(query, body=body)
+            remaining = catalog.price(hoisted)[0]
+            if remaining + catalog.cost_of_storing(part) < CLEAR_GAIN * cost:
+                query, cost = hoisted, remaining
+                break
+        else:
+            break
+    return query
+
+
+def _hoistings(
+    expr: Expr, loops: frozenset[Index], catalog: Catalog
+) -> Iterator[tuple[Expr, Expr]]:
+    """Each largest part that lacks a loop, and `expr` with that part stored."""
+    if not isinstance(expr, Map) or not expr.free:
+        return
+    if expr.free < loops and reads_tensors(expr):
+        yield expr, catalog.draft(None, (), expr)
+        return
+    if is_product(expr):
+        for free in dict.fromkeys(arg.free for arg in expr.args):
+            group = [arg for arg in expr.args if arg.free <= free]
+            part = combine(expr.op, group)
+            if free and free < loops and len(group) > 1 and reads_tensors(part):
+                rest = [arg for arg in expr.args if not arg.free <= free]
+                yield part, combine(expr.op, [*rest, catalog.draft(None, (), part)])
+    for position, arg in enumerate(expr.args):
+        for part, stored in _hoistings(arg, loops, catalog):
+            yield part, replace_argument(expr, position, stored)

@@ -1,0 +1,43 @@
+"""The logical optimizer's stages, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.input import Query
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.summary import Summary
+from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.inline import inline_free_definitions, live_queries
+from galley_mlir.logical.linearize import linearize
+from galley_mlir.logical.planner import Effort
+from galley_mlir.logical.statements import StatementPlanner
+from galley_mlir.stats import Estimator
+
+_ORDER_STEPS = {"exact": 2000, "greedy": 0}
+_DISTRIBUTIONS = 100
+
+
+def optimize(
+    queries: Sequence[Query],
+    outputs: Sequence[str],
+    tensors: Mapping[str, Summary],
+    *,
+    estimator: Estimator[Any],
+    search: str,
+    distribute: bool,
+    bounds_of_tensor: Callable[[str], Bounds],
+) -> LogicalPlan:
+    """The cheapest plan found for the outputs, each of which names one of the queries.
+
+    The plan is right for any tensors of these shapes and dtypes whose values lie within the bounds
+    that `bounds_of_tensor` gave. All else that `tensors` tell is used for costs alone.
+    """
+    outputs = list(dict.fromkeys(outputs))
+    catalog = Catalog(tensors, estimator, [query.name for query in queries])
+    queries = inline_free_definitions(live_queries(queries, outputs), outputs)
+    effort = Effort(_ORDER_STEPS[search], _DISTRIBUTIONS)
+    planner = StatementPlanner(queries, catalog, effort, distribute, bounds_of_tensor)
+    return linearize([plan.query for plan in planner.plan_program(outputs)], outputs, catalog)

@@ -1,0 +1,142 @@
+"""Plans one expression: turns its aggregates into drafts, innermost first (paper §4.4 and §4.5).
+
+An aggregate that could not be lifted into the one around it must be computed before it, so
+working from the inside out respects the restrictions on the elimination order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from galley_mlir.ir.algebra import may_distribute
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Map
+from galley_mlir.ir.operator import Operator
+from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.distribute import distribute_fully, distribute_once
+from galley_mlir.logical.eliminate import Eliminator, Residual
+from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.lift import lift_aggregates
+from galley_mlir.logical.mask import push_masks
+from galley_mlir.logical.repeat import repeat
+from galley_mlir.logical.search import search_order
+from galley_mlir.logical.terms import combine, is_product, other_arguments, replace_argument
+
+CLEAR_GAIN = 0.85
+"""A form that departs from the program is taken only if it costs less than this share."""
+
+_STEPS_A_SEARCH = 600
+
+
+@dataclass
+class Effort:
+    """What a program's searches may still spend, in steps, and what they have found."""
+
+    order_steps: int
+    distributions: int
+    orders: dict[Aggregate, Expr] = field(default_factory=dict)
+
+
+class Planner:
+    def __init__(self, catalog: Catalog, laws: Laws, effort: Effort) -> None:
+        self._catalog = catalog
+        self._laws = laws
+        self._effort = effort
+        self._plans: dict[tuple[Aggregate, bool], Expr] = {}
+
+    def plan(self, expr: Expr, distribute: bool) -> Expr:
+        """A pointwise expression over drafts, equal to `expr`."""
+        if isinstance(expr, Map):
+            expr = push_masks(expr, self._catalog, self._laws)
+        if isinstance(expr, Map):
+            args = tuple(self.plan(arg, distribute) for arg in expr.args)
+            return combine(expr.op, args) if expr.op.associative else Map(expr.op, args, expr.dtype)
+        if not isinstance(expr, Aggregate):
+            return expr
+        if (expr, distribute) not in self._plans:
+            best = self._reduce(expr.op, expr.indices, self.plan(expr.body, distribute))
+            self._plans[expr, distribute] = self._distribute(expr, best) if distribute else best
+        return self._plans[expr, distribute]
+
+    def _distribute(self, node: Aggregate, undistributed: Expr) -> Expr:
+        """The greedy search of §4.1: take the best single application, and go on from there."""
+        if isinstance(node.body, Map) and node.body.op == node.op:
+            terms = [Aggregate(node.op, node.indices, term) for term in node.body.args]
+            return self._cheaper(undistributed, self.plan(combine(node.op, terms), True))
+        forms = list(distribute_once(node, self._laws))
+        if not forms or self._effort.distributions <= 0:
+            return undistributed
+        best = undistributed
+        if (expanded := distribute_fully(node, self._laws)) is not None:
+            best = self._cheaper(best, self._try(expanded))
+        trials = [(self._try(form), form) for form in forms if self._effort.distributions > 0]
+        if trials:
+            plan, form = min(trials, key=lambda trial: self._catalog.cost(trial[0]))
+            if self._cheaper(undistributed, plan) is plan:
+                further = self.plan(lift_aggregates(form, self._laws), True)
+                plan = self._cheaper(plan, further)
+                best = min(plan, best, key=self._catalog.cost)
+        return best
+
+    def _try(self, form: Aggregate) -> Expr:
+        self._effort.distributions -= 1
+        return self.plan(lift_aggregates(form, self._laws), False)
+
+    def _cheaper(self, usual: Expr, other: Expr) -> Expr:
+        cost = self._catalog.cost
+        return other if cost(other) < CLEAR_GAIN * cost(usual) else usual
+
+    def _reduce(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
+        """A plan for `op[indices](body)`, where the body holds no aggregate."""
+        present = tuple(index for index in indices if index in body.free)
+        result = self._reduce_present(op, present, body) if present else body
+        for index in indices:
+            if index not in present:
+                repeated = repeat(op, index, result)
+                result = self._query(op, (index,), result) if repeated is None else repeated
+        return result
+
+    def _reduce_present(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
+        if not isinstance(body, Map):
+            return self._query(op, indices, body)
+        if body.op == op:
+            terms = combine(op, [self._reduce(op, indices, term) for term in body.args])
+            return self._cheaper(self._query(op, indices, body), terms)
+        separable = is_product(body) and not all(arg.free.issuperset(indices) for arg in body.args)
+        if separable and self._laws.can_factor(body, op):
+            best = self._search(Aggregate(op, indices, body))
+        else:
+            best = self._query(op, indices, body)
+        descended = self._descend(op, indices, body)
+        return best if descended is None else self._cheaper(best, descended)
+
+    def _descend(self, op: Operator, indices: tuple[Index, ...], body: Map) -> Expr | None:
+        """Aggregate inside one argument the indices that no other argument holds."""
+        for position, arg in enumerate(body.args):
+            if is_product(body) and not _lets_through(arg, op):
+                continue
+            own = arg.free.difference(*[each.free for each in other_arguments(body, position)])
+            private = tuple(index for index in indices if index in own)
+            if private and self._laws.can_factor(body, op, position):
+                rest = tuple(index for index in indices if index not in own)
+                inside = replace_argument(body, position, self._reduce(op, private, arg))
+                return self._reduce(op, rest, inside)
+        return None
+
+    def _search(self, node: Aggregate) -> Expr:
+        effort = self._effort
+        if node not in effort.orders:
+            assert isinstance(node.body, Map)
+            eliminator = Eliminator(self._catalog, node.op, node.body.op, node.dtype)
+            budget = min(effort.order_steps, _STEPS_A_SEARCH)
+            plan, tried = search_order(Residual(node.body.args, node.indices), eliminator, budget)
+            effort.order_steps -= tried
+            effort.orders[node] = self._catalog.share(plan)
+        return effort.orders[node]
+
+    def _query(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
+        return self._catalog.share(self._catalog.draft(op, indices, body))
+
+
+def _lets_through(expr: Expr, op: Operator) -> bool:
+    """Whether an aggregate may get below the top of the expression, or meets a blocking one."""
+    return isinstance(expr, Map) and (expr.op == op or may_distribute(expr.op, op, expr.dtype, 0))
