@@ -10,6 +10,7 @@ import numpy as np
 from galley_mlir.ir.algebra import bounds, fold
 from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.expr import Access, Expr, Index, Map
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.operators import OPERATORS
@@ -28,6 +29,9 @@ from galley_mlir.stats import (
 
 _ORDINARY_VALUE = 1.5
 """Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
+
+_LONGEST_RUN = 1024
+_FULL_RUN = 0.75
 
 
 class Annotator:
@@ -80,7 +84,8 @@ class Annotator:
             fill = None if fill is None else _aggregate_fill(query, fill)
         if not query.indices:
             fill = _ordinary(query.dtype)
-        result = Size(len(query.indices), dense_size(query.indices), nnz)
+        run = max([index.extent for index in self._dense_levels(stats, query.indices)], default=1)
+        result = Size(len(query.indices), dense_size(query.indices), nnz, run)
         price = cost.query_cost(self._work_of(query.body), loops, iterations, result)
         return price, Annotation(fill, stats)
 
@@ -114,14 +119,33 @@ class Annotator:
         if found is None:
             found = ()
             if isinstance(expr, Access) and expr.indices:
-                sparse = self.is_sparse(expr)
-                found = (Work(expr.free, cost.SPARSE_READ if sparse else cost.DENSE_READ, sparse),)
+                found = (self._read(expr),)
             elif isinstance(expr, Map) and expr.free:
                 found = tuple([w for arg in dict.fromkeys(expr.args) for w in self._work_of(arg)])
                 if own := cost.operator_cost(expr.op):
                     found += (Work(expr.free, own),)
             self._work[expr] = found
         return found
+
+    def _read(self, access: Access) -> Work:
+        if not self.is_sparse(access):
+            return Work(access.free, cost.DENSE_READ)
+        if access.name in self.tensors:
+            levels, order = self.tensors[access.name].format
+            dense = [access.indices[order[-1]]] if levels[-1] == DENSE else []
+        else:
+            dense = self._dense_levels(self.annotate(access).stats, access.indices)
+        return Work(access.free, cost.SPARSE_READ, access.free.difference(dense))
+
+    def _dense_levels(self, stats: Any, indices: tuple[Index, ...]) -> list[Index]:
+        """At most one short index along which a result is dense wherever it has entries."""
+        estimator = self._estimator
+        for index in indices if len(indices) > 1 else ():
+            if 1 < index.extent <= _LONGEST_RUN:
+                runs = estimator.estimate(estimator.aggregate(stats, (index,)))
+                if estimator.estimate(stats) >= _FULL_RUN * runs * index.extent:
+                    return [index]
+        return []
 
     def _likely_bounds(self, expr: Expr) -> Bounds:
         return bounds(expr, self._likely_bounds_of_name)

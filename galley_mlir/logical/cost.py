@@ -36,19 +36,20 @@ SPARE_LOOPS = 3
 
 
 class Work(NamedTuple):
-    """One read or one operation in a query's body."""
+    """One read or one operation in a query's body, and the indices that it walks sparsely."""
 
     indices: frozenset[Index]
     cost: float
-    sparse: bool = False
+    sparse: frozenset[Index] = frozenset()
 
 
 class Size(NamedTuple):
-    """A result's rank, its entries, and how many of them differ from its fill."""
+    """A result's rank, its entries, and how many differ from its fill, in dense runs of `run`."""
 
     rank: int
     dense: float
     nnz: float
+    run: int = 1
 
 
 def operator_cost(op: Operator) -> float:
@@ -70,16 +71,22 @@ def query_cost(
 ) -> float:
     """The cost of running `body` at `iterations` points of the space that `loops` span."""
     scalar = _ITERATION + _LOOP * len(loops) + sum([work.cost for work in body])
-    sparse = frozenset().union(*[work.indices for work in body if work.sparse])
+    sparse = frozenset().union(*[work.sparse for work in body])
     each = scalar
     for index in loops:
         if index.extent >= _SHORTEST_VECTOR and index not in sparse:
             inner = 0.5 + sum([work.cost for work in body if index in work.indices])
             each = min(each, _VECTORIZED * inner + (scalar + 1) / index.extent)
-    entry = _SPARSE_ENTRY if result.rank <= 2 or result.rank == len(loops) else _HASHED_ENTRY
-    scatter = _SCATTER * iterations if result.rank < len(loops) else 0.0
-    writing = min(result.dense * _DENSE_ENTRY, result.nnz * entry + scatter)
+    writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
     # A deep nest compiles slowly, and its outer loops may do far more than its innermost one.
     widest = max([len(work.indices) for work in body], default=0)
     excess = min(max(len(loops) - max(widest, result.rank) - SPARE_LOOPS, 0), 20)
     return QUERY * 4.0**excess + iterations * each * 2.0**excess + writing
+
+
+def _writing_cost(result: Size, updates: float) -> float:
+    """The cheaper of a dense and a sparse result. `updates` add to entries, in any order."""
+    sparse_levels = result.rank - (result.run > 1)
+    entry = _HASHED_ENTRY if updates and sparse_levels > 2 else _SPARSE_ENTRY
+    sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
+    return min(result.dense * _DENSE_ENTRY, sparse)

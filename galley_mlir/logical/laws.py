@@ -79,7 +79,7 @@ class Laws:
             holds = all(self._distributes(node, over, 0, (arg,)) for arg in node.args)
         else:
             holds = self._distributes(node, over, position, other_arguments(node, position))
-        return holds and (not _needs_order(node, over) or self.values.keeps_order(node))
+        return holds and (not _needs_order(node, over) or self.values.keeps_order(node, over))
 
     def _distributes(
         self, node: Map, over: Operator, position: int, others: tuple[Expr, ...]

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import TypeVar
 
 from galley_mlir.ir.algebra import bounds, identity, is_exact
 from galley_mlir.ir.bounds import Bounds, bounds_of_dtype, hull
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, accesses, children
+from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import KEEP_FINITE
-from galley_mlir.logical.terms import in_dependency_order
+from galley_mlir.logical.terms import in_dependency_order, operands
 
 Fact = TypeVar("Fact")
 
@@ -54,10 +56,13 @@ class Values:
         """Whether an integer expression stays inside its dtype."""
         return self.bounds(expr) != bounds_of_dtype(expr.dtype)
 
-    def keeps_order(self, product: Map) -> bool:
-        """Whether no selection of the arguments, in any order, wraps around or gives NaN."""
+    def keeps_order(self, product: Map, over: Operator) -> bool:
+        """Whether no selection of the arguments, in any order, wraps around or gives NaN.
+
+        An argument that is itself an `over` may be replaced by any of its operands.
+        """
         neutral = identity(product.op, product.dtype)
-        found = [self.bounds(arg) for arg in product.args]
+        found = [reduce(hull, map(self.bounds, operands(over, arg))) for arg in product.args]
         if neutral is not None:
             found = [hull(arg, self.bounds(Literal(neutral))) for arg in found]
         stand_ins = tuple(Access(str(k), (), product.dtype) for k in range(len(found)))

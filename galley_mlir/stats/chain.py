@@ -165,6 +165,7 @@ def _tracked_degrees(extents: dict[int, float]) -> list[tuple[int, int]]:
         pairs += [(bit, everything ^ bit) for bit in extents]
     if len(extents) > 2:
         pairs += [(everything ^ bit, bit) for bit in extents]
+        pairs += [(0, everything ^ bit) for bit in extents]
     return pairs
 
 

@@ -113,7 +113,8 @@ def test_plans_keep_the_meaning(family):
             if wanted.dtype.kind != "f":
                 np.testing.assert_array_equal(found, wanted, message)
                 continue
-            # Factoring an infinity out of a sum may spare a NaN. No rewrite may make one.
-            decided = ~np.isnan(wanted) if family == "infinite" else ...
+            # A mask, or factoring out of a sum, may spare a NaN. No rewrite may make one.
+            may_spare = family == "infinite" or "where(" in str(plan)
+            decided = ~np.isnan(wanted) if may_spare else ...
             np.testing.assert_allclose(found[decided], wanted[decided], 1e-9, 1e-6, err_msg=message)
     assert checked > PROGRAMS / 2
