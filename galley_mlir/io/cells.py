@@ -11,7 +11,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from galley_mlir.io.dialect import COMMENT_MARKS, GROUPED, Dialect, decimal_mark, split_line
+from galley_mlir.io.dialect import (
+    COMMENT_MARKS,
+    GROUPED,
+    SPREADSHEET_ERROR,
+    Dialect,
+    decimal_mark,
+    split_line,
+)
 from galley_mlir.storage.values import Array
 
 _MARK = f"({'|'.join(COMMENT_MARKS)})"
@@ -42,6 +49,10 @@ class RowError(Exception):
         self.row, self.cause = row, cause
 
 
+class WidthError(RowError):
+    """A row has too many fields or too few."""
+
+
 def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array]:
     """The lines that hold cells, trimmed, and the place of each among the block's lines."""
     if b"\r" in block:
@@ -56,13 +67,13 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array]:
     for mark in COMMENT_MARKS:
         if mark.encode() in block:
             keep &= ~as_numpy(pc.starts_with(bare, mark))
+    if b"#" in block:
+        keep |= as_numpy(pc.match_substring_regex(bare, f"^{SPREADSHEET_ERROR}"))
     places = keep.nonzero()[0]
     return lines.take(as_arrow(places)), places
 
 
-def read_untidy(
-    block: bytes, dialect: Dialect, width: int, columns: Sequence[Column], advice: str
-) -> list[Any]:
+def read_untidy(block: bytes, dialect: Dialect, width: int, columns: Sequence[Column]) -> list[Any]:
     """The columns: NumPy arrays, and Arrow arrays for names. Raises `RowError`."""
     lines, _ = significant_lines(block, dialect)
     has_names = any(column.holds is Holds.NAME for column in columns)
@@ -81,7 +92,7 @@ def read_untidy(
     if misfits.any():
         row = int(misfits.argmax())
         found = f"{counts[row]}: {shown(lines[row].as_py())}"
-        raise RowError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.{advice}")
+        raise WidthError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.")
     results, errors = [], []
     for column in columns:
         cells = rows.values.take(as_arrow(offsets[:-1] + column.position))

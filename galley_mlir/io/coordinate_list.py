@@ -20,7 +20,8 @@ from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import MAX_RANK
 from galley_mlir.storage.values import Array
 
-Names = list[str] | tuple[list[str] | None, ...] | None
+Names = Any
+"""Arrow strings for a graph; else a tuple of these, with `None` for ids that are numbers."""
 
 _WIDTH_ADVICE = " If the lines before the data are not rows, pass skip_rows=."
 _ID_ADVICE = " If ids are names, pass ids='names'; for a table of values, kind='table'."
@@ -40,8 +41,11 @@ def read_coordinate_list(
         return from_entries(
             shape, [np.empty(0, np.int32)] * len(shape), np.empty(0, np.int64)
         ), None
-    positions = _positions(head, options, text)
     rank = options.ndim or (None if shape is None else len(shape))
+    positions = _positions(head, options, text)
+    may_be_graph = kind == "edges" and rank in (None, 2) and options.columns is None
+    if may_be_graph and (edge_columns := head.edge_columns()):
+        positions, rank = edge_columns, 2
     if kind == "table" or (kind == "edges" and len(positions) == 1 and options.ids is None):
         return _read_values(text, head, positions, dtype), None
     if rank is None:
@@ -83,7 +87,7 @@ def read_coordinate_list(
 def _positions(head: Head, options: TextOptions, text: Text) -> list[int]:
     """The columns to read, ids first."""
     if options.columns is None:
-        return head.usual_columns() or [0]
+        return head.filled_columns() or [0]
     labels = [label.casefold() for label in head.header or ()]
     positions = []
     for wanted in options.columns:
@@ -126,8 +130,7 @@ def _number_names(
         return ids, None
     if not is_graph:
         pairs = [_encode(c) if named else (c, None) for c, named in zip(ids, is_named, strict=True)]
-        names = tuple(None if found is None else found.to_pylist() for _, found in pairs)
-        return [codes for codes, _ in pairs], names
+        return [codes for codes, _ in pairs], tuple(names for _, names in pairs)
     codes, found = _encode(pa.chunked_array(ids[0].chunks + ids[1].chunks, pa.string()))
     ends = codes.reshape(2, -1)
     first_seen = np.full(len(found), codes.size)
@@ -136,7 +139,7 @@ def _number_names(
     order = first_seen.argsort()
     numbers = np.empty(len(found), codes.dtype)
     numbers[order] = np.arange(len(found))
-    return list(numbers[ends]), found.take(as_arrow(order)).to_pylist()
+    return list(numbers[ends]), found.take(as_arrow(order))
 
 
 def _encode(names: Any) -> tuple[Array, Any]:

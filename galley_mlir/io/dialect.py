@@ -11,6 +11,9 @@ from dataclasses import dataclass
 from galley_mlir.io.text import Line
 
 COMMENT_MARKS = ("#", "%", "//")
+SPREADSHEET_ERROR = r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)"
+"""A damaged cell, which must not pass for a comment."""
+
 GROUPED = r"[+-]?[1-9]\d{0,2}%s\d{3}"
 """A number whose one mark, put in for `%s`, may be decimal or may separate thousands."""
 
@@ -43,7 +46,7 @@ def sample_of(lines: Iterable[Line]) -> list[Line]:
     kept = (
         line
         for line in lines
-        if line.text.strip(',;|" \t') and not line.text.lstrip('"').startswith(COMMENT_MARKS)
+        if line.text.strip(',;|" \t') and not _is_comment(line.text.lstrip('"'))
     )
     return list(itertools.islice(kept, _SAMPLE_LINES))
 
@@ -93,6 +96,10 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
             return mark
         weak = weak or ("." if mark == "." else None)
     return weak
+
+
+def _is_comment(text: str) -> bool:
+    return text.startswith(COMMENT_MARKS) and not re.match(SPREADSHEET_ERROR, text)
 
 
 def _sniff_delimiter(texts: Sequence[str]) -> str | None:

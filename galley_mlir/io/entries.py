@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT64_MAX
-from galley_mlir.storage.sorting import is_strictly_sorted
+from galley_mlir.storage.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
@@ -47,7 +47,10 @@ def from_entries(shape: tuple[int, ...], coords: Sequence[Array], values: Array)
     """Checked entries, with duplicates summed. A matrix listed by columns is stored by columns."""
     if len(shape) == 2:
         for order in (0, 1), (1, 0):
-            if is_strictly_sorted([coords[dimension] for dimension in order]):
+            is_sorted, is_unique = inspect_order([coords[dimension] for dimension in order])
+            if is_sorted:
                 format = sparse_format(shape, len(values), order)
-                return assemble(shape, format, coords, values, 0, is_sorted=True)
+                return assemble(
+                    shape, format, coords, values, 0, is_sorted=True, is_unique=is_unique
+                )
     return assemble(shape, sparse_format(shape, len(values)), coords, values, 0, is_unique=False)

@@ -39,17 +39,25 @@ class Head:
     def is_numeric(self, position: int) -> bool:
         return _mostly_values(self.cells(position))
 
-    def usual_columns(self) -> list[int]:
-        """All but empty columns and a data frame's index, ordered by the header if it is plain."""
-        positions = [p for p in range(self.width) if any(self.cells(p)) or not self.rows]
+    def filled_columns(self) -> list[int]:
+        """All but empty columns and a data frame's index."""
+        promised = [p for p, label in enumerate(self.header or ()) if _role(label) is not None]
+        positions = [p for p in range(self.width) if any(self.cells(p)) or p in promised]
         if self.header is None or len(self.header) != self.width or not positions:
             return positions
         if not self.header[positions[0]] and all(self.header[p] for p in positions[1:]):
             positions = positions[1:]
-        roles = {_role(self.header[position]): position for position in positions}
-        if len(positions) > 1 and set(roles) == set(range(len(positions))):
-            return [roles[role] for role in range(len(positions))]
         return positions
+
+    def edge_columns(self) -> list[int] | None:
+        """Where the header names a source and a target: those, then what could be the weight."""
+        labels = self.header or []
+        roles = [_role(label) for label in labels[: self.width]]
+        if roles.count(0) != 1 or roles.count(1) != 1:
+            return None
+        others = [p for p in self.filled_columns() if p >= len(roles) or roles[p] not in (0, 1)]
+        weights = [p for p in others if roles[p : p + 1] == [2] or self.is_numeric(p)]
+        return [roles.index(0), roles.index(1), *weights]
 
 
 def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
@@ -69,8 +77,11 @@ def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
 
     def is_text(row: Sequence[str]) -> bool:
         if len(row) != width:
-            return not _starts_with_value(row) and (
-                _starts_with_value(body[0]) or _is_title(row, width, dialect)
+            ends_like_data = all(map(_is_value, row[-max(2, width - 1) :]))
+            return (
+                not _starts_with_value(row)
+                and not ends_like_data
+                and (_starts_with_value(body[0]) or _is_title(row, width, dialect))
             )
         return bool(numeric) and not any(_is_value(row[p]) for p in numeric)
 
@@ -82,6 +93,8 @@ def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
         is_known = start < len(rows) and {0, 1} <= set(map(_role, rows[start]))
         if start < len(rows) and (options.header or (options.header is None and is_known)):
             start, header = start + 1, rows[start]
+    if header is not None and options.columns is None and 2 in map(_role, header[width:]):
+        width = len(header)  # weights are promised, so their absence is a fault
     first_line = sample[start].number if start < len(rows) else sample[-1].number + 1
     is_certain = bool(numeric) or header is not None or options.header is not None
     return Head(dialect, first_line, width, header, rows[start:], is_certain)

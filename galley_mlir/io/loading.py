@@ -93,7 +93,13 @@ def load(
     if names is not None and text.guessed_code_page:
         message = f"{source.path} is not UTF-8, so names were read as Windows-1252. Pass encoding=."
         warnings.warn(message, UnicodeWarning, stacklevel=2)
-    return result, names
+    return result, _listed(names)
+
+
+def _listed(names: Any) -> Any:
+    if isinstance(names, tuple):
+        return tuple(map(_listed, names))
+    return None if names is None else names.to_pylist()
 
 
 def _kind(source: Source, kind: str | None) -> str:

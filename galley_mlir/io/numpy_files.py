@@ -80,7 +80,9 @@ def write_npz(stream: Any, storage: Storage) -> None:
     coords, values = export.to_coords(storage, copy=False)
     stacked = np.array(coords, np.int64).reshape(len(coords), len(values))
     shape = np.array(storage.shape, np.int64)
-    np.savez_compressed(stream, data=values, coords=stacked, shape=shape, fill_value=storage.fill)
+    np.savez_compressed(
+        stream, format="coo", data=values, coords=stacked, shape=shape, fill_value=storage.fill
+    )
 
 
 def _read_array(stream: Any, size: int | None, source: Source, held: int) -> Array:

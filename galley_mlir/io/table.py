@@ -21,7 +21,15 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from galley_mlir.errors import FileFormatError
-from galley_mlir.io.cells import Column, Holds, RowError, as_numpy, read_untidy, significant_lines
+from galley_mlir.io.cells import (
+    Column,
+    Holds,
+    RowError,
+    WidthError,
+    as_numpy,
+    read_untidy,
+    significant_lines,
+)
 from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
 from galley_mlir.io.text import Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
@@ -29,7 +37,7 @@ from galley_mlir.storage.levels import INT32_MAX
 _WORKING_COPIES = 3
 """Joining and sorting the columns holds about this many times their size."""
 
-_ARROW_TYPES = {
+_WIDE_TYPES = {
     Holds.INDEX: pa.int64(),
     Holds.NAME: pa.string(),
     Holds.INTEGER: pa.int64(),
@@ -37,6 +45,7 @@ _ARROW_TYPES = {
     Holds.REAL: pa.float64(),
     Holds.NUMBER: pa.int64(),
 }
+_NARROW_TYPES = _WIDE_TYPES | {Holds.INDEX: pa.int32()}
 
 
 @dataclass
@@ -49,7 +58,7 @@ class Table:
     width: int
     columns: Sequence[Column]
     advice: str = ""
-    """What to add to the message about a line with another number of fields."""
+    """What to add to the message if the first row has another number of fields."""
 
     _rows_by_block: list[int] = field(default_factory=list)
 
@@ -65,7 +74,9 @@ class Table:
                     arrays = pending.result()
                 except RowError as error:
                     self._rows_by_block.append(error.row + 1)
-                    raise self.fault(error.cause, sum(self._rows_by_block) - 1) from None
+                    row = sum(self._rows_by_block) - 1
+                    advice = self.advice if isinstance(error, WidthError) and not row else ""
+                    raise self.fault(error.cause + advice, row) from None
                 self._rows_by_block.append(len(arrays[0]))
                 held += sum(array.nbytes for array in arrays)
                 self.text.source.require(_WORKING_COPIES * held)
@@ -98,9 +109,11 @@ class Table:
             queue.extend(itertools.islice(tasks, 1))
 
     def _read_block(self, block: bytes) -> list[Any]:
+        if not block.isascii() and any(column.holds is Holds.NAME for column in self.columns):
+            block = block.replace("\u00a0".encode(), b" ")  # names that look alike are alike
         arrays = self._read_tidy(block)
         if arrays is None:
-            arrays = read_untidy(block, self.dialect, self.width, self.columns, self.advice)
+            arrays = read_untidy(block, self.dialect, self.width, self.columns)
         return [
             _narrowed(array) if column.holds is Holds.INDEX else array
             for array, column in zip(arrays, self.columns, strict=True)
@@ -116,38 +129,47 @@ class Table:
             return None
         if self.dialect.delimiter is None and takes_any_text and _has_uneven_gaps(block):
             return None
-        types = {str(column.position): _ARROW_TYPES[column.holds] for column in self.columns}
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(block),
-                csv.ReadOptions(
-                    column_names=[str(position) for position in range(self.width)],
-                    use_threads=False,
-                    block_size=len(block) + 1,
-                ),
-                csv.ParseOptions(
-                    delimiter=self.dialect.usual_gap, quote_char='"' if b'"' in block else False
-                ),
-                csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=types,
-                    null_values=[],
-                    include_columns=list(types),
-                    decimal_point=self.dialect.decimal or ".",
-                ),
-            )
-        except pa.ArrowInvalid:
+        has_quotes = b'"' in block
+        table = self._parse(block, has_quotes, _NARROW_TYPES)
+        if table is None:
+            table = self._parse(block, has_quotes, _WIDE_TYPES)
+        if table is None:
             return None
         arrays = []
         for chunked, column in zip(table.columns, self.columns, strict=True):
             array = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
             if column.holds is not Holds.NAME:
                 arrays.append(as_numpy(array))
-            elif as_numpy(pc.match_substring_regex(array, r'^\s*$|["\r\n]')).any():
+                continue
+            names = pc.utf8_trim_whitespace(array)
+            if not as_numpy(pc.binary_length(names)).all():
                 return None
-            else:
-                arrays.append(pc.utf8_trim_whitespace(array))
+            if has_quotes and as_numpy(pc.match_substring_regex(array, r'["\r\n]')).any():
+                return None
+            arrays.append(names)
         return arrays
+
+    def _parse(self, block: bytes, has_quotes: bool, types: dict[Holds, Any]) -> Any:
+        wanted = {str(column.position): types[column.holds] for column in self.columns}
+        try:
+            return csv.read_csv(
+                pa.BufferReader(block),
+                csv.ReadOptions(
+                    column_names=[str(position) for position in range(self.width)],
+                    use_threads=False,
+                    block_size=len(block) + 1,
+                ),
+                csv.ParseOptions(delimiter=self.dialect.usual_gap, quote_char=has_quotes and '"'),
+                csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=wanted,
+                    null_values=[],
+                    include_columns=list(wanted),
+                    decimal_point=self.dialect.decimal or ".",
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
 
 
 def _has_uneven_gaps(block: bytes) -> bool:
@@ -155,7 +177,7 @@ def _has_uneven_gaps(block: bytes) -> bool:
 
 
 def _narrowed(indices: Any) -> Any:
-    fits = not len(indices) or indices.view(np.uint64).max() < INT32_MAX
+    fits = indices.dtype != np.int32 and indices.view(np.uint64).max(initial=0) <= INT32_MAX
     return indices.astype(np.int32) if fits else indices
 
 
@@ -163,7 +185,7 @@ def _joined(parts: list[Any], column: Column) -> Any:
     if column.holds is Holds.NAME:
         return pa.chunked_array(parts, pa.string())
     if not parts:
-        return np.empty(0, str(_ARROW_TYPES[column.holds]))
+        return np.empty(0, str(_WIDE_TYPES[column.holds]))
     joined = np.concatenate(parts)
     parts.clear()
     return joined

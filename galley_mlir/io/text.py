@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from galley_mlir.io.files import Source
 
-BLOCK_BYTES = 1 << 20
+BLOCK_BYTES = 1 << 21
+_FIRST_BLOCK_BYTES = 1 << 13  # small, since the head of a file is read several times
 _LONGEST_LINE = 1 << 24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,8 +18,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Windows-1252, with its five unassigned bytes kept apart so that different names stay different.
-_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+# Bytes that are not UTF-8, as Windows-1252. Its five unassigned ones stay distinct.
+_WINDOWS = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
@@ -73,7 +76,7 @@ class Text:
 
     def _chunks(self) -> Iterator[bytes]:
         with self.source.open() as (stream, is_packed):
-            chunk = stream.read(max(BLOCK_BYTES, 4096))
+            chunk = stream.read(_FIRST_BLOCK_BYTES)
             decoder = self._decoder(chunk)
             total = 0
             while True:
@@ -109,7 +112,7 @@ class Text:
             block.decode()
         except UnicodeDecodeError:
             self.guessed_code_page = True
-            return codecs.charmap_decode(block, "strict", _WINDOWS)[0].encode()
+            return block.decode(errors="surrogateescape").translate(_WINDOWS).encode()
         return block
 
 

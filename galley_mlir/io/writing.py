@@ -28,7 +28,7 @@ def write_matrix_market(stream: Any, storage: Storage) -> None:
         layout, indices, values = "array", [], dense_array(storage).reshape(-1, order="F")
     else:
         coords, values = to_coords(storage, copy=False)
-        layout, indices = "coordinate", [column + 1 for column in coords]
+        layout, indices = "coordinate", [column.astype(np.int64) + 1 for column in coords]
         indices += [np.ones(len(values), np.int8)] * is_vector
         sizes.append(len(values))
     field = {"f": "real", "c": "complex"}.get(dtype.kind, "integer")
@@ -48,7 +48,7 @@ def write_matrix_market(stream: Any, storage: Storage) -> None:
 def write_coordinates(stream: Any, storage: Storage, delimiter: str, base: int) -> None:
     """One entry a line. A zero in the last corner keeps extents that the entries do not reach."""
     coords, values = to_coords(storage, copy=False)
-    write_rows(stream, [*(column + base for column in coords), values], delimiter)
+    write_rows(stream, [*(column.astype(np.int64) + base for column in coords), values], delimiter)
     reached = [
         len(column) > 0 and int(column.max()) == size - 1
         for column, size in zip(coords, storage.shape, strict=True)

@@ -19,7 +19,7 @@ from galley_mlir.storage.levels import (
     walk_tree,
 )
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.sorting import is_strictly_sorted, sort_entries, sum_duplicates
+from galley_mlir.storage.sorting import inspect_order, sort_entries, sum_duplicates
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS, Array, native_values
 
@@ -44,8 +44,9 @@ def assemble(
     sizes = [shape[dimension] for dimension in format.order]
     columns = [coords[dimension] for dimension in format.order]
     columns = [c if c.dtype == INT32 else c.astype(INT64, copy=False) for c in columns]
-    if columns and not (is_sorted and is_unique) and is_strictly_sorted(columns):
-        is_sorted = is_unique = True
+    if columns and not is_sorted:
+        is_sorted, is_strict = inspect_order(columns)
+        is_unique = is_unique or is_strict
     if not is_sorted:
         working = len(values) * (16 + 4 * len(shape) + values.itemsize)
         require_memory(working, "Sorting the entries", "Free some memory.")

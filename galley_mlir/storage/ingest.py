@@ -41,6 +41,10 @@ def _reader_for(kind: type) -> Reader:
         return read_scipy
     if issubclass(kind, getattr(sys.modules.get("sparse"), "SparseArray", ())):
         return read_pydata
+    if issubclass(kind, getattr(sys.modules.get("dask.array"), "Array", ())):
+        from galley_mlir.storage.held.dask_arrays import read_dask
+
+        return read_dask
     return _read_array_like
 
 

@@ -25,6 +25,8 @@ _KEPT_RESULTS = 8
 def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
     """The action's result. It may share buffers with the sources."""
     source = sources[0]
+    if (in_place := source.rearranged(action)) is not None:
+        return in_place
     match action:
         case Concat():
             return _concat(action, sources)
@@ -62,17 +64,22 @@ def _empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:
     return assemble(shape, format, coords, source.values[:0].copy(), source.fill)
 
 
-def _select(action: Select, source: Storage) -> Storage:
-    shape = action.shape
-    if 0 in shape:
-        return _empty_like(source, shape)
+def selected_spans(action: Select) -> list[range]:
+    """The coordinates that are read in each source dimension, for a result that is not empty."""
     spans = [
-        range(pick.start, pick.start + pick.step * shape[pick.axis], pick.step)
+        range(pick.start, pick.start + pick.step * action.shape[pick.axis], pick.step)
         if isinstance(pick, Stride)
         else range(pick, pick + 1)
         for pick in action.picks
     ]
-    spans = [span if len(span) > 1 else range(span[0], span[0] + 1) for span in spans]
+    return [span if len(span) > 1 else range(span[0], span[0] + 1) for span in spans]
+
+
+def _select(action: Select, source: Storage) -> Storage:
+    shape = action.shape
+    if 0 in shape:
+        return _empty_like(source, shape)
+    spans = selected_spans(action)
     if source.format.is_dense:
         return _dense_like(source, _select_view(action, spans, dense_array(source)))
     outer = spans[source.format.order[0]]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from galley_mlir.storage.levels import INT64, index_dtype_for, run_starts
-from galley_mlir.storage.values import Array
+from galley_mlir.storage.values import Array, count_differing
 
 _KEY_BITS = 63
 _BLOCK = 1 << 16
@@ -22,22 +22,24 @@ def sort_entries(
         return list(columns), values
     widths = [(size - 1).bit_length() for size in sizes[:leading]]
     words = _pack(keyed, widths)
-    if len(words) == 1 and (words[0][1:] >= words[0][:-1]).all():
-        return list(columns), values
+    keys = words[0]
     tag_width = (len(values) - 1).bit_length()
-    if len(words) > 1 or sum(widths) + tag_width > _KEY_BITS:
+    result = []
+    if len(words) == 1 and len(keyed) == len(columns) and _is_uniform(values):
+        keys.sort()
+    elif len(words) == 1 and sum(widths) + tag_width <= _KEY_BITS:
+        # Each key carries its place in its low bits, so the vectorised plain sort yields the order.
+        keys <<= tag_width
+        keys |= np.arange(len(values), dtype=index_dtype_for(len(values)))
+        keys.sort()
+        order = keys & ((1 << tag_width) - 1)
+        values = values.take(order)
+        result = [column.take(order) for column in columns[len(keyed) :]]
+        del order
+        keys >>= tag_width
+    else:
         order = _order_of(words)
         return [column.take(order) for column in columns], values.take(order)
-    # Each key carries its place in its low bits, so the vectorised plain sort yields the order.
-    keys = words[0]
-    keys <<= tag_width
-    keys |= np.arange(len(values), dtype=index_dtype_for(len(values)))
-    keys.sort()
-    order = keys & ((1 << tag_width) - 1)
-    values = values.take(order)
-    result = [column.take(order) for column in columns[len(keyed) :]]
-    del order
-    keys >>= tag_width
     for size, width in zip(sizes[:leading][::-1], widths[::-1], strict=True):
         column = np.empty(len(keys), index_dtype_for(size))
         result.insert(0, np.bitwise_and(keys, (1 << width) - 1, out=column, casting="unsafe"))
@@ -46,17 +48,24 @@ def sort_entries(
     return result, values
 
 
-def is_strictly_sorted(columns: Sequence[Array]) -> bool:
-    """Whether each entry follows the one before. Works in blocks, so disorder shows early."""
+def inspect_order(columns: Sequence[Array]) -> tuple[bool, bool]:
+    """Whether the entries are sorted, and whether they are also unique. Disorder shows early."""
+    is_strict = True
     for start in range(0, len(columns[0]) - 1, _BLOCK):
-        *outer, inner = (column[start : start + _BLOCK + 1] for column in columns)
-        follows = inner[1:] > inner[:-1]
-        for column in reversed(outer):
-            follows &= column[1:] == column[:-1]
-            follows |= column[1:] > column[:-1]
-        if not follows.all():
-            return False
-    return True
+        block = [column[start : start + _BLOCK + 1] for column in columns]
+        is_strict = is_strict and _follows(block, np.greater)
+        if not (is_strict or _follows(block, np.greater_equal)):
+            return False, False
+    return True, is_strict
+
+
+def _follows(columns: Sequence[Array], compare_last: np.ufunc) -> bool:
+    *outer, last = columns
+    follows = compare_last(last[1:], last[:-1])
+    for column in reversed(outer):
+        follows &= column[1:] == column[:-1]
+        follows |= column[1:] > column[:-1]
+    return bool(follows.all())
 
 
 def sum_duplicates(columns: Sequence[Array], values: Array) -> tuple[list[Array], Array]:
@@ -64,10 +73,17 @@ def sum_duplicates(columns: Sequence[Array], values: Array) -> tuple[list[Array]
     starts = run_starts(columns) if columns else np.arange(len(values)) == 0
     if starts.all():
         return list(columns), values
-    firsts = starts.nonzero()[0]
+    repeats = (~starts).nonzero()[0]
+    sums = values[starts]
     with np.errstate(all="ignore"):
-        sums = np.add.reduceat(values, firsts, dtype=values.dtype)
-    return [column[firsts] for column in columns], sums
+        np.add.at(sums, repeats - np.arange(1, len(repeats) + 1), values[repeats])
+    return [column[starts] for column in columns], sums
+
+
+def _is_uniform(values: Array) -> bool:
+    """Whether the values need not move, as in an unweighted graph."""
+    first = values[0]
+    return bool(first != 0 and first == values[-1] and not count_differing(values, first))
 
 
 def _pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:

@@ -12,6 +12,7 @@ import numpy as np
 from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.convert import conversion_bytes, convert
 from galley_mlir.storage.levels import INT32, Level
 from galley_mlir.storage.lookup import build_bytemap, build_hash
@@ -201,6 +202,14 @@ class Storage:
         """See `lookup.build_hash`."""
         key = ("hash", level)
         return self._derived.get(key) or self._publish(key, build_hash(self.levels[level]))
+
+    def rearranged(self, action: Action) -> Storage | None:
+        """The result of an action that a tensor held elsewhere can do there, or else None."""
+        return None
+
+    def fetched(self) -> Storage:
+        """The tensor in this process's memory, where it is unless Dask holds it."""
+        return self
 
     def rearrangements(self) -> dict[Hashable, Storage]:
         """The place where `rearrange` keeps recent results."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import importlib.util
 import math
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import TensorError
+from galley_mlir.errors import BackendError, TensorError
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.storage import export
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
@@ -103,6 +104,18 @@ class Tensor:
     def to_sparse(self) -> Any:
         """A pydata/sparse `COO` array with the same fill value."""
         return export.to_sparse(self._storage)
+
+    def to_dask(self) -> Any:
+        """A Dask array, which leaves a tensor that the workers hold where it is.
+
+        The chunks are NumPy arrays for a dense tensor, and else pydata/sparse arrays, or SciPy's
+        for a matrix if that package is missing.
+        """
+        if importlib.util.find_spec("dask") is None:
+            raise BackendError("to_dask() needs Dask: pip install 'galley-mlir[dask]'")
+        from galley_mlir.storage.held.dask_arrays import to_dask
+
+        return to_dask(self._storage)
 
     def item(self) -> Any:
         """The only entry, as a Python number."""
