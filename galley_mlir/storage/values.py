@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -60,8 +59,8 @@ def cast_fill(fill: Any, dtype: DType) -> Any:
         is_number = False
     if not is_number:
         raise TensorError(f"fill_value must be one number of at most 64 bits, not {fill!r}.")
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        cast = given.astype(dtype)[()]
+    with np.errstate(all="ignore"):
+        cast = (given if dtype.kind == "c" else given.real).astype(dtype)[()]
     if dtype.kind in "biu":
         fits = cast.item() == given.item()
     else:

@@ -1,0 +1,114 @@
+"""From the words of a command line to a program's text and its tensors."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from galley_mlir.errors import FileFormatError, ProgramError
+from galley_mlir.io import load
+from galley_mlir.io.files import Source, as_path
+from galley_mlir.io.text import Text
+from galley_mlir.storage.tensor import Tensor
+
+_LOAD_OPTIONS = [
+    name for name in inspect.signature(load).parameters if name not in ("path", "return_names")
+]
+_LARGEST_PROGRAM = 1 << 24
+
+
+def split_program(words: Sequence[str], program_file: str | None) -> tuple[str, Sequence[str]]:
+    """The program's text, and the words that remain."""
+    if program_file is None:
+        if not words or os.path.isfile(words[0].partition("=")[2]):
+            raise ProgramError("Give a program in quotes before the inputs, or its file with -f.")
+        first, *words = words
+        if re.search(r"[=\[(]", first) and not os.path.isfile(first):
+            return first, words
+        program_file = first
+    if program_file == "-":
+        return sys.stdin.buffer.read().decode("utf-8-sig", "replace"), words
+    text = Text(Source(as_path(program_file), _LARGEST_PROGRAM))
+    return b"".join(text.blocks()).decode(), words
+
+
+def read_inputs(bindings: Sequence[str], settings: Sequence[str]) -> dict[str, Any]:
+    """The tensors and numbers of `NAME=...` words, under the `--load` settings."""
+    inputs: dict[str, Any] = {}
+    for binding in bindings:
+        name, _, value = binding.partition("=")
+        if not name.isidentifier() or not value:
+            raise ProgramError(f"An input is NAME=FILE or NAME=NUMBER, not {binding!r}.")
+        if name in inputs:
+            raise ProgramError(f"The input {name} is given twice.")
+        inputs[name] = _literal(value)
+    files: dict[str, list[str]] = {name: [] for name in inputs if isinstance(inputs[name], str)}
+    for setting in settings:
+        named = re.fullmatch(r"(\w+):(.+)", setting)
+        name, setting = named.groups() if named else (" ".join(files), setting)
+        if name not in files:
+            known = ", ".join(files) or "none"
+            raise ProgramError(f"--load takes NAME:{setting}, for an input file ({known}).")
+        files[name].append(setting)
+    for name, own_settings in files.items():
+        inputs[name], names = read_file(inputs[name], own_settings, f"{name}:")
+        if names is not None:
+            warnings.warn(
+                f"the ids of {name} are names, numbered as they appear in that file alone. "
+                "'galley-mlir info FILE --names' lists them.",
+                stacklevel=1,
+            )
+    return inputs
+
+
+def read_file(path: str, settings: Sequence[str], prefix: str = "") -> tuple[Tensor, Any]:
+    """A file's tensor and names, under `OPTION[=VALUE]` settings."""
+    options = dict(map(_option, settings))
+    try:
+        return load(path, return_names=True, **options)
+    except FileFormatError as error:
+        if not any(re.search(rf"\b{option}=", str(error)) for option in _LOAD_OPTIONS):
+            raise
+        raise FileFormatError(
+            f"{error}\nWrite such an option as --load {prefix}OPTION=VALUE."
+        ) from None
+
+
+def format_spec(text: str) -> str | tuple[str, ...]:
+    """A format's name, or its levels."""
+    return tuple(text.split(",")) if "," in text else text
+
+
+def _option(setting: str) -> tuple[str, Any]:
+    option, has_value, text = setting.partition("=")
+    option = option.replace("-", "_")
+    if option not in _LOAD_OPTIONS:
+        raise ProgramError(f"--load knows {', '.join(_LOAD_OPTIONS)}, but not {option!r}.")
+    text = text.strip("'\"")
+    match option:
+        case "shape" | "columns":
+            return option, [_literal(item.strip()) for item in text.strip("()[],").split(",")]
+        case "format":
+            return option, format_spec(text)
+        case "delimiter" if text in ("tab", r"\t"):
+            return option, "\t"
+        case "symmetric" if has_value and not isinstance(_literal(text), int):
+            raise ProgramError(f"symmetric must be true or false, not {text!r}.")
+    return option, _literal(text) if has_value else True
+
+
+def _literal(text: str) -> Any:
+    """The truth value or number that the text spells, or else the text."""
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if text.lower() != "j":
+        for number in int, float, complex:
+            with contextlib.suppress(ValueError):
+                return number(text)
+    return text
