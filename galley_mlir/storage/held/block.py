@@ -1,0 +1,96 @@
+"""One block of a tensor as Dask stores and sends it, and the re-indexing that tasks do to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from galley_mlir.ir.formats import Format
+from galley_mlir.ir.rearrangements import Concat, Select, Stride
+from galley_mlir.storage.assemble import dense_array, dense_storage
+from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.storage import Level, Storage
+from galley_mlir.storage.values import differs
+
+Window: TypeAlias = tuple[range, ...]
+"""The coordinates that are wanted, in each dimension."""
+
+
+class Block:
+    """Dask sees its true size, and sends its buffers without the layouts derived from them."""
+
+    __slots__ = ("storage",)
+
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
+
+    def __sizeof__(self) -> int:
+        return self.storage.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = self.storage
+        levels = [tuple(level) for level in own.levels]
+        return _received, (own.shape, own.format, levels, own.values, own.fill, own.hollow)
+
+
+def _received(
+    shape: tuple[int, ...], format: Format, levels: list[Any], values: Any, fill: Any, hollow: bool
+) -> Block:
+    def aligned(array: Any) -> Any:
+        return None if array is None else np.require(array, array.dtype.str, ["C", "A"])
+
+    tree = tuple(Level(size, aligned(starts), aligned(coords)) for size, starts, coords in levels)
+    return Block(Storage(shape, format, tree, aligned(values), fill, hollow))
+
+
+def whole(shape: Sequence[int]) -> Window:
+    return tuple(map(range, shape))
+
+
+def cropped(block: Block, window: Window, dropped: tuple[int, ...] = ()) -> Block:
+    """The window of the block, without the `dropped` dimensions, which have one coordinate."""
+    storage = block.storage
+    narrowed = [d for d, extent in enumerate(storage.shape) if window[d] != range(extent)]
+    if not narrowed and not dropped:
+        return block
+    order = storage.format.order
+    if narrowed and not storage.format.is_dense and order[0] not in narrowed:
+        # Other windows follow, and each is a cheap slice once this dimension is outermost.
+        order = (narrowed[0], *(d for d in order if d != narrowed[0]))
+        storage = storage.layout(sparse_format(storage.shape, storage.stored, order))
+    kept = [d for d in range(len(window)) if d not in dropped]
+    picks = tuple(
+        Stride(kept.index(d), span.start, span.step) if d in kept else span.start
+        for d, span in enumerate(window)
+    )
+    return Block(rearrange(Select(picks, tuple(len(window[d]) for d in kept)), [storage]))
+
+
+def joined(*blocks: Block, grid: tuple[int, ...]) -> Block:
+    """One block of several, which are given in C order of a grid of this shape."""
+    parts = [block.storage for block in blocks]
+    for axis, count in reversed(list(enumerate(grid))):
+        if count > 1:
+            parts = [_concat(parts[k : k + count], axis) for k in range(0, len(parts), count)]
+    return Block(parts[0])
+
+
+def _concat(parts: list[Storage], axis: int) -> Storage:
+    shape = list(parts[0].shape)
+    shape[axis] = sum(part.shape[axis] for part in parts)
+    return rearrange(Concat(axis, tuple(shape)), parts)
+
+
+def refilled(block: Block, fill: Any) -> Block:
+    """The same values under another fill."""
+    storage = block.storage
+    if not differs(np.asarray(storage.fill), fill):
+        return block
+    if storage.stored < math.prod(storage.shape):
+        return Block(dense_storage(dense_array(storage), fill, storage.hollow))
+    parts = (storage.shape, storage.format, storage.levels, storage.values)
+    return Block(Storage(*parts, fill, storage.hollow))

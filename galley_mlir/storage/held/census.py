@@ -1,0 +1,84 @@
+"""Statistics that are taken of each block where it lies, and merged without moving any."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.degrees import Degrees
+from galley_mlir.storage.assemble import entries
+from galley_mlir.storage.held.block import Block
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+Place: TypeAlias = tuple[int, ...]
+"""A block's position in its grid."""
+
+_SAMPLES = 1024
+
+
+class Profile(NamedTuple):
+    """Where a tensor's bytes lie along one dimension: sampled coordinates, and their shares."""
+
+    coordinates: Array
+    nbytes: Array
+
+
+class Census(NamedTuple):
+    size: int
+    fill: Any
+    """Of a scalar, its value."""
+    is_dense: bool
+    hollow: bool
+    nnz: int
+    stored: int
+    nbytes: int
+    bounds: Bounds
+    degrees: Degrees
+    profiles: tuple[Profile, ...]
+
+
+def take_census(block: Block) -> Census:
+    own = block.storage
+    return Census(
+        math.prod(own.shape),
+        own.fill if own.shape else own.values[0],
+        own.format.is_dense,
+        own.hollow,
+        own.nnz,
+        own.stored,
+        own.nbytes,
+        own.bounds,
+        own.degrees,
+        sample_profiles(own),
+    )
+
+
+def sample_profiles(storage: Storage) -> tuple[Profile, ...]:
+    if storage.format.is_dense:
+        columns = [np.arange(0, n, n // _SAMPLES + 1) for n in storage.shape]
+    else:
+        count = min(_SAMPLES, storage.stored)
+        chosen = np.random.default_rng(0).choice(storage.stored, count, replace=False)
+        columns = [column[chosen].astype(np.int64) for column in entries(storage)[0]]
+    return tuple(Profile(c, np.full(len(c), storage.nbytes / max(len(c), 1))) for c in columns)
+
+
+def merge_degrees(censuses: Mapping[Place, Census], shape: tuple[int, ...]) -> Degrees:
+    """Blocks in one slab share its coordinates, and blocks in one line share their fibres."""
+    distinct, largest, fanout = [], [], []
+    for d, extent in enumerate(shape):
+        in_slab: dict[int, int] = defaultdict(int)
+        in_line: dict[Place, int] = defaultdict(int)
+        for place, census in censuses.items():
+            in_slab[place[d]] += census.degrees.largest[d]
+            in_line[place[:d] + place[d + 1 :]] += census.degrees.fanout[d]
+        distinct.append(min(extent, sum(each.degrees.distinct[d] for each in censuses.values())))
+        largest.append(max(in_slab.values()))
+        fanout.append(max(in_line.values()))
+    return Degrees(tuple(distinct), tuple(largest), tuple(fanout))

@@ -1,0 +1,85 @@
+"""From Dask arrays and to them, a chunk at a time."""
+
+from __future__ import annotations
+
+import importlib.util
+import itertools
+import math
+import uuid
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from galley_mlir.errors import TensorError
+from galley_mlir.storage import export
+from galley_mlir.storage.held.block import Block
+from galley_mlir.storage.held.storage import HeldStorage, hold
+from galley_mlir.storage.held.tasks import task, upload
+from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import DType, supported_dtype
+
+
+def read_dask(array: Any, name: str) -> Storage:
+    """Measures the chunks and lets them go, so that they need never be in memory together."""
+    if any(map(math.isnan, array.shape)):
+        raise TensorError(f"{name} has chunks of unknown size. Call compute_chunk_sizes() on it.")
+    dtype = supported_dtype(array.dtype, name)
+    if not array.size:
+        return as_storage(np.empty(array.shape, dtype), name)
+    edges = tuple((0, *itertools.accumulate(int(n) for n in sizes if n)) for sizes in array.chunks)
+    chunks = zip(array.to_delayed().flat, itertools.product(*array.chunks), strict=True)
+    blocks = [
+        task(_read_chunk, chunk, shape=shape, dtype=dtype, name=f"A chunk of {name}")
+        for chunk, shape in chunks
+        if 0 not in shape
+    ]
+    return hold(edges, blocks, None)
+
+
+def _read_chunk(chunk: Any, shape: tuple[int, ...], dtype: DType, name: str) -> Block:
+    storage = as_storage(chunk, name)
+    if (storage.shape, storage.dtype) != (shape, dtype):
+        raise TensorError(
+            f"{name} has shape {storage.shape} and dtype {storage.dtype}, but the Dask array "
+            f"declares {shape} and {dtype}. Mend its chunks or its dtype."
+        )
+    return Block(storage)
+
+
+def to_dask(storage: Storage) -> Any:
+    export_chunk = _exporter(storage)
+    if isinstance(storage, HeldStorage):
+        edges, blocks = storage.edges, storage.blocks
+    else:
+        edges = tuple((0, extent) for extent in storage.shape)
+        blocks = {(0,) * len(edges): upload(Block(storage))}
+    name = f"tensor-{uuid.uuid4().hex}"
+    layer: Any = {(name, *place): (export_chunk, block.key) for place, block in blocks.items()}
+    sources: Any = list(blocks.values())
+    graph = HighLevelGraph.from_collections(name, layer, sources)
+    chunks = tuple(tuple(b - a for a, b in itertools.pairwise(ends)) for ends in edges)
+    empty = as_storage(np.empty((0,) * len(edges), storage.dtype))
+    return dask.array.Array(graph, name, chunks, meta=export_chunk(Block(empty)))
+
+
+def _exporter(storage: Storage) -> Any:
+    if storage.format.is_dense:
+        return _numpy_chunk
+    if importlib.util.find_spec("sparse") is None and len(storage.shape) == 2:
+        return _scipy_chunk
+    return _pydata_chunk
+
+
+def _numpy_chunk(block: Block) -> Any:
+    return export.to_numpy(block.storage, False)
+
+
+def _scipy_chunk(block: Block) -> Any:
+    return export.to_scipy(block.storage, "csr", False)
+
+
+def _pydata_chunk(block: Block) -> Any:
+    return export.to_sparse(block.storage)

@@ -1,0 +1,67 @@
+"""Builds Dask tasks and waits for them, with the cluster's failures as `BackendError`s."""
+
+from __future__ import annotations
+
+import concurrent.futures
+import functools
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+
+from galley_mlir.errors import BackendError
+from galley_mlir.storage.held.block import Block
+
+
+def task(function: Callable[..., Any], *operands: Delayed, **settings: Any) -> Delayed:
+    """`function(*operands, **settings)` on a worker. Dask never looks inside the settings."""
+    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    bound = functools.partial(function, **settings)
+    return dask.delayed(bound, name=key, traverse=False)(*operands, dask_key_name=key)
+
+
+def upload(block: Block) -> Delayed:
+    """The block as part of the graph, so that the scheduler can restore it if a worker dies."""
+    return task(_uploaded, block=block)
+
+
+def _uploaded(block: Block) -> Block:
+    return block
+
+
+def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
+    """The tasks' results. With no client, Dask's current scheduler computes them."""
+    with _failures(client):
+        if client is None:
+            return list(dask.compute(*tasks))
+        return client.compute(list(tasks), sync=True)
+
+
+def keep(tasks: Sequence[Delayed], client: Any) -> list[Delayed]:
+    """Start the tasks. Their results stay on the workers for as long as the returned ones live."""
+    with _failures(client):
+        return client.persist(list(tasks))
+
+
+@contextmanager
+def _failures(client: Any) -> Iterator[None]:
+    if client is not None and client.status != "running":
+        raise BackendError(
+            "The Dask client that held this tensor is closed. Fetch results before closing it."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            yield
+    except concurrent.futures.CancelledError as error:
+        raise BackendError(f"Dask cancelled the work or lost its data: {error}") from error
+    except Exception as error:
+        if type(error).__name__ not in ("KilledWorker", "CommClosedError"):
+            raise
+        raise BackendError(
+            f"The Dask cluster failed: {error} Give the workers more memory, or use smaller chunks."
+        ) from error
