@@ -112,6 +112,8 @@ class Table:
         if not block.isascii() and any(column.holds is Holds.NAME for column in self.columns):
             block = block.replace("\u00a0".encode(), b" ")  # names that look alike are alike
         arrays = self._read_tidy(block)
+        if arrays is None and self.dialect.delimiter is None and b'"' not in block:
+            arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
         if arrays is None:
             arrays = read_untidy(block, self.dialect, self.width, self.columns)
         return [
@@ -174,6 +176,22 @@ class Table:
 
 def _has_uneven_gaps(block: bytes) -> bool:
     return b"  " in block or (b"\t" in block and b" " in block)
+
+
+def _unpadded(block: bytes, gap: str) -> bytes:
+    """Aligned columns with one `gap` between fields, and none at either end of a line."""
+    text = np.frombuffer(block.replace(b"\t" if gap == " " else b" ", gap.encode()), np.uint8)
+    is_gap = text == ord(gap)
+    is_spare = is_gap.copy()
+    is_spare[:-1] &= is_gap[1:] | _is_line_end(text[1:])
+    text = text[~is_spare]
+    is_spare = text == ord(gap)
+    is_spare[1:] &= _is_line_end(text[:-1])
+    return (text[~is_spare] if is_spare.any() else text).tobytes()
+
+
+def _is_line_end(text: Any) -> Any:
+    return (text == ord("\n")) | (text == ord("\r"))
 
 
 def _narrowed(indices: Any) -> Any:
