@@ -7,7 +7,7 @@ becomes  y[i] = sum[j](L[i,s] * S[s,j] * t[j])
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from galley_mlir.ir.expr import Access, Expr, accesses, rewrite
 from galley_mlir.ir.input import Query
@@ -37,28 +37,28 @@ def inline(query: Query, definitions: Mapping[str, Query]) -> Query:
     return Query(query.name, query.indices, rewrite(query.expr, substitute))
 
 
-def fits_into(reader: Query, definition: Query) -> bool:
-    """Whether the reader stays small enough to plan quickly, and shallow enough to walk."""
-    uses = sum(access.name == definition.name for access in accesses(reader.expr))
-    return (
-        uses * size(definition.expr) <= _LARGEST
-        and depth(reader.expr) + depth(definition.expr) <= _DEEPEST
-    )
+def fitting(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]:
+    """The definitions that leave the reader small enough to plan, and shallow enough to walk."""
+    uses = Counter(access.name for access in accesses(reader.expr))
+    room = _DEEPEST - depth(reader.expr)
+    return {
+        name: definition
+        for name, definition in definitions.items()
+        if uses[name] * size(definition.expr) <= _LARGEST and depth(definition.expr) <= room
+    }
 
 
-def inline_free_definitions(queries: Sequence[Query], outputs: Collection[str]) -> list[Query]:
+def inline_free_definitions(queries: Sequence[Query], outputs: Sequence[str]) -> list[Query]:
     """Inline what is read once, or costs nothing to evaluate. The rest is left to the costs."""
     uses = Counter(access.name for query in queries for access in accesses(query.expr))
+    uses.update(outputs)
     done: dict[str, Query] = {}
     for query in queries:
-        chosen = {}
-        for name in dict.fromkeys(access.name for access in accesses(query.expr)):
-            if name in done:
-                once = uses[name] == 1 and name not in outputs
-                if _is_free(done[name].expr) or (once and fits_into(query, done[name])):
-                    chosen[name] = done[name]
+        read = {each.name: done[each.name] for each in accesses(query.expr) if each.name in done}
+        chosen = fitting(query, {name: read[name] for name in read if uses[name] == 1})
+        chosen |= {name: read[name] for name in read if _is_free(read[name].expr)}
         done[query.name] = inline(query, chosen) if chosen else query
-    return live_queries(list(done.values()), list(outputs))
+    return live_queries(list(done.values()), outputs)
 
 
 def _is_free(expr: Expr) -> bool:

@@ -21,6 +21,7 @@ from galley_mlir.logical.terms import (
     ORDINARY,
     combine,
     differs_from,
+    filters_by_multiplying,
     has_aggregate,
     operands,
     other_arguments,
@@ -63,16 +64,23 @@ def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
         return Map(WHERE, (needed, inside, Literal(fill)), node.dtype)
     guarded = [
         new
-        if new is old or (isinstance(new, Aggregate) and fill == 0 and new.op.repeated)
+        if new is old or _is_zero_off_the_mask(new, node)
         else Map(WHERE, (needed, new, Literal(fill)), node.dtype)
         for new, old in zip(args, node.args, strict=True)
     ]
     return Map(node.op, tuple(guarded), node.dtype)
 
 
+def _is_zero_off_the_mask(factor: Expr, product: Map) -> bool:
+    is_sum = isinstance(factor, Aggregate) and factor.op == for_dtype(ADD, factor.dtype)
+    return is_sum and filters_by_multiplying(product.op, product.dtype)
+
+
 def _wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
     """Whether the node equals `fill` wherever the argument at `position` does."""
     if not node.op.associative and (fill != 0 or node.dtype == BOOL or len(node.args) != 2):
+        return False
+    if fill.dtype != node.dtype:
         return False
     if annihilates(node.op, position, fill, lambda: UNBOUNDED):
         return True

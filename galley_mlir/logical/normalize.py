@@ -4,7 +4,9 @@
     x[i] ** 2                   becomes  x[i] * x[i]
     sum[i](sum[j](A[i,j]))      becomes  sum[i,j](A[i,j])
 
-`restore` brings back the cheaper spellings once a plan is chosen.
+A floating-point difference in parentheses is usually there to cancel first, so `a + (b - c)`
+becomes `a + 1 * (b + -1 * c)`, whose factor keeps the sums from merging. `restore` brings back
+the cheaper spellings once a plan is chosen.
 """
 
 from __future__ import annotations
@@ -53,6 +55,9 @@ def _normalize_node(node: Expr) -> Expr:
         return combine(ADD, [node.args[0], _negate(node.args[1])])
     if node.op == NEGATIVE:
         return _negate(node.args[0])
+    if node.op == ADD:
+        first, *rest = node.args
+        return _without_identities(combine(ADD, [first, *map(_keep_together, rest)]))
     if node.op.associative:
         return _without_identities(combine(node.op, node.args))
     return expand_power(node)
@@ -72,12 +77,21 @@ def _normalize_aggregate(node: Aggregate) -> Expr:
 def _negate(expr: Expr) -> Expr:
     if isinstance(expr, Literal):
         return Literal(fold(NEGATIVE, [expr.value], expr.dtype))
-    if isinstance(expr, Map) and expr.op == ADD:
+    if isinstance(expr, Map) and expr.op == ADD and expr.dtype.kind in "iu":
         return combine(ADD, map(_negate, expr.args))
     first, *rest = operands(MULTIPLY, expr)
     if is_minus_one(first):
         return combine(MULTIPLY, rest)
     return combine(MULTIPLY, [constant(-1, expr.dtype), first, *rest])
+
+
+def _keep_together(term: Expr) -> Expr:
+    parts = operands(ADD, term)
+    if term.dtype.kind not in "fc" or len(parts) == 1:
+        return term
+    if not any(is_minus_one(operands(MULTIPLY, part)[0]) for part in parts):
+        return term
+    return Map(MULTIPLY, (constant(1, term.dtype), term), term.dtype)
 
 
 def _without_identities(expr: Expr) -> Expr:

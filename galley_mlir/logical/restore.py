@@ -11,7 +11,7 @@ from collections import Counter
 from galley_mlir.ir.expr import Expr, Map, rewrite
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, SUBTRACT
 from galley_mlir.logical.normalize import SQUARE, is_minus_one
-from galley_mlir.logical.terms import combine
+from galley_mlir.logical.terms import combine, constant, operands
 
 
 def restore(expr: Expr) -> Expr:
@@ -27,7 +27,8 @@ def _restore_node(node: Expr) -> Expr:
 
 
 def _restore_product(node: Map) -> Expr:
-    rest = [arg for arg in node.args if not is_minus_one(arg)]
+    one = constant(1, node.dtype)
+    rest = [arg for arg in node.args if not is_minus_one(arg) and arg != one]
     if not rest:
         return node
     factors: list[Expr] = []
@@ -36,7 +37,8 @@ def _restore_product(node: Map) -> Expr:
         squares = count // 2 if isinstance(factor, Map) and factor.args[1:] else 0
         factors += [Map(SQUARE, (factor,), node.dtype)] * squares + [factor] * (count - 2 * squares)
     product = combine(MULTIPLY, factors)
-    return Map(NEGATIVE, (product,), node.dtype) if (len(node.args) - len(rest)) % 2 else product
+    negated = sum(map(is_minus_one, node.args)) % 2
+    return Map(NEGATIVE, (product,), node.dtype) if negated else product
 
 
 def _restore_sum(node: Map) -> Expr:
@@ -45,5 +47,5 @@ def _restore_sum(node: Map) -> Expr:
         if isinstance(term, Map) and term.op == NEGATIVE:
             total = Map(SUBTRACT, (total, term.args[0]), node.dtype)
         else:
-            total = combine(ADD, [total, term])
+            total = Map(ADD, (*operands(ADD, total), term), node.dtype)
     return total

@@ -11,7 +11,7 @@ from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
-from galley_mlir.logical.inline import fits_into, inline
+from galley_mlir.logical.inline import fitting, inline
 from galley_mlir.logical.laws import Laws, Stance
 from galley_mlir.logical.lift import lift_aggregates
 from galley_mlir.logical.normalize import normalize
@@ -72,10 +72,11 @@ class StatementPlanner:
         for plan in plans.values():
             reads = {access.name for access in accesses(plan.source.expr)}
             definitions = {n: changed.get(n, plans[n].source) for n in names if n in reads}
-            if not all(fits_into(plan.source, each) for each in definitions.values()):
+            if not definitions:
+                continue
+            if len(fitting(plan.source, definitions)) < len(definitions):
                 return
-            if definitions:
-                changed[plan.source.name] = inline(plan.source, definitions)
+            changed[plan.source.name] = inline(plan.source, definitions)
         dropped = [name for name in names if name not in outputs]
         involved = dict.fromkeys([*names, *changed])
         before = self._cost([plans[name] for name in involved])

@@ -16,6 +16,8 @@ from galley_mlir.logical.terms import in_dependency_order, operands
 
 Fact = TypeVar("Fact")
 
+_EXACT_IN_FLOAT64 = 2**53
+
 
 class Values:
     """Each answer may scan inputs, and ties the plan to what was found.
@@ -52,9 +54,11 @@ class Values:
         """Neither infinite nor NaN."""
         return expr.dtype.kind not in "fc" or self.bounds(expr).finite
 
-    def never_wraps(self, expr: Expr) -> bool:
-        """Whether an integer expression stays inside its dtype."""
-        return self.bounds(expr) != bounds_of_dtype(expr.dtype)
+    def is_exact_integer(self, expr: Expr) -> bool:
+        """Whether an integer node stays inside its dtype, and a float64 holds its arguments."""
+        fits = [self.bounds(node) for node in (expr, *children(expr))]
+        small = all(max(-found.low, found.high) <= _EXACT_IN_FLOAT64 for found in fits)
+        return small and fits[0] != bounds_of_dtype(expr.dtype)
 
     def keeps_order(self, product: Map, over: Operator) -> bool:
         """Whether no selection of the arguments, in any order, wraps around or gives NaN.

@@ -4,7 +4,7 @@
     sum[j](int64(A[i,j] * x[j]))    becomes  sum[j](int64(A[i,j]) * int64(x[j]))
 
 The first is exact. The second no longer overflows where a narrow product would, which the language
-allows inside an aggregate. A 64-bit integer is widened only where it cannot wrap around.
+allows inside an aggregate. A 64-bit integer is widened only where its values are small.
 """
 
 from __future__ import annotations
@@ -66,4 +66,4 @@ def _passes(node: Map, over: Operator, laws: Laws) -> bool:
 
 def _may_widen(node: Expr, over: Operator, laws: Laws) -> bool:
     excused = node.dtype.kind in "fc" or (node.dtype.itemsize < 8 and over == ADD)
-    return laws.allow(lambda: excused or laws.values.never_wraps(node))
+    return laws.allow(lambda: excused or laws.values.is_exact_integer(node))

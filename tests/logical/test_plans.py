@@ -251,3 +251,27 @@ def test_plans_do_not_depend_on_string_hashes(pytestconfig):
         for seed in "123"
     }
     assert len(texts) == 1
+
+
+@pytest.mark.parametrize(
+    "body",
+    ["u[i] + (v[i] - w[i])", "u[i] - (v[i] - w[i])", "u[i] - (v[i] + w[i])", "-(u[i] - v[i])"],
+)
+def test_a_difference_in_parentheses_cancels_first(body):
+    assert lines(f"y[i] = {body}", dict.fromkeys("uvw", VECTOR)) == [f"y[i] = {body}"]
+
+
+def test_large_integers_are_not_rounded_before_they_cancel():
+    text = "s = sum[i,j]((u[i] - v[j]) * 0.5)"
+    small = within(dense(N, dtype=np.int64), 0, 1000)
+    assert plan(text, {"u": small, "v": small}).cost < LINEAR
+    assert len(lines(text, dict.fromkeys("uv", within(small, 2**60, 2**61)))) == 1
+
+
+@pytest.mark.parametrize(
+    ("opening", "levels"),
+    [("sin(", 98), ("relu(k[i] - ", 48), ("sum[i](u[i] * ", 48), ("max[i](k[i] / ", 48)],
+)
+def test_the_deepest_nesting_is_planned(opening, levels):
+    text = f"y[i] = u[i] * {opening * levels}u[i]{')' * levels}"
+    assert plan(text, {"u": VECTOR, "k": dense(N, dtype=np.int8)}).queries[-1].name == "y"
