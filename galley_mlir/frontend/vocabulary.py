@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+
 import numpy as np
 
 from galley_mlir.frontend import user_operators
@@ -24,8 +26,12 @@ _AGGREGATES = {"sum": ADD, "prod": MULTIPLY, "min": MINIMUM, "max": MAXIMUM}
 _AGGREGATE_NAMES = (*_AGGREGATES, "any", "all", *ARG_EXTREMES)
 
 
+def _find(name: str) -> Operator | None:
+    return FUNCTIONS.get(name) or user_operators.find(unicodedata.normalize("NFKC", name))
+
+
 def find_function(name: str, place: Place) -> Operator:
-    if op := FUNCTIONS.get(name) or user_operators.find(name):
+    if op := _find(name):
         return op
     if name in _AGGREGATE_NAMES:
         raise place.error(f"'{name}' is an aggregate; name its indices, as in {name}[j](...)")
@@ -36,7 +42,7 @@ def find_function(name: str, place: Place) -> Operator:
 
 
 def find_aggregate(name: str, place: Place) -> Operator:
-    op = _AGGREGATES.get(name) or FUNCTIONS.get(name) or user_operators.find(name)
+    op = _AGGREGATES.get(name) or _find(name)
     if op is None:
         raise place.error(
             f"unknown aggregate '{name}'; use one of {', '.join(_AGGREGATE_NAMES)}, "

@@ -69,6 +69,10 @@ def _over(indices, expr, arrays):
             case Aggregate(op, reduced, body):
                 axes = tuple(range(len(indices), len(indices) + len(reduced)))
                 terms = _over((*indices, *reduced), body, arrays)
-                return op.function.reduce(terms, axes, node.dtype)
+                if isinstance(op.function, np.ufunc):
+                    return op.function.reduce(terms, axes, node.dtype)
+                start = [np.full(shape, op.identity(node.dtype))] if op.identity else []
+                at = np.ndindex(terms.shape[len(indices) :])
+                return reduce(op.function, [*start, *(terms[(..., *k)] for k in at)])
 
     return np.broadcast_to(value(expr), shape)

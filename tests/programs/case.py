@@ -8,6 +8,10 @@ import scipy.sparse as sp
 
 import galley_mlir as gm
 from tests.reference import RefusedError, evaluate, given, mismatch
+from tests.reference.evaluator import USER_OPERATORS
+
+for _name, (_function, _laws) in USER_OPERATORS.items():
+    gm.define_operator(_name, _function, associative=True, commutative=True, **_laws)
 
 
 @dataclass(frozen=True, eq=False)

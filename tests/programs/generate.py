@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests.programs.case import Case
 from tests.programs.inputs import DTYPES, random_format, random_input
 from tests.reference import Evaluator, RefusedError, UndecidedError
+from tests.reference.evaluator import USER_OPERATORS
 
 COMMON = ("{} * {}",) * 8 + ("{} + {}",) * 4 + ("{} - {}", "min({}, {})", "max({}, {})")
 SYMBOLS = (
@@ -35,6 +36,7 @@ FUNCTIONS = (
     ),
 )
 AGGREGATES = ("sum",) * 8 + ("min", "max") * 2 + ("prod", "any", "all", "argmin", "argmax")
+USER_FUNCTIONS = tuple(f"{name}({{}}, {{}})" for name in USER_OPERATORS)
 _CONSTANTS = "0 1 1 2 2 3 (-1) (-2) 0.5 2.0 (-1.5) 0.0 0.1 300 inf (-inf) nan True False 1j".split()
 _INDICES = "ijkl"
 
@@ -44,8 +46,8 @@ class Language:
     """The part of the language to draw from, for a backend that runs less than all of it."""
 
     dtypes: tuple = tuple(DTYPES)
-    operators: tuple = SYMBOLS + FUNCTIONS
-    aggregates: tuple = AGGREGATES
+    operators: tuple = SYMBOLS + FUNCTIONS + USER_FUNCTIONS
+    aggregates: tuple = (*AGGREGATES * 2, *USER_OPERATORS)
     extents: tuple = (0, 1, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 9, 19)
     options: bool = True
     """Whether to draw searches, estimators, threads, passes and result formats."""

@@ -38,6 +38,12 @@ _SYMBOLS = {
     ast.Invert: ("invert", operator.invert),
 }
 _SHORT_NAMES = {"min": "minimum", "max": "maximum", "abs": "absolute", "conj": "conjugate"}
+USER_OPERATORS = {
+    "ref_peak": (np.maximum, {"idempotent": True}),
+    "ref_either": (lambda a, b: a + b - a * b, {"identity": 0}),
+}
+"""Associative and commutative operators that the reference knows, for the library to be taught."""
+_SHORT_NAMES["ref_peak"] = "maximum"
 
 
 def evaluate(text, inputs):
@@ -138,7 +144,21 @@ class Evaluator:
         shape = [*(extents[axis] for axis in kept), math.prod(extents[i] for i in indices)]
         body = body.along([*kept, *indices], extents)
         merged = body.each(lambda array: array.reshape(shape), [*kept, None])
-        return aggregate(name, replace(merged, python=None), indices)
+        merged = replace(merged, python=None)
+        if name != "ref_either":
+            return aggregate(name.replace("ref_peak", "max"), merged, indices)
+        total = exact(np.zeros(shape[:-1], body.data.dtype), tuple(kept))
+        total = _either(total, total)
+        for k in range(shape[-1]):
+            total = _either(total, merged.each(lambda array, k=k: array[..., k], kept))
+        return replace(total, error=np.where(total.wrapped, np.inf, total.error))
+
+
+def _either(a, b):
+    dtype = np.result_type(*(x.data if x.python is None else x.python for x in (a, b)))
+    a, b = (replace(cast(x, dtype), unstored=np.zeros_like(x.unstored)) for x in (a, b))
+    result = pointwise("subtract", [pointwise("add", [a, b]), pointwise("multiply", [a, b])])
+    return replace(result, error=np.where(np.isfinite(result.data), result.error, np.inf))
 
 
 def _symbol(name, function, args, extents):
@@ -163,7 +183,8 @@ def _call(name, args, extents):
     if len(args) > 2 and name != "where":
         return reduce(lambda left, right: _call(name, [left, right], extents), args)
     axes = list(dict.fromkeys(axis for arg in args for axis in arg.axes))
-    return pointwise(name, [arg.along(axes, extents) for arg in args])
+    args = [arg.along(axes, extents) for arg in args]
+    return _either(*args) if name == "ref_either" else pointwise(name, args)
 
 
 def _items(subscript):
