@@ -36,6 +36,7 @@ from galley_mlir.ir.operators import (
     EQUAL,
     INVERT,
     ISNAN,
+    MULTIPLY,
     NOT_EQUAL,
     OPERATORS,
     SUBTRACT,
@@ -43,7 +44,7 @@ from galley_mlir.ir.operators import (
 )
 from galley_mlir.physical.lift_identity import lift_identity
 
-__all__ = ["complete", "count_fills", "lift_identity"]
+__all__ = ["complete", "count_fills", "lift_identity", "repeated"]
 
 _MOST_COUNTED = 2**52
 """No kernel visits this many entries, and float64 holds every count up to it."""
@@ -86,7 +87,7 @@ def complete(op: Operator, partial_result: Expr, count: Expr, fill: Scalar, tota
     result = Map(completion, args, fill.dtype)
     if total == counted:
         return result
-    return Map(op, (result, Literal(_repeat_constant(op, fill, total - counted))), fill.dtype)
+    return Map(op, (result, repeated(op, Literal(fill), total - counted)), fill.dtype)
 
 
 def _differs(value: Expr, fill: Expr) -> Expr:
@@ -116,11 +117,17 @@ def _needs_squaring(op: Operator, fill: Scalar) -> bool:
 def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, total: Expr) -> Expr:
     missing = apply(SUBTRACT, total, count)
     if bits:
-        return _by_squaring(op, bits, rest, fill, missing)
-    if op.repeated and not op.idempotent:
+        result = _by_squaring(op, bits, rest, fill, missing)
+    elif op.repeated and not op.idempotent:
         wide = np.dtype(np.float64) if fill.dtype.kind == "f" else INDEX_DTYPE
-        fill = cast(apply(OPERATORS[op.repeated], cast(fill, wide), missing), rest.dtype)
-    return apply(WHERE, apply(EQUAL, missing, 0), rest, Map(op, (rest, fill), rest.dtype))
+        copies = cast(apply(OPERATORS[op.repeated], cast(fill, wide), missing), rest.dtype)
+        result = Map(op, (rest, copies), rest.dtype)
+    else:
+        result = Map(op, (rest, fill), rest.dtype)
+    if op == MULTIPLY:
+        # An unstored zero annihilates even NaN and infinity.
+        result = apply(WHERE, apply(EQUAL, fill, 0), fill, result)
+    return apply(WHERE, apply(EQUAL, missing, 0), rest, result)
 
 
 def _by_squaring(op: Operator, bits: int, result: Expr, square: Expr, times: Expr) -> Expr:
@@ -131,11 +138,21 @@ def _by_squaring(op: Operator, bits: int, result: Expr, square: Expr, times: Exp
     return result
 
 
-def _repeat_constant(op: Operator, value: Scalar, times: int) -> Scalar:
-    """The aggregate of one or more copies of a value."""
+def repeated(op: Operator, value: Expr, times: int) -> Expr:
+    """The aggregate of one or more copies of a value. That of a literal is a literal."""
+    if times == 1 or op.idempotent:
+        return value
+    definition = partial(_double_and_add, op, times)
+    copies = derived_operator("repeated", 1, definition, key=f"repeated({op.key},{times})")
+    if isinstance(value, Literal):
+        return Literal(fold(copies, [value.value], value.dtype))
+    return Map(copies, (value,), value.dtype)
+
+
+def _double_and_add(op: Operator, times: int, value: Expr) -> Expr:
     result = value
     for digit in f"{times:b}"[1:]:
-        result = fold(op, [result, result], value.dtype)
+        result = Map(op, (result, result), value.dtype)
         if digit == "1":
-            result = fold(op, [result, value], value.dtype)
+            result = Map(op, (result, value), value.dtype)
     return result

@@ -84,6 +84,12 @@ def test_the_queries_give_the_aggregate_and_skip_only_identities(op, fill):
         assert same_value(fill_of(query.body, {"A": fill}), identity(query.op, query.dtype))
 
 
+def test_an_unstored_zero_annihilates_nan_in_a_product():
+    array = np.array([[np.nan, 0], [np.inf, 0], [np.inf, 2]])
+    result = interpret(count_fills(row_query(MULTIPLY, array), array[0, 1], names()), array)
+    assert result.tolist() == [0, 0, np.inf]
+
+
 def test_a_complex_infinity_keeps_its_other_part():
     array = with_fills(np.complex128(np.inf))
     result = interpret(count_fills(row_query(ADD, array), array[2, 0], names()), array)
