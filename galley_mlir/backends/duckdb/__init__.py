@@ -1,0 +1,59 @@
+"""Galley on DuckDB (paper §7.3): each logical query is one SQL query over coordinate tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from galley_mlir.backends.duckdb.catalog import Catalog
+from galley_mlir.backends.duckdb.database import borrow
+from galley_mlir.backends.duckdb.refusals import check
+from galley_mlir.backends.duckdb.session import Session
+from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.storage.memory import available_memory
+from galley_mlir.storage.storage import Storage
+
+__all__ = ["check", "describe", "execute"]
+
+
+def execute(plan: LogicalPlan, tensors: Mapping[str, Storage], context: Any) -> dict[str, Storage]:
+    """The plan's outputs."""
+    memory_limit = context.memory_limit or available_memory()
+    results = {}
+    with borrow(context.threads, memory_limit) as database:
+        session = Session(tensors, database, memory_limit)
+        for query, finished in zip(plan.queries, _last_uses(plan), strict=True):
+            session.run(query)
+            if query.name in plan.outputs:
+                results[query.name] = session.fetch(query.name)
+            session.release(finished)
+    return results
+
+
+def describe(
+    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Any
+) -> list[tuple[LogicalQuery, str]]:
+    """The SQL of each query, without running any.
+
+    A run knows the scalars that earlier queries gave, so its SQL may visit fewer points.
+    """
+    catalog = Catalog(tensors)
+    described = []
+    for query in plan.queries:
+        translation = catalog.translate(query)
+        described.append((query, catalog.statement(query, translation)))
+        catalog.add_result(query, translation)
+    return described
+
+
+def _last_uses(plan: LogicalPlan) -> list[list[str]]:
+    """For each query, the tensors that no later one reads."""
+    last = {}
+    for number, query in enumerate(plan.queries):
+        for name in (query.name, *(access.name for access in accesses(query.body))):
+            last[name] = number
+    finished: list[list[str]] = [[] for _ in plan.queries]
+    for name, number in last.items():
+        finished[number].append(name)
+    return finished

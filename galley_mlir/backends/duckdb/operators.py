@@ -1,0 +1,271 @@
+"""Pointwise operators as SQL with NumPy's values.
+
+DuckDB differs in that its integers raise on overflow and on division by zero, its quotients
+round toward zero, and its NaN equals itself and is greater than every number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.backends.duckdb.scope import Scope
+from galley_mlir.backends.duckdb.types import cast, constant, narrow, sql_type, wrap
+from galley_mlir.ir.build import for_dtype
+from galley_mlir.ir.expansion import interpret
+from galley_mlir.ir.expr import Map
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import BOOL, CAST, COMPARISONS, WHERE
+
+_DOUBLE = np.dtype(np.float64)
+_LONGEST_INLINE = 400
+"""Longer text gets a name, which keeps expressions within DuckDB's limit on their depth."""
+
+_UNCHANGED = dict.fromkeys("conjugate real floor ceil trunc rint".split(), "{0}")
+_EXACT = {
+    **_UNCHANGED,
+    "isnan": "false",
+    "isinf": "false",
+    "isfinite": "true",
+    "maximum": "greatest({0}, {1})",
+    "fmax": "greatest({0}, {1})",
+    "minimum": "least({0}, {1})",
+    "fmin": "least({0}, {1})",
+}
+_ON_BOOLEANS = {
+    **_EXACT,
+    "bitwise_and": "({0} AND {1})",
+    "bitwise_or": "({0} OR {1})",
+    "bitwise_xor": "({0} <> {1})",
+    "invert": "(NOT {0})",
+    "absolute": "{0}",
+    "imag": "false",
+}
+_ON_INTEGERS = {
+    **_EXACT,
+    "bitwise_and": "({0} & {1})",
+    "bitwise_or": "({0} | {1})",
+    "bitwise_xor": "xor({0}, {1})",
+    "invert": "(~{0})",
+    "sign": "sign({0})::{type}",
+    "relu": "greatest({0}, 0::{type})",
+    "imag": "0::{type}",
+    "fmod": "coalesce({0}::HUGEINT % nullif({1}, 0), 0)::{type}",
+    "remainder": "coalesce(({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0), 0)::{type}",
+    "right_shift": (
+        "({0}::HUGEINT >> (CASE WHEN {1} BETWEEN 0 AND 63 THEN {1} ELSE 64 END)::HUGEINT)::{type}"
+    ),
+}
+_WRAPPING = {
+    "add": "({0}::HUGEINT + {1})",
+    "subtract": "({0}::HUGEINT - {1})",
+    "multiply": "({0}::{product} * {1}::{product})",
+    "square": "({0}::{product} * {0}::{product})",
+    "negative": "(-{0}::HUGEINT)",
+    "absolute": "abs({0}::HUGEINT)",
+    "floor_divide": (
+        "coalesce(({0}::HUGEINT - ({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0))"
+        " // nullif({1}, 0), 0)"
+    ),
+    "left_shift": (
+        "(CASE WHEN {1} BETWEEN 0 AND 63 THEN {0}::HUGEINT * (1::HUGEINT << {1}) ELSE 0 END)"
+    ),
+}
+_ON_FLOATS = {
+    **{name: f"{name}({{0}})" for name in "floor ceil trunc isnan isinf isfinite signbit".split()},
+    "add": "({0} + {1})",
+    "subtract": "({0} - {1})",
+    "multiply": "({0} * {1})",
+    "divide": "({0} / {1})",
+    "negative": "(-{0})",
+    "square": "({0} * {0})",
+    "reciprocal": "(1::{type} / {0})",
+    "absolute": "abs({0})",
+    "less": "({0} < {1} AND NOT isnan({1}))",
+    "less_equal": "({0} <= {1} AND NOT isnan({1}))",
+    "greater": "({0} > {1} AND NOT isnan({0}))",
+    "greater_equal": "({0} >= {1} AND NOT isnan({0}))",
+    "equal": "({0} = {1} AND NOT isnan({1}))",
+    "not_equal": "({0} <> {1} OR isnan({1}))",
+    "maximum": "greatest({0}, {1})",
+    "minimum": "(-greatest(-{0}, -{1}))",
+    "fmax": "(-least(-{0}, -{1}))",
+    "fmin": "least({0}, {1})",
+    "relu": "greatest({0}, 0::{type})",
+    "sign": "(CASE WHEN isnan({0}) THEN {0} ELSE sign({0})::{type} END)",
+    "copysign": "(CASE WHEN signbit({1}) THEN -abs({0}) ELSE abs({0}) END)",
+    "rint": (
+        "(CASE WHEN abs({0} - trunc({0})) = 0.5 THEN 2 * round({0} / 2)"
+        " ELSE round({0}) END)::{type}"
+    ),
+    "nextafter": "nextafter({0}, {1})",
+    "fmod": "({0} % {1})",
+    "conjugate": "{0}",
+    "real": "{0}",
+    "imag": "0::{type}",
+}
+_IN_DOUBLE = {
+    **{
+        name: name.replace("arc", "a") + "({0})"
+        for name in (
+            "sqrt cbrt exp log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh "
+            "arccosh arctanh"
+        ).split()
+    },
+    "log": "ln({0})",
+    "exp2": "pow(2, {0})",
+    "power": "pow({0}, {1})",
+    "arctan2": "atan2({0}, {1})",
+    "sigmoid": "(1 / (1 + exp(-{0})))",
+    # Kahan's quotients, which cancel the rounding near zero.
+    "log1p": (
+        "(CASE WHEN 1 + {0} = 1 OR {0} = 'inf'::DOUBLE THEN {0}"
+        " ELSE ln(1 + {0}) * ({0} / ((1 + {0}) - 1)) END)"
+    ),
+    "expm1": (
+        "(CASE WHEN exp({0}) = 1 THEN {0} WHEN abs({0}) < 1"
+        " THEN (exp({0}) - 1) * ({0} / ln(exp({0}))) ELSE exp({0}) - 1 END)"
+    ),
+}
+
+
+def operator_sql(
+    op: Operator, args: Sequence[str], dtypes: Sequence[DType], dtype: DType, scope: Scope
+) -> str:
+    """`op(*args)`. Each argument, and the result, can stand beside any SQL operator as it is."""
+    args = [scope.bind(arg) if len(arg) > _LONGEST_INLINE else arg for arg in args]
+    if len(args) > op.arity:
+        half = len(args) // 2
+        sides = [
+            part[0] if len(part) == 1 else operator_sql(op, part, [dtype] * len(part), dtype, scope)
+            for part in (args[:-half], args[-half:])
+        ]
+        return operator_sql(op, sides, [dtype, dtype], dtype, scope)
+    if op.expand is not None:
+        return _expanded(op, args, dtypes, scope)
+    source = dtypes[0]
+    name = for_dtype(op, source).key
+    if op == CAST:
+        return cast(args[0], source, dtype, scope)
+    if op == WHERE:
+        return "(CASE WHEN {} THEN {} ELSE {} END)".format(*args)
+    if source.kind == "f":
+        return _on_floats(name, args, source, scope)
+    if op in COMPARISONS:
+        return f"({args[0]} {comparison_symbol(op)} {args[1]})"
+    if source == BOOL:
+        return _fill_in(_ON_BOOLEANS[name], args, source, scope)
+    return _on_integers(name, args, source, scope)
+
+
+def comparison_symbol(op: Operator) -> str:
+    return {"==": "=", "!=": "<>"}.get(str(op.symbol), str(op.symbol))
+
+
+def _expanded(op: Operator, args: Sequence[str], dtypes: Sequence[DType], scope: Scope) -> str:
+    """A definition is a graph. What it uses twice gets a name, or the text would double."""
+    assert op.expand is not None
+    uses: list[int] = [0] * len(args)
+
+    def count(node: Map, operands: list[int]) -> int:
+        for operand in operands:
+            if operand >= 0:
+                uses[operand] += 1
+        uses.append(0)
+        return len(uses) - 1
+
+    interpret(op.expand, range(len(args)), dtypes, lambda _: -1, count)
+    remaining_uses = iter(uses)
+
+    def shared(value: str) -> str:
+        return scope.bind(value) if next(remaining_uses) > 1 else value
+
+    def write(node: Map, operands: list[str]) -> str:
+        types = [arg.dtype for arg in node.args]
+        return shared(operator_sql(node.op, operands, types, node.dtype, scope))
+
+    return interpret(op.expand, [shared(arg) for arg in args], dtypes, constant, write)
+
+
+def _fill_in(template: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+    args = [scope.bind(x) if template.count(f"{{{k}}}") > 1 else x for k, x in enumerate(args)]
+    product = "UHUGEINT" if dtype.kind == "u" else "HUGEINT"
+    return template.format(*args, type=sql_type(dtype), product=product)
+
+
+def _on_integers(name: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+    if name in _WRAPPING:
+        return wrap(_fill_in(_WRAPPING[name], args, dtype, scope), dtype)
+    if name == "power":
+        return _integer_power(args[0], args[1], dtype, scope)
+    if name == "reciprocal":
+        return cast(f"(1 / {args[0]}::DOUBLE)", _DOUBLE, dtype, scope)
+    return _fill_in(_ON_INTEGERS[name], args, dtype, scope)
+
+
+def _integer_power(base: str, exponent: str, dtype: DType, scope: Scope) -> str:
+    """Squares and multiplies along the exponent's binary digits."""
+    base, digit, so_far, factor = scope.bind(base), scope.fresh(), scope.fresh(), scope.fresh()
+    times = partial(_on_integers, "multiply", dtype=dtype, scope=scope)
+    factors = (
+        f"list_transform(string_split(bin({exponent}), ''), lambda {digit}: "
+        f"CASE {digit} WHEN '1' THEN {base} ELSE 1::{sql_type(dtype)} END)"
+    )
+    step = times([times([so_far, so_far]), factor])
+    return f"list_reduce({factors}, lambda {so_far}, {factor}: {step})"
+
+
+def _on_floats(name: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+    if name in _ON_FLOATS:
+        return _fill_in(_ON_FLOATS[name], args, dtype, scope)
+    if name in _DIVISIONS:
+        return _DIVISIONS[name](*map(scope.bind, args), scope)
+    args = [cast(arg, dtype, _DOUBLE, scope) for arg in args]
+    if name in _COMPOSITES:
+        return narrow(_COMPOSITES[name](*map(scope.bind, args), scope), dtype, scope)
+    return narrow(_fill_in(_IN_DOUBLE[name], args, _DOUBLE, scope), dtype, scope)
+
+
+def _rounded_up(rest: str, y: str) -> str:
+    return f"{rest} <> 0 AND ({y} < 0) <> ({rest} < 0)"
+
+
+def _remainder(x: str, y: str, scope: Scope) -> str:
+    rest = scope.bind(f"({x} % {y})")
+    return (
+        f"(CASE WHEN {_rounded_up(rest, y)} THEN {rest} + {y} "
+        f"WHEN {y} < 0 THEN -abs({rest}) ELSE abs({rest}) END)"
+    )
+
+
+def _floor_divide(x: str, y: str, scope: Scope) -> str:
+    """From the exact remainder, as Python does: `floor(1 / 0.1)` is 10, and `1 // 0.1` is 9."""
+    rest = scope.bind(f"({x} % {y})")
+    whole = scope.bind(f"(({x} - {rest}) / {y} - ({_rounded_up(rest, y)})::TINYINT)")
+    return (
+        f"(CASE WHEN {y} = 0 THEN {x} / {y} WHEN {whole} - floor({whole}) > 0.5 "
+        f"THEN ceil({whole}) ELSE floor({whole}) END)"
+    )
+
+
+def _hypot(x: str, y: str, scope: Scope) -> str:
+    """Scaled by a power of two, so that the squares neither overflow nor vanish."""
+    larger = f"greatest(abs({x}), abs({y}))"
+    scale = scope.bind(
+        f"pow(2, CASE WHEN {larger} > 1e150 THEN -600 WHEN {larger} < 1e-120 THEN 700 ELSE 0 END)"
+    )
+    return (
+        f"(CASE WHEN isinf({x}) OR isinf({y}) THEN 'inf'::DOUBLE "
+        f"ELSE sqrt(pow({x} * {scale}, 2) + pow({y} * {scale}, 2)) / {scale} END)"
+    )
+
+
+def _logaddexp(x: str, y: str, scope: Scope) -> str:
+    rest = _on_floats("log1p", [f"exp(-abs({x} - {y}))"], _DOUBLE, scope)
+    return f"(CASE WHEN {x} = {y} THEN {x} + ln(2) ELSE greatest({x}, {y}) + {rest} END)"
+
+
+_DIVISIONS: dict[str, Callable[..., str]] = {"remainder": _remainder, "floor_divide": _floor_divide}
+_COMPOSITES: dict[str, Callable[..., str]] = {"hypot": _hypot, "logaddexp": _logaddexp}

@@ -1,0 +1,64 @@
+"""NumPy's dtypes as DuckDB's types: constants, wrap-around and conversions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from galley_mlir.backends.duckdb.scope import Scope
+from galley_mlir.ir.operator import DType, Scalar
+
+_INTEGERS = {1: "TINYINT", 2: "SMALLINT", 4: "INTEGER", 8: "BIGINT"}
+
+
+def sql_type(dtype: DType) -> str:
+    if dtype.kind == "b":
+        return "BOOLEAN"
+    if dtype.kind == "f":
+        return "FLOAT" if dtype.itemsize == 4 else "DOUBLE"
+    return "U" * (dtype.kind == "u") + _INTEGERS[dtype.itemsize]
+
+
+def constant(value: Scalar) -> str:
+    """Through text, which keeps every digit, NaN, the infinities and the lowest integer."""
+    if value.dtype.kind == "b":
+        return "true" if value else "false"
+    return f"'{value.item()!r}'::{sql_type(value.dtype)}"
+
+
+def wrap(wide: str, dtype: DType) -> str:
+    """A 128-bit integer wrapped around into the dtype. DuckDB's own types raise instead."""
+    limits = np.iinfo(dtype)
+    mask = limits.max - limits.min
+    if dtype.kind == "u":
+        return f"({wide} & {mask})::{sql_type(dtype)}"
+    return f"((({wide} + {-limits.min}) & {mask}) - {-limits.min})::{sql_type(dtype)}"
+
+
+def narrow(double: str, dtype: DType, scope: Scope) -> str:
+    """A DOUBLE in a float dtype. One too large for float32 becomes infinite, and does not raise."""
+    if dtype.itemsize == 8:
+        return double
+    x = scope.bind(double)
+    return f"coalesce(TRY_CAST({x} AS FLOAT), sign({x}) * 'inf'::FLOAT)"
+
+
+def cast(value: str, source: DType, target: DType, scope: Scope) -> str:
+    """`astype`."""
+    if source == target:
+        return value
+    if target.kind == "b":
+        return f"({value} <> 0)"
+    if source.kind == target.kind == "f" and target.itemsize == 4:
+        return narrow(value, target, scope)
+    if target.kind == "f" or np.can_cast(source, target):
+        return f"{value}::{sql_type(target)}"
+    if source.kind != "f":
+        return wrap(f"{value}::HUGEINT", target)
+    # Out of range, these are the values that NumPy gives on x86-64.
+    half = 1 << (max(8 * target.itemsize, 32) - 1)
+    end = 2 * half if target.kind == "u" and target.itemsize >= 4 else half
+    x = scope.bind(value)
+    fits = f"{x} > '{-half}'::DOUBLE AND {x} < '{end}'::DOUBLE"
+    beyond = f"WHEN {x} > 0 THEN 0 " if end > half else ""
+    whole = f"(CASE WHEN {fits} THEN trunc({x}::DOUBLE)::HUGEINT {beyond}ELSE {-half} END)"
+    return wrap(whole, target)
