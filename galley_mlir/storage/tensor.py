@@ -11,6 +11,7 @@ import numpy as np
 from galley_mlir.errors import BackendError, TensorError
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.storage import export
+from galley_mlir.storage.array_methods import ArrayMethods, deferral, scipy_callers
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.pickling import state_of, storage_from
@@ -20,11 +21,11 @@ from galley_mlir.storage.validate import checked_shape, plain_array
 from galley_mlir.storage.values import Array, DType, cast_fill
 
 
-class Tensor:
+class Tensor(ArrayMethods):
     """An immutable array, dense or sparse, whose unstored entries equal `fill_value`.
 
     It keeps its statistics and the other layouts that plans ask of it. Make one with `tensor`,
-    `from_coords` or `load`.
+    `from_coords` or `load`. Operators, methods and NumPy's functions on it give new tensors.
     """
 
     __slots__ = ("__weakref__", "_format_was_asked", "_storage")
@@ -128,6 +129,8 @@ class Tensor:
         return storage.values.item() if storage.stored else storage.fill.item()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if (stand_in := deferral(scipy_callers())) is not None:
+            return stand_in
         if copy is False and not (self.format.is_dense and (dtype is None or dtype == self.dtype)):
             raise TensorError("This tensor cannot become a NumPy array without a copy.")
         array = self.to_numpy(copy is not False)

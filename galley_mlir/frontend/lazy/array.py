@@ -20,6 +20,7 @@ class LazyArray(ArrayMethods):
     """
 
     __slots__ = ("_view",)
+    __module__ = "galley_mlir"
 
     def __init__(self, view: View) -> None:
         if not isinstance(view, View):

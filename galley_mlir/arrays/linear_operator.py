@@ -1,0 +1,67 @@
+"""A matrix-vector program as an operator for SciPy's solvers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.api import Program, compile
+from galley_mlir.errors import ProgramError
+from galley_mlir.storage.tensor import Tensor, tensor
+
+
+def linear_operator(
+    program: str | Program,
+    tensors: Mapping[str, Any],
+    vector: str = "x",
+    *,
+    adjoint: str | Program | None = None,
+    **options: Any,
+) -> Any:
+    """A `scipy.sparse.linalg.LinearOperator` that runs `program` with each vector it is given.
+
+    Args:
+        program: Text or a compiled `Program`, whose result is a vector.
+        tensors: Its inputs, which are copied once. `tensors[vector]` is an example of the vector.
+        vector: The name of the vector in the program.
+        adjoint: A program over the same names for the conjugate transpose, which `lsqr` needs.
+        options: Those of `run`, for programs that are given as text.
+    """
+    from scipy.sparse.linalg import LinearOperator
+
+    if not isinstance(tensors, Mapping) or np.ndim(tensors.get(vector, 0)) != 1:
+        raise ProgramError(
+            f"tensors has no vector named {vector!r}; add an example of it, or name it with vector="
+        )
+    example = np.asarray(tensors[vector])
+    multiply = _product(program, tensors, vector, example, options)
+    image = multiply(example)
+    back = None if adjoint is None else _product(adjoint, tensors, vector, image, options)
+    return LinearOperator((len(image), len(example)), multiply, back, dtype=image.dtype)
+
+
+def _product(
+    program: str | Program,
+    tensors: Mapping[str, Any],
+    vector: str,
+    example: Any,
+    options: dict[str, Any],
+) -> Callable[[Any], Any]:
+    if not isinstance(program, Program):
+        program = compile(program, {**tensors, vector: example}, **options)
+    names = program._source.names
+    if vector not in names:
+        raise ProgramError(f"the program does not read {vector!r}; name its vector with vector=")
+    fixed = {name: tensor(tensors[name]) for name in names if name in tensors and name != vector}
+    # Python's scalars stay as they are, since they promote weakly.
+    fixed |= {name: tensors[name] for name in fixed if np.isscalar(tensors[name])}
+
+    def multiply(x: Any) -> Any:
+        result = program({**fixed, vector: np.asarray(x).reshape(-1)})
+        if not isinstance(result, Tensor) or result.ndim != 1:
+            raise ProgramError("the program of a linear operator must give one vector")
+        return result.to_numpy()
+
+    return multiply

@@ -1,0 +1,100 @@
+"""The Array API namespace that `__array_namespace__` returns.
+
+NumPy 2 has the standard's names, so each function here is NumPy's of that name, sent our way.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.lazy.functions import FUNCTIONS
+from galley_mlir.frontend.lazy.operands import broadcast_shapes
+
+Call = Callable[[Any, Sequence[Any], Mapping[str, Any]], Any]
+
+_VERSIONS = ("2021.12", "2022.12", "2023.12", "2024.12")
+_DTYPES = (
+    "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
+).split()
+
+
+class _Namespace(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"{name} is not supported on lazy or sparse arrays; "
+            "compute the arguments and convert them with .to_scipy() or .to_numpy()"
+        )
+
+
+class _Info:
+    """What the standard's `__array_namespace_info__` returns."""
+
+    def capabilities(self) -> dict[str, Any]:
+        return {"boolean indexing": False, "data-dependent shapes": False, "max dimensions": None}
+
+    def default_device(self) -> str:
+        return "cpu"
+
+    def devices(self) -> list[str]:
+        return ["cpu"]
+
+    def default_dtypes(self, *, device: Any = None) -> dict[str, Any]:
+        kinds = ("real floating", "complex floating", "integral", "indexing")
+        return dict(zip(kinds, map(np.dtype, ("f8", "c16", "i8", "i8")), strict=True))
+
+    def dtypes(self, *, device: Any = None, kind: Any = None) -> dict[str, Any]:
+        dtypes = {name: np.dtype(name) for name in _DTYPES}
+        return {name: d for name, d in dtypes.items() if kind is None or np.isdtype(d, kind)}
+
+
+def require_version(version: str | None) -> None:
+    if version is not None and version not in _VERSIONS:
+        raise ProgramError(f"Array API version {version!r} is unknown; use one of {_VERSIONS}")
+
+
+def make_namespace(call: Call) -> ModuleType:
+    namespace = _functions_of(np, "galley_mlir.array_api", call)
+    vars(namespace).update(
+        {name: np.dtype(name) for name in _DTYPES},
+        linalg=_functions_of(np.linalg, "galley_mlir.array_api.linalg", call),
+        e=math.e,
+        pi=math.pi,
+        inf=math.inf,
+        nan=math.nan,
+        newaxis=None,
+        isdtype=np.isdtype,
+        finfo=lambda of: np.finfo(_dtype_of(of)),
+        iinfo=lambda of: np.iinfo(_dtype_of(of)),
+        broadcast_shapes=broadcast_shapes,
+        __array_api_version__=_VERSIONS[-1],
+        __array_namespace_info__=_Info,
+    )
+    return namespace
+
+
+def _dtype_of(value: Any) -> Any:
+    return value if isinstance(value, type) else getattr(value, "dtype", value)
+
+
+def _functions_of(module: ModuleType, name: str, call: Call) -> ModuleType:
+    namespace = _Namespace(name)
+    supported = set(map(id, FUNCTIONS))
+    for attribute, function in list(vars(module).items()):
+        if id(function) in supported and not attribute.startswith("_"):
+            setattr(namespace, attribute, _sent(function, attribute, call))
+    return namespace
+
+
+def _sent(function: Any, name: str, call: Call) -> Callable[..., Any]:
+    def sent(*args: Any, **kwargs: Any) -> Any:
+        return call(function, args, kwargs)
+
+    sent.__name__ = sent.__qualname__ = name
+    sent.__doc__ = f"As `numpy.{name}`."
+    return sent

@@ -1,0 +1,35 @@
+"""A stand-in for the driver's `Executable` that runs the input dialect on dense arrays."""
+
+import numpy as np
+
+from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.input import Query
+from galley_mlir.storage.export import to_numpy
+from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.rearrange import rearrange
+from tests.frontend.interpret import _over
+
+
+class Interpreter:
+    def __init__(self, program, options, formats):
+        self.program = program
+
+    def run(self, tensors):
+        arrays = {name: to_numpy(storage, True) for name, storage in tensors.items()}
+        for statement in self.program.statements:
+            assert statement.name not in arrays
+            with np.errstate(all="ignore"):
+                arrays[statement.name] = _value(statement, arrays)
+        return {name: as_storage(arrays[name]) for name in self.program.outputs}
+
+
+def _value(statement, arrays):
+    if not isinstance(statement, Query):
+        sources = [as_storage(arrays[name]) for name in statement.sources]
+        result = rearrange(statement.action, sources)
+        assert (result.shape, result.dtype) == (statement.action.shape, statement.dtype)
+        return to_numpy(result, True)
+    assert statement.expr.free <= set(statement.indices)
+    for access in accesses(statement.expr):
+        assert arrays[access.name].shape == tuple(index.extent for index in access.indices)
+    return np.array(_over(statement.indices, statement.expr, arrays), statement.expr.dtype)
