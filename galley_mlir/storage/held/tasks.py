@@ -13,15 +13,27 @@ from typing import Any
 import dask
 from dask.delayed import Delayed
 
-from galley_mlir.errors import BackendError
+from galley_mlir.errors import BackendError, MemoryLimitError
 from galley_mlir.storage.held.block import Block
 
 
 def task(function: Callable[..., Any], *operands: Delayed, **settings: Any) -> Delayed:
     """`function(*operands, **settings)` on a worker. Dask never looks inside the settings."""
     key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-    bound = functools.partial(function, **settings)
+    bound = functools.partial(_call, function, **settings)
     return dask.delayed(bound, name=key, traverse=False)(*operands, dask_key_name=key)
+
+
+class _OutOfMemoryError(Exception):
+    """Stands in for a subclass of `MemoryError` on the way home, since Dask cannot pickle one."""
+
+
+def _call(function: Callable[..., Any], /, *operands: Any, **settings: Any) -> Any:
+    try:
+        return function(*operands, **settings)
+    except MemoryError as error:
+        message = str(error) or "It ran out of memory."
+    raise _OutOfMemoryError(message)  # out here, so that it does not carry the original along
 
 
 def upload(block: Block) -> Delayed:
@@ -57,6 +69,8 @@ def _failures(client: Any) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             yield
+    except _OutOfMemoryError as error:
+        raise MemoryLimitError(f"In a Dask task: {error}") from None
     except concurrent.futures.CancelledError as error:
         raise BackendError(f"Dask cancelled the work or lost its data: {error}") from error
     except Exception as error:

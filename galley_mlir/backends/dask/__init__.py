@@ -1,0 +1,57 @@
+"""Beyond one machine: each logical query is cut into parts, which Dask's workers run as kernels."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+from galley_mlir.backends import mlir
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.options import Options
+from galley_mlir.errors import BackendError
+from galley_mlir.ir.input import InputProgram
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.stats import resolve_estimator
+from galley_mlir.storage.storage import Storage
+
+__all__ = ["check", "describe", "execute"]
+
+
+def check(program: InputProgram) -> None:
+    """Every program runs, if Dask is there. The other modules of this package import it."""
+    if any(importlib.util.find_spec(name) is None for name in ("dask", "distributed")):
+        raise BackendError("backend='dask' needs Dask: pip install 'galley-mlir[dask]'")
+
+
+def execute(
+    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
+) -> dict[str, Storage]:
+    from galley_mlir.backends.dask.cluster import current_client, resources_of
+    from galley_mlir.backends.dask.executor import Execution
+
+    client = current_client()
+    # Dask gives each core a task of its own. A user's estimator need not pickle, so it stays here.
+    options = Options(1, context.memory_limit, passes=context.options.passes)
+    run_query = partial(_run_on_worker, options)
+    return Execution(client, resources_of(client), context.estimator, run_query).run(plan, tensors)
+
+
+def describe(
+    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
+) -> list[tuple[LogicalQuery, str]]:
+    """The expected cuts. A run knows the true size of each intermediate, so its own may differ."""
+    from galley_mlir.backends.dask.cluster import current_client, resources_of
+    from galley_mlir.backends.dask.executor import forecast
+
+    cuts = forecast(plan, tensors, context.estimator, resources_of(current_client()))
+    return [(query, f"{query}\n  {cut or 'cut once its operands exist'}") for query, cut in cuts]
+
+
+def _run_on_worker(options: Options, query: LogicalQuery, tensors: dict[str, Storage]) -> Storage:
+    context = Context(options, resolve_estimator(options.estimator))
+    if options.memory_limit is not None:
+        context = replace(context, budget=Budget(options.memory_limit))
+    return mlir.execute(LogicalPlan((query,), (query.name,)), tensors, context)[query.name]

@@ -1,0 +1,81 @@
+"""Finds or starts the cluster, and reads what it offers and how it is to be used."""
+
+from __future__ import annotations
+
+import atexit
+import functools
+from typing import Any, NamedTuple
+
+import dask.config
+import dask.system
+import dask.utils
+import distributed
+
+from galley_mlir.errors import BackendError
+
+_WAIT_FOR_WORKERS = 60
+_PARTS_IN_MEMORY = 6
+"""A thread's memory over a part's operands. Copies, other layouts and the next part need room."""
+
+
+class Resources(NamedTuple):
+    workers: int
+    threads: int
+    """Of all the workers together."""
+    worker_memory: int
+    part_memory: int
+    """What the operands of one part should not exceed."""
+    task_seconds: float
+    """What Dask spends on one part."""
+    bandwidth: float
+
+
+def current_client() -> Any:
+    try:
+        return distributed.get_client()
+    except ValueError:
+        return _own_client()
+
+
+@functools.cache
+def _own_client() -> Any:
+    """Its worker is a part of this process, so a script needs no `__main__` guard."""
+    cluster = distributed.LocalCluster(
+        n_workers=1,
+        threads_per_worker=dask.system.CPU_COUNT,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # else health checks take port 8787
+    )
+    client = distributed.Client(cluster, set_as_default=False)
+    atexit.register(cluster.close)
+    atexit.register(client.close)
+    return client
+
+
+def resources_of(client: Any) -> Resources:
+    if not client.nthreads():
+        try:
+            client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
+        except TimeoutError:
+            raise BackendError("The Dask cluster has no workers. Start one, or scale it.") from None
+    workers = client.run_on_scheduler(_threads_and_memory)
+    part_memory = min(memory // threads for threads, memory in workers) // _PARTS_IN_MEMORY
+    return Resources(
+        len(workers),
+        sum(threads for threads, _ in workers),
+        min(memory for _, memory in workers),
+        size_setting("part-memory", part_memory),
+        dask.utils.parse_timedelta(dask.config.get("galley-mlir.task-overhead", "5ms")),
+        size_setting("bandwidth", "500MB"),
+    )
+
+
+def size_setting(name: str, default: int | str) -> int:
+    return dask.utils.parse_bytes(dask.config.get(f"galley-mlir.{name}", default))
+
+
+def _threads_and_memory(dask_scheduler: Any) -> list[tuple[int, int]]:
+    return [(w.nthreads, w.memory_limit or 2**60) for w in dask_scheduler.workers.values()]

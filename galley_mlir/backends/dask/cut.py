@@ -1,0 +1,231 @@
+"""Chooses where to cut a query's indices, by the time to compute and to move bytes.
+
+An operand is partitioned along the cut indices that it has, and goes whole to each part otherwise.
+A second index is cut only where a part's operands would not fit in a worker.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from galley_mlir.backends.dask.cluster import Resources
+from galley_mlir.backends.dask.demand import Demand, bytes_of
+from galley_mlir.errors import MemoryLimitError
+from galley_mlir.ir.expr import Index, accesses, ordered_indices
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.summary import Summary
+from galley_mlir.storage.held.census import Profile, sample_profiles
+from galley_mlir.storage.held.storage import Edges, HeldStorage
+from galley_mlir.storage.memory import describe_bytes
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+_PARTS_A_THREAD = 4
+"""More parts than threads let Dask even out what the estimates miss."""
+_MOST_FOR_RESULT = 64
+"""A result's size is an upper bound, so it alone asks for no more parts a thread than this."""
+_MOST_PARTS = 100_000
+_BINS = 1024
+_RELATIVE_TOLERANCE = 1e-9
+
+Grid = dict[Index, Edges]
+
+
+class Cut(NamedTuple):
+    grid: Grid
+    moved: float
+    """The bytes that are expected to travel."""
+    seconds: float
+
+    @property
+    def parts(self) -> int:
+        return _count(self.grid)
+
+    def __str__(self) -> str:
+        along = " and ".join(f"{len(e) - 1} along {i.name}" for i, e in self.grid.items())
+        pieces = f"{self.parts} parts ({along})" if self.grid else "one part"
+        return f"{pieces}, moving about {describe_bytes(int(self.moved))}"
+
+
+@dataclass(frozen=True)
+class _Operand:
+    name: str
+    indices: tuple[Index, ...]
+    tensor: Summary
+
+    @cached_property
+    def nbytes(self) -> float:
+        return bytes_of(self.tensor)
+
+    @cached_property
+    def profiles(self) -> dict[Index, Profile]:
+        """Empty where entries are spread evenly, or are taken to be."""
+        tensor = self.tensor
+        if not isinstance(tensor, Storage) or tensor.format.is_dense or not tensor.stored:
+            return {}
+        if isinstance(tensor, HeldStorage):
+            return {index: tensor.profile(d) for d, index in enumerate(self.indices)}
+        return dict(zip(self.indices, sample_profiles(tensor), strict=True))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """How the workers hold it now."""
+        if not isinstance(self.tensor, HeldStorage):
+            return {}
+        return {i: e for i, e in zip(self.indices, self.tensor.edges, strict=True) if len(e) > 2}
+
+    def shares(self, index: Index, edges: Edges) -> Array:
+        """The fraction of its bytes in each piece."""
+        if index not in self.profiles:
+            return np.diff(edges) / index.extent
+        coordinates, nbytes = self.profiles[index]
+        pieces = np.searchsorted(edges, coordinates, "right") - 1
+        return np.bincount(pieces, nbytes, len(edges) - 1) / nbytes.sum()
+
+    def largest_window(self, grid: Grid) -> float:
+        own = [index for index in self.indices if index in grid]
+        return self.nbytes * math.prod(self.shares(index, grid[index]).max() for index in own)
+
+
+def choose_cut(
+    query: LogicalQuery, tensors: Mapping[str, Summary], demand: Demand, resources: Resources
+) -> Cut:
+    """Raises `MemoryLimitError` if no cut makes the operands of a part fit in a worker."""
+    return _Cutter(query, tensors, demand, resources).best()
+
+
+class _Cutter:
+    def __init__(
+        self,
+        query: LogicalQuery,
+        tensors: Mapping[str, Summary],
+        demand: Demand,
+        resources: Resources,
+    ) -> None:
+        self.query, self.resources = query, resources
+        reads = dict.fromkeys(accesses(query.body))
+        self.operands = [_Operand(x.name, x.indices, tensors[x.name]) for x in reads]
+        self.result = _Operand(query.name, query.indices, demand.result)
+        self.seconds = demand.seconds
+        is_empty = any(index.extent == 0 for index in (*query.indices, *query.reduced))
+        self.indices = [] if is_empty else [i for i in ordered_indices(query.body) if i.extent > 1]
+
+    def best(self) -> Cut:
+        firsts = list(self._first_cuts())
+        for_result = self.resources.threads * _MOST_FOR_RESULT
+        grids = self._all_fitted(firsts, [*self.operands, self.result], for_result)
+        grids = grids or self._all_fitted(firsts, self.operands, _MOST_PARTS)
+        if not grids:
+            largest = max(self.operands, key=lambda operand: operand.nbytes)
+            raise MemoryLimitError(
+                f"No cut of `{self.query}` into {_MOST_PARTS:,} parts or fewer gives operands of "
+                f"at most {describe_bytes(self.resources.part_memory)} a part; {largest.name} has "
+                f"{describe_bytes(int(largest.nbytes))}. Give the workers more memory a thread."
+            )
+        return min(map(self._priced, grids), key=lambda cut: cut.seconds)
+
+    def _first_cuts(self) -> Iterator[Grid]:
+        threads, overhead = self.resources.threads, self.resources.task_seconds
+        worthwhile = self.seconds / (4 * overhead) if overhead else math.inf
+        count = int(max(min(worthwhile, threads * _PARTS_A_THREAD), min(threads, 2)))
+        for_result = 2 * self.result.nbytes / self.resources.part_memory
+        for_result = math.ceil(min(for_result, threads * _MOST_FOR_RESULT))
+        yield {}
+        for index in self.indices:
+            wanted = max(count, for_result) if index in self.query.indices else count
+            yield {index: self._balanced(index, wanted)}
+            for edges in {x.grid[index]: None for x in self.operands if index in x.grid}:
+                yield {index: edges}
+                if len(edges) <= wanted // 2:
+                    yield {index: self._halved(index, edges)}
+
+    def _all_fitted(self, grids: list[Grid], tensors: list[_Operand], most: int) -> list[Grid]:
+        return [fitted for x in grids if (fitted := self._fitted(x, tensors, most)) is not None]
+
+    def _fitted(self, grid: Grid, tensors: list[_Operand], most: int) -> Grid | None:
+        """Halve pieces, along the index where that saves most, until a part's tensors fit."""
+
+        def footprint(grid: Grid) -> float:
+            return sum(tensor.largest_window(grid) for tensor in tensors)
+
+        while (needed := footprint(grid)) > self.resources.part_memory:
+            halves = [
+                grid | {index: self._halved(index, grid.get(index, (0, index.extent)))}
+                for index in self.indices
+            ]
+            grid = min(halves, key=footprint, default=grid)
+            if footprint(grid) > needed * (1 - _RELATIVE_TOLERANCE) or _count(grid) > most:
+                return None
+        return {index: edges for index, edges in grid.items() if len(edges) > 2}
+
+    def _priced(self, grid: Grid) -> Cut:
+        resources, parts = self.resources, _count(grid)
+        moved = sum(dict(self._traffic(operand, grid) for operand in self.operands).values())
+        partials = _count({i: edges for i, edges in grid.items() if i in self.query.reduced})
+        # Each iteration, which takes a nanosecond or more, writes one entry at most.
+        moved += min(self.result.nbytes * (partials - 1), self.seconds * 1e10)
+        longest = math.prod(self._work(index, edges).max() for index, edges in grid.items())
+        seconds = self.seconds * max(longest, 1 / resources.threads)
+        seconds += (parts + partials - 1) * resources.task_seconds + moved / resources.bandwidth
+        excess = max(0.0, self.result.largest_window(grid) - resources.part_memory)
+        return Cut(grid, moved, seconds + excess / resources.bandwidth)
+
+    def _traffic(self, operand: _Operand, grid: Grid) -> tuple[object, float]:
+        """What identifies the operand's windows, and the bytes that they move."""
+        own = {index: grid[index] for index in operand.indices if index in grid}
+        copies = min(self.resources.workers, _count(grid) // _count(own))
+        stays = isinstance(operand.tensor, HeldStorage) and all(
+            set(edges) <= set(own.get(index, ())) for index, edges in operand.grid.items()
+        )
+        windows = (operand.name, tuple(own.get(index) for index in operand.indices))
+        return windows, operand.nbytes * (copies - stays)
+
+    def _work(self, index: Index, edges: Edges) -> Array:
+        """The share of the work in each piece: between that of a join and that of a union."""
+        having = [operand for operand in self.operands if index in operand.indices]
+        widths = np.diff(edges) / index.extent
+        densities = [
+            operand.shares(index, edges) / widths for operand in having if operand.profiles
+        ]
+        if not densities:
+            return widths
+        union = np.mean(densities, axis=0) * widths
+        logs = np.log(np.maximum(densities, _RELATIVE_TOLERANCE)).sum(axis=0)
+        join = np.exp(logs - logs.max()) * widths
+        return (union + join / join.sum()) / 2
+
+    def _balanced(self, index: Index, count: int) -> Edges:
+        fine = _even_edges(index.extent, max(_BINS, 4 * count))
+        done = np.cumsum(self._work(index, fine))
+        ends = np.searchsorted(done, np.arange(1, count) / count - _RELATIVE_TOLERANCE)
+        return _edges([0, *(fine[min(end + 1, len(fine) - 1)] for end in ends), index.extent])
+
+    def _halved(self, index: Index, edges: Edges) -> Edges:
+        """Each piece is split where half of the largest operand's bytes in it lie."""
+        having = [operand for operand in self.operands if index in operand.indices]
+        middles = [(start + stop) // 2 for start, stop in itertools.pairwise(edges)]
+        if having and (profiles := max(having, key=lambda x: x.nbytes).profiles):
+            samples = np.sort(profiles[index].coordinates)
+            for piece, (low, high) in enumerate(itertools.pairwise(samples.searchsorted(edges))):
+                if high - low > 1:
+                    middles[piece] = max(int(samples[(low + high) // 2]), int(samples[low]) + 1)
+        return _edges([*edges, *middles])
+
+
+def _count(grid: Grid) -> int:
+    return math.prod(len(edges) - 1 for edges in grid.values())
+
+
+def _edges(points: Sequence[int]) -> Edges:
+    return tuple(sorted(set(points)))
+
+
+def _even_edges(extent: int, count: int) -> Edges:
+    return _edges([extent * piece // count for piece in range(count + 1)])

@@ -1,0 +1,148 @@
+"""Runs a logical plan on the cluster, a query at a time, leaving each result on the workers."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from dask.delayed import Delayed
+
+from galley_mlir.backends.dask.cluster import Resources, size_setting
+from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
+from galley_mlir.backends.dask.demand import estimate
+from galley_mlir.backends.dask.parts import Part, merge_of, part_of
+from galley_mlir.errors import MemoryLimitError
+from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.summary import Summary
+from galley_mlir.stats import Estimator
+from galley_mlir.storage.held.block import Block, Window, cropped, whole
+from galley_mlir.storage.held.storage import HeldStorage, hold
+from galley_mlir.storage.held.tasks import keep, task, upload
+from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.storage import Storage
+
+RunQuery: TypeAlias = Callable[[LogicalQuery, dict[str, Storage]], Storage]
+"""What a worker does with a query. It must pickle."""
+
+_SENT_WITH_THE_TASK = 1 << 14
+
+
+def forecast(
+    plan: LogicalPlan,
+    tensors: Mapping[str, Summary],
+    estimator: Estimator[Any],
+    resources: Resources,
+) -> list[tuple[LogicalQuery, Cut | None]]:
+    """The cuts that estimates suggest. Raises `MemoryLimitError` if an input cannot be cut to fit.
+
+    There is no cut where only intermediates are too large, since their sizes are upper bounds.
+    """
+    known, least = dict(tensors), dict(tensors)
+    cuts: list[tuple[LogicalQuery, Cut | None]] = []
+    for query in plan.queries:
+        demand = estimate(query, known, estimator)
+        try:
+            cuts.append((query, choose_cut(query, known, demand, resources)))
+        except MemoryLimitError:
+            choose_cut(query, least, demand, resources)
+            cuts.append((query, None))
+        known[query.name], least[query.name] = demand.result, replace(demand.result, nnz=0)
+    return cuts
+
+
+class Execution:
+    def __init__(
+        self, client: Any, resources: Resources, estimator: Estimator[Any], run_query: RunQuery
+    ) -> None:
+        self._client, self._resources = client, resources
+        self._estimator, self._run_query = estimator, run_query
+        self._tensors: dict[str, Storage] = {}
+        self._windows: dict[str, dict[Window, Delayed]] = {}
+
+    def run(self, plan: LogicalPlan, tensors: Mapping[str, Storage]) -> dict[str, Storage]:
+        """Small outputs are fetched, and large ones stay on the workers."""
+        reads = [{access.name for access in accesses(query.body)} for query in plan.queries]
+        last_read = {name: step for step, names in enumerate(reads) for name in names}
+        self._tensors = {name: tensors[name] for name in last_read if name in tensors}
+        if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
+            # An input that cannot be cut to fit is refused now, not after hours of other work.
+            forecast(plan, tensors, self._estimator, self._resources)
+        for step, query in enumerate(plan.queries):
+            self._tensors[query.name] = self._result_of(query)
+            for name in reads[step]:
+                if isinstance(self._tensors[name], HeldStorage) or last_read[name] == step:
+                    self._windows.pop(name, None)
+                if last_read[name] == step and name not in plan.outputs:
+                    del self._tensors[name]
+        largest = size_setting("fetch-below", "128MB")
+        outputs = {name: self._tensors[name] for name in plan.outputs}
+        return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
+
+    def _result_of(self, query: LogicalQuery) -> Storage:
+        demand = estimate(query, self._tensors, self._estimator)
+        cut = choose_cut(query, self._tensors, demand, self._resources)
+        blocks = []
+        for kept in _spans(cut.grid, query.indices):
+            parts = [part_of(query, kept | summed) for summed in _spans(cut.grid, query.reduced)]
+            blocks.append(self._merged(parts[0].query, list(map(self._task_of, parts))))
+        edges = tuple(cut.grid.get(index, (0, index.extent)) for index in query.indices)
+        return hold(edges, keep(blocks, self._client), self._client)
+
+    def _task_of(self, part: Part) -> Delayed:
+        small = {name: Block(as_storage(np.int64(start))) for name, start in part.offsets.items()}
+        large = {}
+        for own, (name, window) in part.operands.items():
+            tensor = self._tensors[name]
+            if isinstance(tensor, HeldStorage) or tensor.nbytes > _SENT_WITH_THE_TASK:
+                large[own] = self._window(name, window)
+            else:
+                small[own] = cropped(Block(tensor), window)
+        return self._submit(part.query, large, small)
+
+    def _window(self, name: str, window: Window) -> Delayed:
+        """One task for each window, however many parts read it. A local one is sent once."""
+        tensor, windows = self._tensors[name], self._windows.setdefault(name, {})
+        if window not in windows:
+            if isinstance(tensor, HeldStorage):
+                windows[window] = tensor.window(window)
+            elif whole(tensor.shape) in windows:
+                windows[window] = task(cropped, windows[whole(tensor.shape)], window=window)
+            else:
+                windows[window] = keep([upload(cropped(Block(tensor), window))], self._client)[0]
+        return windows[window]
+
+    def _merged(self, part: LogicalQuery, partials: list[Delayed]) -> Delayed:
+        if len(partials) == 1:
+            return partials[0]
+        middle = len(partials) // 2
+        halves = [self._merged(part, half) for half in (partials[:middle], partials[middle:])]
+        merge, names = merge_of(part)
+        return self._submit(merge, dict(zip(names, halves, strict=True)), {})
+
+    def _submit(
+        self, query: LogicalQuery, large: dict[str, Delayed], small: dict[str, Block]
+    ) -> Delayed:
+        settings = {"run": self._run_query, "query": query, "names": tuple(large), "small": small}
+        return task(_kernel, *large.values(), **settings)
+
+
+def _kernel(
+    *blocks: Block,
+    run: RunQuery,
+    query: LogicalQuery,
+    names: Sequence[str],
+    small: dict[str, Block],
+) -> Block:
+    operands = small | dict(zip(names, blocks, strict=True))
+    return Block(run(query, {name: block.storage for name, block in operands.items()}))
+
+
+def _spans(grid: Grid, indices: Sequence[Index]) -> Iterator[dict[Index, range]]:
+    """Each choice of a piece for those of the indices that are cut, in C order."""
+    cut = [index for index in indices if index in grid]
+    pieces = [list(itertools.starmap(range, itertools.pairwise(grid[index]))) for index in cut]
+    return (dict(zip(cut, choice, strict=True)) for choice in itertools.product(*pieces))
