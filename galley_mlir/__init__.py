@@ -1,5 +1,7 @@
 """A cost-based optimizer and MLIR compiler for sparse tensor programs."""
 
+from galley_mlir.api import Program, compile, run
+from galley_mlir.arrays import compute, einsum, jit, lazy, linear_operator
 from galley_mlir.errors import (
     BackendError,
     FileFormatError,
@@ -8,21 +10,33 @@ from galley_mlir.errors import (
     ProgramError,
     TensorError,
 )
+from galley_mlir.frontend.lazy import LazyArray
 from galley_mlir.frontend.user_operators import define_operator
 from galley_mlir.io import load, save
+from galley_mlir.stats import Estimator
 from galley_mlir.storage.tensor import Tensor, from_coords, tensor
 
 __all__ = [
     "BackendError",
+    "Estimator",
     "FileFormatError",
     "GalleyError",
+    "LazyArray",
     "MemoryLimitError",
+    "Program",
     "ProgramError",
     "Tensor",
     "TensorError",
+    "compile",
+    "compute",
     "define_operator",
+    "einsum",
     "from_coords",
+    "jit",
+    "lazy",
+    "linear_operator",
     "load",
+    "run",
     "save",
     "tensor",
 ]

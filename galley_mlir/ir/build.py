@@ -32,7 +32,7 @@ def literal(value: bool | int | float | complex, dtype: DType) -> Literal:
 
 def for_dtype(op: Operator, dtype: DType) -> Operator:
     """The operator's one name at this dtype: `+` and `max` on booleans are both `|`."""
-    return OPERATORS[op.on_booleans] if dtype == BOOL and op.on_booleans else op
+    return OPERATORS[op.on_booleans] if dtype == BOOL and op.on_booleans else op.at_dtype(dtype)
 
 
 def apply(op: Operator, *operands: Operand) -> Expr:
@@ -58,4 +58,7 @@ def aggregate(
         if op.repeated and dtype.kind in "biu":
             dtype = np.dtype(np.uint64 if dtype.kind == "u" else np.int64)
     body = cast(body, dtype)
-    return Aggregate(for_dtype(op, dtype), tuple(indices), body) if indices else body
+    op = for_dtype(op, dtype)
+    if not (op.associative and op.commutative):
+        raise TypeError(f"{op.name} is not associative and commutative on {dtype}")
+    return Aggregate(op, tuple(indices), body) if indices else body

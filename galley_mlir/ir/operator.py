@@ -79,3 +79,7 @@ class Operator:
     def __post_init__(self) -> None:
         if not self.key:
             object.__setattr__(self, "key", self.name)
+
+    def at_dtype(self, dtype: DType) -> Operator:
+        """The operator with only the laws that hold at this dtype. A built-in's always do."""
+        return self

@@ -90,7 +90,10 @@ maximum = _binary("arith.maxsi")
 def compare(predicate: str, left: Value, right: Value | int) -> Value:
     """`arith.cmpi`, giving an `i1`."""
     code = integer_attribute(_INTEGER_PREDICATES.index(predicate))
-    return op("arith.cmpi", left, _like(right, left), result=integer(1), predicate=code)
+    truth = integer(1)
+    if isinstance(left.type, ir.VectorType):
+        truth = ir.VectorType.get(left.type.shape, truth)
+    return op("arith.cmpi", left, _like(right, left), result=truth, predicate=code)
 
 
 def compare_floats(predicate: str, left: Value, right: Value) -> Value:
@@ -192,3 +195,9 @@ def function(
     else:
         fill_region(operation.regions[0], arguments, body, "func.return")
     return operation
+
+
+def private(function: Operation) -> Operation:
+    """Hide a function from other modules."""
+    function.attributes["sym_visibility"] = ir.StringAttr.get("private")
+    return function

@@ -39,6 +39,7 @@ AGGREGATES = ("sum",) * 8 + ("min", "max") * 2 + ("prod", "any", "all", "argmin"
 USER_FUNCTIONS = tuple(f"{name}({{}}, {{}})" for name in USER_OPERATORS)
 _CONSTANTS = "0 1 1 2 2 3 (-1) (-2) 0.5 2.0 (-1.5) 0.0 0.1 300 inf (-inf) nan True False 1j".split()
 _INDICES = "ijkl"
+_LARGE = ((70, 70, 3, 2), (33, 33, 33, 2), (150, 41, 8, 1), (17, 17, 17, 17), (1100, 9, 5, 2))
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Language:
     operators: tuple = SYMBOLS + FUNCTIONS + USER_FUNCTIONS
     aggregates: tuple = (*AGGREGATES * 2, *USER_OPERATORS)
     extents: tuple = (0, 1, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 9, 19)
+    large: float = 0.2
+    """How often to take extents that are long enough for vectors, tables and slices."""
     options: bool = True
     """Whether to draw searches, estimators, threads, passes and result formats."""
 
@@ -96,6 +99,8 @@ class _Generator:
         self.extents = {index: random.choice(language.extents) for index in _INDICES}
         if random.random() < 0.4:
             self.extents = dict.fromkeys(_INDICES, min(self.extents["i"], 6))
+        elif random.random() < language.large:
+            self.extents = dict(zip(_INDICES, random.sample(random.choice(_LARGE), 4), strict=True))
         usual = [name for name in ("float64", "int64") if name in language.dtypes]
         pool = usual if usual and random.random() < 0.3 else language.dtypes
         self.dtypes = random.choices(pool, k=random.choice((1, 1, 2, 3)))

@@ -36,7 +36,8 @@ def random_input(random, shape, dtype, awkward):
         return Input(values, "python" if weak else "numpy")
     roll = random.random()
     fill = dtype.type(0) if roll < 0.7 else dtype.type(random.choice(_fills(dtype)))
-    stored = rng.random(shape) < random.choice((0, 0.15, 0.3, 0.3, 0.5, 0.5, 0.8, 1))
+    density = random.choice((0, 0.15, 0.3, 0.3, 0.5, 0.5, 0.8, 1))
+    stored = rng.random(shape) < density ** (random.choice((1, 3)) if values.size > 100 else 1)
     if roll < 0.2:
         values = values if roll < 0.12 else np.where(stored, values, fill)
         return Input(values, random.choice(("numpy", "numpy", "fortran", "strided")))

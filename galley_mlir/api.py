@@ -1,0 +1,172 @@
+"""`run` and `compile`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+from galley_mlir.driver import parse_options
+from galley_mlir.driver.dump import dump
+from galley_mlir.driver.report import mlir_of
+from galley_mlir.driver.source import Source
+from galley_mlir.errors import ProgramError
+from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.stats import Estimator
+
+_sources: BoundedCache[Any, Source] = BoundedCache(1024)
+
+
+def run(
+    expr: Any,
+    tensors: Mapping[str, Any] | None = None,
+    *,
+    outputs: Iterable[str] | None = None,
+    format: Any = None,
+    threads: int | None = None,
+    memory_limit: int | str | None = None,
+    search: str = "exact",
+    estimator: str | Estimator[Any] = "chain",
+    distribute: bool = True,
+    passes: str = "tuned",
+    backend: str = "mlir",
+    dump_dir: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Any:
+    """Optimize and run a program in index notation, or a lazy array.
+
+    >>> import numpy as np
+    >>> run("y[i] = sum[j](A[i,j] * x[j])", {"A": np.eye(2), "x": np.array([3.0, 4.0])}).to_numpy()
+    array([3., 4.])
+
+    Args:
+        expr: The program's text, or a lazy array.
+        tensors: The inputs by name: NumPy, SciPy or pydata/sparse arrays, scalars and `Tensor`s.
+        outputs: Names to return, as a dict. By default the last statement's `Tensor` comes back.
+        format: The result's format, or a dict of formats by name. By default the plan chooses.
+        threads: By default, the cores that this process may use.
+        memory_limit: Bytes, or a size such as `"2GB"`, beyond the inputs.
+        search: `"exact"` or `"greedy"`, for the order in which indices are eliminated.
+        estimator: `"chain"`, `"uniform"`, or an object that follows `Estimator`.
+        distribute: Whether products of sums may be expanded, which can cause cancellation.
+        passes: `"tuned"`, or `"stock"` for upstream's sparsifier with only the passes it needs.
+        backend: `"mlir"`, `"duckdb"` or `"dask"`.
+        dump_dir: A folder that gets the plans as text, and a `.mlir` file for each kernel.
+        progress: Whether long work shows a bar, when standard error is a terminal.
+    """
+    key = (
+        expr,
+        outputs,
+        format,
+        threads,
+        memory_limit,
+        search,
+        estimator,
+        distribute,
+        passes,
+        backend,
+        dump_dir,
+        progress,
+    )
+    try:
+        source = _sources[key]
+    except (KeyError, TypeError):
+        source = _source_for(key)
+    return source.run(tensors)
+
+
+_OPTIONS = (
+    "threads",
+    "memory_limit",
+    "search",
+    "estimator",
+    "distribute",
+    "passes",
+    "backend",
+    "dump_dir",
+    "progress",
+)
+
+
+def _source_for(arguments: tuple[Any, ...]) -> Source:
+    """Text is cached under the arguments themselves, or their hashable twins."""
+    expr, outputs, format, *settings = arguments
+    if isinstance(outputs, Iterable) and not isinstance(outputs, str):
+        outputs = tuple(outputs)
+    key: Any = (expr, outputs, _frozen(format), *settings)
+    try:
+        known = _sources.get(key) if isinstance(expr, str) else None
+    except TypeError:
+        key = known = None
+    if known is not None:
+        return known
+    format = dict(format) if isinstance(format, Mapping) else _frozen(format)
+    source = Source(
+        expr, outputs, format, parse_options(**dict(zip(_OPTIONS, settings, strict=True)))
+    )
+    return _sources.keep(key, source) if key is not None and isinstance(expr, str) else source
+
+
+def _frozen(format: Any) -> Any:
+    if isinstance(format, Mapping):
+        return frozenset((name, _frozen(each)) for name, each in format.items())
+    return tuple(map(_frozen, format)) if isinstance(format, list) else format
+
+
+def make_source(expr: Any, options: Mapping[str, Any]) -> Source:
+    """`options` are the keywords of `run`."""
+    rest = {name: value for name, value in options.items() if name not in ("outputs", "format")}
+    return Source(expr, options.get("outputs"), options.get("format"), parse_options(**rest))
+
+
+class Program:
+    """A program with its options, from `compile`. Call it with new tensors.
+
+    Inputs that a call leaves out are those given to `compile`. It plans again when shapes or
+    sparsity change, and its attributes describe the plan for the tensors given to `compile`.
+    """
+
+    __module__ = "galley_mlir"
+
+    def __init__(self, source: Source, tensors: Mapping[str, Any] | None) -> None:
+        self._source = source
+        binding, storages = source.bind(tensors)
+        self._tensors = {
+            name: tensors[name] for name in source.names if tensors and name in tensors
+        }
+        self._reports = list(binding.executable.forecast(storages))
+        for report in self._reports:
+            report.compile_kernels()
+        if source.options.dump_dir is not None:
+            dump(source.options.dump_dir, binding.bound.program, self._reports)
+
+    def __call__(self, tensors: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
+        if tensors is not None and not isinstance(tensors, Mapping):
+            raise ProgramError("Call a Program with a dict of tensors, or with tensors by keyword.")
+        return self._source.run({**self._tensors, **(tensors or {}), **named})
+
+    @property
+    def logical_plan(self) -> str:
+        """A line for each query, in index notation."""
+        return "\n".join(str(report.plan) for report in self._reports)
+
+    @property
+    def physical_plan(self) -> str:
+        """Each query with its protocols, loop order, conversions and formats."""
+        return "\n".join(report.physical_text for report in self._reports)
+
+    @cached_property
+    def mlir(self) -> str:
+        """Each kernel as emitted, split by the marker of `mlir-opt --split-input-file`."""
+        return "// -----\n".join(
+            mlir_of(query) for report in self._reports for query in report.kernels
+        )
+
+    def __repr__(self) -> str:
+        return f"<galley_mlir.Program of {', '.join(self._source.names) or 'no inputs'}>"
+
+
+def compile(expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> Program:
+    """Plan and compile a program for tensors like these. The options are those of `run`."""
+    return Program(make_source(expr, options), tensors)

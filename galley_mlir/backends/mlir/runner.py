@@ -1,0 +1,74 @@
+"""Runs a logical plan's queries in order, and frees each intermediate after its last use."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from weakref import WeakValueDictionary
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.forecast import forecast
+from galley_mlir.backends.mlir.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.step import Computed, Step, Tensors
+from galley_mlir.errors import MemoryLimitError
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.runtime import compiler
+from galley_mlir.runtime.counters import timed
+from galley_mlir.runtime.progress import PROGRESS
+from galley_mlir.storage.storage import Storage
+
+_MOST_COMPILED_AHEAD = 8
+
+
+class Runner:
+    """Keeps its steps' plans, so every call must have the same options and formats."""
+
+    def __init__(self, plan: LogicalPlan) -> None:
+        self.plan = plan
+        self.steps = [Step(query, query.name in plan.outputs) for query in plan.queries]
+        last_use = {name: step for step in self.steps for name in step.names}
+        self.finished = [
+            [name for name in step.names if last_use[name] is step and name not in plan.outputs]
+            for step in self.steps
+        ]
+        shapes = [(query.shape, query.dtype, query.op) for query in plan.queries]
+        self.may_repeat = len(set(shapes)) < len(shapes)
+        self.too_large: dict[str, MemoryLimitError] = {}
+        """The intermediates that did not fit the memory limit in an earlier call."""
+        for step in self.steps[:-1]:
+            step.before_compiling = self._compile_ahead
+
+    def run(self, inputs: Mapping[str, Storage], context: Context) -> dict[str, Storage]:
+        tensors = dict(inputs)
+        computed: Computed | None = WeakValueDictionary() if self.may_repeat else None
+        progress = PROGRESS.get()
+        for step, finished in zip(self.steps, self.finished, strict=True):
+            failure = self.too_large.get(step.name)
+            if failure is None:
+                try:
+                    tensors[step.name] = step.run(tensors, context, computed)
+                except MemoryLimitError as error:
+                    failure = error.with_traceback(None)
+            if failure is not None:
+                remaining = self.plan.queries[self.steps.index(step) :]
+                SlicedRun(tensors, self.plan.outputs, context).finish(remaining, failure)
+                if context.memory_limit is not None and not step.is_output:
+                    self.too_large[step.name] = failure
+                break
+            for name in finished:
+                del tensors[name]
+            if progress is not None:
+                progress.finish_query()
+        return {name: tensors[name] for name in self.plan.outputs}
+
+    def _compile_ahead(self, tensors: Tensors, context: Context) -> None:
+        """While one kernel compiles, start on those that later queries are expected to need."""
+        for step in self.steps:
+            step.before_compiling = None
+        done = max((n + 1 for n, step in enumerate(self.steps) if step.name in tensors), default=0)
+        upcoming = self.plan.queries[done : done + _MOST_COMPILED_AHEAD]
+        with timed("planning_seconds"):
+            expected = forecast(upcoming, self.plan.outputs, tensors, context).queries
+        for query in expected:
+            if isinstance(query, PhysicalQuery) and not query.blas:
+                compiler.start_compiling(query.form)

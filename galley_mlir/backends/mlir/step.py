@@ -1,0 +1,205 @@
+"""Runs one logical query. It is planned physically when its operands exist, on their real statistics."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping, MutableMapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from galley_mlir.backends.context import Context, Measurement, Record
+from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.formats import COMPRESSED, Format
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.traits import Traits
+from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.planner import Goal, plan_query
+from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
+from galley_mlir.runtime import compiler
+from galley_mlir.runtime.blas_product import BlasLaunch
+from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.runtime.counters import COUNTERS, timed
+from galley_mlir.runtime.dense_result import DenseLaunch
+from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.sparse_result import SparseLaunch
+from galley_mlir.runtime.stock_result import StockLaunch
+from galley_mlir.runtime.traits import Facts, traits_of
+from galley_mlir.storage.assemble import assemble, dense_storage
+from galley_mlir.storage.memory import available_memory
+from galley_mlir.storage.storage import Storage
+
+Tensors = MutableMapping[str, Storage]
+Computed = MutableMapping[Computation, Storage]
+
+_MOST_VARIANTS = 128
+_STOCK_ENTRY_BYTES = 64
+"""Upstream's buffers double as they grow, and it cannot be told to stop."""
+
+_physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
+
+
+def goal_for(name: str, is_output: bool, context: Context) -> Goal:
+    limit = context.memory_limit or 2 ** math.floor(math.log2(max(available_memory(), 1)))
+    tuned = context.options.passes == "tuned"
+    return Goal(context.estimator, tuned, is_output, context.formats.get(name), limit)
+
+
+def physical_query(
+    name: str,
+    specialized: Specialized,
+    traits: Mapping[str, Traits],
+    summaries: Mapping[str, Summary],
+    goal: Goal,
+) -> PhysicalQuery:
+    """Queries that differ only in their constants share a plan."""
+    nest, constants = specialized
+    key = (name, nest, tuple(traits[use.name] for use in nest.uses), id(goal.estimator), goal[1:])
+    known = _physical_plans.get(key)
+    if known is None:
+        COUNTERS.physical_plans += 1
+        query = plan_query(name, nest, traits, summaries, goal)
+        is_unbounded = not goal.tuned and not query.form.result.is_dense
+        if is_unbounded and query.entries * _STOCK_ENTRY_BYTES > goal.memory:
+            query = plan_query(name, nest, traits, summaries, goal._replace(tuned=True))
+        # The estimator is kept so that no other object takes its identity.
+        known = _physical_plans.keep(key, (query, goal.estimator))
+    return replace(known[0], constants=constants)
+
+
+class _Variant(NamedTuple):
+    """What to do for operands of certain traits and scalars of certain values."""
+
+    facts: Facts | None
+    launch: Launch | BlasLaunch | None
+    sources: tuple[str, ...] = ()
+    computation: Computation | None = None
+    parts: tuple[Step, ...] = ()
+    folded: Folded | None = None
+
+
+class Step:
+    """Keeps its plans, so every call must have the same options and formats."""
+
+    def __init__(self, query: LogicalQuery, is_output: bool = False) -> None:
+        self.query = query
+        self.name = query.name
+        self.is_output = is_output
+        found = accesses(query.body)
+        self.names = tuple(dict.fromkeys(access.name for access in found))
+        self.scalars = tuple(dict.fromkeys(x.name for x in found if not x.indices))
+        self.variants: BoundedCache[Any, _Variant] = BoundedCache(_MOST_VARIANTS)
+        self.before_compiling: Callable[[Tensors, Context], None] | None = None
+
+    def variant(self, tensors: Tensors, context: Context) -> _Variant:
+        key: Any = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
+        if self.scalars:
+            key += tuple([tensors[name].values.tobytes() for name in self.scalars])
+        variant = self.variants.get(key)
+        if variant is None or (variant.facts and not variant.facts.hold_for(tensors)):
+            variant = self.variants.keep(key, self._plan(tensors, context))
+        return variant
+
+    def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
+        """`computed` holds the live results of this run, to find a query that repeats one."""
+        if context.trace is not None:
+            return self._run_traced(tensors, context, computed, context.trace)
+        return self._run(self.variant(tensors, context), tensors, context, computed)
+
+    def _run(
+        self, variant: _Variant, tensors: Tensors, context: Context, computed: Computed | None
+    ) -> Storage:
+        _, launch, sources, computation, parts, folded = variant
+        if launch is not None:
+            if computed is not None and computation in computed:
+                return computed[computation]
+            result = launch.run([tensors[name] for name in sources], context.budget)
+            if computed is not None and computation is not None:
+                computed[computation] = result
+            return context.budget.hold(result) if context.budget.tallies else result
+        if folded is not None:
+            return _constant_tensor(folded, any(tensors[name].hollow for name in self.names))
+        scope = {name: tensors[name] for name in self.names}
+        for part in parts:
+            scope[part.name] = part.run(scope, context, computed)
+        return scope[self.name]
+
+    def _run_traced(
+        self, tensors: Tensors, context: Context, computed: Computed | None, trace: list[Record]
+    ) -> Storage:
+        before = replace(COUNTERS)
+        variant = self.variant(tensors, context)
+        planned = replace(COUNTERS)
+        budget, earlier_peak = context.budget, context.budget.peak
+        repeats = computed is not None and variant.computation in computed
+        budget.peak = budget.used
+        start = time.perf_counter()
+        try:
+            result = self._run(variant, tensors, context, computed)
+        finally:
+            peak, budget.peak = budget.peak, max(budget.peak, earlier_peak)
+        seconds = time.perf_counter() - start
+        query = variant.launch.query if variant.launch else variant.folded
+        if query is not None and not repeats:
+            cache = "memory" if isinstance(variant.launch, Launch) else ""
+            if cache and planned.compiling_seconds > before.compiling_seconds:
+                cache = compiler.kernel_for(query.form).origin  # type: ignore[union-attr]
+            planning = planned.planning_seconds - before.planning_seconds
+            compiling = planned.compiling_seconds - before.compiling_seconds
+            threads = variant.launch.threads if variant.launch else 1
+            trace.append(
+                Record(
+                    query,
+                    Measurement(result.nnz, seconds, planning, compiling, peak, cache, threads),
+                )
+            )
+        return result
+
+    def _plan(self, tensors: Tensors, context: Context) -> _Variant:
+        operands = {name: tensors[name] for name in self.names}
+        facts = Facts()
+        with timed("planning_seconds"):
+            traits = {name: traits_of(storage) for name, storage in operands.items()}
+            fills = {name: x.fill if x.shape else x.values[0] for name, x in operands.items()}
+            tuned = context.options.passes == "tuned"
+            prepared = prepare(
+                self.query, traits, fills, lambda name: facts.ask(name, operands[name]), tuned=tuned
+            )
+            asked = facts if facts.bounds else None
+            if isinstance(prepared, Folded):
+                return _Variant(asked, None, folded=prepared)
+            if isinstance(prepared, Rewritten):
+                parts = (Step(x, self.is_output and x.name == self.name) for x in prepared.queries)
+                return _Variant(asked, None, parts=tuple(parts))
+            goal = goal_for(self.name, self.is_output, context)
+            query = physical_query(self.name, prepared, traits, operands, goal)
+        if self.before_compiling and not query.blas and not compiler.is_at_hand(query.form):
+            compiler.start_compiling(query.form)
+            self.before_compiling(tensors, context)
+        hollow = any(storage.hollow for storage in operands.values())
+        launch = _launch_kind(query)(query, context.threads, hollow)
+        sources = tuple(source.name for source in query.sources)
+        return _Variant(asked, launch, sources, Computation(query))
+
+
+def _launch_kind(query: PhysicalQuery) -> type[Launch] | type[BlasLaunch]:
+    if query.blas:
+        return BlasLaunch
+    if query.form.result.is_dense:
+        return DenseLaunch
+    return SparseLaunch if query.form.tuned else StockLaunch
+
+
+def _constant_tensor(folded: Folded, hollow: bool) -> Storage:
+    shape = tuple(index.extent for index in folded.indices)
+    value = folded.value
+    assert value is not None
+    if not shape:
+        return dense_storage(np.array(value), None, hollow)
+    format = Format((COMPRESSED,) * len(shape), tuple(range(len(shape))))
+    nowhere = [np.empty(0, np.int64)] * len(shape)
+    return assemble(shape, format, nowhere, np.empty(0, value.dtype), value, is_sorted=True)

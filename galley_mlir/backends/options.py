@@ -1,0 +1,96 @@
+"""The options of a call, checked once."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.stats import resolve_estimator
+from galley_mlir.storage.memory import parse_bytes
+
+_CHOICES = {
+    "search": ("exact", "greedy"),
+    "passes": ("tuned", "stock"),
+    "backend": ("mlir", "duckdb", "dask"),
+}
+_NAMES = (*_CHOICES, "threads", "memory_limit", "estimator", "distribute", "dump_dir", "progress")
+
+
+@dataclass(frozen=True)
+class Options:
+    threads: int
+    memory_limit: int | None = None
+    search: str = "exact"
+    estimator: Any = field(default="chain", compare=False)
+    distribute: bool = True
+    passes: str = "tuned"
+    backend: str = "mlir"
+    dump_dir: str | None = None
+    progress: bool = False
+    estimator_key: str | int = "chain"
+    """A name, or the identity of the user's object, which need not be hashable."""
+
+
+def parse_options(**given: Any) -> Options:
+    for name in given.keys() - _NAMES:
+        close = difflib.get_close_matches(name, (*_NAMES, "outputs", "format"), 1)
+        hint = (
+            f"Did you mean {close[0]}?"
+            if close and close[0] != name
+            else f"The options are {', '.join(_NAMES)}."
+        )
+        raise ProgramError(f"There is no option {name!r} here. {hint}")
+    for name, choices in _CHOICES.items():
+        if name in given and not (isinstance(given[name], str) and given[name] in choices):
+            raise ProgramError(
+                f"{name} must be {' or '.join(map(repr, choices))}, not {given[name]!r}."
+            )
+    for name in given.keys() & {"distribute", "progress"}:
+        if not isinstance(given[name], bool | np.bool_):
+            raise ProgramError(f"{name} must be True or False, not {given[name]!r}.")
+    estimator = given.get("estimator", "chain")
+    resolve_estimator(estimator)
+    limit, folder = given.get("memory_limit"), given.get("dump_dir")
+    if folder is not None and not isinstance(folder, str | os.PathLike):
+        raise ProgramError(f"dump_dir must be the path of a folder, not {folder!r}.")
+    checked = {
+        "threads": _thread_count(given.get("threads")),
+        "memory_limit": None if limit is None else parse_bytes(limit),
+        "dump_dir": None if folder is None else os.fsdecode(folder),
+        "estimator_key": estimator if isinstance(estimator, str) else id(estimator),
+    }
+    return Options(**given | checked)
+
+
+def _thread_count(threads: Any) -> int:
+    if threads is None:
+        allowed = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        )
+        return int(min(allowed or 1, _cpu_quota()))
+    if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
+        raise ProgramError(f"threads must be a positive integer or None, not {threads!r}.")
+    return int(threads)
+
+
+@cache
+def _cpu_quota() -> float:
+    """The cores' worth of time that a container gives this process."""
+    root = Path("/sys/fs/cgroup")
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = map(int, " ".join((root / x).read_text() for x in names).split())
+        except (OSError, ValueError):
+            continue
+        if quota > 0 and period > 0:
+            return math.ceil(quota / period)
+    return math.inf

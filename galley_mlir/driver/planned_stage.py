@@ -1,0 +1,83 @@
+"""A stage's logical plans, cached by its inputs' traits and by the facts that each relies on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from galley_mlir.backends import Backend, mlir
+from galley_mlir.backends.context import Context
+from galley_mlir.driver.stages import Stage
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.traits import size_class
+from galley_mlir.logical import cost_as_written, optimize
+from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.runtime.counters import COUNTERS, timed
+from galley_mlir.runtime.traits import Facts, traits_of
+from galley_mlir.storage.storage import Storage
+
+_MOST_PLANS = 256
+
+Run = Callable[[Mapping[str, Storage], Context], dict[str, Storage]]
+
+
+class Planned(NamedTuple):
+    plan: LogicalPlan
+    facts: Facts | None
+    run: Run
+
+
+class PlannedStage:
+    def __init__(self, stage: Stage, backend: Backend) -> None:
+        self.stage = stage
+        self.backend = backend
+        self.is_local = backend is mlir
+        self.plans: BoundedCache[Any, Planned] = BoundedCache(_MOST_PLANS)
+        self.runs: BoundedCache[LogicalPlan, Run] = BoundedCache(_MOST_PLANS)
+
+    def planned(self, tensors: Mapping[str, Storage], context: Context) -> Planned:
+        if self.is_local:
+            key = tuple([x.signature or traits_of(x) for x in tensors.values()])
+        else:
+            key = tuple(map(_traits_from_statistics, tensors.values()))
+        found = self.plans.get(key)
+        if found is None or (found.facts and not found.facts.hold_for(tensors)):
+            facts = Facts()
+            plan = self.optimize(tensors, context, lambda name: facts.ask(name, tensors[name]))
+            run = self.runs.get(plan) or self.runs.keep(plan, self._prepare(plan))
+            found = self.plans.keep(key, Planned(plan, facts if facts.bounds else None, run))
+        return found
+
+    def _prepare(self, plan: LogicalPlan) -> Run:
+        return mlir.Runner(plan).run if self.is_local else partial(self.backend.execute, plan)
+
+    def optimize(
+        self, tensors: Mapping[str, Summary], context: Context, bounds_of: Callable[[str], Bounds]
+    ) -> LogicalPlan:
+        COUNTERS.logical_plans += 1
+        with timed("planning_seconds"):
+            return optimize(
+                self.stage.queries, self.stage.outputs, tensors, **_settings(context, bounds_of)
+            )
+
+    def cost_as_written(self, tensors: Mapping[str, Summary], context: Context) -> float:
+        settings = _settings(context, lambda name: tensors[name].bounds)
+        return cost_as_written(self.stage.queries, self.stage.outputs, tensors, **settings)
+
+
+def _settings(context: Context, bounds_of: Callable[[str], Bounds]) -> dict[str, Any]:
+    return {
+        "estimator": context.estimator,
+        "search": context.options.search,
+        "distribute": context.options.distribute,
+        "bounds_of_tensor": bounds_of,
+    }
+
+
+def _traits_from_statistics(storage: Storage) -> Any:
+    """A key that reads no buffer, for a tensor that may be held elsewhere."""
+    entries = size_class(storage.nnz) if storage.shape else 0
+    return storage.shape, storage.dtype, storage.fill.tobytes(), storage.format, entries

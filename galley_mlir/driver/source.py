@@ -1,0 +1,141 @@
+"""A program as the caller gave it, with its options: text or a lazy array."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from galley_mlir.backends.options import Options
+from galley_mlir.driver.executable import Executable, executable_for, finish
+from galley_mlir.driver.report import StageReport
+from galley_mlir.errors import ProgramError, TensorError
+from galley_mlir.frontend import BoundProgram, InputType, bind, parse, run_checks
+from galley_mlir.frontend.lazy import LazyArray, lower
+from galley_mlir.frontend.user_operators import generation
+from galley_mlir.ir.formats import Format
+from galley_mlir.ir.input import Query
+from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.runtime.counters import timed
+from galley_mlir.storage.formats import parse_format
+from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.tensor import Tensor
+
+_PYTHON_SCALARS = (bool, int, float, complex)
+_MOST_BINDINGS = 256
+
+
+class Binding(NamedTuple):
+    """The program at certain shapes and dtypes."""
+
+    bound: BoundProgram
+    executable: Executable
+    formats: dict[str, Format]
+    """By the caller's names."""
+
+
+class Source:
+    def __init__(self, expr: Any, outputs: Any, format: Any, options: Options) -> None:
+        self.options, self.format = options, format
+        self.outputs = _output_names(outputs)
+        self.defaults: Mapping[str, Any] = {}
+        self.bindings: BoundedCache[Any, Binding] = BoundedCache(_MOST_BINDINGS)
+        if isinstance(expr, str):
+            with timed("planning_seconds"):
+                self.syntax = parse(expr)
+            self.names = tuple(self.syntax.inputs)
+            self.lowered = None
+        elif isinstance(expr, LazyArray):
+            if outputs is not None:
+                raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
+            self.lowered, self.defaults = lower([expr])
+            self.names = tuple(self.defaults)
+        else:
+            raise ProgramError(
+                f"A program is text, such as 'y[i] = A[i,j] * x[j]', or a lazy array, not {type(expr).__name__}."
+            )
+
+    def bind(self, tensors: Any) -> tuple[Binding, dict[str, Storage]]:
+        if tensors is None:
+            tensors = {}
+        if not isinstance(tensors, Mapping):
+            raise ProgramError(
+                f"The tensors must be a dict from names to arrays, such as {{'A': A}}, not {type(tensors).__name__}."
+            )
+        given = {
+            name: tensors[name] if name in tensors else self.defaults[name]
+            for name in self.names
+            if name in tensors or name in self.defaults
+        }
+        storages = {name: as_storage(value, name) for name, value in given.items()}
+        types = {
+            name: InputType(x.shape, x.dtype, type(given[name]) in _PYTHON_SCALARS)
+            for name, x in storages.items()
+        }
+        key = (generation(), *types.items())
+        binding = self.bindings.get(key) or self.bindings.keep(
+            key, self._bind_types(types, tensors)
+        )
+        if binding.bound.checks:
+            run_checks(binding.bound.checks, given)
+        return binding, storages
+
+    def _bind_types(self, types: dict[str, InputType], tensors: Mapping[str, Any]) -> Binding:
+        with timed("planning_seconds"):
+            if self.lowered is None:
+                bound = bind(self.syntax, types, self.outputs, tensors.keys())
+            else:
+                self._check_like_defaults(types)
+                bound = BoundProgram(self.lowered, {"result": self.lowered.outputs[0]}, (), {})
+        formats = self._formats(bound, types)
+        by_statement = {bound.outputs[name]: format for name, format in formats.items()}
+        return Binding(bound, executable_for(bound.program, self.options, by_statement), formats)
+
+    def _check_like_defaults(self, types: dict[str, InputType]) -> None:
+        for name, (shape, dtype, _) in types.items():
+            original = as_storage(self.defaults[name], name)
+            if (shape, dtype) != (original.shape, original.dtype):
+                raise TensorError(
+                    f"{name} must have the shape {original.shape} and the dtype {original.dtype}, "
+                    "as in the lazy array. Use jit for code that takes other shapes."
+                )
+
+    def _formats(self, bound: BoundProgram, types: dict[str, InputType]) -> dict[str, Format]:
+        asked = (
+            self.format
+            if isinstance(self.format, Mapping)
+            else dict.fromkeys(bound.outputs, self.format)
+        )
+        for name in asked.keys() - bound.outputs.keys():
+            raise ProgramError(
+                f"format names {name!r}, which is not an output: {', '.join(bound.outputs)}."
+            )
+        ranks = {name: len(x.shape) for name, x in types.items()} | {
+            x.name: len(x.indices if isinstance(x, Query) else x.action.shape)
+            for x in bound.program.statements
+        }
+        return {
+            name: parse_format(x, ranks[bound.outputs[name]])
+            for name, x in asked.items()
+            if x is not None
+        }
+
+    def run(
+        self, tensors: Any, reports: list[StageReport] | None = None
+    ) -> Tensor | dict[str, Tensor]:
+        (bound, executable, formats), storages = self.bind(tensors)
+        stored = executable.run(storages, reports)
+        for name, message in bound.guards.items():
+            if stored[name].values[0]:
+                raise ProgramError(message)
+        results = {name: finish(stored[x], formats.get(name)) for name, x in bound.outputs.items()}
+        return results if self.outputs is not None else results.popitem()[1]
+
+
+def _output_names(outputs: Any) -> Sequence[str] | None:
+    if outputs is None or isinstance(outputs, str):
+        return outputs and (outputs,)
+    names = tuple(outputs) if hasattr(outputs, "__iter__") else (outputs,)
+    if not all(isinstance(name, str) for name in names):
+        raise ProgramError(f"outputs must list names that the program assigns, not {outputs!r}.")
+    return names

@@ -1,0 +1,141 @@
+"""A kernel's form as one `linalg.generic`, with encodings and in the plan's loop order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mlir import ir
+
+from galley_mlir.emit.body import BodyEmitter
+from galley_mlir.emit.scalars import element_type
+from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
+from galley_mlir.physical.upstream import accumulates_natively, writes_natively
+from galley_passes import builder as b
+from galley_passes import description, sparse
+from galley_passes.kernel import COMBINE, KERNEL
+
+
+def emit_kernel(form: KernelForm) -> ir.Module:
+    """Needs a current context and location.
+
+    Each tensor's dimensions are its levels, in stored order. A sparse result that upstream cannot
+    write is emitted as a dense stand-in, and its real levels are in `galley.result`.
+    """
+    module = ir.Module.create()
+    is_built = not form.result.is_dense and writes_natively(form)
+    carried = _loops_without_extent(form)
+    arguments = [
+        *map(_tensor_type, form.operands),
+        *map(element_type, form.constants),
+        *[sparse.tensor_type(b.integer(8), ["dense"], 64)] * len(carried),
+    ]
+    extents = [(loop,) for loop in carried]
+    result_type = _tensor_type(form.result, dense=not is_built)
+    if is_built:
+        arguments += [b.index_type()] * len(form.result.loops)
+        extents += [(loop,) for loop in form.result.loops]
+    else:
+        arguments.append(result_type)
+        extents.append(form.result.loops)
+
+    def body(*values: b.Value) -> list[b.Value]:
+        tensors, rest = values[: len(form.operands)], values[len(form.operands) :]
+        constants, rest = rest[: len(form.constants)], rest[len(form.constants) :]
+        carriers, rest = rest[: len(carried)], rest[len(carried) :]
+        output = b.op("tensor.empty", *rest, result=result_type) if is_built else rest[0]
+        maps = [*(operand.loops for operand in form.operands), *extents[: len(carried)]]
+        emitter = BodyEmitter(form, module.body, (), constants)
+        return [_generic(emitter, [*tensors, *carriers], maps, output)]
+
+    with ir.InsertionPoint(module.body):
+        _describe(b.function(KERNEL, arguments, [result_type], body), form, extents)
+    return module
+
+
+def _loops_without_extent(form: KernelForm) -> list[int]:
+    """Loops that get an unread vector for their extent. The sparsifier needs one encoded tensor."""
+    bound = {loop for tensor in (*form.operands, form.result) for loop in tensor.loops}
+    missing = [loop for loop in range(form.depth) if loop not in bound]
+    return missing or ([0] if all(operand.is_dense for operand in form.operands) else [])
+
+
+def _tensor_type(tensor: OperandForm | ResultForm, *, dense: bool = False) -> b.Type:
+    element = element_type(tensor.dtype)
+    if dense or tensor.is_dense:
+        return ir.RankedTensorType.get(
+            [ir.ShapedType.get_dynamic_size()] * len(tensor.loops), element
+        )
+    return sparse.tensor_type(element, tensor.levels, tensor.index_width)
+
+
+def _generic(
+    emitter: BodyEmitter, inputs: list[b.Value], maps: Sequence[tuple[int, ...]], output: b.Value
+) -> b.Value:
+    form = emitter.form
+    kinds = ("parallel" if loop in form.result.loops else "reduction" for loop in range(form.depth))
+    generic = b.create(
+        "linalg.generic",
+        [*inputs, output],
+        [output.type],
+        regions=1,
+        indexing_maps=ir.ArrayAttr.get([_map(form.depth, x) for x in (*maps, form.result.loops)]),
+        iterator_types=ir.ArrayAttr.get(
+            [ir.Attribute.parse(f"#linalg.iterator_type<{x}>") for x in kinds]
+        ),
+        operandSegmentSizes=ir.DenseI32ArrayAttr.get([len(inputs), 1]),
+        sorted=ir.BoolAttr.get(True),
+    )
+
+    def region(*elements: b.Value) -> list[b.Value]:
+        emitter.elements = elements
+        value = emitter.emit(form.body)
+        return [value if form.op is None else _accumulate(emitter, elements[-1], value)]
+
+    types = [tensor.type.element_type for tensor in (*inputs, output)]
+    b.fill_region(generic.regions[0], types, region, "linalg.yield")
+    return generic.result
+
+
+def _map(depth: int, loops: tuple[int, ...]) -> ir.Attribute:
+    return ir.AffineMapAttr.get(ir.AffineMap.get(depth, 0, list(map(ir.AffineDimExpr.get, loops))))
+
+
+def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value:
+    form = emitter.form
+    op, dtype = form.op, form.result.dtype
+    assert op is not None
+
+    def combine(left: b.Value, right: b.Value) -> b.Value:
+        combined = emitter.operator(op, [left, right], [dtype, dtype], dtype)
+        if accumulates_natively(form):
+            description.annotate(combined.owner, accumulates=True)
+        return combined
+
+    with ir.InsertionPoint(emitter.module):
+        b.private(b.function(COMBINE, [total.type] * 2, [total.type], lambda *x: [combine(*x)]))
+    if accumulates_natively(form):
+        return combine(total, value)
+    return sparse.reduce(total, value, emitter.constant(form.result.fill, dtype), combine)
+
+
+def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, ...]]) -> None:
+    result = form.result
+    description.annotate(
+        function,
+        loops=form.depth,
+        operands=[
+            description.OperandArgument(x.loops, x.levels, x.protocols, x.required, x.ones, x.fill)
+            for x in form.operands
+        ],
+        index_widths=[operand.index_width for operand in form.operands],
+        constants=len(form.constants),
+        extents=extents,
+        result=description.Result(result.loops, result.levels, result.index_width, result.fill),
+        sums=accumulates_natively(form),
+    )
+    optional = {
+        "narrowings": [description.Narrowing(*narrowing) for narrowing in form.narrowings],
+        "short_sides": [description.ShortSide(*side) for side in form.short_sides],
+        "hints": form.hints,
+    }
+    description.annotate(function, **{name: value for name, value in optional.items() if value})

@@ -1,0 +1,55 @@
+"""From a kernel's form to MLIR text, or through the passes to LLVM IR. Imports MLIR."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from mlir import ir
+from mlir._mlir_libs._mlirDialectsLLVM import translate_module_to_llvmir
+
+from galley_mlir.emit.generic import emit_kernel
+from galley_mlir.ir.kernel import KernelForm
+from galley_passes import pipeline
+from galley_passes.check_compressed import define_check_compressed
+from galley_passes.description import annotation
+from galley_passes.order_keys import define_order_keys
+from galley_passes.pack_arguments import ENTRY
+
+_HELPERS = {"order_keys": define_order_keys, "check_compressed": define_check_compressed}
+_context = cache(pipeline.new_context)
+
+
+@contextmanager
+def _building() -> Iterator[None]:
+    """The one context is not safe between threads: callers hold the compiler's lock."""
+    with _context(), ir.Location.unknown():
+        yield
+
+
+def kernel_text(form: KernelForm) -> str:
+    with _building():
+        return str(emit_kernel(form))
+
+
+def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]:
+    """LLVM IR that defines `symbol`, and the names of the frame's slots."""
+    with _building():
+        module = emit_kernel(form)
+        pipeline.run_passes(module, pipeline.TUNED if form.tuned else pipeline.STOCK)
+        for function in module.body:
+            if function.attributes["sym_name"].value == ENTRY:
+                function.attributes["sym_name"] = ir.StringAttr.get(symbol)
+            elif len(function.regions[0].blocks):
+                function.attributes["linkage"] = ir.Attribute.parse("#llvm.linkage<internal>")
+        return translate_module_to_llvmir(module.operation), annotation(module.operation, "slots")
+
+
+def helper_to_llvm(name: str) -> str:
+    with _building():
+        module = ir.Module.create()
+        with ir.InsertionPoint(module.body):
+            _HELPERS[name]()
+        pipeline.run_passes(module, [pipeline.TO_LLVM])
+        return str(translate_module_to_llvmir(module.operation))

@@ -1,0 +1,152 @@
+"""The plan as an SVG graph, in layers from the inputs down to the results."""
+
+from __future__ import annotations
+
+import statistics
+from collections import defaultdict
+from dataclasses import dataclass, field
+from html import escape
+
+from galley_mlir.explain import wording
+from galley_mlir.explain.report import Report, Step
+
+_HEIGHT = 42
+_LAYER = 76
+_GAP = 16
+_MARGIN = 4
+_CHARACTER = 7.3
+_LONGEST_LABEL = 44
+_SWEEPS = 4
+
+
+@dataclass(eq=False)
+class _Node:
+    """A box. One without a style is a place where an edge passes through a layer."""
+
+    layer: int
+    title: str = ""
+    note: str = ""
+    style: str = ""
+    anchor: str | None = None
+    x: float = 0.0
+    above: list[_Node] = field(default_factory=list)
+    below: list[_Node] = field(default_factory=list)
+
+    @property
+    def width(self) -> float:
+        characters = min(max(len(self.title), 0.9 * len(self.note)), _LONGEST_LABEL)
+        return _CHARACTER * characters + 20 if self.style else 0
+
+    @property
+    def top(self) -> float:
+        return _MARGIN + self.layer * _LAYER
+
+
+def as_svg(report: Report, anchor_prefix: str) -> str:
+    nodes = _nodes(report, anchor_prefix)
+    if not nodes:
+        return ""
+    width = _place(nodes)
+    height = max(node.top for node in nodes) + _HEIGHT + _MARGIN
+    edges = [_edge(source, node) for node in nodes for source in node.above]
+    boxes = [_box(node) for node in nodes if node.style]
+    return (
+        f'<svg role="img" aria-label="The plan as a graph" width="{width:.0f}" '
+        f'height="{height:.0f}">{"".join(edges + boxes)}</svg>'
+    )
+
+
+def _nodes(report: Report, anchor_prefix: str) -> list[_Node]:
+    """Each step lies below all that it reads, and each input just above its first reader."""
+    depth: dict[str, int] = {}
+    first_reader: dict[str, int] = {}
+    for step in report.steps:
+        layer = depth[step.name] = 1 + max((depth.get(name, 0) for name in step.reads), default=0)
+        for name in step.reads:
+            first_reader[name] = min(first_reader.get(name, layer), layer)
+    trails = {
+        tensor.name: [
+            _Node(first_reader[tensor.name] - 1, tensor.name, wording.shape(tensor.shape), "input")
+        ]
+        for tensor in report.inputs
+        if tensor.name in first_reader
+    }
+    for number, step in enumerate(report.steps, start=1):
+        style = "output" if step.name in report.outputs else "step"
+        title, anchor = f"{number}. {step.formula}", f"{anchor_prefix}{number}"
+        node = _Node(depth[step.name], title, _note(step), style, anchor)
+        for name in dict.fromkeys(name for name in step.reads if name in trails):
+            trail = trails[name]
+            while trail[-1].layer < node.layer - 1:
+                trail.append(_link(trail[-1], _Node(trail[-1].layer + 1)))
+            _link(trail[node.layer - 1 - trail[0].layer], node)
+        trails[step.name] = [node]
+    return [node for trail in trails.values() for node in trail]
+
+
+def _link(source: _Node, target: _Node) -> _Node:
+    source.below.append(target)
+    target.above.append(source)
+    return target
+
+
+def _note(step: Step) -> str:
+    if step.actual and step.actual.entries is not None:
+        return f"{wording.entries(step.actual.entries)}, {wording.duration(step.actual.seconds)}"
+    if step.estimated_entries is not None and step.shape:
+        return f"about {wording.entries(step.estimated_entries)}"
+    return wording.shape(step.shape)
+
+
+def _place(nodes: list[_Node]) -> float:
+    """Sweeps down and up, moving nodes toward their neighbours. Gives the drawing's width."""
+    layers: dict[int, list[_Node]] = defaultdict(list)
+    for node in nodes:
+        layers[node.layer].append(node)
+    for sweep in range(_SWEEPS):
+        upward = sweep % 2 == 1
+        for number in sorted(layers, reverse=upward):
+            for node in layers[number]:
+                if neighbours := node.below if upward else node.above:
+                    node.x = statistics.fmean(neighbour.x for neighbour in neighbours)
+            _spread(sorted(layers[number], key=lambda node: node.x))
+    left = min(node.x - node.width / 2 for node in nodes) - _MARGIN
+    for node in nodes:
+        node.x -= left
+    return max(node.x + node.width / 2 for node in nodes) + _MARGIN
+
+
+def _spread(layer: list[_Node]) -> None:
+    """Pushes overlapping nodes apart, and keeps their mean position."""
+    centre = statistics.fmean(node.x for node in layer)
+    for before, node in zip(layer, layer[1:], strict=False):
+        node.x = max(node.x, before.x + (before.width + node.width) / 2 + _GAP)
+    drift = statistics.fmean(node.x for node in layer) - centre
+    for node in layer:
+        node.x -= drift
+
+
+def _edge(source: _Node, target: _Node) -> str:
+    """It ends in an arrowhead at a box, and runs on through a layer that it only passes."""
+    reach = max(target.width / 2 - 14, 0)
+    x = target.x + max(-reach, min(reach, (source.x - target.x) / 2))
+    start, end = source.top + _HEIGHT, target.top
+    middle = (start + end) / 2
+    curve = f"M{source.x:.0f} {start}C{source.x:.0f} {middle} {x:.0f} {middle - 4} {x:.0f} {end}"
+    ending = "m-3.5 -6l3.5 6l3.5 -6" if target.style else f"v{_HEIGHT}"
+    return f'<path d="{curve}{ending}"/>'
+
+
+def _box(node: _Node) -> str:
+    def line(text: str, style: str, drop: int) -> str:
+        shown = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
+        return (
+            f'<text class="{style}" x="{node.x:.0f}" y="{node.top + drop}">{escape(shown)}</text>'
+        )
+
+    box = (
+        f'<g class="{node.style}"><title>{escape(node.title)}</title>'
+        f'<rect x="{node.x - node.width / 2:.0f}" y="{node.top}" width="{node.width:.0f}" '
+        f'height="{_HEIGHT}" rx="6"/>{line(node.title, "label", 18)}{line(node.note, "note", 33)}</g>'
+    )
+    return f'<a href="#{node.anchor}">{box}</a>' if node.anchor else box

@@ -1,0 +1,89 @@
+"""What `explain` has to say, as plain data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Picture:
+    """How full each block of a matrix is, row by row: 0 for no entry, and 255 for the fullest."""
+
+    width: int
+    height: int
+    shades: bytes
+
+
+@dataclass(frozen=True)
+class Input:
+    """`entries` counts those that differ from the fill."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: str
+    format: str
+    fill: str
+    entries: int
+    picture: Picture | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Level:
+    """How a kernel reaches one dimension of an operand: `iterate`, or a kind of lookup."""
+
+    index: str
+    format: str
+    protocol: str
+
+
+@dataclass(frozen=True)
+class Operand:
+    """`levels` are in stored order. `conversion` is `transposed`, `converted` or None."""
+
+    access: str
+    levels: tuple[Level, ...]
+    conversion: str | None
+
+
+@dataclass(frozen=True)
+class Actual:
+    """What a run measured. `cache` is `memory`, `disk` or `miss`, or None without a kernel."""
+
+    entries: int | None
+    seconds: float
+    peak_bytes: int | None = None
+    cache: str | None = None
+    compile_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """One unit of work. `kind` is `kernel`, `blas`, `constant`, `sql` or `rearrange`."""
+
+    name: str
+    kind: str
+    formula: str
+    reads: tuple[str, ...]
+    shape: tuple[int, ...]
+    dtype: str
+    loops: tuple[str, ...] = ()
+    operands: tuple[Operand, ...] = ()
+    format: str | None = None
+    estimated_entries: float | None = None
+    actual: Actual | None = None
+    code: str | None = field(default=None, repr=False)
+    """The kernel's MLIR, or the SQL."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """Costs are in the logical optimizer's units. `seconds` is the whole run's, if it was run."""
+
+    program: str
+    backend: str
+    cost_as_written: float
+    cost_as_planned: float
+    inputs: tuple[Input, ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[str, ...]
+    seconds: float | None = None

@@ -1,0 +1,123 @@
+"""The phrases that the text and the page share."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+from galley_mlir.explain.report import Actual, Input, Level, Operand, Report, Step
+from galley_mlir.ir import kernel
+from galley_mlir.storage.memory import describe_bytes
+
+_LOOKUPS = {
+    kernel.LOCATE: "directly",
+    kernel.TEST: "directly, skipping fills",
+    kernel.SEARCH: "by search",
+    kernel.SCATTER: "in a scattered copy",
+    kernel.READ_BYTEMAP: "in its bytemap",
+    kernel.READ_HASH: "in its hash table",
+}
+_CACHES = {"memory": "hit in memory", "disk": "hit on disk", "miss": "miss"}
+_METHODS = {"blas": "BLAS", "constant": "none: a constant", "rearrange": "re-indexing only"}
+
+
+def count(number: float) -> str:
+    return f"{round(number):,}" if number < 1e12 else f"{number:.2e}"
+
+
+def duration(seconds: float) -> str:
+    if seconds >= 1:
+        return f"{seconds:,.2f} s"
+    return f"{seconds * 1e3:.{0 if seconds >= 0.1 else 1 if seconds >= 0.01 else 2}f} ms"
+
+
+def entries(number: float) -> str:
+    return f"{count(number)} {'entry' if count(number) == '1' else 'entries'}"
+
+
+def shape(extents: tuple[int, ...]) -> str:
+    return " x ".join(f"{extent:,}" for extent in extents) or "scalar"
+
+
+def saving(report: Report) -> str:
+    """How the planned cost compares with the cost as written."""
+    written, planned = report.cost_as_written, report.cost_as_planned
+    if not (0 < written < math.inf and 0 < planned < math.inf):
+        return ""
+    ratio = max(written / planned, planned / written)
+    if ratio < 1.05:
+        return "about the same"
+    times = f"{ratio:.1f}" if ratio < 10 else count(ratio)
+    return f"{times} times {'less' if planned < written else 'more'}"
+
+
+def totals(report: Report) -> list[tuple[str, str]]:
+    """Labelled facts about the whole run, if there was one."""
+    if report.seconds is None:
+        return []
+    measured = [step.actual for step in report.steps if step.actual]
+    compiling = sum(actual.compile_seconds for actual in measured)
+    time = (
+        f"{duration(report.seconds)}, of which {duration(sum(a.seconds for a in measured))} running"
+    )
+    facts = [("time", time + (f" and {duration(compiling)} compiling" if compiling else ""))]
+    if peaks := [actual.peak_bytes for actual in measured if actual.peak_bytes is not None]:
+        facts.append(("peak memory", describe_bytes(max(peaks))))
+    if caches := [actual.cache for actual in measured if actual.cache]:
+        facts.append(("cache hits", f"{len(caches) - caches.count('miss')} of {len(caches)}"))
+    return facts
+
+
+def about_input(tensor: Input) -> str:
+    if not tensor.shape:
+        return f"scalar, {tensor.dtype}"
+    parts = [shape(tensor.shape), tensor.dtype, tensor.format, entries(tensor.entries)]
+    if tensor.fill not in ("0", "0.0", "0j", "False"):
+        parts.append(f"fill {tensor.fill}")
+    return ", ".join(parts)
+
+
+def about_step(step: Step) -> list[tuple[str, str]]:
+    """Labelled facts about a step, in reading order."""
+    facts = []
+    if step.kind in _METHODS:
+        facts.append(("kernel", _METHODS[step.kind]))
+    if step.loops:
+        facts.append(("loops", ", ".join(step.loops)))
+    facts += [(operand.access, _about_operand(operand)) for operand in step.operands]
+    result = [shape(step.shape), step.dtype, *([step.format] if step.format and step.shape else [])]
+    facts.append(("result", ", ".join(result)))
+    sizes = []
+    if step.estimated_entries is not None:
+        sizes.append(f"{count(step.estimated_entries)} estimated")
+    if step.actual and step.actual.entries is not None:
+        sizes.append(f"{count(step.actual.entries)} actual")
+    if sizes:
+        facts.append(("entries", ", ".join(sizes)))
+    return facts + (_about_run(step.actual) if step.actual else [])
+
+
+def _about_run(actual: Actual) -> list[tuple[str, str]]:
+    facts = [("time", duration(actual.seconds))]
+    if actual.peak_bytes is not None:
+        facts.append(("peak memory", describe_bytes(actual.peak_bytes)))
+    if actual.cache:
+        compiled = f", compiled in {duration(actual.compile_seconds)}"
+        facts.append(("cache", _CACHES[actual.cache] + compiled * (actual.cache == "miss")))
+    return facts
+
+
+def _about_operand(operand: Operand) -> str:
+    layout = f"({', '.join(level.format for level in operand.levels)})"
+    if operand.conversion:
+        layout = f"{operand.conversion} to {layout}"
+    runs = itertools.groupby(operand.levels, key=lambda level: level.protocol)
+    visits = [_visit(protocol, list(levels)) for protocol, levels in runs if protocol]
+    return "; ".join([layout, *visits])
+
+
+def _visit(protocol: str, levels: list[Level]) -> str:
+    indices = ", ".join(level.index for level in levels)
+    if protocol == kernel.ITERATE:
+        return f"iterate {indices}"
+    return f"look up {indices} {_LOOKUPS.get(protocol, f'({protocol})')}"

@@ -1,0 +1,168 @@
+"""A kernel's form: a physical query without its names, extents and constants.
+
+Queries of equal form share one compiled kernel. Loops are numbered from the outermost, and
+operands and constants in order of first use.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
+
+from galley_mlir.ir.expr import INDEX_DTYPE
+from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.operator import DType, Operator
+
+ZERO = -1
+"""In place of a constant's number: a zero, which needs no argument."""
+
+ITERATE = "iterate"
+LOCATE = "locate"
+"""Compute the position in a dense level."""
+TEST = "test"
+"""Locate, and skip the loops inside where the value is the fill."""
+SEARCH = "search"
+SCATTER = "scatter"
+"""Spread the fiber over a dense workspace once, then index that."""
+READ_BYTEMAP = "bytemap"
+READ_HASH = "hash"
+SPARSE_LOOKUPS = (SEARCH, SCATTER, READ_BYTEMAP, READ_HASH)
+
+
+@dataclass(frozen=True)
+class Read:
+    operand: int
+    dtype: DType
+    fill: int | None
+    """The constant that holds the fill, or None where the operand is treated as dense."""
+
+
+@dataclass(frozen=True)
+class Constant:
+    number: int
+    dtype: DType
+
+    @property
+    def fill(self) -> int:
+        return self.number
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """The value of an index. Before loops are ordered, `loop` numbers the query's indices."""
+
+    loop: int
+    dtype: DType = INDEX_DTYPE
+    fill: None = None
+
+
+@dataclass(frozen=True)
+class Apply:
+    """A pointwise operator with its support: see `ir.support.Support`."""
+
+    op: Operator
+    args: tuple[Node, ...]
+    dtype: DType
+    fill: int | None
+    drivers: tuple[int, ...]
+    annihilating: bool
+    guarded: tuple[int, ...] = ()
+    """Arguments whose zeros may stand for unstored entries, and so must annihilate NaN."""
+
+    @property
+    def required(self) -> tuple[int, ...]:
+        """The arguments that must all differ from their fills for the result to."""
+        return self.drivers if self.annihilating or len(self.drivers) == 1 else ()
+
+
+Node: TypeAlias = Read | Constant | Coordinate | Apply
+
+
+def nodes(node: Node) -> Iterator[Node]:
+    yield node
+    if isinstance(node, Apply):
+        for arg in node.args:
+            yield from nodes(arg)
+
+
+def required_nodes(node: Node) -> Iterator[Node]:
+    """The nodes that hold their fills only where the whole expression holds its own."""
+    if node.fill is not None:
+        yield node
+        if isinstance(node, Apply):
+            for position in node.required:
+                yield from required_nodes(node.args[position])
+
+
+def varying_leaves(node: Node) -> set[Node]:
+    return {leaf for leaf in nodes(node) if isinstance(leaf, Read | Coordinate)}
+
+
+class Narrowing(NamedTuple):
+    """Only coordinates `c` of `loop` with `c <relation> coordinate(outer) + offset` matter."""
+
+    loop: int
+    relation: str
+    outer: int
+    offset: int
+
+
+@dataclass(frozen=True)
+class OperandForm:
+    """Level `k` is bound by loop `loops[k]` and reached by `protocols[k]`."""
+
+    dtype: DType
+    loops: tuple[int, ...]
+    levels: tuple[str, ...]
+    protocols: tuple[str, ...]
+    index_width: int = 32
+    fill: int = ZERO
+    required: bool = False
+    ones: bool = False
+
+    @property
+    def is_dense(self) -> bool:
+        return all(level == DENSE for level in self.levels)
+
+
+@dataclass(frozen=True)
+class ResultForm:
+    dtype: DType
+    loops: tuple[int, ...]
+    levels: tuple[str, ...]
+    index_width: int = 32
+    fill: int = ZERO
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return all(level == DENSE for level in self.levels)
+
+    @cached_property
+    def ordered(self) -> int:
+        """How many levels follow the outermost loops, and so are written in order."""
+        strays = (level for level, loop in enumerate(self.loops) if level != loop)
+        return next(strays, len(self.loops))
+
+    @cached_property
+    def rows(self) -> int:
+        """How many leading levels are both dense and written in order."""
+        sparse = (level for level, kind in enumerate(self.levels) if kind != DENSE)
+        return min(next(sparse, self.ordered), self.ordered)
+
+
+@dataclass(frozen=True)
+class KernelForm:
+    depth: int
+    operands: tuple[OperandForm, ...]
+    constants: tuple[DType, ...]
+    body: Node
+    op: Operator | None
+    result: ResultForm
+    narrowings: tuple[Narrowing, ...] = ()
+    short_sides: tuple[tuple[int, int], ...] = ()
+    """Pairs of a loop and a looked-up operand that leads it when its fiber is much shorter."""
+    tuned: bool = True
+    hints: tuple[str, ...] = field(default=())
+    """What the statistics say of the innermost loop, for the choice of instructions."""

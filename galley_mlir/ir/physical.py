@@ -1,0 +1,121 @@
+"""The physical dialect (paper §3.3): loop orders, formats and access protocols."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.formats import Format
+from galley_mlir.ir.kernel import Apply, Constant, Coordinate, KernelForm, Node, Read
+from galley_mlir.ir.notation import format_expr, format_subscript
+from galley_mlir.ir.operator import Scalar
+
+
+class Source(NamedTuple):
+    """The tensor behind an operand, and the layout in which the kernel reads it."""
+
+    name: str
+    layout: Format
+    converted: bool
+    """Whether that layout is not the tensor's own, as after a transposition."""
+
+
+@dataclass(frozen=True)
+class PhysicalQuery:
+    """One kernel call: a form, and the tensors, indices and constants that it is bound to."""
+
+    name: str
+    indices: tuple[Index, ...]
+    loops: tuple[Index, ...]
+    form: KernelForm
+    sources: tuple[Source, ...]
+    constants: tuple[Scalar, ...]
+    entries: float = 0.0
+    """The estimated number of entries in the result."""
+    cost: float = 0.0
+    """The estimated time, in nanoseconds."""
+    worst_cost: float = 0.0
+    """The time that skewed inputs might take."""
+    blas: bool = False
+    """Whether this all-dense matrix product goes to BLAS."""
+
+    @property
+    def format(self) -> Format:
+        result = self.form.result
+        order = tuple(self.indices.index(self.loops[loop]) for loop in result.loops)
+        return Format(result.levels, order if self.indices else ())
+
+    def formula(self, *, protocols: bool = False) -> str:
+        """The query in index notation, with each operand's indices in stored order."""
+
+        def show(access: Access) -> str:
+            number = int(access.name)
+            operand = self.form.operands[number]
+            indices = access.indices
+            if protocols:
+                pairs = zip(indices, operand.protocols, strict=True)
+                indices = tuple(Index(f"{i.name}::{how}", i.extent) for i, how in pairs)
+            order = self.sources[number].layout.order
+            return format_subscript(
+                self.sources[number].name, (indices[order.index(d)] for d in range(len(order)))
+            )
+
+        expr = self._expr(self.form.body)
+        if self.form.op is not None:
+            reduced = tuple(index for index in self.loops if index not in self.indices)
+            expr = Aggregate(self.form.op, reduced, expr)
+        return f"{format_subscript(self.name, self.indices)} = {format_expr(expr, show)}"
+
+    def _expr(self, node: Node) -> Expr:
+        match node:
+            case Read(number, dtype):
+                loops = self.form.operands[number].loops
+                return Access(str(number), tuple(self.loops[loop] for loop in loops), dtype)
+            case Constant(number):
+                return Literal(self.constants[number])
+            case Coordinate(loop):
+                return IndexValue(self.loops[loop])
+            case Apply(op, args, dtype):
+                return Map(op, tuple(map(self._expr, args)), dtype)
+
+    def _levels(self, loops: tuple[int, ...], levels: tuple[str, ...]) -> str:
+        pairs = zip(loops, levels, strict=True)
+        return ", ".join(f"{self.loops[loop].name}: {kind}" for loop, kind in pairs)
+
+    def __str__(self) -> str:
+        lines = [self.formula(protocols=not self.blas)]
+        if self.blas:
+            lines.append("by BLAS")
+        else:
+            lines.append("loops " + ", ".join(index.name for index in self.loops))
+        for source, operand in zip(self.sources, self.form.operands, strict=True):
+            if source.converted:
+                lines.append(
+                    f"convert {source.name} to ({self._levels(operand.loops, operand.levels)})"
+                )
+        if self.indices:
+            lines.append(f"write ({self._levels(self.form.result.loops, self.form.result.levels)})")
+        return "\n  ".join(lines)
+
+
+@dataclass(frozen=True)
+class Folded:
+    """A query whose every entry is one constant, so that it needs no kernel."""
+
+    name: str
+    indices: tuple[Index, ...]
+    value: Scalar | None
+    """None while it depends on a scalar that is yet to be computed."""
+    expr: Expr
+
+    def __str__(self) -> str:
+        return f"{format_subscript(self.name, self.indices)} = {format_expr(self.expr)}\n  constant"
+
+
+@dataclass(frozen=True)
+class PhysicalPlan:
+    queries: tuple[PhysicalQuery | Folded, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.queries))

@@ -1,0 +1,37 @@
+"""What our kernels take, in nanoseconds. The figures only rank plans, so their ratios matter."""
+
+import math
+
+LOOP_START = 2.0
+ITERATION = 0.7
+VECTOR_ITERATION = 0.12
+STRIDED_READ = 1.0
+LOOKUP = 1.0
+MERGE_STEP = 3.0
+
+SCATTER_ENTRY = 1.0
+SCATTERED_READ = 0.5
+BYTEMAP_READ = 2.0
+HASH_READ = 9.0
+SEARCH_STEP = 2.0
+
+DENSE_ENTRY = 0.3
+APPEND = 2.0
+DENSE_UPDATE = 0.4
+BYTEMAP_UPDATE = 1.2
+HASH_UPDATE = 30.0
+
+CONVERSION_START = 15_000.0
+VECTOR_CONVERSION_START = 4_000.0
+TRANSPOSED_ENTRY = 8.0
+DENSE_TRANSPOSED_ENTRY = 2.0
+TABLE_START = 40_000.0
+BYTEMAP_TABLE_ENTRY = 10.0
+HASH_TABLE_ENTRY = 40.0
+
+REUSE = 0.03
+"""The share of a conversion that one call bears, when its result stays with a `Tensor`."""
+
+
+def search(length: float) -> float:
+    return SEARCH_STEP * (1 + math.log2(length + 1))

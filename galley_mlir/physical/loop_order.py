@@ -1,0 +1,140 @@
+"""Choose the order of a kernel's loops (paper §5.1).
+
+An order costs the iterations of each of its loops, the transpositions that it forces, and the way
+in which it writes the result. A greedy order bounds a dynamic program over sets of indices.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from galley_mlir.physical import costs
+from galley_mlir.physical.covers import covers
+from galley_mlir.physical.sizes import Sizes
+from galley_mlir.physical.upstream import is_native_aggregate
+
+SEARCH_STEPS = 600
+"""After this many extensions of an order, the search keeps only the best few of each length."""
+
+_BEAM = 3
+
+
+class _Prefix(NamedTuple):
+    cost: float
+    order: tuple[int, ...]
+    bound: int
+    transposed: int
+    """The operands whose stored order the loops have left, as a bit mask."""
+    ordered: int
+    """The outermost loops, as long as each is one of the result's indices."""
+
+
+def choose_loop_order(
+    sizes: Sizes, wanted_order: tuple[int, ...] | None, *, tuned: bool
+) -> tuple[int, ...]:
+    """`wanted_order` is the order of dimensions in which the result will be read, if known."""
+    count = len(sizes.extents)
+    if count == 1:
+        return (0,)
+    search = _Search(sizes, wanted_order, tuned)
+    greedy = search.best(beam=1, ceiling=math.inf)
+    best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
+    return best.order if best else tuple(range(count))
+
+
+class _Search:
+    def __init__(self, sizes: Sizes, wanted_order: tuple[int, ...] | None, tuned: bool) -> None:
+        self.sizes = sizes
+        self.wanted_order = wanted_order
+        self.tuned = tuned
+        self.count = len(sizes.extents)
+        self.everything = (1 << self.count) - 1
+        self._loops: dict[tuple[int, int], float] = {}
+
+    def best(self, beam: int | None, ceiling: float) -> _Prefix | None:
+        frontier = [_Prefix(0.0, (), 0, 0, 0)]
+        steps = 0
+        for _ in range(self.count):
+            table: dict[tuple[int, ...], _Prefix] = {}
+            for prefix in frontier:
+                for index in range(self.count):
+                    if prefix.bound >> index & 1:
+                        continue
+                    steps += 1
+                    longer = self._extend(prefix, index)
+                    known = table.get(longer[2:])
+                    if longer.cost < (known.cost if known else ceiling):
+                        table[longer[2:]] = longer
+            frontier = sorted(table.values())
+            affordable = max((SEARCH_STEPS - steps) // (2 * self.count), _BEAM)
+            del frontier[beam or affordable :]
+        return frontier[0] if frontier else None
+
+    def _extend(self, prefix: _Prefix, index: int) -> _Prefix:
+        sizes = self.sizes
+        bound, order = prefix.bound | 1 << index, (*prefix.order, index)
+        cost, transposed = prefix.cost + self._loop_cost(prefix.bound, index), prefix.transposed
+        for number, operand in enumerate(sizes.operands):
+            if operand.mask >> index & 1 and not operand.is_dense and not transposed >> number & 1:
+                level = (operand.mask & prefix.bound).bit_count()
+                if operand.stored_order[level] != index and not operand.is_coordinate_list:
+                    transposed |= 1 << number
+                    cost += operand.transposition
+        is_output = index < sizes.nest.rank
+        ordered = bound if is_output and prefix.ordered == prefix.bound else prefix.ordered
+        if is_output and not sizes.outputs & ~bound:
+            cost += self._write_cost(order, bound, ordered)
+        return _Prefix(cost, order, bound, transposed, ordered)
+
+    def _loop_cost(self, bound: int, index: int) -> float:
+        if (bound, index) not in self._loops:
+            self._loops[bound, index] = self._price_loop(bound, index)
+        return self._loops[bound, index]
+
+    def _price_loop(self, bound: int, index: int) -> float:
+        sizes = self.sizes
+        here = [n for n, operand in enumerate(sizes.operands) if operand.mask >> index & 1]
+        fibers = {n: sizes.fiber(n, bound, index) for n in here if sizes.operands[n].can_lead}
+        cover = covers(sizes.nest.body, sizes.extents[index], fibers.get)[0]
+        length = 1.0 if self.tuned and sizes.is_pinned(bound, index) else cover.length
+        visits = sizes.prefix(bound)
+        trips = max(visits * length, sizes.prefix(bound | 1 << index))
+        if not self.tuned and len(fibers) > 1:
+            return visits * (costs.LOOP_START + sum(fibers.values()) * costs.MERGE_STEP) + trips
+        innermost = bound | 1 << index == self.everything
+        each = costs.ITERATION + costs.LOOKUP * (len(fibers) - len(cover.operands))
+        if innermost and not fibers:
+            each = costs.VECTOR_ITERATION
+        cost = visits * costs.LOOP_START + trips * each
+        for operand in (sizes.operands[n] for n in here if n not in fibers):
+            if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
+                cost += min(trips * costs.STRIDED_READ, operand.transposition)
+        return cost
+
+    def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
+        sizes = self.sizes
+        writes, size = sizes.prefix(bound), sizes.space(sizes.outputs)
+        entries = min(writes, sizes.prefix(sizes.outputs))
+        late = sizes.outputs & ~ordered
+        is_dense = size <= 4 * entries or size <= 4096
+        cost = 0.0
+        stored = tuple(index for index in order if index < sizes.nest.rank)
+        if self.wanted_order is not None and stored != self.wanted_order:
+            cost = entries * (costs.DENSE_ENTRY if is_dense else costs.TRANSPOSED_ENTRY / 2)
+        if not late:
+            return cost
+        has_workspace = sizes.fits_workspace(sizes.space(late), entries)
+        if not self.tuned:
+            is_native = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
+            has_workspace &= late.bit_count() == 1 and bound == self.everything
+            if not is_native or not (has_workspace or sizes.fits_workspace(size, 0)):
+                return math.inf
+        if not has_workspace:
+            return cost + writes * costs.HASH_UPDATE
+        index = order[-1]
+        is_streamed = not any(x.can_lead and x.mask >> index & 1 for x in sizes.operands)
+        if is_dense and is_streamed:
+            return cost + writes * costs.VECTOR_ITERATION / 2
+        each = costs.DENSE_UPDATE if is_dense else costs.BYTEMAP_UPDATE
+        return cost + writes * each * (1 if sizes.space(late) <= 2**18 else 3)

@@ -1,0 +1,172 @@
+"""The physical optimizer (paper §5): from a specialized query to the form of its kernel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.ir.kernel import (
+    ZERO,
+    Coordinate,
+    KernelForm,
+    Narrowing,
+    Node,
+    OperandForm,
+    Read,
+    ResultForm,
+)
+from galley_mlir.ir.physical import PhysicalQuery, Source
+from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.traits import Traits
+from galley_mlir.physical import costs
+from galley_mlir.physical.blas import is_dense_product
+from galley_mlir.physical.comparisons import MIRRORED
+from galley_mlir.physical.formats import choose_levels
+from galley_mlir.physical.guards import guard_zeros
+from galley_mlir.physical.loop_order import choose_loop_order
+from galley_mlir.physical.protocols import Schedule, choose_protocols
+from galley_mlir.physical.sizes import Sizes, mask_of
+from galley_mlir.physical.specialize import Nest, map_leaves
+from galley_mlir.physical.verify import verify
+from galley_mlir.stats import Estimator
+
+INT32_MAX = 2**31 - 1
+
+
+class Goal(NamedTuple):
+    """What the caller asks of a query's plan."""
+
+    estimator: Estimator[Any]
+    tuned: bool = True
+    is_output: bool = False
+    format: Format | None = None
+    memory: float = math.inf
+    """The bytes that the call may use."""
+
+
+def plan_query(
+    name: str,
+    nest: Nest,
+    traits: Mapping[str, Traits],
+    summaries: Mapping[str, Summary],
+    goal: Goal,
+) -> PhysicalQuery:
+    """The query's constants are left for the caller to bind."""
+    sizes = Sizes(nest, traits, summaries, goal.estimator)
+    tuned, dtype = goal.tuned, nest.body.dtype
+    natural = tuple(range(nest.rank)) if goal.is_output else None
+    order = choose_loop_order(sizes, goal.format.order if goal.format else natural, tuned=tuned)
+    schedule = choose_protocols(sizes, order, tuned=tuned)
+    blas = tuned and is_dense_product(sizes)
+    room = goal.memory / dtype.itemsize
+    levels = choose_levels(sizes, order, schedule.loops, goal.format, room, tuned=tuned)
+
+    operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
+    hollow = [operand.traits.hollow for operand in sizes.operands]
+    result_loops = tuple(depth for depth, index in enumerate(order) if index < nest.rank)
+    result = ResultForm(dtype, result_loops, levels, fill=nest.fill)
+    if not result.is_dense and max(sizes.extents[: nest.rank]) > INT32_MAX:
+        result = replace(result, index_width=64)
+    form = KernelForm(
+        depth=len(order),
+        operands=operands,
+        constants=nest.constants,
+        body=guard_zeros(_in_loop_order(nest.body, order), operands, hollow, tuned=tuned),
+        op=nest.op,
+        result=result,
+        narrowings=_narrowings(nest, order) if tuned else (),
+        short_sides=tuple(schedule.short_sides),
+        tuned=tuned,
+        hints=_hints(schedule) if tuned else (),
+    )
+    verify(form)
+    entries = sizes.result_entries()
+    last_write = schedule.loops[result_loops[-1]].visits if result_loops else 1.0
+    writing = last_write * (costs.DENSE_ENTRY if result.is_dense else costs.APPEND)
+    return PhysicalQuery(
+        name,
+        nest.indices[: nest.rank],
+        tuple(nest.indices[index] for index in order),
+        form,
+        tuple(
+            Source(use.name, layout, layout != traits[use.name].format)
+            for use, layout in zip(nest.uses, schedule.layouts, strict=True)
+        ),
+        constants=(),
+        entries=entries,
+        cost=schedule.cost + writing,
+        worst_cost=_worst_cost(sizes, schedule, order),
+        blas=blas,
+    )
+
+
+def _in_loop_order(body: Node, order: tuple[int, ...]) -> Node:
+    def renumber(leaf: Read | Coordinate) -> Node:
+        return Coordinate(order.index(leaf.loop)) if isinstance(leaf, Coordinate) else leaf
+
+    return map_leaves(body, renumber)
+
+
+def _operand_form(
+    sizes: Sizes, schedule: Schedule, order: tuple[int, ...], number: int, tuned: bool
+) -> OperandForm:
+    operand, use, layout = sizes.operands[number], sizes.nest.uses[number], schedule.layouts[number]
+    traits = operand.traits
+    singletons = traits.singletons if tuned and layout == traits.format else ()
+    levels = tuple(
+        kind if kind == DENSE else SINGLETON if level in singletons else COMPRESSED
+        for level, kind in enumerate(layout.levels)
+    )
+    width = traits.index_width
+    if layout != traits.format:
+        stored = operand.size if operand.is_dense else 2**traits.size_class
+        width = 32 if max(stored, *traits.shape) <= INT32_MAX else 64
+    return OperandForm(
+        traits.dtype,
+        loops=tuple(order.index(operand.indices[dimension]) for dimension in layout.order),
+        levels=levels,
+        protocols=tuple(schedule.protocols[number]),
+        index_width=32 if layout.is_dense else width,
+        fill=ZERO if use.fill is None else use.fill,
+        required=use.required and tuned,
+        ones=tuned and traits.ones and levels[-1] != DENSE,
+    )
+
+
+def _narrowings(nest: Nest, order: tuple[int, ...]) -> tuple[Narrowing, ...]:
+    """A comparison narrows the inner of its two loops."""
+    found = []
+    for left, relation, right, offset, negated_offset in nest.constraints:
+        inner, outer = order.index(left), order.index(right) if right >= 0 else -1
+        if inner > outer:
+            found.append(Narrowing(inner, relation, outer, offset))
+        else:
+            found.append(Narrowing(outer, MIRRORED[relation], inner, negated_offset))
+    return tuple(found)
+
+
+def _hints(schedule: Schedule) -> tuple[str, ...]:
+    return ()
+
+
+def _worst_cost(sizes: Sizes, schedule: Schedule, order: tuple[int, ...]) -> float:
+    """A cost that skew cannot exceed by much, whatever the estimator. It decides nothing but
+    whether a kernel must be open to an interrupt."""
+    visits = total = 1.0
+    for depth, index in enumerate(order):
+        longest = float(sizes.extents[index])
+        bound = mask_of(order[:depth])
+        for operand in sizes.operands:
+            if operand.required and operand.mask >> index & 1:
+                degrees, dimension = operand.summary.degrees, operand.indices.index(index)
+                is_last = not operand.mask & ~bound & ~(1 << index)
+                longest = min(longest, (degrees.fanout if is_last else degrees.distinct)[dimension])
+        total += visits * max(longest, schedule.loops[depth].length)
+        visits *= longest
+        for operand in sizes.operands:
+            if operand.required and operand.mask == bound | 1 << index:
+                visits = min(visits, operand.entries)
+    return total

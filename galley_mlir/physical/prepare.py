@@ -1,0 +1,131 @@
+"""Bring a logical query into the shape that kernels take, once its operands' fills are known."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+from galley_mlir.ir.algebra import identity, same_value
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices, rewrite
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import Folded
+from galley_mlir.ir.traits import FULL, Traits
+from galley_mlir.physical.comparisons import index_comparison
+from galley_mlir.physical.count_fills import count_fills, lift_identity
+from galley_mlir.physical.specialize import Known, Nest, Simplifier, build_nest
+
+MOST_MERGE_CASES = 15
+"""Upstream writes a loop nest for each case of a merge, so compile time grows with their number."""
+
+
+class Specialized(NamedTuple):
+    nest: Nest
+    constants: tuple[Scalar, ...]
+
+
+class Rewritten(NamedTuple):
+    """Queries to run in place of one. The last has its name."""
+
+    queries: tuple[LogicalQuery, ...]
+
+
+Prepared: TypeAlias = Folded | Rewritten | Specialized
+
+
+def prepare(
+    query: LogicalQuery,
+    traits: Mapping[str, Traits],
+    fills: Mapping[str, Scalar],
+    bounds_of: Callable[[str], Bounds],
+    *,
+    tuned: bool,
+) -> Prepared:
+    """`fills` has each operand's fill, or a scalar's value."""
+    numbers = itertools.count(1)
+
+    def fresh_name() -> str:
+        return f"{query.name}${next(numbers)}"
+
+    neutral = None if query.op is None else identity(query.op, query.dtype)
+    if query.op is not None and neutral is None:
+        return Rewritten(tuple(lift_identity(query, fresh_name)))
+    if any(index.extent == 0 for index in query.indices + query.reduced):
+        value = query.dtype.type(0) if neutral is None else neutral
+        return Folded(query.name, query.indices, value, query.expr)
+
+    simplifier = Simplifier(_known(query, traits, fills), bounds_of)
+    body = simplifier.simplify(query.body)
+    fill = simplifier.fill(body)
+    query = replace(query, body=body)
+    if neutral is not None and fill is not None and not same_value(fill, neutral):
+        return Rewritten(count_fills(query, fill, fresh_name))
+    if isinstance(body, Literal):
+        return Folded(query.name, query.indices, fill if neutral is None else neutral, query.expr)
+
+    is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
+    part = next(_equalities(body, simplifier, required=True), None) if tuned else None
+    part = part or _costly_merge(body, simplifier, is_sparse)[1]
+    if part is not None:
+        stored = LogicalQuery(fresh_name(), ordered_indices(part), None, (), part)
+        alias = Access(stored.name, stored.indices, part.dtype)
+        return Rewritten((stored, replace(query, body=_substitute(body, part, alias))))
+    result_fill = next(x for x in (neutral, fill, query.dtype.type(0)) if x is not None)
+    return Specialized(*build_nest(query, simplifier, result_fill))
+
+
+def _known(
+    query: LogicalQuery, traits: Mapping[str, Traits], fills: Mapping[str, Scalar]
+) -> dict[str, Known]:
+    """A dense operand's fill is used when few entries are set, and it can spare some work."""
+    space = math.prod(index.extent for index in query.indices + query.reduced)
+    known = {}
+    for name in {access.name for access in accesses(query.body)}:
+        own = traits[name]
+        spans_query = own.format.is_dense and math.prod(own.shape) == space
+        is_dense = own.shape and (own.size_class == FULL or (spans_query and not own.hollow))
+        known[name] = Known(None if is_dense else fills[name], own.hollow)
+    return known
+
+
+def _substitute(body: Expr, part: Expr, alias: Access) -> Expr:
+    return rewrite(body, lambda node: alias if node == part else node)
+
+
+def _equalities(expr: Expr, simplifier: Simplifier, *, required: bool) -> Iterator[Expr]:
+    """Each `(i == j)` that cannot narrow a loop, as in `A + (i == j)`. Stored, it is sparse."""
+    if not isinstance(expr, Map):
+        return
+    if comparison := index_comparison(expr):
+        if comparison.relation == "==" and not required:
+            yield expr
+        return
+    _, drivers, annihilating = simplifier.supports[expr]
+    for position in drivers:
+        needed = required and (annihilating or len(drivers) == 1)
+        yield from _equalities(expr.args[position], simplifier, required=needed)
+
+
+def _costly_merge(
+    expr: Expr, simplifier: Simplifier, is_sparse: Mapping[str, bool]
+) -> tuple[int, Expr | None]:
+    """The number of cases in the expression's merge, and a part to store if there are too many."""
+    if not isinstance(expr, Map) or len(set(accesses(expr))) <= 1:
+        return 1, None
+    support = simplifier.supports[expr]
+    cases, largest = 1, (0, expr)
+    for position, arg in enumerate(expr.args):
+        own, part = _costly_merge(arg, simplifier, is_sparse)
+        if part is not None:
+            return own, part
+        may_be_absent = any(is_sparse[access.name] for access in accesses(arg) if access.indices)
+        needed = support.annihilating and position in support.drivers
+        cases *= own + (may_be_absent and not needed)
+        largest = max(largest, (own, arg), key=lambda pair: pair[0])
+    if support.drivers and not support.annihilating:
+        cases = max(cases - 1, 1)
+    return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None

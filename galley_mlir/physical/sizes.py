@@ -1,0 +1,192 @@
+"""The sizes that physical decisions rest on: of fibers, and of the prefixes of a loop nest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from galley_mlir.ir.formats import SINGLETON
+from galley_mlir.ir.kernel import Apply, Node, Read
+from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.traits import Traits
+from galley_mlir.physical import costs
+from galley_mlir.physical.specialize import Nest
+from galley_mlir.stats import Estimator, dense_size, dense_stats
+
+WORKSPACE_FLOOR = 2**16
+"""A dense workspace of this many entries is always affordable."""
+
+
+def mask_of(indices: Iterable[int]) -> int:
+    return sum(1 << index for index in indices)
+
+
+class Operand(NamedTuple):
+    """A use of a tensor in a nest. Sets of indices are bit masks."""
+
+    traits: Traits
+    summary: Summary
+    indices: tuple[int, ...]
+    mask: int
+    stored_order: tuple[int, ...]
+    entries: float
+    size: float
+    required: bool
+    stats: Any
+    """None for an operand that is treated as dense."""
+
+    @property
+    def is_dense(self) -> bool:
+        return self.traits.format.is_dense
+
+    @property
+    def is_coordinate_list(self) -> bool:
+        return SINGLETON in self.traits.format.levels
+
+    @property
+    def can_lead(self) -> bool:
+        """Whether it is stored sparse, or is empty enough to be worth converting."""
+        return self.stats is not None and (not self.is_dense or self.entries < 0.1 * self.size)
+
+    def amortized(self, cost: float) -> float:
+        return cost * costs.REUSE if self.traits.persistent else cost
+
+    @property
+    def transposition(self) -> float:
+        entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
+        if not self.is_dense:
+            entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
+        return self.amortized(costs.CONVERSION_START + entry)
+
+
+class Sizes:
+    def __init__(
+        self,
+        nest: Nest,
+        traits: Mapping[str, Traits],
+        summaries: Mapping[str, Summary],
+        estimator: Estimator[Any],
+    ) -> None:
+        self.nest = nest
+        self.estimator = estimator
+        self.extents = [index.extent for index in nest.indices]
+        self.operands: list[Operand] = []
+        for use in nest.uses:
+            own, summary = traits[use.name], summaries[use.name]
+            indices = tuple(nest.indices[number] for number in use.indices)
+            size = dense_size(indices)
+            stats = None if use.fill is None else estimator.from_tensor(summary, indices)
+            entries = size if stats is None else float(summary.nnz)
+            order = tuple(use.indices[dimension] for dimension in own.format.order)
+            self.operands.append(
+                Operand(
+                    own,
+                    summary,
+                    use.indices,
+                    mask_of(use.indices),
+                    order,
+                    entries,
+                    size,
+                    use.required,
+                    stats,
+                )
+            )
+        self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
+        self.outputs = (1 << nest.rank) - 1
+        self._projections: dict[tuple[int, int], tuple[Any, float]] = {}
+        self._prefixes = {0: 1.0}
+
+    def _members(self, mask: int) -> tuple[Any, ...]:
+        return tuple(index for k, index in enumerate(self.nest.indices) if mask >> k & 1)
+
+    def space(self, mask: int) -> float:
+        return dense_size(self._members(mask))
+
+    def fits_workspace(self, size: float, work: float) -> bool:
+        """Whether a dense array of this size is in proportion to the inputs and the work."""
+        return size < 2**31 - 64 and size <= max(WORKSPACE_FLOOR, 16 * (self.input_entries + work))
+
+    def _project(self, number: int, mask: int) -> tuple[Any, float]:
+        operand = self.operands[number]
+        key = (number, mask & operand.mask)
+        if key not in self._projections:
+            dropped = self._members(operand.mask & ~mask)
+            stats = self.estimator.aggregate(operand.stats, dropped) if dropped else operand.stats
+            size = self.estimator.estimate(stats) if key[1] else 1.0
+            self._projections[key] = stats, min(size, self.space(key[1]), max(operand.entries, 1))
+        return self._projections[key]
+
+    def nodes(self, number: int, mask: int) -> float:
+        """How many distinct values an operand's entries have for these indices."""
+        return self._project(number, mask)[1]
+
+    def fiber(self, number: int, bound: int, index: int) -> float:
+        """The mean length of an operand's fibers along `index`, once `bound` are fixed."""
+        length = self.nodes(number, bound | 1 << index) / max(self.nodes(number, bound), 1.0)
+        return min(max(length, 1.0), self.extents[index])
+
+    def prefix(self, mask: int) -> float:
+        """How many times the body of the loops over these indices runs (paper §5.1)."""
+        if mask not in self._prefixes:
+            size = self.space(mask)
+            stats = self._restrict(self.nest.body, mask)
+            if stats is not None:
+                everywhere = dense_stats(self.estimator, self._members(mask))
+                size = min(
+                    size,
+                    self.estimator.estimate(self.estimator.annihilating_map([stats, everywhere])),
+                )
+            self._prefixes[mask] = min(size, self._narrowed_space(mask))
+        return self._prefixes[mask]
+
+    def result_entries(self) -> float:
+        """The estimator's word on the result, which for the chain bound is an upper bound."""
+        everything = (1 << len(self.extents)) - 1
+        stats = self._restrict(self.nest.body, everything)
+        size = self._narrowed_space(self.outputs)
+        if stats is None:
+            return size
+        estimator = self.estimator
+        stats = estimator.annihilating_map([stats, dense_stats(estimator, self.nest.indices)])
+        return min(
+            size,
+            estimator.estimate(
+                estimator.aggregate(stats, self._members(everything & ~self.outputs))
+            ),
+        )
+
+    def is_pinned(self, bound: int, index: int) -> bool:
+        """Whether an equality leaves the index one value, once `bound` are fixed."""
+        for left, relation, right, *_ in self.nest.constraints:
+            if relation == "==" and index in (left, right):
+                other = right if index == left else left
+                if other < 0 or bound >> other & 1:
+                    return True
+        return False
+
+    def _narrowed_space(self, mask: int) -> float:
+        if not self.nest.constraints:
+            return self.space(mask)
+        members = [k for k in range(len(self.extents)) if mask >> k & 1]
+        free = (k for at, k in enumerate(members) if not self.is_pinned(mask_of(members[:at]), k))
+        return float(math.prod(float(self.extents[k]) for k in free))
+
+    def _restrict(self, node: Node, mask: int) -> Any:
+        """The statistics of the node's support over these indices, or None for all of them."""
+        if isinstance(node, Read):
+            operand = self.operands[node.operand]
+            visible = operand.stats is not None and operand.mask & mask
+            return self._project(node.operand, mask)[0] if visible else None
+        if not isinstance(node, Apply) or node.fill is None:
+            return None
+        parts = [self._restrict(node.args[position], mask) for position in node.drivers]
+        known = [part for part in parts if part is not None]
+        if not known or (not node.annihilating and len(known) < len(parts)):
+            return None
+        if len(known) == 1:
+            return known[0]
+        estimator = self.estimator
+        return (
+            estimator.annihilating_map if node.annihilating else estimator.non_annihilating_map
+        )(known)

@@ -1,0 +1,27 @@
+"""What upstream's sparsifier can do by itself. Plans for `passes="stock"` stay within it."""
+
+from __future__ import annotations
+
+from galley_mlir.ir.formats import HASH
+from galley_mlir.ir.kernel import KernelForm
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import ADD
+
+
+def is_native_aggregate(op: Operator | None, dtype: DType) -> bool:
+    """Other aggregates need `sparse_tensor.reduce`, which must see each entry only once."""
+    return op == ADD and dtype.kind in "iuf"
+
+
+def accumulates_natively(form: KernelForm) -> bool:
+    return is_native_aggregate(form.op, form.result.dtype)
+
+
+def writes_natively(form: KernelForm) -> bool:
+    """Upstream appends in order, and has a workspace for a sum's last level only."""
+    result = form.result
+    late = len(result.loops) - result.ordered
+    if late == 0:
+        return True
+    innermost = result.loops[-1] == form.depth - 1
+    return late == 1 and innermost and accumulates_natively(form) and HASH not in result.levels

@@ -1,0 +1,116 @@
+"""Runs a kernel whose result is dense, and combines the partial results of its slices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import cached_property, partial
+
+import numpy as np
+
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.formats import DENSE, dense_format
+from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
+from galley_mlir.ir.physical import PhysicalQuery, Source
+from galley_mlir.runtime import slices, workspaces
+from galley_mlir.runtime.frames import address
+from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
+from galley_mlir.storage.levels import Level
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+_COMBINING_COST = 2.0
+"""Nanoseconds for each entry of a thread's partial result."""
+
+
+class DenseLaunch(Launch):
+    def __init__(self, query: PhysicalQuery, threads: int, hollow: bool) -> None:
+        super().__init__(query, threads, hollow)
+        form = query.form
+        self.size = math.prod(self.shape)
+        self.nbytes = self.size * self.fill.itemsize
+        self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
+        self.result_word = self.word("result.values")
+        self.reduces_outermost = 0 not in form.result.loops
+        if self.reduces_outermost and self.size * self.threads * _COMBINING_COST > query.cost:
+            self.threads = 1
+        self.slices = slices.slice_count(query, self.threads) if form.tuned else 1
+        self.is_direct = self.slices == 1 and not self.long
+        self.is_small = self.nbytes + self.layout.nbytes <= UNCHECKED_BYTES
+        self.allocate = partial(workspaces.filled, value=self.fill)
+        if _writes_everything(form):
+            self.allocate = partial(np.empty, dtype=self.fill.dtype)
+        elif not any(self.fill.tobytes()):
+            self.allocate = partial(np.zeros, dtype=self.fill.dtype)
+
+    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        head, words, operands = self.bind(tensors, budget)
+        if budget.tallies or not self.is_small:
+            budget.require(self.nbytes + self.layout.nbytes * self.threads, self.what)
+        if self.is_direct:
+            values = self.allocate(self.size)
+            words[self.result_word] = address(values)
+            self.call(head, words, self.layout)
+        else:
+            values = self._run_slices(head, words, operands, budget)
+        return Storage(self.shape, self.format, self.levels, values, self.fill, self.hollow)
+
+    def _run_slices(
+        self, head: bytes, words: list[int], operands: list[Storage], budget: Budget
+    ) -> Array:
+        """A scalar has a partial result for each slice, and a larger one for each thread."""
+        is_scalar = not self.shape
+        parts = 1 if not self.reduces_outermost else self.slices if is_scalar else self.threads
+        if parts > 1 and not is_scalar:
+            budget.require(self.nbytes * (parts + 1), self.what)
+        values = self.allocate(self.size * parts)
+        first, queue = address(values), iter(range(self.slices))
+
+        def shares(worker: int) -> Iterable[int]:
+            return range(worker, self.slices, parts) if parts > 1 and not is_scalar else queue
+
+        def aim(worker: int, number: int, words: list[int]) -> None:
+            part = 0 if parts == 1 else number if is_scalar else worker
+            words[self.result_word] = first + part * self.nbytes
+
+        cuts = self.cuts(self.slices, operands)
+        self.call_slices((head, words, (operands, values)), cuts, self.layout, shares, aim)
+        if parts == 1:
+            return values
+        if is_scalar:
+            assert self.query.form.op is not None
+            return np.array([fold(self.query.form.op, list(values), values.dtype)])
+        levels = (Level(parts), Level(self.size))
+        stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
+        return self._combiner.run([stacked], Budget(None)).values
+
+    @cached_property
+    def _combiner(self) -> DenseLaunch:
+        """The kernel `result[entry] = op[part](partials[part, entry])`."""
+        dtype = self.fill.dtype
+        partials = OperandForm(dtype, (0, 1), (DENSE, DENSE), (LOCATE, LOCATE))
+        result = ResultForm(dtype, (1,), (DENSE,), fill=0)
+        form = KernelForm(
+            2, (partials,), (dtype,), Read(0, dtype, None), self.query.form.op, result
+        )
+        loops = (Index("part", self.threads), Index("entry", self.size))
+        source = Source("partials", dense_format(2), False)
+        query = PhysicalQuery(self.query.name, loops[1:], loops, form, (source,), (self.fill,))
+        return DenseLaunch(query, 1, False)
+
+
+def _writes_everything(form: KernelForm) -> bool:
+    """Whether each entry is stored exactly once, so that the buffer need not start as the fill."""
+    rank = len(form.result.loops)
+    skips = (
+        loop < rank and protocol != LOCATE
+        for operand in form.operands
+        for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
+    )
+    narrows = any(narrowing.loop < rank for narrowing in form.narrowings)
+    tests = any(
+        min(x.loops) < rank and x.is_dense and x.protocols[-1] != LOCATE for x in form.operands
+    )
+    return form.tuned and 0 < rank == form.result.ordered and not (any(skips) or narrows or tests)

@@ -1,0 +1,118 @@
+"""Cuts a kernel's outermost loop into slices, and runs them over threads.
+
+Where the cuts lie depends on the plan and the data, never on timing, so results keep their bits.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.kernel import OperandForm
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.storage.storage import Storage
+
+THREAD_COST = 120_000.0
+"""The nanoseconds of work that make another thread worth waking."""
+
+LONG_COST = 2e8
+"""Work that may take this long runs off the calling thread, which stays open to an interrupt."""
+
+_SLICE_COST = 2e7
+_LEAST_SLICE_COST = 40_000.0
+_SLICES_PER_THREAD = 8
+_MOST_SLICES = 4096
+MOST_THREADS = 256
+
+
+def thread_count(query: PhysicalQuery, threads: int) -> int:
+    return max(
+        min(threads, int(min(query.cost / THREAD_COST, MOST_THREADS)), query.loops[0].extent), 1
+    )
+
+
+def slice_count(query: PhysicalQuery, threads: int) -> int:
+    count = min(max(query.cost, query.worst_cost / 64) / _SLICE_COST, _MOST_SLICES)
+    if threads > 1:
+        count = max(
+            count, min(threads * _SLICES_PER_THREAD, query.cost / _LEAST_SLICE_COST), threads
+        )
+    return max(min(int(count), query.loops[0].extent), 1)
+
+
+def cut(
+    extent: int, count: int, forms: Sequence[OperandForm], operands: Sequence[Storage]
+) -> list[int]:
+    """`count + 1` rising coordinates, between which the largest sparse operand is shared evenly."""
+    sparse = [
+        storage
+        for form, storage in zip(forms, operands, strict=True)
+        if form.loops[0] == 0 and not form.is_dense and len(storage.values)
+    ]
+    even = [extent * part // count for part in range(count + 1)]
+    if not sparse:
+        return even
+    first, *rest = max(sparse, key=lambda storage: len(storage.values)).levels
+    if rest and rest[0].positions is not None:
+        positions = rest[0].positions
+        shares = np.arange(1, count) * int(positions[-1]) // count
+        inner = positions.searchsorted(shares.astype(positions.dtype))
+    elif first.coordinates is not None:
+        inner = np.arange(1, count) * len(first.coordinates) // count
+    else:
+        return even
+    if first.coordinates is not None:
+        inner = first.coordinates[np.minimum(inner, len(first.coordinates) - 1)]
+    return [0, *inner.tolist(), extent]
+
+
+class Crew:
+    """The threads of one kernel call. Kernels poll `flag`, and end early once it is set."""
+
+    def __init__(self) -> None:
+        self.flag = ctypes.c_uint8(0)
+
+    def cancel(self) -> None:
+        self.flag.value = 1
+
+    def tasks(self, numbers: Iterator[int]) -> Iterator[int]:
+        """Several threads may draw from one `numbers`."""
+        for number in numbers:
+            if self.flag.value:
+                return
+            yield number
+
+    def run(self, work: Callable[[int], None], threads: int, *, long: bool) -> None:
+        """Call `work(0)` to `work(threads - 1)` at once, and return when all have."""
+        here = 0 if long and threading.current_thread() is threading.main_thread() else 1
+        futures: list[Future[None]] = []
+        try:
+            for worker in range(here, threads):
+                try:
+                    futures.append(_pool().submit(work, worker))
+                except RuntimeError:  # the interpreter is shutting down
+                    work(worker)
+            if here:
+                work(0)
+            for future in futures:
+                future.result()
+        except BaseException:
+            self.cancel()
+            wait(futures)
+            raise
+
+
+_pools: list[ThreadPoolExecutor] = []
+os.register_at_fork(after_in_child=_pools.clear)
+
+
+def _pool() -> Any:
+    if not _pools:
+        _pools.append(ThreadPoolExecutor(MOST_THREADS, "galley-kernel"))
+    return _pools[0]

@@ -1,0 +1,85 @@
+"""Measures a tensor's traits and facts, the keys under which plans are cached."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
+from galley_mlir.storage.storage import Storage
+
+_MOST_INTERNED = 2**14
+_SAMPLED_ABOVE = 2048
+_SAMPLE = 211
+_LEAST_FOR_SPECIAL_CODE = 64
+"""Smaller tensors take no time anyway, and are not worth a kernel of their own."""
+
+_interned: dict[tuple[Any, ...], Traits] = {}
+
+
+def traits_of(storage: Storage) -> Traits:
+    """Callers on a hot path try `storage.signature` first, where the answer is kept."""
+    traits = storage.signature
+    if traits is None:
+        fields = _measure(storage)
+        traits = _interned.get(fields)
+        if traits is None:
+            if len(_interned) >= _MOST_INTERNED:
+                _interned.clear()
+            traits = _interned.setdefault(fields, Traits(*fields))
+        storage.signature = traits
+    return traits  # type: ignore[no-any-return]
+
+
+def _measure(storage: Storage) -> tuple[Any, ...]:
+    shape, format = storage.shape, storage.format
+    if not shape:
+        return (shape, storage.dtype, b"", format, storage.hollow, False, FULL)
+    common = (
+        shape,
+        storage.dtype,
+        storage.fill.tobytes(),
+        format,
+        storage.hollow,
+        storage.persistent,
+    )
+    if format.levels.count(DENSE) == len(shape):
+        return (*common, FULL if _is_full(storage) else size_class(storage.nnz))
+    stored = len(storage.values)
+    width = storage.index_dtype.itemsize * 8
+    if stored < _LEAST_FOR_SPECIAL_CODE:
+        return (*common, size_class(stored), width)
+    singletons = tuple([level for level in range(1, len(shape)) if storage.is_unit(level)])
+    skew = tuple(map(size_class, storage.degrees.largest)) if storage.persistent else ()
+    return (*common, size_class(stored), width, storage.all_ones, singletons, skew)
+
+
+def _is_full(storage: Storage) -> bool:
+    """A sample is enough to tell that a large array is too full to be worth counting."""
+    values = storage.values
+    if len(values) > _SAMPLED_ABOVE and storage.fill == 0:
+        sample = values[:: len(values) // _SAMPLE | 1]
+        if np.count_nonzero(sample) > 1.5 * FULL_DENSITY * len(sample):
+            return True
+    return storage.nnz > FULL_DENSITY * len(values)
+
+
+class Facts:
+    """The bounds that a plan has asked for. It is valid for tensors that give the same answers."""
+
+    def __init__(self) -> None:
+        self.bounds: dict[str, Bounds] = {}
+
+    def ask(self, name: str, storage: Storage) -> Bounds:
+        if name not in self.bounds:
+            self.bounds[name] = coarsen(storage.bounds, storage.dtype)
+        return self.bounds[name]
+
+    def hold_for(self, tensors: Any) -> bool:
+        return all(
+            coarsen(tensors[name].bounds, tensors[name].dtype) == bounds
+            for name, bounds in self.bounds.items()
+        )

@@ -1,0 +1,37 @@
+"""Validates large SciPy matrices with compiled code, since a raw input is checked at every call."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from typing import Any
+
+from galley_mlir.runtime.compiler import helper_address
+from galley_mlir.runtime.frames import address
+from galley_mlir.storage import validate
+from galley_mlir.storage.values import Array
+
+_WORTH_COMPILING = 2_000_000
+"""Once NumPy has checked this many entries, or the like in overhead, the compile pays off."""
+
+_CALL_OVERHEAD = 10_000
+_checked = 0
+
+
+@cache
+def _native(width: int) -> Any:
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 4)
+    return signature(helper_address("check_compressed", f"galley_check_compressed{width}"))
+
+
+def check_compressed(positions: Array, coordinates: Array, size: int) -> int:
+    global _checked
+    if _checked < _WORTH_COMPILING:
+        _checked += len(coordinates) + _CALL_OVERHEAD
+        return validate.check_compressed_with_numpy(positions, coordinates, size)
+    check = _native(positions.itemsize * 8)
+    return int(check(address(positions), address(coordinates), len(positions) - 1, size))
+
+
+def install() -> None:
+    validate.check_compressed = check_compressed

@@ -1,0 +1,26 @@
+"""Address dense operands and results as flat buffers, whose sizes are the loops' extents."""
+
+from __future__ import annotations
+
+from galley_passes import builder as b
+from galley_passes.description import annotation
+from galley_passes.entry_list import linearize
+from galley_passes.kernel import SLOT, Kernel, before, replace
+
+
+def flatten_buffers(kernel: Kernel) -> None:
+    for slot in [op.operation for op in kernel.entry if op.operation.name == SLOT]:
+        loops = annotation(slot, "loops")
+        if loops is None or slot.result.type.rank == 1:
+            continue
+        flat = kernel.buffer(slot.attributes["slot"].value, slot.result.type.element_type)
+        for user in [use.owner.operation for use in slot.result.uses]:
+            operands = list(user.operands)
+            with before(user):
+                if user.name == "memref.load":
+                    results = [b.load(flat, linearize(kernel, loops, operands[1:]))]
+                else:
+                    b.store(operands[0], flat, linearize(kernel, loops, operands[2:]))
+                    results = []
+            replace(user, *results)
+        slot.erase()

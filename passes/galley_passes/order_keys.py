@@ -1,0 +1,151 @@
+"""Sorts the keys of a bytemap workspace. It is compiled once and shared by every kernel.
+
+The keys are distinct and their flags are set, so no comparison sort is needed: a short list is
+ranked with vector comparisons, a crowded one is read back from the flags, and any other goes
+through a two-level bit set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from mlir import ir
+
+from galley_passes import builder as b
+from galley_passes import memory
+from galley_passes.kernel import Kernel
+
+ORDER_KEYS = "galley_order_keys"
+_LANES = 16
+_RANKED_VECTORS = (1, 2, 4)
+
+
+def _signature() -> list[b.Type]:
+    return [memory.pointer_type()] * 3 + [b.index_type()] * 2
+
+
+def call_order_keys(
+    kernel: Kernel, buffers: Sequence[b.Value], count: b.Value, size: b.Value
+) -> None:
+    """`buffers` are the keys, the flags and a zeroed bit set. The first two have 64 spare items."""
+    if kernel.find_function(ORDER_KEYS) is None:
+        with ir.InsertionPoint(kernel.top):
+            b.function(ORDER_KEYS, _signature(), [], None)
+    b.call(ORDER_KEYS, [*map(memory.as_pointer, buffers), count, size])
+
+
+def define_order_keys() -> None:
+    b.function(ORDER_KEYS, _signature(), [], _order_keys)
+
+
+def _order_keys(*arguments: b.Value) -> None:
+    *pointers, count, size = arguments
+    keys, flags, bits = (
+        memory.as_memref(pointer, memory.flat_type(b.integer(width)))
+        for pointer, width in zip(pointers, (32, 8, 64), strict=True)
+    )
+
+    def long_list() -> None:
+        def widen(at: b.Value, low: b.Value, high: b.Value) -> list[b.Value]:
+            key = b.load(keys, at)
+            return [b.minimum(low, key), b.maximum(high, key)]
+
+        first = b.load(keys, b.index(0))
+        low, high = map(b.to_index, b.loop(b.index(0), count, widen, [first, first]))
+        b.branch(
+            b.compare("slt", b.subtract(high, low), b.multiply(count, 64)),
+            lambda: _read_flags(keys, flags, low, high),
+            lambda: _through_bits(keys, bits, count, size, low, high),
+        )
+
+    def choose(vectors: Sequence[int]) -> None:
+        if not vectors:
+            return long_list()
+        fits = b.compare("sle", count, vectors[0] * _LANES)
+        b.branch(fits, lambda: _rank(keys, count, vectors[0]), lambda: choose(vectors[1:]))
+
+    choose(_RANKED_VECTORS)
+
+
+def _rank(keys: b.Value, count: b.Value, vectors: int) -> None:
+    """Each key goes to the place given by the number of smaller keys."""
+    lanes = vectors * _LANES
+    word = b.integer(64)
+    listed = memory.load_vector(keys, b.index(0), lanes)
+    in_use = b.shift_right(b.constant(-1, word), b.convert(b.subtract(b.index(64), count), word))
+    copy = b.create(
+        "memref.alloca",
+        results=[ir.MemRefType.get([lanes], b.integer(32))],
+        operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
+    ).result
+    b.create("vector.store", [listed, copy, b.index(0)])
+
+    def place(at: b.Value) -> None:
+        key = b.load(copy, at)
+        smaller = memory.lane_bits("slt", listed, memory.splat(key, lanes))
+        if lanes < 64:
+            smaller = b.op("arith.extui", smaller, result=word)
+        b.store(key, keys, b.to_index(b.op("math.ctpop", b.bit_and(smaller, in_use))))
+
+    b.loop(b.index(0), count, place)
+
+
+def _each_bit(word: b.Value, end: b.Value, visit: Callable[[b.Value, b.Value], b.Value]) -> b.Value:
+    """Pass `end` through `visit(bit, end)` for each set bit, lowest first."""
+
+    def step(rest: b.Value, end: b.Value) -> list[b.Value]:
+        bit = b.to_index(b.op("math.cttz", rest))
+        return [b.bit_and(rest, b.subtract(rest, 1)), visit(bit, end)]
+
+    return b.loop_while(lambda rest, _: b.compare("ne", rest, 0), step, [word, end])[1]
+
+
+def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
+    def put(bit: b.Value, end: b.Value) -> b.Value:
+        b.store_index(b.add(base, bit), keys, end)
+        return b.add(end, 1)
+
+    return _each_bit(word, end, put)
+
+
+def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> None:
+    zeros = memory.splat(b.constant(0, b.integer(8)), 64)
+
+    def read(base: b.Value, end: b.Value) -> list[b.Value]:
+        word = memory.lane_bits("ne", memory.load_vector(flags, base, 64), zeros)
+        return [_list_bits(keys, word, base, end)]
+
+    b.loop(low, b.add(high, 1), read, [b.index(0)], step=64)
+
+
+def _through_bits(
+    keys: b.Value, bits: b.Value, count: b.Value, size: b.Value, low: b.Value, high: b.Value
+) -> None:
+    """A bit for each key, and after those a summary with a bit for each word that has any."""
+    summary = b.add(b.shift_right(size, 6), 1)
+    word_type = bits.type.element_type
+
+    def set_bit(offset: b.Value, number: b.Value) -> None:
+        at = b.add(offset, b.shift_right(number, 6))
+        bit = b.shift_left(b.constant(1, word_type), b.convert(b.bit_and(number, 63), word_type))
+        b.store(b.bit_or(b.load(bits, at), bit), bits, at)
+
+    def mark(at: b.Value) -> None:
+        key = b.load_index(keys, at)
+        set_bit(b.index(0), key)
+        set_bit(summary, b.shift_right(key, 6))
+
+    def take(at: b.Value) -> b.Value:
+        word = b.load(bits, at)
+        b.store(b.constant(0, word_type), bits, at)
+        return word
+
+    def read_group(group: b.Value, end: b.Value) -> list[b.Value]:
+        def read_word(bit: b.Value, end: b.Value) -> b.Value:
+            at = b.add(b.shift_left(group, 6), bit)
+            return _list_bits(keys, take(at), b.shift_left(at, 6), end)
+
+        return [_each_bit(take(b.add(summary, group)), end, read_word)]
+
+    b.loop(b.index(0), count, mark)
+    b.loop(b.shift_right(low, 12), b.add(b.shift_right(high, 12), 1), read_group, [b.index(0)])

@@ -1,0 +1,88 @@
+"""The order of the passes. A string is a pipeline of upstream's, and a function is one of ours."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from mlir import ir
+from mlir.passmanager import PassManager
+
+from galley_passes.bind_buffers import bind_buffers
+from galley_passes.export_result import export_result
+from galley_passes.flatten_buffers import flatten_buffers
+from galley_passes.insert_stand_ins import insert_stand_ins
+from galley_passes.kernel import Kernel
+from galley_passes.lower_lookups import lower_lookups
+from galley_passes.mark_scopes import mark_scopes
+from galley_passes.narrow_loops import narrow_loops
+from galley_passes.pack_arguments import pack_arguments
+from galley_passes.poll_cancellation import poll_cancellation
+from galley_passes.search_from_short_side import search_from_short_side
+from galley_passes.skip_ones import skip_ones
+from galley_passes.skip_singleton_positions import skip_singleton_positions
+from galley_passes.vectorize import vectorize
+from galley_passes.widen_i1 import widen_i1
+from galley_passes.write_result import write_result
+
+Pass: TypeAlias = str | Callable[[Kernel], None]
+
+TO_LLVM = (
+    "convert-scf-to-cf,convert-complex-to-standard,convert-math-to-llvm,convert-math-to-libm,"
+    "convert-complex-to-llvm,arith-expand,convert-vector-to-llvm,convert-arith-to-llvm,"
+    "finalize-memref-to-llvm,convert-func-to-llvm,convert-cf-to-llvm,convert-ub-to-llvm,"
+    "reconcile-unrealized-casts"
+)
+
+TUNED: tuple[Pass, ...] = (
+    insert_stand_ins,
+    "sparsification",
+    bind_buffers,
+    mark_scopes,
+    narrow_loops,
+    lower_lookups,
+    skip_singleton_positions,
+    skip_ones,
+    write_result,
+    poll_cancellation,
+    search_from_short_side,
+    vectorize,
+    flatten_buffers,
+    pack_arguments,
+    TO_LLVM,
+)
+
+STOCK: tuple[Pass, ...] = (
+    "sparsification",
+    bind_buffers,
+    flatten_buffers,
+    export_result,
+    pack_arguments,
+    "sparse-tensor-codegen,sparse-buffer-rewrite,sparse-storage-specifier-to-llvm,"
+    "func.func(convert-linalg-to-loops)",
+    widen_i1,
+    "func.func(expand-realloc),expand-strided-metadata,lower-affine",
+    TO_LLVM,
+)
+
+
+def new_context() -> ir.Context:
+    """A context for our passes. It starts no threads, which would not survive a fork."""
+    context = ir.Context()
+    context.enable_multithreading(False)
+    context.allow_unregistered_dialects = True
+    return context
+
+
+def run_passes(module: ir.Module, passes: Sequence[Pass]) -> None:
+    """Upstream aborts on invalid IR, so the module is verified before each of its pipelines."""
+    with module.context, ir.Location.unknown():
+        for step in passes:
+            if isinstance(step, str):
+                module.operation.verify()
+                manager = PassManager.parse(f"builtin.module({step})")
+                manager.enable_verifier(False)
+                manager.run(module.operation)
+            else:
+                step(Kernel(module.operation))
+        module.operation.verify()

@@ -1,0 +1,35 @@
+"""Runs the `python` blocks of each page, in order and in one namespace, in an empty folder.
+
+A block with `>>>` prompts is a doctest. Fence a fragment that cannot run as `py` instead.
+"""
+
+import doctest
+import re
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^ *```(?:python|pycon)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if BLOCK.search(page.read_text(encoding="utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        code, line = textwrap.dedent(block[1]), text.count("\n", 0, block.start(1))
+        if not re.search("^>>>", code, re.MULTILINE):
+            exec(compile("\n" * line + code, str(page), "exec"), namespace)
+            continue
+        test = doctest.DocTestParser().get_doctest(code, namespace, page.name, str(page), line)
+        runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+        report = []
+        assert not runner.run(test, out=report.append, clear_globs=False).failed, "".join(report)
+        namespace = test.globs
