@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_configure(config):
+    """Kernels go to an empty cache that xdist's workers and child processes inherit."""
+    if not hasattr(config, "workerinput"):
+        cache = tempfile.TemporaryDirectory(prefix="galley-kernels-", ignore_cleanup_errors=True)
+        config.add_cleanup(cache.cleanup)
+        os.environ["GALLEY_MLIR_CACHE_DIR"] = cache.name
 
 
 @pytest.fixture(scope="session")
