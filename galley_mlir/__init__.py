@@ -10,6 +10,7 @@ from galley_mlir.errors import (
     ProgramError,
     TensorError,
 )
+from galley_mlir.explain import Explanation, explain
 from galley_mlir.frontend.lazy import LazyArray
 from galley_mlir.frontend.user_operators import define_operator
 from galley_mlir.io import load, save
@@ -19,6 +20,7 @@ from galley_mlir.storage.tensor import Tensor, from_coords, tensor
 __all__ = [
     "BackendError",
     "Estimator",
+    "Explanation",
     "FileFormatError",
     "GalleyError",
     "LazyArray",
@@ -31,6 +33,7 @@ __all__ = [
     "compute",
     "define_operator",
     "einsum",
+    "explain",
     "from_coords",
     "jit",
     "lazy",

@@ -15,6 +15,8 @@ from galley_mlir.explain.text import as_text
 class Explanation:
     """How a program runs. Print it, show it in a notebook, or convert it."""
 
+    __module__ = "galley_mlir"
+
     def __init__(self, report: Report) -> None:
         self._report = report
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import statistics
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -60,28 +61,37 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Node]:
     """Each step lies below all that it reads, and each input just above its first reader."""
     depth: dict[str, int] = {}
     first_reader: dict[str, int] = {}
+    layers = []
     for step in report.steps:
         layer = depth[step.name] = 1 + max((depth.get(name, 0) for name in step.reads), default=0)
+        layers.append(layer)
         for name in step.reads:
             first_reader[name] = min(first_reader.get(name, layer), layer)
     trails = {
         tensor.name: [
-            _Node(first_reader[tensor.name] - 1, tensor.name, wording.shape(tensor.shape), "input")
+            _Node(
+                first_reader[tensor.name] - 1,
+                tensor.name,
+                tensor.value or wording.shape(tensor.shape),
+                "input",
+            )
         ]
         for tensor in report.inputs
         if tensor.name in first_reader
     }
+    retired: list[_Node] = []
     for number, step in enumerate(report.steps, start=1):
         style = "output" if step.name in report.outputs else "step"
         title, anchor = f"{number}. {step.formula}", f"{anchor_prefix}{number}"
-        node = _Node(depth[step.name], title, _note(step), style, anchor)
+        node = _Node(layers[number - 1], title, _note(step), style, anchor)
         for name in dict.fromkeys(name for name in step.reads if name in trails):
             trail = trails[name]
             while trail[-1].layer < node.layer - 1:
                 trail.append(_link(trail[-1], _Node(trail[-1].layer + 1)))
             _link(trail[node.layer - 1 - trail[0].layer], node)
+        retired += trails.get(step.name, ())  # each stage numbers its intermediates from $1
         trails[step.name] = [node]
-    return [node for trail in trails.values() for node in trail]
+    return retired + [node for trail in trails.values() for node in trail]
 
 
 def _link(source: _Node, target: _Node) -> _Node:
@@ -91,6 +101,8 @@ def _link(source: _Node, target: _Node) -> _Node:
 
 
 def _note(step: Step) -> str:
+    if step.actual and not step.shape:
+        return f"scalar, {wording.duration(step.actual.seconds)}"
     if step.actual and step.actual.entries is not None:
         return f"{wording.entries(step.actual.entries)}, {wording.duration(step.actual.seconds)}"
     if step.estimated_entries is not None and step.shape:
@@ -119,7 +131,7 @@ def _place(nodes: list[_Node]) -> float:
 def _spread(layer: list[_Node]) -> None:
     """Pushes overlapping nodes apart, and keeps their mean position."""
     centre = statistics.fmean(node.x for node in layer)
-    for before, node in zip(layer, layer[1:], strict=False):
+    for before, node in itertools.pairwise(layer):
         node.x = max(node.x, before.x + (before.width + node.width) / 2 + _GAP)
     drift = statistics.fmean(node.x for node in layer) - centre
     for node in layer:
@@ -147,6 +159,7 @@ def _box(node: _Node) -> str:
     box = (
         f'<g class="{node.style}"><title>{escape(node.title)}</title>'
         f'<rect x="{node.x - node.width / 2:.0f}" y="{node.top}" width="{node.width:.0f}" '
-        f'height="{_HEIGHT}" rx="6"/>{line(node.title, "label", 18)}{line(node.note, "note", 33)}</g>'
+        f'height="{_HEIGHT}" rx="6"/>'
+        f"{line(node.title, 'label', 18)}{line(node.note, 'note', 33)}</g>"
     )
     return f'<a href="#{node.anchor}">{box}</a>' if node.anchor else box

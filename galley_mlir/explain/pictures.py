@@ -9,6 +9,8 @@ import numpy as np
 
 from galley_mlir.explain.report import Picture
 from galley_mlir.storage.assemble import entries
+from galley_mlir.storage.export import to_numpy
+from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
 SIDE = 128
@@ -16,6 +18,7 @@ _THINNEST = 12
 _FAINTEST = 70
 """The shade of a block with one entry, which must still be seen."""
 _ENTRIES_AT_ONCE = 1 << 20
+_SAMPLES = 8
 _INK = bytes((47, 111, 222))
 
 
@@ -24,6 +27,8 @@ def picture_of(matrix: Storage) -> Picture | None:
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         return None
     height, width = map(min, matrix.shape, frame(matrix.shape))
+    if matrix.format.is_dense and matrix.stored > _ENTRIES_AT_ONCE:
+        matrix = _sample(matrix, height, width)
     coordinates, _ = entries(matrix, drop_fill=True)
     counts = np.zeros(height * width, np.int64)
     for start in range(0, len(coordinates[0]), _ENTRIES_AT_ONCE):
@@ -35,6 +40,16 @@ def picture_of(matrix: Storage) -> Picture | None:
     fullness = np.log1p(counts) / np.log1p(max(counts.max(), 1))
     shades = np.where(counts, _FAINTEST + (255 - _FAINTEST) * fullness, 0)
     return Picture(width, height, shades.round().astype(np.uint8).tobytes())
+
+
+def _sample(matrix: Storage, height: int, width: int) -> Storage:
+    """As many evenly spaced rows and columns for each block, of a large dense matrix."""
+    array = to_numpy(matrix, copy=False)
+    rows, columns = (
+        np.linspace(0, extent - 1, min(extent // blocks, _SAMPLES) * blocks).astype(np.int64)
+        for extent, blocks in zip(matrix.shape, (height, width), strict=True)
+    )
+    return as_storage(array[np.ix_(rows, columns)] != matrix.fill)
 
 
 def frame(shape: tuple[int, ...]) -> tuple[int, ...]:

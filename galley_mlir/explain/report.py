@@ -16,7 +16,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Input:
-    """`entries` counts those that differ from the fill."""
+    """`entries` counts those that differ from the fill. Only a scalar has a `value`."""
 
     name: str
     shape: tuple[int, ...]
@@ -24,6 +24,7 @@ class Input:
     format: str
     fill: str
     entries: int
+    value: str | None = None
     picture: Picture | None = field(default=None, repr=False)
 
 
@@ -54,11 +55,17 @@ class Actual:
     peak_bytes: int | None = None
     cache: str | None = None
     compile_seconds: float = 0.0
+    threads: int = 1
+    calls: int = 1
+    """More than one where the step ran in slices, to fit the memory limit."""
 
 
 @dataclass(frozen=True)
 class Step:
-    """One unit of work. `kind` is `kernel`, `blas`, `constant`, `sql` or `rearrange`."""
+    """One unit of work.
+
+    `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `sql`, or `parts` for Dask.
+    """
 
     name: str
     kind: str
@@ -71,6 +78,7 @@ class Step:
     format: str | None = None
     estimated_entries: float | None = None
     actual: Actual | None = None
+    note: str | None = None
     code: str | None = field(default=None, repr=False)
     """The kernel's MLIR, or the SQL."""
 

@@ -18,7 +18,12 @@ _LOOKUPS = {
     kernel.READ_HASH: "in its hash table",
 }
 _CACHES = {"memory": "hit in memory", "disk": "hit on disk", "miss": "miss"}
-_METHODS = {"blas": "BLAS", "constant": "none: a constant", "rearrange": "re-indexing only"}
+_METHODS = {
+    "blas": "BLAS",
+    "constant": "none: it is one number",
+    "reused": "none: an earlier step gave the same result",
+    "rearrange": "none: re-indexing only",
+}
 
 
 def count(number: float) -> str:
@@ -57,9 +62,9 @@ def totals(report: Report) -> list[tuple[str, str]]:
         return []
     measured = [step.actual for step in report.steps if step.actual]
     compiling = sum(actual.compile_seconds for actual in measured)
-    time = (
-        f"{duration(report.seconds)}, of which {duration(sum(a.seconds for a in measured))} running"
-    )
+    time = duration(report.seconds)
+    if measured:
+        time += f", of which {duration(sum(actual.seconds for actual in measured))} running"
     facts = [("time", time + (f" and {duration(compiling)} compiling" if compiling else ""))]
     if peaks := [actual.peak_bytes for actual in measured if actual.peak_bytes is not None]:
         facts.append(("peak memory", describe_bytes(max(peaks))))
@@ -70,7 +75,7 @@ def totals(report: Report) -> list[tuple[str, str]]:
 
 def about_input(tensor: Input) -> str:
     if not tensor.shape:
-        return f"scalar, {tensor.dtype}"
+        return f"{tensor.value}, {tensor.dtype}"
     parts = [shape(tensor.shape), tensor.dtype, tensor.format, entries(tensor.entries)]
     if tensor.fill not in ("0", "0.0", "0j", "False"):
         parts.append(f"fill {tensor.fill}")
@@ -82,6 +87,8 @@ def about_step(step: Step) -> list[tuple[str, str]]:
     facts = []
     if step.kind in _METHODS:
         facts.append(("kernel", _METHODS[step.kind]))
+    if step.note:
+        facts.append(("parts" if step.kind == "parts" else "SQL", " ".join(step.note.split())))
     if step.loops:
         facts.append(("loops", ", ".join(step.loops)))
     facts += [(operand.access, _about_operand(operand)) for operand in step.operands]
@@ -92,13 +99,14 @@ def about_step(step: Step) -> list[tuple[str, str]]:
         sizes.append(f"{count(step.estimated_entries)} estimated")
     if step.actual and step.actual.entries is not None:
         sizes.append(f"{count(step.actual.entries)} actual")
-    if sizes:
+    if sizes and step.shape:
         facts.append(("entries", ", ".join(sizes)))
     return facts + (_about_run(step.actual) if step.actual else [])
 
 
 def _about_run(actual: Actual) -> list[tuple[str, str]]:
-    facts = [("time", duration(actual.seconds))]
+    time = duration(actual.seconds) + f" on {actual.threads} threads" * (actual.threads > 1)
+    facts = [("time", time + f", in {actual.calls:,} calls to fit memory" * (actual.calls > 1))]
     if actual.peak_bytes is not None:
         facts.append(("peak memory", describe_bytes(actual.peak_bytes)))
     if actual.cache:
