@@ -3,12 +3,16 @@
 Upstream knows the sparsity of a few arithmetic operations only, and only for a zero fill. So each
 operator becomes `sparse_tensor.unary` or `binary`, whose cases follow the operator's support and
 read an absent argument as its fill.
+
+Upstream follows every path through a region's values, which takes exponential time if values are
+shared. So no value here has two uses: what needs an argument twice goes in a function.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import partial, reduce
 
 from mlir import ir
 
@@ -35,11 +39,22 @@ class BodyEmitter:
     module: b.Block
     elements: Sequence[b.Value]
     constants: Sequence[b.Value]
+    _functions: dict[Hashable, str] = field(default_factory=dict, init=False)
 
     def constant(self, number: int | None, dtype: DType) -> b.Value:
         if number is None or number == ZERO:
             return b.constant(0, element_type(dtype))
         return self.constants[number]
+
+    def identity(self) -> b.Value:
+        """For `sparse_tensor.reduce`: upstream wants an operation's result, from outside the
+        generic. It takes the number of a function's argument for that of a tensor, and aborts."""
+        result = self.form.result
+        with ir.InsertionPoint(ir.InsertionPoint.current.block.owner):
+            value = self.constant(result.fill, result.dtype)
+            if result.fill == ZERO:
+                return value
+            return self._call("identity", None, [value], value.type, lambda x: x)
 
     def emit(self, node: Node) -> b.Value:
         match node:
@@ -73,31 +88,40 @@ class BodyEmitter:
     def _chain(self, node: Apply) -> b.Value:
         """Join the arguments two at a time, drivers first, and apply the operator in the last join.
 
-        Joins before the last carry their arguments along in a struct.
+        Joins before the last carry their arguments along in nested pairs.
         """
         varying = [k for k, arg in enumerate(node.args) if not isinstance(arg, Constant)]
         order = [*node.drivers, *(k for k in varying if k not in node.drivers)]
+        fixed = [k for k in range(len(node.args)) if k not in varying]
+        args, type = [node.args[k] for k in order], element_type(node.dtype)
 
-        def finish(values: list[b.Value]) -> b.Value:
-            known = dict(zip(order, values, strict=True))
-            args = [known[k] if k in known else self.emit(arg) for k, arg in enumerate(node.args)]
-            return self._scalar(node, args)
+        def apply(*values: b.Value) -> b.Value:
+            known = dict(zip([*order, *fixed], values, strict=True))
+            return self._scalar(node, [known[k] for k in range(len(node.args))])
 
-        joined = self.emit(node.args[order[0]])
+        def unpack_and_apply(packed: b.Value, *rest: b.Value) -> b.Value:
+            return apply(*_unpack(packed, args[:-1]), *rest)
+
+        def finish(*joined: b.Value) -> b.Value:
+            values = [*joined, *(self.emit(node.args[k]) for k in fixed)]
+            if len(order) <= 2:
+                return apply(*values)
+            return self._call(node.op.name, node, values, type, unpack_and_apply)
+
+        joined = self.emit(args[0])
         if len(order) == 1:
-            return sparse.unary(joined, element_type(node.dtype), lambda x: finish([x]))
-        absent = self._may_be_absent(node.args[order[0]])
+            return sparse.unary(joined, type, finish)
+        absent = self._may_be_absent(args[0])
         for count in range(1, len(order)):
             last = count == len(order) - 1
-            args = [node.args[k] for k in order[: count + 1]]
             drives = order[count] in node.drivers or not node.drivers
             both_needed = drives and node.annihilating
-            right_absent = self._may_be_absent(args[-1])
+            right_absent = self._may_be_absent(args[count])
             joined = self._join(
                 joined,
-                args,
-                element_type(node.dtype) if last else _struct_type(args),
-                finish if last else _pack,
+                args[: count + 1],
+                type if last else _pair_type(joined.type, element_type(args[count].dtype)),
+                finish if last else _pair,
                 left_alone=right_absent and not both_needed,
                 right_alone=absent and drives and not both_needed,
             )
@@ -110,57 +134,93 @@ class BodyEmitter:
         left: b.Value,
         args: Sequence[Node],
         type: b.Type,
-        combine: Callable[[list[b.Value]], b.Value],
+        combine: Callable[[b.Value, b.Value], b.Value],
         *,
         left_alone: bool,
         right_alone: bool,
     ) -> b.Value:
-        def fills(absent: Sequence[Node]) -> list[b.Value]:
-            return [self.constant(arg.fill, arg.dtype) for arg in absent]
+        def fills(absent: Sequence[Node]) -> b.Value:
+            return reduce(_pair, [self.constant(arg.fill, arg.dtype) for arg in absent])
 
         return sparse.binary(
             left,
             self.emit(args[-1]),
             type,
-            lambda x, y: combine([*_unpack(x, args[:-1]), y]),
-            (lambda x: combine([*_unpack(x, args[:-1]), *fills(args[-1:])]))
-            if left_alone
-            else None,
-            (lambda y: combine([*fills(args[:-1]), y])) if right_alone else None,
+            combine,
+            (lambda x: combine(x, fills(args[-1:]))) if left_alone else None,
+            (lambda y: combine(fills(args[:-1]), y)) if right_alone else None,
         )
 
     def _scalar(self, node: Apply, args: list[b.Value]) -> b.Value:
-        dtypes = [arg.dtype for arg in node.args]
-        value = self.operator(node.op, args, dtypes, node.dtype)
-        for position in node.guarded:
-            zero = self.constant(ZERO, node.dtype)
-            is_set = differs(
-                args[position], self.constant(ZERO, dtypes[position]), dtypes[position]
-            )
-            value = b.select(is_set, value, zero)
-        return value
+        dtypes = tuple(arg.dtype for arg in node.args)
+        if not node.guarded:
+            return self.operator(node.op, args, dtypes, node.dtype)
+
+        def guarded(*values: b.Value) -> b.Value:
+            value = emit_operator(node.op, values, dtypes, node.dtype)
+            for k in node.guarded:
+                is_set = differs(values[k], self.constant(ZERO, dtypes[k]), dtypes[k])
+                value = b.select(is_set, value, self.constant(ZERO, node.dtype))
+            return value
+
+        key = (node.op, dtypes, node.guarded)
+        return self._call(f"guarded_{node.op.name}", key, args, element_type(node.dtype), guarded)
 
     def operator(
         self, op: Operator, args: Sequence[b.Value], dtypes: Sequence[DType], dtype: DType
     ) -> b.Value:
-        """A long definition goes in a function: upstream copies a region for each of its cases."""
-        if op.expand is None and not any(each.kind == "c" for each in dtypes):
-            return emit_operator(op, args, dtypes, dtype)
-        name = f"operator{len(self.module.operations)}"
-        types, result = [arg.type for arg in args], element_type(dtype)
-        with ir.InsertionPoint(self.module):
-            b.private(
-                b.function(name, types, [result], lambda *x: [emit_operator(op, x, dtypes, dtype)])
-            )
-        return b.call(name, args, [result])[0]
+        key = (op, tuple(dtypes), dtype)
+        definition = partial(_emit_operator, *key)
+        if op.expand is None and key not in _IS_INLINE:
+            _IS_INLINE[key] = _shares_no_value(args, element_type(dtype), definition, self.module)
+        if _IS_INLINE.get(key):
+            return definition(*args)
+        return self._call(op.name, key, args, element_type(dtype), definition)
+
+    def _call(
+        self,
+        name: str,
+        key: Hashable,
+        args: Sequence[b.Value],
+        result: b.Type,
+        definition: Callable[..., b.Value],
+    ) -> b.Value:
+        """Call a function that is defined once for each key. LLVM inlines it."""
+        if key not in self._functions:
+            plain = "".join(c for c in name[:40] if c.isascii() and (c.isalnum() or c == "_"))
+            symbol = self._functions[key] = f"op{len(self._functions)}_{plain}"
+            with ir.InsertionPoint(self.module):
+                types = [arg.type for arg in args]
+                b.private(b.function(symbol, types, [result], lambda *x: [definition(*x)]))
+        return b.call(self._functions[key], args, [result])[0]
+
+
+_IS_INLINE: dict[Hashable, bool] = {}
+"""By built-in operator and dtypes."""
+
+
+def _emit_operator(op: Operator, dtypes: Sequence[DType], dtype: DType, *args: b.Value) -> b.Value:
+    return emit_operator(op, args, dtypes, dtype)
+
+
+def _shares_no_value(
+    args: Sequence[b.Value], result: b.Type, definition: Callable[..., b.Value], module: b.Block
+) -> bool:
+    with ir.InsertionPoint(module):
+        trial = b.function("trial", [x.type for x in args], [result], lambda *x: [definition(*x)])
+    block = trial.regions[0].blocks[0]
+    values = [*block.arguments, *(x for op in block if len(op.operands) for x in op.results)]
+    is_tree = all(len(list(value.uses)) <= 1 for value in values)
+    trial.erase()
+    return is_tree
 
 
 def _struct_of(fields: Sequence[b.Type]) -> b.Type:
     return ir.Type.parse(f"!llvm.struct<({', '.join(map(str, fields))})>")
 
 
-def _struct_type(args: Sequence[Node]) -> b.Type:
-    return _struct_of([_field_type(element_type(arg.dtype)) for arg in args])
+def _pair_type(first: b.Type, second: b.Type) -> b.Type:
+    return _struct_of([_field_type(first), _field_type(second)])
 
 
 def _field_type(type: b.Type) -> b.Type:
@@ -176,22 +236,21 @@ def _retype(value: b.Value, type: b.Type) -> b.Value:
     )
 
 
-def _pack(values: list[b.Value]) -> b.Value:
-    fields = [_retype(value, _field_type(value.type)) for value in values]
-    packed = b.create("llvm.mlir.poison", results=[_struct_of([x.type for x in fields])]).result
-    for position, value in enumerate(fields):
+def _pair(first: b.Value, second: b.Value) -> b.Value:
+    packed = b.create("llvm.mlir.poison", results=[_pair_type(first.type, second.type)]).result
+    for position, value in enumerate((first, second)):
+        at = ir.DenseI64ArrayAttr.get([position])
         packed = b.op(
-            "llvm.insertvalue", packed, value, position=ir.DenseI64ArrayAttr.get([position])
+            "llvm.insertvalue", packed, _retype(value, _field_type(value.type)), position=at
         )
     return packed
 
 
 def _unpack(packed: b.Value, args: Sequence[Node]) -> list[b.Value]:
-    if len(args) == 1:
-        return [packed]
     values = []
-    for position, arg in enumerate(args):
-        type, at = element_type(arg.dtype), ir.DenseI64ArrayAttr.get([position])
+    for number, arg in enumerate(args):
+        path = [0] * (len(args) - 1 - number) + [1] * (number > 0)
+        type, at = element_type(arg.dtype), ir.DenseI64ArrayAttr.get(path)
         values.append(
             _retype(b.op("llvm.extractvalue", packed, result=_field_type(type), position=at), type)
         )

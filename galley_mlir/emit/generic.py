@@ -115,7 +115,7 @@ def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value
         b.private(b.function(COMBINE, [total.type] * 2, [total.type], lambda *x: [combine(*x)]))
     if accumulates_natively(form):
         return combine(total, value)
-    return sparse.reduce(total, value, emitter.constant(form.result.fill, dtype), combine)
+    return sparse.reduce(total, value, emitter.identity(), combine)
 
 
 def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, ...]]) -> None:
