@@ -1,0 +1,34 @@
+"""A unit of measurement, and the settings of a run."""
+
+from __future__ import annotations
+
+import importlib
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from benchmarks.harness.rows import Row
+
+
+@dataclass(frozen=True)
+class Settings:
+    quick: bool = False
+    """Fewer or smaller inputs and fewer repeats: a check that all works, not figures to quote."""
+    peers: bool = True
+    only: str = ""
+
+
+@dataclass(frozen=True)
+class Case:
+    """`measure` runs in a process of its own, which has no plan and an empty kernel cache."""
+
+    name: str
+    measure: Callable[[], Iterable[Row]]
+    needs: Callable[[], object] | None = None
+    """Runs before that process is forked, so that cases can share data that is slow to make."""
+    timeout: float = 600
+
+
+def chosen_cases(suite: str, settings: Settings) -> list[Case]:
+    cases = importlib.import_module(f"benchmarks.{suite}").cases(settings)
+    return [case for case in cases if re.search(settings.only, case.name, re.IGNORECASE)]

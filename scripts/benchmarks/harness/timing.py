@@ -1,0 +1,111 @@
+"""Time whole calls. Every figure is the best of several, for us and for the peers alike."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from benchmarks.harness.cases import Settings
+from benchmarks.harness.checking import check
+from benchmarks.harness.memory import watching_peak
+from benchmarks.harness.rows import Cold, Row
+from galley_mlir.runtime.counters import COUNTERS
+
+Call = Callable[[], Any]
+Peers = Iterable[tuple[str, Call]]
+"""Usually a generator, which puts the inputs in a peer's own form just before it yields its call."""
+
+BUDGET = 0.3
+"""The seconds for which a call is repeated."""
+SLOW = 1.5
+"""A peer that takes longer than this many seconds runs only once, unless it compiles."""
+
+
+@dataclass(frozen=True)
+class Timing:
+    value: Any
+    seconds: float
+    peak: int | None = None
+    """How far resident memory rose during a call, its result included."""
+    cold: Cold | None = None
+
+
+def time_once(call: Call) -> Timing:
+    with watching_peak() as peak:
+        start = time.perf_counter()
+        value = call()
+        seconds = time.perf_counter() - start
+    return Timing(value, seconds, peak.growth)
+
+
+def time_cold(call: Call) -> tuple[Any, Cold]:
+    before, start = replace(COUNTERS), time.perf_counter()
+    value = call()
+    return value, Cold(
+        time.perf_counter() - start,
+        COUNTERS.planning_seconds - before.planning_seconds,
+        COUNTERS.compiling_seconds - before.compiling_seconds,
+    )
+
+
+def best_time(call: Call, budget: float, least_calls: int = 1) -> float:
+    best, calls, deadline = float("inf"), 0, time.perf_counter() + budget
+    while calls < least_calls or time.perf_counter() < deadline:
+        start = time.perf_counter()
+        call()
+        best = min(best, time.perf_counter() - start)
+        calls += 1
+    return best
+
+
+def time_warm(call: Call, settings: Settings) -> Timing:
+    first = time_once(call)
+    if first.seconds > SLOW:
+        return first
+    budget, least_calls = (BUDGET / 5, 1) if settings.quick else (BUDGET, 2)
+    return replace(first, seconds=min(first.seconds, best_time(call, budget, least_calls)))
+
+
+def time_ours(call: Call, settings: Settings) -> Timing:
+    """The first call of a case is the cold one: it plans, imports MLIR and compiles."""
+    cold = time_cold(call)[1]
+    return replace(time_warm(call, settings), cold=cold)
+
+
+def time_peers(
+    peers: Peers, ours: Timing, settings: Settings, *, they_compile: bool = False
+) -> dict[str, Timing]:
+    """Each peer's result must agree with ours."""
+    timings = {}
+    for name, call in peers if settings.peers else ():
+        if they_compile:
+            call()
+        timing = time_warm(call, settings)
+        check(ours.value, timing.value, name)
+        timings[name] = replace(timing, value=None)
+    return timings
+
+
+def compare(
+    name: str,
+    ours: Timing,
+    peers: Mapping[str, Timing],
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    note: str = "",
+) -> Row:
+    best = min(peers.values(), key=lambda timing: timing.seconds, default=None)
+    return Row(
+        name,
+        ours.seconds,
+        {peer: timing.seconds for peer, timing in peers.items()},
+        at_least,
+        at_most,
+        cold=ours.cold,
+        peak=ours.peak,
+        peer_peak=best.peak if best else None,
+        note=note,
+    )
