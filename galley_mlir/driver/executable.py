@@ -10,6 +10,7 @@ from typing import Any
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.forecast import Expected
+from galley_mlir.backends.mlir.step import BareLaunch
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.dump import dump
 from galley_mlir.driver.planned_stage import PlannedStage
@@ -114,6 +115,18 @@ class Executable:
             if reports is None:
                 return planned.run(inputs, context)
             return run_stage(item, planned, inputs, context, reports)
+
+    def only_launch(self, tensors: Mapping[str, Storage]) -> BareLaunch | None:
+        """The one kernel that makes the output from any tensors of these traits, if so it is."""
+        options, item = self.options, self.sequence[0] if len(self.sequence) == 1 else None
+        is_watched = options.memory_limit or options.dump_dir is not None or options.progress
+        if is_watched or self.views or not isinstance(item, PlannedStage) or not item.is_local:
+            return None
+        inputs = _inputs_of(item, tensors)
+        planned = item.planned(inputs, self.context)
+        if planned.facts or planned.runner is None:
+            return None
+        return planned.runner.only_launch(inputs, self.context)
 
     def forecast(self, tensors: Mapping[str, Storage]) -> Iterator[StageReport]:
         """The plans, without running a query."""

@@ -28,6 +28,8 @@ class Planned(NamedTuple):
     plan: LogicalPlan
     facts: Facts | None
     run: Run
+    runner: mlir.Runner | None
+    """The MLIR backend's state for the plan."""
 
 
 class PlannedStage:
@@ -36,7 +38,7 @@ class PlannedStage:
         self.backend = backend
         self.is_local = backend is mlir
         self.plans: BoundedCache[Any, Planned] = BoundedCache(_MOST_PLANS)
-        self.runs: BoundedCache[LogicalPlan, Run] = BoundedCache(_MOST_PLANS)
+        self.runners: BoundedCache[LogicalPlan, mlir.Runner] = BoundedCache(_MOST_PLANS)
 
     def planned(self, tensors: Mapping[str, Storage], context: Context) -> Planned:
         if self.is_local:
@@ -47,12 +49,14 @@ class PlannedStage:
         if found is None or (found.facts and not found.facts.hold_for(tensors)):
             facts = Facts()
             plan = self.optimize(tensors, context, lambda name: facts.ask(name, tensors[name]))
-            run = self.runs.get(plan) or self.runs.keep(plan, self._prepare(plan))
-            found = self.plans.keep(key, Planned(plan, facts if facts.bounds else None, run))
+            found = self.plans.keep(key, self._prepare(plan, facts if facts.bounds else None))
         return found
 
-    def _prepare(self, plan: LogicalPlan) -> Run:
-        return mlir.Runner(plan).run if self.is_local else partial(self.backend.execute, plan)
+    def _prepare(self, plan: LogicalPlan, facts: Facts | None) -> Planned:
+        if not self.is_local:
+            return Planned(plan, facts, partial(self.backend.execute, plan), None)
+        runner = self.runners.get(plan) or self.runners.keep(plan, mlir.Runner(plan))
+        return Planned(plan, facts, runner.run, runner)
 
     def optimize(
         self, tensors: Mapping[str, Summary], context: Context, bounds_of: Callable[[str], Bounds]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.executable import Executable, executable_for, finish
 from galley_mlir.driver.report import StageReport
+from galley_mlir.driver.shortcuts import Shortcut, signature_of, single_kernel
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import BoundProgram, InputType, bind, parse, run_checks
 from galley_mlir.frontend.lazy import LazyArray, lower
@@ -40,6 +41,8 @@ class Source:
         self.outputs = _output_names(outputs)
         self.defaults: Mapping[str, Any] = {}
         self.bindings: BoundedCache[Any, Binding] = BoundedCache(_MOST_BINDINGS)
+        self.shortcuts: BoundedCache[Any, Shortcut] = BoundedCache(_MOST_BINDINGS)
+        self.has_shortcuts = options.backend == "mlir"
         if isinstance(expr, str):
             with timed("planning_seconds"):
                 self.syntax = parse(expr)
@@ -52,7 +55,8 @@ class Source:
             self.names = tuple(self.defaults)
         else:
             raise ProgramError(
-                f"A program is text, such as 'y[i] = A[i,j] * x[j]', or a lazy array, not {type(expr).__name__}."
+                f"A program is text, such as 'y[i] = A[i,j] * x[j]', or a lazy array, "
+                f"not {type(expr).__name__}."
             )
 
     def bind(self, tensors: Any) -> tuple[Binding, dict[str, Storage]]:
@@ -60,7 +64,8 @@ class Source:
             tensors = {}
         if not isinstance(tensors, Mapping):
             raise ProgramError(
-                f"The tensors must be a dict from names to arrays, such as {{'A': A}}, not {type(tensors).__name__}."
+                f"The tensors must be a dict from names to arrays, such as {{'A': A}}, "
+                f"not {type(tensors).__name__}."
             )
         given = {
             name: tensors[name] if name in tensors else self.defaults[name]
@@ -68,6 +73,11 @@ class Source:
             if name in tensors or name in self.defaults
         }
         storages = {name: as_storage(value, name) for name, value in given.items()}
+        return self._binding(given, storages, tensors), storages
+
+    def _binding(
+        self, given: Mapping[str, Any], storages: dict[str, Storage], tensors: Mapping[str, Any]
+    ) -> Binding:
         types = {
             name: InputType(x.shape, x.dtype, type(given[name]) in _PYTHON_SCALARS)
             for name, x in storages.items()
@@ -78,7 +88,7 @@ class Source:
         )
         if binding.bound.checks:
             run_checks(binding.bound.checks, given)
-        return binding, storages
+        return binding
 
     def _bind_types(self, types: dict[str, InputType], tensors: Mapping[str, Any]) -> Binding:
         with timed("planning_seconds"):
@@ -120,10 +130,47 @@ class Source:
             if x is not None
         }
 
-    def run(
-        self, tensors: Any, reports: list[StageReport] | None = None
+    def run(self, tensors: Any, reports: list[StageReport] | None = None) -> Any:
+        """A `Tensor`, or a dict of them if outputs were named."""
+        if reports is not None or not self.has_shortcuts or type(tensors) is not dict:
+            return self._run_bound(*self.bind(tensors), reports)
+        storages: list[Storage] = []
+        parts: list[Any] = [generation()]
+        for name in self.names:
+            given = tensors.get(name)
+            if type(given) is Tensor:
+                storage = given._storage
+            elif given is None:
+                return self._run_bound(*self.bind(tensors))
+            else:
+                storage = as_storage(given, name)
+                parts.append(type(given))
+            storages.append(storage)
+            parts.append(storage.signature or signature_of(storage))
+        shortcut = self.shortcuts.get(key := tuple(parts))
+        if shortcut is not None:
+            return shortcut(storages)
+        named = dict(zip(self.names, storages, strict=True))
+        binding = self._binding(tensors, named, tensors)
+        results = self._run_bound(binding, named)
+        if None not in key and not binding.bound.checks:
+            self.shortcuts.keep(key, self._shortcut(binding, named))
+        return results
+
+    def _shortcut(self, binding: Binding, storages: dict[str, Storage]) -> Shortcut:
+        def in_full(inputs: list[Storage]) -> Any:
+            return self._run_bound(binding, dict(zip(self.names, inputs, strict=True)))
+
+        is_plain = self.outputs is None and not binding.formats and not binding.bound.guards
+        return (is_plain and single_kernel(binding.executable, storages, in_full)) or in_full
+
+    def _run_bound(
+        self,
+        binding: Binding,
+        storages: dict[str, Storage],
+        reports: list[StageReport] | None = None,
     ) -> Tensor | dict[str, Tensor]:
-        (bound, executable, formats), storages = self.bind(tensors)
+        bound, executable, formats = binding
         stored = executable.run(storages, reports)
         for name, message in bound.guards.items():
             if stored[name].values[0]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from mlir import ir
 
-from galley_mlir.emit.body import BodyEmitter
+from galley_mlir.emit.body import BodyEmitter, counted_merges
 from galley_mlir.emit.scalars import element_type
 from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
@@ -56,6 +56,7 @@ def _loops_without_extent(form: KernelForm) -> list[int]:
     """Loops that get an unread vector for their extent. The sparsifier needs one encoded tensor."""
     bound = {loop for tensor in (*form.operands, form.result) for loop in tensor.loops}
     missing = [loop for loop in range(form.depth) if loop not in bound]
+    missing += counted_merges(form)
     return missing or ([0] if all(operand.is_dense for operand in form.operands) else [])
 
 
@@ -89,6 +90,9 @@ def _generic(
     def region(*elements: b.Value) -> list[b.Value]:
         emitter.elements = elements
         value = emitter.emit(form.body)
+        for carrier, (loop,) in list(zip(elements, maps, strict=False))[len(form.operands) :]:
+            if loop in counted_merges(form):
+                value = sparse.binary(value, carrier, value.type, lambda x, _: x)
         return [value if form.op is None else _accumulate(emitter, elements[-1], value)]
 
     types = [tensor.type.element_type for tensor in (*inputs, output)]

@@ -20,7 +20,7 @@ class Format(NamedTuple):
 
     @property
     def is_dense(self) -> bool:
-        return all(level == DENSE for level in self.levels)
+        return self.levels.count(DENSE) == len(self.levels)
 
 
 def dense_format(rank: int) -> Format:

@@ -26,6 +26,7 @@ from galley_mlir.physical.blas import is_dense_product
 from galley_mlir.physical.comparisons import MIRRORED
 from galley_mlir.physical.formats import choose_levels
 from galley_mlir.physical.guards import guard_zeros
+from galley_mlir.physical.hints import choose_hints
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
 from galley_mlir.physical.sizes import Sizes, mask_of
@@ -45,6 +46,8 @@ class Goal(NamedTuple):
     format: Format | None = None
     memory: float = math.inf
     """The bytes that the call may use."""
+    has_masks: bool = False
+    """Whether the CPU's vector loads and stores take a mask at no cost."""
 
 
 def plan_query(
@@ -80,7 +83,7 @@ def plan_query(
         narrowings=_narrowings(nest, order) if tuned else (),
         short_sides=tuple(schedule.short_sides),
         tuned=tuned,
-        hints=_hints(schedule) if tuned else (),
+        hints=choose_hints(schedule, result, has_masks=goal.has_masks) if tuned else (),
     )
     verify(form)
     entries = sizes.result_entries()
@@ -146,10 +149,6 @@ def _narrowings(nest: Nest, order: tuple[int, ...]) -> tuple[Narrowing, ...]:
         else:
             found.append(Narrowing(outer, MIRRORED[relation], inner, negated_offset))
     return tuple(found)
-
-
-def _hints(schedule: Schedule) -> tuple[str, ...]:
-    return ()
 
 
 def _worst_cost(sizes: Sizes, schedule: Schedule, order: tuple[int, ...]) -> float:

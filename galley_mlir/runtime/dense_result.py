@@ -14,7 +14,7 @@ from galley_mlir.ir.formats import DENSE, dense_format
 from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
 from galley_mlir.ir.physical import PhysicalQuery, Source
 from galley_mlir.runtime import slices, workspaces
-from galley_mlir.runtime.frames import address
+from galley_mlir.runtime.frames import address, address_word, operand_words
 from galley_mlir.runtime.launch import Launch
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.storage.levels import Level
@@ -44,8 +44,22 @@ class DenseLaunch(Launch):
             self.allocate = partial(np.empty, dtype=self.fill.dtype)
         elif not any(self.fill.tobytes()):
             self.allocate = partial(np.zeros, dtype=self.fill.dtype)
+        self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
+        words = self.pack(*self.template)
+        self.before_result = self.constants + words[: 8 * self.result_word]
+        self.after_result = words[8 * self.result_word + 8 :]
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        if self.is_plain and not budget.tallies:
+            # What follows below comes to this for a short kernel, whose call must cost little.
+            if self.converts:
+                tensors = self.laid_out(tensors, budget)
+            values = self.allocate(self.size)
+            frame = b""
+            for tensor in tensors:
+                frame += tensor.words or operand_words(tensor)
+            self.function(frame + self.before_result + address_word(values) + self.after_result)
+            return Storage(self.shape, self.format, self.levels, values, self.fill, self.hollow)
         head, words, operands = self.bind(tensors, budget)
         if budget.tallies or not self.is_small:
             budget.require(self.nbytes + self.layout.nbytes * self.threads, self.what)

@@ -13,12 +13,18 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.storage.storage import Storage
 
 _POINTER_AT = ctypes.c_size_t.from_address
+_WORD_AT = (ctypes.c_char * 8).from_address
 _DATA_OFFSET = object.__basicsize__
+_NO_LEVEL = bytes(16)
 
 
 def address(array: np.ndarray[Any, Any]) -> int:
     """`PyArray_DATA`, the first field of an array. `array.ctypes.data` takes ten times as long."""
     return _POINTER_AT(id(array) + _DATA_OFFSET).value
+
+
+def address_word(array: np.ndarray[Any, Any]) -> bytes:
+    return _WORD_AT(id(array) + _DATA_OFFSET).raw
 
 
 _probe = np.empty(1)
@@ -27,14 +33,20 @@ if address(_probe) != _probe.ctypes.data:
     def address(array: np.ndarray[Any, Any]) -> int:
         return array.ctypes.data
 
+    def address_word(array: np.ndarray[Any, Any]) -> bytes:
+        return struct.pack("Q", array.ctypes.data)
+
 
 def operand_words(storage: Storage) -> bytes:
     """The addresses of a tensor's values, then of each level's positions and coordinates."""
-    words = [address(storage.values)]
+    words = address_word(storage.values)
     for _, positions, coordinates in storage.levels:
-        words += (0, 0) if positions is None else (address(positions), address(coordinates))
-    storage.words = packed = struct.pack(f"{len(words)}Q", *words)
-    return packed
+        if positions is None:
+            words += _NO_LEVEL
+        else:
+            words += address_word(positions) + address_word(coordinates)
+    storage.words = words
+    return words
 
 
 def constant_words(constants: Sequence[Scalar]) -> bytes:

@@ -42,7 +42,7 @@ class Launch:
             self.fill = query.constants[form.result.fill]
         self.constants = constant_words(query.constants)
         self.pack = struct.Struct(f"{len(kernel.slots) + 1}q").pack
-        self.converts = any(source.converted for source in query.sources)
+        self.converts = [n for n, source in enumerate(query.sources) if source.converted]
         self.tables = [slot for slot in kernel.slots if slot.endswith((".bytemap", ".hash"))]
 
         self.template = [0] * (len(kernel.slots) + 1)
@@ -65,17 +65,21 @@ class Launch:
     def bind(self, tensors: list[Storage], budget: Budget) -> tuple[bytes, list[int], list[Any]]:
         """The frame's fixed part, its other words, and the operands, which must be kept alive."""
         if self.converts:
-            tensors = [self._laid_out(n, tensor, budget) for n, tensor in enumerate(tensors)]
+            tensors = self.laid_out(tensors, budget)
         head = b"".join([tensor.words or operand_words(tensor) for tensor in tensors])
         words = self.template.copy()
         for slot in self.tables:
             self._bind_table(slot, tensors, words, budget)
         return head + self.constants, words, tensors
 
-    def _laid_out(self, number: int, tensor: Storage, budget: Budget) -> Storage:
-        name, layout, converted = self.query.sources[number]
-        if not converted:
-            return tensor
+    def laid_out(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
+        tensors = tensors.copy()
+        for number in self.converts:
+            tensors[number] = self._converted(number, tensors[number], budget)
+        return tensors
+
+    def _converted(self, number: int, tensor: Storage, budget: Budget) -> Storage:
+        name, layout, _ = self.query.sources[number]
         if budget.tallies and not tensor.has_layout(layout):
             budget.require(tensor.layout_bytes(layout), f"Another layout of {name}")
             laid_out = budget.hold(

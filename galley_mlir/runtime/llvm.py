@@ -82,6 +82,9 @@ def _buffer(data: bytes) -> c_void_p:
 
 def _target_machine(level: int) -> c_void_p:
     triple, cpu, features = host()
+    if triple.startswith(b"x86"):
+        # A gather or a scatter takes longer than its loads or stores one by one.
+        features += b",+prefer-no-gather,+prefer-no-scatter"
     target, message = c_void_p(), c_void_p()
     if _call("LLVMGetTargetFromTriple", triple, byref(target), byref(message), returns=c_int):
         raise BackendError(f"LLVM has no target for this CPU: {_take_message(message).decode()}")

@@ -31,7 +31,7 @@ def traits_of(storage: Storage) -> Traits:
                 _interned.clear()
             traits = _interned.setdefault(fields, Traits(*fields))
         storage.signature = traits
-    return traits  # type: ignore[no-any-return]
+    return traits
 
 
 def _measure(storage: Storage) -> tuple[Any, ...]:
@@ -75,11 +75,14 @@ class Facts:
 
     def ask(self, name: str, storage: Storage) -> Bounds:
         if name not in self.bounds:
-            self.bounds[name] = coarsen(storage.bounds, storage.dtype)
+            self.bounds[name] = _coarse(storage)
         return self.bounds[name]
 
     def hold_for(self, tensors: Any) -> bool:
-        return all(
-            coarsen(tensors[name].bounds, tensors[name].dtype) == bounds
-            for name, bounds in self.bounds.items()
-        )
+        return all(_coarse(tensors[name]) == bounds for name, bounds in self.bounds.items())
+
+
+def _coarse(storage: Storage) -> Bounds:
+    if storage.coarse_bounds is None:
+        storage.coarse_bounds = coarsen(storage.bounds, storage.dtype)
+    return storage.coarse_bounds

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -83,10 +84,15 @@ def dense_storage(
     values = native_values(array, name)
     if len(shape) != 1:
         values = values.reshape(-1)
-    levels = tuple([Level(size) for size in array.shape])
+    levels = _dense_levels(array.shape)
     return Storage(
         shape, format, levels, values, ZEROS[values.dtype] if fill is None else fill, hollow
     )
+
+
+@lru_cache(maxsize=256)
+def _dense_levels(sizes: tuple[int, ...]) -> tuple[Level, ...]:
+    return tuple(map(Level, sizes))
 
 
 def dense_array(storage: Storage) -> Array:

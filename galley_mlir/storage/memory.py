@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import numbers
@@ -39,17 +40,27 @@ _VERSION_2 = _Controller("", "memory.max", "memory.current", ("inactive_file", "
 
 def available_memory() -> int:
     """Free bytes: the least that the machine, any enclosing cgroup and `ulimit -v` allow."""
-    import psutil
-
-    rooms = [psutil.virtual_memory().available]
+    rooms = [_machine_room()]
     rooms += [_cgroup_room(*group) for group in _limited_cgroups()]
     if sys.platform != "win32":
         import resource
 
         limit = resource.getrlimit(resource.RLIMIT_AS)[0]
         if limit != resource.RLIM_INFINITY:
+            import psutil
+
             rooms.append(limit - psutil.Process().memory_info().vms)
     return max(0, int(min(rooms)))
+
+
+def _machine_room() -> int:
+    """Importing psutil takes as long as the rest of a first call whose kernels are cached."""
+    with contextlib.suppress(OSError), open("/proc/meminfo", "rb") as file:
+        if match := re.search(rb"MemAvailable: *(\d+) kB", file.read()):
+            return int(match[1]) * 1024
+    import psutil
+
+    return int(psutil.virtual_memory().available)
 
 
 def require_memory(size: int, purpose: str, mend: str = "Use a sparse format.") -> None:

@@ -33,7 +33,7 @@ class Storage:
     and native-endian, and `fill` is a NumPy scalar of its dtype. `hollow` says that a stored zero
     may stand for an unstored one, and so must annihilate NaN: it is false only for data given
     dense. `persistent` says that the tensor outlives the call, so conversions pay off later.
-    `signature` and `words` are the runtime's to fill.
+    `signature`, `coarse_bounds` and `words` are the runtime's to fill.
 
     Nothing derived from a storage refers back to it, so dropping it frees everything at once.
     """
@@ -45,6 +45,7 @@ class Storage:
         "_degrees",
         "_derived",
         "_nnz",
+        "coarse_bounds",
         "dtype",
         "fill",
         "format",
@@ -76,6 +77,7 @@ class Storage:
         self.persistent = False
         self.signature: Any = None
         self.words: Any = None
+        self.coarse_bounds: Bounds | None = None
         self._nnz: int | None = None
         self._bounds: Bounds | None = None
         self._all_ones: bool | None = None

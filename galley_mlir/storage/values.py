@@ -16,6 +16,7 @@ _NAMES = (
     "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
 )
 _SUPPORTED = {np.dtype(name): np.dtype(name) for name in _NAMES.split()}
+_BOOL = np.dtype(bool)
 ZEROS = {dtype: dtype.type(0) for dtype in _SUPPORTED}
 
 
@@ -38,8 +39,15 @@ def supported_dtype(dtype: DType, name: str) -> DType:
 
 def native_values(values: Array, name: str) -> Array:
     """The array as kernels read it: contiguous, aligned, native-endian, and bools as 0 or 1."""
-    dtype = supported_dtype(values.dtype, name)
-    flags = values.flags
+    flags, dtype = values.flags, values.dtype
+    if (
+        _SUPPORTED.get(dtype) is dtype
+        and flags.c_contiguous
+        and flags.aligned
+        and dtype is not _BOOL
+    ):
+        return values
+    dtype = supported_dtype(dtype, name)
     if not (flags.c_contiguous and flags.aligned and values.dtype.isnative):
         require_memory(values.nbytes, f"A contiguous copy of {name}", "Pass it sparse.")
         values = values.astype(dtype, order="C")

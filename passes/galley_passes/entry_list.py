@@ -58,21 +58,29 @@ class EntryList:
 
         def start_rows(stop: b.Value) -> None:
             end = self.end.get()
-
-            def start(row: b.Value) -> list[b.Value]:
-                b.store_index(end, positions, row)
-                return [b.add(row, 1)]
-
-            b.loop_while(lambda row: b.compare("slt", row, stop), start, [next_row.get()])
+            b.loop(next_row.get(), stop, lambda row: b.store_index(end, positions, row))
             next_row.set(stop)
 
         for scope in scopes(kernel, self.dense_levels - 1):
             with scope.at_start():
                 coordinates = [outer.coordinate for outer in scopes_around(scope.marker)]
                 row = linearize(kernel, range(self.dense_levels), coordinates)
-                start_rows(b.add(row, 1))
-        with kernel.at_end():
-            start_rows(kernel.size("result.row_limit"))
+                if scope.loop == 0 and not self._may_skip_rows():
+                    b.store_index(self.end.get(), positions, row)
+                else:
+                    start_rows(b.add(row, 1))
+        if self.dense_levels > 1 or self._may_skip_rows():
+            with kernel.at_end():
+                start_rows(kernel.size("result.row_limit"))
+
+    def _may_skip_rows(self) -> bool:
+        kernel = self.kernel
+        is_narrowed = any(narrowing.loop == 0 for narrowing in kernel.narrowings)
+        return is_narrowed or any(
+            (loop, protocol) == (0, "iterate")
+            for operand in kernel.operands
+            for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
+        )
 
     def finish(self) -> None:
         old = self.kernel.entry.operations[len(self.kernel.entry.operations) - 1].operation

@@ -16,11 +16,10 @@ def flatten_buffers(kernel: Kernel) -> None:
         flat = kernel.buffer(slot.attributes["slot"].value, slot.result.type.element_type)
         for user in [use.owner.operation for use in slot.result.uses]:
             operands = list(user.operands)
+            at = operands.index(slot.result)
+            after = at + 1 + len(loops)
             with before(user):
-                if user.name == "memref.load":
-                    results = [b.load(flat, linearize(kernel, loops, operands[1:]))]
-                else:
-                    b.store(operands[0], flat, linearize(kernel, loops, operands[2:]))
-                    results = []
-            replace(user, *results)
+                operands[at:after] = [flat, linearize(kernel, loops, operands[at + 1 : after])]
+                flattened = b.create(user.name, operands, [x.type for x in user.results])
+            replace(user, *flattened.results)
         slot.erase()

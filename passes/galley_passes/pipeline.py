@@ -8,6 +8,7 @@ from typing import TypeAlias
 from mlir import ir
 from mlir.passmanager import PassManager
 
+from galley_passes.advance_in_cases import advance_in_cases
 from galley_passes.bind_buffers import bind_buffers
 from galley_passes.export_result import export_result
 from galley_passes.flatten_buffers import flatten_buffers
@@ -15,12 +16,14 @@ from galley_passes.insert_stand_ins import insert_stand_ins
 from galley_passes.kernel import Kernel
 from galley_passes.lower_lookups import lower_lookups
 from galley_passes.mark_scopes import mark_scopes
+from galley_passes.mark_sums import mark_sums
 from galley_passes.narrow_loops import narrow_loops
 from galley_passes.pack_arguments import pack_arguments
 from galley_passes.poll_cancellation import poll_cancellation
 from galley_passes.search_from_short_side import search_from_short_side
 from galley_passes.skip_ones import skip_ones
 from galley_passes.skip_singleton_positions import skip_singleton_positions
+from galley_passes.tile_short_loops import tile_short_loops
 from galley_passes.vectorize import vectorize
 from galley_passes.widen_i1 import widen_i1
 from galley_passes.write_result import write_result
@@ -39,6 +42,7 @@ TUNED: tuple[Pass, ...] = (
     "sparsification",
     bind_buffers,
     mark_scopes,
+    mark_sums,
     narrow_loops,
     lower_lookups,
     skip_singleton_positions,
@@ -46,6 +50,8 @@ TUNED: tuple[Pass, ...] = (
     write_result,
     poll_cancellation,
     search_from_short_side,
+    advance_in_cases,
+    tile_short_loops,
     vectorize,
     flatten_buffers,
     pack_arguments,

@@ -2,6 +2,9 @@
 
 A floating-point sum may be reordered, and may fuse with the product that feeds it. Nothing else
 gets a fast-math flag, so NaN and infinity keep their meaning.
+
+A loop over a sparse fiber stays scalar, since a vector gather is no faster than its loads one by
+one. A sum along long fibers gets several accumulators instead.
 """
 
 from __future__ import annotations
@@ -13,6 +16,17 @@ from galley_passes.description import annotation
 from galley_passes.kernel import Kernel, nested, producer
 from galley_passes.scopes import scopes
 
+_AS_WRITTEN = (
+    "vectorize = <disable = true>, interleave = <count = 1 : i32>, unroll = <disable = true>"
+)
+_UNROLLED = (
+    "vectorize = <width = 1 : i32>, interleave = <count = 1 : i32>, unroll = <count = 4 : i32>"
+)
+_INTERLEAVED = (
+    "vectorize = <width = 1 : i32>, interleave = <count = 4 : i32>, unroll = <disable = true>"
+)
+_VECTORIZED = "unroll = <disable = true>"
+
 
 def vectorize(kernel: Kernel) -> None:
     for addition in nested(kernel.module, "arith.addf"):
@@ -23,15 +37,17 @@ def vectorize(kernel: Kernel) -> None:
             product = producer(addition.operands[1])
             if product is not None and product.name == "arith.mulf":
                 product.attributes["fastmath"] = ir.Attribute.parse("#arith.fastmath<contract>")
-    import os
 
-    innermost = [scope.loop_operation for scope in scopes(kernel, kernel.depth - 1)]
+    hints = annotation(kernel.function, "hints", ())
+    innermost = {scope.loop_operation: scope for scope in scopes(kernel, kernel.depth - 1)}
     for loop in nested(kernel.function, "scf.for"):
-        if loop in innermost:
-            if os.environ.get("HINT"):
-                _hint(loop, os.environ["HINT"])
+        scope = innermost.get(loop)
+        if scope is not None and not scope.positions:
+            _hint(loop, _VECTORIZED)
+        elif scope is not None and "unroll" in hints:
+            _hint(loop, _INTERLEAVED if len(loop.results) else _UNROLLED)
         else:
-            _hint(loop, "vectorize = <disable = true>, unroll = <disable = true>")
+            _hint(loop, _AS_WRITTEN)
 
 
 def _hint(loop: b.Operation, hints: str) -> None:

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.sliced_run import SlicedRun
-from galley_mlir.backends.mlir.step import Computed, Step, Tensors
+from galley_mlir.backends.mlir.step import BareLaunch, Computed, Step, Tensors
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.physical import PhysicalQuery
@@ -60,6 +60,9 @@ class Runner:
             if progress is not None:
                 progress.finish_query()
         return {name: tensors[name] for name in self.plan.outputs}
+
+    def only_launch(self, inputs: Tensors, context: Context) -> BareLaunch | None:
+        return self.steps[0].bare_launch(inputs, context) if len(self.steps) == 1 else None
 
     def _compile_ahead(self, tensors: Tensors, context: Context) -> None:
         """While one kernel compiles, start on those that later queries are expected to need."""

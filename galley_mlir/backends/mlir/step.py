@@ -1,4 +1,4 @@
-"""Runs one logical query. It is planned physically when its operands exist, on their real statistics."""
+"""Runs one logical query, planning it on its operands' real statistics once they exist."""
 
 from __future__ import annotations
 
@@ -20,12 +20,13 @@ from galley_mlir.ir.traits import Traits
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.planner import Goal, plan_query
 from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
-from galley_mlir.runtime import compiler
+from galley_mlir.runtime import compiler, llvm
 from galley_mlir.runtime.blas_product import BlasLaunch
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.sparse_result import SparseLaunch
 from galley_mlir.runtime.stock_result import StockLaunch
 from galley_mlir.runtime.traits import Facts, traits_of
@@ -35,6 +36,9 @@ from galley_mlir.storage.storage import Storage
 
 Tensors = MutableMapping[str, Storage]
 Computed = MutableMapping[Computation, Storage]
+
+BareLaunch = tuple[Callable[[list[Storage], Budget], Storage], tuple[str, ...]]
+"""A kernel call, and the names of the tensors that it takes."""
 
 _MOST_VARIANTS = 128
 _STOCK_ENTRY_BYTES = 64
@@ -46,7 +50,8 @@ _physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(409
 def goal_for(name: str, is_output: bool, context: Context) -> Goal:
     limit = context.memory_limit or 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
-    return Goal(context.estimator, tuned, is_output, context.formats.get(name), limit)
+    has_masks = b"+avx512f" in llvm.host()[2]
+    return Goal(context.estimator, tuned, is_output, context.formats.get(name), limit, has_masks)
 
 
 def physical_query(
@@ -104,6 +109,13 @@ class Step:
             variant = self.variants.keep(key, self._plan(tensors, context))
         return variant
 
+    def bare_launch(self, tensors: Tensors, context: Context) -> BareLaunch | None:
+        """None unless the call is right for all operands of these traits, whatever their values."""
+        variant = self.variant(tensors, context)
+        if self.scalars or variant.facts or variant.launch is None:
+            return None
+        return variant.launch.run, variant.sources
+
     def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
         """`computed` holds the live results of this run, to find a query that repeats one."""
         if context.trace is not None:
@@ -115,7 +127,7 @@ class Step:
     ) -> Storage:
         _, launch, sources, computation, parts, folded = variant
         if launch is not None:
-            if computed is not None and computation in computed:
+            if computed is not None and computation is not None and computation in computed:
                 return computed[computation]
             result = launch.run([tensors[name] for name in sources], context.budget)
             if computed is not None and computation is not None:

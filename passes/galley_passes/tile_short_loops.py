@@ -1,0 +1,120 @@
+"""Run a short dense innermost loop as a few masked vector operations.
+
+LLVM's own vector loop spends longer choosing among its main part and its remainders than 32
+iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row now stays in
+registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
+short loop are reordered. The plan asks for this where the CPU has mask registers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from mlir import ir
+
+from galley_passes import builder as b
+from galley_passes.description import annotation
+from galley_passes.kernel import Kernel, before, replace
+from galley_passes.lanes import Chunk, LoopBody, first_lanes
+from galley_passes.scopes import scopes, scopes_around
+
+_LANES = {"tile8": 8, "tile16": 16, "tile32": 32}
+
+
+def tile_short_loops(kernel: Kernel) -> None:
+    hints = annotation(kernel.function, "hints", ())
+    lanes = next((_LANES[hint] for hint in hints if hint in _LANES), None)
+    innermost = kernel.depth - 1
+    if lanes is None or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
+        return
+    found = list(scopes(kernel, innermost))
+    for scope in found:
+        loop = scope.loop_operation
+        if loop.name != "scf.for" or scope.positions or scope.marker.parent != loop:
+            continue
+        body = LoopBody(loop)
+        if not body.can_widen or loop.operands[1].owner.operation.parent != kernel.function:
+            continue
+        if body.store is None:
+            _sum_in_lanes(loop, body, lanes)
+        elif len(found) > 1 or not _keep_in_registers(kernel, loop, body, lanes):
+            _store_in_lanes(loop, body, lanes)
+
+
+def _each_chunk(
+    extent: b.Value, lanes: int, visit: Callable[..., list[b.Value]], carried: list[b.Value]
+) -> list[b.Value]:
+    """The odd iterations come first, so that their mask does not change in any loop."""
+    odd = b.add(b.bit_and(b.subtract(extent, 1), lanes - 1), 1)
+    carried = visit(Chunk(b.index(0), lanes, first_lanes(odd, lanes)), *carried)
+    return b.loop(odd, extent, lambda at, *x: visit(Chunk(at, lanes, None), *x), carried, lanes)
+
+
+def _sum_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    start = loop.operands[3]
+    is_float = isinstance(start.type, ir.FloatType)
+    flags = {"fastmath": ir.Attribute.parse("#arith.fastmath<reassoc,nsz,contract>")}
+    flags = flags if is_float else {}
+
+    def add(chunk: Chunk, *totals: b.Value) -> list[b.Value]:
+        terms = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
+        if chunk.mask is not None:
+            return [b.select(chunk.mask, terms, chunk.zeros(terms.type))]
+        return [b.op("arith.addf" if is_float else "arith.addi", totals[0], terms, **flags)]
+
+    with before(loop):
+        totals = _each_chunk(loop.operands[1], lanes, add, [])[0]
+        kind = ir.Attribute.parse("#vector.kind<add>")
+        total = b.op("vector.reduction", totals, start, result=start.type, kind=kind, **flags)
+    replace(loop, total)
+
+
+def _store_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    assert body.store is not None
+    stored = list(body.store.operands)
+
+    def store(chunk: Chunk) -> list[b.Value]:
+        twins = body.widen(chunk, {})
+        value, buffer, *place = (twins.get(x, x) for x in stored)
+        chunk.store(chunk.spread(value), buffer, place)
+        return []
+
+    with before(loop):
+        _each_chunk(loop.operands[1], lanes, store, [])
+    loop.erase()
+
+
+def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes: int) -> bool:
+    """Put a loop over tiles around the reductions that enclose the short loop, if there are any."""
+    assert body.store is not None
+    value, result, *row, _ = body.store.operands
+    reduced = range(max(kernel.result.loops[:-1], default=-1) + 1, kernel.depth - 1)
+    reads = [op for op in body.operations if op.name == "memref.load" and op.operands[0] == result]
+    if not reduced or len(reads) != 1 or not kernel.result.is_dense:
+        return False
+    reduction = scopes_around(loop)[reduced[0]].loop_operation
+    if reduction.name != "scf.for" or len(reduction.results):
+        return False
+    extent, type = loop.operands[1], ir.VectorType.get([lanes], value.type)
+    with kernel.at_start():
+        registers = b.create(
+            "memref.alloca",
+            results=[ir.MemRefType.get([], type)],
+            operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
+        ).result
+
+    def tile(first: b.Value) -> None:
+        count = b.minimum(b.subtract(extent, first), lanes)
+        chunk = Chunk(first, lanes, first_lanes(count, lanes))
+        b.create("memref.store", [chunk.load(result, [*row, first]), registers])
+        with before(loop):
+            known = {reads[0].result: b.op("memref.load", registers, result=type)}
+            b.create("memref.store", [body.widen(chunk, known)[value], registers])
+        totals = b.op("memref.load", registers, result=type)
+        reduction.move_before(totals.owner)
+        chunk.store(totals, result, [*row, first])
+
+    with before(reduction):
+        b.loop(b.index(0), extent, tile, step=lanes)
+    loop.erase()
+    return True
