@@ -2,6 +2,9 @@
 
 An entry is a SHA-256 digest of its key and payload, then the payload. It is written under a
 temporary name and renamed, so readers see all of it or none. Any fault reads as a miss.
+
+Entries are spread over subfolders by their keys' first digits. Each subfolder has an equal share of
+the size bound, so a write enforces the bound by listing only the few entries beside it.
 """
 
 from __future__ import annotations
@@ -20,8 +23,7 @@ MOST_BYTES = 256 * 2**20
 _SUFFIX, _PARTIAL = ".kernel", ".partial"
 _DIGEST_BYTES = 32
 _ABANDONED_SECONDS = 3600
-_TRIM_EVERY = 64
-_writes = 0
+_SUBFOLDERS = tuple(f"{number:02x}" for number in range(256))
 
 
 def cache_directory() -> Path:
@@ -33,25 +35,26 @@ def cache_directory() -> Path:
     return platformdirs.user_cache_path("galley_mlir")
 
 
+def _path(key: str) -> Path:
+    return cache_directory() / key[:2] / (key + _SUFFIX)
+
+
 def _digest(key: str, payload: bytes) -> bytes:
     return hashlib.sha256(key.encode() + payload).digest()
 
 
 def has(key: str) -> bool:
     try:
-        return (cache_directory() / (key + _SUFFIX)).exists()
+        return _path(key).exists()
     except (OSError, RuntimeError):
         return False
 
 
 def read(key: str) -> bytes | None:
-    """An entry is machine code, so one that another user could have written is not trusted."""
     try:
-        path = cache_directory() / (key + _SUFFIX)
-        with open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb") as file:
-            status = os.fstat(file.fileno())
-            is_private = status.st_uid == os.geteuid() and not status.st_mode & 0o022
-            if not (stat.S_ISREG(status.st_mode) and is_private and status.st_size <= MOST_BYTES):
+        path = _path(key)
+        with open(path, "rb", opener=_open_without_waiting) as file:
+            if not _is_trusted(os.fstat(file.fileno())):
                 return None
             content = file.read()
     except (OSError, RuntimeError):
@@ -64,46 +67,55 @@ def read(key: str) -> bytes | None:
     return payload
 
 
+def _open_without_waiting(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_NONBLOCK)
+
+
+def _is_trusted(status: os.stat_result) -> bool:
+    """An entry is machine code, so only this user or the system's may have written it."""
+    is_private = status.st_uid in (os.geteuid(), 0) and not status.st_mode & 0o022
+    return is_private and stat.S_ISREG(status.st_mode) and status.st_size <= MOST_BYTES
+
+
 def write(key: str, payload: bytes) -> None:
-    global _writes
     with contextlib.suppress(OSError, RuntimeError):
-        folder = cache_directory()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        descriptor, partial = tempfile.mkstemp(_PARTIAL, dir=folder)
+        path = _path(key)
+        path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        descriptor, partial = tempfile.mkstemp(_PARTIAL, dir=path.parent)
         try:
             with open(descriptor, "wb") as file:
                 file.write(_digest(key, payload) + payload)
-            os.replace(partial, folder / (key + _SUFFIX))
+            os.replace(partial, path)
         except BaseException:
             os.unlink(partial)
             raise
-        if _writes % _TRIM_EVERY == 0:
-            _trim()
-        _writes += 1
+        _trim(path.parent)
 
 
-def _files(suffix: str) -> list[tuple[float, int, Path]]:
+def _files(folder: Path, suffix: str) -> list[tuple[float, int, str]]:
     """The time of last use, the size and the path of each file, oldest first."""
     found = []
-    with contextlib.suppress(OSError):
-        for path in cache_directory().glob("*" + suffix):
-            with contextlib.suppress(OSError):
-                status = path.stat()
-                found.append((status.st_mtime, status.st_size, path))
+    with contextlib.suppress(OSError), os.scandir(folder) as listing:
+        for file in listing:
+            if file.name.endswith(suffix):
+                with contextlib.suppress(OSError):
+                    status = file.stat()
+                    found.append((status.st_mtime, status.st_size, file.path))
     return sorted(found)
 
 
-def _remove(path: Path) -> None:
+def _remove(path: str) -> None:
     with contextlib.suppress(OSError):
-        path.unlink()
+        os.unlink(path)
 
 
-def _trim() -> None:
-    for modified, _, path in _files(_PARTIAL):
+def _trim(folder: Path) -> None:
+    for modified, _, path in _files(folder, _PARTIAL):
         if modified < time.time() - _ABANDONED_SECONDS:
             _remove(path)
-    entries = _files(_SUFFIX)
-    excess = sum(size for _, size, _ in entries) - MOST_BYTES
+    entries = _files(folder, _SUFFIX)
+    excess = sum(size for _, size, _ in entries) - MOST_BYTES // len(_SUBFOLDERS)
     for _, size, path in entries:
         if excess <= 0:
             break
@@ -113,11 +125,18 @@ def _trim() -> None:
 
 def usage() -> tuple[int, int]:
     """The number of entries, and their bytes."""
-    entries = _files(_SUFFIX)
-    return len(entries), sum(size for _, size, _ in entries)
+    root = cache_directory()
+    sizes = [size for name in _SUBFOLDERS for _, size, _ in _files(root / name, _SUFFIX)]
+    return len(sizes), sum(sizes)
 
 
 def clear() -> None:
     """Remove our own files only, since the folder may be one that the user named."""
-    for _, _, path in _files(_SUFFIX) + _files(_PARTIAL):
-        _remove(path)
+    root = cache_directory()
+    for name in _SUBFOLDERS:
+        files = _files(root / name, _SUFFIX) + _files(root / name, _PARTIAL)
+        for _, _, path in files:
+            _remove(path)
+        if files:
+            with contextlib.suppress(OSError):
+                (root / name).rmdir()
