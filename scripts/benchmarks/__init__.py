@@ -8,5 +8,6 @@ and `harness` times, checks and reports them.
 SUITES = (
     "kernels",
     "matrix_programs",
+    "joins",
     "bfs",
 )

@@ -24,8 +24,6 @@ class Case:
 
     name: str
     measure: Callable[[], Iterable[Row]]
-    needs: Callable[[], object] | None = None
-    """Runs before that process is forked, so that cases can share data that is slow to make."""
     timeout: float = 600
 
 

@@ -26,6 +26,8 @@ def check(ours: Any, theirs: Any, whose: str) -> None:
         raise WrongAnswerError(f"the shape is {left.shape}, but {right.shape} for {whose}")
     if sp.issparse(left) != sp.issparse(right):
         left, right = (x.toarray() if sp.issparse(x) else x for x in (left, right))
+    elif _have_one_pattern(left, right):
+        left, right = left.data, right.data
     if left.dtype.kind in "biu" and right.dtype.kind in "biu":
         if wrong := (left != right).sum():
             shown = f"{wrong} entries differ" if left.shape else f"{left} differs from {right}"
@@ -36,11 +38,22 @@ def check(ours: Any, theirs: Any, whose: str) -> None:
         raise WrongAnswerError(f"off by {error:.3g} in values up to {scale:.3g} for {whose}")
 
 
+def _have_one_pattern(left: Any, right: Any) -> bool:
+    return (
+        all(sp.issparse(x) and x.format == "csr" and x.nnz for x in (left, right))
+        and np.array_equal(left.indptr, right.indptr)
+        and np.array_equal(left.indices, right.indices)
+    )
+
+
 def _plain(value: Any) -> Any:
-    """A NumPy array, or a SciPy one for what is sparse and has several dimensions."""
+    """A NumPy array, or a SciPy one for what is sparse and has several dimensions.
+
+    That has only the entries that differ from the fill, as a peer without fills would store them.
+    """
     match type(value).__module__.partition(".")[0]:
         case "galley_mlir":
-            if value.ndim < 2 or value.format.is_dense or value.fill_value != 0:
+            if value.ndim < 2 or value.format.is_dense:
                 return value.to_numpy(copy=False)
             return _from_coords(*value.to_coords(copy=False), value.shape)
         case "graphblas":
@@ -51,7 +64,7 @@ def _plain(value: Any) -> Any:
             *coords, values = value.to_coo()
             return _from_coords(coords, values, value.shape)
         case "sparse":
-            if value.ndim < 2 or value.fill_value != 0:
+            if value.ndim < 2:
                 return np.asarray(value.todense())
             entries = value.asformat("coo")
             return _from_coords(entries.coords, entries.data, value.shape)

@@ -30,8 +30,6 @@ def run_suite(suite: str, settings: Settings, output: Path) -> None:
                 record(case, row)
 
     for case in chosen_cases(suite, settings):
-        if case.needs:
-            case.needs()
         try:
             isolated(partial(measure, case), case.timeout)
         except ChildFailedError as error:
