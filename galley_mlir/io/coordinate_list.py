@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from galley_mlir.io.entries import from_entries, rebase
 from galley_mlir.io.head import Head, read_head
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.table import Table
-from galley_mlir.io.text import Text
+from galley_mlir.io.text import Text, count_lines
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import MAX_RANK
@@ -23,6 +24,7 @@ from galley_mlir.storage.values import Array
 Names = Any
 """Arrow strings for a graph; else a tuple of these, with `None` for ids that are numbers."""
 
+_EMPTY_CELL = re.compile(rb'(?<![^\r\n])""(?![^\r\n])')
 _WIDTH_ADVICE = " If the lines before the data are not rows, pass skip_rows=."
 _ID_ADVICE = " If ids are names, pass ids='names'; for a table of values, kind='table'."
 
@@ -47,7 +49,7 @@ def read_coordinate_list(
     if may_be_graph and (edge_columns := head.edge_columns()):
         positions, rank = edge_columns, 2
     if kind == "table" or (kind == "edges" and len(positions) == 1 and options.ids is None):
-        return _read_values(text, head, positions, dtype), None
+        return _read_values(text, head, positions, dtype, options.skip_rows or 0), None
     if rank is None:
         rank = max(len(positions) - 1, 2 if kind == "edges" else 1)
     if len(positions) not in (rank, rank + 1) or rank > MAX_RANK or not rank:
@@ -115,8 +117,22 @@ def _value_column(head: Head, position: int, dtype: Any, advice: str = "") -> Co
     return Column(position, holds, "value", advice)
 
 
-def _read_values(text: Text, head: Head, positions: Sequence[int], dtype: Any) -> Storage:
+def _refuse_empty_cell(text: Text, skipped: int) -> None:
+    """A missing value in a single column is written as "". Skipping it would shift the rest."""
+    line = skipped + 1
+    for block in text.blocks(line):
+        if b'""' in block and (found := _EMPTY_CELL.search(block)):
+            place = line + count_lines(block[: found.start()])
+            raise text.source.fault("the value is empty. Fill it in, or pass skip_rows=.", place)
+        line += count_lines(block)
+
+
+def _read_values(
+    text: Text, head: Head, positions: Sequence[int], dtype: Any, skipped: int
+) -> Storage:
     """A dense matrix with a row a line, or a vector if there is one column."""
+    if head.width == 1:
+        _refuse_empty_cell(text, skipped)
     columns = [_value_column(head, position, dtype) for position in positions]
     arrays = Table(text, head.first_line, head.dialect, head.width, columns, _WIDTH_ADVICE).read()
     return dense_storage(arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from galley_mlir.io.text import Line
 
-COMMENT_MARKS = ("#", "%", "//")
+COMMENT_MARKS = ("#", "%", "//", "```")
 SPREADSHEET_ERROR = r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)"
 """A damaged cell, which must not pass for a comment."""
 
@@ -23,6 +23,7 @@ _NUMBER = re.compile(
     r"|inf|infinity|nan)",
     re.IGNORECASE,
 )
+_SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f]\d{3}")
 _QUOTED = re.compile(r'"[^"]*"')
 _REMARK = re.compile(r"\s(#|%|//).*")
 
@@ -76,7 +77,10 @@ def sample_cells(text: str, delimiter: str | None) -> list[str]:
 def sniff(sample: Sequence[Line], delimiter: str | None, decimal: str | None) -> Dialect:
     """The dialect of the sample's later lines, since the first may be a title."""
     texts = [line.text for line in sample[len(sample) // 2 :]]
-    if delimiter is None:
+    has_tabs = all("\t" in text for text in texts)
+    if delimiter is None and has_tabs and any(_SPACED_THOUSANDS.search(x.text) for x in sample):
+        delimiter = "\t"
+    elif delimiter is None:
         delimiter = _sniff_delimiter(texts)
     elif delimiter == " ":
         delimiter = None

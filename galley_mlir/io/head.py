@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import collections
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from galley_mlir.io.dialect import Dialect, is_number, sample_cells, sample_of, sniff
+from galley_mlir.io.dialect import (
+    SPREADSHEET_ERROR,
+    Dialect,
+    is_number,
+    sample_cells,
+    sample_of,
+    sniff,
+)
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.text import Text
 
 _SUFFIX = r"[ _.-]?(node|vertex)?[ _.-]?(id|name)?"
+_MISSING = re.compile(rf"n/?a|null|none|[-?]+|{SPREADSHEET_ERROR}", re.IGNORECASE)
 _ROLES = [
     re.compile(f"({words}){_SUFFIX}", re.IGNORECASE)
     for words in (
@@ -86,6 +95,11 @@ def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
         return bool(numeric) and not any(_is_value(row[p]) for p in numeric)
 
     start = next((at for at, row in enumerate(rows) if not is_text(row)), len(rows))
+    if width == 1 and start and not options.header and _is_damaged_value(rows[start - 1]):
+        raise text.source.fault(
+            f"{sample[start - 1].text[:60]!r} is no number. If it is a header, pass header=True.",
+            sample[start - 1].number,
+        )
     header = rows[start - 1] if start and len(rows[start - 1]) >= width else None
     if options.header is False and header is not None and len(header) == width:
         start, header = start - 1, None
@@ -98,6 +112,12 @@ def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
     first_line = sample[start].number if start < len(rows) else sample[-1].number + 1
     is_certain = bool(numeric) or header is not None or options.header is not None
     return Head(dialect, first_line, width, header, rows[start:], is_certain)
+
+
+def _is_damaged_value(row: Sequence[str]) -> bool:
+    """In a single column, nothing else tells a bad first value from a header."""
+    words = unicodedata.normalize("NFKC", " ".join(row)).split()
+    return len(words) <= 2 and any(_is_value(word) or _MISSING.fullmatch(word) for word in words)
 
 
 def _is_title(row: Sequence[str], width: int, dialect: Dialect) -> bool:

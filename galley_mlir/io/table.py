@@ -10,6 +10,7 @@ from __future__ import annotations
 import collections
 import itertools
 import os
+import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -110,7 +111,8 @@ class Table:
 
     def _read_block(self, block: bytes) -> list[Any]:
         if not block.isascii() and any(column.holds is Holds.NAME for column in self.columns):
-            block = block.replace("\u00a0".encode(), b" ")  # names that look alike are alike
+            # Names that look alike are alike.
+            block = unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
         arrays = self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
             arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))

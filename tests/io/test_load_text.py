@@ -231,3 +231,21 @@ def test_arrow_is_imported_only_to_read_text_and_pandas_never(tmp_path):
         "gm.save('b.txt', gm.load('a.txt', dtype=float)); assert 'pandas' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("first", ["n/a", '""', "#DIV/0!", "about 1.5", "\uff11"])
+def test_a_bad_first_value_of_a_vector_is_not_taken_for_a_header(tmp_path, first):
+    (tmp_path / "x.csv").write_text(f"{first}\n2.5\n3\n4\n", "utf-8")
+    with pytest.raises(gm.FileFormatError, match="line 1"):
+        gm.load(tmp_path / "x.csv")
+    assert gm.load(tmp_path / "x.csv", skip_rows=1).to_numpy().tolist() == [2.5, 3, 4]
+
+
+def test_an_accent_is_the_same_however_it_is_encoded(tmp_path):
+    (tmp_path / "n.csv").write_text("from,to\nZo\u00eb,ann\nann,Zoe\u0308\n", "utf-8")
+    assert gm.load(tmp_path / "n.csv", return_names=True)[1] == ["Zo\u00eb", "ann"]
+
+
+def test_a_code_fence_and_no_break_spaces_between_thousands(tmp_path):
+    (tmp_path / "t.tsv").write_text("```\n0\t1\t3\u00a0000\n1\t0\t2\u00a0500\n```\n", "utf-8")
+    assert gm.load(tmp_path / "t.tsv").to_numpy().tolist() == [[0, 3000], [2500, 0]]
