@@ -28,7 +28,8 @@ def test_page_runs(page, tmp_path, monkeypatch):
         if not re.search("^>>>", code, re.MULTILINE):
             exec(compile("\n" * line + code, str(page), "exec"), namespace)
             continue
-        test = doctest.DocTestParser().get_doctest(code, namespace, page.name, str(page), line)
+        name = f"{page.name}:{line}"
+        test = doctest.DocTestParser().get_doctest(code, namespace, name, str(page), line)
         runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
         report = []
         assert not runner.run(test, out=report.append, clear_globs=False).failed, "".join(report)

@@ -17,6 +17,7 @@ from functools import partial, reduce
 from mlir import ir
 
 from galley_mlir.emit.scalars import differs, element_type, emit_operator
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.kernel import (
     ZERO,
     Apply,
@@ -31,6 +32,31 @@ from galley_mlir.ir.kernel import (
 from galley_mlir.ir.operator import DType, Operator
 from galley_passes import builder as b
 from galley_passes import sparse
+
+
+def counted_merges(form: KernelForm) -> list[int]:
+    """The loops that count through every coordinate beside a sparse level, as in `A[i,j] + x[i]`.
+
+    Upstream crashes on one unless every case reads a dense level that the loop binds.
+    """
+
+    def is_sparse(operand: int, loop: int) -> bool:
+        own = form.operands[operand]
+        return loop in own.loops and own.levels[own.loops.index(loop)] != DENSE
+
+    def counts(node: Node, loop: int) -> bool:
+        if isinstance(node, Read):
+            return not is_sparse(node.operand, loop)
+        if not isinstance(node, Apply):
+            return True
+        sides = node.drivers or [k for k, arg in enumerate(node.args) if varying_leaves(arg)]
+        return (all if node.annihilating else any)(counts(node.args[k], loop) for k in sides)
+
+    return [
+        loop
+        for loop in range(form.depth)
+        if any(is_sparse(n, loop) for n in range(len(form.operands))) and counts(form.body, loop)
+    ]
 
 
 @dataclass

@@ -53,7 +53,7 @@ def emit_kernel(form: KernelForm) -> ir.Module:
 
 
 def _loops_without_extent(form: KernelForm) -> list[int]:
-    """Loops that get an unread vector for their extent. The sparsifier needs one encoded tensor."""
+    """Loops that get a vector for their extent alone. The sparsifier needs one encoded tensor."""
     bound = {loop for tensor in (*form.operands, form.result) for loop in tensor.loops}
     missing = [loop for loop in range(form.depth) if loop not in bound]
     missing += counted_merges(form)
