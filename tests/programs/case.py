@@ -1,12 +1,14 @@
 """A program, its inputs and its options, and what is wrong with the library's answer to it."""
 
 import traceback
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 import galley_mlir as gm
+from tests.programs.strain import strained
 from tests.reference import RefusedError, evaluate, given, mismatch
 from tests.reference.evaluator import USER_OPERATORS
 
@@ -65,6 +67,7 @@ class Case:
     inputs: dict
     outputs: tuple
     options: dict = field(default_factory=dict)
+    """As for `gm.run`, but for "strain", which is a seed for `strained`."""
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)
@@ -82,7 +85,7 @@ class Case:
         expected = self.expected()
         try:
             arguments = {name: x.argument() for name, x in self.inputs.items()}
-            results = gm.run(self.text, arguments, outputs=list(self.outputs), **self.options)
+            results = self._run(arguments)
             if expected is None:
                 return "accepted what NumPy refuses"
             for name, value in expected.items():
@@ -93,6 +96,8 @@ class Case:
         except Exception as error:
             if expected is None and isinstance(error, gm.GalleyError):
                 return None
+            if "memory_limit" in self.options and isinstance(error, gm.MemoryLimitError):
+                return None
             where = traceback.extract_tb(error.__traceback__)[-1].name
             return f"{type(error).__name__} in {where}\n{traceback.format_exc(-6)}"
         for name, x in self.inputs.items():
@@ -100,6 +105,11 @@ class Case:
             if not np.array_equal(np.asarray(after), x.values, equal_nan=True):
                 return f"changed an input\n{name}"
         return None
+
+    def _run(self, arguments):
+        options = dict(self.options)
+        with strained(options.pop("strain")) if "strain" in options else nullcontext({}) as more:
+            return gm.run(self.text, arguments, outputs=list(self.outputs), **options | more)
 
     def _storage_fault(self, name, result):
         asked = self.options.get("format", {}).get(name)

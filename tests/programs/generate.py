@@ -54,6 +54,10 @@ class Language:
     """How often to take extents that are long enough for vectors, tables and slices."""
     options: bool = True
     """Whether to draw searches, estimators, threads, passes and result formats."""
+    strain: float = 0.0
+    """How often to bend the costs, and maybe limit memory, to take the paths of large inputs."""
+    dumps: float = 0.0
+    """How often to ask a `Worker` to dump the kernels and check them."""
 
 
 def cases(language=None):
@@ -148,6 +152,12 @@ class _Generator:
         }
         if random.random() < 0.25:
             options["format"] = {output: random_format(random, rank)}
+        if self.language.strain and random.random() < self.language.strain:
+            options |= {"strain": random.getrandbits(16), "threads": random.randint(1, 4)}
+            if random.random() < 0.25:
+                options["memory_limit"] = int(2 ** random.uniform(6, 13))
+        if self.language.dumps and random.random() < self.language.dumps:
+            options["dump_dir"] = "dump"
         return options
 
     def _expression(self, scope, depth):

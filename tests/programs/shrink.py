@@ -8,13 +8,13 @@ import numpy as np
 
 from galley_mlir import ProgramError
 from galley_mlir.frontend import parse
-from tests.programs.case import Input
+from tests.programs.case import Case, Input
 
 
-def check(case):
+def check(case, find_fault=Case.fault):
     """Fail, with a small case that can be pasted into a test, unless the library is right."""
-    if fault := case.fault():
-        small, fault = shrink(case, fault, type(case).fault)
+    if fault := find_fault(case):
+        small, fault = shrink(case, fault, find_fault)
         raise AssertionError(f"{fault}\n{small!r}")
 
 

@@ -1,0 +1,54 @@
+"""Makes small inputs take the paths that otherwise only large ones do.
+
+Costs, thresholds and estimates only choose among plans, so any values must give the same answer.
+"""
+
+import math
+from contextlib import ExitStack, contextmanager
+from random import Random
+from unittest.mock import patch
+
+from galley_mlir.physical import costs, formats, protocols, sizes
+from galley_mlir.runtime import sparse_result, traits
+from galley_mlir.stats.chain import ChainEstimator
+
+
+class SkewedEstimator(ChainEstimator):
+    """Wrong by a factor. No plan is cached for it, since each is a new object."""
+
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def estimate(self, stats):
+        return super().estimate(stats) * self.factor
+
+
+@contextmanager
+def strained(seed):
+    """Gives the options to run with, while each cost and threshold has a random value."""
+    random = Random(seed)
+    slowdown = random.choice((1, 1e4, 1e5, 1e5, 1e6, 1e8))
+    changes = [
+        (costs, name, value * slowdown * math.exp(random.uniform(-3, 3)))
+        for name, value in vars(costs).items()
+        if name.isupper() and isinstance(value, float) and name != "REUSE"
+    ]
+    free = ("TABLE_START", "CONVERSION_START", "VECTOR_CONVERSION_START")
+    changes += [(costs, name, 0.0) for name in free if random.random() < 0.7]
+    changes += [(costs, "MERGE_STEP", 1e3 * slowdown)] * (random.random() < 0.5)
+    changes += [
+        (formats, "_SMALL", 0),
+        (formats, "DENSE_ABOVE", random.choice((0.25, 2, 2))),
+        (formats, "ROWS_ABOVE", random.choice((0.05, 2))),
+        (protocols, "SKEW", random.choice((0, 24))),
+        (traits, "_LEAST_FOR_SPECIAL_CODE", random.choice((1, 1, 64))),
+        (sparse_result, "_SLACK", 0),
+    ]
+    if random.random() < 0.3:
+        changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))
+    options = {"estimator": SkewedEstimator(random.choice((0, 0.05, 1, 1, 1, 20)))}
+    with ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(patch.object(*change))
+        yield options
