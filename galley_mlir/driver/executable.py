@@ -77,6 +77,9 @@ class Executable:
             for item, finished in zip(self.sequence, self.finished, strict=True):
                 if isinstance(item, Rearrange):
                     stored[item.name] = rearrange(item.action, [stored[x] for x in item.sources])
+                    context.budget.admit(
+                        stored[item.name], item.name, map(stored.get, item.sources)
+                    )
                 else:
                     stored.update(self._run_stage(item, stored, context, reports))
                 for name in finished:
@@ -84,6 +87,9 @@ class Executable:
             results = {name: stored[name] for name in self.program.outputs}
             for name in self.views:
                 results[name] = _apart_from(results[name], tensors)
+            if options.memory_limit is not None:
+                stored.clear()
+                _convert_within_budget(results, context)
         except MemoryError as error:
             if isinstance(error, GalleyError):
                 raise
@@ -155,6 +161,14 @@ def _inputs_of(item: PlannedStage, stored: Mapping[str, Any]) -> dict[str, Any]:
             if type(tensor) is not Storage and not isinstance(tensor, Expected):
                 inputs[name] = tensor.fetched()
     return inputs
+
+
+def _convert_within_budget(results: dict[str, Storage], context: Context) -> None:
+    for name, wanted in context.formats.items():
+        if type(results[name]) is Storage and results[name].format != wanted:
+            what = f"Converting {name} to the format that was asked for"
+            context.budget.require(results[name].layout_bytes(wanted), what)
+            results[name] = context.budget.hold(results[name].converted(wanted))
 
 
 def _apart_from(result: Storage, inputs: Mapping[str, Storage]) -> Storage:

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 import weakref
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.storage.memory import available_memory, describe_bytes
@@ -20,7 +24,7 @@ class DoesNotFitError(MemoryLimitError):
 
 
 def tensor_called(name: str) -> str:
-    return f"The tensor {name}"
+    return f"The intermediate {name}" if name.startswith("$") else f"The tensor {name}"
 
 
 class Budget:
@@ -66,6 +70,14 @@ class Budget:
             self.peak = max(self.peak, self.used)
             weakref.finalize(storage, self._release, size).atexit = False
         return storage
+
+    def admit(self, storage: Storage, name: str, sources: Iterable[Any]) -> None:
+        """Count a tensor that is already made, unless it is a view of a source or is elsewhere."""
+        if self.limit is not None and type(storage) is Storage:
+            local = (source for source in sources if type(source) is Storage)
+            if not any(np.may_share_memory(storage.values, source.values) for source in local):
+                self.require(storage.nbytes, tensor_called(name))
+                self.hold(storage)
 
     def _release(self, size: int) -> None:
         self.used -= size

@@ -33,7 +33,7 @@ class Runner:
         ]
         shapes = [(query.shape, query.dtype, query.op) for query in plan.queries]
         self.may_repeat = len(set(shapes)) < len(shapes)
-        self.too_large: dict[str, MemoryLimitError] = {}
+        self.too_large: frozenset[str] = frozenset()
         """The intermediates that did not fit the memory limit in an earlier call."""
         for step in self.steps[:-1]:
             step.before_compiling = self._compile_ahead
@@ -43,17 +43,17 @@ class Runner:
         computed: Computed | None = WeakValueDictionary() if self.may_repeat else None
         progress = PROGRESS.get()
         for step, finished in zip(self.steps, self.finished, strict=True):
-            failure = self.too_large.get(step.name)
-            if failure is None:
+            failure, too_large = None, self.too_large
+            if step.name not in too_large:
                 try:
                     tensors[step.name] = step.run(tensors, context, computed)
                 except MemoryLimitError as error:
                     failure = error.with_traceback(None)
-            if failure is not None:
-                remaining = self.plan.queries[self.steps.index(step) :]
-                SlicedRun(tensors, self.plan.outputs, context).finish(remaining, failure)
-                if context.memory_limit is not None and not step.is_output:
-                    self.too_large[step.name] = failure
+            if step.name not in tensors:
+                sliced = SlicedRun(self.steps, inputs, tensors, context, too_large)
+                sliced.finish(self.steps.index(step), failure)
+                if context.memory_limit is not None:
+                    self.too_large = frozenset(sliced.too_large)
                 break
             for name in finished:
                 del tensors[name]

@@ -7,20 +7,23 @@ grow when they leave room, so only real sizes decide.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+import copy
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.parts import cut, join
 from galley_mlir.backends.mlir.step import Step, Tensors
+from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.rearrangements import Concat, Select, Stride
 from galley_mlir.ir.windows import Window, restrict, spans
 from galley_mlir.runtime.memory import Budget, DoesNotFitError, tensor_called
+from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
-from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
 
 _FIRST_SHARE = 64
@@ -31,50 +34,106 @@ _MOST_GROWTH = 4
 
 
 @lru_cache(maxsize=1024)
-def _step(query: LogicalQuery, options: Any) -> Step:
+def _step(query: LogicalQuery, options: Options) -> Step:
     return Step(query)
 
 
 class SlicedRun:
-    def __init__(self, tensors: Tensors, outputs: Collection[str], context: Context) -> None:
-        self.tensors, self.outputs = tensors, outputs
-        budget = context.budget if context.budget.tallies else Budget(None, tally=True)
-        self.budget = budget
-        self.context = Context(context.options, context.estimator, budget, trace=context.trace)
+    """`tensors` holds what the steps have stored so far, and gets the outputs."""
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        inputs: Mapping[str, Storage],
+        tensors: Tensors,
+        context: Context,
+        too_large: Iterable[str],
+    ) -> None:
+        self.steps, self.inputs, self.tensors = steps, inputs, tensors
+        self.outputs = {step.name for step in steps if step.is_output}
+        self.budget = context.budget if context.budget.tallies else Budget(None, tally=True)
+        self.context = replace(context, budget=self.budget)
+        self.slice_context = replace(self.context, formats={})
+        self.too_large = set(too_large)
+        """The intermediates that are not to be stored."""
         self.unstored: dict[str, LogicalQuery] = {}
 
-    def finish(self, queries: Sequence[LogicalQuery], failure: MemoryLimitError) -> None:
-        """Add the outputs to `tensors`. The first query has just met `failure`."""
-        for number, query in enumerate(queries):
+    def finish(self, start: int, failure: MemoryLimitError | None) -> None:
+        """Run the steps from `start`, which has just met `failure` or is known to be too large."""
+        while True:
             try:
-                self.tensors[query.name] = self._evaluate(
-                    query, {}, failure if number == 0 else None
-                )
+                return self._run_from(start, failure)
             except MemoryLimitError:
-                if query.name in self.outputs:
+                crowding = self._crowding()
+                if not crowding:
                     raise
-                self.unstored[query.name] = query
-            readers = (*queries[number + 1 :], *self.unstored.values())
+            self.too_large.update(crowding)
+            self.unstored.clear()
+            self.tensors.clear()
+            self.tensors.update(self.inputs)
+            start, failure = 0, None
+
+    def _crowding(self) -> list[str]:
+        """The stored intermediates that take more than they leave for an output."""
+        held = {
+            step.name: self.tensors[step.name].nbytes
+            for step in self.steps
+            if step.name in self.tensors and not step.is_output
+        }
+        if sum(held.values()) <= self.budget.room():
+            return []
+        return [name for name, size in held.items() if 4 * size >= max(held.values())]
+
+    def _run_from(self, start: int, failure: MemoryLimitError | None) -> None:
+        progress = PROGRESS.get()
+        for number, step in enumerate(self.steps[start:], start):
+            if step.name not in self.too_large:
+                try:
+                    self.tensors[step.name] = self._whole(step, failure)
+                except MemoryLimitError:
+                    if step.is_output:
+                        raise
+                    self.too_large.add(step.name)
+            if step.name in self.too_large:
+                self.unstored[step.name] = step.query
+            failure = None
+            readers = (*(x.query for x in self.steps[number + 1 :]), *self.unstored.values())
             needed = {x.name for reader in readers for x in accesses(reader.body)}
-            for name in self.tensors.keys() - needed - set(self.outputs):
+            for name in self.tensors.keys() - needed - self.outputs:
                 del self.tensors[name]
+            if progress is not None:
+                progress.finish_query()
+
+    def _whole(self, step: Step, failure: MemoryLimitError | None) -> Storage:
+        if failure is None and self.unstored.keys().isdisjoint(step.names):
+            try:
+                return step.run(self.tensors, self.context)
+            except MemoryLimitError as error:
+                failure = error.with_traceback(None)
+        return self._evaluate(step.query, {}, failure)
 
     def _evaluate(
         self, query: LogicalQuery, window: Window, failure: MemoryLimitError | None = None
     ) -> Storage:
         """The query's result within the window, in one piece or else in slices."""
-        reads_unstored = any(access.name in self.unstored for access in accesses(query.body))
-        if failure is None and (window or not reads_unstored):
+        if failure is None and not self._uncut(query, window):
             try:
                 return self._at_once(query, window)
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
         index = self._index_to_slice(query, window)
-        if failure is not None and (index is None or _is_about(failure, query)):
-            raise failure
-        return (
-            self._at_once(query, window) if index is None else self._in_slices(query, window, index)
-        )
+        if failure is not None and (index is None or self._is_hopeless(failure, query, window)):
+            # Raising this frame's own variable would tie the tensors into a cycle.
+            raise copy.copy(failure)
+        if index is None:
+            return self._at_once(query, window)
+        return self._in_slices(query, window, index)
+
+    def _is_hopeless(self, failure: MemoryLimitError, query: LogicalQuery, window: Window) -> bool:
+        """Whether it is the query's own result that does not fit, which no slicing can mend."""
+        dense_bytes = math.prod(map(len, spans(query.indices, window))) * query.dtype.itemsize
+        is_own = isinstance(failure, DoesNotFitError) and failure.what == tensor_called(query.name)
+        return is_own and 2 * dense_bytes > self.budget.room()
 
     def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
         parts: dict[str, Storage] = {}
@@ -88,83 +147,94 @@ class SlicedRun:
                 names[access.name, ranges] = name
             return names[access.name, ranges]
 
-        return self._run(restrict(query, window, part_name), parts)
+        try:
+            return self._run(restrict(query, window, part_name), parts)
+        finally:
+            parts.clear()  # at once, whatever still refers to `part_name`
 
     def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
-        return _step(query, self.context.options).run(tensors, self.context)
+        return _step(query, self.context.options).run(tensors, self.slice_context)
 
     def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
-        shape = tuple(map(len, ranges))
-        if name in self.unstored:
-            query = self.unstored[name]
-            return self._at_once(query, dict(zip(query.indices, ranges, strict=True)))
-        whole = self.tensors[name]
-        if shape == whole.shape:
-            return whole
-        picks = tuple(Stride(axis, span.start) for axis, span in enumerate(ranges))
-        # A twin that is not persistent keeps no slices.
-        twin = whole.converted(whole.format)
-        twin.persistent = False
-        return self.budget.hold(rearrange(Select(picks, shape), [twin]))
+        if name not in self.unstored:
+            return cut(self.tensors[name], ranges, self.budget, f"A slice of {name}")
+        query = self.unstored[name]
+        pairs = zip(query.indices, ranges, strict=True)
+        window = {index: span for index, span in pairs if len(span) < index.extent}
+        return self._piece(query, window)
+
+    def _piece(self, query: LogicalQuery, window: Window) -> Storage:
+        """It is sliced again only for an unstored operand that no narrower window would cut."""
+        evaluate = self._evaluate if self._uncut(query, window) else self._at_once
+        return evaluate(query, window)
+
+    def _uncut(self, query: LogicalQuery, sliced: Collection[Index]) -> int:
+        """How many unstored operands have none of these indices."""
+        return sum(
+            access.name in self.unstored
+            and math.prod(index.extent for index in access.indices) > 1
+            and not any(index in sliced for index in access.indices)
+            for access in accesses(query.body)
+        )
 
     def _index_to_slice(self, query: LogicalQuery, window: Window) -> Index | None:
         """Best is an index that cuts every unstored operand, and the others at their top level."""
 
         def merit(index: Index) -> tuple[float, ...]:
             having = [access for access in accesses(query.body) if index in access.indices]
-            unstored = sum(access.name in self.unstored for access in having)
             stored = sum(self.tensors[x.name].nbytes for x in having if x.name not in self.unstored)
-            return unstored, stored * (not self.unstored), -self._level(query, index)
+            unstored, depth = self._reach(query, index)
+            return -self._uncut(query, {*window, index}), unstored, stored * (not unstored), -depth
 
         indices = query.indices + query.reduced
         wide = [i for i, span in zip(indices, spans(indices, window), strict=True) if len(span) > 1]
         return max(wide, key=merit, default=None)
 
-    def _level(self, query: LogicalQuery, index: Index) -> int:
-        """How deep the index lies in the stored tensors that the query comes down to."""
-        depth = 0
+    def _reach(self, query: LogicalQuery, index: Index) -> tuple[int, int]:
+        """How many unstored tensors the index cuts, and how deep it lies in the stored ones."""
+        unstored = depth = 0
         for access in accesses(query.body):
             if index in access.indices:
                 dimension = access.indices.index(index)
                 if source := self.unstored.get(access.name):
-                    depth += self._level(source, source.indices[dimension])
+                    further, deeper = self._reach(source, source.indices[dimension])
+                    unstored, depth = unstored + 1 + further, depth + deeper
                 else:
                     depth += self.tensors[access.name].format.order.index(dimension)
-        return depth
+        return unstored, depth
 
     def _in_slices(self, query: LogicalQuery, window: Window, index: Index) -> Storage:
         (whole,) = spans((index,), window)
         start, width = whole.start, max(len(whole) // _FIRST_SHARE, 1)
-        budget = self.budget
+        budget, what = self.budget, tensor_called(query.name)
         parts: list[Storage] = []
         while start < whole.stop:
             piece = {**window, index: range(start, min(start + width, whole.stop))}
             held, room, peak = budget.used, budget.room(), budget.peak
             budget.peak = held
             try:
-                parts.append(
-                    self._at_once(query, piece) if width > 1 else self._evaluate(query, piece)
-                )
+                parts.append((self._piece if width > 1 else self._evaluate)(query, piece))
             except MemoryLimitError:
                 if width == 1:
                     raise
-                width = max(width // _MOST_GROWTH, 1)
+                width = max(min(width, whole.stop - start) // _MOST_GROWTH, 1)
                 continue
             finally:
                 used, budget.peak = max(budget.peak - held, 1), max(budget.peak, peak)
             start = piece[index].stop
-            growth = 2.0 ** (int(_TARGET_USE * room / used * 1024).bit_length() - 11)
-            width = max(int(width * min(growth, _MOST_GROWTH)), 1)
+            # Powers of two, so that few widths need a plan. Only a failure narrows the slices,
+            # since part of what they use, such as a workspace, does not shrink with them.
+            width *= min(
+                2 ** (max(int(_TARGET_USE * room / used), 1).bit_length() - 1), _MOST_GROWTH
+            )
             if index in query.reduced:
                 parts = [self._combine(query, parts)] if len(parts) > 1 else parts
             elif (size := sum(part.nbytes for part in parts)) > budget.room(size):
-                # Joining the parts takes as much again.
-                needs = f"at least {describe_bytes(2 * size)}"
-                raise budget.refusal(tensor_called(query.name), needs, budget.room() + size)
-        if len(parts) == 1:
+                needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
+                raise budget.refusal(what, needs, budget.room() + size)
+        if index in query.reduced:
             return parts[0]
-        shape = tuple(map(len, spans(query.indices, window)))
-        return budget.hold(rearrange(Concat(query.indices.index(index), shape), parts))
+        return join(parts, query.indices.index(index), budget, what)
 
     def _combine(self, query: LogicalQuery, parts: list[Storage]) -> Storage:
         assert query.op is not None
@@ -176,8 +246,3 @@ class SlicedRun:
             query.op, tuple(Access(name, indices, query.dtype) for name in tensors), query.dtype
         )
         return self._run(LogicalQuery(query.name, indices, None, (), body), tensors)
-
-
-def _is_about(failure: MemoryLimitError, query: LogicalQuery) -> bool:
-    """Whether it is the query's own result that does not fit, which no slicing can mend."""
-    return isinstance(failure, DoesNotFitError) and failure.what == tensor_called(query.name)
