@@ -54,7 +54,8 @@ def emit_kernel(form: KernelForm) -> ir.Module:
 
 def _loops_without_extent(form: KernelForm) -> list[int]:
     """Loops that get a vector for their extent alone. The sparsifier needs one encoded tensor."""
-    bound = {loop for tensor in (*form.operands, form.result) for loop in tensor.loops}
+    bound = {loop for operand in form.operands for loop in operand.loops}
+    bound.update(form.result.loops if form.result.is_dense else ())
     missing = [loop for loop in range(form.depth) if loop not in bound]
     missing += counted_merges(form)
     return missing or ([0] if all(operand.is_dense for operand in form.operands) else [])

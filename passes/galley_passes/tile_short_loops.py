@@ -14,7 +14,7 @@ from mlir import ir
 
 from galley_passes import builder as b
 from galley_passes.description import annotation
-from galley_passes.kernel import Kernel, before, replace
+from galley_passes.kernel import Kernel, before, producer, replace
 from galley_passes.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.scopes import scopes, scopes_around
 
@@ -31,6 +31,9 @@ def tile_short_loops(kernel: Kernel) -> None:
     for scope in found:
         loop = scope.loop_operation
         if loop.name != "scf.for" or scope.positions or scope.marker.parent != loop:
+            continue
+        start = producer(loop.operands[0])
+        if start is None or start.name != "arith.constant":  # what is left after a merge
             continue
         body = LoopBody(loop)
         if not body.can_widen or loop.operands[1].owner.operation.parent != kernel.function:
