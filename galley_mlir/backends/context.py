@@ -8,6 +8,7 @@ from typing import Any
 
 from galley_mlir.backends.options import Options
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.runtime.memory import UNLIMITED, Budget
 from galley_mlir.stats import Estimator
@@ -29,7 +30,7 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Record:
-    query: PhysicalQuery | Folded
+    query: PhysicalQuery | Folded | LogicalQuery
     measured: Measurement | None = None
 
 
@@ -41,7 +42,12 @@ class Context:
     formats: Mapping[str, Format] = field(default_factory=dict)
     """The formats in which outputs are wanted. A backend may give any."""
     trace: list[Record] | None = None
-    """Where the MLIR backend lists the physical queries as it runs them."""
+    """Where a backend lists its queries as it runs them: physical for MLIR, and else logical."""
+
+    def record(self, query: LogicalQuery, entries: int, seconds: float) -> None:
+        """For a backend that has no physical queries."""
+        if self.trace is not None:
+            self.trace.append(Record(query, Measurement(entries, seconds, 0.0, 0.0, 0, "")))
 
     @property
     def threads(self) -> int:

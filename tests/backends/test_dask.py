@@ -188,13 +188,3 @@ def test_without_a_client_a_local_cluster_starts():
         "print(gm.run('t = sum[i](x[i])', {'x': np.arange(5)}, backend='dask'))"
     )
     assert run_script(script) == "10\n"
-
-
-def test_without_dask_the_error_gives_the_install_command():
-    script = (
-        "import sys; sys.modules['distributed'] = None\n"
-        "import galley_mlir as gm\n"
-        "gm.run('t = x + 1', {'x': 1}, backend='dask')"
-    )
-    output = run_script(script)
-    assert "BackendError" in output and "pip install 'galley-mlir[dask]'" in output

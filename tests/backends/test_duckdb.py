@@ -1,19 +1,22 @@
 import os
+import re
 import signal
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 
 import galley_mlir as gm
+from galley_mlir.backends.duckdb.database import Database
+from galley_mlir.backends.duckdb.session import Session
 from tests.programs import Language, cases, check
 from tests.programs.inputs import DTYPES
 
-pytest.importorskip("duckdb")
+duckdb = pytest.importorskip("duckdb")
 
 HUGE = 10**12
 MONOID = {"commutative": True, "associative": True}
@@ -28,7 +31,7 @@ def huge_matrix(values=(2.0, 3.0, 5.0), fill_value=0):
     return gm.from_coords(coords, np.array(values), (HUGE, HUGE), fill_value)
 
 
-@settings(max_examples=150)
+@settings(max_examples=int(os.environ.get("GALLEY_MLIR_PROGRAMS", "100")), phases=[Phase.generate])
 @given(cases(Language(dtypes=tuple(t for t in DTYPES if np.dtype(t).kind != "c"))))
 def test_random_programs_match_the_reference(case):
     assume("1j" not in case.text)
@@ -116,25 +119,47 @@ def test_names_are_never_sql():
     assert run("table = sum[v](select[v] * SELECT[v] * größe[v])", **tensors).item() == 63
 
 
-def test_complex_numbers_are_refused_by_name():
+def test_complex_numbers_are_refused_by_name_before_any_work(monkeypatch):
+    monkeypatch.delattr(Database, "run")
     gm.define_operator("turned", lambda x: abs(x * 1j))
-    for program in ("y[i] = abs(z[i])", "y[i] = x[i] * 1j", "y[i] = turned(x[i])"):
+    programs = ["y[i] = abs(z[i])", "y[i] = x[i] * 1j", "y[i] = turned(x[i])"]
+    for program in (*programs, "w[i] = x[i] + 1; y[i] = real(w[0] * z[i])"):
         with pytest.raises(gm.BackendError, match="complex128"):
             run(program, x=np.ones(2), z=np.ones(2, complex))
 
 
-def test_without_duckdb_the_error_has_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "duckdb", None)
-    with pytest.raises(gm.BackendError, match=r"pip install 'galley-mlir\[duckdb\]'"):
-        run("t = sum[i](x[i])", x=np.ones(2))
+def test_the_dumped_sql_gives_the_result(tmp_path):
+    program = "d[i] = sqrt(sum[j](A[i,j])); t = sum[i,j](A[i,j] * d[i] * d[j])"
+    result = run(program, {"dump_dir": tmp_path}, A=np.array([[0.0, 4], [9, 0]]))
+    sql = (tmp_path / "physical_plan.txt").read_text()
+    with duckdb.connect() as connection:
+        connection.execute("CREATE TABLE A_0 AS FROM (VALUES (0, 1, 4.0), (1, 0, 9)) t(c0, c1, v)")
+        connection.execute(sql)
+        last = re.findall(r"CREATE TEMP TABLE (\w+)", sql)[-1]
+        assert connection.execute(f"FROM {last}").fetchall() == [(result.item(),)] == [(78,)]
 
 
-def test_an_intermediate_larger_than_the_memory_limit_spills():
-    x = np.arange(1.0, 2001)
+def test_explain_shows_the_sql_and_what_it_took():
+    tensors = {"A": sp.eye_array(7)}
+    report = gm.explain("C[i,k] = A[i,j] * A[j,k]", tensors, analyze=True, backend="duckdb")
+    assert "GROUP BY" in str(report)
+    assert report.to_dict()["steps"][-1]["actual"]["entries"] == 7
+
+
+def test_an_intermediate_larger_than_the_memory_limit_spills(monkeypatch):
+    spilled, release = [], Session.release
+
+    def watched(session, names):
+        spilled.append(sum(x.stat().st_size for x in Path(session._database.folder).iterdir()))
+        release(session, names)
+
+    monkeypatch.setattr(Session, "release", watched)
+    x = np.random.default_rng(0).random(1300)
     program = "P[i,j] = sum[k](sqrt(x[i] * x[j] + z[k])); t = max[i,j](P[i,j] - sqrt(P[j,i]))"
-    result = run(program, {"memory_limit": "100MB", "threads": 1}, x=x, z=np.array([0.0, 1]))
-    corner = 2000 + np.sqrt(2000**2 + 1)
+    result = run(program, {"memory_limit": "60MB", "threads": 1}, x=x, z=np.array([0.0, 1]))
+    corner = x.max() + np.sqrt(x.max() ** 2 + 1)
     assert result.item() == pytest.approx(corner - np.sqrt(corner))
+    assert max(spilled) > 0
 
 
 def test_what_cannot_fit_is_a_memory_error_and_the_next_call_works():

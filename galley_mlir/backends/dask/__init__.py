@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ from functools import partial
 from galley_mlir.backends import mlir
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
-from galley_mlir.errors import BackendError
+from galley_mlir.extras import require_extra
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.runtime.memory import Budget
@@ -22,8 +21,7 @@ __all__ = ["check", "describe", "execute"]
 
 def check(program: InputProgram) -> None:
     """Every program runs, if Dask is there. The other modules of this package import it."""
-    if any(importlib.util.find_spec(name) is None for name in ("dask", "distributed")):
-        raise BackendError("backend='dask' needs Dask: pip install 'galley-mlir[dask]'")
+    require_extra("dask", "backend='dask'")
 
 
 def execute(
@@ -36,7 +34,7 @@ def execute(
     # Dask gives each core a task of its own. A user's estimator need not pickle, so it stays here.
     options = Options(1, context.memory_limit, passes=context.options.passes)
     run_query = partial(_run_on_worker, options)
-    return Execution(client, resources_of(client), context.estimator, run_query).run(plan, tensors)
+    return Execution(client, resources_of(client), context, run_query).run(plan, tensors)
 
 
 def describe(

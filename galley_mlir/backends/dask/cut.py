@@ -27,7 +27,7 @@ from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_PARTS_A_THREAD = 4
+_PARTS_A_THREAD = 16
 """More parts than threads let Dask even out what the estimates miss."""
 _MOST_FOR_RESULT = 64
 """A result's size is an upper bound, so it alone asks for no more parts a thread than this."""

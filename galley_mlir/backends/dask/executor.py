@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from dask.delayed import Delayed
 
+from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.cluster import Resources, size_setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
 from galley_mlir.backends.dask.demand import estimate
@@ -18,6 +20,7 @@ from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.summary import Summary
+from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
@@ -56,10 +59,10 @@ def forecast(
 
 class Execution:
     def __init__(
-        self, client: Any, resources: Resources, estimator: Estimator[Any], run_query: RunQuery
+        self, client: Any, resources: Resources, context: Context, run_query: RunQuery
     ) -> None:
         self._client, self._resources = client, resources
-        self._estimator, self._run_query = estimator, run_query
+        self._context, self._estimator, self._run_query = context, context.estimator, run_query
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
 
@@ -71,8 +74,13 @@ class Execution:
         if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
             # An input that cannot be cut to fit is refused now, not after hours of other work.
             forecast(plan, tensors, self._estimator, self._resources)
+        progress = PROGRESS.get()
         for step, query in enumerate(plan.queries):
-            self._tensors[query.name] = self._result_of(query)
+            start = time.perf_counter()
+            result = self._tensors[query.name] = self._result_of(query)
+            self._context.record(query, result.nnz, time.perf_counter() - start)
+            if progress is not None:
+                progress.finish_query()
             for name in reads[step]:
                 if isinstance(self._tensors[name], HeldStorage) or last_read[name] == step:
                     self._windows.pop(name, None)

@@ -2,37 +2,45 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Mapping
-from typing import Any
 
+from galley_mlir.backends.context import Context
 from galley_mlir.backends.duckdb.catalog import Catalog
 from galley_mlir.backends.duckdb.database import borrow
 from galley_mlir.backends.duckdb.refusals import check
 from galley_mlir.backends.duckdb.session import Session
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import available_memory
 from galley_mlir.storage.storage import Storage
 
 __all__ = ["check", "describe", "execute"]
 
 
-def execute(plan: LogicalPlan, tensors: Mapping[str, Storage], context: Any) -> dict[str, Storage]:
+def execute(
+    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
+) -> dict[str, Storage]:
     """The plan's outputs."""
     memory_limit = context.memory_limit or available_memory()
-    results = {}
+    results, progress = {}, PROGRESS.get()
     with borrow(context.threads, memory_limit) as database:
         session = Session(tensors, database, memory_limit)
         for query, finished in zip(plan.queries, _last_uses(plan), strict=True):
-            session.run(query)
+            start = time.perf_counter()
+            entries = session.run(query)
+            context.record(query, entries, time.perf_counter() - start)
             if query.name in plan.outputs:
                 results[query.name] = session.fetch(query.name)
             session.release(finished)
+            if progress is not None:
+                progress.finish_query()
     return results
 
 
 def describe(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Any
+    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
 ) -> list[tuple[LogicalQuery, str]]:
     """The SQL of each query, without running any.
 
@@ -42,7 +50,7 @@ def describe(
     described = []
     for query in plan.queries:
         translation = catalog.translate(query)
-        described.append((query, catalog.statement(query, translation)))
+        described.append((query, f"{catalog.statement(query, translation)};"))
         catalog.add_result(query, translation)
     return described
 

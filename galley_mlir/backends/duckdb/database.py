@@ -5,13 +5,19 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
+import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from galley_mlir.errors import BackendError, MemoryLimitError
 from galley_mlir.storage.memory import describe_bytes
+
+Result = TypeVar("Result")
+_RETRY_SECONDS = 0.05
+"""An interrupt that comes before its query has started is lost."""
 
 _CONFIGURATION = {
     "autoinstall_known_extensions": False,
@@ -28,21 +34,14 @@ class IntegerOverflowError(BackendError):
     """SQL that uses DuckDB's own integer arithmetic met a value that must wrap around."""
 
 
-def import_duckdb() -> Any:
-    try:
-        import duckdb
-    except ImportError:
-        raise BackendError(
-            "backend='duckdb' needs DuckDB; install it with: pip install 'galley-mlir[duckdb]'"
-        ) from None
-    return duckdb
-
-
 class Database:
     """An in-memory database with a private folder to spill into."""
 
     def __init__(self) -> None:
-        self._duckdb = import_duckdb()
+        import duckdb
+
+        self._duckdb = duckdb
+        self._thread = ThreadPoolExecutor(1, "galley-duckdb")
         self.folder = tempfile.mkdtemp(prefix="galley-duckdb-")
         self._remove_folder = weakref.finalize(self, _remove, self.folder, os.getpid())
         self.connection = self._duckdb.connect(
@@ -60,15 +59,29 @@ class Database:
             self.run(f"SET memory_limit = '{memory_limit:d}B'")
 
     def run(self, sql: str) -> list[tuple[Any, ...]]:
-        with self._own_errors():
-            return self.connection.execute(sql).fetchall()
+        return self._interruptible(lambda: self.connection.execute(sql).fetchall())
 
     def columns(self, sql: str) -> dict[str, Any]:
+        return self._interruptible(lambda: self.connection.execute(sql).fetchnumpy())
+
+    def _interruptible(self, job: Callable[[], Result]) -> Result:
+        """DuckDB may not look at signals for hours, so the thread that gets them only waits."""
         with self._own_errors():
-            return self.connection.execute(sql).fetchnumpy()
+            if threading.current_thread() is not threading.main_thread():
+                return job()
+            try:
+                running = self._thread.submit(job)
+            except RuntimeError:  # the interpreter is shutting down
+                return job()
+            try:
+                return running.result()
+            finally:
+                while not running.done():
+                    self.connection.interrupt()
+                    wait([running], _RETRY_SECONDS)
 
     def close(self) -> None:
-        self.connection.interrupt()
+        self._thread.shutdown(wait=False)
         self.connection.close()
         self._remove_folder()
 
@@ -86,12 +99,6 @@ class Database:
             ) from error
         except duckdb.Error as error:
             raise BackendError(_failure(error)) from error
-        except RuntimeError as error:
-            # DuckDB reports whatever a signal handler raised, such as Ctrl-C, in this way.
-            interruption = error.__cause__ or error.__context__
-            if "interrupted" in str(error):
-                raise interruption or KeyboardInterrupt from None
-            raise
 
 
 def _failure(error: Exception) -> str:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from galley_mlir.backends.duckdb.database import import_duckdb
 from galley_mlir.errors import BackendError
+from galley_mlir.extras import require_extra
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Aggregate, Expr, Map, walk
 from galley_mlir.ir.input import InputProgram, Query
@@ -14,7 +14,7 @@ from galley_mlir.ir.operator import DType, Operator
 
 def check(program: InputProgram) -> None:
     """Raises `BackendError` if DuckDB is missing, or the program has complex numbers."""
-    import_duckdb()
+    require_extra("duckdb", "backend='duckdb'")
     for statement in program.statements:
         dtypes = _dtypes_in(statement.expr) if isinstance(statement, Query) else [statement.dtype]
         for dtype in dtypes:

@@ -6,7 +6,6 @@ import math
 import shutil
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,11 +26,6 @@ _COPIES_WHILE_FETCHING = 2
 """The fetched columns, and their sorted copies."""
 
 
-class Outcome(NamedTuple):
-    sql: str
-    entries: int
-
-
 class Session(Catalog):
     def __init__(self, tensors: Mapping[str, Storage], database: Database, memory_limit: int):
         super().__init__(tensors)
@@ -40,26 +34,25 @@ class Session(Catalog):
         self._views: set[str] = set()
         self._created: set[str] = set()
 
-    def run(self, query: LogicalQuery) -> Outcome:
-        """Integers rarely overflow, so the slower SQL that wraps around is the second try."""
+    def run(self, query: LogicalQuery) -> int:
+        """The result's entries. Integers rarely overflow, so SQL that wraps is the second try."""
         try:
             return self._run(query, self.translate(query, may_raise=True))
         except IntegerOverflowError:
             return self._run(query, self.translate(query, may_raise=False))
 
-    def _run(self, query: LogicalQuery, translation: Translation) -> Outcome:
-        statement = self.statement(query, translation)
+    def _run(self, query: LogicalQuery, translation: Translation) -> int:
         if not query.indices:
             found = self._database.run(translation.sql)
             value = query.dtype.type(found[0][0]) if found else translation.fill
             self.tables[query.name] = replace(self.add_result(query, translation), value=value)
-            return Outcome(translation.sql, int(value != 0))
+            return int(value != 0)
         if translation.is_dense:
             self._require_disk(query)
-        ((rows,),) = self._database.run(statement)
+        ((rows,),) = self._database.run(self.statement(query, translation))
         self.add_result(query, translation, rows)
         self._created.add(query.name)
-        return Outcome(statement, rows)
+        return rows
 
     def add_input(self, name: str) -> Table:
         """DuckDB scans the arrays where they lie."""
