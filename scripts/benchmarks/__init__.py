@@ -8,6 +8,13 @@ and `harness` times, checks and reports them.
 SUITES = (
     "kernels",
     "matrix_programs",
+    "subgraphs",
     "joins",
     "bfs",
+    "threads",
+    "calls",
+    "memory",
+    "scaling",
+    "loading",
+    "stock_passes",
 )

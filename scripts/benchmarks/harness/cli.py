@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main() -> int:
-    """The exit status is 1 if a case crashed or gave a wrong answer, but not for a missed target."""
+    """The exit status is 1 for a crash or a wrong answer, but not for a missed target."""
     parser = _parser()
     arguments = parser.parse_args()
     for unknown in set(arguments.suites) - set(SUITES):

@@ -15,7 +15,7 @@ from galley_mlir.runtime.counters import COUNTERS
 
 Call = Callable[[], Any]
 Peers = Iterable[tuple[str, Call]]
-"""Usually a generator, which puts the inputs in a peer's own form just before it yields its call."""
+"""Usually a generator, which puts the inputs in a peer's own form and then yields its call."""
 
 BUDGET = 0.3
 """The seconds for which a call is repeated."""

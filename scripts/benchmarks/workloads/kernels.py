@@ -1,4 +1,4 @@
-"""The everyday kernels. SciPy and GraphBLAS may leave a product's rows unsorted; ours are sorted."""
+"""The everyday kernels. A peer may leave a product's rows unsorted; ours are sorted."""
 
 from __future__ import annotations
 
