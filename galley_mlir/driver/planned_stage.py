@@ -63,9 +63,10 @@ class PlannedStage:
     ) -> LogicalPlan:
         COUNTERS.logical_plans += 1
         with timed("planning_seconds"):
-            return optimize(
-                self.stage.queries, self.stage.outputs, tensors, **_settings(context, bounds_of)
-            )
+            settings = _settings(context, bounds_of)
+            if self.is_local:
+                settings["singletons"] = _singletons(tensors)
+            return optimize(self.stage.queries, self.stage.outputs, tensors, **settings)
 
     def cost_as_written(self, tensors: Mapping[str, Summary], context: Context) -> float:
         settings = _settings(context, lambda name: tensors[name].bounds)
@@ -79,6 +80,12 @@ def _settings(context: Context, bounds_of: Callable[[str], Bounds]) -> dict[str,
         "distribute": context.options.distribute,
         "bounds_of_tensor": bounds_of,
     }
+
+
+def _singletons(tensors: Mapping[str, Summary]) -> dict[str, tuple[int, ...]]:
+    """A plan may rely on these because they are traits, and so part of its key."""
+    stored = {name: traits_of(x) for name, x in tensors.items() if isinstance(x, Storage)}
+    return {name: traits.singletons for name, traits in stored.items() if traits.singletons}
 
 
 def _traits_from_statistics(storage: Storage) -> Any:

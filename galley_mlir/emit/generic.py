@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from mlir import ir
 
 from galley_mlir.emit.body import BodyEmitter, counted_merges
 from galley_mlir.emit.scalars import element_type
+from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
 from galley_passes import builder as b
@@ -144,3 +146,7 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         "hints": form.hints,
     }
     description.annotate(function, **{name: value for name, value in optional.items() if value})
+    if form.op is not None and result.dtype.kind == "b":
+        for value in (np.False_, np.True_):
+            if all(fold(form.op, [value, x], result.dtype) == value for x in (np.False_, np.True_)):
+                description.annotate(function, absorbing=int(value))

@@ -17,6 +17,9 @@ ROWS_ABOVE = 0.05
 """A level above the last is dense from this density, since an empty row costs one position."""
 
 _SMALL = 256
+_FEW_ROWS = 16
+"""This many times `_SMALL` empty rows cost less than building a level of the others."""
+
 _CACHED = 2**20
 _OVERLAP = 4.0
 """How many writes an entry may well get, where a reduction encloses the result's loops."""
@@ -40,9 +43,9 @@ def choose_levels(
     writes = loops[depths[-1]].visits
     late_size = math.prod(extents[ordered:])
     has_workspace = sizes.fits_workspace(late_size, writes) and late_size <= room / 4
-    if not tuned and ordered < len(depths):
-        if not (has_workspace and ordered == len(depths) - 1 and depths[-1] == len(order) - 1):
-            return (DENSE,) * len(depths)
+    is_native = has_workspace and ordered == len(depths) - 1 and depths[-1] == len(order) - 1
+    if not tuned and ordered < len(depths) and not is_native:
+        return (DENSE,) * len(depths)
     if _is_dense(sizes, order, loops, depths, wanted, room):
         return (DENSE,) * len(depths)
 
@@ -53,7 +56,7 @@ def choose_levels(
             loops[depth].visits, sizes.prefix(mask_of(order[d] for d in depths[: level + 1]))
         )
         may_be_dense = level < len(depths) - 1 and all(kind == DENSE for kind in levels)
-        if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _SMALL):
+        if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
             levels.append(DENSE)
         elif level < ordered or not tuned:
             levels.append(COMPRESSED)
@@ -85,10 +88,12 @@ def _is_dense(
         return True
     outer_mask = mask_of(order[depth] for depth in outer)
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
-    if sizes.prefix(outer_mask) < DENSE_ABOVE * space:
+    # A sparse entry costs the same whatever its dtype, and a dense one its bytes.
+    least = DENSE_ABOVE * min(sizes.nest.body.dtype.itemsize / 8, 1) ** 1.5
+    if sizes.prefix(outer_mask) < least * space:
         return False
     overlaps = outer[-1] >= len(outer) and size > max(_CACHED, sizes.input_entries)
-    return writes >= space * (_OVERLAP if overlaps else DENSE_ABOVE)
+    return writes >= space * (_OVERLAP if overlaps else least)
 
 
 def _is_filled(sizes: Sizes, order: tuple[int, ...], loops: list[Loop], depth: int) -> bool:

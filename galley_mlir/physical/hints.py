@@ -2,29 +2,63 @@
 
 from __future__ import annotations
 
-from galley_mlir.ir.kernel import ResultForm
+import math
+
 from galley_mlir.physical.protocols import Schedule
+from galley_mlir.physical.sizes import Sizes
 
 QUICK = "quick"
 """So little work that LLVM's full optimizer would take far longer than it can save."""
 
 UNROLL = "unroll"
+PANELS = "panels"
+
+LONG = "long"
+"""So much work between two polls of the cancellation flag that every loop must poll it."""
 
 _LITTLE_WORK = 4_000.0
+_MOST_UNPOLLED = 2**26
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
 _MOST_TILED = 256
+_PANEL_ROWS = 2**15
 
 
-def choose_hints(schedule: Schedule, result: ResultForm, *, has_masks: bool) -> tuple[str, ...]:
+def polling_hints(schedule: Schedule, *, tuned: bool) -> tuple[str, ...]:
+    """Tuned kernels always poll as any loop but the outermost and the innermost starts."""
+    lengths = [loop.length for loop in schedule.loops]
+    unpolled = (
+        math.prod(lengths[-2:]) if tuned else max(schedule.loops[-1].visits, schedule.cost / 8)
+    )
+    return (LONG,) if max(unpolled, *lengths) > _MOST_UNPOLLED else ()
+
+
+def choose_hints(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, *, has_masks: bool
+) -> tuple[str, ...]:
     """Hints change speed and the order of floating-point sums, and are right for any extents."""
     if schedule.cost < _LITTLE_WORK:
         return (QUICK,)
     innermost = schedule.loops[-1]
     if not innermost.counts:
         return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
+    if not has_masks or len(order) == 1:
+        return ()
+    tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
     # Each tile beyond the first repeats the reductions around it, which must not be the outermost.
-    longest = _MOST_TILED if 0 in result.loops else _TILES[-1]
-    if has_masks and len(schedule.loops) > 1 and innermost.length <= longest:
-        return (f"tile{next((x for x in _TILES if innermost.length <= x), _TILES[-1])}",)
+    has_rows = order[0] < sizes.nest.rank
+    if innermost.length <= (_MOST_TILED if has_rows else tile):
+        return (f"tile{tile}",)
+    if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
+        return (f"tile{tile}", PANELS)
     return ()
+
+
+def _reuses_panels(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> bool:
+    """Whether the result's rows add up many rows of operands that are too wide for the cache."""
+    *_, reduced, last = order
+    if not last < sizes.nest.rank <= reduced or schedule.loops[-2].length < _LONG_FIBER:
+        return False
+    wide = (x for x in sizes.operands if x.mask >> last & 1 and not x.mask >> order[0] & 1)
+    rows = sum(operand.size for operand in wide) / sizes.extents[last]
+    return rows <= _PANEL_ROWS and schedule.loops[-2].visits >= _LONG_FIBER * rows

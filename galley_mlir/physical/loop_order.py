@@ -109,7 +109,7 @@ class _Search:
         cost = visits * costs.LOOP_START + trips * each
         for operand in (sizes.operands[n] for n in here if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
-                cost += min(trips * costs.STRIDED_READ, operand.transposition)
+                cost += min(trips * operand.strided_read, operand.transposition)
         return cost
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:

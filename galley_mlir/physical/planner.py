@@ -26,7 +26,7 @@ from galley_mlir.physical.blas import is_dense_product
 from galley_mlir.physical.comparisons import MIRRORED
 from galley_mlir.physical.formats import choose_levels
 from galley_mlir.physical.guards import guard_zeros
-from galley_mlir.physical.hints import choose_hints
+from galley_mlir.physical.hints import choose_hints, polling_hints
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
 from galley_mlir.physical.sizes import Sizes, mask_of
@@ -83,7 +83,8 @@ def plan_query(
         narrowings=_narrowings(nest, order) if tuned else (),
         short_sides=tuple(schedule.short_sides),
         tuned=tuned,
-        hints=choose_hints(schedule, result, has_masks=goal.has_masks) if tuned else (),
+        hints=(choose_hints(sizes, order, schedule, has_masks=goal.has_masks) if tuned else ())
+        + polling_hints(schedule, tuned=tuned),
     )
     verify(form)
     entries = sizes.result_entries()

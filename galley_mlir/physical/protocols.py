@@ -118,7 +118,8 @@ class _Chooser:
         trips = starts * (1.0 if sizes.is_pinned(bound, index) else cover.length)
         is_merge = len(cover.operands) + cover.counts > 1
         is_streamed = not cover.operands and depth == len(self.order) - 1
-        each = costs.VECTOR_ITERATION if is_streamed else costs.ITERATION
+        lane = min(max(x.traits.dtype.itemsize for x in sizes.operands) / 8, 1) if fibers else 1
+        each = costs.VECTOR_ITERATION * lane if is_streamed else costs.ITERATION
         cost = starts * costs.LOOP_START + trips * (costs.MERGE_STEP if is_merge else each)
         if (
             cover.counts
@@ -127,7 +128,7 @@ class _Chooser:
             and not self._is_counted_anyway(depth, fibers)
         ):
             # Counting visits what a leader would skip, and the result may have to test each one.
-            cost += trips * costs.ITERATION
+            cost += trips * costs.ITERATION * (lane**2 if len(self.order) == 1 else 1)
         protocols = {}
         for number, length in fibers.items():
             operand, is_dense = sizes.operands[number], self.schedule.layouts[number].is_dense
@@ -215,7 +216,7 @@ class _Chooser:
             dimension = operand.indices.index(self.order[last])
             if layout.is_dense and layout.order[-1] != dimension:
                 reads = self._visits(last)
-                if reads * costs.STRIDED_READ > operand.transposition and math.isfinite(reads):
+                if reads * operand.strided_read > operand.transposition and math.isfinite(reads):
                     others = tuple(d for d in layout.order if d != dimension)
                     schedule.layouts[number] = Format(layout.levels, (*others, dimension))
 
@@ -223,5 +224,5 @@ class _Chooser:
 def _vector_conversion(operand: Operand) -> float:
     size = operand.size * operand.traits.dtype.itemsize / 8
     return operand.amortized(
-        costs.VECTOR_CONVERSION_START + size * costs.DENSE_ENTRY + operand.entries
+        costs.VECTOR_CONVERSION_START + size * costs.DENSE_ENTRY + operand.entries * costs.APPEND
     )

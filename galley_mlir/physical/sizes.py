@@ -53,6 +53,10 @@ class Operand(NamedTuple):
         return cost * costs.REUSE if self.traits.persistent else cost
 
     @property
+    def strided_read(self) -> float:
+        return costs.STRIDED_READ * (1 if self.size <= costs.CACHED_ENTRIES else 4)
+
+    @property
     def transposition(self) -> float:
         entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
         if not self.is_dense:

@@ -10,6 +10,7 @@ from typing import Any
 from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.physical.hints import LONG
 from galley_mlir.runtime import slices, workspaces
 from galley_mlir.runtime.compiler import kernel_for
 from galley_mlir.runtime.frames import address, constant_words, operand_words
@@ -53,7 +54,8 @@ class Launch:
         self.template[self.word("cancelled")] = ctypes.addressof(_NEVER_CANCELLED)
 
         self.threads = slices.thread_count(query, threads) if form.tuned else 1
-        self.long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST
+        may_be_long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST
+        self.long = may_be_long or LONG in form.hints
         self.layout = workspaces.workspace_layout(query, self.slots, self.fill, 0)
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:

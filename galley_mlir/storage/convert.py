@@ -129,7 +129,9 @@ def dense_values(source: Storage, order: tuple[int, ...]) -> Array:
         require_memory(source.values.nbytes, "A copy of the dense tensor", "Free some memory.")
         return dense_view(source).transpose(order).flatten()
     values = filled(math.prod(source.shape), source.fill)
-    if source.stored:
+    if len(order) == 1 and source.stored:
+        values[source.levels[0].coordinates.astype(np.intp)] = source.values
+    elif source.stored:
         columns, stored = _entries_in(source, order)
         slots = columns[0]
         for dimension, column in zip(order[1:], columns[1:], strict=True):

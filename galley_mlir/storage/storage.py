@@ -127,11 +127,13 @@ class Storage:
         """Whether every stored value is 1, so that a kernel need not read them."""
         if self._all_ones is None:
             values = self.values
-            self._all_ones = not len(values) or bool(
-                values[0] == 1
-                and values[-1] == 1
-                and values[len(values) // 2] == 1
-                and not count_differing(values, values[0])
+            count = len(values)
+            self._all_ones = not count or (
+                values.item(0) == values.item(-1) == values.item(count // 2) == 1
+                and (
+                    (self.dtype.kind == "b" and self._nnz == count)
+                    or not count_differing(values, values[0])
+                )
             )
         return self._all_ones
 

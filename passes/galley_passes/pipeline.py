@@ -10,6 +10,7 @@ from mlir.passmanager import PassManager
 
 from galley_passes.advance_in_cases import advance_in_cases
 from galley_passes.bind_buffers import bind_buffers
+from galley_passes.exit_early import exit_early
 from galley_passes.export_result import export_result
 from galley_passes.flatten_buffers import flatten_buffers
 from galley_passes.insert_stand_ins import insert_stand_ins
@@ -20,6 +21,7 @@ from galley_passes.mark_sums import mark_sums
 from galley_passes.narrow_loops import narrow_loops
 from galley_passes.pack_arguments import pack_arguments
 from galley_passes.poll_cancellation import poll_cancellation
+from galley_passes.poll_long_loops import poll_long_loops
 from galley_passes.search_from_short_side import search_from_short_side
 from galley_passes.skip_ones import skip_ones
 from galley_passes.skip_singleton_positions import skip_singleton_positions
@@ -51,8 +53,10 @@ TUNED: tuple[Pass, ...] = (
     poll_cancellation,
     search_from_short_side,
     advance_in_cases,
+    exit_early,
     tile_short_loops,
     vectorize,
+    poll_long_loops,
     flatten_buffers,
     pack_arguments,
     TO_LLVM,
@@ -61,6 +65,7 @@ TUNED: tuple[Pass, ...] = (
 STOCK: tuple[Pass, ...] = (
     "sparsification",
     bind_buffers,
+    poll_long_loops,
     flatten_buffers,
     export_result,
     pack_arguments,

@@ -20,14 +20,19 @@ def poll_cancellation(kernel: Kernel) -> None:
         if scope.loop in (0, kernel.depth - 1) or loop in seen or _runs_once(kernel, scope.loop):
             continue
         seen.append(loop)
-        if loop.name == "scf.for":
-            with before(loop):
-                loop.operands[1] = b.select(_goes_on(kernel), loop.operands[1], 0)
-        else:
-            test = loop.regions[0].blocks[0]
-            condition = test.operations[len(test.operations) - 1]
-            with before(condition):
-                condition.operands[0] = b.bit_and(condition.operands[0], _goes_on(kernel))
+        poll(kernel, loop)
+
+
+def poll(kernel: Kernel, loop: b.Operation) -> None:
+    """An `scf.for` reads the flag as it starts, and an `scf.while` at each step."""
+    if loop.name == "scf.for":
+        with before(loop):
+            loop.operands[1] = b.select(goes_on(kernel), loop.operands[1], 0)
+    else:
+        test = loop.regions[0].blocks[0]
+        condition = test.operations[len(test.operations) - 1]
+        with before(condition):
+            condition.operands[0] = b.bit_and(condition.operands[0], goes_on(kernel))
 
 
 def _runs_once(kernel: Kernel, loop: int) -> bool:
@@ -38,7 +43,7 @@ def _runs_once(kernel: Kernel, loop: int) -> bool:
     )
 
 
-def _goes_on(kernel: Kernel) -> b.Value:
+def goes_on(kernel: Kernel) -> b.Value:
     flag = kernel.slot("cancelled", ir.Type.parse("!llvm.ptr"))
     value = b.op("llvm.load", flag, result=b.integer(8), volatile_=ir.UnitAttr.get())
     return b.compare("eq", value, 0)

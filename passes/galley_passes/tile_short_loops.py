@@ -14,11 +14,13 @@ from mlir import ir
 
 from galley_passes import builder as b
 from galley_passes.description import annotation
-from galley_passes.kernel import Kernel, before, producer, replace
+from galley_passes.kernel import Kernel, after, before, producer, replace
 from galley_passes.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.scopes import scopes, scopes_around
 
 _LANES = {"tile8": 8, "tile16": 16, "tile32": 32}
+_PANELS = "panels"
+"""The loop over tiles goes outermost, so that one panel of a wide operand stays in the cache."""
 
 
 def tile_short_loops(kernel: Kernel) -> None:
@@ -106,18 +108,24 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
             operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
         ).result
 
+    repeated = reduction
+    outermost = list(dict.fromkeys(scope.loop_operation for scope in scopes(kernel, 0)))
+    if _PANELS in annotation(kernel.function, "hints") and len(outermost) == 1:
+        repeated = reduction if len(outermost[0].results) else outermost[0]
+
     def tile(first: b.Value) -> None:
         count = b.minimum(b.subtract(extent, first), lanes)
         chunk = Chunk(first, lanes, first_lanes(count, lanes))
-        b.create("memref.store", [chunk.load(result, [*row, first]), registers])
+        repeated.move_after(chunk.mask.owner)  # type: ignore[union-attr]
+        with before(reduction):
+            b.create("memref.store", [chunk.load(result, [*row, first]), registers])
         with before(loop):
             known = {reads[0].result: b.op("memref.load", registers, result=type)}
             b.create("memref.store", [body.widen(chunk, known)[value], registers])
-        totals = b.op("memref.load", registers, result=type)
-        reduction.move_before(totals.owner)
-        chunk.store(totals, result, [*row, first])
+        with after(reduction):
+            chunk.store(b.op("memref.load", registers, result=type), result, [*row, first])
 
-    with before(reduction):
+    with before(repeated):
         b.loop(b.index(0), extent, tile, step=lanes)
     loop.erase()
     return True
