@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.algebra import bounds, fold
+from galley_mlir.ir.algebra import annihilates, bounds, fold
 from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.expr import Access, Expr, Index, Map
 from galley_mlir.ir.formats import DENSE
@@ -17,6 +17,7 @@ from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.summary import Summary
 from galley_mlir.logical import cost
 from galley_mlir.logical.cost import Size, Work
+from galley_mlir.logical.terms import ORDINARY
 from galley_mlir.stats import (
     Annotation,
     Estimator,
@@ -122,10 +123,26 @@ class Annotator:
                 found = (self._read(expr),)
             elif isinstance(expr, Map) and expr.free:
                 found = tuple([w for arg in dict.fromkeys(expr.args) for w in self._work_of(arg)])
-                if own := cost.operator_cost(expr.op):
+                if own := cost.operator_cost(expr.op) + self._merging_cost(expr):
                     found += (Work(expr.free, own),)
             self._work[expr] = found
         return found
+
+    def annihilates(self, node: Map, arg: Expr) -> bool:
+        """Whether the node is likely to have entries only where this argument does."""
+        fill = self.annotate(arg).fill
+        position = node.args.index(arg)
+        return fill is not None and annihilates(node.op, position, fill, lambda: ORDINARY)
+
+    def _merging_cost(self, node: Map) -> float:
+        if len(node.args) == 1 or self.annihilates(node, node.args[0]):
+            return 0.0
+        walked = [
+            arg
+            for arg in dict.fromkeys(node.args)
+            if any(work.sparse for work in self._work_of(arg)) and not self.annihilates(node, arg)
+        ]
+        return cost.MERGE * max(len(walked) - 1, 0)
 
     def _read(self, access: Access) -> Work:
         if not self.is_sparse(access):

@@ -14,6 +14,7 @@ from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.summary import Summary
 from galley_mlir.logical.annotator import Annotator
 from galley_mlir.logical.canonical import canonical_form
+from galley_mlir.logical.collapse import Singletons
 from galley_mlir.logical.terms import in_dependency_order
 from galley_mlir.stats import Estimator
 
@@ -32,9 +33,14 @@ class Catalog(Annotator):
     """A plan under way is a pointwise expression whose accesses may name drafts in here."""
 
     def __init__(
-        self, tensors: Mapping[str, Summary], estimator: Estimator[Any], reserved: Collection[str]
+        self,
+        tensors: Mapping[str, Summary],
+        estimator: Estimator[Any],
+        reserved: Collection[str],
+        singletons: Singletons | None = None,
     ) -> None:
         super().__init__(tensors, estimator)
+        self.singletons = singletons or {}
         self.drafts: dict[str, Draft] = {}
         self._names = unused_names({*tensors, *reserved})
         self._drafted: dict[tuple[Operator | None, tuple[Index, ...], Expr], Access] = {}

@@ -20,13 +20,17 @@ SPARSE_BELOW = 0.25
 
 SPARSE_READ = 0.4
 DENSE_READ = 0.2
+MERGE = 3.0
+"""What each sparse operand beyond the first adds to an iteration of a union."""
+
 _ITERATION = 0.3
 _LOOP = 0.1
 _VECTORIZED = 0.15
 _SHORTEST_VECTOR = 4
 _DENSE_ENTRY = 0.5
-_SPARSE_ENTRY = 5.0
-_HASHED_ENTRY = 30.0
+_APPENDED_ENTRY = 5.0
+_SORTED_ENTRY = 15.0
+_HASHED_ENTRY = 60.0
 _SCATTER = 1.0
 _DIVISION = 1.5
 _FUNCTION = 8.0
@@ -87,6 +91,8 @@ def query_cost(
 def _writing_cost(result: Size, updates: float) -> float:
     """The cheaper of a dense and a sparse result. `updates` add to entries, in any order."""
     sparse_levels = result.rank - (result.run > 1)
-    entry = _HASHED_ENTRY if updates and sparse_levels > 2 else _SPARSE_ENTRY
+    entry = _APPENDED_ENTRY
+    if updates and sparse_levels > 1:
+        entry = _HASHED_ENTRY if sparse_levels > 2 else _SORTED_ENTRY
     sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
     return min(result.dense * _DENSE_ENTRY, sparse)

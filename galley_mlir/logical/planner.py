@@ -9,9 +9,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from galley_mlir.ir.algebra import may_distribute
-from galley_mlir.ir.expr import Aggregate, Expr, Index, Map
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Map, ordered_indices, rename_indices
+from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
+from galley_mlir.logical.canonical import canonical_form
 from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.collapse import collapse_self_joins
 from galley_mlir.logical.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.eliminate import Eliminator, Residual
 from galley_mlir.logical.laws import Laws
@@ -33,7 +36,8 @@ class Effort:
 
     order_steps: int
     distributions: int
-    orders: dict[Aggregate, Expr] = field(default_factory=dict)
+    orders: dict[str, tuple[tuple[Index, ...], Expr]] = field(default_factory=dict)
+    """By the canonical form of an aggregate: its free indices in that form, and its plan."""
 
 
 class Planner:
@@ -52,7 +56,13 @@ class Planner:
             return combine(expr.op, args) if expr.op.associative else Map(expr.op, args, expr.dtype)
         if not isinstance(expr, Aggregate):
             return expr
+        if (expr, True) in self._plans:
+            # A trial of the aggregate around this one builds on its best plan.
+            return self._plans[expr, True]
         if (expr, distribute) not in self._plans:
+            collapsed = collapse_self_joins(expr, self._catalog.tensors, self._catalog.singletons)
+            if collapsed is not expr:
+                return self.plan(collapsed, distribute)
             best = self._reduce(expr.op, expr.indices, self.plan(expr.body, distribute))
             self._plans[expr, distribute] = self._distribute(expr, best) if distribute else best
         return self._plans[expr, distribute]
@@ -124,14 +134,17 @@ class Planner:
 
     def _search(self, node: Aggregate) -> Expr:
         effort = self._effort
-        if node not in effort.orders:
+        query = LogicalQuery("", ordered_indices(node), node.op, node.indices, node.body)
+        key, free = canonical_form(query)
+        if key not in effort.orders:
             assert isinstance(node.body, Map)
             eliminator = Eliminator(self._catalog, node.op, node.body.op, node.dtype)
             budget = min(effort.order_steps, _STEPS_A_SEARCH)
             plan, tried = search_order(Residual(node.body.args, node.indices), eliminator, budget)
             effort.order_steps -= tried
-            effort.orders[node] = self._catalog.share(plan)
-        return effort.orders[node]
+            effort.orders[key] = free, self._catalog.share(plan)
+        known, plan = effort.orders[key]
+        return plan if known == free else rename_indices(plan, dict(zip(known, free, strict=True)))
 
     def _query(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
         return self._catalog.share(self._catalog.draft(op, indices, body))

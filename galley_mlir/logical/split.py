@@ -13,11 +13,10 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, rewrite
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.terms import ORDINARY, combine, is_product, reads_tensors, replace_argument
+from galley_mlir.logical.terms import combine, is_product, reads_tensors, replace_argument
 
 _MOST_CASES = 7
 """A union of three sparse operands has this many."""
@@ -106,11 +105,8 @@ class _Splitter:
         if not isinstance(expr, Map):
             return 0
         cases = {arg: self._cases(arg) for arg in expr.args}
-        joined = [n for arg, n in cases.items() if n and self._annihilates(expr, arg)]
-        united = [n + 1 for arg, n in cases.items() if n and not self._annihilates(expr, arg)]
+        joined = [n for arg, n in cases.items() if n and self._catalog.annihilates(expr, arg)]
+        united = [
+            n + 1 for arg, n in cases.items() if n and not self._catalog.annihilates(expr, arg)
+        ]
         return math.prod(joined) * math.prod(united) - (0 if joined else 1)
-
-    def _annihilates(self, node: Map, arg: Expr) -> bool:
-        fill = self._catalog.annotate(arg).fill
-        position = node.args.index(arg)
-        return fill is not None and annihilates(node.op, position, fill, lambda: ORDINARY)

@@ -216,6 +216,33 @@ def test_covariance_over_the_self_join_stores_no_pairs():
     assert chosen.cost < cost_as_written(**given) / 10
 
 
+def passes_over_the_items(chosen):
+    return sum("L" in reads(query) for query in chosen.queries)
+
+
+@pytest.mark.parametrize(
+    ("program", "passes"),
+    [
+        (STAR_JOIN + "C[j,k] = X[i,j] * X[i,k]", 3),
+        (SELF_JOIN + "C[j,k] = X[a,b,j] * X[a,b,k]", 4),
+    ],
+)
+def test_a_covariance_never_joins_the_fact_table_with_itself(program, passes):
+    chosen = plan(program, STAR, singletons={"L": (1, 2)})
+    assert passes_over_the_items(chosen) <= passes
+    for query in chosen.queries:
+        assert ITEMS not in query.shape
+        assert len({access for access in accesses(query.body) if access.name == "L"}) <= 1
+
+
+def test_a_gradient_is_summed_by_key_before_it_meets_the_features():
+    text = "r[i] = sum[j](X[i,j] * theta[j]) - t[i]; g[j] = sum[i](X[i,j] * r[i])"
+    chosen = plan(STAR_JOIN + text, STAR | {"t": dense(ITEMS)}, singletons={"L": (1, 2)})
+    assert not any(
+        {"L", "S"} <= set(reads(x)) or {"L", "P"} <= set(reads(x)) for x in chosen.queries
+    )
+
+
 def test_a_long_sum_is_split_into_queries_of_one_form():
     tensors = {f"A{k}": described((N, N), N) for k in range(31)}
     chosen = plan("B[i,j] = " + " + ".join(f"{name}[i,j]" for name in tensors), tensors)
