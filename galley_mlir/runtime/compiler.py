@@ -185,6 +185,13 @@ def _key(description: str) -> str:
 @cache
 def _environment() -> bytes:
     """A digest of all else that decides a kernel's code: our source, LLVM's version and the CPU."""
+    digest = hashlib.sha256(repr((llvm.version(), llvm.host())).encode())
+    for path in _source_files():
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def _source_files() -> list[Path]:
     package = Path(__file__).parents[1]
     passes = importlib.util.find_spec("galley_passes")
     folders = [package / name for name in ("ir", "emit")]
@@ -193,7 +200,4 @@ def _environment() -> bytes:
     files += [
         package / "physical" / f"{name}.py" for name in ("count_fills", "lift_identity", "upstream")
     ]
-    digest = hashlib.sha256(repr((llvm.version(), llvm.host())).encode())
-    for path in (*files, Path(llvm.__file__)):
-        digest.update(path.read_bytes())
-    return digest.digest()
+    return [*files, Path(llvm.__file__)]

@@ -23,23 +23,34 @@ _free.argtypes, _free.restype = [ctypes.c_void_p], None
 
 class StockLaunch(Launch):
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
-        head, words, _operands = self.bind(tensors, budget)
+        head, words, operands = self.bind(tensors, budget)
         result = self.query.form.result
-        exported = np.zeros(4 * len(result.levels) + 2, np.int64)
+        exported = np.zeros((2 * len(result.levels) + 1, 2), np.int64)
         words[self.word("result.exported")] = address(exported)
-        self.call(head, words, self.layout)
-
-        parts = iter(exported.reshape(-1, 2).tolist())
         index_dtype = workspaces.integer(result.index_width)
+        dtypes = [index_dtype] * 2 * sum(kind != DENSE for kind in result.levels) + [result.dtype]
+        buffers: list[Array] = []
+
+        def adopt(*_: int) -> bool:
+            """On the kernel's own thread, so that a cancelled kernel's buffers are freed too."""
+            for (pointer, length), dtype in zip(exported.tolist(), dtypes, strict=False):
+                buffers.append(_adopt(pointer, length, dtype))
+            return True
+
+        if self.long:
+            frame, cuts = (head, words, operands), (0, self.extents[0])
+            self.call_slices(frame, cuts, self.layout, lambda _: (0,), lambda *_: None, adopt)
+        else:
+            adopt(self.call(head, words, self.layout))
+
+        parts = iter(buffers)
         levels = tuple(
-            Level(
-                self.extents[loop],
-                *(_adopt(*next(parts), index_dtype) for _ in range(2 * (kind != DENSE))),
-            )
+            Level(self.extents[loop], *(next(parts) for _ in range(2 * (kind != DENSE))))
             for loop, kind in zip(result.loops, result.levels, strict=True)
         )
-        values = _adopt(*next(parts), result.dtype)
-        return Storage(self.shape, self.format, levels, values, self.fill, self.hollow)
+        storage = Storage(self.shape, self.format, levels, next(parts), self.fill, self.hollow)
+        budget.require(storage.nbytes if budget.tallies else 0, self.what)
+        return storage
 
 
 def _adopt(pointer: int, length: int, dtype: DType) -> Array:
