@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from galley_mlir.io.ordering import FEWEST_ENTRIES, sorted_and_summed
 from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT64_MAX
@@ -44,13 +45,17 @@ def rebase(
 
 
 def from_entries(shape: tuple[int, ...], coords: Sequence[Array], values: Array) -> Storage:
-    """Checked entries, with duplicates summed. A matrix listed by columns is stored by columns."""
-    if len(shape) == 2:
-        for order in (0, 1), (1, 0):
-            is_sorted, is_unique = inspect_order([coords[dimension] for dimension in order])
-            if is_sorted:
-                format = sparse_format(shape, len(values), order)
-                return assemble(
-                    shape, format, coords, values, 0, is_sorted=True, is_unique=is_unique
-                )
-    return assemble(shape, sparse_format(shape, len(values)), coords, values, 0, is_unique=False)
+    """Checked entries, with duplicates summed. A matrix listed by columns is stored by columns.
+
+    The arrays may be reordered in place.
+    """
+    by_rows = tuple(range(len(shape)))
+    for order in (by_rows, (1, 0)) if len(shape) == 2 else (by_rows,):
+        is_sorted, is_unique = inspect_order([coords[dimension] for dimension in order])
+        if is_sorted:
+            format = sparse_format(shape, len(values), order)
+            return assemble(shape, format, coords, values, 0, is_sorted=True, is_unique=is_unique)
+    format = sparse_format(shape, len(values))
+    if len(values) < FEWEST_ENTRIES:
+        return assemble(shape, format, coords, values, 0, is_unique=False)
+    return assemble(shape, format, *sorted_and_summed(shape, coords, values), 0, is_sorted=True)

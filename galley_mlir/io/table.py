@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import collections
 import itertools
-import os
 import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -32,11 +31,14 @@ from galley_mlir.io.cells import (
     significant_lines,
 )
 from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
-from galley_mlir.io.text import Text, count_lines
+from galley_mlir.io.ordering import worker_count
+from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
 
 _WORKING_COPIES = 3
-"""Joining and sorting the columns holds about this many times their size."""
+"""Sorting the columns holds about this many times their size."""
+
+_MOST_EXPECTED_ROWS = 1 << 26
 
 _WIDE_TYPES = {
     Holds.INDEX: pa.int64(),
@@ -65,10 +67,11 @@ class Table:
 
     def read(self) -> list[Any]:
         """One NumPy array a column; an Arrow chunked array for names."""
-        parts: list[list[Any]] = [[] for _ in self.columns]
+        parts: list[_Names | _Numbers] = [
+            _Names() if column.holds is Holds.NAME else _Numbers(column) for column in self.columns
+        ]
         held = 0
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        workers = min(cores or 1, 16)
+        workers = worker_count()
         with ThreadPoolExecutor(workers) as pool:
             for pending in self._in_flight(pool, 2 * workers):
                 try:
@@ -83,8 +86,13 @@ class Table:
                 self.text.source.require(_WORKING_COPIES * held)
                 for part, array in zip(parts, arrays, strict=True):
                     if len(array):
-                        part.append(array)
-            return list(pool.map(_joined, parts, self.columns))
+                        part.append(array, self._expected_rows())
+        return [part.joined() for part in parts]
+
+    def _expected_rows(self) -> int:
+        """A guess from the size of a block and of the file, which saves growing the columns."""
+        blocks = self.text.source.path.stat().st_size // BLOCK_BYTES + 1
+        return int(1.1 * self._rows_by_block[-1] * blocks)
 
     def fault(self, cause: str, row: int) -> FileFormatError:
         """The error for a row that was read, with its line."""
@@ -201,11 +209,37 @@ def _narrowed(indices: Any) -> Any:
     return indices.astype(np.int32) if fits else indices
 
 
-def _joined(parts: list[Any], column: Column) -> Any:
-    if column.holds is Holds.NAME:
-        return pa.chunked_array(parts, pa.string())
-    if not parts:
-        return np.empty(0, str(_WIDE_TYPES[column.holds]))
-    joined = np.concatenate(parts)
-    parts.clear()
-    return joined
+class _Names:
+    def __init__(self) -> None:
+        self._chunks: list[Any] = []
+
+    def append(self, chunk: Any, expected: int) -> None:
+        self._chunks.append(chunk)
+
+    def joined(self) -> Any:
+        return pa.chunked_array(self._chunks, pa.string())
+
+
+class _Numbers:
+    """One array that blocks are copied into as they come, so that their memory is used again.
+
+    The system gives no memory to the spare room at its end, which is never written.
+    """
+
+    def __init__(self, column: Column) -> None:
+        self._array = np.empty(0, str(_WIDE_TYPES[column.holds]))
+        self._count = 0
+
+    def append(self, block: Any, expected: int) -> None:
+        start, end = self._count, self._count + len(block)
+        dtype = np.promote_types(self._array.dtype, block.dtype) if start else block.dtype
+        if end > len(self._array) or dtype != self._array.dtype:
+            grown = np.empty(max(2 * end, min(expected, _MOST_EXPECTED_ROWS)), dtype)
+            grown[:start] = self._array[:start]
+            self._array = grown
+        self._array[start:end] = block
+        self._count = end
+
+    def joined(self) -> Any:
+        self._array.resize(self._count, refcheck=False)
+        return self._array

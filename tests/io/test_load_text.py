@@ -249,3 +249,14 @@ def test_an_accent_is_the_same_however_it_is_encoded(tmp_path):
 def test_a_code_fence_and_no_break_spaces_between_thousands(tmp_path):
     (tmp_path / "t.tsv").write_text("```\n0\t1\t3\u00a0000\n1\t0\t2\u00a0500\n```\n", "utf-8")
     assert gm.load(tmp_path / "t.tsv").to_numpy().tolist() == [[0, 3000], [2500, 0]]
+
+
+@pytest.mark.parametrize("shape", [(700, 700), (3, 2**40, 50), (2**20,)])
+def test_a_large_shuffled_list_with_duplicates(tmp_path, shape):
+    generator = np.random.default_rng(0)
+    coords = [generator.integers(min(n, 999), size=300_000) * (n // min(n, 999)) for n in shape]
+    values = generator.integers(1, 9, 300_000)
+    rows = np.column_stack([*coords, values]).tolist()
+    (tmp_path / "t.txt").write_text("\n".join(" ".join(map(str, row)) for row in rows))
+    loaded = gm.load(tmp_path / "t.txt", shape=shape).to_coords()
+    np.testing.assert_equal(loaded, gm.from_coords(coords, values, shape).to_coords())
