@@ -16,8 +16,10 @@ _LAYER = 76
 _GAP = 16
 _MARGIN = 4
 _CHARACTER = 7.3
-_LONGEST_LABEL = 44
+_LONGEST_LABEL = 40
 _SWEEPS = 4
+_SMALLEST = 0.75
+"""A wide graph shrinks this far to fit the page, and then scrolls."""
 
 
 @dataclass(eq=False)
@@ -52,8 +54,9 @@ def as_svg(report: Report, anchor_prefix: str) -> str:
     edges = [_edge(source, node) for node in nodes for source in node.above]
     boxes = [_box(node) for node in nodes if node.style]
     return (
-        f'<svg role="img" aria-label="The plan as a graph" width="{width:.0f}" '
-        f'height="{height:.0f}">{"".join(edges + boxes)}</svg>'
+        f'<svg role="img" aria-label="The plan as a graph" viewBox="0 0 {width:.0f} {height:.0f}" '
+        f'style="width: {width:.0f}px; min-width: {_SMALLEST * width:.0f}px">'
+        f"{''.join(edges + boxes)}</svg>"
     )
 
 

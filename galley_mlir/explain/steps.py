@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -63,15 +64,17 @@ def _kernel_steps(stage: StageReport, orders: dict[str, tuple[int, ...]]) -> Ite
     for logical in stage.plan.queries:
         if logical.name not in recorded:
             yield _logical_step(logical, "reused")
+        reads = _reads(logical.body)
         while logical.name in pending:
             name = next(iter(pending))
             records = pending.pop(name)
             query: Any = records[0].query
             step = _constant_step(query) if isinstance(query, Folded) else _kernel(query, orders)
             step = replace(step, actual=_actual(records))
-            if len(records) > 1:
-                step = _sliced(step, records, logical if name == logical.name else None)
-            yield step
+            if name == logical.name and (len(records) > 1 or {*step.reads} <= {*reads}):
+                # A kernel holds scalars as constants, which are stand-ins until the plan runs.
+                step = replace(step, formula=str(logical), reads=reads, shape=logical.shape)
+            yield _sliced(step, records) if len(records) > 1 else step
 
 
 def _by_name(records: Iterable[Record]) -> dict[str, list[Record]]:
@@ -88,8 +91,8 @@ def _kernel(query: PhysicalQuery, orders: dict[str, tuple[int, ...]]) -> Step:
     return Step(
         query.name,
         "blas" if query.blas else "kernel",
-        query.formula(),
-        tuple(dict.fromkeys(source.name for source in query.sources)),
+        _whole(query.formula()),
+        tuple(dict.fromkeys(_whole(source.name) for source in query.sources)),
         _shape(query.indices),
         query.form.result.dtype.name,
         () if query.blas else tuple(index.name for index in query.loops),
@@ -110,7 +113,7 @@ def _operand(
         for index, kind, protocol in zip(stored, form.levels, form.protocols, strict=True)
     )
     change = "converted" if orders.get(source.name, order) == order else "transposed"
-    return Operand(access, levels, change if source.converted else None)
+    return Operand(_whole(access), levels, change if source.converted else None)
 
 
 def _constant_step(query: Folded) -> Step:
@@ -123,19 +126,25 @@ def _logical_step(query: LogicalQuery, kind: str) -> Step:
     return Step(query.name, kind, str(query), _reads(query.body), query.shape, query.dtype.name)
 
 
-def _sliced(step: Step, records: Sequence[Record], whole: LogicalQuery | None) -> Step:
-    """Entries add up only where the slices tile the result."""
+def _sliced(step: Step, records: Sequence[Record]) -> Step:
+    """Entries add up only where the slices tile the result, which they may do several times."""
+    assert step.actual and step.actual.entries is not None
     queries: list[Any] = [record.query for record in records]
-    if whole is not None:
-        step = replace(step, formula=str(whole), reads=_reads(whole.body), shape=whole.shape)
-    assert step.actual
     covered = sum(math.prod(_shape(query.indices)) for query in queries)
-    if covered == math.prod(step.shape):
-        return replace(step, estimated_entries=sum(getattr(x, "entries", 0.0) for x in queries))
-    last = records[-1].measured
-    is_merged = last and _shape(queries[-1].indices) == step.shape
-    entries = last.entries if last and is_merged else None
-    return replace(step, actual=replace(step.actual, entries=entries))
+    rounds, rest = divmod(covered, max(math.prod(step.shape), 1))
+    if _shape(queries[-1].indices) == step.shape and records[-1].measured:
+        return replace(step, actual=replace(step.actual, entries=records[-1].measured.entries))
+    if rest or not rounds:
+        actual = replace(step.actual, entries=None)
+        return replace(step, format=None, estimated_entries=None, actual=actual)
+    estimated = sum(getattr(query, "entries", 0.0) for query in queries) / rounds
+    actual = replace(step.actual, entries=step.actual.entries // rounds)
+    return replace(step, format=None, estimated_entries=estimated, actual=actual)
+
+
+def _whole(text: str) -> str:
+    """Without the marks that tell two slices of one tensor apart."""
+    return re.sub(r"(?<=\w)\$\d+'", "", text)
 
 
 def _described_steps(

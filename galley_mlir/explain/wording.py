@@ -41,6 +41,8 @@ def entries(number: float) -> str:
 
 
 def shape(extents: tuple[int, ...]) -> str:
+    if len(extents) == 1:
+        return f"vector of {extents[0]:,}"
     return " x ".join(f"{extent:,}" for extent in extents) or "scalar"
 
 
