@@ -206,7 +206,7 @@ class _Binder:
             raise node.place.error(limits.TOO_DEEP)
         body = self._expr(term, node.place)
         if node.function in vocabulary.ARG_EXTREMES:
-            return Term(self._arg_extreme(node, indices, body), depth=5 + 2 * len(indices))
+            return Term(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
         if node.function in ("any", "all"):
             result = (derived.any_of if node.function == "any" else derived.all_of)(indices, body)
         else:
@@ -228,7 +228,7 @@ class _Binder:
         values = self._statements.store(f"({node.function})", body)
         extreme = vocabulary.ARG_EXTREMES[node.function]
         try:
-            return derived.arg_extreme(extreme, indices, values, define)
+            return derived.arg_extreme(extreme, indices, values, define, self._statements.part)
         except OverflowError:
             raise node.place.error(
                 "the flat position does not fit in int64; take one index at a time"

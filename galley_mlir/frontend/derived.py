@@ -3,12 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
+from galley_mlir.frontend.statements import Along, Pick
 from galley_mlir.ir.build import aggregate, apply, cast
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import ADD, AND, BOOL, EQUAL, ISNAN, MINIMUM, MULTIPLY, OR, WHERE
+from galley_mlir.ir.operators import (
+    ADD,
+    AND,
+    BOOL,
+    EQUAL,
+    INVERT,
+    ISNAN,
+    MINIMUM,
+    MULTIPLY,
+    NOT_EQUAL,
+    OR,
+    WHERE,
+)
+
+VISITED_BELOW = 2**28
+"""`argmin` and `argmax` visit each entry of a smaller tensor. A larger one is taken for sparse."""
+
+Reader: TypeAlias = Callable[[Expr, Mapping[Index, Pick]], Expr]
+"""Gives the part of an access in which some indices are fixed or shifted."""
 
 
 def any_of(indices: Sequence[Index], body: Expr) -> Expr:
@@ -20,7 +40,11 @@ def all_of(indices: Sequence[Index], body: Expr) -> Expr:
 
 
 def arg_extreme(
-    extreme: Operator, indices: Sequence[Index], values: Expr, define: Callable[[Expr], Expr]
+    extreme: Operator,
+    indices: Sequence[Index],
+    values: Expr,
+    define: Callable[[Expr], Expr],
+    read: Reader | None = None,
 ) -> Expr:
     """Where `extreme[indices](values)` first occurs, in C order; NaN comes first, as in NumPy.
 
@@ -32,10 +56,38 @@ def arg_extreme(
     """
     count = math.prod(index.extent for index in indices)
     beyond = INDEX_DTYPE.type(count).item()
-    found = apply(EQUAL, values, define(aggregate(extreme, indices, values)))
-    if values.dtype.kind in "fc":
-        found = apply(OR, found, apply(ISNAN, values))
-    return aggregate(MINIMUM, indices, apply(WHERE, found, _flat_position(indices), beyond))
+    best = define(aggregate(extreme, indices, values))
+
+    def is_best(value: Expr) -> Expr:
+        found = apply(EQUAL, value, best)
+        return apply(OR, found, apply(ISNAN, value)) if value.dtype.kind in "fc" else found
+
+    def first(found: Expr, over: Sequence[Index], position: Expr | int) -> Expr:
+        return aggregate(MINIMUM, over, apply(WHERE, found, position, beyond))
+
+    size = math.prod(index.extent for index in values.free)
+    if read is None or size < VISITED_BELOW or not values.free.issuperset(indices):
+        return first(is_best(values), indices, _flat_position(indices))
+
+    # The first occurrence is at the start or differs from the value before it, and the places
+    # where values change are few in a sparse tensor, whatever its fill.
+    picks: dict[Index, Pick] = dict.fromkeys(indices, 0)
+    result, stride = first(is_best(read(values, picks)), (), 0), count
+    for number, index in enumerate(indices):
+        stride //= index.extent
+        if index.extent > 1:
+            short = Index(f"{index.name}'{number}", index.extent - 1)
+            before, here = (read(values, picks | {index: Along(short, k)}) for k in (0, 1))
+            changes = apply(NOT_EQUAL, before, here)
+            if values.dtype.kind in "fc":
+                both_nan = apply(AND, apply(ISNAN, before), apply(ISNAN, here))
+                changes = apply(AND, changes, apply(INVERT, both_nan))
+            row = apply(MULTIPLY, _flat_position(indices[:number]), index.extent)
+            position = apply(MULTIPLY, apply(ADD, apply(ADD, row, IndexValue(short)), 1), stride)
+            found = apply(AND, changes, is_best(here))
+            result = apply(MINIMUM, result, first(found, [*indices[:number], short], position))
+        del picks[index]
+    return result
 
 
 def _flat_position(indices: Sequence[Index]) -> Expr | int:

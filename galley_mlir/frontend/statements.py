@@ -89,6 +89,10 @@ class Statements:
             self._statements[name] = self._instantiate(name, whole, part)
         return access
 
+    def part(self, access: Expr, picks: Mapping[Index, Pick]) -> Expr:
+        """An access to what `store` gave, with some of its indices fixed or shifted."""
+        return self._substitute(access, picks)
+
     def program(self, outputs: Sequence[str]) -> InputProgram:
         """The statements that the outputs need."""
         live, kept = set(outputs), []

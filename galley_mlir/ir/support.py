@@ -102,7 +102,9 @@ def _where_support(expr: Map, fills: Sequence[Scalar | None], varying: tuple[int
     if condition is not None and fills[usual] is not None:
         if agree and usual not in varying and 0 in varying and unusual in varying:
             return Support(fills[usual], (0, unusual), True)
-        return Support(fills[usual], tuple(k for k in varying if k != unusual), False)
+        # Either side's entries will do, and a condition such as `i < j` holds almost anywhere.
+        spared = 0 if agree and expr.args[unusual].free >= expr.args[0].free else unusual
+        return Support(fills[usual], tuple(k for k in varying if k != spared), False)
     if agree:
         return Support(if_true, tuple(k for k in varying if k != 0), False)
     return NO_SUPPORT

@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Literal, Map
-from galley_mlir.ir.operators import ADD, COMPARISONS, NOT_EQUAL, SUBTRACT
+from galley_mlir.ir.operators import (
+    ADD,
+    COMPARISONS,
+    GREATER,
+    GREATER_EQUAL,
+    LESS,
+    LESS_EQUAL,
+    NEGATIVE,
+    NOT_EQUAL,
+    OPERATORS,
+    SUBTRACT,
+)
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _NO_OVERFLOW = 2**61
+_SIGNS = {ADD: (1, 1), SUBTRACT: (1, -1), NEGATIVE: (-1,)}
 
 
 class Comparison(NamedTuple):
@@ -23,30 +36,58 @@ class Comparison(NamedTuple):
 def index_comparison(expr: Expr) -> Comparison | None:
     if not isinstance(expr, Map) or expr.op not in COMPARISONS or expr.op == NOT_EQUAL:
         return None
-    first, second = map(_shifted_index, expr.args)
-    if first is None or second is None or first[0] == second[0]:
+    difference = _linear(Map(SUBTRACT, expr.args, expr.args[0].dtype))
+    if difference is None or not difference[0]:
         return None
-    relation = str(expr.op.symbol)
-    if first[0] is None:
-        first, second, relation = second, first, MIRRORED[relation]
-    assert first[0] is not None
-    return Comparison(first[0], relation, second[0], second[1] - first[1])
+    (left, sign), *others = difference[0]
+    if others and (others[0][0] == left or others[0][1] == sign):
+        return None
+    relation = str(expr.op.symbol) if sign > 0 else MIRRORED[str(expr.op.symbol)]
+    return Comparison(left, relation, others[0][0] if others else None, -sign * difference[1])
 
 
-def _shifted_index(expr: Expr) -> tuple[Index | None, int] | None:
+def split_distance(expr: Map) -> tuple[Map, Map] | None:
+    """The two comparisons that `abs(i - j) <= w` makes: `i - j <= w` and `i - j >= -w`."""
+    for below, above in ((LESS, GREATER), (LESS_EQUAL, GREATER_EQUAL)):
+        match expr.args if expr.op == below else expr.args[::-1] if expr.op == above else ():
+            case (Map(op, (distance,)), Literal(width)) if op == OPERATORS["absolute"]:
+                upper = Map(below, (distance, Literal(width)), expr.dtype)
+                if index_comparison(upper):
+                    return upper, Map(above, (distance, Literal(-width)), expr.dtype)
+    return None
+
+
+def bands(comparisons: Iterable[Comparison]) -> dict[tuple[Index, Index | None], int]:
+    """For indices that are compared from both sides, how many values one leaves the other."""
+    lows: dict[tuple[Index, Index | None], int] = {}
+    highs: dict[tuple[Index, Index | None], int] = {}
+    for left, relation, right, offset in comparisons:
+        if right is not None and right < left:
+            left, relation, right, offset = right, MIRRORED[relation], left, -offset
+        low, high = offset + (relation == ">"), offset - (relation == "<")
+        if relation in (">", ">=", "=="):
+            lows[left, right] = max(lows.get((left, right), low), low)
+        if relation in ("<", "<=", "=="):
+            highs[left, right] = min(highs.get((left, right), high), high)
+    return {pair: max(highs[pair] - lows[pair] + 1, 1) for pair in lows if pair in highs}
+
+
+def _linear(expr: Expr) -> tuple[list[tuple[Index, int]], int] | None:
+    """At most two indices with their signs, and a constant. Such a sum cannot overflow."""
     if expr.dtype != INDEX_DTYPE:
         return None
     match expr:
         case IndexValue(index) if index.extent < _NO_OVERFLOW:
-            return index, 0
+            return [(index, 1)], 0
         case Literal(value) if abs(int(value)) < _NO_OVERFLOW // 256:
-            return None, int(value)
-        case Map(op, (left, right)) if op in (ADD, SUBTRACT):
-            first, second = _shifted_index(left), _shifted_index(right)
-            if first is None or second is None:
-                return None
-            if second[0] is None:
-                return first[0], first[1] + (second[1] if op == ADD else -second[1])
-            if first[0] is None and op == ADD:
-                return second[0], first[1] + second[1]
+            return [], int(value)
+        case Map(op, args) if op in _SIGNS and len(args) <= 2:
+            terms, constant = [], 0
+            for sign, arg in zip(_SIGNS[op], args, strict=True):
+                part = _linear(arg)
+                if part is None:
+                    return None
+                terms += [(index, sign * own) for index, own in part[0]]
+                constant += sign * part[1]
+            return (terms, constant) if len(terms) <= 2 and abs(constant) < _NO_OVERFLOW else None
     return None

@@ -33,6 +33,7 @@ from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import (
     ADD,
     AND,
+    BOOL,
     EQUAL,
     INVERT,
     ISNAN,
@@ -44,7 +45,7 @@ from galley_mlir.ir.operators import (
 )
 from galley_mlir.physical.lift_identity import lift_identity
 
-__all__ = ["complete", "count_fills", "lift_identity", "repeated"]
+__all__ = ["complete", "count_fills", "differs", "lift_identity", "repeated"]
 
 _MOST_COUNTED = 2**52
 """No kernel visits this many entries, and float64 holds every count up to it."""
@@ -106,7 +107,13 @@ def _unless_fill(value: Expr, fill: Expr, neutral: Expr) -> Expr:
 
 
 _DIFFERS = derived_operator("differs", 2, _one_unless_fill, key="differs()")
+_IS_NOT = derived_operator("is_not", 2, _differs, key="is_not()")
 _UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill()")
+
+
+def differs(expr: Expr, value: Scalar) -> Expr:
+    """A boolean, for which NaN equals NaN."""
+    return Map(_IS_NOT, (expr, Literal(value)), BOOL)
 
 
 def _needs_squaring(op: Operator, fill: Scalar) -> bool:

@@ -10,13 +10,14 @@ from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.algebra import identity, same_value
 from galley_mlir.ir.bounds import Bounds
-from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices, rewrite
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.traits import FULL, Traits
 from galley_mlir.physical.comparisons import index_comparison
 from galley_mlir.physical.count_fills import count_fills, lift_identity
+from galley_mlir.physical.mark_exceptions import mark_exceptions, substitute
 from galley_mlir.physical.specialize import Known, Nest, Simplifier, build_nest
 
 MOST_MERGE_CASES = 15
@@ -46,7 +47,9 @@ def prepare(
     tuned: bool,
 ) -> Prepared:
     """`fills` has each operand's fill, or a scalar's value."""
-    numbers = itertools.count(1)
+    # A query that was rewritten before reads the names that it got then, the newest among them.
+    taken = (name.removeprefix(f"{query.name}$") for name in traits)
+    numbers = itertools.count(1 + max((int(x) for x in taken if x.isdecimal()), default=0))
 
     def fresh_name() -> str:
         return f"{query.name}${next(numbers)}"
@@ -67,13 +70,15 @@ def prepare(
     if isinstance(body, Literal):
         return Folded(query.name, query.indices, fill if neutral is None else neutral, query.expr)
 
+    if marked := mark_exceptions(query, simplifier, traits, fresh_name):
+        return Rewritten(marked)
     is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
     part = next(_equalities(body, simplifier, required=True), None) if tuned else None
     part = part or _costly_merge(body, simplifier, is_sparse)[1]
     if part is not None:
         stored = LogicalQuery(fresh_name(), ordered_indices(part), None, (), part)
         alias = Access(stored.name, stored.indices, part.dtype)
-        return Rewritten((stored, replace(query, body=_substitute(body, part, alias))))
+        return Rewritten((stored, replace(query, body=substitute(body, part, alias))))
     result_fill = next(x for x in (neutral, fill, query.dtype.type(0)) if x is not None)
     return Specialized(*build_nest(query, simplifier, result_fill))
 
@@ -90,10 +95,6 @@ def _known(
         is_dense = own.shape and (own.size_class == FULL or (spans_query and not own.hollow))
         known[name] = Known(None if is_dense else fills[name], own.hollow)
     return known
-
-
-def _substitute(body: Expr, part: Expr, alias: Access) -> Expr:
-    return rewrite(body, lambda node: alias if node == part else node)
 
 
 def _equalities(expr: Expr, simplifier: Simplifier, *, required: bool) -> Iterator[Expr]:

@@ -27,8 +27,9 @@ from galley_mlir.ir.kernel import (
 )
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.operators import AND
 from galley_mlir.ir.support import NO_SUPPORT, Support, map_support
-from galley_mlir.physical.comparisons import index_comparison
+from galley_mlir.physical.comparisons import Comparison, bands, index_comparison, split_distance
 
 
 class Known(NamedTuple):
@@ -71,6 +72,8 @@ class Nest:
     fill: int
     """The constant that holds the result's fill."""
     constraints: tuple[Constraint, ...]
+    bands: tuple[tuple[int, int, int], ...] = ()
+    """Two indices, the second maybe -1, and roughly how many values the one leaves the other."""
 
 
 class Simplifier:
@@ -113,6 +116,9 @@ class Simplifier:
         fills = [self.fill(arg) for arg in node.args]
         if not node.free:
             return Literal(fold(node.op, fills, node.dtype)), any(hollow for _, hollow in args)
+        if sides := split_distance(node):
+            both = [self._apply(side, [(arg, False) for arg in side.args]) for side in sides]
+            return self._apply(Map(AND, sides, node.dtype), both)
         if index_comparison(node):
             support = Support(np.False_, (), False)
         else:
@@ -124,7 +130,7 @@ class Simplifier:
 
 
 def absorbs_nan(op: Operator, position: int, value: Scalar) -> bool:
-    """Whether the value is a floating-point zero that the operator's algebra lets annihilate all."""
+    """Whether the value is a floating-point zero that the operator lets annihilate anything."""
     is_zero = value.dtype.kind in "fc" and value == 0
     return bool(is_zero) and annihilates(op, position, value, lambda: UNBOUNDED)
 
@@ -143,7 +149,13 @@ def build_nest(
     assert result_fill is not None
     dtypes = tuple(value.dtype for value in builder.constants)
     rank = len(query.indices)
-    nest = Nest(builder.indices, rank, query.op, body, uses, dtypes, result_fill, constraints)
+    indices = builder.indices
+    compared = bands(found for node, found in builder.comparisons.items() if node in required)
+    widths = tuple(
+        (indices.index(left), indices.index(right) if right else -1, 1 << (width - 1).bit_length())
+        for (left, right), width in compared.items()
+    )
+    nest = Nest(indices, rank, query.op, body, uses, dtypes, result_fill, constraints, widths)
     return nest, tuple(builder.constants)
 
 
@@ -153,6 +165,7 @@ class _NestBuilder:
         self.indices = query.indices + query.reduced
         self.constants: list[Scalar] = []
         self.constraints: dict[Node, Constraint] = {}
+        self.comparisons: dict[Node, Comparison] = {}
         self.uses: list[Use] = []
         self._reads: dict[Access, Read] = {}
         self._accesses: list[Access] = []
@@ -189,6 +202,7 @@ class _NestBuilder:
             first = next(k for k, arg in enumerate(args) if not isinstance(arg, Constant))
             return replace(node, drivers=(first,), annihilating=False)
         if comparison := index_comparison(expr):
+            self.comparisons[node] = comparison
             left, relation, right, offset = comparison
             offsets = (self.constant(INDEX_DTYPE.type(x)) for x in (offset, -offset))
             right_number = -1 if right is None else self.indices.index(right)
