@@ -16,6 +16,13 @@ for _name, (_function, _laws) in USER_OPERATORS.items():
     gm.define_operator(_name, _function, associative=True, commutative=True, **_laws)
 
 
+def run(text, tensors, options):
+    """`gm.run`, with one more option: "strain" is a seed for `strained`."""
+    options = dict(options)
+    with strained(options.pop("strain")) if "strain" in options else nullcontext({}) as more:
+        return gm.run(text, tensors, **options | more)
+
+
 @dataclass(frozen=True, eq=False)
 class Input:
     """`form` is "python", "numpy", "fortran", "strided", a SciPy format, or (levels, order)."""
@@ -67,7 +74,6 @@ class Case:
     inputs: dict
     outputs: tuple
     options: dict = field(default_factory=dict)
-    """As for `gm.run`, but for "strain", which is a seed for `strained`."""
 
     def with_options(self, **options):
         return replace(self, options=self.options | options)
@@ -85,7 +91,7 @@ class Case:
         expected = self.expected()
         try:
             arguments = {name: x.argument() for name, x in self.inputs.items()}
-            results = self._run(arguments)
+            results = run(self.text, arguments, self.options | {"outputs": list(self.outputs)})
             if expected is None:
                 return "accepted what NumPy refuses"
             for name, value in expected.items():
@@ -105,11 +111,6 @@ class Case:
             if not np.array_equal(np.asarray(after), x.values, equal_nan=True):
                 return f"changed an input\n{name}"
         return None
-
-    def _run(self, arguments):
-        options = dict(self.options)
-        with strained(options.pop("strain")) if "strain" in options else nullcontext({}) as more:
-            return gm.run(self.text, arguments, outputs=list(self.outputs), **options | more)
 
     def _storage_fault(self, name, result):
         asked = self.options.get("format", {}).get(name)

@@ -67,7 +67,7 @@ def cases(language=None):
 
 def random_case(random, language=None):
     """Most cases have an answer that is mostly decided; a few are ones that NumPy refuses."""
-    nested, may_refuse = random.random() < 0.52, random.random() < 0.1
+    nested, may_refuse = random.random() < 0.54, random.random() < 0.1
     while True:
         try:
             case = _Generator(random, language or Language(), may_refuse).case(nested)
@@ -243,12 +243,21 @@ class _Generator:
             return _Text(random.choice(real))
         if roll < 0.13 and scope:
             return _Text(random.choice(scope))
-        if roll < 0.19 and len(scope) > 1:
-            first, second = random.sample(scope, 2)
-            shift = random.choice(("", "", "", " + 1", " - 1"))
-            return _Text(f"({first} {random.choice('< <= > >= == !='.split())} {second}{shift})")
+        if roll < 0.21 and len(scope) > 1:
+            return _Text(self._comparison(scope))
         rank = min(random.choice((0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 3, 3)), len(scope))
         return self._access(random.sample(scope, rank))
+
+    def _comparison(self, scope):
+        random = self.random
+        i, j = random.sample(scope, 2)
+        forms = (f"{i} ? {j}",) * 4 + (f"{i} ? {j} + 1", f"{i} - 1 ? {j}", f"{i} - {j} ? 1")
+        forms += (f"abs({i} - {j}) ? 1", f"2 ? abs({j} - {i})", f"2 ? {i}", f"1 - {i} ? -{j}")
+        symbol = random.choice("< <= > >= == == !=".split())
+        text = f"({random.choice(forms).replace('?', symbol)})"
+        if random.random() < 0.3:
+            return f"({text} {random.choice('&|')} {self._comparison(scope)})"
+        return text
 
     def _access(self, indices):
         """Reads along exactly these indices: maybe a diagonal, a slice or at a fixed position."""

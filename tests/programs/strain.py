@@ -8,9 +8,18 @@ from contextlib import ExitStack, contextmanager
 from random import Random
 from unittest.mock import patch
 
-from galley_mlir.physical import costs, formats, protocols, sizes
+from galley_mlir.frontend import derived
+from galley_mlir.physical import costs, formats, mark_exceptions, protocols, sizes
 from galley_mlir.runtime import sparse_result, traits
 from galley_mlir.stats.chain import ChainEstimator
+
+_LOOKUP_COSTS = (
+    (),
+    ("SEARCH_STEP",),
+    ("LOOP_START", "SCATTER_ENTRY", "SCATTERED_READ"),
+    ("TABLE_START", "BYTEMAP_TABLE_ENTRY", "BYTEMAP_READ"),
+    ("TABLE_START", "HASH_TABLE_ENTRY", "HASH_READ"),
+)
 
 
 class SkewedEstimator(ChainEstimator):
@@ -37,6 +46,8 @@ def strained(seed):
     free = ("TABLE_START", "CONVERSION_START", "VECTOR_CONVERSION_START")
     changes += [(costs, name, 0.0) for name in free if random.random() < 0.7]
     changes += [(costs, "MERGE_STEP", 1e3 * slowdown)] * (random.random() < 0.5)
+    cheap = random.choice(_LOOKUP_COSTS)
+    changes += [(costs, name, 0.0) for name in cheap]
     changes += [
         (formats, "_SMALL", 0),
         (formats, "DENSE_ABOVE", random.choice((0.25, 2, 2))),
@@ -44,6 +55,9 @@ def strained(seed):
         (protocols, "SKEW", random.choice((0, 24))),
         (traits, "_LEAST_FOR_SPECIAL_CODE", random.choice((1, 1, 64))),
         (sparse_result, "_SLACK", 0),
+        (derived, "VISITED_BELOW", 0),
+        (mark_exceptions, "LEAST_SAVING", 0),
+        (mark_exceptions, "LEAST_RATIO", 0),
     ]
     if random.random() < 0.3:
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import re
 import tempfile
+import traceback
 from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
@@ -70,7 +71,10 @@ def _serve(pipe, errors):
             case = pipe.recv()
         except EOFError:
             return
-        pipe.send(_try(case))
+        try:
+            pipe.send(_try(case))
+        except Exception as error:
+            pipe.send((f"{type(error).__name__}\n{traceback.format_exc(-6)}", ()))
 
 
 def _try(case):
