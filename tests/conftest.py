@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from galley_mlir.runtime import compiler
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -36,3 +38,15 @@ def data_dir():
     if not DEFAULT_DATA.is_dir():
         pytest.skip("no data in ../shared/data; set GALLEY_MLIR_DATA to its folder")
     return DEFAULT_DATA
+
+
+@pytest.fixture
+def new_kernels(monkeypatch):
+    """Call it to get a list of the kernels that the process lacks from then on."""
+
+    def watch():
+        forms, build = [], compiler._build_kernel
+        monkeypatch.setattr(compiler, "_build_kernel", lambda x: forms.append(x) or build(x))
+        return forms
+
+    return watch

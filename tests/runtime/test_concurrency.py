@@ -80,7 +80,8 @@ def test_a_call_while_the_interpreter_exits(tmp_path):
     code = """
     import atexit
     A = random_tensor((3000, 3000), 400_000)
-    atexit.register(lambda: report(s=float(gm.run("s = sum[i,j](A[i,j] > 0)", {"A": A}, threads=2))))
+    program = "s = sum[i,j](A[i,j] > 0)"
+    atexit.register(lambda: report(s=float(gm.run(program, {"A": A}, threads=2))))
     report(expected=A.nnz)
     """
     facts = processes.run(code, cache=tmp_path)
