@@ -33,12 +33,16 @@ class PhysicalQuery:
     constants: tuple[Scalar, ...]
     entries: float = 0.0
     """The estimated number of entries in the result."""
+    likely_entries: float = 0.0
+    """The same from mean fiber lengths, where `entries` may be a distant upper bound."""
     cost: float = 0.0
     """The estimated time, in nanoseconds."""
     worst_cost: float = 0.0
     """The time that skewed inputs might take."""
     blas: bool = False
     """Whether this all-dense matrix product goes to BLAS."""
+    unknowns: tuple[tuple[int, str], ...] = ()
+    """In a forecast: the number and the name of each constant that is yet to be computed."""
 
     @property
     def format(self) -> Format:
@@ -72,6 +76,8 @@ class PhysicalQuery:
             case Read(number, dtype):
                 loops = self.form.operands[number].loops
                 return Access(str(number), tuple(self.loops[loop] for loop in loops), dtype)
+            case Constant(number) if number in dict(self.unknowns):
+                return IndexValue(Index(dict(self.unknowns)[number], 1))  # prints as a bare name
             case Constant(number):
                 return Literal(self.constants[number])
             case Coordinate(loop):

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from galley_mlir.backends.context import Context
@@ -24,9 +25,12 @@ from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.summary import Summary
 from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.prepare import Rewritten, prepare
+from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
 from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.storage import Storage
+
+_GUESS, _OTHER_GUESS = 1, 3
+"""Stand-ins for the value of a scalar that is yet to be computed."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +117,8 @@ class _Forecaster:
             for name, x in operands.items()
         }
         goal = goal_for(query.name, query.name in self.outputs, self.context)
-        prepared = prepare(query, traits, fills, self.bounds_of, tuned=goal.tuned)
+        prepare_with = partial(prepare, query, traits, tuned=goal.tuned)
+        prepared = prepare_with(fills, self.bounds_of)
         if isinstance(prepared, Rewritten):
             for part in prepared.queries:
                 self.add(part)
@@ -136,10 +141,17 @@ class _Forecaster:
             return
         summaries: Mapping[str, Summary] = operands
         physical = physical_query(query.name, prepared, traits, summaries, goal)
+        moved = {
+            name: prepare_with(
+                {**fills, name: fills[name].dtype.type(_OTHER_GUESS)}, self.bounds_of
+            )
+            for name in self.guessed.intersection(operands)
+        }
+        physical = replace(physical, unknowns=_unknown_constants(prepared, moved))
         number = physical.form.result.fill
         fill = query.dtype.type(0) if number == ZERO else physical.constants[number]
         if not query.indices:
-            fill = query.dtype.type(1)
+            fill = query.dtype.type(_GUESS)
             self.guessed.add(query.name)
         entries = min(math.ceil(physical.entries), math.prod(query.shape))
         computation = Computation(physical)
@@ -147,3 +159,15 @@ class _Forecaster:
             self.computed[computation] = expect(fill, physical.format, entries)
             self.queries.append(physical)
         self.tensors[query.name] = self.computed[computation]
+
+
+def _unknown_constants(guess: Specialized, moved: Mapping[str, Any]) -> tuple[tuple[int, str], ...]:
+    """A constant that moves with a scalar's stand-in is that scalar, or else is made from it."""
+    found: dict[int, str] = {}
+    for name, other in moved.items():
+        if isinstance(other, Specialized) and other.nest == guess.nest:
+            for number, (old, new) in enumerate(zip(guess.constants, other.constants, strict=True)):
+                if old.tobytes() != new.tobytes():
+                    is_itself = (old, new) == (_GUESS, _OTHER_GUESS) and number not in found
+                    found[number] = name if is_itself else "?"
+    return tuple(sorted(found.items()))
