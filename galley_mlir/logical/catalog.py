@@ -52,13 +52,20 @@ class Catalog(Annotator):
         key = (op, reduced, body)
         result = self._drafted.get(key)
         if result is None:
-            kept = tuple([index for index in ordered_indices(body) if index not in reduced])
+            kept = tuple(body.free.difference(reduced))
+            if len(kept) > 1:
+                kept = tuple([index for index in ordered_indices(body) if index not in reduced])
             query = LogicalQuery(next(self._names), kept, op, reduced, body)
             result = self._drafted[key] = Access(query.name, kept, body.dtype)
             price, annotation = self.price(query)
             self.record(result, annotation)
             self.drafts[query.name] = Draft(query, price)
         return result
+
+    def price_of(self, query: LogicalQuery) -> float:
+        """The cost of any query, which is known already if it is a draft."""
+        draft = self.drafts.get(query.name)
+        return draft.cost if draft and draft.query == query else self.price(query)[0]
 
     def own_cost(self, result: Access) -> float:
         return self.drafts[result.name].cost

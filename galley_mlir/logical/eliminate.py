@@ -13,10 +13,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.terms import combine, filters_by_multiplying, indicator, reads_tensors
+from galley_mlir.logical.terms import (
+    ORDINARY,
+    combine,
+    filters_by_multiplying,
+    indicator,
+    reads_tensors,
+)
 
 _DENSEST_MASK = 0.5
 
@@ -66,6 +73,9 @@ class Eliminator:
         """The step that aggregates `index`, and the product after it."""
         loops = frozenset().union(*[f.free for f in residual.factors if index in f.free])
         outside = frozenset().union(*[f.free for f in residual.factors if not f.free <= loops])
+        is_alone = self._counts_fills(residual.factors, index)
+        if is_alone:
+            outside = outside.union(*[f.free for f in residual.factors if index not in f.free])
         inside = loops - outside
         reduced = tuple([each for each in residual.indices if each in inside])
         kept = loops.difference(reduced)
@@ -77,7 +87,7 @@ class Eliminator:
                 left.append(factor)
             elif not factor.free <= kept:
                 taken.append(factor)
-            elif self._density(factor) > _DENSEST_MASK:
+            elif is_alone or self._density(factor) > _DENSEST_MASK:
                 left.append(factor)
             elif len(kept) > 1 and factor.free <= outside and self._is_filter(factor):
                 # Later steps hold its index too, and should be pruned as well.
@@ -94,6 +104,14 @@ class Eliminator:
         """The product of factors that hold no aggregated index, and the cost of evaluating it."""
         product = combine(self._times, factors)
         return product, self.catalog.cost_of_storing(product)
+
+    def _counts_fills(self, factors: Sequence[Expr], index: Index) -> bool:
+        """Whether a step skips its fills by counting them, which any other factor would prevent."""
+        fills = (self.catalog.annotate(f).fill for f in factors if index in f.free)
+        return all(
+            fill is not None and not annihilates(self._times, 0, fill, lambda: ORDINARY)
+            for fill in fills
+        )
 
     def _is_filter(self, factor: Expr) -> bool:
         return (

@@ -9,10 +9,10 @@ has iterations.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Expr, Index, Map
+from galley_mlir.ir.expr import Access, Expr, Index, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
@@ -24,13 +24,13 @@ _MOST_HOISTED = 8
 
 def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
     loops = frozenset(query.indices + query.reduced)
-    cost = catalog.price(query)[0]
+    cost = catalog.price_of(query)
     for _ in range(_MOST_HOISTED):
         if cost < 2 * QUERY:
             break
         for part, body in _hoistings(query.body, loops, catalog):
             hoisted = replace(query, body=body)
-            remaining = catalog.price(hoisted)[0]
+            remaining = catalog.price_of(hoisted)
             if remaining + catalog.cost_of_storing(part) < CLEAR_GAIN * cost:
                 query, cost = hoisted, remaining
                 break
@@ -51,10 +51,20 @@ def _hoistings(
     if is_product(expr):
         for free in dict.fromkeys(arg.free for arg in expr.args):
             group = [arg for arg in expr.args if arg.free <= free]
-            part = combine(expr.op, group)
-            if free and free < loops and len(group) > 1 and reads_tensors(part):
+            if not free or len(group) < 2 or len(loops - free) < _loops_to_gain(group, catalog):
+                continue
+            if reads_tensors(part := combine(expr.op, group)):
                 rest = [arg for arg in expr.args if not arg.free <= free]
                 yield part, combine(expr.op, [*rest, catalog.draft(None, (), part)])
     for position, arg in enumerate(expr.args):
         for part, stored in _hoistings(arg, loops, catalog):
             yield part, replace_argument(expr, position, stored)
+
+
+def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:
+    """A kernel filters a sparse matrix about as fast as it reads a filtered one, so storing that
+    pays only in a nest that comes back to its rows many times."""
+    is_filtered = any(
+        isinstance(x, Access) and x.indices[1:] and catalog.is_sparse(x) for x in group
+    )
+    return 2 if is_filtered else 1

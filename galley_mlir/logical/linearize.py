@@ -34,7 +34,7 @@ def linearize(
     queries = [finished[name] for name in in_dependency_order(outputs, finish)]
     copies = _copies(queries, catalog)
     queries = [query for query in queries if query not in copies.values()]
-    cost = sum(catalog.price(query)[0] for query in queries)
+    cost = sum(catalog.price_of(query) for query in queries)
     return LogicalPlan(_with_final_names(queries, copies, catalog), tuple(outputs), cost)
 
 

@@ -22,6 +22,7 @@ from galley_mlir.logical.lift import lift_aggregates
 from galley_mlir.logical.mask import push_masks
 from galley_mlir.logical.repeat import repeat
 from galley_mlir.logical.search import search_order
+from galley_mlir.logical.shift import shift_fills
 from galley_mlir.logical.terms import combine, is_product, other_arguments, replace_argument
 
 CLEAR_GAIN = 0.85
@@ -72,7 +73,7 @@ class Planner:
         if isinstance(node.body, Map) and node.body.op == node.op:
             terms = [Aggregate(node.op, node.indices, term) for term in node.body.args]
             return self._cheaper(undistributed, self.plan(combine(node.op, terms), True))
-        forms = list(distribute_once(node, self._laws))
+        forms = [*distribute_once(node, self._laws), *shift_fills(node, self._catalog, self._laws)]
         if not forms or self._effort.distributions <= 0:
             return undistributed
         best = undistributed

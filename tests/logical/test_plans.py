@@ -170,6 +170,27 @@ def test_other_semirings_are_reordered_where_sound(over, times, summary, reorder
     assert len(lines(text, {"A": summary})) == (3 if reordered else 1)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t = sum[i,j](exp(X[i,j]) * u[i])",
+        "t = max[i,j](X[i,j] + u[i])",
+        "y[i] = sum[j](exp(X[i,j]) * few[i])",
+        "y[i] = sum[j](exp(X[i,j]) * v[j])",
+        "y[i] = sum[j]((X[i,j] == 0) * v[j])",
+        "t = sum[i,j](sigmoid(X[i,j]) * u[i] * v[j])",
+    ],
+)
+def test_a_fill_that_is_not_zero_is_never_visited(text):
+    assert plan(text, ALS_TENSORS | {"few": described((N,), N // 10)}).cost < LINEAR
+
+
+def test_a_fill_is_not_shifted_where_expanding_is_forbidden_or_unsound():
+    text = "y[i] = sum[j](exp(X[i,j]) * v[j])"
+    assert lines(text, ALS_TENSORS, distribute=False) == [text]
+    assert lines(text, ALS_TENSORS | {"v": within(VECTOR, 0, np.inf)}) == [text]
+
+
 def test_a_costly_function_of_a_vector_is_stored():
     assert lines("y[i] = sum[j](X[i,j] * exp(u[j]))", ALS_TENSORS)[0] == "$1[j] = exp(u[j])"
 
