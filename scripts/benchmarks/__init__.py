@@ -1,8 +1,9 @@
 """The benchmarks behind `scripts/bench`.
 
-Each module here is a suite: its docstring's first line is the title of its table, and its
-`cases(settings)` yields what it measures. `workloads` has the programs with their data and peers,
-and `harness` times, checks and reports them.
+Each module here is a suite. Its docstring's first line is the title of its table, its
+`cases(settings)` yields what it measures, and its `summary(rows)`, if it has one, adds rows that
+depend on them all. `workloads` has the programs with their data and peers, and `harness` times,
+checks and reports them.
 """
 
 SUITES = (
@@ -15,6 +16,9 @@ SUITES = (
     "calls",
     "memory",
     "scaling",
+    "numpy_style",
     "loading",
     "stock_passes",
+    "plan_quality",
+    "dask_scaling",
 )

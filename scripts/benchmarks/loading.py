@@ -1,11 +1,12 @@
 """Loading 10 million entries.
 
 We go on to a sorted, checked `Tensor`; the peers stop at unsorted coordinates or a data frame.
-`gm.load` has no option for threads, so here each side takes as many as it does by default.
+`gm.load` has no option for threads, so the process is held to one core where the system allows.
 """
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ import numpy as np
 import pyarrow.csv
 import scipy.io
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
 import galley_mlir as gm
 from benchmarks.harness import Case, Row, Settings, check, compare, time_warm
@@ -49,12 +51,15 @@ def _measure(name: str, file: _File, settings: Settings) -> Iterator[Row]:
     path = generated_path(f"entries-{entries}{file.suffix}")
     if not path.exists():
         _write(path, file, entries)
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     path.read_bytes()  # into the page cache, for both sides
     ours = time_warm(partial(gm.load, path), settings)
     peers = {}
     if settings.peers:
         peer, read, as_array = _peer(path, file, ours.value.shape)
-        timing = time_warm(read, settings)
+        with threadpool_limits(1):
+            timing = time_warm(read, settings)
         check(ours.value, as_array(timing.value), peer)
         peers[peer] = replace(timing, value=None)
     yield compare(name, ours, peers, at_most=1.5 if file.suffix == ".mtx" else 2)
@@ -62,6 +67,7 @@ def _measure(name: str, file: _File, settings: Settings) -> Iterator[Row]:
 
 def _peer(path: Path, file: _File, shape: Any) -> tuple[str, Callable[[], Any], Callable[..., Any]]:
     if file.suffix == ".mtx":
+        scipy.io.mminfo(path)  # loads the reader, so that its threads can be limited
         return "scipy.io.mmread", partial(scipy.io.mmread, path, spmatrix=False), sp.csr_array
     import pandas
 

@@ -24,7 +24,7 @@ from benchmarks.harness import Row, Settings
 from benchmarks.harness.cases import chosen_cases
 from benchmarks.harness.chart import draw
 from benchmarks.harness.isolation import describe_exit
-from benchmarks.harness.results import Results, describe_machine
+from benchmarks.harness.results import Results, describe_machine, read_rows
 from benchmarks.harness.tables import as_markdown, tally, title_of
 
 _SCRIPTS = Path(__file__).parents[2]
@@ -105,7 +105,7 @@ def _run_suite(suite: str, settings: Settings) -> list[Row]:
         command = [sys.executable, "-m", "benchmarks.harness.worker"]
         command += [suite, json.dumps(asdict(settings)), output.name]
         code = subprocess.run(command, env=environment).returncode
-        rows = [Row.from_json(json.loads(line)) for line in output]
+        rows = read_rows(Path(output.name))
     if code:
         rows.append(Row(f"The rest of {suite}", error=describe_exit(code), case=suite))
     print(f"({suite} took {time.perf_counter() - start:.0f} s)\n", flush=True)

@@ -44,6 +44,11 @@ class Results:
             self.suites[suite] = merged
 
 
+def read_rows(path: Path) -> list[Row]:
+    """From a file with a row on each line."""
+    return [Row.from_json(json.loads(line)) for line in path.read_text().splitlines()]
+
+
 def describe_machine() -> str:
     info = Path("/proc/cpuinfo")
     models = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []

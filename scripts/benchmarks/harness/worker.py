@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import json
 import sys
 from dataclasses import asdict, replace
@@ -14,12 +15,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Case, Row, Settings
 from benchmarks.harness.cases import chosen_cases
 from benchmarks.harness.isolation import ChildFailedError, isolated
+from benchmarks.harness.results import read_rows
 from benchmarks.harness.tables import as_line
 
 
 def run_suite(suite: str, settings: Settings, output: Path) -> None:
-    def record(case: Case, row: Row) -> None:
-        row = replace(row, case=case.name, quick=settings.quick)
+    def record(case: str, row: Row) -> None:
+        row = replace(row, case=case, quick=settings.quick)
         print(as_line(row), flush=True)
         with output.open("a") as file:
             file.write(json.dumps(asdict(row), default=lambda number: number.item()) + "\n")
@@ -27,13 +29,17 @@ def run_suite(suite: str, settings: Settings, output: Path) -> None:
     def measure(case: Case) -> None:
         with threadpool_limits(1):
             for row in case.measure():
-                record(case, row)
+                record(case.name, row)
 
     for case in chosen_cases(suite, settings):
         try:
             isolated(partial(measure, case), case.timeout)
         except ChildFailedError as error:
-            record(case, Row(case.name, error=str(error)))
+            record(case.name, Row(case.name, error=str(error)))
+    summary = getattr(importlib.import_module(f"benchmarks.{suite}"), "summary", None)
+    if summary and not settings.only:
+        for row in summary(read_rows(output)):
+            record("summary", row)
 
 
 if __name__ == "__main__":
