@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,18 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.arrays.computing import compute, evaluate
+from galley_mlir.arrays.computing import TRACING, compute, evaluate
 from galley_mlir.arrays.namespace import make_namespace, require_version
+from galley_mlir.arrays.tracing import Traced
 from galley_mlir.driver import parse_options
 from galley_mlir.frontend.lazy import LazyArray, functions
 from galley_mlir.frontend.lazy.graph import Input, Rearranged, View, node_of
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.ir.formats import Format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.tensor import Tensor, tensor
 
 _COMPARING = (np.allclose, np.array_equal, np.array_equiv)
+_REDUCING = (np.sum, np.max, np.min, np.mean, np.any, np.all, np.count_nonzero, np.linalg.norm)
+_PLAIN = (Tensor, np.ndarray, bool, int, float)
+_FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 
 
@@ -35,6 +43,9 @@ class Dispatcher:
         operands = _leaves([*args, *kwargs.values()])
         if any(isinstance(operand, LazyArray) for operand in operands):
             return _call_lazily(function, args, kwargs)
+        if _is_routine(function, args, kwargs):
+            with contextlib.suppress(UnsupportedError):
+                return _traced(function).call(tuple(args), dict(kwargs))
         return _call_eagerly(function, args, kwargs, operands)
 
     def operate(self, ufunc: np.ufunc, operands: Sequence[Any]) -> Any:
@@ -93,6 +104,27 @@ def _call_lazily(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) 
     return _mapped(functions.call(function, views, options), View, LazyArray)
 
 
+def _is_routine(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+    """Whether the call's program depends on no array's values, so that its trace can be kept."""
+    if TRACING.get():
+        return False
+    if function in _REDUCING:
+        settings = _leaves([*args[1:], *kwargs.values()])
+        return bool(args) and type(args[0]) is Tensor and all(type(x) in _FLAGS for x in settings)
+    return (
+        type(function) is np.ufunc
+        and not kwargs
+        and not (function is np.power and type(args[-1]) is float)  # it may become a literal
+        and all(type(x) in _PLAIN for x in args)
+        and any(type(x) is Tensor and x.ndim for x in args)
+    )
+
+
+@functools.cache
+def _traced(function: Any) -> Traced:
+    return Traced(lambda *args, **kwargs: _call_lazily(function, args, kwargs), {})
+
+
 def _call_eagerly(
     function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], operands: list[Any]
 ) -> Any:
@@ -144,10 +176,21 @@ def _fold(ufunc: np.ufunc, scalars: Sequence[Any], typed: View) -> Tensor:
 
 
 def _evaluated(view: View) -> Tensor:
-    """Re-indexing tensors, as in `t[0]`, needs neither a plan nor a copy."""
+    """Re-indexing tensors, as in `t[0]` or `t.T`, needs neither a plan nor a copy."""
+    if isinstance(view.node, Input) and isinstance(view.node.value, Tensor):
+        storage = as_storage(view.node.value)
+        is_permuted = None not in view.axes and view.axes != tuple(range(view.ndim))
+        if is_permuted and type(storage) is Storage:
+            return Tensor._wrap(_transposed(storage, view))
     match node_of(view):
         case Input(value=Tensor() as whole):
             return whole
         case Rearranged(action=action, operands=(Input(value=Tensor() as source),)):
             return Tensor._wrap(rearrange(action, [as_storage(source)]))
     return evaluate([view], parse_options())[0]
+
+
+def _transposed(storage: Storage, view: View) -> Storage:
+    """The same buffers, whose levels now hold other dimensions."""
+    format = Format(storage.format.levels, tuple(map(view.axes.index, storage.format.order)))
+    return Storage(view.shape, format, storage.levels, storage.values, storage.fill, storage.hollow)

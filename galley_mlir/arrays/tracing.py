@@ -66,7 +66,7 @@ class _Trace(NamedTuple):
         return replaced(self.returned, lambda x: results[x.position] if type(x) is _Slot else x)
 
 
-class _Traced:
+class Traced:
     """A function with its traces."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
@@ -188,7 +188,7 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         return functools.partial(jit, **options)
     if not callable(function):
         raise ProgramError(f"jit takes a function, not {type(function).__name__}")
-    call = _Traced(function, options).call
+    call = Traced(function, options).call
 
     @functools.wraps(function)
     def jitted(*args: Any, **kwargs: Any) -> Any:
@@ -219,7 +219,7 @@ def _as_array(operand: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=_KEPT_TRACES)
-def _traced_einsum(subscripts: Any, settings: tuple[tuple[str, Any], ...]) -> _Traced:
+def _traced_einsum(subscripts: Any, settings: tuple[tuple[str, Any], ...]) -> Traced:
     options = dict(settings)
     own = {name: options.pop(name) for name in ("dtype", "casting") if name in options}
-    return _Traced(lambda *xs: LazyArray(contract_subscripts(subscripts, *xs, **own)), options)
+    return Traced(lambda *xs: LazyArray(contract_subscripts(subscripts, *xs, **own)), options)

@@ -9,13 +9,26 @@ from __future__ import annotations
 import operator
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
 
 _SCIPY_OPERATORS = frozenset(
     f"__{name}__" for name in ("mul", "matmul", "truediv", "eq", "ne", "lt", "le", "gt", "ge")
 )
+_ELSEWHERE = {
+    **dict.fromkeys(("toarray", "todense", "A", "A1", "tolist"), "{computed}.to_numpy()"),
+    **dict.fromkeys(("tocsr", "tocsc", "tocoo", "indices", "indptr"), "{computed}.to_scipy()"),
+    **dict.fromkeys(("data", "coords", "nonzero"), "{computed}.to_coords()"),
+    **{name: f"{{computed}}.{name}()" for name in ("to_numpy", "to_scipy", "to_coords")},
+    **dict.fromkeys(("nnz", "getnnz", "count_nonzero"), "np.count_nonzero(x)"),
+    "multiply": "x * y",
+    "power": "x ** n",
+    "maximum": "np.maximum(x, y)",
+    "minimum": "np.minimum(x, y)",
+    "compute": "gm.compute(x)",
+}
+"""What to write for an attribute that SciPy's, pydata/sparse's or Dask's arrays have."""
 
 
 class Engine(Protocol):
@@ -92,7 +105,7 @@ class ArrayMethods:
     astype = _method(np.astype)
     clip = _method(np.clip)
     round = _method(np.round)
-    conj = _method(np.conjugate)
+    conj = conjugate = _method(np.conjugate)
     dot = _method(np.dot)
     trace = _method(np.trace)
     diagonal = _method(np.diagonal)
@@ -122,6 +135,16 @@ class ArrayMethods:
     def to_device(self, device: Any, /, *, stream: None = None) -> Any:
         """The array itself, for the device "cpu"."""
         return self._engine.call(np.asarray, (self,), {"device": device})
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            kind = type(self).__name__
+            message = f"{kind!r} object has no attribute {name!r}"
+            if name in _ELSEWHERE:
+                computed = "x" if kind == "Tensor" else "gm.compute(x)"
+                message += f"; use {_ELSEWHERE[name].format(computed=computed)}"
+            raise AttributeError(message, name=name, obj=self)
 
     def __getitem__(self, key: Any) -> Any:
         return self._engine.call(operator.getitem, (self, key), {})

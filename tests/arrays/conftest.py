@@ -1,7 +1,12 @@
 import pytest
 
-from galley_mlir.arrays import computing, tracing
+from galley_mlir.arrays import computing, dispatch, tracing
 from tests.arrays.interpreter import Interpreter
+
+
+def forget_traces():
+    tracing._traced_einsum.cache_clear()
+    dispatch._traced.cache_clear()
 
 
 @pytest.fixture(scope="module")
@@ -10,6 +15,6 @@ def interpreted():
     with pytest.MonkeyPatch.context() as patch:
         for module in (computing, tracing):
             patch.setattr(module, "executable_for", Interpreter)
-        tracing._traced_einsum.cache_clear()
+        forget_traces()
         yield
-    tracing._traced_einsum.cache_clear()
+    forget_traces()

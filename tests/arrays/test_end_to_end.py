@@ -109,3 +109,42 @@ def test_a_linear_operator_with_an_adjoint():
     np.testing.assert_allclose(found, np.linalg.lstsq(A.toarray(), b)[0], rtol=1e-6)
     with pytest.raises(gm.ProgramError, match="vector="):
         gm.linear_operator(program, tensors)
+
+
+@pytest.mark.parametrize("function", [np.argmax, np.argmin])
+def test_positions_of_extremes_in_a_huge_matrix_visit_its_entries_only(function):
+    X = sparse((10**5, 10**6), 1e-6)
+    X.data -= 0.5
+    theirs = getattr(X, function.__name__)
+    by_row, overall = gm.compute(function(gm.lazy(X), axis=1), function(gm.lazy(X)))
+    np.testing.assert_array_equal(by_row.to_numpy(), theirs(axis=1))
+    assert overall.item() == theirs()
+
+
+def test_the_masked_forms_of_division_stay_sparse_despite_empty_rows():
+    X = sparse((10**5, 10**5), 1e-5)
+    A = gm.lazy(X)
+    result = gm.compute(np.where(A != 0, A / A.sum(axis=1, keepdims=True), 0), memory_limit="50MB")
+    assert_matches(result.sum(axis=1), (np.diff(X.indptr) > 0).astype(float))
+
+
+def test_eager_arithmetic_follows_each_calls_operands():
+    X = sparse((6, 9), 0.3).astype(np.float32)
+    tensor, dense = gm.tensor(X), X.toarray()
+    for other in 2.5, 0.0, 3, True, np.arange(9), np.arange(9) + 1:
+        assert_matches(tensor * other, dense * other)
+    for axis in 0, 1, None:
+        assert_matches(tensor.sum(axis=axis), dense.sum(axis=axis))
+    assert_matches(tensor.T @ tensor, dense.T @ dense)
+    assert np.shares_memory(tensor.T.to_scipy(False, format="csc").data, tensor._storage.values)
+
+
+def test_extremes_that_ignore_nan():
+    x = np.array([[np.nan, -1, -2], [np.nan] * 3, [0, np.nan, 3]])
+    assert_matches(gm.compute(np.nanmax(gm.lazy(x), axis=1)), [-1, np.nan, 3])
+    assert_matches(gm.compute(np.nanmin(gm.lazy(x))), -2.0)
+
+
+def test_scipys_methods_name_their_counterparts():
+    with pytest.raises(AttributeError, match=r"gm.compute\(x\).to_numpy\(\)"):
+        gm.lazy(np.eye(2)).toarray()

@@ -134,7 +134,8 @@ def define(
     """A view with a dimension for each of `indices`, of what `build` makes of the operands.
 
     The operands are aligned with the last indices, as in broadcasting. `build` gets an access to
-    each. A dimension whose index it binds comes back with extent 1, as with `keepdims`.
+    each, and may append further operands. A dimension whose index it binds comes back with
+    extent 1, as with `keepdims`.
     """
     expr = build(*(_access(k, operand, indices) for k, operand in enumerate(operands)))
     used = tuple(index for index in indices if index in expr.free)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.derived import arg_extreme
 from galley_mlir.frontend.lazy import elementwise as each
-from galley_mlir.frontend.lazy.graph import View, define, loop_indices, stored
+from galley_mlir.frontend.lazy.graph import View, define, loop_indices, rearranged, stored
 from galley_mlir.frontend.lazy.operands import (
     as_axes,
     as_axis,
@@ -19,10 +20,12 @@ from galley_mlir.frontend.lazy.operands import (
     scalar_view,
 )
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.frontend.statements import Along, Pick
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import Expr
+from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.rearrangements import Select, Stride
 
 _UNSET: Any = object()
 
@@ -165,6 +168,22 @@ def nanmean(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
     return each.divide(nansum(view, axis, keepdims=keepdims), count)
 
 
+def _nan_extreme(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    view = as_view(x)
+    if view.dtype.kind == "c":
+        raise UnsupportedError(f"nan{op.aggregate_name} of complex values; take np.abs or np.real")
+    if view.dtype.kind != "f":
+        return reduce(op, view, axis, keepdims=keepdims)
+    missing = each.isnan(view)
+    numbers = each.where(missing, -math.inf if op == ops.MAXIMUM else math.inf, view)
+    extreme = reduce(op, numbers, axis, keepdims=keepdims)
+    return each.where(all(missing, axis, keepdims=keepdims), math.nan, extreme)
+
+
+nanmax = partial(_nan_extreme, ops.MAXIMUM)
+nanmin = partial(_nan_extreme, ops.MINIMUM)
+
+
 def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
     """The first position of the extreme, or of a NaN. With no axis, in the flattened array."""
     view = as_view(x)
@@ -177,11 +196,24 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
     indices = loop_indices(view.shape, axes)
     bound = [indices[d] for d in axes if view.shape[d] != 1]
 
-    def first(values: Expr, extreme: Expr) -> Expr:
-        return arg_extreme(op, bound, values, lambda _: extreme)
+    operands = [view, reduce(op, view, axes, keepdims=True)]
 
-    extremes = reduce(op, view, axes, keepdims=True)
-    return _kept(define(indices, [view, extremes], first), axes, keepdims)
+    def read(values: Expr, picks: Mapping[Index, Pick]) -> Expr:
+        assert isinstance(values, Access)
+        kept: list[Index] = []
+        own: list[int | Stride] = []
+        for index in values.indices:
+            pick = picks.get(index, Along(index, 0))
+            own.append(pick if isinstance(pick, int) else Stride(len(kept), pick.start))
+            kept += [] if isinstance(pick, int) else [pick.along]
+        part = rearranged(Select(tuple(own), tuple(index.extent for index in kept)), [view.node])
+        operands.append(View(part, tuple(range(len(kept))), part.shape))
+        return Access(str(len(operands) - 1), tuple(kept), view.dtype)
+
+    def first(values: Expr, extreme: Expr) -> Expr:
+        return arg_extreme(op, bound, values, lambda _: extreme, read)
+
+    return _kept(define(indices, operands, first), axes, keepdims)
 
 
 argmax = partial(position_of, ops.MAXIMUM)
