@@ -137,7 +137,9 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         index_widths=[operand.index_width for operand in form.operands],
         constants=len(form.constants),
         extents=extents,
-        result=description.Result(result.loops, result.levels, result.index_width, result.fill),
+        result=description.Result(
+            result.loops, result.levels, result.index_width, result.fill, result.single_trips
+        ),
         sums=accumulates_natively(form),
     )
     optional = {

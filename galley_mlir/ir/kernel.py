@@ -6,13 +6,13 @@ operands and constants in order of first use.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.expr import INDEX_DTYPE
-from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.operator import DType, Operator
 
 ZERO = -1
@@ -127,6 +127,28 @@ class OperandForm:
         return all(level == DENSE for level in self.levels)
 
 
+def single_trip_loops(operands: Sequence[OperandForm]) -> list[int]:
+    """The loops that follow a singleton level which the whole expression requires."""
+    return sorted(
+        {
+            loop
+            for x in operands
+            for loop, kind, protocol in zip(x.loops, x.levels, x.protocols, strict=True)
+            if x.required and (kind, protocol) == (SINGLETON, ITERATE)
+        }
+    )
+
+
+def ordered_levels(loops: Sequence[int], single_trips: Sequence[int]) -> int:
+    """How many of a result's levels follow the outermost loops, and so are written in order."""
+    strays = (
+        level
+        for level, loop in enumerate(loops)
+        if loop != level + sum(x < loop for x in single_trips)
+    )
+    return next(strays, len(loops))
+
+
 @dataclass(frozen=True)
 class ResultForm:
     dtype: DType
@@ -134,6 +156,8 @@ class ResultForm:
     levels: tuple[str, ...]
     index_width: int = 32
     fill: int = ZERO
+    single_trips: tuple[int, ...] = ()
+    """Reductions around the result's loops that run at most once, and so disturb no order."""
 
     @cached_property
     def is_dense(self) -> bool:
@@ -141,9 +165,12 @@ class ResultForm:
 
     @cached_property
     def ordered(self) -> int:
-        """How many levels follow the outermost loops, and so are written in order."""
-        strays = (level for level, loop in enumerate(self.loops) if level != loop)
-        return next(strays, len(self.loops))
+        return ordered_levels(self.loops, self.single_trips)
+
+    @cached_property
+    def listed(self) -> int:
+        """How many levels there are down to the last sparse one. The rest form dense blocks."""
+        return max((k + 1 for k, kind in enumerate(self.levels) if kind != DENSE), default=0)
 
     @cached_property
     def rows(self) -> int:

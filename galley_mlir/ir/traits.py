@@ -38,6 +38,8 @@ class Traits:
     singletons: tuple[int, ...] = ()
     """The levels in which every parent has exactly one child."""
     skew: tuple[int, ...] = ()
+    finite: bool = False
+    """Whether it is known to hold no NaN or infinity, so that a zero times it needs no test."""
 
 
 def size_class(entries: int) -> int:

@@ -4,9 +4,13 @@ import math
 
 LOOP_START = 2.0
 ITERATION = 0.7
+SINGLE_TRIP = 0.3
+VECTOR_SUM = 2.0
 VECTOR_ITERATION = 0.12
 STRIDED_READ = 1.0
 CACHED_ENTRIES = 2**17
+STREAMED_MISS = 0.5
+RANDOM_MISS = 3.0
 LOOKUP = 1.0
 MERGE_STEP = 3.0
 
@@ -20,7 +24,9 @@ DENSE_ENTRY = 0.3
 APPEND = 2.0
 DENSE_UPDATE = 0.4
 BYTEMAP_UPDATE = 1.2
+BYTEMAP_ENTRY = 4.0
 HASH_UPDATE = 30.0
+HASH_ENTRY = 100.0
 
 CONVERSION_START = 15_000.0
 VECTOR_CONVERSION_START = 4_000.0
@@ -30,8 +36,17 @@ TABLE_START = 40_000.0
 BYTEMAP_TABLE_ENTRY = 10.0
 HASH_TABLE_ENTRY = 40.0
 
-REUSE = 0.03
+REUSE = 0.06
 """The share of a conversion that one call bears, when its result stays with a `Tensor`."""
+
+
+def miss(footprint: float, *, contiguous: bool) -> float:
+    """What one access adds when this many entries are gone through again and again."""
+    if footprint <= CACHED_ENTRIES:
+        return 0.0
+    return (STREAMED_MISS if contiguous else RANDOM_MISS) / (
+        1 if footprint > 16 * CACHED_ENTRIES else 4
+    )
 
 
 def search(length: float) -> float:

@@ -7,8 +7,10 @@ the costliest mistake. So densities here come from mean fiber lengths, capped by
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH, Format
+from galley_mlir.ir.kernel import ordered_levels
 from galley_mlir.physical.protocols import Loop
 from galley_mlir.physical.sizes import Sizes, mask_of
 
@@ -20,6 +22,7 @@ _SMALL = 256
 _FEW_ROWS = 16
 """This many times `_SMALL` empty rows cost less than building a level of the others."""
 
+_LARGEST_BLOCK = 2**16
 _CACHED = 2**20
 _OVERLAP = 4.0
 """How many writes an entry may well get, where a reduction encloses the result's loops."""
@@ -31,6 +34,7 @@ def choose_levels(
     loops: list[Loop],
     wanted: Format | None,
     room: float,
+    single_trips: Sequence[int],
     *,
     tuned: bool,
 ) -> tuple[str, ...]:
@@ -38,7 +42,7 @@ def choose_levels(
     depths = [depth for depth, index in enumerate(order) if index < sizes.nest.rank]
     if not depths:
         return ()
-    ordered = sum(level == depth for level, depth in enumerate(depths))
+    ordered = ordered_levels(depths, single_trips)
     extents = [float(sizes.extents[order[depth]]) for depth in depths]
     writes = loops[depths[-1]].visits
     late_size = math.prod(extents[ordered:])
@@ -49,20 +53,30 @@ def choose_levels(
     if _is_dense(sizes, order, loops, depths, wanted, room):
         return (DENSE,) * len(depths)
 
+    listed = len(depths)
+    while (
+        tuned
+        and wanted is None
+        and listed > 1
+        and _is_filled(sizes, order, loops, depths[listed - 1])
+    ):
+        listed -= 1
+    if listed > ordered or math.prod(extents[listed:]) > min(_LARGEST_BLOCK, room / 16):
+        listed = len(depths)
     levels: list[str] = []
-    for level, depth in enumerate(depths):
+    for level, depth in enumerate(depths[:listed]):
         size = math.prod(extents[: level + 1])
         filled = min(
             loops[depth].visits, sizes.prefix(mask_of(order[d] for d in depths[: level + 1]))
         )
-        may_be_dense = level < len(depths) - 1 and all(kind == DENSE for kind in levels)
+        may_be_dense = level < listed - 1 and all(kind == DENSE for kind in levels)
         if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
             levels.append(DENSE)
         elif level < ordered or not tuned:
             levels.append(COMPRESSED)
         else:
             levels.append(BYTEMAP if has_workspace else HASH)
-    return tuple(levels)
+    return (*levels, *[DENSE] * (len(depths) - listed))
 
 
 def _is_dense(
@@ -88,6 +102,8 @@ def _is_dense(
         return True
     outer_mask = mask_of(order[depth] for depth in outer)
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
+    if size <= _CACHED and writes >= _OVERLAP * space:
+        return True
     # A sparse entry costs the same whatever its dtype, and a dense one its bytes.
     least = DENSE_ABOVE * min(sizes.nest.body.dtype.itemsize / 8, 1) ** 1.5
     if sizes.prefix(outer_mask) < least * space:
@@ -98,7 +114,10 @@ def _is_dense(
 
 def _is_filled(sizes: Sizes, order: tuple[int, ...], loops: list[Loop], depth: int) -> bool:
     index = order[depth]
-    is_pruned = any(x.stats is not None and x.mask >> index & 1 for x in sizes.operands)
+    is_pruned = any(
+        x.stats is not None and x.mask >> index & 1 and not x.is_in_block(index)
+        for x in sizes.operands
+    )
     loop = loops[depth]
     if not loop.counts or loop.length < sizes.extents[index]:
         return False

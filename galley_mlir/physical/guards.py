@@ -12,14 +12,15 @@ from dataclasses import replace
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.kernel import TEST, ZERO, Apply, Node, OperandForm, Read, nodes
 from galley_mlir.ir.operators import CAST
+from galley_mlir.ir.traits import Traits
 from galley_mlir.physical.specialize import absorbs_nan
 
 
 def guard_zeros(
-    node: Node, operands: Sequence[OperandForm], hollow: Sequence[bool], *, tuned: bool
+    node: Node, operands: Sequence[OperandForm], traits: Sequence[Traits], *, tuned: bool
 ) -> Node:
     def may_read_unstored(leaf: Node) -> bool:
-        if not isinstance(leaf, Read) or not hollow[leaf.operand]:
+        if not isinstance(leaf, Read) or not traits[leaf.operand].hollow:
             return False
         operand = operands[leaf.operand]
         skips_fills = operand.levels[-1] != DENSE or operand.protocols[-1] == TEST
@@ -27,7 +28,8 @@ def guard_zeros(
 
     def is_finite(arg: Node) -> bool:
         if isinstance(arg, Read):
-            return operands[arg.operand].ones and operands[arg.operand].fill == ZERO
+            operand = operands[arg.operand]
+            return traits[arg.operand].finite or (operand.ones and operand.fill == ZERO)
         return isinstance(arg, Apply) and arg.op == CAST and arg.args[0].dtype.kind in "biu"
 
     def visit(node: Node) -> Node:

@@ -37,7 +37,7 @@ def choose_hints(
     sizes: Sizes, order: tuple[int, ...], schedule: Schedule, *, has_masks: bool
 ) -> tuple[str, ...]:
     """Hints change speed and the order of floating-point sums, and are right for any extents."""
-    if schedule.cost < _LITTLE_WORK:
+    if max(schedule.cost, schedule.loops[-1].visits) < _LITTLE_WORK:
         return (QUICK,)
     innermost = schedule.loops[-1]
     if not innermost.counts:

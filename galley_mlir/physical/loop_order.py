@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from galley_mlir.physical import costs
 from galley_mlir.physical.covers import covers
-from galley_mlir.physical.sizes import Sizes
+from galley_mlir.physical.sizes import Operand, Sizes
 from galley_mlir.physical.upstream import is_native_aggregate
 
 SEARCH_STEPS = 600
@@ -27,24 +27,30 @@ class _Prefix(NamedTuple):
     transposed: int
     """The operands whose stored order the loops have left, as a bit mask."""
     ordered: int
-    """The outermost loops, as long as each is one of the result's indices."""
+    """The outermost loops, as long as each is one of the result's indices or runs once."""
 
 
 def choose_loop_order(
-    sizes: Sizes, wanted_order: tuple[int, ...] | None, *, tuned: bool
+    sizes: Sizes, wanted_order: tuple[int, ...] | None, first: int | None = None, *, tuned: bool
 ) -> tuple[int, ...]:
-    """`wanted_order` is the order of dimensions in which the result will be read, if known."""
+    """`wanted_order` is the order of dimensions in which the result will be read, if known.
+
+    `first` is an index that must be the outermost.
+    """
     count = len(sizes.extents)
     if count == 1:
         return (0,)
-    search = _Search(sizes, wanted_order, tuned)
+    search = _Search(sizes, wanted_order, first, tuned)
     greedy = search.best(beam=1, ceiling=math.inf)
     best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
     return best.order if best else tuple(range(count))
 
 
 class _Search:
-    def __init__(self, sizes: Sizes, wanted_order: tuple[int, ...] | None, tuned: bool) -> None:
+    def __init__(
+        self, sizes: Sizes, wanted_order: tuple[int, ...] | None, first: int | None, tuned: bool
+    ) -> None:
+        self.first = first
         self.sizes = sizes
         self.wanted_order = wanted_order
         self.tuned = tuned
@@ -59,7 +65,9 @@ class _Search:
             table: dict[tuple[int, ...], _Prefix] = {}
             for prefix in frontier:
                 for index in range(self.count):
-                    if prefix.bound >> index & 1:
+                    if prefix.bound >> index & 1 or not (
+                        prefix.order or self.first in (None, index)
+                    ):
                         continue
                     steps += 1
                     longer = self._extend(prefix, index)
@@ -81,11 +89,40 @@ class _Search:
                 if operand.stored_order[level] != index and not operand.is_coordinate_list:
                     transposed |= 1 << number
                     cost += operand.transposition
+            elif operand.mask >> index & 1 and operand.is_dense and not operand.mask & ~bound:
+                cost += self._misses(operand, order, bound)
         is_output = index < sizes.nest.rank
-        ordered = bound if is_output and prefix.ordered == prefix.bound else prefix.ordered
+        keeps_order = is_output or self._runs_once(prefix.bound, index)
+        ordered = bound if keeps_order and prefix.ordered == prefix.bound else prefix.ordered
         if is_output and not sizes.outputs & ~bound:
             cost += self._write_cost(order, bound, ordered)
         return _Prefix(cost, order, bound, transposed, ordered)
+
+    def _runs_once(self, bound: int, index: int) -> bool:
+        return self.tuned and self.sizes.runs_once(bound, index)
+
+    def _is_counted(self, index: int) -> bool:
+        return not self._leaders(index)
+
+    def _leaders(self, index: int) -> list[int]:
+        return [
+            number
+            for number, x in enumerate(self.sizes.operands)
+            if x.mask >> index & 1 and x.can_lead and not x.is_in_block(index)
+        ]
+
+    def _misses(self, operand: Operand, order: tuple[int, ...], bound: int) -> float:
+        """A loop over an index that a dense operand lacks goes through the rest of it each time."""
+        if operand.size <= costs.CACHED_ENTRIES:
+            return 0.0
+        outer = 0
+        for index in order:
+            if not operand.mask >> index & 1 and not self._runs_once(outer, index):
+                break
+            outer |= 1 << index
+        footprint = self.sizes.space(operand.mask & ~outer)
+        each = costs.miss(footprint, contiguous=self._is_counted(order[-1]))
+        return self.sizes.prefix(bound) * each
 
     def _loop_cost(self, bound: int, index: int) -> float:
         if (bound, index) not in self._loops:
@@ -95,9 +132,9 @@ class _Search:
     def _price_loop(self, bound: int, index: int) -> float:
         sizes = self.sizes
         here = [n for n, operand in enumerate(sizes.operands) if operand.mask >> index & 1]
-        fibers = {n: sizes.fiber(n, bound, index) for n in here if sizes.operands[n].can_lead}
+        fibers = {n: sizes.fiber(n, bound, index) for n in self._leaders(index)}
         cover = covers(sizes.nest.body, sizes.extents[index], fibers.get)[0]
-        length = 1.0 if self.tuned and sizes.is_pinned(bound, index) else cover.length
+        length = min(cover.length, sizes.width(bound, index)) if self.tuned else cover.length
         visits = sizes.prefix(bound)
         trips = max(visits * length, sizes.prefix(bound | 1 << index))
         if not self.tuned and len(fibers) > 1:
@@ -107,6 +144,10 @@ class _Search:
         if innermost and not fibers:
             each = costs.VECTOR_ITERATION
         cost = visits * costs.LOOP_START + trips * each
+        if self._runs_once(bound, index):
+            cost = visits * (each - costs.ITERATION + costs.SINGLE_TRIP)
+        elif innermost and not fibers and index >= sizes.nest.rank:
+            cost += visits * costs.VECTOR_SUM
         for operand in (sizes.operands[n] for n in here if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)
@@ -131,10 +172,12 @@ class _Search:
             if not is_native or not (has_workspace or sizes.fits_workspace(size, 0)):
                 return math.inf
         if not has_workspace:
-            return cost + writes * costs.HASH_UPDATE
-        index = order[-1]
-        is_streamed = not any(x.can_lead and x.mask >> index & 1 for x in sizes.operands)
-        if is_dense and is_streamed:
+            return cost + writes * costs.HASH_UPDATE + entries * costs.HASH_ENTRY
+        is_streamed = self._is_counted(order[-1])
+        cost += 2 * writes * costs.miss(sizes.space(late), contiguous=is_streamed)
+        is_block = self.tuned and all(self._is_counted(x) for x in order if late >> x & 1)
+        if is_streamed and (is_dense or is_block):
             return cost + writes * costs.VECTOR_ITERATION / 2
-        each = costs.DENSE_UPDATE if is_dense else costs.BYTEMAP_UPDATE
-        return cost + writes * each * (1 if sizes.space(late) <= 2**18 else 3)
+        if is_dense:
+            return cost + writes * costs.DENSE_UPDATE
+        return cost + writes * costs.BYTEMAP_UPDATE + entries * costs.BYTEMAP_ENTRY

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
 from galley_mlir.ir.kernel import (
     ZERO,
@@ -17,6 +18,7 @@ from galley_mlir.ir.kernel import (
     OperandForm,
     Read,
     ResultForm,
+    single_trip_loops,
 )
 from galley_mlir.ir.physical import PhysicalQuery, Source
 from galley_mlir.ir.summary import Summary
@@ -29,7 +31,7 @@ from galley_mlir.physical.guards import guard_zeros
 from galley_mlir.physical.hints import choose_hints, polling_hints
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
-from galley_mlir.physical.sizes import Sizes, mask_of
+from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.specialize import Nest, map_leaves
 from galley_mlir.physical.verify import verify
 from galley_mlir.stats import Estimator
@@ -48,6 +50,8 @@ class Goal(NamedTuple):
     """The bytes that the call may use."""
     has_masks: bool = False
     """Whether the CPU's vector loads and stores take a mask at no cost."""
+    outermost: Index | None = None
+    """The index along which the caller has cut a batch, if it is to lead."""
 
 
 def plan_query(
@@ -61,23 +65,33 @@ def plan_query(
     sizes = Sizes(nest, traits, summaries, goal.estimator)
     tuned, dtype = goal.tuned, nest.body.dtype
     natural = tuple(range(nest.rank)) if goal.is_output else None
-    order = choose_loop_order(sizes, goal.format.order if goal.format else natural, tuned=tuned)
+    first = nest.indices.index(goal.outermost) if tuned and goal.outermost in nest.indices else None
+    wanted_order = goal.format.order if goal.format else natural
+    order = choose_loop_order(sizes, wanted_order, first, tuned=tuned)
     schedule = choose_protocols(sizes, order, tuned=tuned)
     blas = tuned and is_dense_product(sizes)
     room = goal.memory / dtype.itemsize
-    levels = choose_levels(sizes, order, schedule.loops, goal.format, room, tuned=tuned)
-
     operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
-    hollow = [operand.traits.hollow for operand in sizes.operands]
+    used = [operand.traits for operand in sizes.operands]
     result_loops = tuple(depth for depth, index in enumerate(order) if index < nest.rank)
+    single_trips = tuple(
+        loop
+        for loop in single_trip_loops(operands)
+        if loop not in result_loops and loop < max(result_loops, default=0)
+    )
+    levels = choose_levels(
+        sizes, order, schedule.loops, goal.format, room, single_trips, tuned=tuned
+    )
     result = ResultForm(dtype, result_loops, levels, fill=nest.fill)
+    if not result.is_dense:
+        result = replace(result, single_trips=single_trips)
     if not result.is_dense and max(sizes.extents[: nest.rank]) > INT32_MAX:
         result = replace(result, index_width=64)
     form = KernelForm(
         depth=len(order),
         operands=operands,
         constants=nest.constants,
-        body=guard_zeros(_in_loop_order(nest.body, order), operands, hollow, tuned=tuned),
+        body=guard_zeros(_in_loop_order(nest.body, order), operands, used, tuned=tuned),
         op=nest.op,
         result=result,
         narrowings=_narrowings(nest, order) if tuned else (),
@@ -89,7 +103,7 @@ def plan_query(
     verify(form)
     entries = sizes.result_entries()
     last_write = schedule.loops[result_loops[-1]].visits if result_loops else 1.0
-    writing = last_write * (costs.DENSE_ENTRY if result.is_dense else costs.APPEND)
+    writing = last_write * (costs.DENSE_ENTRY if levels[-1:] in ((), (DENSE,)) else costs.APPEND)
     return PhysicalQuery(
         name,
         nest.indices[: nest.rank],
@@ -101,6 +115,7 @@ def plan_query(
         ),
         constants=(),
         entries=entries,
+        likely_entries=sizes.space(sizes.outputs) if result.is_dense else min(entries, last_write),
         cost=schedule.cost + writing,
         worst_cost=_worst_cost(sizes, schedule, order),
         blas=blas,
@@ -119,7 +134,7 @@ def _operand_form(
 ) -> OperandForm:
     operand, use, layout = sizes.operands[number], sizes.nest.uses[number], schedule.layouts[number]
     traits = operand.traits
-    singletons = traits.singletons if tuned and layout == traits.format else ()
+    singletons = _singletons(operand, layout) if tuned else ()
     levels = tuple(
         kind if kind == DENSE else SINGLETON if level in singletons else COMPRESSED
         for level, kind in enumerate(layout.levels)
@@ -138,6 +153,20 @@ def _operand_form(
         required=use.required and tuned,
         ones=tuned and traits.ones and levels[-1] != DENSE,
     )
+
+
+def _singletons(operand: Operand, layout: Format) -> Sequence[int]:
+    """In another layout, a sparse node has one child wherever the indices above it are a key."""
+    if layout == operand.traits.format:
+        return operand.traits.singletons
+    indices = [operand.indices[dimension] for dimension in layout.order]
+    return [
+        level
+        for level in range(1, len(indices))
+        if (key := operand.key_of(indices[level])) is not None
+        and not key & ~mask_of(indices[:level])
+        and layout.levels[level - 1] != DENSE
+    ]
 
 
 def _narrowings(nest: Nest, order: tuple[int, ...]) -> tuple[Narrowing, ...]:
@@ -164,9 +193,10 @@ def _worst_cost(sizes: Sizes, schedule: Schedule, order: tuple[int, ...]) -> flo
                 degrees, dimension = operand.summary.degrees, operand.indices.index(index)
                 is_last = not operand.mask & ~bound & ~(1 << index)
                 longest = min(longest, (degrees.fanout if is_last else degrees.distinct)[dimension])
+        longest = 1.0 if sizes.runs_once(bound, index) else longest
         total += visits * max(longest, schedule.loops[depth].length)
         visits *= longest
         for operand in sizes.operands:
-            if operand.required and operand.mask == bound | 1 << index:
+            if operand.required and not (bound | 1 << index) & ~operand.mask:
                 visits = min(visits, operand.entries)
     return total

@@ -103,7 +103,7 @@ class _Chooser:
                 elif schedule.layouts[number].is_dense:
                     schedule.layouts[number] = _SPARSE_VECTOR
             schedule.protocols[number][self._level(number, index)] = protocol
-        length = 1.0 if self.tuned and sizes.is_pinned(bound, index) else cover.length
+        length = min(cover.length, sizes.width(bound, index)) if self.tuned else cover.length
         visits = min(self._visits(depth - 1) * length, sizes.prefix(bound | 1 << index))
         schedule.loops.append(Loop(visits, length, cover.counts))
         schedule.cost += cost
@@ -115,12 +115,14 @@ class _Chooser:
     ) -> tuple[float, Cover, dict[int, str]]:
         sizes, starts = self.sizes, self._visits(depth - 1)
         bound, index = mask_of(self.order[:depth]), self.order[depth]
-        trips = starts * (1.0 if sizes.is_pinned(bound, index) else cover.length)
+        trips = starts * min(cover.length, sizes.width(bound, index))
         is_merge = len(cover.operands) + cover.counts > 1
         is_streamed = not cover.operands and depth == len(self.order) - 1
         lane = min(max(x.traits.dtype.itemsize for x in sizes.operands) / 8, 1) if fibers else 1
         each = costs.VECTOR_ITERATION * lane if is_streamed else costs.ITERATION
         cost = starts * costs.LOOP_START + trips * (costs.MERGE_STEP if is_merge else each)
+        if self.tuned and not is_merge and cover.operands and sizes.runs_once(bound, index):
+            cost = starts * costs.SINGLE_TRIP
         if (
             cover.counts
             and not cover.operands

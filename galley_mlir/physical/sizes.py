@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from galley_mlir.ir.formats import SINGLETON
+from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.kernel import Apply, Node, Read
 from galley_mlir.ir.summary import Summary
 from galley_mlir.ir.traits import Traits
@@ -48,6 +48,18 @@ class Operand(NamedTuple):
     def can_lead(self) -> bool:
         """Whether it is stored sparse, or is empty enough to be worth converting."""
         return self.stats is not None and (not self.is_dense or self.entries < 0.1 * self.size)
+
+    def key_of(self, index: int) -> int | None:
+        """The indices that leave this one a single value, as a fact table's row does its keys."""
+        level, singletons = self.stored_order.index(index), self.traits.singletons
+        if level not in singletons or self.is_coordinate_list:
+            return None
+        return mask_of(x for k, x in enumerate(self.stored_order[:level]) if k not in singletons)
+
+    def is_in_block(self, index: int) -> bool:
+        """Whether the index is stored in dense levels below the sparse ones."""
+        below = self.traits.format.levels[self.stored_order.index(index) :]
+        return not self.is_dense and below.count(DENSE) == len(below)
 
     def amortized(self, cost: float) -> float:
         return cost * costs.REUSE if self.traits.persistent else cost
@@ -98,6 +110,12 @@ class Sizes:
             )
         self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
         self.outputs = (1 << nest.rank) - 1
+        self.keys = [
+            (index, key)
+            for operand in self.operands
+            for index in operand.indices
+            if operand.required and (key := operand.key_of(index)) is not None
+        ]
         self._projections: dict[tuple[int, int], tuple[Any, float]] = {}
         self._prefixes = {0: 1.0}
 
@@ -106,6 +124,9 @@ class Sizes:
 
     def space(self, mask: int) -> float:
         return dense_size(self._members(mask))
+
+    def runs_once(self, bound: int, index: int) -> bool:
+        return any(own == index and not key & ~bound for own, key in self.keys)
 
     def fits_workspace(self, size: float, work: float) -> bool:
         """Whether a dense array of this size is in proportion to the inputs and the work."""
@@ -160,21 +181,20 @@ class Sizes:
             ),
         )
 
-    def is_pinned(self, bound: int, index: int) -> bool:
-        """Whether an equality leaves the index one value, once `bound` are fixed."""
-        for left, relation, right, *_ in self.nest.constraints:
-            if relation == "==" and index in (left, right):
-                other = right if index == left else left
-                if other < 0 or bound >> other & 1:
-                    return True
-        return False
+    def width(self, bound: int, index: int) -> float:
+        """How many values the comparisons of indices leave the index, once `bound` are fixed."""
+        width = self.extents[index]
+        for left, right, band in self.nest.bands:
+            other = right if index == left else left
+            if index in (left, right) and (other < 0 or bound >> other & 1):
+                width = min(width, band)
+        return float(width)
 
     def _narrowed_space(self, mask: int) -> float:
-        if not self.nest.constraints:
+        if not self.nest.bands:
             return self.space(mask)
         members = [k for k in range(len(self.extents)) if mask >> k & 1]
-        free = (k for at, k in enumerate(members) if not self.is_pinned(mask_of(members[:at]), k))
-        return float(math.prod(float(self.extents[k]) for k in free))
+        return math.prod(self.width(mask_of(members[:at]), k) for at, k in enumerate(members))
 
     def _restrict(self, node: Node, mask: int) -> Any:
         """The statistics of the node's support over these indices, or None for all of them."""

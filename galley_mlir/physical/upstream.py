@@ -20,6 +20,8 @@ def accumulates_natively(form: KernelForm) -> bool:
 def writes_natively(form: KernelForm) -> bool:
     """Upstream appends in order, and has a workspace for a sum's last level only."""
     result = form.result
+    if result.single_trips or 0 < result.listed < len(result.levels):
+        return False
     late = len(result.loops) - result.ordered
     if late == 0:
         return True

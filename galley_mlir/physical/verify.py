@@ -19,6 +19,7 @@ from galley_mlir.ir.kernel import (
     OperandForm,
     Read,
     nodes,
+    single_trip_loops,
 )
 from galley_mlir.ir.operator import DType
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
@@ -98,7 +99,9 @@ def _result_problems(form: KernelForm) -> Iterator[str]:
         if not (writes_natively(form) or (result.is_dense and accumulates_natively(form))):
             yield "upstream cannot write its result out of order"
     elif not result.is_dense:
-        if result.levels[-1] == DENSE:
-            yield "a sparse result ends in a dense level"
+        if result.levels[-1] == DENSE and result.ordered < result.listed:
+            yield "a result's dense blocks are not written in order"
+        if not set(result.single_trips) <= set(single_trip_loops(form.operands)):
+            yield "a loop that may repeat is taken to run once"
         if COMPRESSED in late or (BYTEMAP in late and HASH in late):
             yield "a level written out of order is neither a bytemap nor a hash"

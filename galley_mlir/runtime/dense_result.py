@@ -15,7 +15,7 @@ from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultF
 from galley_mlir.ir.physical import PhysicalQuery, Source
 from galley_mlir.runtime import slices, workspaces
 from galley_mlir.runtime.frames import address, address_word, operand_words
-from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.launch import TILES, Launch
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
@@ -32,7 +32,7 @@ class DenseLaunch(Launch):
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.fill.itemsize
         self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
-        self.result_word = self.word("result.values")
+        self.result_word = self.word(TILES if TILES in self.slots else "result.values")
         self.reduces_outermost = 0 not in form.result.loops
         if self.reduces_outermost and self.size * self.threads * _COMBINING_COST > query.cost:
             self.threads = 1
@@ -40,7 +40,7 @@ class DenseLaunch(Launch):
         self.is_direct = self.slices == 1 and not self.long
         self.is_small = self.nbytes + self.layout.nbytes <= UNCHECKED_BYTES
         self.allocate = partial(workspaces.filled, value=self.fill)
-        if _writes_everything(form):
+        if _writes_everything(form, len(self.shape) - (TILES in self.slots)):
             self.allocate = partial(np.empty, dtype=self.fill.dtype)
         elif not any(self.fill.tobytes()):
             self.allocate = partial(np.zeros, dtype=self.fill.dtype)
@@ -115,9 +115,11 @@ class DenseLaunch(Launch):
         return DenseLaunch(query, 1, False)
 
 
-def _writes_everything(form: KernelForm) -> bool:
-    """Whether each entry is stored exactly once, so that the buffer need not start as the fill."""
-    rank = len(form.result.loops)
+def _writes_everything(form: KernelForm, rank: int) -> bool:
+    """Whether the first `rank` levels' loops are the outermost, and pass over no coordinate.
+
+    Each entry is then stored exactly once, so that the buffer need not start as the fill.
+    """
     skips = (
         loop < rank and protocol != LOCATE
         for operand in form.operands
@@ -127,4 +129,8 @@ def _writes_everything(form: KernelForm) -> bool:
     tests = any(
         min(x.loops) < rank and x.is_dense and x.protocols[-1] != LOCATE for x in form.operands
     )
-    return form.tuned and 0 < rank == form.result.ordered and not (any(skips) or narrows or tests)
+    return (
+        form.tuned
+        and form.result.loops[:rank] == tuple(range(rank or 1))
+        and not (any(skips) or narrows or tests)
+    )

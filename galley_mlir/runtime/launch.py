@@ -19,6 +19,9 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.levels import with_index_dtype
 from galley_mlir.storage.storage import Storage
 
+TILES = "result.tiles"
+"""The slot of a result whose last level is written whole, wherever the loops reach it."""
+
 _NEVER_CANCELLED = ctypes.c_uint8(0)
 _UNUSED = -1
 """The word of a slot that the kernel does not read: a spare one at the frame's end."""

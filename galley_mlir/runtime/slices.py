@@ -38,7 +38,7 @@ def thread_count(query: PhysicalQuery, threads: int) -> int:
 
 
 def slice_count(query: PhysicalQuery, threads: int) -> int:
-    count = min(max(query.cost, query.worst_cost / 64) / _SLICE_COST, _MOST_SLICES)
+    count = min(query.cost / _SLICE_COST, _MOST_SLICES)
     if threads > 1:
         count = max(
             count, min(threads * _SLICES_PER_THREAD, query.cost / _LEAST_SLICE_COST), threads

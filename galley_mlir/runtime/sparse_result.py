@@ -18,10 +18,10 @@ from galley_mlir.ir.formats import HASH
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime import slices, workspaces
 from galley_mlir.runtime.frames import address
-from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.launch import TILES, Launch
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.storage.assemble import assemble
-from galley_mlir.storage.levels import INT32_MAX, Level, walk_tree
+from galley_mlir.storage.levels import INT32_MAX, Level, build_tree, walk_tree
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -43,13 +43,18 @@ class SparseLaunch(Launch):
         self.row_count = math.prod(self.level_sizes[: result.rows])
         self.rows_per_coordinate = self.row_count // self.extents[0]
         self.dense_levels = tuple(map(Level, self.level_sizes[: result.rows]))
-        columns = range(result.rows, len(result.loops))
-        self.buffer_words = [self.word("result.entries")]
+        columns = range(result.rows, result.listed)
+        self.block_levels = tuple(map(Level, self.level_sizes[result.listed :]))
+        self.block = math.prod(self.level_sizes[result.listed :])
+        self.overwrites = TILES in self.slots and len(self.block_levels) == 1
+        values = next(x for x in (TILES, "result.entries", "result.values") if x in self.slots)
+        self.buffer_words = [self.word(values)]
         self.buffer_words += [self.word(f"result.coordinates{level}") for level in columns]
         self.dtypes = [result.dtype, *[self.index_dtype] * len(columns)]
         self.is_hash = HASH in result.levels
         self.is_final = len(columns) == 1 and not self.is_hash
         self.entry_bytes = sum(dtype.itemsize for dtype in self.dtypes)
+        self.entry_bytes += (self.block - 1) * result.dtype.itemsize
         self.peak_entry_bytes = self.entry_bytes + (0 if self.is_final else _ASSEMBLY_BYTES)
         self.first_word, self.limit_word = self.word("result.first"), self.word("result.limit")
         self.positions_word = self.word("result.positions")
@@ -59,7 +64,9 @@ class SparseLaunch(Launch):
         self.threads = self.threads if result.ordered else 1
         self.slices = slices.slice_count(query, self.threads) if result.ordered else 1
         self.is_direct = self.slices == 1 and not self.long
-        bound = int(min(query.entries + 1, _MOST_RESERVED_BYTES // self.entry_bytes))
+        # Blocks must start as the fill, which unless it is zero touches every page.
+        entries = query.likely_entries if self.block_levels and self.fill else query.entries
+        bound = int(min(entries / self.block + 1, _MOST_RESERVED_BYTES // self.entry_bytes))
         self.last_counts: list[int] = []
         self.capacities = [bound] * (self.slices if self.threads > 1 else 1)
         self.hash_entries = int(
@@ -88,6 +95,14 @@ class SparseLaunch(Launch):
                 capacities = [each * INT32_MAX // total for each in capacities]
                 total = sum(capacities)
             buffers = [np.empty(total, dtype) for dtype in self.dtypes]
+            if self.block_levels:
+                shape, fill = (total + 1, self.block), self.fill
+                buffers[0] = (
+                    np.empty(shape, fill.dtype)
+                    if self.overwrites
+                    else workspaces.filled(shape, fill)
+                )
+                words[self.word("result.spare")] = total
             positions = np.empty(self.row_count + 1, self.index_dtype)
             for word, buffer in zip(self.buffer_words, buffers, strict=True):
                 words[word] = address(buffer)
@@ -122,11 +137,11 @@ class SparseLaunch(Launch):
             self.last_counts = counts
         else:
             self.capacities = counts
-        if count != total:
+        if count != len(buffers[0]):
             if len(counts) > 1:
                 self._close_gaps(buffers, positions, cuts, counts, capacities)
             for buffer in buffers:
-                buffer.resize(count, refcheck=False)
+                buffer.resize((count, *buffer.shape[1:]), refcheck=False)
         if budget.tallies:
             budget.require(fixed + count * self.peak_entry_bytes, self.what)
         return self._storage(positions, buffers, count)
@@ -200,6 +215,8 @@ class SparseLaunch(Launch):
             *self.dense_levels,
             Level(self.level_sizes[len(self.dense_levels)], positions, columns[0]),
         )
+        if self.block_levels:
+            return self._with_blocks(levels, columns, values)
         if self.is_final:
             storage = Storage(self.shape, self.format, levels, values, self.fill, self.hollow)
         else:
@@ -217,3 +234,13 @@ class SparseLaunch(Launch):
             )
         storage.nnz = count
         return storage
+
+    def _with_blocks(
+        self, levels: tuple[Level, ...], columns: list[Array], blocks: Array
+    ) -> Storage:
+        if not self.is_final:
+            listed, leaves = self.query.form.result.listed, columns[0]
+            kinds, columns = self.format.levels[:listed], walk_tree(levels, leaves) + columns[1:]
+            levels, _ = build_tree(kinds, self.level_sizes[:listed], columns, leaves, 0)
+        levels += self.block_levels
+        return Storage(self.shape, self.format, levels, blocks.reshape(-1), self.fill, self.hollow)

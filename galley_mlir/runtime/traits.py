@@ -47,7 +47,8 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
         storage.persistent,
     )
     if format.levels.count(DENSE) == len(shape):
-        return (*common, FULL if _is_full(storage) else size_class(storage.nnz))
+        size = FULL if _is_full(storage) else size_class(storage.nnz)
+        return (*common, size, 32, False, (), (), len(shape) > 1 and _is_finite(storage))
     stored = len(storage.values)
     width = storage.index_dtype.itemsize * 8
     if stored < _LEAST_FOR_SPECIAL_CODE:
@@ -55,6 +56,14 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     singletons = tuple([level for level in range(1, len(shape)) if storage.is_unit(level)])
     skew = tuple(map(size_class, storage.degrees.largest)) if storage.persistent else ()
     return (*common, size_class(stored), width, storage.all_ones, singletons, skew)
+
+
+def _is_finite(storage: Storage) -> bool:
+    """Only the weights of a layer are worth a look: a matrix that is small, and is read often."""
+    values = storage.values
+    if not _LEAST_FOR_SPECIAL_CODE <= len(values) <= (2**20 if storage.persistent else 2**12):
+        return False
+    return values.dtype.kind == "f" and bool(np.isfinite(values).all())
 
 
 def _is_full(storage: Storage) -> bool:

@@ -23,10 +23,10 @@ _BYTE = np.uint8(0)
 
 
 class Need(NamedTuple):
-    """A buffer that must start as `count` copies of `value`."""
+    """A buffer that must start as `items` copies of `value`."""
 
     slot: str
-    count: int
+    items: int
     value: Scalar
 
 
@@ -67,9 +67,9 @@ def workspace_layout(
             operand, level = form.operands[int(owner[7:])], int(slot.split(".")[1][5:])
             needs.append(Need(slot, extents[operand.loops[level]], integer(int(part[7:])).type(0)))
     key = b"".join(
-        need.slot.encode() + struct.pack("q", need.count) + need.value.tobytes() for need in needs
+        need.slot.encode() + struct.pack("q", need.items) + need.value.tobytes() for need in needs
     )
-    nbytes = sum((need.count + _SPARE) * need.value.itemsize for need in needs)
+    nbytes = sum((need.items + _SPARE) * need.value.itemsize for need in needs)
     return Layout(
         tuple(needs), tuple(slots.index(need.slot) for need in needs), 64 - bits, key, nbytes
     )
@@ -92,7 +92,7 @@ def take(layout: Layout) -> Workspace:
     try:
         return _kept[layout.key].pop()
     except (KeyError, IndexError):
-        buffers = [filled(need.count + _SPARE, need.value) for need in layout.needs]
+        buffers = [filled(need.items + _SPARE, need.value) for need in layout.needs]
         return Workspace(buffers, list(map(address, buffers)))
 
 
@@ -109,6 +109,6 @@ def give_back(layout: Layout, workspace: Workspace) -> None:
             idle.append(workspace)
 
 
-def filled(count: int, value: Scalar) -> np.ndarray[Any, Any]:
+def filled(count: int | tuple[int, ...], value: Scalar) -> np.ndarray[Any, Any]:
     """Zeros come from `calloc`, whose pages cost nothing until they are touched."""
     return np.full(count, value) if any(value.tobytes()) else np.zeros(count, value.dtype)

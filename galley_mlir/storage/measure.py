@@ -31,10 +31,14 @@ def measure_degrees(storage: Storage) -> Degrees:
     if storage.format.is_dense:
         spreads = _dense_spreads(storage)
     else:
-        if all(level.positions is not None for level in levels[1:]):
-            by_level = _tree_spreads(levels)
+        listed = max(k + 1 for k, level in enumerate(levels) if level.coordinates is not None)
+        is_full = listed == rank or 2 * storage.nnz >= storage.stored
+        if listed > 1 and is_full and all(x.positions is not None for x in levels[1:listed]):
+            block = math.prod(level.size for level in levels[listed:])
+            by_level = [(n, most * block) for n, most in _tree_spreads(levels[:listed])]
+            by_level += [(x.size, storage.stored // x.size) for x in levels[listed:]]
             if rank > 2:
-                fanout[order[-1]] = int(np.diff(levels[-1].positions).max())
+                fanout[order[listed - 1]] = int(np.diff(levels[listed - 1].positions).max())
         else:
             columns, _ = walk_differing(levels, storage.values, storage.fill)
             by_level = [_spread(c, level.size) for c, level in zip(columns, levels, strict=True)]

@@ -155,6 +155,14 @@ class Storage:
             self._derived[key] = bool((positions[1:] != positions[:-1]).all())
         return self._derived[key]
 
+    def inherit(self, whole: Storage) -> None:
+        """Take over what holds for any range of the first level of a tensor."""
+        if not whole.format.is_dense and whole.all_ones:
+            self._all_ones = True
+        for level in range(1, len(self.levels)):
+            if whole.is_unit(level):
+                self._derived["unit", level] = True
+
     def layout(self, format: Format) -> Storage:
         """The same tensor in another format, kept for as long as this storage lives."""
         if format == self.format:

@@ -7,10 +7,8 @@ comparisons are known, so the CPU can run ahead.
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes import builder as b
-from galley_passes.kernel import Kernel, before, replace
+from galley_passes.kernel import Kernel, before, copy_operations, replace
 from galley_passes.scopes import scopes
 
 
@@ -52,20 +50,12 @@ def _step_inside(
         if side == 1 and rest and rest[-1].name == "scf.if":
             values = _step_inside(rest[-1], steps, wanted)
         else:
+            twins: dict[b.Value, b.Value] = {}
             with before(end):
-                values = _copy(steps, wanted)
+                copy_operations(steps, twins)
+            values = [twins[value] for value in wanted]
         with before(end):
             b.create("scf.yield", [*end.operands, *values])
         end.erase()
     replace(cases, *list(rebuilt.results)[:kept])
     return list(rebuilt.results)[kept:]
-
-
-def _copy(steps: list[b.Operation], wanted: list[b.Value]) -> list[b.Value]:
-    twins: dict[b.Value, b.Value] = {}
-    for op in steps:
-        twin = op.clone(ir.InsertionPoint.current).operation
-        for position, operand in enumerate(op.operands):
-            twin.operands[position] = twins.get(operand, operand)
-        twins[op.result] = twin.result
-    return [twins[value] for value in wanted]

@@ -36,6 +36,13 @@ class Result:
     levels: tuple[str, ...]
     index_width: int = 32
     fill: int = -1
+    single_trips: tuple[int, ...] = ()
+    """Reductions around the result's loops that run at most once, and so disturb no order."""
+
+    @property
+    def listed(self) -> int:
+        """How many levels there are down to the last sparse one. The rest form dense blocks."""
+        return max((k + 1 for k, kind in enumerate(self.levels) if kind != "dense"), default=0)
 
     @property
     def is_dense(self) -> bool:
@@ -44,8 +51,8 @@ class Result:
     @property
     def ordered(self) -> int:
         """How many levels follow the outermost loops, and so are written in order."""
-        strays = (level for level, loop in enumerate(self.loops) if level != loop)
-        return next(strays, len(self.loops))
+        ranks = (loop - sum(x < loop for x in self.single_trips) for loop in self.loops)
+        return next((k for k, rank in enumerate(ranks) if k != rank), len(self.loops))
 
 
 @dataclass(frozen=True)

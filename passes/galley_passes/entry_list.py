@@ -33,6 +33,12 @@ class EntryList:
 
     def append(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
         """Add an entry, with a coordinate for every level, unless it holds the fill."""
+        b.branch(differs(value, self.fill()), lambda: self.list_coordinates(coordinates, value))
+
+    def list_coordinates(
+        self, coordinates: Sequence[b.Value], value: b.Value | None = None
+    ) -> None:
+        """Add an entry, or without a value the block that `next_block` gave."""
         kernel = self.kernel
         end = self.end.get()
 
@@ -40,13 +46,16 @@ class EntryList:
             for level in range(self.dense_levels, len(coordinates)):
                 buffer = kernel.buffer(f"result.coordinates{level}", self.index_element)
                 b.store_index(coordinates[level], buffer, end)
-            b.store(value, kernel.buffer("result.entries", self.element), end)
+            if value is not None:
+                b.store(value, kernel.buffer("result.entries", self.element), end)
 
-        def count() -> None:
-            b.branch(b.compare("slt", end, kernel.size("result.limit")), write)
-            self.end.set(b.add(end, 1))
+        b.branch(b.compare("slt", end, kernel.size("result.limit")), write)
+        self.end.set(b.add(end, 1))
 
-        b.branch(differs(value, self.fill()), count)
+    def next_block(self) -> b.Value:
+        """Blocks start as the fill. Past the limit, writes go to a spare one that nobody reads."""
+        end, size = self.end.get(), self.kernel.size
+        return b.select(b.compare("slt", end, size("result.limit")), end, size("result.spare"))
 
     def record_positions(self) -> None:
         """Note where each row starts, including the rows that the loops pass over."""
@@ -61,10 +70,11 @@ class EntryList:
             b.loop(next_row.get(), stop, lambda row: b.store_index(end, positions, row))
             next_row.set(stop)
 
-        for scope in scopes(kernel, self.dense_levels - 1):
+        loops = kernel.result.loops[: self.dense_levels]
+        for scope in scopes(kernel, loops[-1]):
             with scope.at_start():
-                coordinates = [outer.coordinate for outer in scopes_around(scope.marker)]
-                row = linearize(kernel, range(self.dense_levels), coordinates)
+                around = scopes_around(scope.marker)
+                row = linearize(kernel, loops, [around[loop].coordinate for loop in loops])
                 if scope.loop == 0 and not self._may_skip_rows():
                     b.store_index(self.end.get(), positions, row)
                 else:

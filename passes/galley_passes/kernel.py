@@ -187,6 +187,15 @@ def replace(operation: b.Operation, *values: b.Value) -> None:
     operation.erase()
 
 
+def copy_operations(operations: list[b.Operation], twins: dict[b.Value, b.Value]) -> None:
+    """Copies read the twins of their operands, and add their own results to `twins`."""
+    for op in operations:
+        twin = op.clone(ir.InsertionPoint.current).operation
+        for position, operand in enumerate(op.operands):
+            twin.operands[position] = twins.get(operand, operand)
+        twins.update(zip(op.results, twin.results, strict=True))
+
+
 def set_signature(function: b.Operation, results: list[b.Type]) -> None:
     """Bring the function's type in line with its entry block."""
     inputs = [argument.type for argument in function.regions[0].blocks[0].arguments]

@@ -14,7 +14,8 @@ from galley_passes.scopes import SCOPE
 
 _ELEMENTWISE = frozenset(
     "addf subf mulf divf negf maximumf minimumf maxnumf minnumf cmpf extf truncf sitofp uitofp "
-    "addi subi muli andi ori xori maxsi minsi maxui minui cmpi extsi extui trunci select".split()
+    "addi subi muli andi ori xori maxsi minsi maxui minui cmpi extsi extui trunci select "
+    "bitcast shli shrsi".split()
 )
 _ELEMENTWISE_MATH = frozenset(("absf", "absi", "sqrt", "copysign", "floor"))
 

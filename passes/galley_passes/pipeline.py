@@ -11,8 +11,10 @@ from mlir.passmanager import PassManager
 from galley_passes.advance_in_cases import advance_in_cases
 from galley_passes.bind_buffers import bind_buffers
 from galley_passes.exit_early import exit_early
+from galley_passes.expand_exp import expand_exp
 from galley_passes.export_result import export_result
 from galley_passes.flatten_buffers import flatten_buffers
+from galley_passes.inline_operators import inline_operators
 from galley_passes.insert_stand_ins import insert_stand_ins
 from galley_passes.kernel import Kernel
 from galley_passes.lower_lookups import lower_lookups
@@ -54,6 +56,8 @@ TUNED: tuple[Pass, ...] = (
     search_from_short_side,
     advance_in_cases,
     exit_early,
+    inline_operators,
+    expand_exp,
     tile_short_loops,
     vectorize,
     poll_long_loops,

@@ -19,6 +19,9 @@ from galley_passes.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.scopes import scopes, scopes_around
 
 _LANES = {"tile8": 8, "tile16": 16, "tile32": 32}
+OVERWRITTEN = "result.tiles"
+"""The result's slot where each row that the loops reach is written whole."""
+
 _PANELS = "panels"
 """The loop over tiles goes outermost, so that one panel of a wide operand stays in the cache."""
 
@@ -95,7 +98,7 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
     value, result, *row, _ = body.store.operands
     reduced = range(max(kernel.result.loops[:-1], default=-1) + 1, kernel.depth - 1)
     reads = [op for op in body.operations if op.name == "memref.load" and op.operands[0] == result]
-    if not reduced or len(reads) != 1 or not kernel.result.is_dense:
+    if not reduced or len(reads) != 1:
         return False
     reduction = scopes_around(loop)[reduced[0]].loop_operation
     if reduction.name != "scf.for" or len(reduction.results):
@@ -108,9 +111,15 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
             operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
         ).result
 
+    # A tile that is met once starts from the identity, and its row needs no fill beforehand.
+    written = kernel.result
+    is_met_once = reduced[0] > 0 and written.ordered >= len(written.loops) - 1
+    if is_met_once:
+        result.owner.attributes["slot"] = ir.StringAttr.get(OVERWRITTEN)
     repeated = reduction
     outermost = list(dict.fromkeys(scope.loop_operation for scope in scopes(kernel, 0)))
-    if _PANELS in annotation(kernel.function, "hints") and len(outermost) == 1:
+    has_panels = _PANELS in annotation(kernel.function, "hints") and kernel.result.is_dense
+    if has_panels and len(outermost) == 1:
         repeated = reduction if len(outermost[0].results) else outermost[0]
 
     def tile(first: b.Value) -> None:
@@ -118,7 +127,11 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
         chunk = Chunk(first, lanes, first_lanes(count, lanes))
         repeated.move_after(chunk.mask.owner)  # type: ignore[union-attr]
         with before(reduction):
-            b.create("memref.store", [chunk.load(result, [*row, first]), registers])
+            if is_met_once:
+                initial = chunk.spread(kernel.constant(written.fill, value.type))
+            else:
+                initial = chunk.load(result, [*row, first])
+            b.create("memref.store", [initial, registers])
         with before(loop):
             known = {reads[0].result: b.op("memref.load", registers, result=type)}
             b.create("memref.store", [body.widen(chunk, known)[value], registers])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from weakref import WeakValueDictionary
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.chains import chains_from
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.sliced_run import SlicedRun
 from galley_mlir.backends.mlir.step import BareLaunch, Computed, Step, Tensors
+from galley_mlir.backends.mlir.stream import Stream, may_be_large
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.physical import PhysicalQuery
@@ -35,31 +38,50 @@ class Runner:
         self.may_repeat = len(set(shapes)) < len(shapes)
         self.too_large: frozenset[str] = frozenset()
         """The intermediates that did not fit the memory limit in an earlier call."""
+        self.streams = {
+            step.name: streams
+            for start, step in enumerate(self.steps)
+            if may_be_large(step.query) and (streams := list(map(Stream, chains_from(plan, start))))
+        }
         for step in self.steps[:-1]:
             step.before_compiling = self._compile_ahead
 
     def run(self, inputs: Mapping[str, Storage], context: Context) -> dict[str, Storage]:
         tensors = dict(inputs)
         computed: Computed | None = WeakValueDictionary() if self.may_repeat else None
-        progress = PROGRESS.get()
+        progress, streamed = PROGRESS.get(), 0
         for step, finished in zip(self.steps, self.finished, strict=True):
             failure, too_large = None, self.too_large
-            if step.name not in too_large:
+            if step.name in self.streams and not (streamed or too_large):
+                streamed = self._stream(step, tensors, context)
+            if step.name not in too_large and not streamed:
                 try:
                     tensors[step.name] = step.run(tensors, context, computed)
                 except MemoryLimitError as error:
                     failure = error.with_traceback(None)
-            if step.name not in tensors:
+            if streamed:
+                streamed -= 1
+            elif step.name not in tensors:
                 sliced = SlicedRun(self.steps, inputs, tensors, context, too_large)
                 sliced.finish(self.steps.index(step), failure)
                 if context.memory_limit is not None:
                     self.too_large = frozenset(sliced.too_large)
                 break
             for name in finished:
-                del tensors[name]
+                tensors.pop(name, None)
             if progress is not None:
                 progress.finish_query()
         return {name: tensors[name] for name in self.plan.outputs}
+
+    def _stream(self, step: Step, tensors: Tensors, context: Context) -> int:
+        """Run a chain from this step in batches if that pays, and say how many queries it had."""
+        for stream in self.streams[step.name]:
+            width = stream.width(tensors, context)
+            if width:
+                with contextlib.suppress(MemoryLimitError):  # a sliced run knows what to do then
+                    tensors[stream.last.name] = stream.run(tensors, context, width)
+                    return len(stream.chain.queries)
+        return 0
 
     def only_launch(self, inputs: Tensors, context: Context) -> BareLaunch | None:
         return self.steps[0].bare_launch(inputs, context) if len(self.steps) == 1 else None

@@ -11,14 +11,12 @@ import copy
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.parts import cut, join
+from galley_mlir.backends.mlir.parts import combine, cut, join, step_for
 from galley_mlir.backends.mlir.step import Step, Tensors
-from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.expr import Access, Index, Map, accesses
+from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.windows import Window, restrict, spans
 from galley_mlir.runtime.memory import Budget, DoesNotFitError, tensor_called
@@ -31,11 +29,6 @@ _TARGET_USE = 0.5
 """The share of the free memory that a slice aims to use."""
 
 _MOST_GROWTH = 4
-
-
-@lru_cache(maxsize=1024)
-def _step(query: LogicalQuery, options: Options) -> Step:
-    return Step(query)
 
 
 class SlicedRun:
@@ -153,7 +146,7 @@ class SlicedRun:
             parts.clear()  # at once, whatever still refers to `part_name`
 
     def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
-        return _step(query, self.context.options).run(tensors, self.slice_context)
+        return step_for(query, self.context.options).run(tensors, self.slice_context)
 
     def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
         if name not in self.unstored:
@@ -228,21 +221,10 @@ class SlicedRun:
                 2 ** (max(int(_TARGET_USE * room / used), 1).bit_length() - 1), _MOST_GROWTH
             )
             if index in query.reduced:
-                parts = [self._combine(query, parts)] if len(parts) > 1 else parts
+                parts = [combine(query, parts, self.slice_context)]
             elif (size := sum(part.nbytes for part in parts)) > budget.room(size):
                 needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
                 raise budget.refusal(what, needs, budget.room() + size)
         if index in query.reduced:
             return parts[0]
         return join(parts, query.indices.index(index), budget, what)
-
-    def _combine(self, query: LogicalQuery, parts: list[Storage]) -> Storage:
-        assert query.op is not None
-        indices = tuple(
-            Index(i.name, size) for i, size in zip(query.indices, parts[0].shape, strict=True)
-        )
-        tensors = {f"{query.name}$part{number}": part for number, part in enumerate(parts)}
-        body = Map(
-            query.op, tuple(Access(name, indices, query.dtype) for name in tensors), query.dtype
-        )
-        return self._run(LogicalQuery(query.name, indices, None, (), body), tensors)

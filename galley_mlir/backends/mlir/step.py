@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from galley_mlir.backends.context import Context, Measurement, Record
-from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
@@ -90,8 +90,11 @@ class _Variant(NamedTuple):
 class Step:
     """Keeps its plans, so every call must have the same options and formats."""
 
-    def __init__(self, query: LogicalQuery, is_output: bool = False) -> None:
+    def __init__(
+        self, query: LogicalQuery, is_output: bool = False, outermost: Index | None = None
+    ) -> None:
         self.query = query
+        self.outermost = outermost
         self.name = query.name
         self.is_output = is_output
         found = accesses(query.body)
@@ -185,9 +188,12 @@ class Step:
             if isinstance(prepared, Folded):
                 return _Variant(asked, None, folded=prepared)
             if isinstance(prepared, Rewritten):
-                parts = (Step(x, self.is_output and x.name == self.name) for x in prepared.queries)
+                parts = (
+                    Step(x, self.is_output and x.name == self.name, self.outermost)
+                    for x in prepared.queries
+                )
                 return _Variant(asked, None, parts=tuple(parts))
-            goal = goal_for(self.name, self.is_output, context)
+            goal = goal_for(self.name, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
         if self.before_compiling and not query.blas and not compiler.is_at_hand(query.form):
             compiler.start_compiling(query.form)
