@@ -20,7 +20,7 @@ class ArrayCode(NamedTuple):
     function: Function
     arguments: Sequence[Any]
     for_pydata: Function | None = None
-    """Where pydata/sparse needs other code to stay sparse."""
+    """Where pydata/sparse needs other code to stay sparse, or is much faster with it."""
     formats: tuple[str, ...] = ("coo", "gcxs")
     """Those worth trying for pydata/sparse. It does all pointwise work in COO."""
 
@@ -40,11 +40,16 @@ def mttkrp() -> ArrayCode:
     def function(X: Any, B: Any, C: Any) -> Any:
         return (X[:, :, :, None] * B[None, :, None, :] * C[None, None, :, :]).sum(axis=(1, 2))
 
-    return ArrayCode(function, mttkrp_inputs(), formats=("coo",))
+    def for_pydata(*arrays: Any) -> Any:
+        import opt_einsum
+
+        return opt_einsum.contract("ijk,jr,kr->ir", *arrays, backend="sparse")
+
+    return ArrayCode(function, mttkrp_inputs(), for_pydata, ("coo",))
 
 
 def triangles() -> ArrayCode:
-    return ArrayCode(lambda A: ((A @ A) * A).sum(), (data.graph("ca-CondMat"),))
+    return ArrayCode(lambda A: ((A @ A) * A).sum(), (data.graph("ca-GrQc"),))
 
 
 def chain() -> ArrayCode:
@@ -117,7 +122,7 @@ PROGRAMS: dict[str, Callable[[], ArrayCode]] = {
 
 CONTRACTIONS: dict[str, Callable[[], Sequence[Any]]] = {
     "ij,jk,kl->il": lambda: tuple(matrices(1e-3, 1000).values()),
-    "ij,jk,ki->": lambda: [data.graph("ca-CondMat")] * 3,
+    "ij,jk,ki->": lambda: [data.graph("ca-GrQc")] * 3,
     "ijk,jr,kr->ir": mttkrp_inputs,
     "ab,bc,cd,de,ef,fg->a": lambda: [data.uniform(5000, 5000, 1e-3, seed) for seed in range(6)],
 }
