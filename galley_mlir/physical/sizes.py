@@ -73,6 +73,8 @@ class Operand(NamedTuple):
         entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
         if not self.is_dense:
             entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
+            if len(self.indices) == 2 and max(self.traits.shape) > 16 * self.entries:
+                entry = costs.SORTED_ENTRY * self.entries
         return self.amortized(costs.CONVERSION_START + entry)
 
 

@@ -33,7 +33,8 @@ class EntryList:
 
     def append(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
         """Add an entry, with a coordinate for every level, unless it holds the fill."""
-        b.branch(differs(value, self.fill()), lambda: self.list_coordinates(coordinates, value))
+        # A fill is written too, and the next entry replaces it: a test would be mispredicted.
+        self.list_coordinates(coordinates, value)
 
     def list_coordinates(
         self, coordinates: Sequence[b.Value], value: b.Value | None = None
@@ -50,7 +51,8 @@ class EntryList:
                 b.store(value, kernel.buffer("result.entries", self.element), end)
 
         b.branch(b.compare("slt", end, kernel.size("result.limit")), write)
-        self.end.set(b.add(end, 1))
+        step = 1 if value is None else b.to_index(differs(value, self.fill()))
+        self.end.set(b.add(end, step))
 
     def next_block(self) -> b.Value:
         """Blocks start as the fill. Past the limit, writes go to a spare one that nobody reads."""

@@ -58,14 +58,16 @@ class BytemapWorkspace(_Workspace):
             lambda: call_order_keys(kernel, [self.keys, self.flags, bits], count, size),
         )
 
-        def move(listed: b.Value) -> None:
-            key = b.load_index(self.keys, listed)
+        # Each key is read two turns early, so that no load waits for the address of a store.
+        def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
+            later = b.load_index(self.keys, b.add(listed, 2))
             value = b.load(self.values, key)
             b.store(self.entries.fill(), self.values, key)
             b.store(b.constant(0, b.integer(8)), self.flags, key)
             self.entries.append([*outer, *self._coordinates(key)], value)
+            return [following, later]
 
-        b.loop(b.index(0), count, move)
+        b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
         self.count.set(b.index(0))
 
     def _coordinates(self, key: b.Value) -> list[b.Value]:
