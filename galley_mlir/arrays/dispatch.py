@@ -130,7 +130,9 @@ def _call_eagerly(
 ) -> Any:
     tensors = [operand for operand in operands if isinstance(operand, Tensor)]
     dense_size = max((x.size for x in operands if isinstance(x, np.ndarray)), default=0)
-    if function in _COMPARING and all(x.size <= max(dense_size, _SMALL) for x in tensors):
+    has_sparse = any(hasattr(x, "nnz") and not isinstance(x, Tensor) for x in operands)
+    is_small = all(x.size <= max(dense_size, _SMALL) for x in tensors)
+    if function in _COMPARING and is_small and not has_sparse:
         return _call_numpy(function, args, kwargs)
     try:
         result = functions.call(function, args, kwargs)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import operator
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 
@@ -65,6 +65,9 @@ class ArrayMethods:
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
 
+    def item(self) -> Any:
+        raise NotImplementedError
+
     __add__, __radd__ = _operators(np.add)
     __sub__, __rsub__ = _operators(np.subtract)
     __mul__, __rmul__ = _operators(np.multiply)
@@ -117,6 +120,13 @@ class ArrayMethods:
     mT = property(_method(np.matrix_transpose))
     real = property(_method(np.real))
     imag = property(_method(np.imag))
+
+    def copy(self) -> Self:
+        """The array itself, since it cannot change."""
+        return self
+
+    def __round__(self, ndigits: int | None = None) -> Any:
+        return round(self.item(), ndigits)
 
     def reshape(self, *shape: Any, **kwargs: Any) -> Any:
         """As `numpy.ndarray.reshape`."""

@@ -200,3 +200,19 @@ def test_the_namespace_describes_itself():
 def test_mistakes_are_galley_errors(code):
     with pytest.raises(gm.GalleyError):
         code(gm.lazy(A))
+
+
+def test_numpys_own_spellings_of_arguments():
+    x = np.array([[0.0, 2.5], [-1.0, 4.0]])
+    for code in (
+        lambda a: np.sum(a=a, axis=0),
+        lambda a: np.dot(a, b=a),
+        lambda a: np.tril(m=a),
+        lambda a: np.mean(a, axis=1, where=a > 0),
+        lambda a: a.astype("i4", casting="unsafe").copy(),
+    ):
+        np.testing.assert_array_equal(code(gm.lazy(x)), code(x), strict=True)
+    with pytest.raises(gm.ProgramError, match="casting='safe'"):
+        gm.lazy(x).astype("i4", casting="safe")
+    assert np.allclose(gm.tensor(x), scipy.sparse.csr_array(x))
+    assert (round(gm.tensor(x).mean(), 1), f"{gm.lazy(x).sum():.2f}") == (1.4, "5.50")

@@ -82,6 +82,9 @@ class LazyArray(ArrayMethods):
             raise UnsupportedError("only a lazy integer of no dimensions can be an index")
         return self.item()
 
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if spec else repr(self)
+
     def __repr__(self) -> str:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
@@ -89,8 +92,4 @@ class LazyArray(ArrayMethods):
         return self
 
     def __deepcopy__(self, memo: Any) -> LazyArray:
-        return self
-
-    def copy(self) -> LazyArray:
-        """The array itself, since it cannot change."""
         return self

@@ -103,8 +103,10 @@ def result_type(*operands: Any) -> DType:
     return np.result_type(*map(stand_in, operands))
 
 
-def astype(x: Any, dtype: Any, *, copy: bool = True) -> View:
+def astype(x: Any, dtype: Any, *, copy: bool = True, casting: Any = "unsafe") -> View:
     view, wanted = as_view(x), as_dtype(dtype)
+    if casting != "unsafe" and not np.can_cast(view.dtype, wanted, casting):
+        raise UnsupportedError(f"{view.dtype} cannot become {wanted} under casting={casting!r}")
     if view.dtype == wanted:
         return View(view.node, view.axes, view.shape)
     return pointwise([view], lambda value: build.cast(value, wanted))

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -130,6 +131,8 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
             f"{_name(function)} is not supported on lazy or sparse arrays; {_WAY_OUT}"
         )
     options = {key: value for key, value in kwargs.items() if not _is_neutral(key, value)}
+    if options and not isinstance(function, np.ufunc):
+        args = _with_required(function, args, options)
     if "out" in options:
         raise UnsupportedError(
             f"{_name(function)} cannot write to out=; write y = y + x in place of y += x"
@@ -143,6 +146,21 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     except TypeError:
         _check_arguments(function, meaning, args, options)
         raise
+
+
+def _with_required(function: Any, args: Sequence[Any], options: dict[str, Any]) -> list[Any]:
+    """Required arguments that were named move out of `options`, since our names are not NumPy's."""
+    named = itertools.takewhile(options.__contains__, _required_names(function)[len(args) :])
+    return [*args, *map(options.pop, list(named))]
+
+
+@cache
+def _required_names(function: Any) -> tuple[str, ...]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return ()
+    return tuple(x.name for x in parameters if x.default is x.empty and x.kind < x.VAR_POSITIONAL)
 
 
 def _meaning(function: Any) -> Implementation | None:

@@ -20,6 +20,7 @@ from galley_mlir.frontend.lazy.operands import (
     scalar_view,
 )
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.frontend.lazy.shapes import broadcast_to
 from galley_mlir.frontend.statements import Along, Pick
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
@@ -101,10 +102,15 @@ def ptp(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
     return each.subtract(max(x, axis, keepdims=keepdims), min(x, axis, keepdims=keepdims))
 
 
-def mean(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
+def mean(
+    x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False, where: Any = _UNSET
+) -> View:
     view = each.inexact(x) if dtype is None else each.astype(x, dtype)
-    total = sum(view, axis, view.dtype, keepdims=keepdims)
-    return each.astype(each.divide(total, float(_count(view, axis))), view.dtype)
+    total = sum(view, axis, view.dtype, keepdims=keepdims, where=where)
+    count: Any = float(_count(view, axis))
+    if where is not _UNSET:
+        count = count_nonzero(broadcast_to(where, view.shape), axis, keepdims=keepdims)
+    return each.astype(each.divide(total, count), view.dtype)
 
 
 def average(x: Any, axis: Any = None, weights: Any = None, *, keepdims: bool = False) -> View:
