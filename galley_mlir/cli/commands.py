@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
         raise gm.ProgramError("There are several results, so name each file's: -o NAME=FILE.")
     if names:
         options["outputs"] = names
-    inputs = read_inputs(bindings, arguments.load)
+    inputs = read_inputs(bindings, arguments.load, arguments.quiet)
     returned: Any = gm.run(program, inputs, progress=not arguments.quiet, **options)
     results = returned if names else {None: returned}
     for name, result in results.items():
@@ -53,8 +53,8 @@ def run(arguments: Namespace) -> None:
 def explain(arguments: Namespace) -> None:
     program, bindings = split_program(arguments.words, arguments.file)
     page = None if arguments.html is None else _in_a_folder(as_path(arguments.html))
-    inputs = read_inputs(bindings, arguments.load)
-    report = gm.explain(program, inputs, analyze=arguments.analyze, **_options(arguments))
+    inputs = read_inputs(bindings, arguments.load, quiet=False)
+    report = gm.explain(program, inputs, arguments.analyze, progress=True, **_options(arguments))
     if page is not None:
         with replacing(page) as stream:
             stream.write(report.to_html().encode())

@@ -15,6 +15,7 @@ from galley_mlir.errors import FileFormatError, ProgramError
 from galley_mlir.io import load
 from galley_mlir.io.files import Source, as_path
 from galley_mlir.io.text import Text
+from galley_mlir.runtime.progress import showing_progress
 from galley_mlir.storage.tensor import Tensor
 
 _LOAD_OPTIONS = [
@@ -38,7 +39,7 @@ def split_program(words: Sequence[str], program_file: str | None) -> tuple[str, 
     return b"".join(text.blocks()).decode(), words
 
 
-def read_inputs(bindings: Sequence[str], settings: Sequence[str]) -> dict[str, Any]:
+def read_inputs(bindings: Sequence[str], settings: Sequence[str], quiet: bool) -> dict[str, Any]:
     """The tensors and numbers of `NAME=...` words, under the `--load` settings."""
     inputs: dict[str, Any] = {}
     for binding in bindings:
@@ -57,7 +58,7 @@ def read_inputs(bindings: Sequence[str], settings: Sequence[str]) -> dict[str, A
             raise ProgramError(f"--load takes NAME:{setting}, for an input file ({known}).")
         files[name].append(setting)
     for name, own_settings in files.items():
-        inputs[name], names = read_file(inputs[name], own_settings, f"{name}:")
+        inputs[name], names = read_file(inputs[name], own_settings, f"{name}:", quiet)
         if names is not None:
             warnings.warn(
                 f"the ids of {name} are names, numbered as they appear in that file alone. "
@@ -67,11 +68,14 @@ def read_inputs(bindings: Sequence[str], settings: Sequence[str]) -> dict[str, A
     return inputs
 
 
-def read_file(path: str, settings: Sequence[str], prefix: str = "") -> tuple[Tensor, Any]:
+def read_file(
+    path: str, settings: Sequence[str], prefix: str = "", quiet: bool = False
+) -> tuple[Tensor, Any]:
     """A file's tensor and names, under `OPTION[=VALUE]` settings."""
     options = dict(map(_option, settings))
     try:
-        return load(path, return_names=True, **options)
+        with contextlib.nullcontext() if quiet else showing_progress(1):
+            return load(path, return_names=True, **options)
     except FileFormatError as error:
         if not any(re.search(rf"\b{option}=", str(error)) for option in _LOAD_OPTIONS):
             raise

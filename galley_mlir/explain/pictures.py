@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import struct
 import zlib
 
@@ -17,6 +18,8 @@ SIDE = 128
 _THINNEST = 12
 _FAINTEST = 70
 """The shade of a block with one entry, which must still be seen."""
+_SHADES_A_DECADE = 25
+"""Only a dense block is solid, so that an evenly sparse matrix does not look full."""
 _ENTRIES_AT_ONCE = 1 << 20
 _SAMPLES = 8
 _INK = bytes((47, 111, 222))
@@ -38,7 +41,9 @@ def picture_of(matrix: Storage) -> Picture | None:
         )
         counts += np.bincount(rows * width + columns, minlength=len(counts))
     fullness = np.log1p(counts) / np.log1p(max(counts.max(), 1))
-    shades = np.where(counts, _FAINTEST + (255 - _FAINTEST) * fullness, 0)
+    density = max(counts.max(), 1) * len(counts) / math.prod(matrix.shape)
+    darkest = np.clip(255 + _SHADES_A_DECADE * math.log10(density), 2 * _FAINTEST, 255)
+    shades = np.where(counts, _FAINTEST + (darkest - _FAINTEST) * fullness, 0)
     return Picture(width, height, shades.round().astype(np.uint8).tobytes())
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Picture:
-    """How full each block of a matrix is, row by row: 0 for no entry, and 255 for the fullest."""
+    """How full each block of a matrix is, row by row: 0 for no entry, up to 255 if it is dense."""
 
     width: int
     height: int

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import os
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from galley_mlir.io.files import Source
+from galley_mlir.runtime.progress import PROGRESS
 
 BLOCK_BYTES = 1 << 21
 _FIRST_BLOCK_BYTES = 1 << 13  # small, since the head of a file is read several times
@@ -78,7 +80,7 @@ class Text:
         with self.source.open() as (stream, is_packed):
             chunk = stream.read(_FIRST_BLOCK_BYTES)
             decoder = self._decoder(chunk)
-            total = 0
+            total, shown = 0, 0.0
             while True:
                 total += len(chunk)
                 if is_packed:
@@ -91,6 +93,11 @@ class Text:
                 if not chunk:
                     return
                 chunk = stream.read(BLOCK_BYTES)
+                if chunk and (progress := PROGRESS.get()):
+                    file = stream.fileno()
+                    done = os.lseek(file, 0, os.SEEK_CUR) / max(os.fstat(file).st_size, 1)
+                    progress.advance(done - shown)
+                    shown = done
 
     def _decoder(self, start: bytes) -> Any:
         """None for UTF-8 and for code pages, whose bytes can be cut into lines as they are."""

@@ -137,3 +137,11 @@ def test_help_does_not_import_mlir(flag):
     done = subprocess.run(call, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "galley-mlir " in done.stdout and "numpy" in imported and "mlir" not in imported
+
+
+def test_a_terminal_gets_a_progress_bar(cli, monkeypatch):
+    monkeypatch.setattr("galley_mlir.runtime.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True, raising=False)
+    for words in ("run", TRIANGLES, "A=g.txt"), ("info", "g.txt"):
+        assert "%|" in cli(*words)[2]
+    assert cli("run", TRIANGLES, "A=g.txt", "-q") == (0, "1\n", "")
