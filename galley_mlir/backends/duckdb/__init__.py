@@ -23,7 +23,7 @@ def execute(
     plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
 ) -> dict[str, Storage]:
     """The plan's outputs."""
-    memory_limit = context.memory_limit or available_memory()
+    memory_limit = context.memory_limit or _free_memory()
     results, progress = {}, PROGRESS.get()
     with borrow(context.threads, memory_limit) as database:
         session = Session(tensors, database, memory_limit)
@@ -53,6 +53,13 @@ def describe(
         described.append((query, f"{catalog.statement(query, translation)};"))
         catalog.add_result(query, translation)
     return described
+
+
+def _free_memory() -> int:
+    """Rounded down to four binary digits, so that DuckDB need not be told anew at each call."""
+    free = available_memory()
+    shift = max(free.bit_length() - 4, 0)
+    return free >> shift << shift
 
 
 def _last_uses(plan: LogicalPlan) -> list[list[str]]:

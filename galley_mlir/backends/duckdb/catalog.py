@@ -38,9 +38,8 @@ class Catalog:
         null_is_nan = storage.dtype.kind == "f" and storage.bounds.nan
         rows = storage.nnz
         distinct = tuple(min(extent, rows) for extent in storage.shape)
-        table = Table(
-            self.next_name(name), storage.shape, storage.fill, rows, distinct, value, null_is_nan
-        )
+        facts = (distinct, value, null_is_nan, bool(storage.shape) and storage.all_ones)
+        table = Table(self.next_name(name), storage.shape, storage.fill, rows, *facts)
         self.tables[name] = table
         return table
 

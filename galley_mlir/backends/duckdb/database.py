@@ -44,13 +44,15 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "galley-duckdb")
         self.folder = tempfile.mkdtemp(prefix="galley-duckdb-")
         self._remove_folder = weakref.finalize(self, _remove, self.folder, os.getpid())
-        self.connection = self._duckdb.connect(
+        self._instance = self.connection = self._duckdb.connect(
             config={**_CONFIGURATION, "temp_directory": self.folder}
         )
-        self.connection.execute("SET enable_progress_bar = false")
         self._threads = self._memory_limit = 0
 
-    def limit(self, threads: int, memory_limit: int) -> None:
+    def begin(self, threads: int, memory_limit: int) -> None:
+        """A new connection, whose tables and views all go when it is closed."""
+        self.connection = self._instance.cursor()
+        self.connection.execute("SET enable_progress_bar = false")
         if threads != self._threads:
             self._threads = threads
             self.run(f"SET threads = {threads:d}")
@@ -82,7 +84,7 @@ class Database:
 
     def close(self) -> None:
         self._thread.shutdown(wait=False)
-        self.connection.close()
+        self._instance.close()
         self._remove_folder()
 
     @contextmanager
@@ -112,18 +114,19 @@ def _remove(folder: str, owner: int) -> None:
 
 @contextmanager
 def borrow(threads: int, memory_limit: int) -> Iterator[Database]:
-    """A database for one call alone, which must leave it empty. After an error it is closed."""
+    """A database for one call alone. After an error it is closed."""
     idle = _idle.setdefault(os.getpid(), [])
     try:
         database = idle.pop()
     except IndexError:
         database = Database()
     try:
-        database.limit(threads, memory_limit)
+        database.begin(threads, memory_limit)
         yield database
     except BaseException:
         database.close()
         raise
+    database.connection.close()
     if len(idle) < _MOST_IDLE:
         idle.append(database)
     else:

@@ -24,6 +24,9 @@ from galley_mlir.storage.storage import Storage
 
 _COPIES_WHILE_FETCHING = 2
 """The fetched columns, and their sorted copies."""
+_WORTH_FREEING = 500_000
+_LEAST_ROWS = 10_000
+"""A table takes at least the memory of this many rows."""
 
 
 class Session(Catalog):
@@ -32,7 +35,7 @@ class Session(Catalog):
         self._database = database
         self._memory_limit = memory_limit
         self._views: set[str] = set()
-        self._created: set[str] = set()
+        self._finished: list[str] = []
 
     def run(self, query: LogicalQuery) -> int:
         """The result's entries. Integers rarely overflow, so SQL that wraps is the second try."""
@@ -51,7 +54,6 @@ class Session(Catalog):
             self._require_disk(query)
         ((rows,),) = self._database.run(self.statement(query, translation))
         self.add_result(query, translation, rows)
-        self._created.add(query.name)
         return rows
 
     def add_input(self, name: str) -> Table:
@@ -97,12 +99,19 @@ class Session(Catalog):
         )
 
     def release(self, names: Collection[str]) -> None:
-        """Free these tables, which nothing will read again."""
-        for name in self._views.intersection(names):
-            self._database.connection.unregister(self.tables[name].name)
-        drops = [f"DROP TABLE {self.tables[name].name}" for name in names if name in self._created]
-        if drops:
-            self._database.run("; ".join(drops))
+        """Nothing will read these tables again. They are freed once that is worth a statement."""
+        self._finished += [
+            name for name in names if name in self.tables and self.tables[name].shape
+        ]
+        cost = sum(max(self.tables[name].rows, _LEAST_ROWS) for name in self._finished)
+        if cost < min(_WORTH_FREEING, self._memory_limit // 1000):
+            return
+        for name in self._finished:
+            if name in self._views:
+                self._database.connection.unregister(self.tables[name].name)
+            else:
+                self._database.run(f"DROP TABLE {self.tables[name].name}")
+        self._finished = []
 
     def _require_disk(self, query: LogicalQuery) -> None:
         """Refuse at once what would otherwise fill the disk first."""

@@ -52,12 +52,12 @@ class Sparsity(NamedTuple):
     points: Join
 
 
-def with_constants(body: Expr, tables: Mapping[str, Table]) -> Expr:
-    """The body with known scalars put in, and operators on constants worked out."""
+def with_constants(body: Expr, value_of: Callable[[Access], Scalar | None]) -> Expr:
+    """The body with the operands of known value put in, and operators on constants worked out."""
 
     def simplify(node: Expr) -> Expr:
-        if isinstance(node, Access) and tables[node.name].value is not None:
-            return Literal(tables[node.name].value)
+        if isinstance(node, Access) and (value := value_of(node)) is not None:
+            return Literal(value)
         if not isinstance(node, Map):
             return node
         values = [arg.value for arg in node.args if isinstance(arg, Literal)]
@@ -66,6 +66,9 @@ def with_constants(body: Expr, tables: Mapping[str, Table]) -> Expr:
             return Literal(node.dtype.type(0))
         if len(values) == len(node.args):
             return Literal(fold(node.op, values, node.dtype))
+        if node.op == MULTIPLY and 1 in values:
+            factors = tuple(x for x in node.args if not (isinstance(x, Literal) and x.value == 1))
+            return factors[0] if len(factors) == 1 else Map(MULTIPLY, factors, node.dtype)
         return node
 
     return rewrite(body, simplify)

@@ -25,6 +25,8 @@ class Table:
     value: Scalar | None = None
     null_is_nan: bool = False
     """DuckDB reads NaN in a NumPy array as NULL."""
+    all_ones: bool = False
+    """Whether every row holds 1, so that a join need not read `v`."""
 
     @property
     def dtype(self) -> DType:

@@ -53,7 +53,7 @@ def translate(
     """`may_raise` allows SQL that raises on integer overflow, where it should wrap around."""
     if 0 in query.shape or _size(query.reduced) == 0:
         return _constant_result(query, _of_nothing(query))
-    body = with_constants(query.body, tables)
+    body = with_constants(query.body, lambda access: tables[access.name].value)
     fill, points = sparsity(body, tables, bounds_of)
     joins = multiply_out(points)
     result_fill = query.dtype.type(0) if fill is None else _of_fills(query, fill)
@@ -143,12 +143,14 @@ def _visit(
         rows.visit_union(joins, list(names))
     columns: dict[Expr, str] = {IndexValue(i): f"{name}::BIGINT" for i, name in names.items()}
     selected = [f"{rows.coordinates[index]} AS {name}" for index, name in names.items()]
+    ones = {x: x.dtype.type(1) for x in rows.joined if tables[x.name].all_ones}
+    body = with_constants(body, ones.get)
     for number, access in enumerate(dict.fromkeys(accesses(body))):
         if access not in rows.joined:
             rows.look_up(access)
         columns[access] = f"v{number}"
         selected.append(f"{rows.values[access]} AS v{number}")
-    stages.selects.append(rows.select(selected))
+    stages.selects.append(rows.select(selected or ["true"]))
     nonzero = {access for access in rows.joined if tables[access.name].fill == 0}
     return ValueWriter(columns, stages.scope, nonzero).write(body, may_raise)
 
