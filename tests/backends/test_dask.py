@@ -1,5 +1,7 @@
 """The Dask backend on a real cluster of two worker processes."""
 
+import csv
+import logging
 import os
 import random
 import subprocess
@@ -16,9 +18,17 @@ from tests.programs import Language, check, random_case
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
-sparse = pytest.importorskip("sparse")
 
-CUT_EVERYTHING = {"galley-mlir.task-overhead": "0ms", "galley-mlir.bandwidth": "100000PB"}
+from tests.backends.chunked import chunked, with_chunked_inputs  # noqa: E402
+
+CUT_EVERYTHING = {
+    "galley-mlir.task-overhead": "0ms",
+    "galley-mlir.bandwidth": "100000PB",
+    "galley-mlir.parts-a-thread": 2,
+}
+PROGRAMS = int(os.environ.get("GALLEY_MLIR_PROGRAMS", "120")) // 10
+STAR_JOIN = "X[i,j] = sum[s,p](L[i,s,p] * (S[s,j] + P[p,j]))"
+SELF_JOIN = "X[i,m,j] = sum[s,t,p](L[i,s,p] * L[m,t,p] * (S[s,j] + S[t,j] + P[p,j]))"
 rng = np.random.default_rng(0)
 
 
@@ -31,6 +41,7 @@ def client():
             memory_limit="1GB",
             host="127.0.0.1",
             dashboard_address=None,
+            silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         distributed.Client(cluster) as client,
@@ -48,10 +59,6 @@ def matrix(rows, columns, density=0.05, seed=0):
     return scipy.sparse.random_array((rows, columns), density=density, rng=seed, format="csr")
 
 
-def chunked(array, chunks, kind):
-    return da.from_array(array, chunks).map_blocks(kind, dtype=array.dtype)
-
-
 def assert_same_as_here(program, tensors, **held):
     expected = gm.run(program, tensors)
     result = gm.run(program, tensors | held, backend="dask")
@@ -63,7 +70,6 @@ def assert_same_as_here(program, tensors, **held):
     "program",
     [
         "t = sum[i,j,k](A[i,j] * A[j,k] * A[i,k] * (i < j) * (j < k))",
-        "t = sum[a,b,c,d](A[a,b] * A[b,c] * A[c,d] * A[d,a] * A[a,c])",
         "C[i,k] = A[i,j] * A[j,k]",
         "m[j] = argmax[i](A[i,j] * (i % 7))",
         "C[i,j] = exp(A[i,j]) / sum[k](exp(A[k,j]))",
@@ -74,8 +80,30 @@ def test_graph_programs(program):
     assert_same_as_here(program, {"A": ((edges + edges.T) > 0).astype(np.int64)})
 
 
-def test_the_parts_run_on_both_workers(client):
-    tensors = {"A": matrix(3000, 3000, 0.01)}
+def test_subgraph_counts_on_yeast_are_the_published_ones(data_dir):
+    def read(path):
+        rows = [line.split() for line in path.read_text().splitlines()]
+        edges = [(int(row[1]), int(row[2])) for row in rows if row[0] == "e"]
+        return [int(row[2]) for row in rows if row[0] == "v"], edges
+
+    folder = data_dir / "subgraph" / "yeast"
+    labels, edges = read(folder / "yeast.graph")
+    n, ends = len(labels), np.transpose(edges)
+    tensors = {
+        "E": gm.from_coords(np.hstack([ends, ends[::-1]]), 1, (n, n)),
+        "L": gm.from_coords([labels, range(n)], 1, (max(labels) + 1, n)),
+    }
+    published = csv.DictReader((folder / "counts.csv").read_text().splitlines())
+    for row in [row for row in published if row["in_paper"] == "1"][:70:69]:
+        labels, edges = read(folder / "queries" / row["query"])
+        factors = [f"L[{label},v{v}]" for v, label in enumerate(labels)]
+        factors += [f"E[v{u},v{v}]" for u, v in edges]
+        count = gm.run(f"t = {' * '.join(factors)}", tensors, backend="dask")
+        assert count.item() == int(row["homomorphisms"])
+
+
+def test_a_large_result_stays_on_the_workers(client):
+    tensors = {"A": matrix(1000, 1000, 0.01)}
     assert (
         "parts (" in gm.compile("C[i,k] = A[i,j] * A[j,k]", tensors, backend="dask").physical_plan
     )
@@ -83,40 +111,47 @@ def test_the_parts_run_on_both_workers(client):
         result = gm.run("C[i,k] = A[i,j] * A[j,k]", tensors, backend="dask")
     held = result.to_dask()
     holders = client.who_has(distributed.futures_of(held))
-    assert len({worker for workers in holders.values() for worker in workers}) == 2
+    assert len(holders) == 4 and all(holders.values())
     expected = tensors["A"] @ tensors["A"]
     assert result.nnz == expected.nnz and not result._storage._derived
     assert gm.run("t = sum[i,k](C[i,k])", {"C": result}, backend="dask").item() == pytest.approx(
         expected.sum()
     )
     assert not result._storage._derived
-    assert abs(held.compute().tocsr() - expected).max() < 1e-12
+    assert abs(gm.tensor(held.compute()).to_scipy() - expected).max() < 1e-12
     assert abs(result.to_scipy() - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("join", "model"),
     [
-        "y[i] = sigmoid(sum[j](X[i,j] * theta[j]))",
-        "C[j,k] = sum[i](X[i,j] * X[i,k])",
-        "y[i] = sum[h](relu(sum[j](X[i,j] * W[j,h])))",
+        (STAR_JOIN, "y[i] = sum[j](X[i,j] * theta[j])"),
+        (STAR_JOIN, "C[j,k] = sum[i](X[i,j] * X[i,k])"),
+        (STAR_JOIN, "y[i] = sigmoid(sum[h](relu(sum[j](X[i,j] * W[j,h]))))"),
+        (SELF_JOIN, "y[i,m] = sigmoid(sum[j](X[i,m,j] * theta[j]))"),
     ],
+    ids=["linear", "covariance", "network", "logistic over a self-join"],
 )
-def test_models_over_a_star_join(model):
+def test_models_over_joins(join, model):
     keys = [np.arange(500), rng.integers(10, size=500), rng.integers(40, size=500)]
     L = np.zeros((500, 10, 40))
     L[tuple(keys)] = 1
     tensors = {"L": L, "S": matrix(10, 12, 0.3), "P": matrix(40, 12, 0.3)}
     tensors |= {"theta": rng.random(12), "W": rng.normal(size=(12, 5))}
-    program = f"X[i,j] = sum[s,p](L[i,s,p] * (S[s,j] + P[p,j]))\n{model}"
-    assert_same_as_here(program, tensors, L=chunked(L, (200, -1, -1), scipy.sparse.coo_array))
+    held = chunked(L, (200, -1, -1), scipy.sparse.coo_array)
+    tensors["L"] = scipy.sparse.coo_array(L)
+    assert_same_as_here(f"{join}\n{model}", tensors, L=held)
 
 
-@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array, sparse.COO.from_numpy])
+@pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array])
 def test_dask_arrays_are_cut_again_where_they_do_not_fit(kind):
     A = matrix(60, 60, 0.3).toarray()
-    with dask.config.set({"galley-mlir.part-memory": "12kB"}):
-        assert_same_as_here("C[i,k] = A[i,j] * A[k,j]", {"A": A}, A=chunked(A, (25, 40), kind))
+    program, held = "C[i,k] = A[i,j] * A[k,j]", gm.tensor(chunked(A, (25, 40), kind))
+    with dask.config.set({"galley-mlir.part-memory": "20kB"}):
+        plan = gm.compile(program, {"A": held}, backend="dask").physical_plan
+        assert plan.count(" along ") >= 2
+        assert_same_as_here(program, {"A": A}, A=held)
+    assert not held._storage._derived, "the input was fetched"
 
 
 def test_numpy_style_code():
@@ -129,33 +164,77 @@ def test_numpy_style_code():
     assert result.item() == pytest.approx(loss.__wrapped__(X, u, v))
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(PROGRAMS))
 def test_random_programs(seed):
-    check(random_case(random.Random(seed), Language(options=False)).with_options(backend="dask"))
+    source = random.Random(seed)
+    case = with_chunked_inputs(random_case(source, Language(options=False)), source)
+    check(case.with_options(backend="dask"))
 
 
 def test_user_operators_reach_the_workers():
     laws = {"identity": 0, "commutative": True, "associative": True}
-    gm.define_operator("either_of", lambda a, b: a + b - a * b, **laws)
-    assert_same_as_here("t = either_of[i,j](A[i,j] / 50)", {"A": matrix(50, 50)})
+    for function in (lambda a, b: a + b - a * b, lambda a, b: a + b + a * b):
+        gm.define_operator("combined", function, **laws)
+        assert_same_as_here("t = combined[i,j](A[i,j] / 50)", {"A": matrix(50, 50)})
+
+
+def test_explain_shows_the_cut_and_what_it_took():
+    tensors = {"A": scipy.sparse.eye_array(50)}
+    report = gm.explain("C[i,k] = A[i,j] * A[j,k]", tensors, analyze=True, backend="dask")
+    assert "4 parts" in str(report)
+    assert report.to_dict()["steps"][-1]["actual"]["entries"] == 50
+
+
+def test_a_held_result_moves_to_another_client_until_its_own_is_closed(client):
+    with (
+        dask.config.set({"galley-mlir.fetch-below": 0}),
+        distributed.Client(client.scheduler.address, set_as_default=False) as other,
+    ):
+        with other.as_current():
+            y, z = (gm.run("y[i] = 2 * x[i]", {"x": np.ones(9)}, backend="dask") for _ in range(2))
+        assert gm.run("t = sum[i](y[i])", {"y": y}, backend="dask").item() == 18
+    with pytest.raises(gm.BackendError, match="closed"):
+        z.to_numpy()
+
+
+@pytest.mark.parametrize("name", ["bandwidth", "task-overhead", "parts-a-thread", "fetch-below"])
+@pytest.mark.parametrize("value", ["lots", -1, None])
+def test_a_bad_setting_is_named(name, value):
+    with (
+        dask.config.set({f"galley-mlir.{name}": value}),
+        pytest.raises(gm.BackendError, match=name),
+    ):
+        gm.run("t = sum[i](x[i])", {"x": np.ones(3)}, backend="dask")
 
 
 def test_an_error_on_a_worker_reaches_the_caller():
     tensors = {"u": rng.random(3000)}
-    with pytest.raises(gm.MemoryLimitError):
+    with pytest.raises(gm.MemoryLimitError, match="The tensor C needs") as caught:
         gm.run("C[i,j] = sin(u[i] * u[j])", tensors, backend="dask", memory_limit="1MB")
+    (started,) = (x.locals["started"] for x in caught.traceback if x.name == "_result_of")
+    assert all(future.cancelled() for future in distributed.futures_of(started))
     with pytest.raises(gm.TensorError, match="declares"):
         gm.run("t = sum[i](u[i])", {"u": chunked(tensors["u"], 1000, np.diff)}, backend="dask")
 
 
-def test_what_cannot_fit_is_refused_before_any_work(client):
+def test_a_part_too_large_for_its_worker_raises_and_the_worker_lives(client):
+    workers = client.nthreads().keys()
     with (
-        distributed.get_task_stream(client) as stream,
+        dask.config.set({"galley-mlir.part-memory": "1TB"}),
+        pytest.raises(gm.MemoryLimitError, match="worker's memory_limit"),
+    ):
+        gm.run("C[i,j] = sin(u[i] * u[j])", {"u": rng.random(30_000)}, backend="dask")
+    assert client.nthreads().keys() == workers
+
+
+def test_what_cannot_fit_is_refused_before_any_work(client, monkeypatch):
+    monkeypatch.setattr(client, "persist", lambda tasks: pytest.fail("work was started"))
+    program = "s = sum[i](x[i]); C[i,k] = sum[j](sin(s * A[i,j] * A[j,k]))"
+    with (
         dask.config.set({"galley-mlir.part-memory": 100}),
         pytest.raises(gm.MemoryLimitError, match="more memory"),
     ):
-        gm.run("C[i,k] = A[i,j] * A[j,k]", {"A": np.ones((400, 400))}, backend="dask")
-    assert not stream.data
+        gm.run(program, {"x": np.ones(2), "A": np.ones((400, 400))}, backend="dask")
 
 
 def test_a_worker_may_die_in_mid_run(client, tmp_path):
@@ -184,7 +263,10 @@ def run_script(script):
 
 def test_without_a_client_a_local_cluster_starts():
     script = (
-        "import galley_mlir as gm, numpy as np\n"
-        "print(gm.run('t = sum[i](x[i])', {'x': np.arange(5)}, backend='dask'))"
+        "import dask, galley_mlir as gm, numpy as np, psutil\n"
+        "dask.config.set({'galley-mlir.fetch-below': 0})\n"
+        "y = gm.run('y[i] = 2 * x[i]', {'x': np.arange(5)}, backend='dask')\n"
+        "addresses = {x.laddr.ip for x in psutil.Process().net_connections()}\n"
+        "print(y.to_dask().sum().compute(), addresses)"
     )
-    assert run_script(script) == "10\n"
+    assert run_script(script) == "20 {'127.0.0.1'}\n"

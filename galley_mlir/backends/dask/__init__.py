@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 
 from galley_mlir.backends import mlir
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
+from galley_mlir.errors import MemoryLimitError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
@@ -17,6 +17,9 @@ from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.storage import Storage
 
 __all__ = ["check", "describe", "execute"]
+
+_USABLE_SHARE = 0.7
+"""Of a worker's memory. A part that needs more raises, before Dask kills the worker for it."""
 
 
 def check(program: InputProgram) -> None:
@@ -31,10 +34,13 @@ def execute(
     from galley_mlir.backends.dask.executor import Execution
 
     client = current_client()
+    resources = resources_of(client)
+    usable = int(_USABLE_SHARE * resources.worker_memory)
+    limit = min(context.memory_limit or usable, usable)
     # Dask gives each core a task of its own. A user's estimator need not pickle, so it stays here.
-    options = Options(1, context.memory_limit, passes=context.options.passes)
-    run_query = partial(_run_on_worker, options)
-    return Execution(client, resources_of(client), context, run_query).run(plan, tensors)
+    options = Options(1, limit, passes=context.options.passes)
+    run_query = partial(_run_on_worker, options, limit == usable)
+    return Execution(client, resources, context, run_query).run(plan, tensors)
 
 
 def describe(
@@ -48,8 +54,15 @@ def describe(
     return [(query, f"{query}\n  {cut or 'cut once its operands exist'}") for query, cut in cuts]
 
 
-def _run_on_worker(options: Options, query: LogicalQuery, tensors: dict[str, Storage]) -> Storage:
-    context = Context(options, resolve_estimator(options.estimator))
-    if options.memory_limit is not None:
-        context = replace(context, budget=Budget(options.memory_limit))
-    return mlir.execute(LogicalPlan((query,), (query.name,)), tensors, context)[query.name]
+def _run_on_worker(
+    options: Options, limit_is_workers: bool, query: LogicalQuery, tensors: dict[str, Storage]
+) -> Storage:
+    context = Context(options, resolve_estimator(options.estimator), Budget(options.memory_limit))
+    try:
+        return mlir.execute(LogicalPlan((query,), (query.name,)), tensors, context)[query.name]
+    except MemoryLimitError as error:
+        if not limit_is_workers:
+            raise
+        raise MemoryLimitError(
+            f"{error} Here the limit is {_USABLE_SHARE:.0%} of a Dask worker's memory_limit."
+        ) from None

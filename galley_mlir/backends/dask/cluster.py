@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import atexit
-import functools
+import contextlib
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import dask.config
@@ -14,8 +16,12 @@ import distributed
 from galley_mlir.errors import BackendError
 
 _WAIT_FOR_WORKERS = 60
+_PARTS_A_THREAD = 16
+"""More parts than threads let Dask even out what the estimates miss."""
 _PARTS_IN_MEMORY = 6
 """A thread's memory over a part's operands. Copies, other layouts and the next part need room."""
+
+_starting = threading.Lock()
 
 
 class Resources(NamedTuple):
@@ -23,23 +29,28 @@ class Resources(NamedTuple):
     threads: int
     """Of all the workers together."""
     worker_memory: int
+    """Of the smallest worker."""
     part_memory: int
     """What the operands of one part should not exceed."""
     task_seconds: float
     """What Dask spends on one part."""
     bandwidth: float
+    parts_a_thread: int = _PARTS_A_THREAD
 
 
 def current_client() -> Any:
-    try:
-        return distributed.get_client()
-    except ValueError:
-        return _own_client()
+    with _starting:
+        try:
+            return distributed.get_client()
+        except ValueError:
+            return _own_client()
 
 
-@functools.cache
 def _own_client() -> Any:
-    """Its worker is a part of this process, so a script needs no `__main__` guard."""
+    """Its worker is a part of this process, so a script needs no `__main__` guard.
+
+    It becomes Dask's current client, since only it can compute a result's `to_dask()`.
+    """
     cluster = distributed.LocalCluster(
         n_workers=1,
         threads_per_worker=dask.system.CPU_COUNT,
@@ -49,7 +60,7 @@ def _own_client() -> Any:
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # else health checks take port 8787
     )
-    client = distributed.Client(cluster, set_as_default=False)
+    client = distributed.Client(cluster)
     atexit.register(cluster.close)
     atexit.register(client.close)
     return client
@@ -68,13 +79,24 @@ def resources_of(client: Any) -> Resources:
         sum(threads for threads, _ in workers),
         min(memory for _, memory in workers),
         size_setting("part-memory", part_memory),
-        dask.utils.parse_timedelta(dask.config.get("galley-mlir.task-overhead", "5ms")),
+        _setting("task-overhead", "5ms", dask.utils.parse_timedelta, least=0),
         size_setting("bandwidth", "500MB"),
+        _setting("parts-a-thread", _PARTS_A_THREAD, int),
     )
 
 
-def size_setting(name: str, default: int | str) -> int:
-    return dask.utils.parse_bytes(dask.config.get(f"galley-mlir.{name}", default))
+def size_setting(name: str, default: int | str, least: int = 1) -> int:
+    return _setting(name, default, dask.utils.parse_bytes, least)
+
+
+def _setting(name: str, default: Any, parse: Callable[[Any], Any], least: int = 1) -> Any:
+    given = dask.config.get(f"galley-mlir.{name}", default)
+    with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, IndexError):
+        if (value := parse(given)) >= least:
+            return value
+    raise BackendError(
+        f"Dask's setting galley-mlir.{name} cannot be {given!r}. Its default is {default!r}."
+    )
 
 
 def _threads_and_memory(dask_scheduler: Any) -> list[tuple[int, int]]:

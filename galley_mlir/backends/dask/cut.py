@@ -27,8 +27,6 @@ from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_PARTS_A_THREAD = 16
-"""More parts than threads let Dask even out what the estimates miss."""
 _MOST_FOR_RESULT = 64
 """A result's size is an upper bound, so it alone asks for no more parts a thread than this."""
 _MOST_PARTS = 100_000
@@ -134,7 +132,7 @@ class _Cutter:
     def _first_cuts(self) -> Iterator[Grid]:
         threads, overhead = self.resources.threads, self.resources.task_seconds
         worthwhile = self.seconds / (4 * overhead) if overhead else math.inf
-        count = int(max(min(worthwhile, threads * _PARTS_A_THREAD), min(threads, 2)))
+        count = int(max(min(worthwhile, threads * self.resources.parts_a_thread), min(threads, 2)))
         for_result = 2 * self.result.nbytes / self.resources.part_memory
         for_result = math.ceil(min(for_result, threads * _MOST_FOR_RESULT))
         yield {}

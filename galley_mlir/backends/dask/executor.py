@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import time
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -24,7 +25,7 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
-from galley_mlir.storage.held.tasks import keep, task, upload
+from galley_mlir.storage.held.tasks import cancelled_on_error, keep, task, upload
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
@@ -65,12 +66,14 @@ class Execution:
         self._context, self._estimator, self._run_query = context, context.estimator, run_query
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
+        self._unsent: list[tuple[str, Window]] = []
 
     def run(self, plan: LogicalPlan, tensors: Mapping[str, Storage]) -> dict[str, Storage]:
         """Small outputs are fetched, and large ones stay on the workers."""
+        largest = size_setting("fetch-below", "128MB", least=0)
         reads = [{access.name for access in accesses(query.body)} for query in plan.queries]
         last_read = {name: step for step, names in enumerate(reads) for name in names}
-        self._tensors = {name: tensors[name] for name in last_read if name in tensors}
+        self._tensors = {x: self._reachable(tensors[x]) for x in last_read if x in tensors}
         if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
             # An input that cannot be cut to fit is refused now, not after hours of other work.
             forecast(plan, tensors, self._estimator, self._resources)
@@ -86,21 +89,33 @@ class Execution:
                     self._windows.pop(name, None)
                 if last_read[name] == step and name not in plan.outputs:
                     del self._tensors[name]
-        largest = size_setting("fetch-below", "128MB")
         outputs = {name: self._tensors[name] for name in plan.outputs}
         return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
+
+    def _reachable(self, tensor: Storage) -> Storage:
+        """A tensor that another client holds comes over by way of this process."""
+        holder = tensor.client if isinstance(tensor, HeldStorage) else None
+        return tensor if holder in (None, self._client) else tensor.fetched()
 
     def _result_of(self, query: LogicalQuery) -> Storage:
         demand = estimate(query, self._tensors, self._estimator)
         cut = choose_cut(query, self._tensors, demand, self._resources)
+        # Dask learns how long tasks take by their names, and balances the workers by that.
+        label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
         blocks = []
         for kept in _spans(cut.grid, query.indices):
             parts = [part_of(query, kept | summed) for summed in _spans(cut.grid, query.reduced)]
-            blocks.append(self._merged(parts[0].query, list(map(self._task_of, parts))))
+            blocks.append(self._merged(parts[0].query, [self._task_of(x, label) for x in parts]))
         edges = tuple(cut.grid.get(index, (0, index.extent)) for index in query.indices)
-        return hold(edges, keep(blocks, self._client), self._client)
+        # In one graph with the parts, so that Dask spreads the windows with them in mind.
+        unsent, self._unsent = self._unsent, []
+        started = keep([*blocks, *(self._windows[name][at] for name, at in unsent)], self._client)
+        for (name, at), sent in zip(unsent, started[len(blocks) :], strict=True):
+            self._windows[name][at] = sent
+        with cancelled_on_error(started, self._client):
+            return hold(edges, started[: len(blocks)], self._client)
 
-    def _task_of(self, part: Part) -> Delayed:
+    def _task_of(self, part: Part, label: str) -> Delayed:
         small = {name: Block(as_storage(np.int64(start))) for name, start in part.offsets.items()}
         large = {}
         for own, (name, window) in part.operands.items():
@@ -109,18 +124,19 @@ class Execution:
                 large[own] = self._window(name, window)
             else:
                 small[own] = cropped(Block(tensor), window)
-        return self._submit(part.query, large, small)
+        return self._submit(label, part.query, large, small)
 
     def _window(self, name: str, window: Window) -> Delayed:
         """One task for each window, however many parts read it. A local one is sent once."""
         tensor, windows = self._tensors[name], self._windows.setdefault(name, {})
         if window not in windows:
             if isinstance(tensor, HeldStorage):
-                windows[window] = tensor.window(window)
-            elif whole(tensor.shape) in windows:
+                return windows.setdefault(window, tensor.window(window))
+            self._unsent.append((name, window))
+            if whole(tensor.shape) in windows:
                 windows[window] = task(cropped, windows[whole(tensor.shape)], window=window)
             else:
-                windows[window] = keep([upload(cropped(Block(tensor), window))], self._client)[0]
+                windows[window] = upload(cropped(Block(tensor), window))
         return windows[window]
 
     def _merged(self, part: LogicalQuery, partials: list[Delayed]) -> Delayed:
@@ -129,13 +145,13 @@ class Execution:
         middle = len(partials) // 2
         halves = [self._merged(part, half) for half in (partials[:middle], partials[middle:])]
         merge, names = merge_of(part)
-        return self._submit(merge, dict(zip(names, halves, strict=True)), {})
+        return self._submit("merge", merge, dict(zip(names, halves, strict=True)), {})
 
     def _submit(
-        self, query: LogicalQuery, large: dict[str, Delayed], small: dict[str, Block]
+        self, label: str, query: LogicalQuery, large: dict[str, Delayed], small: dict[str, Block]
     ) -> Delayed:
         settings = {"run": self._run_query, "query": query, "names": tuple(large), "small": small}
-        return task(_kernel, *large.values(), **settings)
+        return task(_kernel, *large.values(), label=label, **settings)
 
 
 def _kernel(

@@ -7,7 +7,7 @@ import functools
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import dask
@@ -17,9 +17,11 @@ from galley_mlir.errors import BackendError, MemoryLimitError
 from galley_mlir.storage.held.block import Block
 
 
-def task(function: Callable[..., Any], *operands: Delayed, **settings: Any) -> Delayed:
+def task(
+    function: Callable[..., Any], *operands: Delayed, label: str = "", **settings: Any
+) -> Delayed:
     """`function(*operands, **settings)` on a worker. Dask never looks inside the settings."""
-    key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    key = f"{label or function.__name__.strip('_')}-{uuid.uuid4().hex}"
     bound = functools.partial(_call, function, **settings)
     return dask.delayed(bound, name=key, traverse=False)(*operands, dask_key_name=key)
 
@@ -57,6 +59,20 @@ def keep(tasks: Sequence[Delayed], client: Any) -> list[Delayed]:
     """Start the tasks. Their results stay on the workers for as long as the returned ones live."""
     with _failures(client):
         return client.persist(list(tasks))
+
+
+@contextmanager
+def cancelled_on_error(started: Sequence[Delayed], client: Any) -> Iterator[None]:
+    """A traceback that someone keeps would otherwise keep the cluster at work."""
+    try:
+        yield
+    except BaseException:
+        from distributed import futures_of
+
+        if client.status == "running":
+            with suppress(OSError):
+                client.cancel(futures_of(list(started)))
+        raise
 
 
 @contextmanager

@@ -1,0 +1,46 @@
+"""Inputs as Dask arrays."""
+
+import itertools
+import uuid
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+import galley_mlir as gm
+from tests.programs import Input
+
+
+def chunked(array, chunks, kind):
+    return da.from_array(array, chunks).map_blocks(kind, dtype=array.dtype)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChunkedInput(Input):
+    """Each dimension is cut after its first third, and each chunk has the input's form."""
+
+    def argument(self):
+        shape, name = self.values.shape, f"input-{uuid.uuid4().hex}"
+        edges = [sorted({0, extent // 3, extent}) for extent in shape]
+        graph = {}
+        for place in np.ndindex(*(len(ends) - 1 for ends in edges)):
+            window = tuple(slice(*ends[at : at + 2]) for ends, at in zip(edges, place, strict=True))
+            stored = None if self.stored is None else self.stored[window]
+            graph[name, *place] = Input(
+                self.values[window], self.form, self.fill, stored
+            ).argument()
+        chunks = [[b - a for a, b in itertools.pairwise(ends)] for ends in edges]
+        return gm.tensor(da.Array(graph, name, tuple(map(tuple, chunks)), self.values.dtype))
+
+    def __repr__(self):
+        return "Chunked" + super().__repr__()
+
+
+def with_chunked_inputs(case, random):
+    """About half of the inputs, of those that have something to cut."""
+    inputs = {
+        name: ChunkedInput(x.values, x.form, x.fill, x.stored)
+        for name, x in case.inputs.items()
+        if x.values.size > 1 and random.random() < 0.5
+    }
+    return replace(case, inputs=case.inputs | inputs)
