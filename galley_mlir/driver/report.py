@@ -18,7 +18,7 @@ from galley_mlir.ir.input import Rearrange
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import PhysicalPlan, PhysicalQuery
 from galley_mlir.ir.traits import coarsen
-from galley_mlir.runtime.compiler import kernel_for, kernel_text, start_compiling
+from galley_mlir.runtime.compiler import claim, kernel_text, start_compiling
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.storage import Storage
 
@@ -47,18 +47,18 @@ class StageReport:
 
     def compile_kernels(self) -> None:
         """Side by side."""
-        forms = [query.form for query in self.kernels if not query.blas]
+        forms = [query.kernel for query in self.kernels if not query.blas]
         for form in forms:
             start_compiling(form)
         for form in forms:
-            kernel_for(form)
+            claim(form)
 
 
 def mlir_of(query: PhysicalQuery) -> str:
     """The kernel as emitted, headed by its query in index notation."""
     lines = [query.formula(), *str(query).splitlines()[1:]]
     heading = ("".join(c if c.isprintable() else "?" for c in line) for line in lines)
-    return "".join(f"// {line}\n" for line in heading) + kernel_text(query.form)
+    return "".join(f"// {line}\n" for line in heading) + kernel_text(query.kernel)
 
 
 def run_stage(

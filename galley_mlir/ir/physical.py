@@ -41,8 +41,15 @@ class PhysicalQuery:
     """The time that skewed inputs might take."""
     blas: bool = False
     """Whether this all-dense matrix product goes to BLAS."""
+    over_values: KernelForm | None = None
+    """Where the result shares its operand's levels: the kernel that maps the stored values."""
     unknowns: tuple[tuple[int, str], ...] = ()
     """In a forecast: the number and the name of each constant that is yet to be computed."""
+
+    @property
+    def kernel(self) -> KernelForm:
+        """The form that is compiled."""
+        return self.over_values or self.form
 
     @property
     def format(self) -> Format:
@@ -93,6 +100,8 @@ class PhysicalQuery:
         lines = [self.formula(protocols=not self.blas)]
         if self.blas:
             lines.append("by BLAS")
+        elif self.over_values:
+            lines.append(f"one loop over the values of {self.sources[0].name}")
         else:
             lines.append("loops " + ", ".join(index.name for index in self.loops))
         for source, operand in zip(self.sources, self.form.operands, strict=True):

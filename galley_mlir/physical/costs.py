@@ -40,6 +40,9 @@ HASH_TABLE_ENTRY = 40.0
 REUSE = 0.06
 """The share of a conversion that one call bears, when its result stays with a `Tensor`."""
 
+NOTICED = 2e8
+"""Beyond this a conversion holds up the first call, and so counts for more."""
+
 
 def miss(footprint: float, *, contiguous: bool) -> float:
     """What one access adds when this many entries are gone through again and again."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical.protocols import Schedule
 from galley_mlir.physical.sizes import Sizes
 
@@ -20,6 +21,7 @@ _LITTLE_WORK = 4_000.0
 _MOST_UNPOLLED = 2**26
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
+_PREFETCHED_ENTRIES = 2**18
 _MOST_TILED = 256
 _PANEL_ROWS = 2**15
 
@@ -52,6 +54,24 @@ def choose_hints(
     if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
         return (f"tile{tile}", PANELS)
     return ()
+
+
+def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> tuple[str, ...]:
+    """For each operand that is too large for the cache, and whose rows a sparse loop picks."""
+    hints = []
+    for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
+        loops = [order.index(operand.indices[dimension]) for dimension in layout.order]
+        if len(loops) < 2 or layout.levels[0] != DENSE or not 0 < loops[0] < loops[1]:
+            continue
+        is_plain_row = len(loops) == 2 and schedule.loops[loops[1]].counts
+        if (
+            operand.entries > _PREFETCHED_ENTRIES
+            and not schedule.loops[loops[0]].counts
+            and operand.traits.dtype.kind != "c"
+            and (layout.levels[1] != DENSE or is_plain_row)
+        ):
+            hints.append(f"prefetch{number}")
+    return tuple(hints)
 
 
 def _reuses_panels(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> bool:

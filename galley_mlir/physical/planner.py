@@ -28,9 +28,10 @@ from galley_mlir.physical.blas import is_dense_product
 from galley_mlir.physical.comparisons import MIRRORED
 from galley_mlir.physical.formats import choose_levels
 from galley_mlir.physical.guards import guard_zeros
-from galley_mlir.physical.hints import choose_hints, polling_hints
+from galley_mlir.physical.hints import choose_hints, polling_hints, prefetch_hints
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
+from galley_mlir.physical.same_pattern import keeps_pattern, over_values
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.specialize import Nest, map_leaves
 from galley_mlir.physical.verify import verify
@@ -67,7 +68,11 @@ def plan_query(
     natural = tuple(range(nest.rank)) if goal.is_output else None
     first = nest.indices.index(goal.outermost) if tuned and goal.outermost in nest.indices else None
     wanted_order = goal.format.order if goal.format else natural
-    order = choose_loop_order(sizes, wanted_order, first, tuned=tuned)
+    same_pattern = tuned and keeps_pattern(sizes, goal.format)
+    if same_pattern:
+        order = sizes.operands[0].stored_order
+    else:
+        order = choose_loop_order(sizes, wanted_order, first, tuned=tuned)
     schedule = choose_protocols(sizes, order, tuned=tuned)
     blas = tuned and is_dense_product(sizes)
     room = goal.memory / dtype.itemsize
@@ -98,13 +103,14 @@ def plan_query(
         short_sides=tuple(schedule.short_sides),
         tuned=tuned,
         hints=(choose_hints(sizes, order, schedule, has_masks=goal.has_masks) if tuned else ())
+        + (prefetch_hints(sizes, order, schedule) if tuned else ())
         + polling_hints(schedule, tuned=tuned),
     )
     verify(form)
     entries = sizes.result_entries()
     last_write = schedule.loops[result_loops[-1]].visits if result_loops else 1.0
     writing = last_write * (costs.DENSE_ENTRY if levels[-1:] in ((), (DENSE,)) else costs.APPEND)
-    return PhysicalQuery(
+    query = PhysicalQuery(
         name,
         nest.indices[: nest.rank],
         tuple(nest.indices[index] for index in order),
@@ -120,6 +126,9 @@ def plan_query(
         worst_cost=_worst_cost(sizes, schedule, order),
         blas=blas,
     )
+    if same_pattern and not query.sources[0].converted:
+        return over_values(query, used[0].format)
+    return query
 
 
 def _in_loop_order(body: Node, order: tuple[int, ...]) -> Node:

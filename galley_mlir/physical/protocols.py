@@ -213,7 +213,10 @@ class _Chooser:
             if layout.levels[-1] != DENSE:
                 continue
             last = max(map(self.order.index, operand.indices))
-            if operand.required and last < len(self.order) - 1:
+            above = mask_of(self.order[:last])
+            length = self.sizes.fiber(number, above, self.order[last]) if operand.required else 0
+            is_full = not layout.is_dense and length > 0.9 * self.sizes.extents[self.order[last]]
+            if operand.required and last < len(self.order) - 1 and not is_full:
                 schedule.protocols[number][-1] = TEST
             dimension = operand.indices.index(self.order[last])
             if layout.is_dense and layout.order[-1] != dimension:

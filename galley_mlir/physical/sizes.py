@@ -62,7 +62,9 @@ class Operand(NamedTuple):
         return not self.is_dense and below.count(DENSE) == len(below)
 
     def amortized(self, cost: float) -> float:
-        return cost * costs.REUSE if self.traits.persistent else cost
+        if not self.traits.persistent:
+            return cost
+        return cost * costs.REUSE + max(cost - costs.NOTICED, 0) * costs.REUSE * 3
 
     @property
     def strided_read(self) -> float:
@@ -75,6 +77,8 @@ class Operand(NamedTuple):
             entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
             if len(self.indices) == 2 and max(self.traits.shape) > 16 * self.entries:
                 entry = costs.SORTED_ENTRY * self.entries
+            elif len(self.indices) > 2:
+                entry = costs.SORTED_ENTRY * self.entries * (len(self.indices) - 2)
         return self.amortized(costs.CONVERSION_START + entry)
 
 

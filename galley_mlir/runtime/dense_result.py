@@ -78,7 +78,10 @@ class DenseLaunch(Launch):
         is_scalar = not self.shape
         parts = 1 if not self.reduces_outermost else self.slices if is_scalar else self.threads
         if parts > 1 and not is_scalar:
-            budget.require(self.nbytes * (parts + 1), self.what)
+            needed = self.nbytes * (parts + 1)
+            if needed > budget.room(needed):
+                return self._on_one_thread._run_slices(head, words, operands, budget)
+            budget.require(needed, self.what)
         values = self.allocate(self.size * parts)
         first, queue = address(values), iter(range(self.slices))
 
@@ -99,6 +102,11 @@ class DenseLaunch(Launch):
         levels = (Level(parts), Level(self.size))
         stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
         return self._combiner.run([stacked], Budget(None)).values
+
+    @cached_property
+    def _on_one_thread(self) -> DenseLaunch:
+        """For when the threads' partial results do not fit."""
+        return DenseLaunch(self.query, 1, self.hollow)
 
     @cached_property
     def _combiner(self) -> DenseLaunch:

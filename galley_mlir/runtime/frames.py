@@ -15,7 +15,7 @@ from galley_mlir.storage.storage import Storage
 _POINTER_AT = ctypes.c_size_t.from_address
 _WORD_AT = (ctypes.c_char * 8).from_address
 _DATA_OFFSET = object.__basicsize__
-_NO_LEVEL = bytes(16)
+NO_LEVEL = bytes(16)
 
 
 def address(array: np.ndarray[Any, Any]) -> int:
@@ -42,7 +42,7 @@ def operand_words(storage: Storage) -> bytes:
     words = address_word(storage.values)
     for _, positions, coordinates in storage.levels:
         if positions is None:
-            words += _NO_LEVEL
+            words += NO_LEVEL
         else:
             words += address_word(positions) + address_word(coordinates)
     storage.words = words

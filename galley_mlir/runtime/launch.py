@@ -12,7 +12,7 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.physical.hints import LONG
 from galley_mlir.runtime import slices, workspaces
-from galley_mlir.runtime.compiler import kernel_for
+from galley_mlir.runtime.compiler import claim, kernel_for
 from galley_mlir.runtime.frames import address, constant_words, operand_words
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
@@ -36,6 +36,7 @@ class Launch:
         self.what = tensor_called(query.name)
         form = query.form
         kernel = kernel_for(form)
+        self.origin = claim(form)
         self.function = kernel.function
         self.slots = kernel.slots
         self.shape = tuple(index.extent for index in query.indices)
@@ -47,7 +48,9 @@ class Launch:
         self.constants = constant_words(query.constants)
         self.pack = struct.Struct(f"{len(kernel.slots) + 1}q").pack
         self.converts = [n for n, source in enumerate(query.sources) if source.converted]
-        self.tables = [slot for slot in kernel.slots if slot.endswith((".bytemap", ".hash"))]
+        self.tables = [
+            slot for slot in kernel.slots if slot.endswith((".bytemap", ".hash", ".count"))
+        ]
 
         self.template = [0] * (len(kernel.slots) + 1)
         for loop, extent in enumerate(self.extents):
@@ -106,6 +109,9 @@ class Launch:
         operand, level_name, kind = slot.split(".")
         number, level = int(operand.removeprefix("operand")), int(level_name.removeprefix("level"))
         tensor = tensors[number]
+        if kind == "count":
+            words[self.word(slot)] = len(tensor.levels[level].coordinates)
+            return
         if budget.tallies:
             size, positions, coordinates = tensor.levels[level]
             needed = 64 * len(coordinates) + (

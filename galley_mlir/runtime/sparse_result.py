@@ -133,18 +133,25 @@ class SparseLaunch(Launch):
             buffers.clear()
 
         if counts != self.last_counts:
-            self.capacities = [2 * max(each, count // len(counts)) + _SLACK for each in counts]
+            is_steady = len(counts) == 1 and abs(count - sum(self.last_counts)) < count // 8
+            eighths = 10 if is_steady else 16
+            self.capacities = [max(x, count // len(counts)) * eighths // 8 + _SLACK for x in counts]
             self.last_counts = counts
         else:
             self.capacities = counts
         if count != len(buffers[0]):
             if len(counts) > 1:
                 self._close_gaps(buffers, positions, cuts, counts, capacities)
-            for buffer in buffers:
+            # Shrinking a buffer that is nearly full would only keep `malloc` from reusing it.
+            if count > 0.7 * total and not budget.tallies:
+                buffers = [buffer[:count] for buffer in buffers]
+            for buffer in buffers if len(buffers[0]) != count else ():
                 buffer.resize((count, *buffer.shape[1:]), refcheck=False)
         if budget.tallies:
             budget.require(fixed + count * self.peak_entry_bytes, self.what)
-        return self._storage(positions, buffers, count)
+        storage = self._storage(positions, buffers, count)
+        storage.computed = True
+        return storage
 
     def _run_slices(
         self,

@@ -33,6 +33,7 @@ class Storage:
     and native-endian, and `fill` is a NumPy scalar of its dtype. `hollow` says that a stored zero
     may stand for an unstored one, and so must annihilate NaN: it is false only for data given
     dense. `persistent` says that the tensor outlives the call, so conversions pay off later.
+    `computed` says that a kernel made the index arrays, so that no caller can change them.
     `signature`, `coarse_bounds` and `words` are the runtime's to fill.
 
     Nothing derived from a storage refers back to it, so dropping it frees everything at once.
@@ -46,6 +47,7 @@ class Storage:
         "_derived",
         "_nnz",
         "coarse_bounds",
+        "computed",
         "dtype",
         "fill",
         "format",
@@ -74,7 +76,7 @@ class Storage:
         self.fill = fill
         self.hollow = hollow
         self.dtype: DType = values.dtype
-        self.persistent = False
+        self.persistent = self.computed = False
         self.signature: Any = None
         self.words: Any = None
         self.coarse_bounds: Bounds | None = None

@@ -24,6 +24,7 @@ from galley_passes.narrow_loops import narrow_loops
 from galley_passes.pack_arguments import pack_arguments
 from galley_passes.poll_cancellation import poll_cancellation
 from galley_passes.poll_long_loops import poll_long_loops
+from galley_passes.prefetch_rows import prefetch_rows
 from galley_passes.search_from_short_side import search_from_short_side
 from galley_passes.skip_ones import skip_ones
 from galley_passes.skip_singleton_positions import skip_singleton_positions
@@ -51,6 +52,7 @@ TUNED: tuple[Pass, ...] = (
     lower_lookups,
     skip_singleton_positions,
     skip_ones,
+    prefetch_rows,
     write_result,
     poll_cancellation,
     search_from_short_side,

@@ -96,4 +96,4 @@ class Runner:
             expected = forecast(upcoming, self.plan.outputs, tensors, context).queries
         for query in expected:
             if isinstance(query, PhysicalQuery) and not query.blas:
-                compiler.start_compiling(query.form)
+                compiler.start_compiling(query.kernel)

@@ -26,6 +26,7 @@ from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.launch import Launch
+from galley_mlir.runtime.mapped_values import ValuesLaunch
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.sparse_result import SparseLaunch
 from galley_mlir.runtime.stock_result import StockLaunch
@@ -161,8 +162,8 @@ class Step:
         query = variant.launch.query if variant.launch else variant.folded
         if query is not None and not repeats:
             cache = "memory" if isinstance(variant.launch, Launch) else ""
-            if cache and planned.compiling_seconds > before.compiling_seconds:
-                cache = compiler.kernel_for(query.form).origin  # type: ignore[union-attr]
+            if isinstance(variant.launch, Launch) and planned != before:
+                cache = variant.launch.origin
             planning = planned.planning_seconds - before.planning_seconds
             compiling = planned.compiling_seconds - before.compiling_seconds
             threads = variant.launch.threads if variant.launch else 1
@@ -195,8 +196,8 @@ class Step:
                 return _Variant(asked, None, parts=tuple(parts))
             goal = goal_for(self.name, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
-        if self.before_compiling and not query.blas and not compiler.is_at_hand(query.form):
-            compiler.start_compiling(query.form)
+        if self.before_compiling and not query.blas and not compiler.is_at_hand(query.kernel):
+            compiler.start_compiling(query.kernel)
             self.before_compiling(tensors, context)
         hollow = any(storage.hollow for storage in operands.values())
         launch = _launch_kind(query)(query, context.threads, hollow)
@@ -207,6 +208,8 @@ class Step:
 def _launch_kind(query: PhysicalQuery) -> type[Launch] | type[BlasLaunch]:
     if query.blas:
         return BlasLaunch
+    if query.over_values:
+        return ValuesLaunch
     if query.form.result.is_dense:
         return DenseLaunch
     return SparseLaunch if query.form.tuned else StockLaunch

@@ -8,13 +8,14 @@ inputs alone, so a result keeps its bits.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from galley_mlir.backends.context import Context, Record
 from galley_mlir.backends.mlir.chains import Chain
+from galley_mlir.backends.mlir.collector import Collector
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.parts import combine, cut_rows, join
+from galley_mlir.backends.mlir.parts import combine, cut_rows
 from galley_mlir.backends.mlir.step import Step
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
@@ -87,28 +88,34 @@ class Stream:
         batches = [range(start, min(start + width, extent)) for start in range(0, extent, width)]
         options = replace(context.options, threads=1)
         traces: list[list[Record]] = [[] for _ in batches]
-        results: dict[int, Storage] = {}
-        crew, queue = Crew(), iter(range(len(batches)))
+        crew, queue = Crew(), iter(range(1, len(batches)))
 
-        def work(numbers: Iterator[int]) -> None:
-            for number in crew.tasks(numbers):
-                trace = None if context.trace is None else traces[number]
-                own = replace(context, options=options, formats={}, trace=trace)
-                results[number] = self._run_batch(tensors, own, batches[number])
-                if progress is not None:
-                    progress.advance(1 / len(batches))
+        def run_batch(number: int) -> Storage:
+            trace = None if context.trace is None else traces[number]
+            own = replace(context, options=options, formats={}, trace=trace)
+            if progress is not None:
+                progress.advance(1 / len(batches))
+            return self._run_batch(tensors, own, batches[number])
+
+        def work(worker: int) -> None:
+            for number in crew.tasks(queue):
+                keep(number, run_batch(number))
 
         # The first batch plans and compiles for the others. A budget's tally needs one thread.
-        work(iter([next(queue)]))
+        partials, collector = {0: run_batch(0)}, None
+        if self.index in self.last.indices:
+            axis, what = self.last.indices.index(self.index), tensor_called(self.last.name)
+            collector = Collector(partials[0], axis, extent, context.budget, what)
+            collector.add(0, partials.pop(0))
+        keep = partials.__setitem__ if collector is None else collector.add
         threads = 1 if context.budget.tallies else min(context.threads, len(batches))
-        crew.run(lambda _: work(queue), threads, long=False)
+        crew.run(work, threads, long=False)
         if context.trace is not None:
             context.trace.extend(_added_up(traces))
-        parts = [results.pop(number) for number in range(len(batches))]
-        if self.index in self.last.reduced:
-            return combine(self.last, parts, replace(context, formats={}, trace=None))
-        axis = self.last.indices.index(self.index)
-        return join(parts, axis, context.budget, tensor_called(self.last.name))
+        if collector is not None:
+            return collector.finish()
+        parts = [partials.pop(number) for number in range(len(batches))]
+        return combine(self.last, parts, replace(context, formats={}, trace=None))
 
     def _run_batch(self, tensors: Mapping[str, Storage], context: Context, rows: range) -> Storage:
         scope = {name: tensors[name] for name in self.inputs}

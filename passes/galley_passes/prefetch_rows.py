@@ -1,0 +1,63 @@
+"""Ask for the rows of a large operand a few turns before a sparse loop comes to them.
+
+In `A[i,j] * B[j,k]` each entry of `A` picks a row of `B`, and the CPU cannot guess which. The
+coordinates to come are at hand, even past the end of the fiber. A sparse row takes two steps:
+first its position, and then its entries.
+"""
+
+from __future__ import annotations
+
+from mlir import ir
+
+from galley_passes import builder as b
+from galley_passes.description import annotation
+from galley_passes.kernel import Kernel
+from galley_passes.scopes import Scope, scopes
+
+_AHEAD = 8
+_LINE_BITS = 512
+_LINES = 5
+
+
+def prefetch_rows(kernel: Kernel) -> None:
+    hints = annotation(kernel.function, "hints", ())
+    for number, operand in enumerate(kernel.operands):
+        if f"prefetch{number}" in hints:
+            for scope in scopes(kernel, operand.loops[0]):
+                if len(scope.positions) == 1:
+                    with scope.at_start():
+                        _prefetch(kernel, scope, number)
+
+
+def _prefetch(kernel: Kernel, scope: Scope, number: int) -> None:
+    ((leader, position),) = scope.positions.items()
+    level = kernel.operands[leader].loops.index(scope.loop)
+    last = b.subtract(kernel.size(f"operand{leader}.level{level}.count"), 1)
+
+    def row(ahead: int) -> b.Value:
+        at = b.minimum(b.add(position, ahead), last)
+        return b.load_index(kernel.coordinates(leader, level), at)
+
+    operand, values = kernel.operands[number], kernel.values(number)
+    if operand.levels[1] == "dense":
+        width = kernel.extent(operand.loops[1])
+        first, line = b.multiply(row(_AHEAD), width), _LINE_BITS // values.type.element_type.width
+        for offset in range(0, _LINES * line, line):
+            _touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
+        return
+    positions = kernel.positions(number, 1)
+    _touch(positions, row(2 * _AHEAD))
+    start = b.load_index(positions, row(_AHEAD))
+    _touch(kernel.coordinates(number, 1), start)
+    if len(operand.levels) == 2 and not operand.ones:
+        _touch(values, start)
+
+
+def _touch(buffer: b.Value, position: b.Value) -> None:
+    b.create(
+        "memref.prefetch",
+        [buffer, position],
+        isWrite=ir.BoolAttr.get(False),
+        localityHint=b.integer_attribute(3, 32),
+        isDataCache=ir.BoolAttr.get(True),
+    )
