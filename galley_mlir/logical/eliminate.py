@@ -54,6 +54,8 @@ class Eliminator:
         self._times = times
         self._can_filter = filters_by_multiplying(times, dtype)
         self._steps: dict[tuple[object, ...], Step] = {}
+        self._indicators: dict[Expr, Expr] = {}
+        self._counted: dict[Expr, bool] = {}
         self._densities: dict[int, tuple[Expr, float]] = {}
 
     def step(
@@ -63,7 +65,7 @@ class Eliminator:
         key = (reduced, frozenset(map(id, filters)), *sorted(map(id, factors)))
         step = self._steps.get(key)
         if step is None:
-            body = combine(self._times, [*factors, *map(indicator, filters)])
+            body = combine(self._times, [*factors, *map(self._indicator, filters)])
             result = self.catalog.draft(self._over, reduced, body)
             cost = self.catalog.own_cost(result)
             step = self._steps[key] = Step(tuple(factors), tuple(filters), reduced, result, cost)
@@ -71,9 +73,10 @@ class Eliminator:
 
     def eliminate(self, residual: Residual, index: Index) -> tuple[Step, Residual]:
         """The step that aggregates `index`, and the product after it."""
-        loops = frozenset().union(*[f.free for f in residual.factors if index in f.free])
+        holders = [factor for factor in residual.factors if index in factor.free]
+        loops = frozenset().union(*[factor.free for factor in holders])
         outside = frozenset().union(*[f.free for f in residual.factors if not f.free <= loops])
-        is_alone = self._counts_fills(residual.factors, index)
+        is_alone = all(map(self._is_counted, holders))
         if is_alone:
             outside = outside.union(*[f.free for f in residual.factors if index not in f.free])
         inside = loops - outside
@@ -105,13 +108,19 @@ class Eliminator:
         product = combine(self._times, factors)
         return product, self.catalog.cost_of_storing(product)
 
-    def _counts_fills(self, factors: Sequence[Expr], index: Index) -> bool:
-        """Whether a step skips its fills by counting them, which any other factor would prevent."""
-        fills = (self.catalog.annotate(f).fill for f in factors if index in f.free)
-        return all(
-            fill is not None and not annihilates(self._times, 0, fill, lambda: ORDINARY)
-            for fill in fills
-        )
+    def _is_counted(self, factor: Expr) -> bool:
+        """Whether its fills are skipped by counting them, which any other factor would prevent."""
+        if factor not in self._counted:
+            fill = self.catalog.annotate(factor).fill
+            self._counted[factor] = fill is not None and not annihilates(
+                self._times, 0, fill, lambda: ORDINARY
+            )
+        return self._counted[factor]
+
+    def _indicator(self, factor: Expr) -> Expr:
+        if factor not in self._indicators:
+            self._indicators[factor] = indicator(factor)
+        return self._indicators[factor]
 
     def _is_filter(self, factor: Expr) -> bool:
         return (
