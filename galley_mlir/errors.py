@@ -17,7 +17,8 @@ class FileFormatError(GalleyError, ValueError):
     """A file is not what its format requires."""
 
 
-class MemoryLimitError(GalleyError, MemoryError):
+# MemoryError comes first, or its `__new__` refuses the class when Dask unpickles the error.
+class MemoryLimitError(MemoryError, GalleyError):
     """A tensor or a workspace does not fit in the memory that the call may use."""
 
 

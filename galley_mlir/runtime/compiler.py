@@ -52,6 +52,7 @@ class _State:
 
 _state = _State()
 _kernels: dict[KernelForm, CompiledKernel] = {}
+_claimed: set[KernelForm] = set()
 _linked: dict[str, tuple[tuple[str, ...], str]] = {}
 
 
@@ -86,6 +87,13 @@ def kernel_for(form: KernelForm) -> CompiledKernel:
         with timed("compiling_seconds"):
             kernel = start_compiling(form).result()
     return kernel
+
+
+def claim(form: KernelForm) -> str:
+    """The kernel's origin for its first user, even if it was built ahead, and then "memory"."""
+    origin = "memory" if form in _claimed else kernel_for(form).origin
+    _claimed.add(form)
+    return origin
 
 
 def start_compiling(form: KernelForm) -> Future[CompiledKernel]:

@@ -124,9 +124,8 @@ class SlicedRun:
 
     def _is_hopeless(self, failure: MemoryLimitError, query: LogicalQuery, window: Window) -> bool:
         """Whether it is the query's own result that does not fit, which no slicing can mend."""
-        dense_bytes = math.prod(map(len, spans(query.indices, window))) * query.dtype.itemsize
         is_own = isinstance(failure, DoesNotFitError) and failure.what == tensor_called(query.name)
-        return is_own and 2 * dense_bytes > self.budget.room()
+        return is_own and 2 * _dense_bytes(query, window) > self.budget.room()
 
     def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
         parts: dict[str, Storage] = {}
@@ -181,6 +180,9 @@ class SlicedRun:
 
         indices = query.indices + query.reduced
         wide = [i for i, span in zip(indices, spans(indices, window), strict=True) if len(span) > 1]
+        # Slices of a reduction hold the result three times: the total, a part and their aggregate.
+        if 3 * _dense_bytes(query, window) > self.budget.room() >= 2 * _dense_bytes(query, window):
+            wide = [index for index in wide if index in query.indices]
         return max(wide, key=merit, default=None)
 
     def _reach(self, query: LogicalQuery, index: Index) -> tuple[int, int]:
@@ -228,3 +230,7 @@ class SlicedRun:
         if index in query.reduced:
             return parts[0]
         return join(parts, query.indices.index(index), budget, what)
+
+
+def _dense_bytes(query: LogicalQuery, window: Window) -> int:
+    return math.prod(map(len, spans(query.indices, window))) * query.dtype.itemsize
