@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 _RETRY_SECONDS = 0.05
 """An interrupt that comes before its query has started is lost."""
 
-_CONFIGURATION = {
+_CONFIGURATION: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "disabled_optimizers": "join_order,build_side_probe_side",
