@@ -9,17 +9,16 @@ from typing import TypeAlias
 from galley_mlir.frontend.statements import Along, Pick
 from galley_mlir.ir.build import aggregate, apply, cast
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue
+from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import (
     ADD,
     AND,
     BOOL,
     EQUAL,
-    INVERT,
     ISNAN,
     MINIMUM,
     MULTIPLY,
-    NOT_EQUAL,
     OR,
     WHERE,
 )
@@ -78,13 +77,9 @@ def arg_extreme(
         if index.extent > 1:
             short = Index(f"{index.name}'{number}", index.extent - 1)
             before, here = (read(values, picks | {index: Along(short, k)}) for k in (0, 1))
-            changes = apply(NOT_EQUAL, before, here)
-            if values.dtype.kind in "fc":
-                both_nan = apply(AND, apply(ISNAN, before), apply(ISNAN, here))
-                changes = apply(AND, changes, apply(INVERT, both_nan))
             row = apply(MULTIPLY, _flat_position(indices[:number]), index.extent)
             position = apply(MULTIPLY, apply(ADD, apply(ADD, row, IndexValue(short)), 1), stride)
-            found = apply(AND, changes, is_best(here))
+            found = apply(AND, differs(before, here), is_best(here))
             result = apply(MINIMUM, result, first(found, [*indices[:number], short], position))
         del picks[index]
     return result

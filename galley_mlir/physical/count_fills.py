@@ -28,24 +28,21 @@ from galley_mlir.ir.algebra import fold, identity
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map
+from galley_mlir.ir.inequality import spelt_out
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import (
     ADD,
     AND,
-    BOOL,
     EQUAL,
-    INVERT,
-    ISNAN,
     MULTIPLY,
-    NOT_EQUAL,
     OPERATORS,
     SUBTRACT,
     WHERE,
 )
 from galley_mlir.physical.lift_identity import lift_identity
 
-__all__ = ["complete", "count_fills", "differs", "lift_identity", "repeated"]
+__all__ = ["complete", "count_fills", "lift_identity", "repeated"]
 
 _MOST_COUNTED = 2**52
 """No kernel visits this many entries, and float64 holds every count up to it."""
@@ -91,29 +88,16 @@ def complete(op: Operator, partial_result: Expr, count: Expr, fill: Scalar, tota
     return Map(op, (result, repeated(op, Literal(fill), total - counted)), fill.dtype)
 
 
-def _differs(value: Expr, fill: Expr) -> Expr:
-    unequal = apply(NOT_EQUAL, value, fill)
-    if value.dtype.kind not in "fc":
-        return unequal
-    return apply(AND, unequal, apply(INVERT, apply(AND, apply(ISNAN, value), apply(ISNAN, fill))))
-
-
 def _one_unless_fill(value: Expr, fill: Expr) -> Expr:
-    return cast(_differs(value, fill), INDEX_DTYPE)
+    return cast(spelt_out(value, fill), INDEX_DTYPE)
 
 
 def _unless_fill(value: Expr, fill: Expr, neutral: Expr) -> Expr:
-    return apply(WHERE, _differs(value, fill), value, neutral)
+    return apply(WHERE, spelt_out(value, fill), value, neutral)
 
 
 _DIFFERS = derived_operator("differs", 2, _one_unless_fill, key="differs()")
-_IS_NOT = derived_operator("is_not", 2, _differs, key="is_not()")
 _UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill()")
-
-
-def differs(expr: Expr, value: Scalar) -> Expr:
-    """A boolean, for which NaN equals NaN."""
-    return Map(_IS_NOT, (expr, Literal(value)), BOOL)
 
 
 def _needs_squaring(op: Operator, fill: Scalar) -> bool:

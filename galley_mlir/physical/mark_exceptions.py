@@ -21,11 +21,11 @@ from dataclasses import replace
 from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices, rewrite
+from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import OR, WHERE
 from galley_mlir.ir.traits import Traits
-from galley_mlir.physical.count_fills import differs
 from galley_mlir.physical.specialize import Simplifier
 
 LEAST_SAVING = 2**20
@@ -55,8 +55,9 @@ def mark_exceptions(
                 continue
             at_fill = replace(node, args=(Literal(fill), other)[:: -1 if position else 1])
             name = fresh_name()
-            odd = LogicalQuery(name, ordered_indices(other), None, (), differs(at_fill, usual))
-            mask = apply(OR, differs(sparse, fill), Access(name, odd.indices, odd.dtype))
+            is_odd = differs(at_fill, Literal(usual))
+            odd = LogicalQuery(name, ordered_indices(other), None, (), is_odd)
+            mask = apply(OR, differs(sparse, Literal(fill)), Access(name, odd.indices, odd.dtype))
             masked = Map(WHERE, (mask, node, Literal(usual)), node.dtype)
             return odd, replace(query, body=substitute(query.body, node, masked))
     return ()

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 from galley_mlir.ir.algebra import identity, same_value
 from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
@@ -22,6 +23,9 @@ from galley_mlir.physical.specialize import Known, Nest, Simplifier, build_nest
 
 MOST_MERGE_CASES = 15
 """Upstream writes a loop nest for each case of a merge, so compile time grows with their number."""
+
+MOST_MERGE_BODIES = 100
+"""The cases of nested merges multiply: a sum of three tensors with three sparse levels has 342."""
 
 
 class Specialized(NamedTuple):
@@ -75,6 +79,7 @@ def prepare(
     is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
     part = next(_equalities(body, simplifier, required=True), None) if tuned else None
     part = part or _costly_merge(body, simplifier, is_sparse)[1]
+    part = part or _deep_merge(body, simplifier, traits)[1]
     if part is not None:
         stored = LogicalQuery(fresh_name(), ordered_indices(part), None, (), part)
         alias = Access(stored.name, stored.indices, part.dtype)
@@ -130,3 +135,30 @@ def _costly_merge(
     if support.drivers and not support.annihilating:
         cases = max(cases - 1, 1)
     return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None
+
+
+def _deep_merge(
+    expr: Expr, simplifier: Simplifier, traits: Mapping[str, Traits]
+) -> tuple[int, Expr | None]:
+    """Roughly how many copies of the body the merges make, and a part to store if too many.
+
+    An operand may drop out at each sparse level, for one coordinate or for the rest of the loop.
+    """
+    found = set(accesses(expr))
+    if not isinstance(expr, Map) or len(found) <= 1:
+        levels = [kind for access in found for kind in traits[access.name].format.levels]
+        return 2 * (len(levels) - levels.count(DENSE)) + 1, None
+    _, drivers, annihilating = simplifier.supports[expr]
+    counts, storable = [], []
+    for arg in [expr.args[position] for position in drivers] or expr.args:
+        own, part = _deep_merge(arg, simplifier, traits)
+        if part is not None:
+            return own, part
+        counts.append(own)
+        # Without a broadcast, the part has no more entries than its operands do.
+        if len(set(accesses(arg))) > 1 and all(x.free == arg.free for x in accesses(arg)):
+            storable.append((own, arg))
+    if annihilating:
+        return max(counts), None
+    _, largest = max(storable, key=lambda pair: pair[0], default=(0, None))
+    return math.prod(counts), largest if math.prod(counts) > MOST_MERGE_BODIES else None

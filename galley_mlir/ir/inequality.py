@@ -1,0 +1,24 @@
+"""The inequality under which NaN equals NaN, by which a value differs from a fill."""
+
+from __future__ import annotations
+
+from galley_mlir.ir.build import apply
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import Expr, Map
+from galley_mlir.ir.operators import AND, BOOL, INVERT, ISNAN, NOT_EQUAL
+
+
+def spelt_out(first: Expr, second: Expr) -> Expr:
+    unequal = apply(NOT_EQUAL, first, second)
+    if first.dtype.kind not in "fc":
+        return unequal
+    both_nan = apply(AND, apply(ISNAN, first), apply(ISNAN, second))
+    return apply(AND, unequal, apply(INVERT, both_nan))
+
+
+_IS_NOT = derived_operator("is_not", 2, spelt_out, key="is_not()")
+
+
+def differs(first: Expr, second: Expr) -> Expr:
+    """One operator, which reads each argument once. They have the same dtype."""
+    return Map(_IS_NOT, (first, second), BOOL)
