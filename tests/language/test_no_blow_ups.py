@@ -36,6 +36,15 @@ def test_a_sum_of_many_sparse_operands(count):
     np.testing.assert_allclose(gm.run(sum_of(operands), operands).to_numpy(), expected)
 
 
+def test_a_sum_of_tensors_with_many_sparse_levels_is_merged_two_at_a_time():
+    rng = np.random.default_rng(0)
+    dense = {name: 1.0 * (rng.random((9,) * 4) < 0.01) for name in "ABC"}
+    tensors = {name: gm.tensor(x, format="csf") for name, x in dense.items()}
+    program = gm.compile("S[i,j,k,l] = A[i,j,k,l] + B[i,j,k,l] + C[i,j,k,l]", tensors)
+    assert str(program.physical_plan).count("loops") == 2
+    np.testing.assert_array_equal(program(tensors).to_numpy(), sum(dense.values()))
+
+
 def test_a_chain_of_a_hundred_matrices():
     rng = np.random.default_rng(0)
     operands = {f"P{k}": sp.csr_array(np.eye(8, dtype=int)[rng.permutation(8)]) for k in range(100)}

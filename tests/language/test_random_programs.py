@@ -17,7 +17,7 @@ from tests.programs.shrink import shrink
 from tests.programs.worker import Worker
 
 PROGRAMS = int(os.environ.get("GALLEY_MLIR_PROGRAMS", "50"))
-LANGUAGE = Language(strain=0.4, dumps=0.3)
+LANGUAGE = Language(strain=0.4, dumps=0.25)
 MOST_SHRUNK = 3
 
 

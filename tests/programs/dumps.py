@@ -30,8 +30,13 @@ def choices(folder):
         for pattern, kind in (
             (r"protocols = \[(.*?)\]", "lookup"),
             (r"galley\.result = \{.*?levels = \[(.*?)\]", "result"),
+            (r"galley\.hints = \[(.*?)\]", "hint"),
         ):
             names = re.findall(r"\w+", " ".join(re.findall(pattern, text)))
             found.update(f"{name} {kind}" for name in names)
-        found.update(re.findall(r"galley\.(short_sides|narrowings)", text))
+        found.update(re.findall(r"galley\.(short_sides|narrowings|absorbing)", text))
+        if re.search(r'galley\.result = \{[^}]*"compressed", "dense"', text):
+            found.add("blocks")
+        if re.search(r"single_trips = \[\d", text):
+            found.add("single trips")
     return found

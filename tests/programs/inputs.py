@@ -38,6 +38,9 @@ def random_input(random, shape, dtype, awkward):
     fill = dtype.type(0) if roll < 0.7 else dtype.type(random.choice(_fills(dtype)))
     density = random.choice((0, 0.15, 0.3, 0.3, 0.5, 0.5, 0.8, 1))
     stored = rng.random(shape) < density ** (random.choice((1, 3)) if values.size > 100 else 1)
+    if len(shape) > 1 and values.size and random.random() < 0.12:
+        stored[...] = False  # a fact table, with one entry a row
+        stored[(np.arange(shape[0]), *(rng.integers(0, n, shape[0]) for n in shape[1:]))] = True
     if roll < 0.2:
         values = values if roll < 0.12 else np.where(stored, values, fill)
         return Input(values, random.choice(("numpy", "numpy", "fortran", "strided")))

@@ -85,6 +85,8 @@ class Join:
         if not columns:
             wanted = values[0] if len(values) else self.zero
             return None if result.item() == wanted else f"got {result.item()}, not {wanted}"
+        if result.fill_value != self.zero and math.prod(result.shape) <= 10**7:
+            result = gm.tensor(result.to_numpy(), fill_value=self.zero)
         coords, found = result.to_coords()
         if result.fill_value != self.zero or result.nnz != len(values):
             return f"got {result.nnz} entries and the fill {result.fill_value}, not {len(values)}"
@@ -191,8 +193,11 @@ def _affordable_format(random, shape):
 
 def _random_tensor(random, shape, dtype, zero):
     rng, size = np.random.default_rng(random.getrandbits(32)), math.prod(shape)
-    if size <= 10**5 and random.random() < (0.5 if len(shape) == 1 else 0.1):
+    if size <= 10**5 and random.random() < (0.5 if len(shape) == 1 else 0.25):
         coords = np.indices(shape).reshape(len(shape), -1)
+    elif len(shape) > 1 and shape[0] <= 10**5 and random.random() < 0.3:
+        # A fact table, with one entry a row.
+        coords = np.array([np.arange(shape[0]), *(rng.integers(0, n, shape[0]) for n in shape[1:])])
     else:
         count = min(int(min(max(shape), 5000) * random.choice((0.05, 1, 3, 10, 30))) + 1, size)
         # A high power crowds the entries into a few long fibers.

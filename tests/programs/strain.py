@@ -8,8 +8,9 @@ from contextlib import ExitStack, contextmanager
 from random import Random
 from unittest.mock import patch
 
+from galley_mlir.backends.mlir import stream
 from galley_mlir.frontend import derived
-from galley_mlir.physical import costs, formats, mark_exceptions, protocols, sizes
+from galley_mlir.physical import costs, formats, hints, mark_exceptions, protocols, sizes
 from galley_mlir.runtime import sparse_result, traits
 from galley_mlir.stats.chain import ChainEstimator
 
@@ -58,6 +59,11 @@ def strained(seed):
         (derived, "VISITED_BELOW", 0),
         (mark_exceptions, "LEAST_SAVING", 0),
         (mark_exceptions, "LEAST_RATIO", 0),
+        (stream, "LARGE_BYTES", random.choice((0, 0, 2**26))),
+        (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
+        (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
+        (hints, "_MOST_TILED", random.choice((0, 256, 256))),
+        (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
     if random.random() < 0.3:
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import re
+import signal
 import tempfile
 import traceback
 from collections import Counter
@@ -11,12 +12,15 @@ from pathlib import Path
 from unittest.mock import patch
 
 from galley_mlir.backends.mlir.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.stream import Stream
 from galley_mlir.runtime.slices import Crew
 from tests.programs import dumps
 
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload([__name__, "galley_mlir.emit.lowering"])
-_PATIENCE = 120
+_CPU_SECONDS = 60
+_PATIENCE = 900
+"""For a deadlock. A case that is merely slow ends by SIGPROF, however busy the machine is."""
 
 
 class Worker:
@@ -71,6 +75,7 @@ def _serve(pipe, errors):
             case = pipe.recv()
         except EOFError:
             return
+        signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS)
         try:
             pipe.send(_try(case))
         except Exception as error:
@@ -79,9 +84,9 @@ def _serve(pipe, errors):
 
 def _try(case):
     with ExitStack() as stack:
-        crews, sliced = (
+        crews, sliced, streamed = (
             stack.enter_context(patch.object(*x, autospec=True, side_effect=getattr(*x)))
-            for x in ((Crew, "run"), (SlicedRun, "_in_slices"))
+            for x in ((Crew, "run"), (SlicedRun, "_in_slices"), (Stream, "run"))
         )
         if "dump_dir" not in case.options:
             fault, paths = case.fault(), set()
@@ -93,4 +98,6 @@ def _try(case):
         paths.add("threads")
     if sliced.called:
         paths.add("memory slices")
+    if streamed.called:
+        paths.add("batches")
     return fault, paths
