@@ -5,11 +5,13 @@ from __future__ import annotations
 import textwrap
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from galley_mlir.api import make_source
+from galley_mlir.backends.context import Record
 from galley_mlir.driver.dump import dump
 from galley_mlir.driver.report import StageReport
 from galley_mlir.errors import ProgramError
@@ -18,6 +20,8 @@ from galley_mlir.explain.formulas import program_text
 from galley_mlir.explain.pictures import picture_of
 from galley_mlir.explain.report import Input, Report
 from galley_mlir.explain.steps import format_text, steps_of
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.runtime import compiler
 from galley_mlir.storage.storage import Storage
 
 
@@ -34,9 +38,15 @@ def explain(
     source = make_source(expr, options)
     start = time.perf_counter()
     stages: list[StageReport] = []
+    seconds = None
     if analyze:
+        in_memory = set(compiler._kernels)
         source.run(tensors, stages)
-    seconds = time.perf_counter() - start if analyze else None
+        seconds = time.perf_counter() - start
+        stages = [
+            replace(stage, records=tuple(_with_origin(x, in_memory) for x in stage.records))
+            for stage in stages
+        ]
     binding, storages = source.bind(tensors)
     program = binding.bound.program
     if not analyze:
@@ -54,6 +64,16 @@ def explain(
         seconds=seconds,
     )
     return Explanation(report)
+
+
+def _with_origin(record: Record, in_memory: set[Any]) -> Record:
+    """A kernel that this run compiled ahead of its step was no hit, though nothing waited."""
+    query, measured = record.query, record.measured
+    if not (isinstance(query, PhysicalQuery) and measured and measured.cache):
+        return record
+    origin = "memory" if query.kernel in in_memory else compiler.kernel_for(query.kernel).origin
+    in_memory.add(query.kernel)
+    return replace(record, measured=replace(measured, cache=origin))
 
 
 def _input(name: str, storage: Storage) -> Input:

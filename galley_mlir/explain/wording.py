@@ -112,7 +112,8 @@ def _about_run(actual: Actual) -> list[tuple[str, str]]:
     if actual.peak_bytes is not None:
         facts.append(("peak memory", describe_bytes(actual.peak_bytes)))
     if actual.cache:
-        compiled = f", compiled in {duration(actual.compile_seconds)}"
+        waited = f"in {duration(actual.compile_seconds)}" if actual.compile_seconds else "ahead"
+        compiled = f", compiled {waited}"
         facts.append(("cache", _CACHES[actual.cache] + compiled * (actual.cache == "miss")))
     return facts
 

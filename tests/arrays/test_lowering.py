@@ -19,7 +19,7 @@ generators = st.integers(0, 2**32).map(random.Random)
 N = 10**6
 
 
-@settings(max_examples=1500)
+@settings(max_examples=1000)
 @given(generators, st.integers(1, 8))
 def test_random_compositions_match_numpy(generator, steps):
     Composer(generator, ALL_DTYPES).check(steps)

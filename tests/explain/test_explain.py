@@ -58,6 +58,14 @@ def test_analyze_adds_what_really_happened():
     assert "transposed" in str(explanation) and "1 of 1" in str(explanation)
 
 
+def test_new_kernels_are_no_hits_in_memory():
+    program = "s[i] = sum[j](log1p(A[i,j]) * cos(x[j]) * 3); y[i] = max[j](tanh(A[i,j] * s[j]) * i)"
+    tensors = {"A": A.astype("f4").tocsc(), "x": TENSORS["x"].astype("i2")}
+    for expected in {"miss", "disk"}, {"memory"}:
+        found = steps(program, tensors, analyze=True)
+        assert {step["actual"]["cache"] for step in found if "A" in step["reads"]} <= expected
+
+
 def test_a_plan_alone_runs_nothing():
     huge = gm.from_coords(([0], [0]), 1.0, (10**9, 10**9))
     (step,) = steps("Y[i,j] = A[i,j] + sin(i * j)", {"A": huge})
