@@ -5,11 +5,13 @@ Where the cuts lie depends on the plan and the data, never on timing, so results
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -73,13 +75,19 @@ def cut(
 
 
 class Crew:
-    """The threads of one kernel call. Kernels poll `flag`, and end early once it is set."""
+    """The threads of one kernel call. Kernels poll `flag`, and end early once it is set.
+
+    A crew that runs inside another's work, as a batch's kernel does, is cancelled with it.
+    """
 
     def __init__(self) -> None:
         self.flag = ctypes.c_uint8(0)
+        self.inner: set[Crew] = set()
 
     def cancel(self) -> None:
         self.flag.value = 1
+        for crew in self.inner.copy():
+            crew.cancel()
 
     def tasks(self, numbers: Iterator[int]) -> Iterator[int]:
         """Several threads may draw from one `numbers`."""
@@ -90,6 +98,32 @@ class Crew:
 
     def run(self, work: Callable[[int], None], threads: int, *, long: bool) -> None:
         """Call `work(0)` to `work(threads - 1)` at once, and return when all have."""
+        outer = _ENCLOSING.get()
+        if outer is None:
+            return self._run(work, threads, long)
+        outer.inner.add(self)
+        try:
+            if not outer.flag.value:
+                self._run(work, threads, long)
+        finally:
+            outer.inner.discard(self)
+        if outer.flag.value:
+            raise CancelledError  # the result is incomplete
+
+    def enclosing(self, work: Callable[[int], None]) -> Callable[[int], None]:
+        """For work that launches kernels of its own."""
+
+        def enclosed(worker: int) -> None:
+            token = _ENCLOSING.set(self)
+            try:
+                with contextlib.suppress(CancelledError):
+                    work(worker)
+            finally:
+                _ENCLOSING.reset(token)
+
+        return enclosed
+
+    def _run(self, work: Callable[[int], None], threads: int, long: bool) -> None:
         here = 0 if long and threading.current_thread() is threading.main_thread() else 1
         futures: list[Future[None]] = []
         try:
@@ -108,6 +142,7 @@ class Crew:
             raise
 
 
+_ENCLOSING: ContextVar[Crew | None] = ContextVar("crew", default=None)
 _pools: list[ThreadPoolExecutor] = []
 os.register_at_fork(after_in_child=_pools.clear)
 

@@ -24,7 +24,7 @@ PROTOCOLS = {
     "search": ("i,ij->j", sparse(VAST, entries=5, pool=2000), H),
     "hash": (
         "ij,j->i",
-        sparse(50, VAST, entries=2000, pool=50_000),
+        sparse(VAST, VAST, entries=30_000, pool=50_000),
         sparse(VAST, entries=30_000, seed=1, pool=50_000),
     ),
     "bytemap": (

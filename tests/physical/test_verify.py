@@ -39,7 +39,7 @@ FAULTS = {
     "has 1 arguments": {"body": replace(PRODUCT, args=READS[:1])},
     "must have an aggregate": {"op": None},
     "neither a bytemap nor a hash": with_result(levels=("dense", "compressed")),
-    "ends in a dense level": with_result(levels=("compressed", "dense")),
+    "dense blocks are not written in order": with_result(loops=(1, 2), levels=("hash", "dense")),
     "upstream cannot write": {**with_result(loops=(1, 2)), "tuned": False},
     "does not enclose": {"narrowings": (Narrowing(1, "<", 2, 0),)},
 }

@@ -50,7 +50,7 @@ def start(code, *arguments, cache=None):
 def finish(process, status=0):
     """What the process reported, as one dict."""
     try:
-        output, errors = process.communicate(timeout=240)
+        output, errors = process.communicate(timeout=120)
     finally:
         process.kill()
     assert process.returncode == status, errors

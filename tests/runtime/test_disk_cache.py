@@ -145,3 +145,15 @@ def test_clearing_spares_other_files(cache):
     (cache / "notes.txt").write_text("mine")
     disk_cache.clear()
     assert list(cache.iterdir()) == [cache / "notes.txt"]
+
+
+def test_explain_tells_where_each_kernel_came_from(cache):
+    """The second kernel compiles while the first does, and is ready before it is needed."""
+    code = """
+    tensors = {"A": random_tensor((300, 300), 1500)}
+    for call in ("first", "second"):
+        explained = gm.explain("s = sum[i](sqrt(sum[j](A[i,j])))", tensors, analyze=True)
+        report(**{call: [step["actual"]["cache"] for step in explained.to_dict()["steps"]]})
+    """
+    assert processes.run(code) == {"first": ["miss"] * 2, "second": ["memory"] * 2}
+    assert processes.run(code) == {"first": ["disk"] * 2, "second": ["memory"] * 2}

@@ -73,6 +73,25 @@ def test_an_interrupt_frees_the_buffers_without_a_collection():
     assert facts["held"] < facts["vector"] / 2
 
 
+NESTED = """
+import signal, threading
+from galley_mlir.runtime.slices import Crew
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+u, crew, finished = np.linspace(1, 2, 50_000), Crew(), []
+program = gm.compile("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"u": u}, threads=1)
+threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    crew.run(crew.enclosing(lambda worker: finished.append(program())), 3, long=False)
+except KeyboardInterrupt:
+    report(finished=len(finished))
+"""
+
+
+def test_an_interrupt_reaches_the_kernels_that_other_threads_run_for_their_batches():
+    assert processes.run(NESTED) == {"finished": 0}
+
+
 @pytest.mark.parametrize("passes", ["tuned", "stock"])
 def test_loops_that_poll_give_the_same_answers(monkeypatch, passes):
     monkeypatch.setattr(hints, "_MOST_UNPOLLED", 0)

@@ -1,4 +1,5 @@
 import gc
+import pickle
 import tracemalloc
 import weakref
 
@@ -106,6 +107,20 @@ def test_a_transposition_that_does_not_fit_is_sliced():
         (A + A.T).sqrt().sum()
     )
     assert peak_of(lambda: gm.run(program, tensors, memory_limit="2MB"))[1] < 3e6
+
+
+def test_threads_give_way_when_their_partial_results_do_not_fit():
+    n = 50_000
+    A, x = sp.random_array((n, n), density=20 / n, format="csr", rng=0), np.linspace(1, 2, n)
+    y = gm.run("y[j] = sum[i](A[i,j] * x[i])", {"A": A, "x": x}, threads=2, memory_limit=10 * n)
+    np.testing.assert_allclose(y.to_numpy(), x @ A)
+
+
+def test_a_refusal_survives_the_pickling_that_dask_installs(A):
+    with pytest.raises(gm.MemoryLimitError) as caught:
+        gm.run(SQUARE, {"A": A}, memory_limit="1MB")
+    pytest.importorskip("tblib.pickling_support").install(caught.value)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
 
 def test_a_dense_intermediate_is_sliced():

@@ -109,9 +109,10 @@ class Stream:
             collector.add(0, partials.pop(0))
         keep = partials.__setitem__ if collector is None else collector.add
         threads = 1 if context.budget.tallies else min(context.threads, len(batches))
-        crew.run(work, threads, long=False)
+        crew.run(crew.enclosing(work), threads, long=False)
         if context.trace is not None:
-            context.trace.extend(_added_up(traces))
+            whole = {Index(index.name, width): index for index in self.chain.indices}
+            context.trace.extend(_widened(record, whole) for record in _added_up(traces))
         if collector is not None:
             return collector.finish()
         parts = [partials.pop(number) for number in range(len(batches))]
@@ -161,3 +162,12 @@ def _added_up(traces: list[list[Record]]) -> list[Record]:
                 query = replace(query, entries=query.entries + record.query.entries)
             records[record.query.name] = Record(query, total)
     return list(records.values())
+
+
+def _widened(record: Record, whole: Mapping[Index, Index]) -> Record:
+    """With the extents of the whole query in place of a batch's."""
+    query = record.query
+    if not isinstance(query, PhysicalQuery):
+        return record
+    indices, loops = (tuple(whole.get(i, i) for i in x) for x in (query.indices, query.loops))
+    return replace(record, query=replace(query, indices=indices, loops=loops))
