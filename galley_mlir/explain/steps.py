@@ -86,7 +86,9 @@ def _by_name(records: Iterable[Record]) -> dict[str, list[Record]]:
 
 def _kernel(query: PhysicalQuery, orders: dict[str, tuple[int, ...]]) -> Step:
     pairs = zip(query.sources, query.form.operands, strict=True)
-    operands = [_operand(query, *pair, orders) for pair in pairs if pair[1].loops]
+    operands = [
+        _operand(query, *pair, orders) for pair in pairs if pair[1].loops and not query.blas
+    ]
     orders[query.name] = query.format.order
     return Step(
         query.name,
@@ -109,7 +111,7 @@ def _operand(
     stored, order = [query.loops[loop] for loop in form.loops], source.layout.order
     access = format_subscript(source.name, (stored[order.index(d)] for d in range(len(order))))
     levels = tuple(
-        Level(index.name, kind, "" if query.blas else protocol)
+        Level(index.name, kind, protocol)
         for index, kind, protocol in zip(stored, form.levels, form.protocols, strict=True)
     )
     change = "converted" if orders.get(source.name, order) == order else "transposed"

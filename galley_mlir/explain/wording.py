@@ -123,7 +123,7 @@ def _about_operand(operand: Operand) -> str:
     if operand.conversion:
         layout = f"{operand.conversion} to {layout}"
     runs = itertools.groupby(operand.levels, key=lambda level: level.protocol)
-    visits = [_visit(protocol, list(levels)) for protocol, levels in runs if protocol]
+    visits = [_visit(protocol, list(levels)) for protocol, levels in runs]
     return "; ".join([layout, *visits])
 
 
