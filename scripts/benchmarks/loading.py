@@ -1,5 +1,6 @@
 """Loading 10 million entries.
 
+The entries are in random order unless a row says otherwise.
 We go on to a sorted, checked `Tensor`; the peers stop at unsorted coordinates or a data frame.
 `gm.load` has no option for threads, so the process is held to one core where the system allows.
 """
@@ -30,9 +31,11 @@ class _File(NamedTuple):
     rank: int = 2
     base: int = 0
     weighted: bool = True
+    shuffled: bool = True
 
 
 _FILES = {
+    "Matrix Market, sorted": _File(".mtx", base=1, shuffled=False),
     "Matrix Market": _File(".mtx", base=1),
     "FROSTT": _File(".tns", rank=3, base=1),
     "edge list": _File(".txt", weighted=False),
@@ -48,7 +51,7 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 def _measure(name: str, file: _File, settings: Settings) -> Iterator[Row]:
     entries = 10**5 if settings.quick else 10**7
-    path = generated_path(f"entries-{entries}{file.suffix}")
+    path = generated_path(f"{'entries' if file.shuffled else 'sorted'}-{entries}{file.suffix}")
     if not path.exists():
         _write(path, file, entries)
     if hasattr(os, "sched_setaffinity"):
@@ -81,10 +84,11 @@ def _peer(path: Path, file: _File, shape: Any) -> tuple[str, Callable[[], Any], 
 
 
 def _write(path: Path, file: _File, entries: int) -> None:
-    """Distinct entries, in random order."""
     random = np.random.default_rng(0)
     shape = (entries // 10, entries // 10, 100)[: file.rank]
     places = random.choice(np.prod(shape), entries, replace=False)
+    if not file.shuffled:
+        places.sort()
     columns = [x + file.base for x in np.unravel_index(places, shape)]
     columns += [random.random(entries) + 0.5] * file.weighted
     table = pyarrow.table(columns, names=list(map(str, range(len(columns)))))

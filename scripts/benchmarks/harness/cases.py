@@ -24,7 +24,7 @@ class Case:
 
     name: str
     measure: Callable[[], Iterable[Row]]
-    timeout: float = 300
+    timeout: float = 600
 
 
 def chosen_cases(suite: str, settings: Settings) -> list[Case]:

@@ -103,7 +103,7 @@ def masked_softmax() -> ArrayCode:
         weights = mask * np.exp(scores - mask * top)
         return weights / weights.sum(axis=1, keepdims=True).todense()
 
-    scores = data.uniform(10_000, 10_000, 0.003)
+    scores = data.uniform(10_000, 10_000, 0.003) + sp.eye_array(10_000)  # no row is empty
     return ArrayCode(function, (scores.astype(bool), scores), for_pydata, ("coo",))
 
 
