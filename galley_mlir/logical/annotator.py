@@ -96,6 +96,12 @@ class Annotator:
             self._results[result.name] = result
             self._annotations[result] = annotation
 
+    def expect(self, result: Access, summary: Summary) -> None:
+        """Replace the estimate of a recorded result by one that is known to be better."""
+        self._summaries[result.name] = summary
+        stats = self._estimator.from_tensor(summary, result.indices)
+        self._annotations[result] = Annotation(summary.fill, stats)
+
     def _annotate_access(self, access: Access) -> Annotation:
         if not access.indices:
             return Annotation(_ordinary(access.dtype), dense_stats(self._estimator, ()))

@@ -14,12 +14,18 @@ from typing import TypeAlias
 
 from galley_mlir.ir.algebra import identity
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Map, accesses, rename_indices
+from galley_mlir.ir.formats import SINGLETON
 from galley_mlir.ir.operators import CAST
 from galley_mlir.ir.summary import Summary
 from galley_mlir.logical.terms import filters_by_multiplying, is_product
 
 Singletons: TypeAlias = Mapping[str, tuple[int, ...]]
 """For an input, the levels of its format in which no parent has more than one child."""
+
+
+def has_keys(tensor: Summary) -> bool:
+    """Whether singleton levels make keys. A coordinate list repeats their parents' coordinates."""
+    return bool(tensor.fill == 0) and SINGLETON not in tensor.format.levels
 
 
 def collapse_self_joins(
@@ -48,7 +54,7 @@ def _equal_indices(
     keyed = [x for x in factors if isinstance(x, Access) and x.name in singletons]
     for left, right in itertools.permutations(keyed, 2):
         tensor = tensors[left.name]
-        if left.name == right.name and tensor.fill == 0:
+        if left.name == right.name and has_keys(tensor):
             for level, dimension in enumerate(tensor.format.order):
                 if left.indices[dimension] != right.indices[dimension]:
                     if level in singletons[left.name]:

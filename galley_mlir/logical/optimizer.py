@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from galley_mlir.ir.bounds import Bounds
@@ -10,7 +11,8 @@ from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.summary import Summary
 from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.collapse import Singletons
+from galley_mlir.logical.collapse import Singletons, has_keys
+from galley_mlir.logical.defer import Lookups
 from galley_mlir.logical.inline import inline_free_definitions, live_queries
 from galley_mlir.logical.linearize import linearize
 from galley_mlir.logical.planner import Effort
@@ -31,16 +33,19 @@ def optimize(
     distribute: bool,
     bounds_of_tensor: Callable[[str], Bounds],
     singletons: Singletons | None = None,
+    lookups: Lookups | None = None,
 ) -> LogicalPlan:
     """The cheapest plan found for the outputs, each of which names one of the queries.
 
     The plan is right for any tensors of these shapes and dtypes whose values lie within the bounds
     that `bounds_of_tensor` gave, and which have the fills, formats and singleton levels of those
-    that `singletons` names. All else that `tensors` tell is used for costs alone.
+    that `singletons` names, and are lookups where `lookups` says so. All else
+    that `tensors` tell is used for costs alone.
     """
     outputs = list(dict.fromkeys(outputs))
     catalog = Catalog(tensors, estimator, [query.name for query in queries], singletons)
     queries = inline_free_definitions(live_queries(queries, outputs), outputs)
     effort = Effort(_ORDER_STEPS[search], _DISTRIBUTIONS)
-    planner = StatementPlanner(queries, catalog, effort, distribute, bounds_of_tensor)
+    lookups = {name: cache(x) for name, x in (lookups or {}).items() if has_keys(tensors[name])}
+    planner = StatementPlanner(queries, catalog, effort, distribute, bounds_of_tensor, lookups)
     return linearize([plan.query for plan in planner.plan_program(outputs)], outputs, catalog)

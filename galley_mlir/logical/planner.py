@@ -72,19 +72,19 @@ class Planner:
         """The greedy search of §4.1: take the best single application, and go on from there."""
         if isinstance(node.body, Map) and node.body.op == node.op:
             terms = [Aggregate(node.op, node.indices, term) for term in node.body.args]
-            return self._cheaper(undistributed, self.plan(combine(node.op, terms), True))
+            return self.cheaper(undistributed, self.plan(combine(node.op, terms), True))
         forms = [*distribute_once(node, self._laws), *shift_fills(node, self._catalog, self._laws)]
         if not forms or self._effort.distributions <= 0:
             return undistributed
         best = undistributed
         if (expanded := distribute_fully(node, self._laws)) is not None:
-            best = self._cheaper(best, self._try(expanded))
+            best = self.cheaper(best, self._try(expanded))
         trials = [(self._try(form), form) for form in forms if self._effort.distributions > 0]
         if trials:
             plan, form = min(trials, key=lambda trial: self._catalog.cost(trial[0]))
-            if self._cheaper(undistributed, plan) is plan:
+            if self.cheaper(undistributed, plan) is plan:
                 further = self.plan(lift_aggregates(form, self._laws), True)
-                plan = self._cheaper(plan, further)
+                plan = self.cheaper(plan, further)
                 best = min(plan, best, key=self._catalog.cost)
         return best
 
@@ -92,7 +92,7 @@ class Planner:
         self._effort.distributions -= 1
         return self.plan(lift_aggregates(form, self._laws), False)
 
-    def _cheaper(self, usual: Expr, other: Expr) -> Expr:
+    def cheaper(self, usual: Expr, other: Expr) -> Expr:
         cost = self._catalog.cost
         return other if cost(other) < CLEAR_GAIN * cost(usual) else usual
 
@@ -111,14 +111,14 @@ class Planner:
             return self._query(op, indices, body)
         if body.op == op:
             terms = combine(op, [self._reduce(op, indices, term) for term in body.args])
-            return self._cheaper(self._query(op, indices, body), terms)
+            return self.cheaper(self._query(op, indices, body), terms)
         separable = is_product(body) and not all(arg.free.issuperset(indices) for arg in body.args)
         if separable and self._laws.can_factor(body, op):
             best = self._search(Aggregate(op, indices, body))
         else:
             best = self._query(op, indices, body)
         descended = self._descend(op, indices, body)
-        return best if descended is None else self._cheaper(best, descended)
+        return best if descended is None else self.cheaper(best, descended)
 
     def _descend(self, op: Operator, indices: tuple[Index, ...], body: Map) -> Expr | None:
         """Aggregate inside one argument the indices that no other argument holds."""

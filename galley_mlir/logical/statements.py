@@ -11,6 +11,7 @@ from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
+from galley_mlir.logical.defer import Lookups, defer_lookups
 from galley_mlir.logical.inline import fitting, inline
 from galley_mlir.logical.laws import Laws, Stance
 from galley_mlir.logical.lift import lift_aggregates
@@ -46,7 +47,9 @@ class StatementPlanner:
         effort: Effort,
         distribute: bool,
         bounds_of_tensor: Callable[[str], Bounds],
+        lookups: Lookups,
     ) -> None:
+        self._lookups = lookups
         self._queries = {query.name: query for query in queries}
         self._catalog = catalog
         self._effort = effort
@@ -108,9 +111,13 @@ class StatementPlanner:
         return best
 
     def _plan_under(self, query: Query, laws: Laws) -> Planned:
-        expr = normalize(widen_casts(query.expr, laws))
-        expr = lift_aggregates(rename_apart(expr, {}, query.indices), laws)
-        body = Planner(self._catalog, laws, self._effort).plan(expr, self._distribute)
+        expr = rename_apart(normalize(widen_casts(query.expr, laws)), {}, query.indices)
+        planner = Planner(self._catalog, laws, self._effort)
+        body = planner.plan(lift_aggregates(expr, laws), self._distribute)
+        deferred = defer_lookups(expr, self._catalog, self._lookups)
+        if deferred is not expr:
+            late = planner.plan(lift_aggregates(deferred, laws), self._distribute)
+            body = planner.cheaper(body, late)
         cost = self._catalog.cost_of_storing(body, query.indices)
         return Planned(query, LogicalQuery(query.name, query.indices, None, (), body), cost)
 

@@ -68,7 +68,7 @@ class Liar:
         return stats
 
 
-def run_both_ways(text, inputs, outputs, seed, fill=None, **options):
+def run_both_ways(text, inputs, outputs, seed, fill=None, formats=(), **options):
     """The outputs as written, the outputs by a plan made from false statistics, and that plan."""
     program = bind_text(text, inputs, outputs).program
     arrays = {name: np.asarray(x) for name, x in inputs.items()}
@@ -79,10 +79,12 @@ def run_both_ways(text, inputs, outputs, seed, fill=None, **options):
     wanted = [query.name for query in queries if query.name in program.outputs]
     stored = {name: x for name, x in arrays.items() if name not in {q.name for q in queries}}
     fill = seed % 5 == 0 if fill is None else fill
+    tensors = {name: measure(x, fill) for name, x in stored.items()}
+    tensors |= {name: replace(tensors[name], format=formats[name]) for name in formats}
     chosen = optimize(
         queries,
         wanted,
-        {name: measure(x, fill) for name, x in stored.items()},
+        tensors,
         estimator=Liar(seed),
         bounds_of_tensor=lambda name: bounds_of_values(stored[name]),
         **{"search": "exact", "distribute": True, **options},

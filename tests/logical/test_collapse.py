@@ -42,6 +42,7 @@ def test_a_collapsed_plan_is_not_reused_once_the_key_is_lost():
     keyed = gm.from_coords([rows, rows % 7], 2.0, (100, 7))
     doubled = gm.from_coords([rows // 2 * 2, rows % 7], 2.0, (100, 7))
     assert ",t]" not in gm.compile(program, {"L": keyed, "x": x}).logical_plan
-    for table in (keyed, doubled, gm.from_coords([rows, rows % 7], 2.0, (100, 7), fill_value=1)):
+    filled = gm.from_coords([rows, rows % 7], 2.0, (100, 7), fill_value=1)
+    for table in (keyed, doubled, filled, gm.tensor(doubled, format="coo")):
         expected = np.sum((table.to_numpy() @ x) ** 2)
         assert gm.run(program, {"L": table, "x": x}).item() == pytest.approx(expected)

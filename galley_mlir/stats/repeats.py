@@ -1,0 +1,27 @@
+"""Estimates how many rows of a fact table share their keys, which no degree tells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from galley_mlir.storage.storage import Storage
+
+_SAMPLE = 2**14
+
+
+def key_repeats(table: Storage) -> float:
+    """The mean number of rows a combination of keys, where each row has one entry.
+
+    The sample takes all the rows of some values of one key, so that repeats stay together.
+    """
+    columns = [level.coordinates for level in table.levels[1:]]
+    distinct = [table.degrees.distinct[dimension] for dimension in table.format.order[1:]]
+    if len(columns) == 1:
+        return table.nnz / max(distinct[0], 1)
+    stride = max(min(table.nnz // _SAMPLE, max(distinct) // 16), 1)
+    chosen = np.flatnonzero(columns[int(np.argmax(distinct))] % stride == stride // 2)
+    chosen = chosen[: 16 * _SAMPLE]
+    sample = np.stack([column[chosen] for column in columns])
+    sample = sample[:, np.lexsort(sample)]
+    changes = np.count_nonzero((sample[:, 1:] != sample[:, :-1]).any(axis=0))
+    return max(len(chosen) / (int(changes) + 1), 1.0)
