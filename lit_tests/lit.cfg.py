@@ -24,6 +24,7 @@ def tool_folder(package, tool):
 config.name = "galley-mlir"
 config.test_format = lit.formats.ShTest()
 config.suffixes = [".galley", ".mlir"]
+config.excludes = ["Inputs"]
 config.test_source_root = str(here)
 config.test_exec_root = str(output)
 

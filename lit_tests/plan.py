@@ -27,8 +27,10 @@ def dense(*shape, dtype="float64"):
     return gm.tensor(rng.uniform(1, 9, shape).astype(dtype))
 
 
-def sparse(*shape, entries, dtype="float64", format=None, fill=0):
-    coords = [rng.integers(0, extent, entries) for extent in shape]
+def sparse(*shape, entries, dtype="float64", format=None, fill=0, distinct=None):
+    """With `distinct`, a dimension has at most that many coordinates, so that entries meet."""
+    counts = [min(distinct or extent, extent) for extent in shape]
+    coords = [rng.integers(0, n, entries) * (x // n) for n, x in zip(counts, shape, strict=True)]
     tensor = gm.from_coords(coords, rng.uniform(1, 9, entries).astype(dtype), shape, fill)
     return gm.tensor(tensor, format=format)
 

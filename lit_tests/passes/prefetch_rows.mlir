@@ -1,0 +1,13 @@
+// The loop over j looks ahead in A's coordinates, but not past the last, and asks for B's row.
+// RUN: sed 's/hints = \[/&"prefetch1"/' %S/Inputs/spgemm.mlir \
+// RUN:   | %galley-opt --through=prefetch-rows | FileCheck %s
+// CHECK: slot = "operand0.level1.count"
+// CHECK: galley.loop = 1
+// CHECK: arith.minsi
+// CHECK-COUNT-3: memref.prefetch
+// CHECK: galley.loop = 2
+
+// RUN: %galley-opt --through=prefetch-rows %S/Inputs/spgemm.mlir \
+// RUN:   | FileCheck %s --check-prefix=UNASKED
+// UNASKED: func.func @kernel
+// UNASKED-NOT: prefetch

@@ -1,0 +1,16 @@
+// A loop over tiles of k encloses the one over j, and the tile is stored once, after it.
+// RUN: sed 's/hints = \[/&"tile16"/' %S/Inputs/spmm.mlir \
+// RUN:   | %galley-opt --through=tile-short-loops | FileCheck %s
+// CHECK: galley.loop = 0
+// CHECK: scf.for {{.*}} step %c16
+// CHECK: galley.loop = 1
+// CHECK-NOT: scf.for
+// CHECK: vector.maskedload {{.*}}vector<16xf64>
+// CHECK: arith.addf {{.*}} : vector<16xf64>
+// CHECK: } {"Emitted from"
+// CHECK: vector.maskedstore
+
+// RUN: %galley-opt --through=tile-short-loops %S/Inputs/spmm.mlir \
+// RUN:   | FileCheck %s --check-prefix=UNASKED
+// UNASKED: func.func @kernel
+// UNASKED-NOT: vector<
