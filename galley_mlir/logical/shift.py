@@ -12,11 +12,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from galley_mlir.ir.algebra import fold
-from galley_mlir.ir.expr import Aggregate, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, accesses, rewrite
+from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.normalize import normalize
 from galley_mlir.logical.terms import combine, has_aggregate, reads_tensors, replace_argument
 
 _DENSEST = 0.01
@@ -34,7 +35,25 @@ def shift_fills(node: Aggregate, catalog: Catalog, laws: Laws) -> Iterator[Aggre
         if fill is None or fill == 0 or not np.isfinite(fill) or catalog.density(factor) > _DENSEST:
             continue
         is_sum = isinstance(factor, Map) and factor.op == ADD
-        if not is_sum and laws.can_expand(product, ADD, position):
-            shifted = Map(ADD, (factor, Literal(fold(NEGATIVE, [fill], node.dtype))), node.dtype)
-            terms = [replace_argument(product, position, x) for x in (shifted, Literal(fill))]
+        shift = None if is_sum else _true_fill(factor, fill, catalog, laws)
+        if shift is not None and laws.can_expand(product, ADD, position):
+            shifted = Map(ADD, (factor, normalize(Map(NEGATIVE, (shift,), node.dtype))), node.dtype)
+            terms = [replace_argument(product, position, part) for part in (shifted, shift)]
             yield Aggregate(ADD, node.indices, combine(ADD, terms))
+
+
+def _true_fill(factor: Expr, likely: Scalar, catalog: Catalog, laws: Laws) -> Expr | None:
+    """`likely` is a guess where scalars or results are read, and a wrong shift costs digits."""
+    reads = accesses(factor)
+    if any(read.indices and read.name not in catalog.tensors for read in reads):
+        return None
+    if all(read.indices for read in reads):
+        return Literal(likely)
+
+    def at_fill(node: Expr) -> Expr:
+        if isinstance(node, Access) and node.indices and catalog.is_sparse(node):
+            return Literal(catalog.tensors[node.name].fill)
+        return node
+
+    fill = rewrite(factor, at_fill)
+    return fill if not fill.free and laws.allow(lambda: laws.values.is_finite(fill)) else None

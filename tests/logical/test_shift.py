@@ -19,3 +19,12 @@ def test_the_result_is_that_of_the_dense_sum(factor, function, dtype):
     assert len(program.logical_plan.splitlines()) > 1
     expected = (function(A.toarray()) * tensors["x"]).sum(axis=1)
     np.testing.assert_allclose(program().to_numpy(), expected, rtol=1e-12)
+
+
+def test_the_shift_follows_a_scalar():
+    A = sp.random_array((1500, 1500), density=0.001, format="csr", rng=0)
+    x = np.linspace(1, 2, 1500)
+    program = gm.compile("y[i] = sum[j](exp(A[i,j] - c) * x[j])", {"A": A, "x": x, "c": 2.0})
+    assert len(program.logical_plan.splitlines()) > 1
+    for c in (2.0, 70.0, -np.inf):
+        np.testing.assert_allclose(program(c=c).to_numpy(), np.exp(A.toarray() - c) @ x, rtol=1e-12)
