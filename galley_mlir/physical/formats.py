@@ -98,14 +98,15 @@ def _is_dense(
         return wanted is None or size <= room
     if wanted is not None or size > room:
         return False
-    if size <= _SMALL:
+    itemsize = sizes.nest.body.dtype.itemsize
+    if size <= _SMALL or (len(depths) == 1 and size * itemsize <= 32 * _SMALL):
         return True
     outer_mask = mask_of(order[depth] for depth in outer)
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
     if size <= _CACHED and writes >= _OVERLAP * space:
         return True
     # A sparse entry costs the same whatever its dtype, and a dense one its bytes.
-    least = DENSE_ABOVE * min(sizes.nest.body.dtype.itemsize / 8, 1) ** 1.5
+    least = DENSE_ABOVE * min(itemsize / 8, 1) ** 1.5
     if sizes.prefix(outer_mask) < least * space:
         return False
     overlaps = outer[-1] >= len(outer) and size > max(_CACHED, sizes.input_entries)

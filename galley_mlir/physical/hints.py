@@ -63,7 +63,8 @@ def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> 
         loops = [order.index(operand.indices[dimension]) for dimension in layout.order]
         if len(loops) < 2 or layout.levels[0] != DENSE or not 0 < loops[0] < loops[1]:
             continue
-        is_plain_row = len(loops) == 2 and schedule.loops[loops[1]].counts
+        inner = schedule.loops[loops[1]]
+        is_plain_row = len(loops) == 2 and inner.counts and inner.length <= _MOST_TILED
         if (
             operand.entries > _PREFETCHED_ENTRIES
             and not schedule.loops[loops[0]].counts

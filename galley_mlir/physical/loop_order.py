@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical import costs
 from galley_mlir.physical.covers import covers
 from galley_mlir.physical.sizes import Operand, Sizes
@@ -129,10 +130,18 @@ class _Search:
             self._loops[bound, index] = self._price_loop(bound, index)
         return self._loops[bound, index]
 
+    def _trips(self, number: int, bound: int, index: int) -> float:
+        """A dense first level is counted through, however few of its rows have entries."""
+        operand = self.sizes.operands[number]
+        has_rows = not operand.is_dense and operand.traits.format.levels[0] == DENSE
+        if has_rows and operand.stored_order[0] == index and not operand.mask & bound:
+            return float(self.sizes.extents[index])
+        return self.sizes.fiber(number, bound, index)
+
     def _price_loop(self, bound: int, index: int) -> float:
         sizes = self.sizes
         here = [n for n, operand in enumerate(sizes.operands) if operand.mask >> index & 1]
-        fibers = {n: sizes.fiber(n, bound, index) for n in self._leaders(index)}
+        fibers = {n: self._trips(n, bound, index) for n in self._leaders(index)}
         cover = covers(sizes.nest.body, sizes.extents[index], fibers.get)[0]
         length = min(cover.length, sizes.width(bound, index)) if self.tuned else cover.length
         visits = sizes.prefix(bound)

@@ -41,6 +41,7 @@ def choose_protocols(sizes: Sizes, order: tuple[int, ...], *, tuned: bool) -> Sc
         chooser.plan_loop(depth)
     if tuned:
         chooser.finish_dense_operands()
+        chooser.skip_empty_rows()
     return chooser.schedule
 
 
@@ -204,6 +205,19 @@ class _Chooser:
         longest = leader.summary.degrees.fanout[leader.indices.index(self.order[depth])]
         if longest > SKEW * fibers[shortest] / 2 and self.schedule.cost > 1e5:
             self.schedule.short_sides.append((depth, shortest))
+
+    def skip_empty_rows(self) -> None:
+        """A loop that follows the row ends at once anyway, if no other loop comes before it."""
+        for number, operand in enumerate(self.sizes.operands):
+            layout, protocols = self.schedule.layouts[number], self.schedule.protocols[number]
+            if not operand.required or layout.levels[0] != DENSE or DENSE in layout.levels[1:2]:
+                continue
+            if len(layout.levels) > 1:
+                row, column = (operand.indices[dimension] for dimension in layout.order[:2])
+                is_next = self.order.index(column) == self.order.index(row) + 1
+                is_patchy = self.sizes.nodes(number, 1 << row) < 0.9 * self.sizes.extents[row]
+                if is_patchy and not (is_next and protocols[1] == ITERATE):
+                    protocols[0] = TEST
 
     def finish_dense_operands(self) -> None:
         """Skip inner loops at a required operand's fills, and make inner reads contiguous."""

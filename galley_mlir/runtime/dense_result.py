@@ -46,7 +46,7 @@ class DenseLaunch(Launch):
             self.allocate = partial(np.zeros, dtype=self.fill.dtype)
         self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
         words = self.pack(*self.template)
-        self.before_result = self.constants + words[: 8 * self.result_word]
+        self.before_result = words[: 8 * self.result_word]
         self.after_result = words[8 * self.result_word + 8 :]
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
@@ -58,7 +58,8 @@ class DenseLaunch(Launch):
             frame = b""
             for tensor in tensors:
                 frame += tensor.words or operand_words(tensor)
-            self.function(frame + self.before_result + address_word(values) + self.after_result)
+            frame += self.constants + self.before_result + address_word(values)
+            self.function(frame + self.after_result)
             return Storage(self.shape, self.format, self.levels, values, self.fill, self.hollow)
         head, words, operands = self.bind(tensors, budget)
         if budget.tallies or not self.is_small:

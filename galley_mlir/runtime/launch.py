@@ -5,7 +5,8 @@ from __future__ import annotations
 import ctypes
 import struct
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
@@ -66,6 +67,14 @@ class Launch:
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
         raise NotImplementedError
+
+    def with_constants(self, constants: tuple[Scalar, ...]) -> Self:
+        """The same call with other constants, none of which may be a fill."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin.query = replace(self.query, constants=constants)
+        twin.constants = constant_words(constants)
+        return twin
 
     def word(self, slot: str) -> int:
         return self.slots.index(slot) if slot in self.slots else _UNUSED

@@ -14,6 +14,7 @@ from galley_mlir.storage.storage import Storage
 _MOST_INTERNED = 2**14
 _SAMPLED_ABOVE = 2048
 _SAMPLE = 211
+_SMALL_MATRIX = 2**12
 _LEAST_FOR_SPECIAL_CODE = 64
 """Smaller tensors take no time anyway, and are not worth a kernel of their own."""
 
@@ -48,22 +49,24 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     )
     if format.levels.count(DENSE) == len(shape):
         size = FULL if _is_full(storage) else size_class(storage.nnz)
-        return (*common, size, 32, False, (), (), len(shape) > 1 and _is_finite(storage))
+        return (*common, size, 32, False, (), (), _is_finite(storage))
     stored = len(storage.values)
     width = storage.index_dtype.itemsize * 8
     if stored < _LEAST_FOR_SPECIAL_CODE:
         return (*common, size_class(stored), width)
     singletons = tuple([level for level in range(1, len(shape)) if storage.is_unit(level)])
+    finite = storage.persistent and _is_finite(storage)
     skew = tuple(map(size_class, storage.degrees.largest)) if storage.persistent else ()
-    return (*common, size_class(stored), width, storage.all_ones, singletons, skew)
+    return (*common, size_class(stored), width, storage.all_ones, singletons, skew, finite)
 
 
 def _is_finite(storage: Storage) -> bool:
-    """Only the weights of a layer are worth a look: a matrix that is small, and is read often."""
-    values = storage.values
-    if not _LEAST_FOR_SPECIAL_CODE <= len(values) <= (2**20 if storage.persistent else 2**12):
+    """Worth a look in a tensor that lasts, or in a small matrix such as a layer's weights."""
+    stored = len(storage.values)
+    is_cheap = storage.persistent or (len(storage.shape) > 1 and stored <= _SMALL_MATRIX)
+    if not is_cheap or stored < _LEAST_FOR_SPECIAL_CODE or storage.dtype.kind != "f":
         return False
-    return values.dtype.kind == "f" and bool(np.isfinite(values).all())
+    return storage.bounds.finite
 
 
 def _is_full(storage: Storage) -> bool:

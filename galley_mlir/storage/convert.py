@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from galley_mlir.errors import TensorError
-from galley_mlir.ir.formats import DENSE, SINGLETON, Format
+from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
 from galley_mlir.storage.levels import (
     Level,
     Tree,
@@ -21,7 +21,7 @@ from galley_mlir.storage.levels import (
 )
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import sort_entries
-from galley_mlir.storage.values import Array, filled
+from galley_mlir.storage.values import Array, differs, filled
 
 if TYPE_CHECKING:
     from galley_mlir.storage.storage import Storage
@@ -72,8 +72,21 @@ def convert(source: Storage, target: Format) -> Tree:
         case _Route.TRANSPOSE_MATRIX:
             levels, values = _transpose_matrix(source)
             return _with_first_level(levels, target.levels[0]), values
+        case _Route.REBUILD if target.levels == (COMPRESSED,) and source.format.is_dense:
+            return _compress_vector(source)
         case _Route.REBUILD:
             return _rebuild(source, target)
+
+
+def _compress_vector(source: Storage) -> Tree:
+    """Apart from `_rebuild` because an iterative program pays for it at every step."""
+    values, size = source.values, source.stored
+    require_memory(source.nnz * 20, "Listing the tensor's entries", "Keep it dense.")
+    is_mask = values.dtype.kind == "b" and not source.fill
+    (found,) = (values if is_mask else differs(values, source.fill)).nonzero()
+    dtype = index_dtype_for(size)
+    level = Level(size, np.array([0, len(found)], dtype), found.astype(dtype))
+    return (level,), values[found]
 
 
 def conversion_bytes(source: Storage, target: Format) -> int:

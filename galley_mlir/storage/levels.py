@@ -117,7 +117,7 @@ def _positions(parents: Array | None, parent_count: int, count: int) -> Array:
     if parents is None:
         return np.array([0, count], dtype)
     require_memory(parent_count * 16, "A dense level", "Use compressed levels, such as 'csf'.")
-    if parent_count * 16 < count:
+    if parent_count * 4 < count:
         return parents.searchsorted(np.arange(parent_count + 1, dtype=parents.dtype))
     positions = np.zeros(parent_count + 1, dtype)
     np.cumsum(np.bincount(parents, minlength=parent_count), out=positions[1:])

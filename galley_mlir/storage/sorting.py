@@ -102,9 +102,17 @@ def _pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:
 
 
 def _order_of(words: Sequence[Array]) -> Array:
-    """The stable order of keys too wide to carry a tag."""
-    order = words[0].argsort()
-    tied = ~run_starts([words[0][order]])
+    """The stable order of keys too wide to carry a tag: by their top bits, and then among ties."""
+    tag_width = (len(words[0]) - 1).bit_length()
+    dropped = max(int(words[0].max()).bit_length() + tag_width - _KEY_BITS, 0)
+    keys = words[0] >> dropped
+    keys <<= tag_width
+    keys |= np.arange(len(keys), dtype=index_dtype_for(len(keys)))
+    keys.sort()
+    order = keys & ((1 << tag_width) - 1)
+    keys >>= tag_width
+    tied = ~run_starts([keys])
+    del keys
     if not tied.any():
         return order
     tied[:-1] |= tied[1:]

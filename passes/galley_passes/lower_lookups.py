@@ -86,7 +86,9 @@ class _Lookups:
             cursor = self._cursor(scope)
             with before(cursor):
                 present = place.found
-                if operand.protocols[level] == "test":
+                if operand.protocols[level] == "test" and level + 1 < len(operand.levels):
+                    present = b.compare("slt", *Level(self.kernel, number, level + 1).fiber(place))
+                elif operand.protocols[level] == "test":
                     value = b.load(self.kernel.values(number), place.position)
                     present = differs(value, self.kernel.constant(operand.fill, value.type))
                 start = b.create("galley.cursor").operation

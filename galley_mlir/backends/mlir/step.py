@@ -20,6 +20,7 @@ from galley_mlir.ir.traits import Traits
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.planner import Goal, plan_query
 from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
+from galley_mlir.physical.scalar_arguments import ScalarArguments
 from galley_mlir.runtime import compiler, llvm
 from galley_mlir.runtime.blas_product import BlasLaunch
 from galley_mlir.runtime.bounded import BoundedCache
@@ -102,15 +103,39 @@ class Step:
         self.names = tuple(dict.fromkeys(access.name for access in found))
         self.scalars = tuple(dict.fromkeys(x.name for x in found if not x.indices))
         self.variants: BoundedCache[Any, _Variant] = BoundedCache(_MOST_VARIANTS)
+        self.arguments = ScalarArguments(query) if self.scalars else None
+        self.rebindable: BoundedCache[Any, tuple[Launch, tuple[str, ...], dict[int, int]]]
+        self.rebindable = BoundedCache(_MOST_VARIANTS)
         self.before_compiling: Callable[[Tensors, Context], None] | None = None
 
     def variant(self, tensors: Tensors, context: Context) -> _Variant:
-        key: Any = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
+        traits = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
+        key: Any = traits
         if self.scalars:
             key += tuple([tensors[name].values.tobytes() for name in self.scalars])
         variant = self.variants.get(key)
         if variant is None or (variant.facts and not variant.facts.hold_for(tensors)):
-            variant = self.variants.keep(key, self._plan(tensors, context))
+            variant = self.variants.keep(key, self._rebind_or_plan(traits, tensors, context))
+        return variant
+
+    def _rebind_or_plan(self, traits: Any, tensors: Tensors, context: Context) -> _Variant:
+        """New values of the scalars take the last plan's kernel call, with other constants."""
+        arguments = self.arguments
+        values = arguments and arguments.evaluate({x: tensors[x].values[0] for x in self.scalars})
+        if arguments is None or not values:
+            return self._plan(tensors, context)
+        key = (traits, tuple([value > 0 for value in values]))
+        if (known := self.rebindable.get(key)) is not None:
+            launch, sources, places = known
+            constants = list(launch.query.constants)
+            for number, part in places.items():
+                constants[number] = values[part]
+            return _Variant(None, launch.with_constants(tuple(constants)), sources)
+        variant = self._plan(tensors, context)
+        if isinstance(variant.launch, Launch) and not variant.facts:
+            query = variant.launch.query
+            if found := arguments.places(values, query.form, query.constants):
+                self.rebindable.keep(key, (variant.launch, variant.sources, found))
         return variant
 
     def bare_launch(self, tensors: Tensors, context: Context) -> BareLaunch | None:
@@ -151,7 +176,7 @@ class Step:
         variant = self.variant(tensors, context)
         planned = replace(COUNTERS)
         budget, earlier_peak = context.budget, context.budget.peak
-        repeats = computed is not None and variant.computation in computed
+        repeats = variant.computation is not None and variant.computation in (computed or ())
         budget.peak = budget.used
         start = time.perf_counter()
         try:
