@@ -1,4 +1,4 @@
-"""NumPy-style code under `gm.jit`, and `gm.einsum`, against pydata/sparse."""
+"""NumPy-style code, against pydata/sparse."""
 
 from __future__ import annotations
 

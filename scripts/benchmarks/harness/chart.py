@@ -39,12 +39,14 @@ def draw(results: Results, path: Path) -> None:
             colour = _MET if speedup >= wanted else _MISSED
             axes.barh(place, speedup - 1, left=1, height=0.65, color=colour)
             axes.plot(wanted, place, "|", color="black", markersize=9, markeredgewidth=1.5)
-            axes.text(max(speedup, wanted, 1) * 1.12, place, number(speedup), va="center")
+            axes.text(
+                max(speedup, wanted, 1) * 1.12, place, number(speedup), va="center", color=colour
+            )
         axes.set_yticks(range(len(labels)), labels)
         for place in headings:
             axes.get_yticklabels()[place].set_fontweight("bold")
         ends = [value for _, *pair in bars for value in pair]
-        axes.set_xlim(min([*ends, 1]) / 1.5, max([*ends, 1]) * 2.5)
+        axes.set_xlim(min([*ends, 1]) / 1.5, max([*ends, 1]) * 4)
         axes.set_ylim(len(labels), -1)
         axes.axvline(1, color=_INK, linewidth=0.8)
         axes.grid(axis="x", color="#dddddd")

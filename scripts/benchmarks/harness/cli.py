@@ -102,7 +102,7 @@ def _run_suite(suite: str, settings: Settings) -> list[Row]:
     environment |= {"POLARS_MAX_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
     start = time.perf_counter()
     with tempfile.NamedTemporaryFile("r", prefix="galley-bench-") as output:
-        command = [sys.executable, "-m", "benchmarks.harness.worker"]
+        command = [sys.executable, "-P", "-m", "benchmarks.harness.worker"]
         command += [suite, json.dumps(asdict(settings)), output.name]
         code = subprocess.run(command, env=environment).returncode
         rows = read_rows(Path(output.name))
