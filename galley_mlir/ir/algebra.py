@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -125,27 +125,28 @@ def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
     if op == DIVIDE and not args[1].nonzero:
         return UNBOUNDED
     result: Bounds | None = args[0]
+    source = expr.args[0].dtype
     if op.arity == 1:
-        return _corner_bounds(expr, args)
+        return _corner_bounds(op, source, expr.dtype, *args)
     for arg in args[1:]:
-        result = result and _corner_bounds(expr, [result, arg])
+        result = result and _corner_bounds(op, source, expr.dtype, result, arg)
     return result
 
 
-def _corner_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
+@lru_cache(maxsize=4096)
+def _corner_bounds(op: Operator, source: DType, dtype: DType, *args: Bounds) -> Bounds | None:
     corners = [(b.low, b.high, 0) if b.low < 0 < b.high else (b.low, b.high) for b in args]
     nan = any(arg.nan for arg in args)
-    source = expr.args[0].dtype
     points = list(itertools.product(*corners))
-    found = [fold(expr.op, [source.type(x) for x in point], expr.dtype) for point in points]
-    if expr.dtype.kind == "f":
+    found = [fold(op, [source.type(x) for x in point], dtype) for point in points]
+    if dtype.kind == "f":
         if any(value != value for value in found):
             return UNBOUNDED
         return Bounds(float(min(found)), float(max(found)), nan)
-    if expr.dtype.kind == "b" or nan:
+    if dtype.kind == "b" or nan:
         return None
     # The same in float64 tells whether the integers wrapped around.
-    wide = [fold(expr.op, [np.float64(x) for x in point], np.dtype(float)) for point in points]
+    wide = [fold(op, [np.float64(x) for x in point], np.dtype(float)) for point in points]
     if any(
         not abs(a - float(b)) <= 1 + 1e-9 * abs(float(b)) for a, b in zip(wide, found, strict=True)
     ):

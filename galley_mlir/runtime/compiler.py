@@ -150,6 +150,8 @@ def _build_kernel(form: KernelForm) -> CompiledKernel:
     key = _key(repr(form))
     symbol = f"galley_{key[:32]}"
     effort = llvm.QUICK if "quick" in form.hints else llvm.FULL
+    if form.depth > llvm.DEEPEST_OPTIMIZED:
+        effort = llvm.PLAIN
     slots, origin = _link(key, lambda lowering: lowering.kernel_to_llvm(form, symbol), effort)
     if form.tuned and BYTEMAP in form.result.levels:
         _link_helper("order_keys")

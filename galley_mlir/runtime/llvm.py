@@ -20,8 +20,11 @@ _CLEAN_UP = (
     "cgscc(inline),function(sroa,early-cse<memssa>,instcombine<no-verify-fixpoint>,simplifycfg,"
     "loop-mssa(loop-rotate,licm),loop(indvars,loop-deletion),simplifycfg),globaldce"
 )
-QUICK, FULL = "quick", "full"
-_PIPELINES = {QUICK: (_CLEAN_UP, 1), FULL: ("default<O2>", 2)}
+_NO_LOOP_PASSES = "cgscc(inline),function(sroa,early-cse,simplifycfg),globaldce"
+PLAIN, QUICK, FULL = "plain", "quick", "full"
+_PIPELINES = {PLAIN: (_NO_LOOP_PASSES, 0), QUICK: (_CLEAN_UP, 1), FULL: ("default<O2>", 2)}
+DEEPEST_OPTIMIZED = 20
+"""LLVM's analysis of loops takes exponential time in the depth of their nest."""
 
 
 def library_path() -> Path:
@@ -77,7 +80,7 @@ def version() -> tuple[int, ...]:
 
 def _buffer(data: bytes) -> c_void_p:
     name = "LLVMCreateMemoryBufferWithMemoryRangeCopy"
-    return _call(name, c_char_p(data), c_size_t(len(data)), b"kernel")  # type: ignore[no-any-return]
+    return _call(name, c_char_p(data), c_size_t(len(data)), b"kernel")
 
 
 def _target_machine(level: int) -> c_void_p:
@@ -89,7 +92,7 @@ def _target_machine(level: int) -> c_void_p:
     if _call("LLVMGetTargetFromTriple", triple, byref(target), byref(message), returns=c_int):
         raise BackendError(f"LLVM has no target for this CPU: {_take_message(message).decode()}")
     models = (_POSITION_INDEPENDENT, _SMALL_CODE_MODEL)
-    return _call("LLVMCreateTargetMachine", target, triple, cpu, features, level, *models)  # type: ignore[no-any-return]
+    return _call("LLVMCreateTargetMachine", target, triple, cpu, features, level, *models)
 
 
 def compile_object(source: str, effort: str = FULL) -> bytes:
