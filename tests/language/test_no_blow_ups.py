@@ -79,6 +79,13 @@ def test_rank_eight(passes):
     np.testing.assert_array_equal(result.to_numpy(), dense.max((0, 2, 3, 4, 5, 7)))
 
 
+def test_the_highest_rank():
+    T = np.arange(256.0).reshape((2,) * 8 + (1,) * 24)
+    indices = ",".join(f"i{k}" for k in range(32))
+    result = gm.run(f"R[{indices}] = T[{indices}] + 1", {"T": T})
+    np.testing.assert_array_equal(result.to_numpy(), T + 1)
+
+
 @pytest.mark.parametrize(
     ("text", "fill", "expected"),
     [

@@ -1,5 +1,7 @@
 """Random tensors: small values that mostly add and multiply exactly, and some that are awkward."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tests.programs.case import Input
@@ -48,6 +50,15 @@ def random_input(random, shape, dtype, awkward):
     if roll < 0.4:
         form = random.choice(("csr", "csr", "csc", "coo")) if len(shape) == 2 else "coo"
     return Input(np.where(stored, values, fill), form, fill, stored)
+
+
+def with_other_values(random, x):
+    """The same shape, dtype, form and pattern, which is what cached plans are found by."""
+    rng = np.random.default_rng(random.getrandbits(32))
+    values = _values(rng, x.values.shape, x.values.dtype, awkward=random.random() < 0.4)
+    if random.random() < 0.2:
+        values = np.ones_like(values)
+    return replace(x, values=values if x.stored is None else np.where(x.stored, values, x.fill))
 
 
 def _fills(dtype):

@@ -118,7 +118,7 @@ def random_join(random, *, strain):
 def _random_join(random, strain):
     ring = random.choice(SEMIRINGS)
     dtype = np.dtype(random.choice(ring.dtypes))
-    choices = (1, 3, 8, 20, 31, 59) if strain else (30, 64, 300, 1000, 3000, 3000, 10**6)
+    choices = (1, 3, 8, 20, 31, 59) if strain else (30, 64, 300, 1000, 3000, 3000, 10**6, 10**12)
     pool = random.choices(choices, k=random.choice((1, 1, 2, 3)))
     extents = {index: random.choice(pool) for index in "ijkl"[: random.choice((2, 3, 3, 3, 4))]}
     inputs = {}
@@ -191,11 +191,18 @@ def _affordable_format(random, shape):
             return levels, order
 
 
+def _step(extent):
+    """Entries of a huge dimension lie on a coarse grid, or they would never meet."""
+    return extent // 1000 if extent > 10**6 else 1
+
+
 def _random_tensor(random, shape, dtype, zero):
-    rng, size = np.random.default_rng(random.getrandbits(32)), math.prod(shape)
+    whole, shape = shape, tuple(extent // _step(extent) for extent in shape)
+    rng, size = np.random.default_rng(random.getrandbits(32)), math.prod(whole)
+    steps = np.array([[_step(extent)] for extent in shape])
     if size <= 10**5 and random.random() < (0.5 if len(shape) == 1 else 0.25):
         coords = np.indices(shape).reshape(len(shape), -1)
-    elif len(shape) > 1 and shape[0] <= 10**5 and random.random() < 0.3:
+    elif len(shape) > 1 and whole[0] <= 10**5 and random.random() < 0.3:
         # A fact table, with one entry a row.
         coords = np.array([np.arange(shape[0]), *(rng.integers(0, n, shape[0]) for n in shape[1:])])
     else:
@@ -213,17 +220,18 @@ def _random_tensor(random, shape, dtype, zero):
     if zero == 0 and size <= 10**6 and roll < (0.8 if len(values) == size else 0.1):
         form = "numpy"
     elif zero == 0 and roll < 0.5:
-        form = random.choice(("csr", "csr", "csc", "coo")) if len(shape) == 2 else "coo"
+        form = random.choice(("csr", "csr", "csc", "coo"))
+        form = form if len(shape) == 2 and max(whole) <= 10**6 else "coo"
     else:
-        form = _affordable_format(random, shape)
-    return coords, values, shape, form
+        form = _affordable_format(random, whole)
+    return coords * steps, values, whole, form
 
 
 def _joined(left, right, extents, multiply):
     def keys(entries):
         key = np.zeros(len(entries.values), np.int64)
         for index in sorted(left.columns.keys() & right.columns.keys()):
-            key = key * extents[index] + entries.columns[index]
+            key = key * 10**6 + entries.columns[index] // _step(extents[index])
         return key
 
     right = right.take(np.argsort(keys(right)))
