@@ -62,7 +62,7 @@ def parse_options(**given: Any) -> Options:
     limit, folder = given.get("memory_limit"), given.get("dump_dir")
     if folder is not None and not isinstance(folder, str | os.PathLike):
         raise ProgramError(f"dump_dir must be the path of a folder, not {folder!r}.")
-    checked = {
+    checked: dict[str, Any] = {
         "threads": _thread_count(given.get("threads")),
         "memory_limit": None if limit is None else parse_bytes(limit),
         "dump_dir": None if folder is None else os.fsdecode(folder),

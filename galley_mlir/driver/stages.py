@@ -25,7 +25,8 @@ def split_into_stages(program: InputProgram) -> list[Stage | Rearrange]:
         wanted = [name for name in names if name in definitions]
         if not wanted:
             return
-        live, inputs = set(wanted), {}
+        live = set(wanted)
+        inputs: dict[str, None] = {}
         for query in reversed(definitions.values()):
             if query.name in live:
                 for access in accesses(query.expr):

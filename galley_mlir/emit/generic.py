@@ -31,7 +31,7 @@ def emit_kernel(form: KernelForm) -> ir.Module:
         *map(element_type, form.constants),
         *[sparse.tensor_type(b.integer(8), ["dense"], 64)] * len(carried),
     ]
-    extents = [(loop,) for loop in carried]
+    extents: list[tuple[int, ...]] = [(loop,) for loop in carried]
     result_type = _tensor_type(form.result, dense=not is_built)
     if is_built:
         arguments += [b.index_type()] * len(form.result.loops)

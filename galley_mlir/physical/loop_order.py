@@ -156,7 +156,8 @@ class _Search:
         if self._runs_once(bound, index):
             cost = visits * (each - costs.ITERATION + costs.SINGLE_TRIP)
         elif innermost and not fibers and index >= sizes.nest.rank:
-            cost += visits * costs.VECTOR_SUM
+            is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
+            cost += visits * (costs.VECTOR_SUM if is_sum else costs.VECTOR_AGGREGATE)
         for operand in (sizes.operands[n] for n in here if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)

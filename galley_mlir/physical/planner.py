@@ -127,7 +127,7 @@ def plan_query(
         blas=blas,
     )
     if same_pattern and not query.sources[0].converted:
-        return over_values(query, used[0].format)
+        return over_values(query, used[0].format, sizes.operands[0].entries)
     return query
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map, accesses, walk
-from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, nodes
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, Node, nodes
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import DIVIDE, MULTIPLY
@@ -61,7 +61,8 @@ class ScalarArguments:
         return places if len(set(places.values())) == len(values) else None
 
 
-def _has_fixed_fill(node: Apply) -> bool:
+def _has_fixed_fill(node: Node) -> bool:
+    assert isinstance(node, Apply)
     others = {arg.fill for arg in node.args if not isinstance(arg, Constant)}
     is_scaled_zero = node.op in (MULTIPLY, DIVIDE) and {node.fill} | others == {ZERO}
     return is_scaled_zero or (node.fill is None and others == {None})

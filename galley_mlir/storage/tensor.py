@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import importlib.util
 import math
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import BackendError, TensorError
+from galley_mlir.errors import TensorError
+from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.storage import export
 from galley_mlir.storage.array_methods import ArrayMethods, deferral, scipy_callers
@@ -112,8 +112,7 @@ class Tensor(ArrayMethods):
         The chunks are NumPy arrays for a dense tensor, and else pydata/sparse arrays, or SciPy's
         for a matrix if that package is missing.
         """
-        if importlib.util.find_spec("dask") is None:
-            raise BackendError("to_dask() needs Dask: pip install 'galley-mlir[dask]'")
+        require_extra("dask", "to_dask()")
         from galley_mlir.storage.held.dask_arrays import to_dask
 
         return to_dask(self._storage)

@@ -58,31 +58,30 @@ def first_lanes(count: b.Value, lanes: int) -> b.Value:
 
 
 class LoopBody:
-    """A body of elementwise operations between contiguous loads, and one store or one sum."""
+    """A body of elementwise operations on contiguous loads, which ends in a store or a total."""
 
     def __init__(self, loop: b.Operation) -> None:
         block = loop.regions[0].blocks[0]
         self.counter, *carried = block.arguments
         *self.operations, end = (op.operation for op in block if op.operation.name != SCOPE)
+        last = self.operations[-1] if self.operations else end
         self.store: b.Operation | None = None
         self.term: b.Value | None = None
-        """What each iteration adds to the carried sum."""
-        if len(carried) == 1 and self.operations:
-            total = self.operations.pop()
-            if (
-                annotation(total, "accumulates", False)
-                and total.operands[0] == carried[0]
-                and total.result == end.operands[0]
-                and len(list(carried[0].uses)) == 1
-            ):
-                self.term = total.operands[1]
-        elif not carried and self.operations and self.operations[-1].name == "memref.store":
+        """What each iteration adds to a carried sum."""
+        self.step: tuple[b.Value, b.Value] | None = None
+        """Any other aggregate, before and after an iteration."""
+        if len(carried) == 1 and not annotation(last, "accumulates", False):
+            self.step = carried[0], end.operands[0]
+        elif len(carried) == 1 and (last.operands[0], last.result) == (carried[0], end.operands[0]):
+            self.term = self.operations.pop().operands[1]
+        elif not carried and last.name == "memref.store":
             self.store = self.operations.pop()
         self.addresses = {self.counter}
         """Values that rise by one with the counter."""
-        self.varying: set[b.Value] = set()
+        self.varying: set[b.Value] = set(carried)
         self.can_widen = all(map(self._classify, self.operations)) and (
             self.term is not None
+            or self.step is not None
             or (self.store is not None and self._is_contiguous(*list(self.store.operands)[1:]))
         )
 

@@ -9,9 +9,10 @@ from mlir import ir
 from mlir.passmanager import PassManager
 
 from galley_passes.advance_in_cases import advance_in_cases
+from galley_passes.aggregate_in_lanes import aggregate_in_lanes
 from galley_passes.bind_buffers import bind_buffers
 from galley_passes.exit_early import exit_early
-from galley_passes.expand_exp import expand_exp
+from galley_passes.expand_math import expand_math
 from galley_passes.export_result import export_result
 from galley_passes.flatten_buffers import flatten_buffers
 from galley_passes.inline_operators import inline_operators
@@ -59,8 +60,9 @@ TUNED: tuple[Pass, ...] = (
     advance_in_cases,
     exit_early,
     inline_operators,
-    expand_exp,
+    expand_math,
     tile_short_loops,
+    aggregate_in_lanes,
     vectorize,
     poll_long_loops,
     flatten_buffers,

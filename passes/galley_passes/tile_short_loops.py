@@ -41,7 +41,11 @@ def tile_short_loops(kernel: Kernel) -> None:
         if start is None or start.name != "arith.constant":  # what is left after a merge
             continue
         body = LoopBody(loop)
-        if not body.can_widen or loop.operands[1].owner.operation.parent != kernel.function:
+        if (
+            body.step
+            or not body.can_widen
+            or loop.operands[1].owner.operation.parent != kernel.function
+        ):
             continue
         if body.store is None:
             _sum_in_lanes(loop, body, lanes)

@@ -47,7 +47,7 @@ class Expected:
 
     @property
     def bounds(self) -> Bounds:
-        return self.find_bounds()  # type: ignore[no-any-return]
+        return self.find_bounds()
 
     @property
     def degrees(self) -> Degrees:
