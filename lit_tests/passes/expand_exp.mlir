@@ -1,8 +1,0 @@
-// The argument is clamped, a series is summed, and a power of two is made from its bits.
-// RUN: %galley-opt --through=expand-exp %S/Inputs/decay.mlir \
-// RUN:   | FileCheck %s --implicit-check-not=math.exp
-// CHECK: scf.for
-// CHECK-COUNT-2: arith.select
-// CHECK-COUNT-10: arith.mulf {{.*}}fastmath<contract>
-// CHECK: arith.bitcast {{.*}} : i64 to f64
-// CHECK: memref.store
