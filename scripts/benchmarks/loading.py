@@ -89,7 +89,7 @@ def _write(path: Path, file: _File, entries: int) -> None:
     places = random.choice(np.prod(shape), entries, replace=False)
     if not file.shuffled:
         places.sort()
-    columns = [x + file.base for x in np.unravel_index(places, shape)]
+    columns: list[Any] = [x + file.base for x in np.unravel_index(places, shape)]
     columns += [random.random(entries) + 0.5] * file.weighted
     table = pyarrow.table(columns, names=list(map(str, range(len(columns)))))
     unfinished = path.with_name(path.name + ".partial")

@@ -136,7 +136,8 @@ class _Study:
             at_least=for_median,
             note=f"our slowest is {slowest}, at {max(seconds):.2g} s",
         )
-        notes = self.duckdb and self.duckdb.overruns(_CUT_OFF), self.ours.overruns(_OUR_CUT_OFF)
+        notes = [self.duckdb.overruns(_CUT_OFF)] if self.duckdb else []
+        notes.append(self.ours.overruns(_OUR_CUT_OFF))
         yield Row(
             f"{self.name}, total",
             sum(seconds),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from benchmarks.harness.results import Results
 from benchmarks.harness.tables import number, title_of
@@ -30,7 +31,7 @@ def draw(results: Results, path: Path) -> None:
                 bars.append((len(labels), row.speedup, row.wanted_speedup))
                 labels.append(row.name)
 
-    style = {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "galley"}
+    style: Any = {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "galley"}
     with matplotlib.rc_context(style):
         figure = Figure(figsize=(9, 1.2 + 0.16 * len(labels)), layout="constrained")
         axes = figure.subplots()

@@ -55,7 +55,8 @@ def _plain(value: Any) -> Any:
         case "galley_mlir":
             if value.ndim < 2 or value.format.is_dense:
                 return value.to_numpy(copy=False)
-            return _from_coords(*value.to_coords(copy=False), value.shape)
+            coords, values = value.to_coords(copy=False)
+            return _from_coords(coords, values, value.shape)
         case "graphblas":
             if value.ndim == 0:
                 return np.asarray(value.get(0))

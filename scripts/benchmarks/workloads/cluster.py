@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import re
 import resource
 import tempfile
@@ -58,6 +59,7 @@ def cluster_of(workers: int, memory_limit: int) -> Iterator[Any]:
             memory_limit=memory_limit,
             host="127.0.0.1",
             dashboard_address=None,
+            silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
             env={"GALLEY_MLIR_CACHE_DIR": cache},
         ) as cluster,

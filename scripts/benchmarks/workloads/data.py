@@ -71,7 +71,8 @@ def matrix(name: str) -> Any:
         read = scipy.io.mmread(data_path("matrices", f"{name}.mtx.gz"), spmatrix=False)
         return read.tocsr().astype(np.float64)
     pairs = edges(name)
-    weighted = adjacency(*pairs.T, pairs.max() + 1) if name == "wiki-Vote" else graph(name)
+    vertices = pairs.max() + 1
+    weighted = adjacency(pairs[:, 0], pairs[:, 1], vertices) if name == "wiki-Vote" else graph(name)
     weighted.data = dense(weighted.nnz) + 0.5
     return weighted
 

@@ -68,11 +68,12 @@ def triangles(A: Any) -> Workload:
         gb = graphblas()
         a, transposed = (_pattern(gb, x) for x in (A, A.T.tocsr()))
         pairs = gb.semiring.plus_pair[gb.dtypes.INT64]
-        for method, right in (("rows", a), ("dots", transposed.T)):
-            yield (
-                f"GraphBLAS by {method}",
-                lambda right=right: a.mxm(right, pairs).new(mask=a.S).reduce_scalar().new(),
-            )
+
+        def masked_product(right: Any) -> Any:
+            return a.mxm(right, pairs).new(mask=a.S).reduce_scalar().new()
+
+        yield "GraphBLAS by rows", lambda: masked_product(a)
+        yield "GraphBLAS by dots", lambda: masked_product(transposed.T)
         yield "SciPy", lambda: (A @ A).multiply(A).sum()
 
     return Workload("t = sum[i,j,k](A[i,j] * A[j,k] * A[i,k])", {"A": A}, peers)

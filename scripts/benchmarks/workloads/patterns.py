@@ -70,7 +70,8 @@ def yeast() -> Patterns:
 
 def human() -> Patterns:
     vertices, edges = _read(data.data_path("subgraph", "human", "human.txt.gz"))
-    adjacency = data.adjacency(*np.transpose(edges), len(vertices))
+    sources, targets = np.transpose(edges)
+    adjacency = data.adjacency(sources, targets, len(vertices))
     return Patterns(adjacency, _members(vertices), _patterns("human"))
 
 
