@@ -39,7 +39,8 @@ class StageReport:
     def physical_text(self) -> str:
         if self.descriptions:
             return "\n".join(text for _, text in self.descriptions)
-        return str(PhysicalPlan(tuple(record.query for record in self.records)))
+        queries = (x.query for x in self.records if not isinstance(x.query, LogicalQuery))
+        return str(PhysicalPlan(tuple(queries)))
 
     @property
     def kernels(self) -> list[PhysicalQuery]:

@@ -123,7 +123,8 @@ def _costly_merge(
     if not isinstance(expr, Map) or len(set(accesses(expr))) <= 1:
         return 1, None
     support = simplifier.supports[expr]
-    cases, largest = 1, (0, expr)
+    cases = 1
+    largest: tuple[int, Expr] = (0, expr)
     for position, arg in enumerate(expr.args):
         own, part = _costly_merge(arg, simplifier, is_sparse)
         if part is not None:

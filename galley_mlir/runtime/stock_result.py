@@ -57,4 +57,4 @@ def _adopt(pointer: int, length: int, dtype: DType) -> Array:
     """An array over memory from `malloc`, which is freed with the last view of it."""
     memory = (ctypes.c_char * (length * dtype.itemsize)).from_address(pointer)
     weakref.finalize(memory, _free, pointer).atexit = False
-    return np.frombuffer(memory, dtype)
+    return np.frombuffer(memoryview(memory), dtype)
