@@ -193,7 +193,7 @@ def _count_all(workload: Patterns, label: str, cut_off: float, **options: Any) -
     result = Pass(label)
     calls = [workload.call(pattern, **options) for pattern in workload.patterns]
     for call in calls:
-        count, cold = _first_call(call, cut_off + _COMPILING)
+        count, cold = _first_call(call, cut_off)
         result.counts.append(count)
         result.cold += cold
     with watching_peak() as peak:
@@ -205,8 +205,12 @@ def _count_all(workload: Patterns, label: str, cut_off: float, **options: Any) -
 
 def _first_call(call: Callable[[], int], cut_off: float) -> tuple[int | None, Cold]:
     def bounded() -> int | None:
-        with cut_off_after(cut_off), contextlib.suppress(MemoryLimitError):
+        with cut_off_after(cut_off + _COMPILING), contextlib.suppress(MemoryLimitError):
             return call()
         return None
 
-    return time_cold(bounded)
+    count, cold = time_cold(bounded)
+    if count is None and cold.execution < cut_off:  # the time went on planning and compiling
+        count, again = time_cold(bounded)
+        cold += again
+    return count, cold
