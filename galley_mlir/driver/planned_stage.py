@@ -17,6 +17,7 @@ from galley_mlir.logical import cost_as_written, optimize
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.traits import Facts, traits_of
+from galley_mlir.stats import key_repeats
 from galley_mlir.storage.storage import Storage
 
 _MOST_PLANS = 256
@@ -66,11 +67,21 @@ class PlannedStage:
             settings = _settings(context, bounds_of)
             if self.is_local:
                 settings["singletons"] = _singletons(tensors)
+                settings["lookups"] = _lookups(tensors)
             return optimize(self.stage.queries, self.stage.outputs, tensors, **settings)
 
     def cost_as_written(self, tensors: Mapping[str, Summary], context: Context) -> float:
         settings = _settings(context, lambda name: tensors[name].bounds)
         return cost_as_written(self.stage.queries, self.stage.outputs, tensors, **settings)
+
+
+def _lookups(tensors: Mapping[str, Any]) -> dict[str, Callable[[], float]]:
+    """The inputs that store a single 1 for each row, which is a trait too."""
+    return {
+        name: partial(key_repeats, tensors[name])
+        for name, levels in _singletons(tensors).items()
+        if len(levels) == len(tensors[name].shape) - 1 and traits_of(tensors[name]).ones
+    }
 
 
 def _settings(context: Context, bounds_of: Callable[[str], Bounds]) -> dict[str, Any]:

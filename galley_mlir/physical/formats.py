@@ -105,8 +105,8 @@ def _is_dense(
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
     if size <= _CACHED and writes >= _OVERLAP * space:
         return True
-    # A sparse entry costs the same whatever its dtype, and a dense one its bytes.
-    least = DENSE_ABOVE * min(itemsize / 8, 1) ** 1.5
+    # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
+    least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if len(depths) == 1 else 1)
     if sizes.prefix(outer_mask) < least * space:
         return False
     overlaps = outer[-1] >= len(outer) and size > max(_CACHED, sizes.input_entries)

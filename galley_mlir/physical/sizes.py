@@ -56,6 +56,16 @@ class Operand(NamedTuple):
             return None
         return mask_of(x for k, x in enumerate(self.stored_order[:level]) if k not in singletons)
 
+    def most_nodes(self, mask: int) -> float:
+        """A stored tensor knows how many values its first levels' indices take together."""
+        level_sizes = getattr(self.summary, "level_sizes", ())
+        counts = (
+            count
+            for level, count in enumerate(level_sizes)
+            if not mask & ~mask_of(self.stored_order[: level + 1])
+        )
+        return max(min(next(counts, math.inf), self.entries), 1.0)
+
     def is_in_block(self, index: int) -> bool:
         """Whether the index is stored in dense levels below the sparse ones."""
         below = self.traits.format.levels[self.stored_order.index(index) :]
@@ -145,7 +155,10 @@ class Sizes:
             dropped = self._members(operand.mask & ~mask)
             stats = self.estimator.aggregate(operand.stats, dropped) if dropped else operand.stats
             size = self.estimator.estimate(stats) if key[1] else 1.0
-            self._projections[key] = stats, min(size, self.space(key[1]), max(operand.entries, 1))
+            self._projections[key] = (
+                stats,
+                min(size, self.space(key[1]), operand.most_nodes(key[1])),
+            )
         return self._projections[key]
 
     def nodes(self, number: int, mask: int) -> float:
@@ -168,6 +181,8 @@ class Sizes:
                     size,
                     self.estimator.estimate(self.estimator.annihilating_map([stats, everywhere])),
                 )
+            covering = (x for x in self.operands if x.required and not mask & ~x.mask)
+            size = min([size, *(x.most_nodes(mask) for x in covering)])
             self._prefixes[mask] = min(size, self._narrowed_space(mask))
         return self._prefixes[mask]
 

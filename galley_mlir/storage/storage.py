@@ -145,6 +145,14 @@ class Storage:
             self._degrees = measure_degrees(self)
         return self._degrees
 
+    @property
+    def level_sizes(self) -> tuple[int, ...]:
+        """The number of nodes in each level."""
+        sizes = [1]
+        for size, _, coordinates in self.levels:
+            sizes.append(sizes[-1] * size if coordinates is None else len(coordinates))
+        return tuple(sizes[1:])
+
     def is_unit(self, level: int) -> bool:
         """Whether the level is sparse and each of its parents has exactly one child."""
         _, positions, coordinates = self.levels[level]
