@@ -21,6 +21,9 @@ class FileFormatError(GalleyError, ValueError):
 class MemoryLimitError(MemoryError, GalleyError):
     """A tensor or a workspace does not fit in the memory that the call may use."""
 
+    _subject = ""
+    """What does not fit. It tells a result from a workspace, which slicing may shrink."""
+
 
 class BackendError(GalleyError):
     """A backend is missing, or cannot run the program."""

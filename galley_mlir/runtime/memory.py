@@ -17,12 +17,6 @@ UNCHECKED_BYTES = 2**24
 """With no limit given, the system is asked only about allocations above this size."""
 
 
-class DoesNotFitError(MemoryLimitError):
-    """`what` tells a result that is too large from a workspace, which slicing may shrink."""
-
-    what = ""
-
-
 def tensor_called(name: str) -> str:
     return f"The intermediate {name}" if name.startswith("$") else f"The tensor {name}"
 
@@ -56,10 +50,10 @@ class Budget:
         else:
             cause = f"the memory_limit of {describe_bytes(self.limit)} leaves {left}"
             mend = "Raise memory_limit"
-        error = DoesNotFitError(
+        error = MemoryLimitError(
             f"{what} needs {size}, but {cause}. {mend}, or aggregate or mask it in the program."
         )
-        error.what = what
+        error._subject = what
         return error
 
     def hold(self, storage: Storage) -> Storage:

@@ -19,7 +19,7 @@ from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.windows import Window, restrict, spans
-from galley_mlir.runtime.memory import Budget, DoesNotFitError, tensor_called
+from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
@@ -124,7 +124,7 @@ class SlicedRun:
 
     def _is_hopeless(self, failure: MemoryLimitError, query: LogicalQuery, window: Window) -> bool:
         """Whether it is the query's own result that does not fit, which no slicing can mend."""
-        is_own = isinstance(failure, DoesNotFitError) and failure.what == tensor_called(query.name)
+        is_own = failure._subject == tensor_called(query.name)
         return is_own and 2 * _dense_bytes(query, window) > self.budget.room()
 
     def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
