@@ -6,3 +6,12 @@
 // CHECK-COUNT-10: arith.mulf {{.*}}fastmath<contract>
 // CHECK: arith.bitcast {{.*}} : i64 to f64
 // CHECK: memref.store
+
+// RUN: sed 's/math.exp/math.log/' %S/Inputs/decay.mlir \
+// RUN:   | %galley-opt --through=expand-math | FileCheck %s --check-prefix=OTHER
+// RUN: sed 's/math.exp/math.tanh/' %S/Inputs/decay.mlir \
+// RUN:   | %galley-opt --through=expand-math | FileCheck %s --check-prefix=OTHER
+// OTHER: scf.for
+// OTHER-NOT: {{math.(log|tanh|exp)}}
+// OTHER: arith.bitcast
+// OTHER-NOT: {{math.(log|tanh|exp)}}
