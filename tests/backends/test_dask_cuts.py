@@ -21,14 +21,15 @@ from galley_mlir.backends.dask.demand import estimate  # noqa: E402
 ROOMY = Resources(2, 2, 10**10, 10**9, task_seconds=0.005, bandwidth=5e8)
 
 
-def product_cut(A, B, resources=ROOMY, seconds=None):
+def product_cut(A, B, resources=ROOMY, seconds=None, plan=()):
     """The cut of `C[i,k] = sum[j](A[i,j] * B[j,k])`, by index name."""
     i, j, k = Index("i", A.shape[0]), Index("j", A.shape[1]), Index("k", B.shape[1])
     body = Map(MULTIPLY, (Access("A", (i, j), A.dtype), Access("B", (j, k), B.dtype)), A.dtype)
     query, tensors = LogicalQuery("C", (i, k), ADD, (j,), body), {"A": A, "B": B}
     tensors = {name: as_storage(tensor) for name, tensor in tensors.items()}
     demand = estimate(query, tensors, ChainEstimator())
-    cut = choose_cut(query, tensors, demand._replace(seconds=seconds or demand.seconds), resources)
+    demand = demand._replace(seconds=seconds or demand.seconds)
+    cut = choose_cut(query, tensors, demand, resources, plan)
     return {index.name: edges for index, edges in cut.grid.items()}
 
 
@@ -41,6 +42,14 @@ def test_the_small_operand_is_the_one_that_is_broadcast():
     assert list(product_cut(tall, small, seconds=5)) == ["i"]
     assert list(product_cut(small, tall.T, seconds=5)) == ["k"]
     assert list(product_cut(tall.T, tall, seconds=5)) == ["j"]
+
+
+def test_the_result_is_cut_along_an_index_that_its_reader_keeps():
+    A, (a, b, c) = np.ones((2000, 10)), (Index(name, 2000) for name in "abc")
+    for indices, expected in (((a, b), "i"), ((b, a), "k")):
+        body = Map(MULTIPLY, (Access("C", indices, A.dtype), Access("W", (b, c), A.dtype)), A.dtype)
+        reader = LogicalQuery("D", (a, c), ADD, (b,), body)
+        assert list(product_cut(A, A.T, seconds=5, plan=[reader])) == [expected]
 
 
 def test_parts_are_balanced_by_entries_and_not_by_coordinates():

@@ -31,6 +31,7 @@ _MOST_FOR_RESULT = 64
 """A result's size is an upper bound, so it alone asks for no more parts a thread than this."""
 _MOST_PARTS = 100_000
 _BINS = 1024
+_SORTED_BYTES_A_SECOND = 2e8
 _RELATIVE_TOLERANCE = 1e-9
 
 Grid = dict[Index, Edges]
@@ -93,10 +94,17 @@ class _Operand:
 
 
 def choose_cut(
-    query: LogicalQuery, tensors: Mapping[str, Summary], demand: Demand, resources: Resources
+    query: LogicalQuery,
+    tensors: Mapping[str, Summary],
+    demand: Demand,
+    resources: Resources,
+    plan: Sequence[LogicalQuery] = (),
 ) -> Cut:
-    """Raises `MemoryLimitError` if no cut makes the operands of a part fit in a worker."""
-    return _Cutter(query, tensors, demand, resources).best()
+    """Raises `MemoryLimitError` if no cut makes the operands of a part fit in a worker.
+
+    The queries of `plan` that read the result have a say in how it is left.
+    """
+    return _Cutter(query, tensors, demand, resources, plan).best()
 
 
 class _Cutter:
@@ -106,8 +114,10 @@ class _Cutter:
         tensors: Mapping[str, Summary],
         demand: Demand,
         resources: Resources,
+        plan: Sequence[LogicalQuery],
     ) -> None:
         self.query, self.resources = query, resources
+        self.readers = [(q, x) for q in plan for x in accesses(q.body) if x.name == query.name]
         reads = dict.fromkeys(accesses(query.body))
         self.operands = [_Operand(x.name, x.indices, tensors[x.name]) for x in reads]
         self.result = _Operand(query.name, query.indices, demand.result)
@@ -171,9 +181,34 @@ class _Cutter:
         moved += min(self.result.nbytes * (partials - 1), self.seconds * 1e10)
         longest = math.prod(self._work(index, edges).max() for index, edges in grid.items())
         seconds = self.seconds * max(longest, 1 / resources.threads)
-        seconds += (parts + partials - 1) * resources.task_seconds + moved / resources.bandwidth
+        # Merges overlap the parts, but for the last one at each level of their tree.
+        seconds += (parts + math.log2(partials)) * resources.task_seconds
+        seconds += moved / resources.bandwidth
         excess = max(0.0, self.result.largest_window(grid) - resources.part_memory)
-        return Cut(grid, moved, seconds + excess / resources.bandwidth)
+        seconds += sum(self._recutting(operand, grid) for operand in self.operands)
+        return Cut(grid, moved, seconds + (excess + self._moved_later(grid)) / resources.bandwidth)
+
+    def _recutting(self, operand: _Operand, grid: Grid) -> float:
+        """The seconds to crop blocks that lie across the parts, and to sort for an inner index."""
+        own = {index: grid[index] for index in operand.indices if index in grid}
+        both = {i: _edges([*own.get(i, ()), *operand.grid.get(i, ())]) for i in own | operand.grid}
+        crops = _count(both) if operand.grid and both != operand.grid else 0
+        seconds, tensor = crops * self.resources.task_seconds, operand.tensor
+        new = [index for index in own if own[index] != operand.grid.get(index)]
+        if new and isinstance(tensor, Storage) and not tensor.format.is_dense:
+            is_inner = operand.indices[tensor.format.order[0]] not in new
+            seconds += is_inner * operand.nbytes / _SORTED_BYTES_A_SECOND
+        return seconds
+
+    def _moved_later(self, grid: Grid) -> float:
+        """A reader that aggregates a cut index either merges partial results or cuts anew."""
+        moved = 0.0
+        for reader, access in self.readers:
+            pairs = zip(self.query.indices, access.indices, strict=True)
+            summed = {i: grid[i] for i, theirs in pairs if i in grid and theirs in reader.reduced}
+            partials = math.prod(reader.shape) * reader.dtype.itemsize * (_count(summed) - 1)
+            moved += min(partials, self.result.nbytes, self.seconds * 1e10)
+        return moved
 
     def _traffic(self, operand: _Operand, grid: Grid) -> tuple[object, float]:
         """What identifies the operand's windows, and the bytes that they move."""

@@ -50,7 +50,7 @@ def forecast(
     for query in plan.queries:
         demand = estimate(query, known, estimator)
         try:
-            cuts.append((query, choose_cut(query, known, demand, resources)))
+            cuts.append((query, choose_cut(query, known, demand, resources, plan.queries)))
         except MemoryLimitError:
             choose_cut(query, least, demand, resources)
             cuts.append((query, None))
@@ -80,7 +80,7 @@ class Execution:
         progress = PROGRESS.get()
         for step, query in enumerate(plan.queries):
             start = time.perf_counter()
-            result = self._tensors[query.name] = self._result_of(query)
+            result = self._tensors[query.name] = self._result_of(query, plan)
             self._context.record(query, result.nnz, time.perf_counter() - start)
             if progress is not None:
                 progress.finish_query()
@@ -97,9 +97,9 @@ class Execution:
         holder = tensor.client if isinstance(tensor, HeldStorage) else None
         return tensor if holder in (None, self._client) else tensor.fetched()
 
-    def _result_of(self, query: LogicalQuery) -> Storage:
+    def _result_of(self, query: LogicalQuery, plan: LogicalPlan) -> Storage:
         demand = estimate(query, self._tensors, self._estimator)
-        cut = choose_cut(query, self._tensors, demand, self._resources)
+        cut = choose_cut(query, self._tensors, demand, self._resources, plan.queries)
         # Dask learns how long tasks take by their names, and balances the workers by that.
         label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
         blocks = []
