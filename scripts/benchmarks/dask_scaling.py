@@ -58,11 +58,10 @@ def cliques(settings: Settings) -> Iterator[Row]:
         usages.append(usage)
     one, two = usages
     name = f"{size}-cliques of facebook"
+    note = f"{two}; one worker took {amount(one.cpu[0])} of CPU"
     target = None if settings.quick else 1.5
-    yield Row(
-        f"{name}, two workers", two.seconds, {"one worker": one.seconds}, target, note=str(two)
-    )
-    yield from projections(name, two, {"one worker": one.seconds}, more_tasks=True)
+    yield Row(f"{name}, two workers", two.seconds, {"one worker": one.seconds}, target, note=note)
+    yield from projections(name, two, more_tasks=True)
 
 
 def regression(settings: Settings) -> Iterator[Row]:
@@ -99,7 +98,7 @@ def regression(settings: Settings) -> Iterator[Row]:
     for number, peak in enumerate(usage.peaks, 1):
         limits = {"its limit": WORKER_MEMORY}
         yield Row(f"{name}, peak of worker {number}", peak, limits, at_most=1, unit="bytes")
-    yield from projections(name, usage, {"two workers": usage.seconds}, more_tasks=False)
+    yield from projections(name, usage, more_tasks=False)
 
 
 def _keys(chunk: int, rows: int) -> list[Any]:
@@ -118,24 +117,20 @@ def _error(block: Any, chunk: int, scores: tuple[Any, Any]) -> float:
     return float(abs(predicted - by_supplier - by_part).max())
 
 
-def projections(
-    name: str, two: Usage, against: dict[str, float], more_tasks: bool
-) -> Iterator[Row]:
+def projections(name: str, two: Usage, *, more_tasks: bool) -> Iterator[Row]:
     """From the run on two workers, taking every byte that it moved to be a broadcast.
 
     Time outside tasks and each worker's compiling stay as they are. The rest is shared as
     unevenly as it was measured. More workers get more tasks, unless chunks fix their number.
+    Times are scaled by the share of a core that a busy worker got, which is 1 on an idle machine.
     """
+    share = min(sum(two.cpu) / sum(two.busy), 1)
     imbalance = max(two.busy) / np.mean(two.busy)
-    serial = max(two.seconds - max(two.busy), 0) + max(two.compiling)
+    serial = share * (max(two.seconds - max(two.busy), 0) + max(two.compiling))
     for workers in (10, 100):
-        compute = imbalance * (sum(two.busy) - sum(two.compiling)) / workers
+        compute = share * imbalance * (sum(two.busy) - sum(two.compiling)) / workers
         network = two.moved / 2 * workers / NETWORK_BYTES_A_SECOND
         scheduling = two.tasks * (workers / 2 if more_tasks else 1) * SCHEDULER_SECONDS_A_TASK
         terms = {"serial": serial, "compute": compute, "network": network, "scheduler": scheduling}
-        yield Row(
-            f"{name}, {workers} workers (projected)",
-            sum(terms.values()),
-            against,
-            note=" + ".join(f"{amount(seconds)} {term}" for term, seconds in terms.items()),
-        )
+        note = " + ".join(f"{amount(seconds)} {term}" for term, seconds in terms.items())
+        yield Row(f"{name}, {workers} workers (projected)", sum(terms.values()), note=note)
