@@ -152,7 +152,8 @@ class Annotator:
 
     def _read(self, access: Access) -> Work:
         if not self.is_sparse(access):
-            return Work(access.free, cost.DENSE_READ)
+            read = cost.dense_read(dense_size(access.indices))
+            return Work(access.free, read, density=min(self.density(access), 1.0))
         if access.name in self.tensors:
             levels, order = self.tensors[access.name].format
             dense = [access.indices[order[-1]]] if levels[-1] == DENSE else []

@@ -19,10 +19,12 @@ SPARSE_BELOW = 0.25
 """An operand of lower density is taken to be stored in a sparse format."""
 
 SPARSE_READ = 0.4
-DENSE_READ = 0.2
 MERGE = 3.0
 """What each sparse operand beyond the first adds to an iteration of a union."""
 
+_DENSE_READ = 0.2
+_UNCACHED_READ = 1.0
+_CACHED_ENTRIES = 2**21
 _ITERATION = 0.3
 _LOOP = 0.1
 _VECTORIZED = 0.15
@@ -45,6 +47,8 @@ class Work(NamedTuple):
     indices: frozenset[Index]
     cost: float
     sparse: frozenset[Index] = frozenset()
+    density: float = 1.0
+    """The share of entries that count as iterations, of an operand that is stored dense."""
 
 
 class Size(NamedTuple):
@@ -54,6 +58,10 @@ class Size(NamedTuple):
     dense: float
     nnz: float
     run: int = 1
+
+
+def dense_read(entries: float) -> float:
+    return _DENSE_READ if entries <= _CACHED_ENTRIES else _UNCACHED_READ
 
 
 def operator_cost(op: Operator) -> float:
@@ -79,8 +87,11 @@ def query_cost(
     each = scalar
     for index in loops:
         if index.extent >= _SHORTEST_VECTOR and index not in sparse:
-            inner = 0.5 + sum([work.cost for work in body if index in work.indices])
-            each = min(each, _VECTORIZED * inner + (scalar + 1) / index.extent)
+            inner = [work for work in body if index in work.indices]
+            lane = _VECTORIZED * (0.5 + sum([work.cost for work in inner]))
+            # Vector instructions skip no zeros.
+            useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
+            each = min(each, (lane + (scalar + 1) / index.extent) / useful)
     writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
     # A deep nest compiles slowly, and its outer loops may do far more than its innermost one.
     widest = max([len(work.indices) for work in body], default=0)

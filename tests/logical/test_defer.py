@@ -90,6 +90,20 @@ def test_a_network_over_pairs_runs_on_their_keys_if_those_repeat(repeats, widest
     assert max(len(query.shape) for query in chosen.queries if ITEMS in query.shape) == widest
 
 
+def test_a_deferred_plan_is_not_reused_for_other_values_or_layouts():
+    rows, keys = np.arange(100_000), RANDOM.integers(0, 50, 100_000)
+    dense_inputs = {"E": RANDOM.normal(size=(50, 16)), "w": RANDOM.normal(size=16)}
+    table = gm.from_coords([rows, keys], 1.0, (len(rows), 50))
+    text = "y[i] = sum[k](cos(sum[s](L[i,s] * E[s,k])) * w[k])"
+    program = gm.compile(text, {"L": table, **dense_inputs})
+    assert program.logical_plan.endswith("y[i] = sum[s](L[i,s] * $1[s])")
+    paired = gm.from_coords([rows // 2 * 2, (rows + keys[0]) % 50], 1.0, table.shape)
+    doubled = gm.from_coords([rows, keys], 2.0, table.shape)
+    for other in (table, doubled, paired, gm.tensor(paired, format="coo")):
+        expected = np.cos(other.to_scipy() @ dense_inputs["E"]) @ dense_inputs["w"]
+        np.testing.assert_allclose(program(L=other).to_numpy(), expected, atol=1e-12)
+
+
 @pytest.mark.parametrize(("choices", "low", "high"), [(4, 6, 9), (1000, 1, 1.1)])
 def test_repeats_are_estimated_from_a_sample(choices, low, high):
     rows, parts = 150_000, 5000

@@ -43,6 +43,16 @@ def test_a_matrix_chain_starts_at_its_sparse_end(search, estimator, sparsest, fi
     assert [reads(query) for query in chosen.queries[:-1]] == [first]
 
 
+def test_a_partly_filled_intermediate_is_not_priced_as_both_dense_and_sparse():
+    # Left to right takes 88 million products. Right to left takes 150 million, or 800 if dense.
+    full = matrix(400_000, largest=(260, 260))
+    chosen = plan(
+        "E[i,l] = A[i,j] * B[j,k] * C[k,l]",
+        {"A": full, "B": full, "C": matrix(4000, largest=(9, 9))},
+    )
+    assert reads(chosen.queries[0]) == ["A", "B"]
+
+
 def test_the_sum_of_a_chain_multiplies_no_matrices():
     chosen = plan("s = A[i,j] * B[j,k] * C[k,l]", dict.fromkeys("ABC", matrix(400_000)))
     assert all(len(query.indices + query.reduced) <= 2 for query in chosen.queries)
@@ -245,7 +255,7 @@ def passes_over_the_items(chosen):
     ("program", "passes"),
     [
         (STAR_JOIN + "C[j,k] = X[i,j] * X[i,k]", 3),
-        (SELF_JOIN + "C[j,k] = X[a,b,j] * X[a,b,k]", 4),
+        (SELF_JOIN + "C[j,k] = X[a,b,j] * X[a,b,k]", 5),
     ],
 )
 def test_a_covariance_never_joins_the_fact_table_with_itself(program, passes):
