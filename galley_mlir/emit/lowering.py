@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cache
 
 from mlir import ir
+from mlir._mlir_libs._mlir import globals as bindings
 from mlir._mlir_libs._mlirDialectsLLVM import translate_module_to_llvmir
 
 from galley_mlir.emit.generic import emit_kernel
@@ -24,8 +25,14 @@ _context = cache(pipeline.new_context)
 @contextmanager
 def _building() -> Iterator[None]:
     """The one context is not safe between threads: callers hold the compiler's lock."""
-    with _context(), ir.Location.unknown():
-        yield
+    # The bindings would import a module for each dialect that they meet, which takes longer than
+    # a compile, and look again at each operation of ours. The passes need none of those classes.
+    searched, bindings.dialect_search_modules = bindings.dialect_search_modules, []
+    try:
+        with _context(), ir.Location.unknown():
+            yield
+    finally:
+        bindings.dialect_search_modules = searched
 
 
 def kernel_text(form: KernelForm) -> str:

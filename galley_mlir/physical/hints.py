@@ -19,6 +19,8 @@ LONG = "long"
 
 _LITTLE_WORK = 4_000.0
 _MOST_UNPOLLED = 2**26
+_SHORT_JOIN = 2e6
+_FEW_OPERANDS = 3
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
 _PREFETCHED_ENTRIES = 2**18
@@ -42,6 +44,9 @@ def choose_hints(
     if max(schedule.cost, schedule.loops[-1].visits) < _LITTLE_WORK:
         return (QUICK,)
     innermost = schedule.loops[-1]
+    # A plan has many joins of many operands, and unrolling gains little among their lookups.
+    if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
+        return (QUICK,)
     if not innermost.counts:
         return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
     if not has_masks or len(order) == 1:

@@ -6,6 +6,7 @@ interrupt of the caller never lands inside MLIR or between two steps of linking.
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import hashlib
 import importlib.util
@@ -211,3 +212,9 @@ def _source_files() -> list[Path]:
         package / "physical" / f"{name}.py" for name in ("count_fills", "lift_identity", "upstream")
     ]
     return [*files, Path(llvm.__file__)]
+
+
+# LLVM's library loads with the package, as an extension module would, and the digest is of the
+# source as it was imported. If either is missing, the first kernel says so.
+with contextlib.suppress(BackendError, OSError):
+    _environment()

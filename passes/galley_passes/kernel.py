@@ -78,8 +78,21 @@ class Kernel:
 
     def slot(self, name: str, type: b.Type) -> b.Value:
         """A value that the caller passes under this name."""
-        with self.at_start():
-            return b.create(SLOT, results=[type], slot=ir.StringAttr.get(name)).result
+        known = self._slots.setdefault(name, [])
+        value = next((value for value in known if value.type == type), None)
+        if value is None:
+            with self.at_start():
+                value = b.create(SLOT, results=[type], slot=ir.StringAttr.get(name)).result
+            known.append(value)
+        return value
+
+    @cached_property
+    def _slots(self) -> dict[str, list[b.Value]]:
+        slots: dict[str, list[b.Value]] = {}
+        for op in self.entry:
+            if op.operation.name == SLOT:
+                slots.setdefault(op.attributes["slot"].value, []).append(op.result)
+        return slots
 
     def buffer(self, name: str, element: b.Type) -> b.Value:
         return self.slot(name, ir.MemRefType.get([ir.ShapedType.get_dynamic_size()], element))
@@ -99,7 +112,11 @@ class Kernel:
 
     def index_element(self, operand: int) -> b.Type:
         """The integer type of an operand's positions and coordinates."""
-        return b.integer(annotation(self.function, "index_widths")[operand])
+        return b.integer(self._index_widths[operand])
+
+    @cached_property
+    def _index_widths(self) -> tuple[int, ...]:
+        return tuple(annotation(self.function, "index_widths"))
 
     def positions(self, operand: int, level: int) -> b.Value:
         return self.buffer(f"operand{operand}.positions{level}", self.index_element(operand))
@@ -115,12 +132,7 @@ class Kernel:
 
     def users(self, slot: str) -> list[b.Operation]:
         """The operations that use a slot."""
-        return [
-            use.owner.operation
-            for op in self.entry
-            if op.operation.name == SLOT and op.attributes["slot"].value == slot
-            for use in op.result.uses
-        ]
+        return [use.owner.operation for x in self._slots.get(slot, ()) for use in x.uses]
 
 
 class Variable:

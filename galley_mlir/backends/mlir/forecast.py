@@ -116,7 +116,7 @@ class _Forecaster:
             name: x.fill if x.shape or isinstance(x, Expected) else x.values[0]
             for name, x in operands.items()
         }
-        goal = goal_for(query.name, query.name in self.outputs, self.context)
+        goal = goal_for(query, query.name in self.outputs, self.context)
         prepare_with = partial(prepare, query, traits, tuned=goal.tuned)
         prepared = prepare_with(fills, self.bounds_of)
         if isinstance(prepared, Rewritten):

@@ -28,7 +28,7 @@ from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.launch import Launch
 from galley_mlir.runtime.mapped_values import ValuesLaunch
-from galley_mlir.runtime.memory import Budget
+from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.runtime.sparse_result import SparseLaunch
 from galley_mlir.runtime.stock_result import StockLaunch
 from galley_mlir.runtime.traits import Facts, traits_of
@@ -49,11 +49,15 @@ _STOCK_ENTRY_BYTES = 64
 _physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
 
 
-def goal_for(name: str, is_output: bool, context: Context) -> Goal:
-    limit = context.memory_limit or 2 ** math.floor(math.log2(max(available_memory(), 1)))
+def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
+    limit: float = context.memory_limit or math.inf
+    if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
+        limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
     has_masks = b"+avx512f" in llvm.host()[2]
-    return Goal(context.estimator, tuned, is_output, context.formats.get(name), limit, has_masks)
+    return Goal(
+        context.estimator, tuned, is_output, context.formats.get(query.name), limit, has_masks
+    )
 
 
 def physical_query(
@@ -219,7 +223,7 @@ class Step:
                     for x in prepared.queries
                 )
                 return _Variant(asked, None, parts=tuple(parts))
-            goal = goal_for(self.name, self.is_output, context)._replace(outermost=self.outermost)
+            goal = goal_for(self.query, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
         if self.before_compiling and not query.blas and not compiler.is_at_hand(query.kernel):
             compiler.start_compiling(query.kernel)
