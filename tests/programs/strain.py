@@ -10,7 +10,15 @@ from unittest.mock import patch
 
 from galley_mlir.backends.mlir import stream
 from galley_mlir.frontend import derived
-from galley_mlir.physical import costs, formats, hints, mark_exceptions, protocols, sizes
+from galley_mlir.physical import (
+    costs,
+    formats,
+    hints,
+    mark_exceptions,
+    protocols,
+    same_pattern,
+    sizes,
+)
 from galley_mlir.runtime import sparse_result, traits
 from galley_mlir.stats.chain import ChainEstimator
 
@@ -63,6 +71,8 @@ def strained(seed):
         (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
         (hints, "_MOST_TILED", random.choice((0, 256, 256))),
+        (hints, "_PREFETCHED_ENTRIES", 0),
+        (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
         (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
     if random.random() < 0.3:

@@ -258,6 +258,8 @@ def _nearby(name, arg):
             yield flipped
     elif arg.signless and name in _SEES_SIGN_OF_ZERO:
         yield np.where(data == 0, -data, data)
+    if name in ("copysign", "signbit"):
+        yield np.where(np.isnan(data), -data, data)  # the sign of a NaN is not defined
 
 
 def _wraps(name, args, data):
