@@ -12,7 +12,7 @@ import numpy as np
 from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_dtype, bounds_of_values, hull
 from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
 from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
-from galley_mlir.ir.operators import CAST, DIVIDE, WHERE
+from galley_mlir.ir.operators import CAST, DIVIDE, POWER, WHERE
 
 
 def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
@@ -20,6 +20,10 @@ def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
     with np.errstate(all="ignore"):
         if op == CAST and values[0].dtype.kind == "c" and dtype.kind not in "bc":
             result = values[0].real
+        elif op == POWER and dtype.kind == "i":
+            # As in kernels, a negative exponent is read as unsigned. A guard refuses any entry
+            # that has one, so this is only ever a fill that no entry has, or a doomed result.
+            result = np.power(*(np.asarray(x).astype(f"u{dtype.itemsize}") for x in values))
         elif len(values) > op.arity:
             result = reduce(op.function, values)
         else:

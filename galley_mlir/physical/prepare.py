@@ -14,6 +14,7 @@ from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_in
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import WHERE
 from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.traits import FULL, Traits
 from galley_mlir.physical.comparisons import index_comparison
@@ -132,7 +133,9 @@ def _costly_merge(
         may_be_absent = any(is_sparse[access.name] for access in accesses(arg) if access.indices)
         needed = support.annihilating and position in support.drivers
         cases *= own + (may_be_absent and not needed)
-        largest = max(largest, (own, arg), key=lambda pair: pair[0])
+        is_masked = support.fill is not None or expr.op == WHERE
+        if simplifier.fill(arg) is not None or not is_masked:  # stored alone, it would be dense
+            largest = max(largest, (own, arg), key=lambda pair: pair[0])
     if support.drivers and not support.annihilating:
         cases = max(cases - 1, 1)
     return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None

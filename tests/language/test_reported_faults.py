@@ -140,3 +140,11 @@ def test_a_contraction_has_no_duplicate_coordinate(format, passes):
 def test_booleans_never_wrap_around(text):
     B = sp.random_array((6, 5), density=0.3, format="csr", rng=0).astype(bool)
     assert_same(gm.run(text, {"B": B, "many": np.ones(256, bool)}), B.toarray())
+
+
+def test_a_negative_integer_exponent_is_an_error_only_where_an_entry_has_one():
+    x = np.array([0, 0, 0, 0, 0, 0, -2])
+    with pytest.raises(gm.ProgramError, match="negative"):
+        gm.run("y[i] = x[i] ** sum[j](x[j])", {"x": x})
+    exponents = gm.from_coords([[0, 1]], [2, 3], (2,), fill_value=-1)
+    assert_same(gm.run("y[i] = 2 ** e[i]", {"e": exponents}), [4, 8])

@@ -31,12 +31,13 @@ def with_values(values):
         ("A[i,j] / abs(s[i])", A.data / abs(SIGNED[ROWS])),
         ("A[i,j] / s[i]", A.data / SIGNED[ROWS]),
         ("A[i,j] / s[j] * (i < j)", A.data / SIGNED[A.indices] * (A.indices > ROWS)),
+        ("(A[i,j] + B[i,j] + D[i,j]) / s[i]", 6 * A.data / SIGNED[ROWS]),
         ("A[i,j] ** abs(s[j])", A.data ** abs(SIGNED[A.indices])),
         ("where(i < j, A[i,j], -A[i,j])", np.where(A.indices > ROWS, A.data, -A.data)),
     ],
 )
 def test_the_result_has_only_the_matrix_entries(body, values):
-    assert_same(run(f"C[i,j] = {body}"), with_values(values))
+    assert_same(run(f"C[i,j] = {body}", B=2 * A, D=3 * A), with_values(values))
 
 
 def test_a_zero_divisor_fills_only_its_own_row():

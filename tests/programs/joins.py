@@ -199,7 +199,7 @@ def _step(extent):
 def _random_tensor(random, shape, dtype, zero):
     whole, shape = shape, tuple(extent // _step(extent) for extent in shape)
     rng, size = np.random.default_rng(random.getrandbits(32)), math.prod(whole)
-    steps = np.array([[_step(extent)] for extent in shape])
+    steps = np.array([[_step(extent)] for extent in whole])
     if size <= 10**5 and random.random() < (0.5 if len(shape) == 1 else 0.25):
         coords = np.indices(shape).reshape(len(shape), -1)
     elif len(shape) > 1 and whole[0] <= 10**5 and random.random() < 0.3:
