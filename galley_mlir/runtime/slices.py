@@ -27,8 +27,8 @@ LONG_COST = 2e8
 """Work that may take this long runs off the calling thread, which stays open to an interrupt."""
 
 _SLICE_COST = 2e7
-_LEAST_SLICE_COST = 40_000.0
-_SLICES_PER_THREAD = 8
+_LEAST_SLICE_COST = 80_000.0
+_SLICES_PER_THREAD = 16
 _MOST_SLICES = 4096
 MOST_THREADS = 256
 

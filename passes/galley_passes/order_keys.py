@@ -17,6 +17,7 @@ from galley_passes.kernel import Kernel
 
 ORDER_KEYS = "galley_order_keys"
 _LANES = 16
+_GROUP = 4
 _RANKED_VECTORS = (1, 2, 4)
 
 
@@ -55,7 +56,13 @@ def _order_keys(*arguments: b.Value) -> None:
         b.branch(
             b.compare("slt", b.subtract(high, low), b.multiply(count, 64)),
             lambda: _read_flags(keys, flags, low, high),
-            lambda: _through_bits(keys, bits, count, size, low, high),
+            lambda: b.branch(
+                b.compare("slt", b.subtract(high, low), b.multiply(count, 1024)),
+                lambda: _through_bits(keys, bits, count, None, low, high),
+                lambda: _through_bits(
+                    keys, bits, count, b.add(b.shift_right(size, 6), 1), low, high
+                ),
+            ),
         )
 
     def choose(vectors: Sequence[int]) -> None:
@@ -101,11 +108,17 @@ def _each_bit(word: b.Value, end: b.Value, visit: Callable[[b.Value, b.Value], b
 
 
 def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
-    def put(bit: b.Value, end: b.Value) -> b.Value:
-        b.store_index(b.add(base, bit), keys, end)
-        return b.add(end, 1)
+    """Bits go in groups, so that the loop's count is easy to predict. Later keys replace the rest."""
 
-    return _each_bit(word, end, put)
+    def put_group(rest: b.Value, at: b.Value) -> list[b.Value]:
+        for offset in range(_GROUP):
+            bit = b.to_index(b.op("math.cttz", rest))
+            b.store_index(b.add(base, bit), keys, b.add(at, offset))
+            rest = b.bit_and(rest, b.subtract(rest, 1))
+        return [rest, b.add(at, _GROUP)]
+
+    b.loop_while(lambda rest, _: b.compare("ne", rest, 0), put_group, put_group(word, end))
+    return b.add(end, b.to_index(b.op("math.ctpop", word)))
 
 
 def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> None:
@@ -119,10 +132,14 @@ def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> N
 
 
 def _through_bits(
-    keys: b.Value, bits: b.Value, count: b.Value, size: b.Value, low: b.Value, high: b.Value
+    keys: b.Value,
+    bits: b.Value,
+    count: b.Value,
+    summary: b.Value | None,
+    low: b.Value,
+    high: b.Value,
 ) -> None:
-    """A bit for each key, and after those a summary with a bit for each word that has any."""
-    summary = b.add(b.shift_right(size, 6), 1)
+    """A bit for each key. Scattered keys also get a summary, with a bit for each word in use."""
     word_type = bits.type.element_type
 
     def set_bit(offset: b.Value, number: b.Value) -> None:
@@ -133,7 +150,8 @@ def _through_bits(
     def mark(at: b.Value) -> None:
         key = b.load_index(keys, at)
         set_bit(b.index(0), key)
-        set_bit(summary, b.shift_right(key, 6))
+        if summary is not None:
+            set_bit(summary, b.shift_right(key, 6))
 
     def take(at: b.Value) -> b.Value:
         word = b.load(bits, at)
@@ -145,7 +163,11 @@ def _through_bits(
             at = b.add(b.shift_left(group, 6), bit)
             return _list_bits(keys, take(at), b.shift_left(at, 6), end)
 
-        return [_each_bit(take(b.add(summary, group)), end, read_word)]
+        if summary is not None:
+            return [_each_bit(take(b.add(summary, group)), end, read_word)]
+        words = memory.load_vector(bits, b.shift_left(group, 6), 64)
+        in_use = memory.lane_bits("ne", words, memory.splat(b.constant(0, word_type), 64))
+        return [_each_bit(in_use, end, read_word)]
 
     b.loop(b.index(0), count, mark)
     b.loop(b.shift_right(low, 12), b.add(b.shift_right(high, 12), 1), read_group, [b.index(0)])
