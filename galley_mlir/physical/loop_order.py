@@ -12,7 +12,7 @@ from typing import NamedTuple
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical import costs
 from galley_mlir.physical.covers import covers
-from galley_mlir.physical.sizes import Operand, Sizes
+from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.upstream import is_native_aggregate
 
 SEARCH_STEPS = 600
@@ -58,6 +58,7 @@ class _Search:
         self.count = len(sizes.extents)
         self.everything = (1 << self.count) - 1
         self._loops: dict[tuple[int, int], float] = {}
+        self._lookups: dict[tuple[int, int], list[tuple[int, float, float]]] = {}
 
     def best(self, beam: int | None, ceiling: float) -> _Prefix | None:
         frontier = [_Prefix(0.0, (), 0, 0, 0)]
@@ -84,6 +85,8 @@ class _Search:
         sizes = self.sizes
         bound, order = prefix.bound | 1 << index, (*prefix.order, index)
         cost, transposed = prefix.cost + self._loop_cost(prefix.bound, index), prefix.transposed
+        for lookup in self._lookups.get((prefix.bound, index), ()):
+            cost += self._lookup_cost(prefix.order, *lookup)
         for number, operand in enumerate(sizes.operands):
             if operand.mask >> index & 1 and not operand.is_dense and not transposed >> number & 1:
                 level = (operand.mask & prefix.bound).bit_count()
@@ -130,6 +133,20 @@ class _Search:
             self._loops[bound, index] = self._price_loop(bound, index)
         return self._loops[bound, index]
 
+    def _lookup_cost(
+        self, order: tuple[int, ...], parents: int, fiber: float, otherwise: float
+    ) -> float:
+        """A fiber is scattered and wiped again each time that the last of its parents moves."""
+        depth = max(depth for depth, index in enumerate(order) if parents >> index & 1)
+        scatters = self.sizes.prefix(mask_of(order[: depth + 1]))
+        return min(scatters * fiber * costs.SCATTER_ENTRY, otherwise)
+
+    def _unscattered(self, number: int, fiber: float, probes: float) -> float:
+        operand = self.sizes.operands[number]
+        read = costs.BYTEMAP_READ + 4 * costs.miss(operand.entries, contiguous=False)
+        table = operand.amortized(operand.entries * costs.BYTEMAP_TABLE_ENTRY) + probes * read
+        return min(table, probes * costs.search(fiber))
+
     def _trips(self, number: int, bound: int, index: int) -> float:
         """A dense first level is counted through, however few of its rows have entries."""
         operand = self.sizes.operands[number]
@@ -148,6 +165,11 @@ class _Search:
         trips = max(visits * length, sizes.prefix(bound | 1 << index))
         if not self.tuned and len(fibers) > 1:
             return visits * (costs.LOOP_START + sum(fibers.values()) * costs.MERGE_STEP) + trips
+        self._lookups[bound, index] = [
+            (sizes.operands[n].mask & bound, fiber, self._unscattered(n, fiber, trips))
+            for n, fiber in fibers.items()
+            if n not in cover.operands and sizes.operands[n].mask & bound
+        ]
         innermost = bound | 1 << index == self.everything
         each = costs.ITERATION + costs.LOOKUP * (len(fibers) - len(cover.operands))
         if innermost and not fibers:

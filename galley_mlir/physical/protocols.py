@@ -185,10 +185,12 @@ class _Chooser:
             )
         slots = parents * extent
         if slots <= max(4 * _CACHED_BYTEMAP_SLOTS, 256 * entries):
-            read = costs.BYTEMAP_READ * (1 if slots <= _CACHED_BYTEMAP_SLOTS else 2)
+            read = costs.BYTEMAP_READ + 2 * costs.miss(slots / 32, contiguous=False)
             building = entries * costs.BYTEMAP_TABLE_ENTRY + slots / 32
             prices[READ_BYTEMAP] = table(BYTEMAP, building) + probes * read
-        prices[READ_HASH] = table(HASH, entries * costs.HASH_TABLE_ENTRY) + probes * costs.HASH_READ
+        prices[READ_HASH] = table(HASH, entries * costs.HASH_TABLE_ENTRY) + probes * (
+            costs.HASH_READ + 4 * costs.miss(entries, contiguous=False)
+        )
         return prices
 
     def _offer_short_side(

@@ -108,7 +108,7 @@ def _each_bit(word: b.Value, end: b.Value, visit: Callable[[b.Value, b.Value], b
 
 
 def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
-    """Bits go in groups, so that the loop's count is easy to predict. Later keys replace the rest."""
+    """Bits go in groups, so that the loop is easy to predict. Later keys replace the excess."""
 
     def put_group(rest: b.Value, at: b.Value) -> list[b.Value]:
         for offset in range(_GROUP):
