@@ -38,6 +38,10 @@ def sort_entries(
         del order
         keys >>= tag_width
     else:
+        if len(keyed) > 1 and _follows(keyed[:1], np.greater_equal):
+            # Rows that are in order already, as from a hash workspace, need only their numbers.
+            rows = np.cumsum(run_starts(keyed[:1]))
+            words = _pack([rows, *keyed[1:]], [int(rows[-1]).bit_length(), *widths[1:]])
         order = _order_of(words)
         return [column.take(order) for column in columns], values.take(order)
     for size, width in zip(sizes[:leading][::-1], widths[::-1], strict=True):

@@ -8,6 +8,7 @@ from typing import TypeAlias
 from mlir import ir
 from mlir.passmanager import PassManager
 
+from galley_passes.add_without_branch import add_without_branch
 from galley_passes.advance_in_cases import advance_in_cases
 from galley_passes.aggregate_in_lanes import aggregate_in_lanes
 from galley_passes.bind_buffers import bind_buffers
@@ -59,6 +60,7 @@ TUNED: tuple[Pass, ...] = (
     search_from_short_side,
     advance_in_cases,
     exit_early,
+    add_without_branch,
     inline_operators,
     expand_math,
     tile_short_loops,
