@@ -39,7 +39,7 @@ _LONG_CHAIN = 16
 
 
 class InputType(NamedTuple):
-    """`weak` marks a Python int, float or complex, held as int64, float64 or complex128."""
+    """`weak` marks a Python int, float or complex, held in 64 bits or as complex128."""
 
     shape: tuple[int, ...]
     dtype: DType

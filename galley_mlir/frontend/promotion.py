@@ -17,7 +17,7 @@ from galley_mlir.ir.expr import Expr, Literal, Map, walk
 from galley_mlir.ir.operator import ArgumentType, DType, Operator
 from galley_mlir.ir.operators import ADD, BOOL, COMPARISONS, LESS, NEGATIVE, POWER, SUBTRACT
 
-_PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "f": float, "c": complex}
+_PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "u": int, "f": float, "c": complex}
 _NEGATIVE_POWER = "integers have no negative integer powers; convert the base, as in float64(x)"
 
 
@@ -63,6 +63,10 @@ class Promoter:
                 return Term(known, weak=True)
             inputs, output = op.signature([term.type for term in terms])
             args = [_convert(term, dtype) for term, dtype in zip(terms, inputs, strict=True)]
+        for given, dtype in zip(terms, inputs, strict=True):
+            if _is_beyond_int64(given) and isinstance(given.value, Expr) and dtype.kind == "i":
+                problem = "does not fit in int64; pass it as a float or a numpy.uint64"
+                self.checks.append(RangeCheck(given.value, place, _range_of(dtype), problem))
         term = _node(op, terms, args, output, place)
         if all(term.kind == "b" for term in terms) and output != BOOL:
             # NumPy computes `True // True` in int8, and Python in its own integers.
@@ -88,9 +92,7 @@ class Promoter:
 
     def strong(self, term: Term, place: Place) -> Term:
         """The term with a dtype of its own, as `numpy.asarray` gives a Python scalar."""
-        dtype = np.dtype(term.type)
-        if isinstance(term.value, int) and term.value >= 2**63:
-            dtype = np.dtype(np.uint64)
+        dtype = np.dtype(np.uint64 if _is_beyond_int64(term) else term.type)
         return Term(self.convert(term, dtype, place), depth=term.depth)
 
     def convert(self, term: Term, dtype: DType, place: Place) -> Expr:
@@ -121,6 +123,12 @@ class Promoter:
         else:
             negative = build.apply(LESS, _expr(exponent), 0)
             self._forbid(negative, place.describe(_NEGATIVE_POWER))
+
+
+def _is_beyond_int64(term: Term) -> bool:
+    if isinstance(term.value, Expr):
+        return term.weak and term.value.dtype.kind == "u"
+    return isinstance(term.value, int) and term.value >= 2**63
 
 
 def subtraction_as_sum(term: Term) -> Term:
