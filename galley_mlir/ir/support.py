@@ -103,7 +103,8 @@ def _where_support(expr: Map, fills: Sequence[Scalar | None], varying: tuple[int
         if agree and usual not in varying and 0 in varying and unusual in varying:
             return Support(fills[usual], (0, unusual), True)
         # Either side's entries will do, and a condition such as `i < j` holds almost anywhere.
-        spared = 0 if agree and expr.args[unusual].free >= expr.args[0].free else unusual
+        is_narrower = unusual not in varying or expr.args[unusual].free >= expr.args[0].free
+        spared = 0 if agree and is_narrower else unusual
         return Support(fills[usual], tuple(k for k in varying if k != spared), False)
     if agree:
         return Support(if_true, tuple(k for k in varying if k != 0), False)

@@ -104,7 +104,10 @@ def _known(
 
 
 def _equalities(expr: Expr, simplifier: Simplifier, *, required: bool) -> Iterator[Expr]:
-    """Each `(i == j)` that cannot narrow a loop, as in `A + (i == j)`. Stored, it is sparse."""
+    """Each `(i == j)` that cannot narrow a loop, as in `A + (i == j)`. Stored, it is sparse.
+
+    A product over the same indices, as in `A + d[i] * (i == j)`, is sparser, and takes its place.
+    """
     if not isinstance(expr, Map):
         return
     if comparison := index_comparison(expr):
@@ -114,7 +117,9 @@ def _equalities(expr: Expr, simplifier: Simplifier, *, required: bool) -> Iterat
     _, drivers, annihilating = simplifier.supports[expr]
     for position in drivers:
         needed = required and (annihilating or len(drivers) == 1)
-        yield from _equalities(expr.args[position], simplifier, required=needed)
+        for part in _equalities(expr.args[position], simplifier, required=needed):
+            takes_place = annihilating and not required and part.free == expr.free
+            yield expr if takes_place else part
 
 
 def _costly_merge(
