@@ -64,52 +64,17 @@ def plan_query(
 ) -> PhysicalQuery:
     """The query's constants are left for the caller to bind."""
     sizes = Sizes(nest, traits, summaries, goal.estimator)
-    tuned, dtype = goal.tuned, nest.body.dtype
-    natural = tuple(range(nest.rank)) if goal.is_output else None
-    first = nest.indices.index(goal.outermost) if tuned and goal.outermost in nest.indices else None
-    wanted_order = goal.format.order if goal.format else natural
-    same_pattern = tuned and keeps_pattern(sizes, goal.format)
-    if same_pattern:
-        order = sizes.operands[0].stored_order
-    else:
-        order = choose_loop_order(sizes, wanted_order, first, tuned=tuned)
-    schedule = choose_protocols(sizes, order, tuned=tuned)
-    blas = tuned and is_dense_product(sizes)
-    room = goal.memory / dtype.itemsize
-    operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
-    used = [operand.traits for operand in sizes.operands]
-    result_loops = tuple(depth for depth, index in enumerate(order) if index < nest.rank)
-    single_trips = tuple(
-        loop
-        for loop in single_trip_loops(operands)
-        if loop not in result_loops and loop < max(result_loops, default=0)
-    )
-    levels = choose_levels(
-        sizes, order, schedule.loops, goal.format, room, single_trips, tuned=tuned
-    )
-    result = ResultForm(dtype, result_loops, levels, fill=nest.fill)
-    if not result.is_dense:
-        result = replace(result, single_trips=single_trips)
-    if not result.is_dense and max(sizes.extents[: nest.rank]) > INT32_MAX:
-        result = replace(result, index_width=64)
-    form = KernelForm(
-        depth=len(order),
-        operands=operands,
-        constants=nest.constants,
-        body=guard_zeros(_in_loop_order(nest.body, order), operands, used, tuned=tuned),
-        op=nest.op,
-        result=result,
-        narrowings=_narrowings(nest, order) if tuned else (),
-        short_sides=tuple(schedule.short_sides),
-        tuned=tuned,
-        hints=(choose_hints(sizes, order, schedule, has_masks=goal.has_masks) if tuned else ())
-        + (prefetch_hints(sizes, order, schedule) if tuned else ())
-        + polling_hints(schedule, tuned=tuned),
-    )
+    same_pattern = goal.tuned and keeps_pattern(sizes, goal.format)
+    order = sizes.operands[0].stored_order if same_pattern else _loop_order(sizes, goal)
+    schedule = choose_protocols(sizes, order, tuned=goal.tuned)
+    form = _kernel_form(sizes, order, schedule, goal)
+    result = form.result
     verify(form)
     entries = sizes.result_entries()
-    last_write = schedule.loops[result_loops[-1]].visits if result_loops else 1.0
-    writing = last_write * (costs.DENSE_ENTRY if levels[-1:] in ((), (DENSE,)) else costs.APPEND)
+    last_write = schedule.loops[result.loops[-1]].visits if result.loops else 1.0
+    writing = last_write * (
+        costs.DENSE_ENTRY if result.levels[-1:] in ((), (DENSE,)) else costs.APPEND
+    )
     query = PhysicalQuery(
         name,
         nest.indices[: nest.rank],
@@ -124,11 +89,60 @@ def plan_query(
         likely_entries=sizes.space(sizes.outputs) if result.is_dense else min(entries, last_write),
         cost=schedule.cost + writing,
         worst_cost=_worst_cost(sizes, schedule, order),
-        blas=blas,
+        blas=goal.tuned and is_dense_product(sizes),
     )
     if same_pattern and not query.sources[0].converted:
-        return over_values(query, used[0].format, sizes.operands[0].entries)
+        return over_values(query, query.sources[0].layout, sizes.operands[0].entries)
     return query
+
+
+def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
+    indices = sizes.nest.indices
+    natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
+    first = indices.index(goal.outermost) if goal.tuned and goal.outermost in indices else None
+    wanted = goal.format.order if goal.format else natural
+    return choose_loop_order(sizes, wanted, first, tuned=goal.tuned)
+
+
+def _kernel_form(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, goal: Goal
+) -> KernelForm:
+    nest, tuned = sizes.nest, goal.tuned
+    operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
+    traits = [operand.traits for operand in sizes.operands]
+    hints = polling_hints(schedule, tuned=tuned)
+    if tuned:
+        speed = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
+        hints = speed + prefetch_hints(sizes, order, schedule) + hints
+    return KernelForm(
+        depth=len(order),
+        operands=operands,
+        constants=nest.constants,
+        body=guard_zeros(_in_loop_order(nest.body, order), operands, traits, tuned=tuned),
+        op=nest.op,
+        result=_result_form(sizes, order, schedule, single_trip_loops(operands), goal),
+        narrowings=_narrowings(nest, order) if tuned else (),
+        short_sides=tuple(schedule.short_sides),
+        tuned=tuned,
+        hints=hints,
+    )
+
+
+def _result_form(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, once: Sequence[int], goal: Goal
+) -> ResultForm:
+    nest, dtype = sizes.nest, sizes.nest.body.dtype
+    loops = tuple(depth for depth, index in enumerate(order) if index < nest.rank)
+    single_trips = tuple(x for x in once if x not in loops and x < max(loops, default=0))
+    room = goal.memory / dtype.itemsize
+    levels = choose_levels(
+        sizes, order, schedule.loops, goal.format, room, single_trips, tuned=goal.tuned
+    )
+    result = ResultForm(dtype, loops, levels, fill=nest.fill)
+    if result.is_dense:
+        return result
+    width = 64 if max(sizes.extents[: nest.rank]) > INT32_MAX else 32
+    return replace(result, index_width=width, single_trips=single_trips)
 
 
 def _in_loop_order(body: Node, order: tuple[int, ...]) -> Node:

@@ -14,14 +14,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from galley_mlir.ir.formats import HASH
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime import slices, workspaces
+from galley_mlir.runtime.entry_buffers import EntryBuffers
 from galley_mlir.runtime.frames import address
 from galley_mlir.runtime.launch import TILES, Launch
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
-from galley_mlir.storage.assemble import assemble
-from galley_mlir.storage.levels import INT32_MAX, Level, build_tree, walk_tree
+from galley_mlir.storage.levels import INT32_MAX
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -30,88 +29,50 @@ _MOST_RESERVED_BYTES = 2**31
 _SLACK = 1024
 _HASH_GROWTH = 8
 _FAILED = -1
-_ASSEMBLY_BYTES = 40
-"""The temporary bytes an entry takes while its coordinates are sorted or made into levels."""
 
 
 class SparseLaunch(Launch):
     def __init__(self, query: PhysicalQuery, threads: int, hollow: bool) -> None:
         super().__init__(query, threads, hollow)
-        result = query.form.result
-        self.index_dtype = workspaces.integer(result.index_width)
-        self.level_sizes = [self.extents[loop] for loop in result.loops]
-        self.row_count = math.prod(self.level_sizes[: result.rows])
-        self.rows_per_coordinate = self.row_count // self.extents[0]
-        self.dense_levels = tuple(map(Level, self.level_sizes[: result.rows]))
-        columns = range(result.rows, result.listed)
-        self.block_levels = tuple(map(Level, self.level_sizes[result.listed :]))
-        self.block = math.prod(self.level_sizes[result.listed :])
-        self.overwrites = TILES in self.slots and len(self.block_levels) == 1
+        self.entries = entries = EntryBuffers(query, self.fill, overwrites_rows=TILES in self.slots)
+        self.is_narrow = entries.index_dtype.itemsize == 4
+        self.rows_per_coordinate = entries.rows // self.extents[0]
         values = next(x for x in (TILES, "result.entries", "result.values") if x in self.slots)
-        self.buffer_words = [self.word(values)]
-        self.buffer_words += [self.word(f"result.coordinates{level}") for level in columns]
-        self.dtypes = [result.dtype, *[self.index_dtype] * len(columns)]
-        self.is_hash = HASH in result.levels
-        self.is_final = len(columns) == 1 and not self.is_hash
-        self.entry_bytes = sum(dtype.itemsize for dtype in self.dtypes)
-        self.entry_bytes += (self.block - 1) * result.dtype.itemsize
-        self.peak_entry_bytes = self.entry_bytes + (0 if self.is_final else _ASSEMBLY_BYTES)
+        buffers = ("result.positions", values, *(f"result.coordinates{k}" for k in entries.listed))
+        self.buffer_words = list(map(self.word, buffers))
         self.first_word, self.limit_word = self.word("result.first"), self.word("result.limit")
-        self.positions_word = self.word("result.positions")
+        self.spare_word, self.shift_word = self.word("result.spare"), self.word("workspace.shift")
         self.row_words = self.word("result.first_row"), self.word("result.row_limit")
-        self.template[self.row_words[1]] = self.row_count
+        self.template[self.row_words[1]] = entries.rows
 
-        self.threads = self.threads if result.ordered else 1
-        self.slices = slices.slice_count(query, self.threads) if result.ordered else 1
+        is_ordered = query.form.result.ordered > 0
+        self.threads = self.threads if is_ordered else 1
+        self.slices = slices.slice_count(query, self.threads) if is_ordered else 1
         self.is_direct = self.slices == 1 and not self.long
-        # Blocks must start as the fill, which unless it is zero touches every page.
-        entries = query.likely_entries if self.block_levels and self.fill else query.entries
-        bound = int(min(entries / self.block + 1, _MOST_RESERVED_BYTES // self.entry_bytes))
+        regions = self.slices if self.threads > 1 else 1
+        bound = query.likely_entries / regions if entries.touches_every_page else query.entries
+        bound = min(bound / entries.block + 1, _MOST_RESERVED_BYTES // entries.entry_bytes)
+        self.capacities = [int(bound)] * regions
         self.last_counts: list[int] = []
-        self.capacities = [bound] * (self.slices if self.threads > 1 else 1)
-        self.hash_entries = int(
-            min(query.entries, query.cost / 16, 2**20 if not result.ordered else 2**10)
-        )
-        self.layout = workspaces.workspace_layout(query, self.slots, self.fill, self.hash_entries)
+        hashed = min(query.entries, query.cost / 16, 2**10 if is_ordered else 2**20)
+        self.layout = workspaces.workspace_layout(query, self.slots, self.fill, int(hashed))
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
         head, words, operands = self.bind(tensors, budget)
-        capacities, layout = self.capacities, self.layout
+        entries, capacities, layout = self.entries, self.capacities, self.layout
         while True:
-            fixed = layout.nbytes * self.threads + self.row_count * self.index_dtype.itemsize
+            fixed = layout.nbytes * self.threads + entries.rows * entries.index_dtype.itemsize
+            capacities, room = self._within_room(capacities, fixed, budget)
             total = sum(capacities)
-            room = math.inf
-            if (
-                budget.tallies
-                or fixed + total * self.peak_entry_bytes > UNCHECKED_BYTES
-                or self.long
+            buffers = entries.allocate(total)
+            positions = np.empty(entries.rows + 1, entries.index_dtype)
+            for word, pointer in zip(
+                self.buffer_words, map(address, (positions, *buffers)), strict=True
             ):
-                budget.require(fixed, f"A workspace for {self.query.name}")
-                room = (budget.room() - fixed) // self.peak_entry_bytes
-                if total > room:
-                    capacities = [int(each * room // total) for each in capacities]
-                    total = sum(capacities)
-            if total > INT32_MAX and self.index_dtype.itemsize == 4:
-                capacities = [each * INT32_MAX // total for each in capacities]
-                total = sum(capacities)
-            buffers = [np.empty(total, dtype) for dtype in self.dtypes]
-            if self.block_levels:
-                shape, fill = (total + 1, self.block), self.fill
-                buffers[0] = (
-                    np.empty(shape, fill.dtype)
-                    if self.overwrites
-                    else workspaces.filled(shape, fill)
-                )
-                words[self.word("result.spare")] = total
-            positions = np.empty(self.row_count + 1, self.index_dtype)
-            for word, buffer in zip(self.buffer_words, buffers, strict=True):
-                words[word] = address(buffer)
-            words[self.positions_word] = address(positions)
-            if self.is_hash:
-                words[self.word("workspace.shift")] = layout.shift
-
+                words[word] = pointer
+            words[self.limit_word] = words[self.spare_word] = total
+            words[self.shift_word] = layout.shift
             if self.is_direct:
-                words[self.limit_word] = total
                 counts, cuts = [self.call(head, words, layout)], []
             else:
                 cuts = self.cuts(self.slices, operands)
@@ -121,37 +82,49 @@ class SparseLaunch(Launch):
                 layout = self._grow_hash(layout)
                 continue
             count = sum(counts)
-            if count > room or (count > total and count * self.peak_entry_bytes > budget.room()):
-                size = f"at least {describe_bytes(count * self.peak_entry_bytes + fixed)}"
+            needed = count * entries.peak_entry_bytes
+            if count > room or (count > total and needed > budget.room()):
+                size = f"at least {describe_bytes(needed + fixed)}"
                 raise budget.refusal(self.what, size, budget.room())
-            if count > INT32_MAX and self.index_dtype.itemsize == 4:
-                del buffers
+            if count > INT32_MAX and self.is_narrow:
+                buffers.clear()
                 return self._widened().run(tensors, budget)
             if counts == capacities or all(map(int.__le__, counts, capacities)):
                 break
             capacities = counts
             buffers.clear()
 
-        if counts != self.last_counts:
-            is_steady = len(counts) == 1 and abs(count - sum(self.last_counts)) < count // 8
-            eighths = 10 if is_steady else 16
-            self.capacities = [max(x, count // len(counts)) * eighths // 8 + _SLACK for x in counts]
-            self.last_counts = counts
-        else:
-            self.capacities = counts
-        if count != len(buffers[0]):
-            if len(counts) > 1:
-                self._close_gaps(buffers, positions, cuts, counts, capacities)
-            # Shrinking a buffer that is nearly full would only keep `malloc` from reusing it.
-            if count > 0.7 * total and not budget.tallies:
-                buffers = [buffer[:count] for buffer in buffers]
-            for buffer in buffers if len(buffers[0]) != count else ():
-                buffer.resize((count, *buffer.shape[1:]), refcheck=False)
+        self._expect(counts)
+        if len(counts) > 1:
+            self._close_gaps(buffers, positions, cuts, counts, capacities)
+        entries.trim(buffers, count, exactly=budget.tallies)
         if budget.tallies:
-            budget.require(fixed + count * self.peak_entry_bytes, self.what)
-        storage = self._storage(positions, buffers, count)
-        storage.computed = True
-        return storage
+            budget.require(fixed + needed, self.what)
+        return entries.storage(positions, buffers, self.hollow)
+
+    def _within_room(
+        self, capacities: list[int], fixed: int, budget: Budget
+    ) -> tuple[list[int], float]:
+        """Capacities that memory and the index type allow, and how many entries memory does."""
+        total, room, each = sum(capacities), math.inf, self.entries.peak_entry_bytes
+        if budget.tallies or self.long or fixed + total * each > UNCHECKED_BYTES:
+            budget.require(fixed, f"A workspace for {self.query.name}")
+            room = (budget.room() - fixed) // each
+        most = min(room, INT32_MAX) if self.is_narrow else room
+        if total > max(most, 0):
+            capacities = [int(capacity * most // total) for capacity in capacities]
+        return capacities, room
+
+    def _expect(self, counts: list[int]) -> None:
+        """The next buffers are exact if this call repeated the last, and else have headroom."""
+        if counts == self.last_counts:
+            self.capacities = counts
+            return
+        count = sum(counts)
+        is_steady = len(counts) == 1 and abs(count - sum(self.last_counts)) < count // 8
+        eighths = 10 if is_steady else 16
+        self.capacities = [max(x, count // len(counts)) * eighths // 8 + _SLACK for x in counts]
+        self.last_counts = counts
 
     def _run_slices(
         self,
@@ -198,7 +171,7 @@ class SparseLaunch(Launch):
             if source != target:
                 for buffer in buffers:
                     buffer[target : target + count] = buffer[source : source + count]
-                if self.dense_levels:
+                if self.entries.row_levels:
                     rows = [cut * self.rows_per_coordinate for cut in cuts[number : number + 2]]
                     positions[rows[0] : rows[1]] -= source - target
             source, target = source + capacity, target + count
@@ -212,42 +185,3 @@ class SparseLaunch(Launch):
         form = self.query.form
         wide = replace(form, result=replace(form.result, index_width=64))
         return SparseLaunch(replace(self.query, form=wide), self.threads, self.hollow)
-
-    def _storage(self, positions: Array, buffers: list[Array], count: int) -> Storage:
-        positions[-1] = count
-        if not self.dense_levels:
-            positions[0] = 0
-        values, *columns = buffers
-        levels = (
-            *self.dense_levels,
-            Level(self.level_sizes[len(self.dense_levels)], positions, columns[0]),
-        )
-        if self.block_levels:
-            return self._with_blocks(levels, columns, values)
-        if self.is_final:
-            storage = Storage(self.shape, self.format, levels, values, self.fill, self.hollow)
-        else:
-            columns = walk_tree(levels, values) + columns[1:]
-            coords = [columns[self.format.order.index(d)] for d in range(len(columns))]
-            is_sorted = not self.is_hash
-            storage = assemble(
-                self.shape,
-                self.format,
-                coords,
-                values,
-                self.fill,
-                is_sorted=is_sorted,
-                hollow=self.hollow,
-            )
-        storage.nnz = count
-        return storage
-
-    def _with_blocks(
-        self, levels: tuple[Level, ...], columns: list[Array], blocks: Array
-    ) -> Storage:
-        if not self.is_final:
-            listed, leaves = self.query.form.result.listed, columns[0]
-            kinds, columns = self.format.levels[:listed], walk_tree(levels, leaves) + columns[1:]
-            levels, _ = build_tree(kinds, self.level_sizes[:listed], columns, leaves, 0)
-        levels += self.block_levels
-        return Storage(self.shape, self.format, levels, blocks.reshape(-1), self.fill, self.hollow)

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.step import goal_for, physical_query
+from galley_mlir.backends.mlir.physical_plans import goal_for, physical_query
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.degrees import Degrees

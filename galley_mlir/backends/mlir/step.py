@@ -2,38 +2,34 @@
 
 from __future__ import annotations
 
-import math
 import time
-from collections.abc import Callable, Mapping, MutableMapping
+from collections.abc import Callable, MutableMapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from galley_mlir.backends.context import Context, Measurement, Record
+from galley_mlir.backends.mlir.physical_plans import goal_for, physical_query
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
-from galley_mlir.ir.summary import Summary
-from galley_mlir.ir.traits import Traits
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.planner import Goal, plan_query
-from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
+from galley_mlir.physical.prepare import Rewritten, prepare
 from galley_mlir.physical.scalar_arguments import ScalarArguments
-from galley_mlir.runtime import compiler, llvm
+from galley_mlir.runtime import compiler
 from galley_mlir.runtime.blas_product import BlasLaunch
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.launch import Launch
 from galley_mlir.runtime.mapped_values import ValuesLaunch
-from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
+from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.sparse_result import SparseLaunch
 from galley_mlir.runtime.stock_result import StockLaunch
 from galley_mlir.runtime.traits import Facts, traits_of
 from galley_mlir.storage.assemble import assemble, dense_storage
-from galley_mlir.storage.memory import available_memory
 from galley_mlir.storage.storage import Storage
 
 Tensors = MutableMapping[str, Storage]
@@ -43,43 +39,6 @@ BareLaunch = tuple[Callable[[list[Storage], Budget], Storage], tuple[str, ...]]
 """A kernel call, and the names of the tensors that it takes."""
 
 _MOST_VARIANTS = 128
-_STOCK_ENTRY_BYTES = 64
-"""Upstream's buffers double as they grow, and it cannot be told to stop."""
-
-_physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
-
-
-def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
-    limit: float = context.memory_limit or math.inf
-    if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
-        limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
-    tuned = context.options.passes == "tuned"
-    has_masks = b"+avx512f" in llvm.host()[2]
-    return Goal(
-        context.estimator, tuned, is_output, context.formats.get(query.name), limit, has_masks
-    )
-
-
-def physical_query(
-    name: str,
-    specialized: Specialized,
-    traits: Mapping[str, Traits],
-    summaries: Mapping[str, Summary],
-    goal: Goal,
-) -> PhysicalQuery:
-    """Queries that differ only in their constants share a plan."""
-    nest, constants = specialized
-    key = (name, nest, tuple(traits[use.name] for use in nest.uses), id(goal.estimator), goal[1:])
-    known = _physical_plans.get(key)
-    if known is None:
-        COUNTERS.physical_plans += 1
-        query = plan_query(name, nest, traits, summaries, goal)
-        is_unbounded = not goal.tuned and not query.form.result.is_dense
-        if is_unbounded and query.entries * _STOCK_ENTRY_BYTES > goal.memory:
-            query = plan_query(name, nest, traits, summaries, goal._replace(tuned=True))
-        # The estimator is kept so that no other object takes its identity.
-        known = _physical_plans.keep(key, (query, goal.estimator))
-    return replace(known[0], constants=constants)
 
 
 class _Variant(NamedTuple):
