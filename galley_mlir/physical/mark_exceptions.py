@@ -17,6 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.build import apply
@@ -34,13 +35,21 @@ LEAST_SAVING = 2**20
 LEAST_RATIO = 16
 
 
+class FullFibers(NamedTuple):
+    """Each mark gives the result `length` entries, except maybe where `sparse` has its own."""
+
+    marks: str
+    length: float
+    sparse: str
+
+
 def mark_exceptions(
     query: LogicalQuery,
     simplifier: Simplifier,
     traits: Mapping[str, Traits],
     fresh_name: Callable[[], str],
-) -> tuple[LogicalQuery, ...]:
-    """The query that marks the exceptions and the one that reads it, or none if nothing is won."""
+) -> tuple[tuple[LogicalQuery, ...], FullFibers | None] | None:
+    """The query that marks the exceptions and the one that reads it, or None if nothing is won."""
     for node in _dense_nodes(query.body, simplifier):
         for position, (sparse, other) in enumerate((node.args, node.args[::-1])):
             fill = simplifier.fill(sparse)
@@ -59,8 +68,12 @@ def mark_exceptions(
             odd = LogicalQuery(name, ordered_indices(other), None, (), is_odd)
             mask = apply(OR, differs(sparse, Literal(fill)), Access(name, odd.indices, odd.dtype))
             masked = Map(WHERE, (mask, node, Literal(usual)), node.dtype)
-            return odd, replace(query, body=substitute(query.body, node, masked))
-    return ()
+            queries = odd, replace(query, body=substitute(query.body, node, masked))
+            is_result = query.op is None and node == query.body and sparse.free == node.free
+            if is_result and isinstance(sparse, Access):
+                return queries, FullFibers(name, _size(node) / _size(other), sparse.name)
+            return queries, None
+    return None
 
 
 def substitute(body: Expr, part: Expr, replacement: Expr) -> Expr:

@@ -19,7 +19,7 @@ from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.traits import FULL, Traits
 from galley_mlir.physical.comparisons import index_comparison
 from galley_mlir.physical.count_fills import count_fills, lift_identity
-from galley_mlir.physical.mark_exceptions import mark_exceptions, substitute
+from galley_mlir.physical.mark_exceptions import FullFibers, mark_exceptions, substitute
 from galley_mlir.physical.specialize import Known, Nest, Simplifier, build_nest
 
 MOST_MERGE_CASES = 15
@@ -38,6 +38,7 @@ class Rewritten(NamedTuple):
     """Queries to run in place of one. The last has its name."""
 
     queries: tuple[LogicalQuery, ...]
+    fibers: FullFibers | None = None
 
 
 Prepared: TypeAlias = Folded | Rewritten | Specialized
@@ -76,7 +77,7 @@ def prepare(
         return Folded(query.name, query.indices, fill if neutral is None else neutral, query.expr)
 
     if marked := mark_exceptions(query, simplifier, traits, fresh_name):
-        return Rewritten(marked)
+        return Rewritten(*marked)
     is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
     part = next(_equalities(body, simplifier, required=True), None) if tuned else None
     part = part or _costly_merge(body, simplifier, is_sparse)[1]

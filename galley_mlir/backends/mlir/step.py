@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, MutableMapping
 from dataclasses import replace
@@ -16,6 +17,7 @@ from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.mark_exceptions import FullFibers
 from galley_mlir.physical.prepare import Rewritten, prepare
 from galley_mlir.physical.scalar_arguments import ScalarArguments
 from galley_mlir.runtime import compiler
@@ -25,11 +27,12 @@ from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.launch import Launch
 from galley_mlir.runtime.mapped_values import ValuesLaunch
-from galley_mlir.runtime.memory import Budget
+from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.sparse_result import SparseLaunch
 from galley_mlir.runtime.stock_result import StockLaunch
 from galley_mlir.runtime.traits import Facts, traits_of
 from galley_mlir.storage.assemble import assemble, dense_storage
+from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 
 Tensors = MutableMapping[str, Storage]
@@ -50,6 +53,7 @@ class _Variant(NamedTuple):
     computation: Computation | None = None
     parts: tuple[Step, ...] = ()
     folded: Folded | None = None
+    fibers: FullFibers | None = None
 
 
 class Step:
@@ -117,7 +121,7 @@ class Step:
     def _run(
         self, variant: _Variant, tensors: Tensors, context: Context, computed: Computed | None
     ) -> Storage:
-        _, launch, sources, computation, parts, folded = variant
+        _, launch, sources, computation, parts, folded, fibers = variant
         if launch is not None:
             if computed is not None and computation is not None and computation in computed:
                 return computed[computation]
@@ -129,8 +133,22 @@ class Step:
             return _constant_tensor(folded, any(tensors[name].hollow for name in self.names))
         scope = {name: tensors[name] for name in self.names}
         for part in parts:
+            if fibers is not None and part.name == self.name:
+                self._require_room_for(fibers, scope, context.budget)
             scope[part.name] = part.run(scope, context, computed)
         return scope[self.name]
+
+    def _require_room_for(self, fibers: FullFibers, tensors: Tensors, budget: Budget) -> None:
+        """A kernel could take hours to find out what the count of marks tells at once."""
+        marks = tensors[fibers.marks]
+        count = math.prod(marks.shape) - marks.nnz if marks.fill else marks.nnz
+        size = (count * fibers.length - tensors[fibers.sparse].stored) * self.query.dtype.itemsize
+        if size > (room := budget.room(size)):
+            needs = (
+                f"at least {describe_bytes(int(size))}, since {count:,} of its slices are full "
+                "(as where a sparse row is divided by zero)"
+            )
+            raise budget.refusal(tensor_called(self.name), needs, room)
 
     def _run_traced(
         self, tensors: Tensors, context: Context, computed: Computed | None, trace: list[Record]
@@ -181,7 +199,7 @@ class Step:
                     Step(x, self.is_output and x.name == self.name, self.outermost)
                     for x in prepared.queries
                 )
-                return _Variant(asked, None, parts=tuple(parts))
+                return _Variant(asked, None, parts=tuple(parts), fibers=prepared.fibers)
             goal = goal_for(self.query, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
         if self.before_compiling and not query.blas and not compiler.is_at_hand(query.kernel):

@@ -1,0 +1,22 @@
+"""Dividing a sparse matrix by its row sums fills each empty row with NaN."""
+
+import numpy as np
+import pytest
+
+import galley_mlir as gm
+
+NORMALIZE = "C[i,j] = A[i,j] / sum[k](A[i,k])"
+
+
+def diagonal(size, empty_rows):
+    rows = np.arange(empty_rows, size)
+    return {"A": gm.from_coords([rows, rows], np.full(len(rows), 2.0), (size, size))}
+
+
+def test_too_many_full_rows_are_refused_with_the_cause():
+    with pytest.raises(gm.MemoryLimitError, match="500,000 of its slices are full"):
+        gm.run(NORMALIZE, diagonal(10**6, 500_000))
+
+
+def test_a_few_full_rows_are_stored():
+    assert gm.run(NORMALIZE, diagonal(5000, 3), memory_limit="10MB").nnz == 3 * 5000 + 4997
