@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -25,6 +26,12 @@ def pytest_configure(config):
         cache = tempfile.TemporaryDirectory(prefix="galley-kernels-", ignore_cleanup_errors=True)
         config.add_cleanup(cache.cleanup)
         os.environ["GALLEY_MLIR_CACHE_DIR"] = cache.name
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A shell starts a background job with Ctrl-C ignored, which would hang the tests of it."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
