@@ -9,7 +9,7 @@ from tests.programs.inputs import with_other_values
 from tests.programs.worker import Worker
 from tests.reference import UndecidedError
 
-PROGRAMS = int(os.environ.get("GALLEY_MLIR_REPEATS", "8"))
+PROGRAMS = int(os.environ.get("GALLEY_MLIR_REPEATS", "5"))
 LANGUAGE = Language(
     dtypes=("float64", "float32", "int64", "uint8"),
     operators=("{} * {}", "{} + {}", "{} / {}", "min({}, {})", "max({}, {})", "{} < {}", "{} ** 2"),

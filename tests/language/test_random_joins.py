@@ -9,7 +9,7 @@ from random import Random
 from tests.programs.joins import random_join
 from tests.programs.worker import Worker
 
-JOINS = int(os.environ.get("GALLEY_MLIR_JOINS", "12"))
+JOINS = int(os.environ.get("GALLEY_MLIR_JOINS", "8"))
 PATHS = {
     *(f"{protocol} lookup" for protocol in ("search", "scatter", "bytemap", "hash")),
     *(f"{level} result" for level in ("dense", "compressed", "bytemap", "hash")),

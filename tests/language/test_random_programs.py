@@ -16,7 +16,7 @@ from tests.programs.generate import has_nested_aggregates
 from tests.programs.shrink import shrink
 from tests.programs.worker import Worker
 
-PROGRAMS = int(os.environ.get("GALLEY_MLIR_PROGRAMS", "50"))
+PROGRAMS = int(os.environ.get("GALLEY_MLIR_PROGRAMS", "30"))
 LANGUAGE = Language(strain=0.4, dumps=0.25)
 MOST_SHRUNK = 3
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tests.reference.aggregates import aggregate
 from tests.reference.pointwise import cast, pointwise
-from tests.reference.values import RefusedError, Value, exact, given
+from tests.reference.values import RefusedError, UndecidedError, Value, exact, given
 
 _SYMBOLS = {
     ast.Add: ("add", operator.add),
@@ -169,7 +169,10 @@ def _symbol(name, function, args, extents):
     kinds = set(map(type, scalars))
     if int in kinds and kinds <= {int, bool}:
         try:
-            return exact(function(*scalars))
+            value = function(*scalars)
+            if isinstance(value, int) and not -(2**63) <= value < 2**63:
+                raise UndecidedError  # Python grows, NumPy wraps, and the language may refuse
+            return exact(value)
         except (ZeroDivisionError, ValueError):
             args = [exact(float(x)) for x in scalars] if name == "power" else args
     result = _call(name, args, extents)
