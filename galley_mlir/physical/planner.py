@@ -63,7 +63,7 @@ def plan_query(
     goal: Goal,
 ) -> PhysicalQuery:
     """The query's constants are left for the caller to bind."""
-    sizes = Sizes(nest, traits, summaries, goal.estimator)
+    sizes = Sizes(nest, traits, summaries, goal.estimator, goal.memory)
     same_pattern = goal.tuned and keeps_pattern(sizes, goal.format)
     order = sizes.operands[0].stored_order if same_pattern else _loop_order(sizes, goal)
     schedule = choose_protocols(sizes, order, tuned=goal.tuned)

@@ -162,7 +162,7 @@ class _Chooser:
         entries = sizes.nodes(number, mask_of([*above, index]))
         prices = {SEARCH: probes * costs.search(length)}
 
-        if sizes.fits_workspace(extent, 0):
+        if sizes.fits_workspace(extent, 0) and 8 * extent <= sizes.memory / 4:
             scatters = self._visits(self.order.index(above[-1])) if above else 1.0
             spreading = scatters * (costs.LOOP_START + length * costs.SCATTER_ENTRY) * 2
             prices[SCATTER] = spreading + probes * costs.SCATTERED_READ

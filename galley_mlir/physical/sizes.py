@@ -99,8 +99,11 @@ class Sizes:
         traits: Mapping[str, Traits],
         summaries: Mapping[str, Summary],
         estimator: Estimator[Any],
+        memory: float = math.inf,
     ) -> None:
         self.nest = nest
+        self.memory = memory
+        """The bytes that the call may use."""
         self.estimator = estimator
         self.extents = [index.extent for index in nest.indices]
         self.operands: list[Operand] = []

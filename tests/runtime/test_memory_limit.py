@@ -205,3 +205,15 @@ report(growth=growth_during(lambda: calls(2000))[1])
 def test_memory_stays_flat_over_many_calls():
     """The results come to 250 MB."""
     assert processes.run(MANY_CALLS)["growth"] < 3e6
+
+
+def test_a_row_is_not_scattered_over_a_workspace_that_cannot_fit():
+    rng = np.random.default_rng(0)
+    A = sp.random_array((300, 300), density=0.1, format="csr", rng=rng)
+    B = sp.random_array((300, 2000), density=0.02, format="coo", rng=rng)
+    B = sp.csr_array((B.data, (B.row, B.col * 100)), (300, 200_000))
+    program, tensors = "t = sum[i,j,k](A[i,j] * B[j,k] * B[i,k])", {"A": A, "B": B}
+    assert "::scatter" in gm.compile(program, tensors).physical_plan
+    limited = gm.compile(program, tensors, memory_limit="700kB")
+    assert "::scatter" not in limited.physical_plan
+    assert float(limited()) == pytest.approx((A @ B * B).sum())
