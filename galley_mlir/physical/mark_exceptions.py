@@ -15,13 +15,23 @@ which visits the entries of `A`, and only those whole rows that `odd` marks.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.build import apply
-from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices, rewrite
+from galley_mlir.ir.expr import (
+    Access,
+    Expr,
+    Index,
+    Literal,
+    Map,
+    accesses,
+    ordered_indices,
+    rewrite,
+)
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
@@ -33,6 +43,11 @@ LEAST_SAVING = 2**20
 """How many visits must be at stake."""
 
 LEAST_RATIO = 16
+
+_MADE_BY_REWRITE = re.compile(r".+\$\d+")
+
+_Candidate: TypeAlias = tuple[Map, Expr, Expr, Scalar]
+"""A node, its sparse part, the node with that part at its fill, and what this usually gives."""
 
 
 class FullFibers(NamedTuple):
@@ -50,30 +65,86 @@ def mark_exceptions(
     fresh_name: Callable[[], str],
 ) -> tuple[tuple[LogicalQuery, ...], FullFibers | None] | None:
     """The query that marks the exceptions and the one that reads it, or None if nothing is won."""
-    for node in _dense_nodes(query.body, simplifier):
+    for node, sparse, at_fill, usual in _candidates(query, simplifier):
+        fill = simplifier.fill(sparse)
+        assert fill is not None
+        entries = sum(2.0 ** traits[access.name].size_class for access in accesses(sparse))
+        visits = entries * _size(node) / _size(sparse) + _size(at_fill)
+        if not entries or _size(node) < max(LEAST_RATIO * visits, LEAST_SAVING):
+            continue
+        name = fresh_name()
+        is_odd = differs(at_fill, Literal(usual))
+        odd = LogicalQuery(name, ordered_indices(at_fill), None, (), is_odd)
+        mask = apply(OR, differs(sparse, Literal(fill)), Access(name, odd.indices, odd.dtype))
+        masked = Map(WHERE, (mask, node, Literal(usual)), node.dtype)
+        queries = odd, replace(query, body=substitute(query.body, node, masked))
+        is_result = query.op is None and node == query.body and sparse.free == node.free
+        if is_result and isinstance(sparse, Access):
+            return queries, FullFibers(name, _size(node) / _size(at_fill), sparse.name)
+        return queries, None
+    return None
+
+
+def is_marked(expr: Map) -> bool:
+    """Whether it is the `where` that `mark_exceptions` puts around a node."""
+    match expr.args:
+        case (Map(op, (_, Access(name))), _, Literal()) if op == OR and expr.op == WHERE:
+            return bool(_MADE_BY_REWRITE.fullmatch(name))
+    return False
+
+
+def _candidates(query: LogicalQuery, simplifier: Simplifier) -> Iterator[_Candidate]:
+    body = query.body
+    if _size(body) < LEAST_SAVING:
+        return
+    for node in _dense_nodes(body, simplifier):
         for position, (sparse, other) in enumerate((node.args, node.args[::-1])):
             fill = simplifier.fill(sparse)
             if fill is None or simplifier.fill(other) is not None or not sparse.free:
                 continue
-            entries = sum(2.0 ** traits[access.name].size_class for access in accesses(sparse))
-            visits = entries * _size(node) / _size(sparse) + _size(other)
-            if not entries or _size(node) < max(LEAST_RATIO * visits, LEAST_SAVING):
-                continue
             usual = _usual_result(node, position, fill, other)
-            if usual is None or not other.free < node.free:
-                continue
-            at_fill = replace(node, args=(Literal(fill), other)[:: -1 if position else 1])
-            name = fresh_name()
-            is_odd = differs(at_fill, Literal(usual))
-            odd = LogicalQuery(name, ordered_indices(other), None, (), is_odd)
-            mask = apply(OR, differs(sparse, Literal(fill)), Access(name, odd.indices, odd.dtype))
-            masked = Map(WHERE, (mask, node, Literal(usual)), node.dtype)
-            queries = odd, replace(query, body=substitute(query.body, node, masked))
-            is_result = query.op is None and node == query.body and sparse.free == node.free
-            if is_result and isinstance(sparse, Access):
-                return queries, FullFibers(name, _size(node) / _size(other), sparse.name)
-            return queries, None
-    return None
+            if usual is not None and other.free < node.free:
+                at_fill = replace(node, args=(Literal(fill), other)[:: -1 if position else 1])
+                yield node, sparse, at_fill, usual
+    # What a rewrite has made would match again.
+    names = (query.name, *(access.name for access in accesses(body)))
+    if not any(map(_MADE_BY_REWRITE.fullmatch, names)):
+        yield from _compound_candidates(body, simplifier)
+
+
+def _compound_candidates(node: Expr, simplifier: Simplifier) -> Iterator[_Candidate]:
+    """Whole expressions around one sparse part, as in `where(d[i] > 0, A[i,j] / d[i], 0)`."""
+    if not isinstance(node, Map) or not node.free or _is_sparse(node, simplifier, node.free):
+        return
+    parts = set(_sparse_parts(node, simplifier, node.free))
+    if len(parts) == 1 and (fill := simplifier.fill(sparse := parts.pop())) is not None:
+        at_fill = substitute(node, sparse, Literal(fill))
+        if at_fill.free and at_fill.free < node.free:
+            known = simplifier.fill(node)
+            for sign in (1, -1):
+                usual, second = _sample(at_fill, 2 * sign), _sample(at_fill, 3 * sign)
+                if same_value(usual, second) and (known is None or same_value(usual, known)):
+                    yield node, sparse, at_fill, usual
+    for arg in node.args:
+        yield from _compound_candidates(arg, simplifier)
+
+
+def _sparse_parts(expr: Expr, simplifier: Simplifier, span: frozenset[Index]) -> Iterator[Expr]:
+    if _is_sparse(expr, simplifier, span):
+        yield expr
+    elif isinstance(expr, Map):
+        for arg in expr.args:
+            yield from _sparse_parts(arg, simplifier, span)
+
+
+def _sample(expr: Expr, number: int) -> Scalar:
+    """The value where every operand is this number, or for a boolean whether that is odd."""
+    if isinstance(expr, Map):
+        return fold(expr.op, [_sample(arg, number) for arg in expr.args], expr.dtype)
+    if isinstance(expr, Literal):
+        return expr.value
+    kind = expr.dtype.kind
+    return expr.dtype.type(number % 2 if kind == "b" else abs(number) if kind == "u" else number)
 
 
 def substitute(body: Expr, part: Expr, replacement: Expr) -> Expr:
@@ -93,11 +164,12 @@ def _dense_nodes(expr: Expr, simplifier: Simplifier) -> Iterator[Map]:
             yield from _dense_nodes(arg, simplifier)
 
 
-def _is_sparse(expr: Expr, simplifier: Simplifier) -> bool:
+def _is_sparse(expr: Expr, simplifier: Simplifier, span: frozenset[Index] = frozenset()) -> bool:
+    """Whether sparse operands that have all the indices of `span` drive it."""
     if not isinstance(expr, Map):
-        return simplifier.fill(expr) is not None
+        return simplifier.fill(expr) is not None and span <= expr.free
     _, drivers, annihilating = simplifier.supports[expr]
-    sides = [_is_sparse(expr.args[position], simplifier) for position in drivers]
+    sides = [_is_sparse(expr.args[position], simplifier, span) for position in drivers]
     return bool(sides) and (any if annihilating else all)(sides)
 
 

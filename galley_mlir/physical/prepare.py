@@ -19,7 +19,7 @@ from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.traits import FULL, Traits
 from galley_mlir.physical.comparisons import index_comparison
 from galley_mlir.physical.count_fills import count_fills, lift_identity
-from galley_mlir.physical.mark_exceptions import FullFibers, mark_exceptions, substitute
+from galley_mlir.physical.mark_exceptions import FullFibers, is_marked, mark_exceptions, substitute
 from galley_mlir.physical.specialize import Known, Nest, Simplifier, build_nest
 
 MOST_MERGE_CASES = 15
@@ -81,7 +81,7 @@ def prepare(
     is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
     part = next(_equalities(body, simplifier, required=True), None) if tuned else None
     part = part or _costly_merge(body, simplifier, is_sparse)[1]
-    part = part or _deep_merge(body, simplifier, traits)[1]
+    part = part or _deep_merge(body, simplifier, traits, tuned)[1]
     if part is not None:
         stored = LogicalQuery(fresh_name(), ordered_indices(part), None, (), part)
         alias = Access(stored.name, stored.indices, part.dtype)
@@ -144,11 +144,13 @@ def _costly_merge(
             largest = max(largest, (own, arg), key=lambda pair: pair[0])
     if support.drivers and not support.annihilating:
         cases = max(cases - 1, 1)
+    if is_marked(expr):  # stored alone, its branch would fill whole rows again
+        return cases, None
     return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None
 
 
 def _deep_merge(
-    expr: Expr, simplifier: Simplifier, traits: Mapping[str, Traits]
+    expr: Expr, simplifier: Simplifier, traits: Mapping[str, Traits], tuned: bool
 ) -> tuple[int, Expr | None]:
     """Roughly how many copies of the body the merges make, and a part to store if too many.
 
@@ -161,14 +163,19 @@ def _deep_merge(
     _, drivers, annihilating = simplifier.supports[expr]
     counts, storable = [], []
     for arg in [expr.args[position] for position in drivers] or expr.args:
-        own, part = _deep_merge(arg, simplifier, traits)
+        own, part = _deep_merge(arg, simplifier, traits, tuned)
         if part is not None:
             return own, part
         counts.append(own)
         # Without a broadcast, the part has no more entries than its operands do.
         if len(set(accesses(arg))) > 1 and all(x.free == arg.free for x in accesses(arg)):
             storable.append((own, arg))
-    if annihilating:
-        return max(counts), None
+    bodies = max(counts) if annihilating else math.prod(counts)
+    # Without lookups, the arguments that drive nothing are merged too.
+    for position, arg in enumerate(expr.args if drivers and not tuned else ()):
+        if position not in drivers:
+            bodies *= _deep_merge(arg, simplifier, traits, tuned)[0]
+    if annihilating and bodies == max(counts):
+        return bodies, None
     _, largest = max(storable, key=lambda pair: pair[0], default=(0, None))
-    return math.prod(counts), largest if math.prod(counts) > MOST_MERGE_BODIES else None
+    return bodies, largest if bodies > MOST_MERGE_BODIES else None

@@ -20,3 +20,19 @@ def test_too_many_full_rows_are_refused_with_the_cause():
 
 def test_a_few_full_rows_are_stored():
     assert gm.run(NORMALIZE, diagonal(5000, 3), memory_limit="10MB").nnz == 3 * 5000 + 4997
+
+
+@pytest.mark.parametrize("empty_rows", [3, 990_000])
+@pytest.mark.parametrize(
+    "body",
+    [
+        "where(d[i] > 0, A[i,j] / d[i], 0)",
+        "where(d[j] == 0, 0, A[i,j] / d[j])",
+        "relu(A[i,j] - d[i] / 2)",
+    ],
+)
+def test_a_guarded_division_stays_sparse(body, empty_rows):
+    program = f"d[i] = sum[k](A[i,k]); C[i,j] = {body}"
+    (rows, columns), values = gm.run(program, diagonal(10**6, empty_rows)).to_coords()
+    np.testing.assert_array_equal([rows, columns], [np.arange(empty_rows, 10**6)] * 2)
+    assert (values == 1).all()
