@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from galley_mlir.driver import parse_options
@@ -129,8 +129,9 @@ class Program:
 
     __module__ = "galley_mlir"
 
-    def __init__(self, source: Source, tensors: Mapping[str, Any] | None) -> None:
-        self._source = source
+    def __init__(self, expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> None:
+        self._expr, self._options = expr, options
+        self._source = source = make_source(expr, options)
         binding, storages = source.bind(tensors)
         self._tensors = {
             name: tensors[name] for name in source.names if tensors and name in tensors
@@ -163,10 +164,14 @@ class Program:
             mlir_of(query) for report in self._reports for query in report.kernels
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the program and its tensors, and is compiled again where it is loaded."""
+        return partial(Program, **self._options), (self._expr, self._tensors)
+
     def __repr__(self) -> str:
         return f"<galley_mlir.Program of {', '.join(self._source.names) or 'no inputs'}>"
 
 
 def compile(expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> Program:
     """Plan and compile a program for tensors like these. The options are those of `run`."""
-    return Program(make_source(expr, options), tensors)
+    return Program(expr, tensors, **options)

@@ -1,6 +1,11 @@
 """The errors that the library raises. Each message names the cause and the mend."""
 
 
+def mid_sentence(name: str) -> str:
+    """A tensor's name, or a phrase such as "The input", for use inside a sentence."""
+    return f"the {name[4:]}" if name.startswith("The ") else name
+
+
 class GalleyError(Exception):
     """Base of every error that galley_mlir raises."""
 

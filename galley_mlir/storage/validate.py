@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import TensorError
+from galley_mlir.errors import TensorError, mid_sentence
 from galley_mlir.storage.levels import INT32, INT32_MAX, INT64, INT64_MAX, Level
 from galley_mlir.storage.values import Array, DType, native_values
 
@@ -41,11 +41,15 @@ def checked_shape(shape: Any, name: str) -> tuple[int, ...]:
     try:
         sizes = tuple(map(operator.index, shape if np.iterable(shape) else [shape]))
     except TypeError:
-        raise TensorError(f"The shape of {name} must be whole numbers, not {shape!r}.") from None
+        raise TensorError(
+            f"The shape of {mid_sentence(name)} must be whole numbers, not {shape!r}."
+        ) from None
     if len(sizes) > MAX_RANK:
         raise TensorError(f"{name} has {len(sizes)} dimensions; at most {MAX_RANK} are supported.")
     if sizes and (min(sizes) < 0 or max(sizes) > INT64_MAX):
-        raise TensorError(f"The extents of {name} must be from 0 to 2**63 - 1, not {sizes}.")
+        raise TensorError(
+            f"The extents of {mid_sentence(name)} must be from 0 to 2**63 - 1, not {sizes}."
+        )
     return sizes
 
 
@@ -67,7 +71,9 @@ def checked_values(values: Any, name: str) -> Array:
     """A vector of values as kernels read it."""
     array = plain_array(values, name)
     if array.ndim != 1:
-        raise TensorError(f"The values of {name} must be a vector, not of shape {array.shape}.")
+        raise TensorError(
+            f"The values of {mid_sentence(name)} must be a vector, not of shape {array.shape}."
+        )
     return native_values(array, name)
 
 
@@ -76,8 +82,8 @@ def index_vector(indices: Any, name: str) -> Array:
     array = plain_array(indices, name)
     if array.ndim != 1 or (array.dtype.kind not in "iu" and array.size):
         raise TensorError(
-            f"The indices of {name} must be vectors of integers, not {array.dtype} of shape "
-            f"{array.shape}. Convert whole numbers with .astype(np.int64)."
+            f"The indices of {mid_sentence(name)} must be vectors of integers, not {array.dtype} "
+            f"of shape {array.shape}. Convert whole numbers with .astype(np.int64)."
         )
     flags = array.flags
     if array.dtype in _UNSIGNED and flags.c_contiguous and flags.aligned:
@@ -102,7 +108,7 @@ def checked_coords(
                 f"{dimension}. Give one coordinate a value."
             )
         if not _in_range(column, size):
-            raise _out_of_range(column, size, f"Dimension {dimension} of {name}")
+            raise _out_of_range(column, size, f"Dimension {dimension} of {mid_sentence(name)}")
     return columns
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.errors import TensorError
+from galley_mlir.errors import TensorError, mid_sentence
 from galley_mlir.storage.memory import require_memory
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -49,7 +49,9 @@ def native_values(values: Array, name: str) -> Array:
         return values
     dtype = supported_dtype(dtype, name)
     if not (flags.c_contiguous and flags.aligned and values.dtype.isnative):
-        require_memory(values.nbytes, f"A contiguous copy of {name}", "Pass it sparse.")
+        require_memory(
+            values.nbytes, f"A contiguous copy of {mid_sentence(name)}", "Pass it sparse."
+        )
         values = values.astype(dtype, order="C")
     if values.dtype is not dtype:
         values = values.view(dtype)

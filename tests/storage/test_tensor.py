@@ -143,3 +143,8 @@ def test_a_damaged_pickle_is_refused(change):
 
 def test_a_pickle_names_no_private_module():
     assert b"galley_mlir." not in pickle.dumps(gm.tensor(MATRIX, format="coo"))
+
+
+def test_a_nameless_tensor_reads_well_in_a_message():
+    with pytest.raises(gm.TensorError, match="Dimension 0 of the tensor"):
+        gm.from_coords([[5]], 1.0, (3,))
