@@ -8,7 +8,8 @@ from typing import TypeAlias
 
 from galley_mlir.frontend.statements import Along, Pick
 from galley_mlir.ir.build import aggregate, apply, cast
-from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Map
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import (
@@ -58,15 +59,14 @@ def arg_extreme(
     best = define(aggregate(extreme, indices, values))
 
     def is_best(value: Expr) -> Expr:
-        found = apply(EQUAL, value, best)
-        return apply(OR, found, apply(ISNAN, value)) if value.dtype.kind in "fc" else found
+        return Map(_REACHES, (value, best), BOOL)
 
     def first(found: Expr, over: Sequence[Index], position: Expr | int) -> Expr:
         return aggregate(MINIMUM, over, apply(WHERE, found, position, beyond))
 
     size = math.prod(index.extent for index in values.free)
     if read is None or size < VISITED_BELOW or not values.free.issuperset(indices):
-        return first(is_best(values), indices, _flat_position(indices))
+        return first(_reaches(values, best), indices, _flat_position(indices))
 
     # The first occurrence is at the start or differs from the value before it, and the places
     # where values change are few in a sparse tensor, whatever its fill.
@@ -83,6 +83,15 @@ def arg_extreme(
             result = apply(MINIMUM, result, first(found, [*indices[:number], short], position))
         del picks[index]
     return result
+
+
+def _reaches(value: Expr, best: Expr) -> Expr:
+    found = apply(EQUAL, value, best)
+    return apply(OR, found, apply(ISNAN, value)) if value.dtype.kind in "fc" else found
+
+
+_REACHES = derived_operator("reaches", 2, _reaches, key="reaches()")
+"""It reads the value once, which keeps a merge small."""
 
 
 def _flat_position(indices: Sequence[Index]) -> Expr | int:
