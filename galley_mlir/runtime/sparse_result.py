@@ -111,6 +111,9 @@ class SparseLaunch(Launch):
             budget.require(fixed, f"A workspace for {self.query.name}")
             room = (budget.room() - fixed) // each
         most = min(room, INT32_MAX) if self.is_narrow else room
+        if total > room and budget.limit and not self.last_counts:
+            # Count first, and do not fill all that the limit allows only to find it too little.
+            return [0] * len(capacities), room
         if total > max(most, 0):
             capacities = [int(capacity * most // total) for capacity in capacities]
         return capacities, room

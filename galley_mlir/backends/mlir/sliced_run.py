@@ -24,9 +24,12 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 
-_FIRST_SHARE = 64
+_FIRST_SHARE = 256
 _TARGET_USE = 0.5
 """The share of the free memory that a slice aims to use."""
+
+_AMPLE_BYTES = 2**25
+"""Wider slices than this, or than the stored tensors, save no time unless they repeat work."""
 
 _MOST_GROWTH = 4
 
@@ -202,6 +205,8 @@ class SlicedRun:
         (whole,) = spans((index,), window)
         start, width = whole.start, max(len(whole) // _FIRST_SHARE, 1)
         budget, what = self.budget, tensor_called(query.name)
+        ample: float = max(_AMPLE_BYTES, 2 * sum(x.nbytes for x in self.tensors.values()))
+        ample = math.inf if self._uncut(query, {*window, index}) else ample
         parts: list[Storage] = []
         while start < whole.stop:
             piece = {**window, index: range(start, min(start + width, whole.stop))}
@@ -219,9 +224,8 @@ class SlicedRun:
             start = piece[index].stop
             # Powers of two, so that few widths need a plan. Only a failure narrows the slices,
             # since part of what they use, such as a workspace, does not shrink with them.
-            width *= min(
-                2 ** (max(int(_TARGET_USE * room / used), 1).bit_length() - 1), _MOST_GROWTH
-            )
+            aim = min(_TARGET_USE * room, ample)
+            width *= min(2 ** (max(int(aim / used), 1).bit_length() - 1), _MOST_GROWTH)
             if index in query.reduced:
                 parts = [combine(query, parts, self.slice_context)]
             elif (size := sum(part.nbytes for part in parts)) > budget.room(size):
