@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from galley_mlir.io.ordering import FEWEST_ENTRIES, sorted_and_summed
 from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT64_MAX
+from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed, worker_count
 from galley_mlir.storage.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -58,4 +58,6 @@ def from_entries(shape: tuple[int, ...], coords: Sequence[Array], values: Array)
     format = sparse_format(shape, len(values))
     if len(values) < FEWEST_ENTRIES:
         return assemble(shape, format, coords, values, 0, is_unique=False)
-    return assemble(shape, format, *sorted_and_summed(shape, coords, values), 0, is_sorted=True)
+    return assemble(
+        shape, format, *sorted_and_summed(shape, coords, values, worker_count()), 0, is_sorted=True
+    )

@@ -31,9 +31,9 @@ from galley_mlir.io.cells import (
     significant_lines,
 )
 from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
-from galley_mlir.io.ordering import worker_count
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
+from galley_mlir.storage.ordering import worker_count
 
 _WORKING_COPIES = 3
 """Sorting the columns holds about this many times their size."""

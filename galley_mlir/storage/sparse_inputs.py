@@ -18,6 +18,9 @@ from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.storage.assemble import assemble, unravel
 from galley_mlir.storage.formats import CSC, CSR, sparse_format
 from galley_mlir.storage.levels import INT64_MAX, Level, walk_tree
+from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed
+from galley_mlir.storage.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import (
     checked_coords,
@@ -73,9 +76,16 @@ def read_coordinates(
     values = checked_values(data, name)
     columns = checked_coords(coords, shape, len(values), name)
     fill = ZEROS[values.dtype] if fill is None else cast_fill(fill, values.dtype)
-    return assemble(
-        shape, sparse_format(shape, len(values)), columns, values, fill, is_unique=False
-    )
+    format = sparse_format(shape, len(values))
+    if len(values) < FEWEST_ENTRIES or len(shape) != 2:
+        return assemble(shape, format, columns, values, fill, is_unique=False)
+    is_sorted, is_unique = inspect_order(columns)
+    if not is_sorted:
+        size = sum(array.nbytes for array in (values, *columns))
+        require_memory(2 * size, "Sorting the entries", "Free some memory.")
+        columns, values = sorted_and_summed(shape, [x.copy() for x in columns], values.copy(), 1)
+    is_unique = is_unique or not is_sorted
+    return assemble(shape, format, columns, values, fill, is_sorted=True, is_unique=is_unique)
 
 
 def read_compressed(

@@ -1,4 +1,4 @@
-"""Sorts the entries of a large file on all cores, in buckets that fit a core's cache."""
+"""Sorts many entries, in buckets that fit a core's cache."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def worker_count() -> int:
 
 
 def sorted_and_summed(
-    shape: Sequence[int], coords: Sequence[Array], values: Array
+    shape: Sequence[int], coords: Sequence[Array], values: Array, threads: int
 ) -> tuple[list[Array], Array]:
     """Row-major entries, with duplicates added up. Changes its arguments.
 
@@ -56,7 +56,7 @@ def sorted_and_summed(
     def join(array: Array, parts: Sequence[Array]) -> Array:
         return np.concatenate(parts, out=array[: sum(map(len, parts))])
 
-    with ThreadPoolExecutor(worker_count()) as pool:
+    with ThreadPoolExecutor(threads) as pool:
         edges = list(pool.map(group, range(0, len(values), _RUN)))
         buckets = list(pool.map(sort, zip(*map(itertools.pairwise, edges), strict=True)))
         *columns, values = pool.map(join, arrays, zip(*buckets, strict=True))
