@@ -20,7 +20,7 @@ from galley_mlir.ir.kernel import OperandForm
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.storage.storage import Storage
 
-THREAD_COST = 120_000.0
+THREAD_COST = 200_000.0
 """The nanoseconds of work that make another thread worth waking."""
 
 LONG_COST = 2e8

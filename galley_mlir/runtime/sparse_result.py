@@ -29,6 +29,9 @@ _MOST_RESERVED_BYTES = 2**31
 _SLACK = 1024
 _HASH_GROWTH = 8
 _FAILED = -1
+_LEAST_SHARED_COST = 2e6
+_MERGING_COST = 8.0
+"""The work for each entry of the result that makes it worth merging the threads' own."""
 
 
 class SparseLaunch(Launch):
@@ -46,6 +49,9 @@ class SparseLaunch(Launch):
         self.template[self.row_words[1]] = entries.rows
 
         is_ordered = query.form.result.ordered > 0
+        is_shareable = query.cost > max(_LEAST_SHARED_COST, query.likely_entries * _MERGING_COST)
+        self.shares = self.threads if is_shareable and not is_ordered else 1
+        """How many threads `run_shares` uses."""
         self.threads = self.threads if is_ordered else 1
         self.slices = slices.slice_count(query, self.threads) if is_ordered else 1
         self.is_direct = self.slices == 1 and not self.long
@@ -54,6 +60,7 @@ class SparseLaunch(Launch):
         bound = min(bound / entries.block + 1, _MOST_RESERVED_BYTES // entries.entry_bytes)
         self.capacities = [int(bound)] * regions
         self.last_counts: list[int] = []
+        self.span: tuple[int, int] | None = None
         hashed = min(query.entries, query.cost / 16, 2**10 if is_ordered else 2**20)
         self.layout = workspaces.workspace_layout(query, self.slots, self.fill, int(hashed))
 
@@ -75,7 +82,7 @@ class SparseLaunch(Launch):
             if self.is_direct:
                 counts, cuts = [self.call(head, words, layout)], []
             else:
-                cuts = self.cuts(self.slices, operands)
+                cuts = list(self.span or self.cuts(self.slices, operands))
                 frame = (head, words, (operands, buffers, positions))
                 counts = self._run_slices(frame, cuts, layout, capacities, room)
             if _FAILED in counts:
@@ -101,6 +108,23 @@ class SparseLaunch(Launch):
         if budget.tallies:
             budget.require(fixed + needed, self.what)
         return entries.storage(positions, buffers, self.hollow)
+
+    def run_shares(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
+        """Partial results, one a thread, where a reduction is the outermost loop."""
+        operands = self.laid_out(tensors, budget)
+        cuts, crew = self.cuts(self.shares, operands), slices.Crew()
+        results: dict[int, Storage] = {}
+
+        def work(worker: int) -> None:
+            share = self.with_constants(self.query.constants)
+            share.converts, share.template = [], self.template.copy()
+            share.span = cuts[worker], cuts[worker + 1]
+            share.template[self.start_word], share.template[self.stop_word] = share.span
+            results[worker] = share.run(operands, budget)
+            self.layout, self.capacities = share.layout, share.capacities
+
+        crew.run(crew.enclosing(work), self.shares, long=self.long)
+        return [results[worker] for worker in range(self.shares)]
 
     def _within_room(
         self, capacities: list[int], fixed: int, budget: Budget
@@ -187,4 +211,8 @@ class SparseLaunch(Launch):
     def _widened(self) -> SparseLaunch:
         form = self.query.form
         wide = replace(form, result=replace(form.result, index_width=64))
-        return SparseLaunch(replace(self.query, form=wide), self.threads, self.hollow)
+        launch = SparseLaunch(replace(self.query, form=wide), self.threads, self.hollow)
+        launch.converts, launch.span = self.converts, self.span
+        if self.span is not None:
+            launch.template[launch.start_word], launch.template[launch.stop_word] = self.span
+        return launch

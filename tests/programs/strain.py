@@ -64,6 +64,8 @@ def strained(seed):
         (protocols, "SKEW", random.choice((0, 24))),
         (traits, "_LEAST_FOR_SPECIAL_CODE", random.choice((1, 1, 64))),
         (sparse_result, "_SLACK", 0),
+        (sparse_result, "_LEAST_SHARED_COST", random.choice((0, 0, 2e6))),
+        (sparse_result, "_MERGING_COST", 0),
         (derived, "VISITED_BELOW", 0),
         (mark_exceptions, "LEAST_SAVING", 0),
         (mark_exceptions, "LEAST_RATIO", 0),

@@ -5,16 +5,10 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from functools import lru_cache, reduce
 
 import numpy as np
 
-from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.step import Step
-from galley_mlir.backends.options import Options
-from galley_mlir.ir.expr import Access, Index, Map
 from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
-from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.rearrangements import Concat, Select, Stride
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.formats import sparse_format
@@ -67,22 +61,6 @@ def cut_rows(whole: Storage, rows: range) -> Storage:
     part = Storage(shape, whole.format, (first, *levels[1:]), values, whole.fill, whole.hollow)
     part.inherit(whole)
     return part
-
-
-def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Storage:
-    """The aggregate of partial results, in their order."""
-    assert query.op is not None
-    shape = zip(query.indices, parts[0].shape, strict=True)
-    indices = tuple(Index(index.name, size) for index, size in shape)
-    names = (f"{query.name}$part0", f"{query.name}$part1")
-    body = Map(query.op, tuple(Access(name, indices, query.dtype) for name in names), query.dtype)
-    step = step_for(LogicalQuery(query.name, indices, None, (), body), context.options)
-    return reduce(lambda *pair: step.run(dict(zip(names, pair, strict=True)), context), parts)
-
-
-@lru_cache(maxsize=1024)
-def step_for(query: LogicalQuery, options: Options) -> Step:
-    return Step(query)
 
 
 def join(parts: list[Storage], axis: int, budget: Budget, what: str) -> Storage:

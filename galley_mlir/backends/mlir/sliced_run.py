@@ -13,8 +13,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.parts import combine, cut, join, step_for
-from galley_mlir.backends.mlir.step import Step, Tensors
+from galley_mlir.backends.mlir.parts import cut, join
+from galley_mlir.backends.mlir.step import Step, Tensors, combine, step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery

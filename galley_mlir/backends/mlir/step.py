@@ -6,13 +6,15 @@ import math
 import time
 from collections.abc import Callable, MutableMapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from galley_mlir.backends.context import Context, Measurement, Record
 from galley_mlir.backends.mlir.physical_plans import goal_for, physical_query
-from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.backends.options import Options
+from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
@@ -108,7 +110,7 @@ class Step:
     def bare_launch(self, tensors: Tensors, context: Context) -> BareLaunch | None:
         """None unless the call is right for all operands of these traits, whatever their values."""
         variant = self.variant(tensors, context)
-        if self.scalars or variant.facts or variant.launch is None:
+        if self.scalars or variant.facts or variant.launch is None or _is_shared(variant.launch):
             return None
         return variant.launch.run, variant.sources
 
@@ -125,7 +127,12 @@ class Step:
         if launch is not None:
             if computed is not None and computation is not None and computation in computed:
                 return computed[computation]
-            result = launch.run([tensors[name] for name in sources], context.budget)
+            operands = [tensors[name] for name in sources]
+            if _is_shared(launch) and not context.budget.limit:
+                shares = launch.run_shares(operands, context.budget)
+                result = combine(self.query, shares, replace(context, formats={}, trace=None))
+            else:
+                result = launch.run(operands, context.budget)
             if computed is not None and computation is not None:
                 computed[computation] = result
             return context.budget.hold(result) if context.budget.tallies else result
@@ -173,6 +180,8 @@ class Step:
             planning = planned.planning_seconds - before.planning_seconds
             compiling = planned.compiling_seconds - before.compiling_seconds
             threads = variant.launch.threads if variant.launch else 1
+            if variant.launch and _is_shared(variant.launch) and not budget.limit:
+                threads = variant.launch.shares
             trace.append(
                 Record(
                     query,
@@ -209,6 +218,26 @@ class Step:
         launch = _launch_kind(query)(query, context.threads, hollow)
         sources = tuple(source.name for source in query.sources)
         return _Variant(asked, launch, sources, Computation(query))
+
+
+def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Storage:
+    """The aggregate of partial results, in their order."""
+    assert query.op is not None
+    shape = zip(query.indices, parts[0].shape, strict=True)
+    indices = tuple(Index(index.name, size) for index, size in shape)
+    names = (f"{query.name}$part0", f"{query.name}$part1")
+    body = Map(query.op, tuple(Access(name, indices, query.dtype) for name in names), query.dtype)
+    step = step_for(LogicalQuery(query.name, indices, None, (), body), context.options)
+    return reduce(lambda *pair: step.run(dict(zip(names, pair, strict=True)), context), parts)
+
+
+@lru_cache(maxsize=1024)
+def step_for(query: LogicalQuery, options: Options) -> Step:
+    return Step(query)
+
+
+def _is_shared(launch: Launch | BlasLaunch) -> TypeGuard[SparseLaunch]:
+    return isinstance(launch, SparseLaunch) and launch.shares > 1
 
 
 def _launch_kind(query: PhysicalQuery) -> type[Launch] | type[BlasLaunch]:

@@ -15,8 +15,8 @@ from galley_mlir.backends.context import Context, Record
 from galley_mlir.backends.mlir.chains import Chain
 from galley_mlir.backends.mlir.collector import Collector
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.parts import combine, cut_rows
-from galley_mlir.backends.mlir.step import Step
+from galley_mlir.backends.mlir.parts import cut_rows
+from galley_mlir.backends.mlir.step import Step, combine
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
