@@ -58,6 +58,5 @@ def from_entries(shape: tuple[int, ...], coords: Sequence[Array], values: Array)
     format = sparse_format(shape, len(values))
     if len(values) < FEWEST_ENTRIES:
         return assemble(shape, format, coords, values, 0, is_unique=False)
-    return assemble(
-        shape, format, *sorted_and_summed(shape, coords, values, worker_count()), 0, is_sorted=True
-    )
+    coords, values = sorted_and_summed(shape, coords, values, worker_count(), in_place=True)
+    return assemble(shape, format, coords, values, 0, is_sorted=True)

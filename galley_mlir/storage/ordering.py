@@ -1,24 +1,24 @@
-"""Sorts many entries, in buckets that fit a core's cache."""
+"""Sorts many entries, in pieces that fit a core's cache."""
 
 from __future__ import annotations
 
 import itertools
-import math
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from galley_mlir.storage.assemble import unravel
-from galley_mlir.storage.sorting import sort_entries, sum_duplicates
+from galley_mlir.storage.levels import INT64, index_dtype_for
+from galley_mlir.storage.sorting import KEY_BITS, is_uniform, pack, sort_entries, sum_duplicates
 from galley_mlir.storage.values import Array
 
 FEWEST_ENTRIES = 1 << 18
 """Below this, one sort is as fast."""
 
-_BUCKET_BITS = 8
+_BUCKETS = 256
 _RUN = 1 << 18
+_SAMPLES = 64 * _BUCKETS
 
 
 def worker_count() -> int:
@@ -27,51 +27,67 @@ def worker_count() -> int:
 
 
 def sorted_and_summed(
-    shape: Sequence[int], coords: Sequence[Array], values: Array, threads: int
+    shape: Sequence[int], coords: Sequence[Array], values: Array, threads: int, *, in_place: bool
 ) -> tuple[list[Array], Array]:
-    """Row-major entries, with duplicates added up. Changes its arguments.
+    """Row-major entries, with duplicates added up in the order given.
 
-    Each run of the input is grouped in place by the leading bits of the first coordinate. Then
-    each bucket is gathered from all the runs and sorted.
+    A sample of the entries sets the bounds of the buckets. Each run of the input is sorted by
+    bucket, and then each bucket is gathered from all the runs and sorted. With `in_place`,
+    the arguments may be overwritten.
     """
-    shift = max(int(coords[0].max()).bit_length() - _BUCKET_BITS, 0)
-    arrays = [*coords, values]
+    widths = [(size - 1).bit_length() for size in shape]
+    if sum(widths) >= KEY_BITS or is_uniform(values):
+        return sum_duplicates(*sort_entries(shape, coords, values))
+    count = len(values)
+    # A run is sorted by as many of a key's bits as leave room for its place in the run.
+    dropped = max(sum(widths) + (_RUN - 1).bit_length() - KEY_BITS, 0)
+    sample = pack([column[:: count // _SAMPLES + 1] for column in coords], widths)[0]
+    sample = np.sort(sample >> dropped << dropped)
+    bounds = np.unique([0, *sample[:: len(sample) // _BUCKETS + 1], 1 << sum(widths)])
+    keys, moved = np.empty(count, INT64), np.empty(count, values.dtype)
 
-    def group(start: int) -> list[int]:
+    def sort_run(start: int) -> Array:
         run = slice(start, start + _RUN)
-        buckets = (coords[0][run] >> shift).astype(np.uint8)
-        order = buckets.argsort(kind="stable")
-        for array in arrays:
-            array[run] = array[run].take(order)
-        ends = np.bincount(buckets, minlength=1 << _BUCKET_BITS).cumsum()
-        return [start, *(start + ends).tolist()]
+        (own,) = pack([column[run] for column in coords], widths)
+        leading, order = _sorted_with_order(own >> dropped if dropped else own)
+        keys[run] = own.take(order) if dropped else leading
+        values[run].take(order, out=moved[run], mode="wrap")
+        return start + leading.searchsorted(bounds >> dropped)
 
-    def sort(spans: Sequence[tuple[int, int]]) -> list[Array]:
-        *columns, own = (np.concatenate([x[low:high] for low, high in spans]) for x in arrays)
-        if len(shape) > 1 and 1 << shift <= 4 * len(own) and math.prod(shape[1:]) < 2**63:
-            return _counted(shape, columns, own, shift)
-        columns, own = sum_duplicates(*sort_entries(shape, columns, own))
-        return [*columns, own]
+    def sort_bucket(number: int) -> bool:
+        spans = list(itertools.starmap(slice, edges[:, number : number + 2].tolist()))
+        bucket, low = slice(*ends[number : number + 2]), int(bounds[number])
+        gathered, unsorted = (np.concatenate([x[span] for span in spans]) for x in (keys, moved))
+        gathered -= low
+        own, order = _sorted_with_order(gathered)
+        has_duplicates = bool((own[1:] == own[:-1]).any())
+        unsorted.take(order, out=result[bucket], mode="wrap")
+        own += low
+        for column, width in zip(columns[::-1], widths[::-1], strict=True):
+            np.bitwise_and(own, (1 << width) - 1, out=column[bucket], casting="unsafe")
+            own >>= width
+        return has_duplicates
 
-    def join(array: Array, parts: Sequence[Array]) -> Array:
-        return np.concatenate(parts, out=array[: sum(map(len, parts))])
-
+    columns, result = list(coords), values
+    if not in_place:
+        columns = [np.empty(count, index_dtype_for(size)) for size in shape]
+        result = np.empty(count, values.dtype)
     with ThreadPoolExecutor(threads) as pool:
-        edges = list(pool.map(group, range(0, len(values), _RUN)))
-        buckets = list(pool.map(sort, zip(*map(itertools.pairwise, edges), strict=True)))
-        *columns, values = pool.map(join, arrays, zip(*buckets, strict=True))
-    return columns, values
+        edges = np.array(list(pool.map(sort_run, range(0, count, _RUN))))
+        ends = (edges - edges[:, :1]).sum(axis=0).tolist()
+        duplicates = list(pool.map(sort_bucket, range(len(bounds) - 1)))
+    return sum_duplicates(columns, result) if any(duplicates) else (columns, result)
 
 
-def _counted(shape: Sequence[int], columns: list[Array], values: Array, shift: int) -> list[Array]:
-    """A bucket through SciPy's conversion to CSR, a counting sort that beats comparisons here."""
-    from scipy.sparse import coo_array
-
-    rows, rest, *others = columns
-    for column, extent in zip(others, shape[2:], strict=True):
-        rest = rest * np.int64(extent) + column
-    first, count = rows[0] >> shift << shift, 1 << shift
-    matrix = coo_array((values, (rows - first, rest)), (count, math.prod(shape[1:]))).tocsr()
-    rows = np.repeat(np.arange(count, dtype=rows.dtype) + first, np.diff(matrix.indptr))
-    inner = unravel(matrix.indices, shape[1:]) if others else [matrix.indices]
-    return [rows, *inner, matrix.data]
+def _sorted_with_order(keys: Array) -> tuple[Array, Array]:
+    """Stable, and may use up `keys`. A key that carries its place needs only the plain sort."""
+    tag_width = (len(keys) - 1).bit_length()
+    if int(keys.max(initial=0)).bit_length() + tag_width > KEY_BITS:
+        order = keys.argsort(kind="stable")
+        return keys.take(order), order
+    keys <<= tag_width
+    keys |= np.arange(len(keys))
+    keys.sort()
+    order = keys & ((1 << tag_width) - 1)
+    keys >>= tag_width
+    return keys, order

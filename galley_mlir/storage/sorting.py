@@ -9,7 +9,7 @@ import numpy as np
 from galley_mlir.storage.levels import INT64, index_dtype_for, run_starts
 from galley_mlir.storage.values import Array, count_differing
 
-_KEY_BITS = 63
+KEY_BITS = 63
 _BLOCK = 1 << 16
 
 
@@ -21,13 +21,13 @@ def sort_entries(
     if len(values) < 2 or not keyed:
         return list(columns), values
     widths = [(size - 1).bit_length() for size in sizes[:leading]]
-    words = _pack(keyed, widths)
+    words = pack(keyed, widths)
     keys = words[0]
     tag_width = (len(values) - 1).bit_length()
     result = []
-    if len(words) == 1 and len(keyed) == len(columns) and _is_uniform(values):
+    if len(words) == 1 and len(keyed) == len(columns) and is_uniform(values):
         keys.sort()
-    elif len(words) == 1 and sum(widths) + tag_width <= _KEY_BITS:
+    elif len(words) == 1 and sum(widths) + tag_width <= KEY_BITS:
         # Each key carries its place in its low bits, so the vectorised plain sort yields the order.
         keys <<= tag_width
         keys |= np.arange(len(values), dtype=index_dtype_for(len(values)))
@@ -41,7 +41,7 @@ def sort_entries(
         if len(keyed) > 1 and _follows(keyed[:1], np.greater_equal):
             # Rows that are in order already, as from a hash workspace, need only their numbers.
             rows = np.cumsum(run_starts(keyed[:1]))
-            words = _pack([rows, *keyed[1:]], [int(rows[-1]).bit_length(), *widths[1:]])
+            words = pack([rows, *keyed[1:]], [int(rows[-1]).bit_length(), *widths[1:]])
         order = _order_of(words)
         return [column.take(order) for column in columns], values.take(order)
     for size, width in zip(sizes[:leading][::-1], widths[::-1], strict=True):
@@ -84,18 +84,18 @@ def sum_duplicates(columns: Sequence[Array], values: Array) -> tuple[list[Array]
     return [column[starts] for column in columns], sums
 
 
-def _is_uniform(values: Array) -> bool:
+def is_uniform(values: Array) -> bool:
     """Whether the values need not move, as in an unweighted graph."""
     first = values[0]
     return bool(first != 0 and first == values[-1] and not count_differing(values, first))
 
 
-def _pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:
+def pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:
     """The columns as few non-negative 64-bit words, most significant first."""
     words: list[Array] = []
     used = 0
     for column, width in zip(columns, widths, strict=True):
-        if words and used + width <= _KEY_BITS:
+        if words and used + width <= KEY_BITS:
             words[-1] <<= width
             words[-1] |= column
             used += width
@@ -108,7 +108,7 @@ def _pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:
 def _order_of(words: Sequence[Array]) -> Array:
     """The stable order of keys too wide to carry a tag: by their top bits, and then among ties."""
     tag_width = (len(words[0]) - 1).bit_length()
-    dropped = max(int(words[0].max()).bit_length() + tag_width - _KEY_BITS, 0)
+    dropped = max(int(words[0].max()).bit_length() + tag_width - KEY_BITS, 0)
     keys = words[0] >> dropped
     keys <<= tag_width
     keys |= np.arange(len(keys), dtype=index_dtype_for(len(keys)))

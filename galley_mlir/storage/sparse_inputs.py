@@ -77,13 +77,13 @@ def read_coordinates(
     columns = checked_coords(coords, shape, len(values), name)
     fill = ZEROS[values.dtype] if fill is None else cast_fill(fill, values.dtype)
     format = sparse_format(shape, len(values))
-    if len(values) < FEWEST_ENTRIES or len(shape) != 2:
+    if len(values) < FEWEST_ENTRIES or not shape:
         return assemble(shape, format, columns, values, fill, is_unique=False)
     is_sorted, is_unique = inspect_order(columns)
     if not is_sorted:
         size = sum(array.nbytes for array in (values, *columns))
         require_memory(2 * size, "Sorting the entries", "Free some memory.")
-        columns, values = sorted_and_summed(shape, [x.copy() for x in columns], values.copy(), 1)
+        columns, values = sorted_and_summed(shape, columns, values, 1, in_place=False)
     is_unique = is_unique or not is_sorted
     return assemble(shape, format, columns, values, fill, is_sorted=True, is_unique=is_unique)
 
