@@ -17,8 +17,13 @@ from galley_passes.check_compressed import define_check_compressed
 from galley_passes.description import annotation
 from galley_passes.order_keys import define_order_keys
 from galley_passes.pack_arguments import ENTRY
+from galley_passes.scan_numbers import define_scan_numbers
 
-_HELPERS = {"order_keys": define_order_keys, "check_compressed": define_check_compressed}
+_HELPERS = {
+    "order_keys": define_order_keys,
+    "check_compressed": define_check_compressed,
+    "scan_numbers": define_scan_numbers,
+}
 _context = cache(pipeline.new_context)
 
 

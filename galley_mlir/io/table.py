@@ -1,7 +1,8 @@
 """Reading the body of a text file into columns, block by block on all cores.
 
 A tidy block goes through Arrow's CSV parser, which refuses anything doubtful. A block that it
-refuses goes to the forgiving reader in `cells`. SciPy's Matrix Market parser is not used because
+refuses goes to the forgiving reader in `cells`. In a large file, `plain_numbers` has the first
+try, since Arrow takes twice as long as SciPy's Matrix Market parser. That one is not used because
 it stops silently at the first strange character of a number, reading `1.5D+02` as 1.5.
 """
 
@@ -13,6 +14,7 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ from galley_mlir.io.cells import (
     significant_lines,
 )
 from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
+from galley_mlir.io.plain_numbers import read_plain
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
 from galley_mlir.storage.ordering import worker_count
@@ -39,6 +42,9 @@ _WORKING_COPIES = 3
 """Sorting the columns holds about this many times their size."""
 
 _MOST_EXPECTED_ROWS = 1 << 26
+
+WORTH_COMPILING = 1 << 24
+"""The bytes of a file from which the compiled reader is used."""
 
 _WIDE_TYPES = {
     Holds.INDEX: pa.int64(),
@@ -89,9 +95,13 @@ class Table:
                         part.append(array, self._expected_rows())
         return [part.joined() for part in parts]
 
+    @cached_property
+    def _file_bytes(self) -> int:
+        return self.text.source.path.stat().st_size
+
     def _expected_rows(self) -> int:
         """A guess from the size of a block and of the file, which saves growing the columns."""
-        blocks = self.text.source.path.stat().st_size // BLOCK_BYTES + 1
+        blocks = self._file_bytes // BLOCK_BYTES + 1
         return int(1.1 * self._rows_by_block[-1] * blocks)
 
     def fault(self, cause: str, row: int) -> FileFormatError:
@@ -118,10 +128,13 @@ class Table:
             queue.extend(itertools.islice(tasks, 1))
 
     def _read_block(self, block: bytes) -> list[Any]:
-        if not block.isascii() and any(column.holds is Holds.NAME for column in self.columns):
+        if any(column.holds is Holds.NAME for column in self.columns) and not block.isascii():
             # Names that look alike are alike.
             block = unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
-        arrays = self._read_tidy(block)
+        arrays: list[Any] | None = None
+        if self._file_bytes >= WORTH_COMPILING:
+            arrays = read_plain(block, self.dialect, self.width, self.columns)
+        arrays = arrays or self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
             arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
         if arrays is None:

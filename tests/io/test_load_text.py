@@ -16,7 +16,7 @@ BANNER = "%%MatrixMarket matrix coordinate real general\n"
 
 
 @pytest.fixture
-def load(tmp_path):
+def load(tmp_path, any_size):
     def write_and_load(content, name="graph.txt", **options):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)

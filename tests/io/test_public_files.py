@@ -8,6 +8,8 @@ import scipy.sparse as sp
 
 import galley_mlir as gm
 
+pytestmark = pytest.mark.usefixtures("any_size")
+
 
 def test_every_valid_matrix_market_file_reads_as_in_scipy(data_dir):
     paths = [*(data_dir / "mtx_format").rglob("*.mtx*"), *(data_dir / "matrices").glob("*.mtx*")]
