@@ -23,6 +23,7 @@ _SHORT_JOIN = 2e6
 _FEW_OPERANDS = 3
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
+_SPAN_STEP = 4
 _PREFETCHED_ENTRIES = 2**18
 _MOST_TILED = 256
 _PANEL_ROWS = 2**15
@@ -40,7 +41,7 @@ def polling_hints(schedule: Schedule, *, tuned: bool) -> tuple[str, ...]:
 def choose_hints(
     sizes: Sizes, order: tuple[int, ...], schedule: Schedule, *, has_masks: bool
 ) -> tuple[str, ...]:
-    """Hints change speed and the order of floating-point sums, and are right for any extents."""
+    """Hints change speed and the order of floating-point sums, and nothing else."""
     if max(schedule.cost, schedule.loops[-1].visits) < _LITTLE_WORK:
         return (QUICK,)
     innermost = schedule.loops[-1]
@@ -49,16 +50,28 @@ def choose_hints(
         return (QUICK,)
     if not innermost.counts:
         return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
-    if not has_masks or len(order) == 1:
+    extent = sizes.extents[order[-1]]
+    is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
+    if len(order) == 1 or not (has_masks or (is_row_of_sums and extent >= _SPAN_STEP)):
         return ()
     tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
+    hint = f"tile{tile}" if has_masks else f"span{_span(extent)}"
     # Each tile beyond the first repeats the reductions around it, which must not be the outermost.
     has_rows = order[0] < sizes.nest.rank
     if innermost.length <= (_MOST_TILED if has_rows else tile):
-        return (f"tile{tile}",)
+        return (hint,)
     if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
-        return (f"tile{tile}", PANELS)
+        return (hint, PANELS)
     return ()
+
+
+def _span(extent: int) -> int:
+    """The lanes for the fewest even parts of an extent. No part lacks more than `_SPAN_STEP`.
+
+    The kernel counts on that, so a plan with this hint is for its own extents only.
+    """
+    parts = -(-extent // _TILES[-1])
+    return max(-(-extent // (parts * _SPAN_STEP)), 2) * _SPAN_STEP
 
 
 def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> tuple[str, ...]:

@@ -10,6 +10,18 @@
 // CHECK: } {"Emitted from"
 // CHECK: vector.maskedstore
 
+// Without masks, 28 lanes are a vector that ends with the tile, and two from its start.
+// RUN: sed 's/hints = \[/&"span28"/' %S/Inputs/spmm.mlir \
+// RUN:   | %galley-opt --through=tile-short-loops \
+// RUN:   | FileCheck %s --check-prefix=SPAN --implicit-check-not=masked
+// SPAN: galley.loop = 1
+// SPAN-NOT: scf.for
+// SPAN: arith.addf {{.*}} : vector<4xf64>
+// SPAN: arith.addf {{.*}} : vector<16xf64>
+// SPAN: arith.addf {{.*}} : vector<8xf64>
+// SPAN: } {"Emitted from"
+// SPAN-COUNT-3: vector.store
+
 // RUN: %galley-opt --through=tile-short-loops %S/Inputs/spmm.mlir \
 // RUN:   | FileCheck %s --check-prefix=UNASKED
 // UNASKED: func.func @kernel

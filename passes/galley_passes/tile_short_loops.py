@@ -1,14 +1,19 @@
-"""Run a short dense innermost loop as a few masked vector operations.
+"""Run a short dense innermost loop as a few vector operations.
 
 LLVM's own vector loop spends longer choosing among its main part and its remainders than 32
 iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row now stays in
 registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
-short loop are reordered. The plan asks for this where the CPU has mask registers.
+short loop are reordered.
+
+Where the CPU has mask registers, the plan asks for `tile<lanes>`, which suits any extent. Elsewhere
+masks cost more than they save, and `span<lanes>` covers a tile with vectors that overlap.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from functools import partial
 
 from mlir import ir
 
@@ -18,7 +23,11 @@ from galley_passes.kernel import Kernel, after, before, producer, replace
 from galley_passes.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.scopes import scopes, scopes_around
 
-_LANES = {"tile8": 8, "tile16": 16, "tile32": 32}
+Tile = Callable[[list[Chunk]], None]
+
+_HINT = re.compile(r"(tile|span)(\d+)")
+_OVERLAP = 4
+
 OVERWRITTEN = "result.tiles"
 """The result's slot where each row that the loops reach is written whole."""
 
@@ -28,10 +37,11 @@ _PANELS = "panels"
 
 def tile_short_loops(kernel: Kernel) -> None:
     hints = annotation(kernel.function, "hints", ())
-    lanes = next((_LANES[hint] for hint in hints if hint in _LANES), None)
+    hint = next(filter(None, map(_HINT.fullmatch, hints)), None)
     innermost = kernel.depth - 1
-    if lanes is None or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
+    if hint is None or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
         return
+    has_masks, lanes = hint[1] == "tile", int(hint[2])
     found = list(scopes(kernel, innermost))
     for scope in found:
         loop = scope.loop_operation
@@ -47,10 +57,47 @@ def tile_short_loops(kernel: Kernel) -> None:
             or loop.operands[1].owner.operation.parent != kernel.function
         ):
             continue
-        if body.store is None:
-            _sum_in_lanes(loop, body, lanes)
-        elif len(found) > 1 or not _keep_in_registers(kernel, loop, body, lanes):
-            _store_in_lanes(loop, body, lanes)
+        tiles = partial(_masked_tiles if has_masks else _spans, loop.operands[1], lanes)
+        if (
+            body.store is not None
+            and len(found) == 1
+            and _keep_in_registers(kernel, loop, body, tiles)
+        ):
+            continue
+        if has_masks:
+            (_sum_in_lanes if body.store is None else _store_in_lanes)(loop, body, lanes)
+
+
+def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
+    def tile(first: b.Value) -> None:
+        count = b.minimum(b.subtract(extent, first), lanes)
+        visit([Chunk(first, lanes, first_lanes(count, lanes))])
+
+    b.loop(b.index(0), extent, tile, step=lanes)
+
+
+def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
+    """The extent is cut evenly, and the plan sees to it that no tile lacks over `_OVERLAP` lanes.
+
+    The last chunk ends where the tile does. A lane that it repeats gets the same value twice.
+    """
+    count = b.op("arith.divui", b.add(extent, lanes - 1), b.index(lanes))
+    least = b.op("arith.divui", extent, count)
+    longer = b.subtract(extent, b.multiply(least, count))
+
+    def start(number: b.Value) -> b.Value:
+        return b.add(b.multiply(number, least), b.minimum(number, longer))
+
+    def tile(number: b.Value) -> None:
+        first, rest = start(number), lanes - _OVERLAP
+        chunks = [Chunk(b.subtract(start(b.add(number, 1)), _OVERLAP), _OVERLAP, None)]
+        while rest:
+            width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
+            chunks.append(Chunk(first, width, None))
+            first, rest = b.add(first, width), rest - width
+        visit(chunks)
+
+    b.loop(b.index(0), count, tile)
 
 
 def _each_chunk(
@@ -96,7 +143,9 @@ def _store_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
     loop.erase()
 
 
-def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes: int) -> bool:
+def _keep_in_registers(
+    kernel: Kernel, loop: b.Operation, body: LoopBody, tiles: Callable[[Tile], None]
+) -> bool:
     """Put a loop over tiles around the reductions that enclose the short loop, if there are any."""
     assert body.store is not None
     value, result, *row, _ = body.store.operands
@@ -107,13 +156,6 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
     reduction = scopes_around(loop)[reduced[0]].loop_operation
     if reduction.name != "scf.for" or len(reduction.results):
         return False
-    extent, type = loop.operands[1], ir.VectorType.get([lanes], value.type)
-    with kernel.at_start():
-        registers = b.create(
-            "memref.alloca",
-            results=[ir.MemRefType.get([], type)],
-            operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
-        ).result
 
     # A tile that is met once starts from the identity, and its row needs no fill beforehand.
     written = kernel.result
@@ -126,23 +168,33 @@ def _keep_in_registers(kernel: Kernel, loop: b.Operation, body: LoopBody, lanes:
     if has_panels and len(outermost) == 1:
         repeated = reduction if len(outermost[0].results) else outermost[0]
 
-    def tile(first: b.Value) -> None:
-        count = b.minimum(b.subtract(extent, first), lanes)
-        chunk = Chunk(first, lanes, first_lanes(count, lanes))
-        repeated.move_after(chunk.mask.owner)  # type: ignore[union-attr]
-        with before(reduction):
-            if is_met_once:
-                initial = chunk.spread(kernel.constant(written.fill, value.type))
-            else:
-                initial = chunk.load(result, [*row, first])
-            b.create("memref.store", [initial, registers])
-        with before(loop):
-            known = {reads[0].result: b.op("memref.load", registers, result=type)}
-            b.create("memref.store", [body.widen(chunk, known)[value], registers])
-        with after(reduction):
-            chunk.store(b.op("memref.load", registers, result=type), result, [*row, first])
+    def tile(chunks: list[Chunk]) -> None:
+        repeated.move_after(b.index(0).owner)
+        for chunk in chunks:
+            type, place = ir.VectorType.get([chunk.lanes], value.type), [*row, chunk.first]
+            registers = _variable(kernel, type)
+            with before(reduction):
+                if is_met_once:
+                    initial = chunk.spread(kernel.constant(written.fill, value.type))
+                else:
+                    initial = chunk.load(result, place)
+                b.create("memref.store", [initial, registers])
+            with before(loop):
+                known = {reads[0].result: b.op("memref.load", registers, result=type)}
+                b.create("memref.store", [body.widen(chunk, known)[value], registers])
+            with after(reduction):
+                chunk.store(b.op("memref.load", registers, result=type), result, place)
 
     with before(repeated):
-        b.loop(b.index(0), extent, tile, step=lanes)
+        tiles(tile)
     loop.erase()
     return True
+
+
+def _variable(kernel: Kernel, type: b.Type) -> b.Value:
+    with kernel.at_start():
+        return b.create(
+            "memref.alloca",
+            results=[ir.MemRefType.get([], type)],
+            operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
+        ).result

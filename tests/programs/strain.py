@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from random import Random
 from unittest.mock import patch
 
-from galley_mlir.backends.mlir import stream
+from galley_mlir.backends.mlir import physical_plans, stream
 from galley_mlir.frontend import derived
 from galley_mlir.physical import (
     costs,
@@ -77,6 +77,8 @@ def strained(seed):
         (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
         (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
+    has_masks = random.random() < 0.5  # either code runs on any CPU
+    changes.append((physical_plans, "has_masks", lambda: has_masks))
     if random.random() < 0.3:
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))
     options = {"estimator": SkewedEstimator(random.choice((0, 0.05, 1, 1, 1, 20)))}

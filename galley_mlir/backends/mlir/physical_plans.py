@@ -31,10 +31,12 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
     if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
-    has_masks = b"+avx512f" in llvm.host()[2]
-    return Goal(
-        context.estimator, tuned, is_output, context.formats.get(query.name), limit, has_masks
-    )
+    format = context.formats.get(query.name)
+    return Goal(context.estimator, tuned, is_output, format, limit, has_masks())
+
+
+def has_masks() -> bool:
+    return b"+avx512f" in llvm.host()[2]
 
 
 def physical_query(
