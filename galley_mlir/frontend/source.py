@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import keyword
 import re
+import tokenize
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import limits
@@ -12,6 +13,7 @@ from galley_mlir.frontend.place import Place
 
 _FOREIGN = re.compile("['\"{}\0\ud800-\udfff]")
 _WORD_OR_BRACKET = re.compile(r"[^\W\d]\w*|[][()]")
+_NUMBER_AND_NAME = re.compile(rf"(?<![\w.])(?>{tokenize.Number})[a-zA-Z]\w*")
 _KEYWORD_MENDS = {
     "and": "write (a) & (b)",
     "or": "write (a) | (b)",
@@ -75,6 +77,10 @@ class Source:
             if found := _FOREIGN.search(code):
                 raise self._place(line, *found.span()).error(
                     f"{found[0]!r} is not part of the language; remove it"
+                )
+            if found := _NUMBER_AND_NAME.search(code):
+                raise self._place(line, *found.span()).error(
+                    f"{found[0]!r} is neither a number nor a name; a product is written 2 * x"
                 )
             for found in _WORD_OR_BRACKET.finditer(code):
                 word = found[0]

@@ -42,6 +42,8 @@ def test_inputs_and_results_come_in_order_of_first_use():
         ("t, u = 1", "t, u", "must be a name"),
         ("nan = 1", "nan", "constant"),
         ("t = 'x'", "'", "remove it"),
+        ("t = 2s", "2s", "2 * x"),
+        ("t = 1.5inx", "1.5inx", "2 * x"),
         ("t = lambda * 2", "lambda", "lambda_"),
         ("y[i] = b[i] and b[i]", "and", "(a) & (b)"),
         ("y[i] = np.exp(x[i])", "np.exp", "exp(x)"),
