@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from threadpoolctl import threadpool_limits
@@ -31,7 +32,8 @@ def cases(settings: Settings) -> Iterator[Case]:
 def _measure(name: str, make: Callable[[], Workload], settings: Settings) -> Iterator[Row]:
     workload = make()
     with threadpool_limits(2):
-        two = workload.time(settings, threads=2)
+        # It takes no turns, because BLAS has its second thread only in here.
+        two = replace(workload.time(settings, threads=2), again=None)
     one = workload.time(settings, threads=1)
     check(two.value, one.value, "one thread")
     yield compare(name, two, {"one thread": one}, at_least=1.6)

@@ -74,6 +74,12 @@ def main() -> int:
         print("\n".join(f"{suite}: {name}" for suite, names in chosen.items() for name in names))
         return 0
 
+    for path in filter(None, (arguments.json, arguments.markdown, arguments.chart)):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            parser.error(f"there can be no folder for {path}: {error.strerror}")
+
     results = Results.load(arguments.json) if has_earlier else Results()
     measured: list[Row] = []
     for suite in () if arguments.no_run else chosen:

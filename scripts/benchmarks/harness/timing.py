@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,6 +21,9 @@ BUDGET = 0.3
 """The seconds for which a call is repeated."""
 SLOW = 1.5
 """A peer that takes longer than this many seconds runs only once, unless it compiles."""
+BRIEF = 0.25
+"""Calls shorter than this many seconds are timed in turns with their rivals."""
+ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Timing:
     peak: int | None = None
     """How far resident memory rose during a call, its result included."""
     cold: Cold | None = None
+    again: Call | None = None
+    """The call, if it is brief enough to take turns."""
 
 
 def time_once(call: Call) -> Timing:
@@ -65,7 +70,9 @@ def time_warm(call: Call, settings: Settings) -> Timing:
     if first.seconds > SLOW:
         return first
     budget, least_calls = (BUDGET / 5, 1) if settings.quick else (BUDGET, 2)
-    return replace(first, seconds=min(first.seconds, best_time(call, budget, least_calls)))
+    seconds = min(first.seconds, best_time(call, budget, least_calls))
+    again = call if seconds < BRIEF and not settings.quick else None
+    return replace(first, seconds=seconds, again=again)
 
 
 def time_ours(call: Call, settings: Settings) -> Timing:
@@ -92,6 +99,19 @@ def time_peers(
     return timings
 
 
+def _in_turns(timings: Sequence[Timing]) -> list[float]:
+    """A shared machine runs slower for seconds at a time, and turns spread that over all sides.
+
+    A turn is two calls or more, so that each side finds its own data in the CPU's caches.
+    """
+    calls = {k: timing.again for k, timing in enumerate(timings) if timing.again}
+    best: dict[int, float] = {}
+    for _ in range(ROUNDS if len(calls) > 1 else 0):
+        for k, call in calls.items():
+            best[k] = min(best.get(k, float("inf")), best_time(call, BUDGET / ROUNDS, 2))
+    return [best.get(k, timing.seconds) for k, timing in enumerate(timings)]
+
+
 def compare(
     name: str,
     ours: Timing,
@@ -101,11 +121,13 @@ def compare(
     at_most: float | None = None,
     note: str = "",
 ) -> Row:
-    best = min(peers.values(), key=lambda timing: timing.seconds, default=None)
+    our_seconds, *rest = _in_turns([ours, *peers.values()])
+    seconds = dict(zip(peers, rest, strict=True))
+    best = peers[min(seconds, key=seconds.__getitem__)] if peers else None
     return Row(
         name,
-        ours.seconds,
-        {peer: timing.seconds for peer, timing in peers.items()},
+        our_seconds,
+        seconds,
         at_least,
         at_most,
         cold=ours.cold,
