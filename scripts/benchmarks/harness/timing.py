@@ -36,6 +36,10 @@ class Timing:
     again: Call | None = None
     """The call, if it is brief enough to take turns."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A call cannot go to another process."""
+        return {**vars(self), "again": None}
+
 
 def time_once(call: Call) -> Timing:
     with watching_peak() as peak:
