@@ -18,6 +18,7 @@ from galley_passes.export_result import export_result
 from galley_passes.flatten_buffers import flatten_buffers
 from galley_passes.inline_operators import inline_operators
 from galley_passes.insert_stand_ins import insert_stand_ins
+from galley_passes.join_guards import join_guards
 from galley_passes.kernel import Kernel
 from galley_passes.lower_lookups import lower_lookups
 from galley_passes.mark_scopes import mark_scopes
@@ -60,6 +61,7 @@ TUNED: tuple[Pass, ...] = (
     search_from_short_side,
     advance_in_cases,
     exit_early,
+    join_guards,
     add_without_branch,
     inline_operators,
     expand_math,
