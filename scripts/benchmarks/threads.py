@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
-from benchmarks.harness import Case, Row, Settings, check, compare
+from benchmarks.harness import Case, Row, Settings, check, compare, time_ours
 from benchmarks.workloads import Workload, data, kernels, tpch
 
 
@@ -30,10 +29,8 @@ def cases(settings: Settings) -> Iterator[Case]:
 
 
 def _measure(name: str, make: Callable[[], Workload], settings: Settings) -> Iterator[Row]:
-    workload = make()
-    with threadpool_limits(2):
-        # It takes no turns, because BLAS has its second thread only in here.
-        two = replace(workload.time(settings, threads=2), again=None)
+    workload, blas = make(), ThreadpoolController()
+    two = time_ours(blas.wrap(limits=2)(workload.call(threads=2)), settings)
     one = workload.time(settings, threads=1)
     check(two.value, one.value, "one thread")
     yield compare(name, two, {"one thread": one}, at_least=1.6)

@@ -20,10 +20,10 @@ Peers = Iterable[tuple[str, Call]]
 BUDGET = 0.3
 """The seconds for which a call is repeated."""
 SLOW = 1.5
-"""A peer that takes longer than this many seconds runs only once, unless it compiles."""
-BRIEF = 0.25
-"""Calls shorter than this many seconds are timed in turns with their rivals."""
+"""A peer that takes longer than this many seconds is not repeated straight away."""
 ROUNDS = 6
+BRIEF, LONG = 0.25, 3
+"""A call under BRIEF seconds has a turn in each round, and one under LONG in every other."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Timing:
     """How far resident memory rose during a call, its result included."""
     cold: Cold | None = None
     again: Call | None = None
-    """The call, if it is brief enough to take turns."""
+    """The call, if it is short enough to take turns."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A call cannot go to another process."""
@@ -71,12 +71,12 @@ def best_time(call: Call, budget: float, least_calls: int = 1) -> float:
 
 def time_warm(call: Call, settings: Settings) -> Timing:
     first = time_once(call)
+    if first.seconds < LONG and not settings.quick:
+        first = replace(first, again=call)
     if first.seconds > SLOW:
         return first
     budget, least_calls = (BUDGET / 5, 1) if settings.quick else (BUDGET, 2)
-    seconds = min(first.seconds, best_time(call, budget, least_calls))
-    again = call if seconds < BRIEF and not settings.quick else None
-    return replace(first, seconds=seconds, again=again)
+    return replace(first, seconds=min(first.seconds, best_time(call, budget, least_calls)))
 
 
 def time_ours(call: Call, settings: Settings) -> Timing:
@@ -106,13 +106,15 @@ def time_peers(
 def _in_turns(timings: Sequence[Timing]) -> list[float]:
     """A shared machine runs slower for seconds at a time, and turns spread that over all sides.
 
-    A turn is two calls or more, so that each side finds its own data in the CPU's caches.
+    A brief call runs twice or more in a turn, so that it finds its own data in the CPU's caches.
     """
     calls = {k: timing.again for k, timing in enumerate(timings) if timing.again}
     best: dict[int, float] = {}
-    for _ in range(ROUNDS if len(calls) > 1 else 0):
+    for number in range(ROUNDS if len(calls) > 1 else 0):
         for k, call in calls.items():
-            best[k] = min(best.get(k, float("inf")), best_time(call, BUDGET / ROUNDS, 2))
+            if least_calls := 2 if timings[k].seconds < BRIEF else number % 2:
+                seconds = best_time(call, BUDGET / ROUNDS, least_calls)
+                best[k] = min(best.get(k, seconds), seconds)
     return [best.get(k, timing.seconds) for k, timing in enumerate(timings)]
 
 
