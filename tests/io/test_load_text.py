@@ -102,7 +102,7 @@ def test_matrix_market_as_people_save_it(load, content, name):
         ("# nothing\n", "no entries"),
         (b"\x00\x00\x01\x02" * 9, "binary"),
         (CLEAN.encode("utf-16")[:-1], "decoded"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (BANNER + "2 2 1000000000000\n1 1 1\n", "line 3: .*ends after 1 entries"),
         (BANNER + "2 2 1\n1 1 1 7\n", "line 3: expected 3"),
         (BANNER.replace("real", "integer") + "2 2 1\n1 1 1.5\n", "line 3: .*integer"),
