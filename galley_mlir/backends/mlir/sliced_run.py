@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import copy
 import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.parts import cut, join
+from galley_mlir.backends.mlir.slice_width import SliceWidth
 from galley_mlir.backends.mlir.step import Step, Tensors, combine, step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
@@ -24,14 +26,11 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 
-_FIRST_SHARE = 256
 _TARGET_USE = 0.5
 """The share of the free memory that a slice aims to use."""
 
 _AMPLE_BYTES = 2**25
 """Wider slices than this, or than the stored tensors, save no time unless they repeat work."""
-
-_MOST_GROWTH = 4
 
 
 class SlicedRun:
@@ -53,6 +52,8 @@ class SlicedRun:
         self.too_large = set(too_large)
         """The intermediates that are not to be stored."""
         self.unstored: dict[str, LogicalQuery] = {}
+        self._attempts: Counter[str] = Counter()
+        """How often each query has been started, whole or in part."""
 
     def finish(self, start: int, failure: MemoryLimitError | None) -> None:
         """Run the steps from `start`, which has just met `failure` or is known to be too large."""
@@ -109,7 +110,11 @@ class SlicedRun:
         return self._evaluate(step.query, {}, failure)
 
     def _evaluate(
-        self, query: LogicalQuery, window: Window, failure: MemoryLimitError | None = None
+        self,
+        query: LogicalQuery,
+        window: Window,
+        failure: MemoryLimitError | None = None,
+        besides: Index | None = None,
     ) -> Storage:
         """The query's result within the window, in one piece or else in slices."""
         if failure is None and not self._uncut(query, window):
@@ -117,7 +122,7 @@ class SlicedRun:
                 return self._at_once(query, window)
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
-        index = self._index_to_slice(query, window)
+        index = self._index_to_slice(query, window, besides)
         if failure is not None and (index is None or self._is_hopeless(failure, query, window)):
             # Raising this frame's own variable would tie the tensors into a cycle.
             raise copy.copy(failure)
@@ -131,6 +136,7 @@ class SlicedRun:
         return is_own and 2 * _dense_bytes(query, window) > self.budget.room()
 
     def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
+        self._attempts[query.name] += 1
         parts: dict[str, Storage] = {}
         names: dict[tuple[str, tuple[range, ...]], str] = {}
 
@@ -172,7 +178,9 @@ class SlicedRun:
             for access in accesses(query.body)
         )
 
-    def _index_to_slice(self, query: LogicalQuery, window: Window) -> Index | None:
+    def _index_to_slice(
+        self, query: LogicalQuery, window: Window, besides: Index | None
+    ) -> Index | None:
         """Best is an index that cuts every unstored operand, and the others at their top level."""
 
         def merit(index: Index) -> tuple[float, ...]:
@@ -181,7 +189,7 @@ class SlicedRun:
             unstored, depth = self._reach(query, index)
             return -self._uncut(query, {*window, index}), unstored, stored * (not unstored), -depth
 
-        indices = query.indices + query.reduced
+        indices = tuple(index for index in query.indices + query.reduced if index != besides)
         wide = [i for i, span in zip(indices, spans(indices, window), strict=True) if len(span) > 1]
         # Slices of a reduction hold the result three times: the total, a part and their aggregate.
         if 3 * _dense_bytes(query, window) > self.budget.room() >= 2 * _dense_bytes(query, window):
@@ -203,29 +211,34 @@ class SlicedRun:
 
     def _in_slices(self, query: LogicalQuery, window: Window, index: Index) -> Storage:
         (whole,) = spans((index,), window)
-        start, width = whole.start, max(len(whole) // _FIRST_SHARE, 1)
+        start, width = whole.start, SliceWidth(len(whole))
         budget, what = self.budget, tensor_called(query.name)
         ample: float = max(_AMPLE_BYTES, 2 * sum(x.nbytes for x in self.tensors.values()))
         ample = math.inf if self._uncut(query, {*window, index}) else ample
         parts: list[Storage] = []
         while start < whole.stop:
-            piece = {**window, index: range(start, min(start + width, whole.stop))}
+            piece = {**window, index: range(start, min(start + width.value, whole.stop))}
             held, room, peak = budget.used, budget.room(), budget.peak
-            budget.peak = held
+            budget.peak, earlier = held, self._attempts[query.name]
             try:
-                parts.append((self._piece if width > 1 else self._evaluate)(query, piece))
+                if width.is_least:
+                    parts.append(self._evaluate(query, piece, besides=index))
+                else:
+                    parts.append(self._piece(query, piece))
             except MemoryLimitError:
-                if width == 1:
+                if width.value == 1:
                     raise
-                width = max(min(width, whole.stop - start) // _MOST_GROWTH, 1)
+                width.failed(len(piece[index]))
                 continue
             finally:
                 used, budget.peak = max(budget.peak - held, 1), max(budget.peak, peak)
             start = piece[index].stop
-            # Powers of two, so that few widths need a plan. Only a failure narrows the slices,
-            # since part of what they use, such as a workspace, does not shrink with them.
-            aim = min(_TARGET_USE * room, ample)
-            width *= min(2 ** (max(int(aim / used), 1).bit_length() - 1), _MOST_GROWTH)
+            attempts = self._attempts[query.name] - earlier
+            if width.is_least and attempts > 1 and ample < math.inf:
+                width.was_cut_again(attempts)
+            else:
+                aim = min(_TARGET_USE * room, ample)
+                width.fitted(aim / used, could_be_wider=2 * used <= ample)
             if index in query.reduced:
                 parts = [combine(query, parts, self.slice_context)]
             elif (size := sum(part.nbytes for part in parts)) > budget.room(size):
