@@ -43,6 +43,8 @@ class Context:
     """The formats in which outputs are wanted. A backend may give any."""
     trace: list[Record] | None = None
     """Where a backend lists its queries as it runs them: physical for MLIR, and else logical."""
+    loop_order: tuple[str, ...] = ()
+    """For a kernel over just these indices, which is a part of a query that was planned whole."""
 
     def record(self, query: LogicalQuery, entries: int, seconds: float) -> None:
         """For a backend that has no physical queries."""

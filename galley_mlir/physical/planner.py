@@ -51,6 +51,8 @@ class Goal(NamedTuple):
     """The bytes that the call may use."""
     has_masks: bool = False
     """Whether the CPU's vector loads and stores take a mask at no cost."""
+    loop_order: tuple[str, ...] = ()
+    """Settles the order of a nest whose indices have just these names."""
     outermost: Index | None = None
     """The index along which the caller has cut a batch, if it is to lead."""
 
@@ -98,6 +100,9 @@ def plan_query(
 
 def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
     indices = sizes.nest.indices
+    names = [index.name for index in indices]
+    if sorted(goal.loop_order) == sorted(set(names)) == sorted(names):
+        return tuple(map(names.index, goal.loop_order))
     natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
     first = indices.index(goal.outermost) if goal.tuned and goal.outermost in indices else None
     wanted = goal.format.order if goal.format else natural

@@ -4,6 +4,7 @@ import csv
 import logging
 import os
 import random
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ import pytest
 import scipy.sparse
 
 import galley_mlir as gm
+from galley_mlir.backends.mlir import physical_plans
+from galley_mlir.runtime.bounded import BoundedCache
 from tests.programs import Language, check, random_case
 
 dask = pytest.importorskip("dask")
@@ -78,6 +81,26 @@ def assert_same_as_here(program, tensors, **held):
 def test_graph_programs(program):
     edges = matrix(200, 200)
     assert_same_as_here(program, {"A": ((edges + edges.T) > 0).astype(np.int64)})
+
+
+def test_the_parts_of_a_long_join_keep_the_loop_order_of_the_whole(client):
+    program = "t = U[a,b] * U[a,c] * U[a,d] * U[b,c] * U[b,d] * U[c,d]"
+    tensors = {"U": gm.tensor(scipy.sparse.triu(matrix(300, 300, 0.6), 1, "csr"))}
+    whole = re.search(r"loops +(.*)", str(gm.explain(program, tensors)))[1]
+    cut = gm.compile(program, tensors, backend="dask").physical_plan
+    assert f"along {whole[0]})" in cut and f"each with loops {whole}" in cut
+    client.run(_forget_plans)
+    assert_same_as_here(program, tensors)
+    assert set().union(*client.run(_orders_of_joins).values()) == {whole}
+
+
+def _forget_plans():
+    physical_plans._physical_plans = BoundedCache(4096)
+
+
+def _orders_of_joins():
+    plans = (query for query, _ in physical_plans._physical_plans.values())
+    return {", ".join(i.name for i in query.loops) for query in plans if len(query.loops) == 4}
 
 
 def test_subgraph_counts_on_yeast_are_the_published_ones(data_dir):
@@ -165,8 +188,10 @@ def test_numpy_style_code():
 
 
 @pytest.mark.parametrize("seed", range(PROGRAMS))
-def test_random_programs(seed):
+def test_random_programs(seed, monkeypatch):
     source = random.Random(seed)
+    if seed % 2:
+        monkeypatch.setattr("galley_mlir.backends.dask.loop_order.LEAST_COST_A_BYTE", 0)
     case = with_chunked_inputs(random_case(source, Language(options=False)), source)
     check(case.with_options(backend="dask"))
 

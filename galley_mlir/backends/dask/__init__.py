@@ -50,14 +50,19 @@ def describe(
     from galley_mlir.backends.dask.cluster import current_client, resources_of
     from galley_mlir.backends.dask.executor import forecast
 
-    cuts = forecast(plan, tensors, context.estimator, resources_of(current_client()))
+    cuts = forecast(plan, tensors, context, resources_of(current_client()))
     return [(query, f"{query}\n  {cut or 'cut once its operands exist'}") for query, cut in cuts]
 
 
 def _run_on_worker(
-    options: Options, limit_is_workers: bool, query: LogicalQuery, tensors: dict[str, Storage]
+    options: Options,
+    limit_is_workers: bool,
+    query: LogicalQuery,
+    tensors: dict[str, Storage],
+    loop_order: tuple[str, ...],
 ) -> Storage:
-    context = Context(options, resolve_estimator(options.estimator), Budget(options.memory_limit))
+    estimator, budget = resolve_estimator(options.estimator), Budget(options.memory_limit)
+    context = Context(options, estimator, budget, loop_order=loop_order)
     try:
         return mlir.execute(LogicalPlan((query,), (query.name,)), tensors, context)[query.name]
     except MemoryLimitError as error:

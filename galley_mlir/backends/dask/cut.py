@@ -33,6 +33,8 @@ _MOST_PARTS = 100_000
 _BINS = 1024
 _SORTED_BYTES_A_SECOND = 2e8
 _RELATIVE_TOLERANCE = 1e-9
+_REPLANNED = 1.5
+"""The work of parts that cannot keep the whole query's loop order, over that of the whole."""
 
 Grid = dict[Index, Edges]
 
@@ -42,6 +44,8 @@ class Cut(NamedTuple):
     moved: float
     """The bytes that are expected to travel."""
     seconds: float
+    loop_order: tuple[str, ...] = ()
+    """Empty where each part chooses its own."""
 
     @property
     def parts(self) -> int:
@@ -50,7 +54,8 @@ class Cut(NamedTuple):
     def __str__(self) -> str:
         along = " and ".join(f"{len(e) - 1} along {i.name}" for i, e in self.grid.items())
         pieces = f"{self.parts} parts ({along})" if self.grid else "one part"
-        return f"{pieces}, moving about {describe_bytes(int(self.moved))}"
+        loops = f", each with loops {', '.join(self.loop_order)}" if self.loop_order else ""
+        return f"{pieces}, moving about {describe_bytes(int(self.moved))}{loops}"
 
 
 @dataclass(frozen=True)
@@ -121,7 +126,7 @@ class _Cutter:
         reads = dict.fromkeys(accesses(query.body))
         self.operands = [_Operand(x.name, x.indices, tensors[x.name]) for x in reads]
         self.result = _Operand(query.name, query.indices, demand.result)
-        self.seconds = demand.seconds
+        self.seconds, self.loops = demand.seconds, demand.loops
         is_empty = any(index.extent == 0 for index in (*query.indices, *query.reduced))
         self.indices = [] if is_empty else [i for i in ordered_indices(query.body) if i.extent > 1]
 
@@ -181,12 +186,15 @@ class _Cutter:
         moved += min(self.result.nbytes * (partials - 1), self.seconds * 1e10)
         longest = math.prod(self._work(index, edges).max() for index, edges in grid.items())
         seconds = self.seconds * max(longest, 1 / resources.threads)
+        keeps_order = not self.loops or set(grid) <= {self.loops[0]}
+        seconds *= 1 if keeps_order else _REPLANNED
         # Merges overlap the parts, but for the last one at each level of their tree.
         seconds += (parts + math.log2(partials)) * resources.task_seconds
         seconds += moved / resources.bandwidth
         excess = max(0.0, self.result.largest_window(grid) - resources.part_memory)
         seconds += sum(self._recutting(operand, grid) for operand in self.operands)
-        return Cut(grid, moved, seconds + (excess + self._moved_later(grid)) / resources.bandwidth)
+        seconds += (excess + self._moved_later(grid)) / resources.bandwidth
+        return Cut(grid, moved, seconds, tuple(i.name for i in self.loops if keeps_order))
 
     def _recutting(self, operand: _Operand, grid: Grid) -> float:
         """The seconds to crop blocks that lie across the parts, and to sort for an inner index."""

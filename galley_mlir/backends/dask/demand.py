@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from galley_mlir.ir.algebra import bounds
-from galley_mlir.ir.expr import Access, accesses
+from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.summary import Summary
 from galley_mlir.stats import Annotation, EstimatedTensor, Estimator, annotate, summarize
@@ -18,6 +18,8 @@ _INDEX_BYTES = 4
 class Demand(NamedTuple):
     seconds: float
     result: EstimatedTensor
+    loops: tuple[Index, ...] = ()
+    """The order that the parts share, if they are cut along its first index."""
 
 
 def estimate(

@@ -15,31 +15,28 @@ from dask.delayed import Delayed
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.cluster import Resources, size_setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
-from galley_mlir.backends.dask.demand import estimate
+from galley_mlir.backends.dask.demand import Demand, estimate
+from galley_mlir.backends.dask.loop_order import shared_loop_order
 from galley_mlir.backends.dask.parts import Part, merge_of, part_of
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.summary import Summary
 from galley_mlir.runtime.progress import PROGRESS
-from galley_mlir.stats import Estimator
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
 from galley_mlir.storage.held.tasks import cancelled_on_error, keep, task, upload
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
-RunQuery: TypeAlias = Callable[[LogicalQuery, dict[str, Storage]], Storage]
-"""What a worker does with a query. It must pickle."""
+RunQuery: TypeAlias = Callable[[LogicalQuery, dict[str, Storage], tuple[str, ...]], Storage]
+"""What a worker does with a query, its operands and any loop order. It must pickle."""
 
 _SENT_WITH_THE_TASK = 1 << 14
 
 
 def forecast(
-    plan: LogicalPlan,
-    tensors: Mapping[str, Summary],
-    estimator: Estimator[Any],
-    resources: Resources,
+    plan: LogicalPlan, tensors: Mapping[str, Summary], context: Context, resources: Resources
 ) -> list[tuple[LogicalQuery, Cut | None]]:
     """The cuts that estimates suggest. Raises `MemoryLimitError` if an input cannot be cut to fit.
 
@@ -48,7 +45,7 @@ def forecast(
     known, least = dict(tensors), dict(tensors)
     cuts: list[tuple[LogicalQuery, Cut | None]] = []
     for query in plan.queries:
-        demand = estimate(query, known, estimator)
+        demand = _demand_of(query, known, context)
         try:
             cuts.append((query, choose_cut(query, known, demand, resources, plan.queries)))
         except MemoryLimitError:
@@ -58,12 +55,17 @@ def forecast(
     return cuts
 
 
+def _demand_of(query: LogicalQuery, tensors: Mapping[str, Summary], context: Context) -> Demand:
+    demand = estimate(query, tensors, context.estimator)
+    return demand._replace(loops=shared_loop_order(query, tensors, demand, context))
+
+
 class Execution:
     def __init__(
         self, client: Any, resources: Resources, context: Context, run_query: RunQuery
     ) -> None:
         self._client, self._resources = client, resources
-        self._context, self._estimator, self._run_query = context, context.estimator, run_query
+        self._context, self._run_query = context, run_query
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
         self._unsent: list[tuple[str, Window]] = []
@@ -76,7 +78,7 @@ class Execution:
         self._tensors = {x: self._reachable(tensors[x]) for x in last_read if x in tensors}
         if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
             # An input that cannot be cut to fit is refused now, not after hours of other work.
-            forecast(plan, tensors, self._estimator, self._resources)
+            forecast(plan, tensors, self._context, self._resources)
         progress = PROGRESS.get()
         for step, query in enumerate(plan.queries):
             start = time.perf_counter()
@@ -98,14 +100,15 @@ class Execution:
         return tensor if holder in (None, self._client) else tensor.fetched()
 
     def _result_of(self, query: LogicalQuery, plan: LogicalPlan) -> Storage:
-        demand = estimate(query, self._tensors, self._estimator)
+        demand = _demand_of(query, self._tensors, self._context)
         cut = choose_cut(query, self._tensors, demand, self._resources, plan.queries)
         # Dask learns how long tasks take by their names, and balances the workers by that.
         label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
         blocks = []
         for kept in _spans(cut.grid, query.indices):
             parts = [part_of(query, kept | summed) for summed in _spans(cut.grid, query.reduced)]
-            blocks.append(self._merged(parts[0].query, [self._task_of(x, label) for x in parts]))
+            partials = [self._task_of(part, label, cut.loop_order) for part in parts]
+            blocks.append(self._merged(parts[0].query, partials))
         edges = tuple(cut.grid.get(index, (0, index.extent)) for index in query.indices)
         # In one graph with the parts, so that Dask spreads the windows with them in mind.
         unsent, self._unsent = self._unsent, []
@@ -115,7 +118,7 @@ class Execution:
         with cancelled_on_error(started, self._client):
             return hold(edges, started[: len(blocks)], self._client)
 
-    def _task_of(self, part: Part, label: str) -> Delayed:
+    def _task_of(self, part: Part, label: str, loop_order: tuple[str, ...]) -> Delayed:
         small = {name: Block(as_storage(np.int64(start))) for name, start in part.offsets.items()}
         large = {}
         for own, (name, window) in part.operands.items():
@@ -124,7 +127,7 @@ class Execution:
                 large[own] = self._window(name, window)
             else:
                 small[own] = cropped(Block(tensor), window)
-        return self._submit(label, part.query, large, small)
+        return self._submit(label, part.query, large, small, loop_order)
 
     def _window(self, name: str, window: Window) -> Delayed:
         """One task for each window, however many parts read it. A local one is sent once."""
@@ -148,10 +151,15 @@ class Execution:
         return self._submit("merge", merge, dict(zip(names, halves, strict=True)), {})
 
     def _submit(
-        self, label: str, query: LogicalQuery, large: dict[str, Delayed], small: dict[str, Block]
+        self,
+        label: str,
+        query: LogicalQuery,
+        large: dict[str, Delayed],
+        small: dict[str, Block],
+        loop_order: tuple[str, ...] = (),
     ) -> Delayed:
         settings = {"run": self._run_query, "query": query, "names": tuple(large), "small": small}
-        return task(_kernel, *large.values(), label=label, **settings)
+        return task(_kernel, *large.values(), label=label, loop_order=loop_order, **settings)
 
 
 def _kernel(
@@ -160,9 +168,10 @@ def _kernel(
     query: LogicalQuery,
     names: Sequence[str],
     small: dict[str, Block],
+    loop_order: tuple[str, ...],
 ) -> Block:
     operands = small | dict(zip(names, blocks, strict=True))
-    return Block(run(query, {name: block.storage for name, block in operands.items()}))
+    return Block(run(query, {name: block.storage for name, block in operands.items()}, loop_order))
 
 
 def _spans(grid: Grid, indices: Sequence[Index]) -> Iterator[dict[Index, range]]:

@@ -25,7 +25,7 @@ def check(program: InputProgram) -> None:
 def execute(
     plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
 ) -> dict[str, Storage]:
-    key = (plan, context.options, tuple(context.formats.items()))
+    key = (plan, context.options, tuple(context.formats.items()), context.loop_order)
     runner = _runners.get(key) or _runners.keep(key, Runner(plan))
     return runner.run({name: storage.fetched() for name, storage in tensors.items()}, context)
 

@@ -32,7 +32,7 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
     format = context.formats.get(query.name)
-    return Goal(context.estimator, tuned, is_output, format, limit, has_masks())
+    return Goal(context.estimator, tuned, is_output, format, limit, has_masks(), context.loop_order)
 
 
 def has_masks() -> bool:

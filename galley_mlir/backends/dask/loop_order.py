@@ -1,0 +1,63 @@
+"""One loop order for all the parts of a query whose time goes into its loops.
+
+Left to itself, a worker plans on the first part that reaches it. That part's statistics say little
+of the others, and the orders that it may choose can differ twofold. With the order of the whole
+query, cut along its outermost loop, the parts together do just the work of the whole.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.dask.demand import Demand, bytes_of
+from galley_mlir.backends.mlir.forecast import Expected, forecast
+from galley_mlir.ir.degrees import Degrees
+from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.summary import Summary
+from galley_mlir.storage.held.storage import HeldStorage
+from galley_mlir.storage.storage import Storage
+
+LEAST_COST_A_BYTE = 200.0
+"""In nanoseconds. With less, the way in which each part is stored should decide its order."""
+
+
+@dataclass(frozen=True)
+class _Remote(Expected):
+    """A tensor that the physical optimizer may plan for, and cannot fetch."""
+
+    known_degrees: Degrees
+
+    @property
+    def degrees(self) -> Degrees:
+        return self.known_degrees
+
+
+def shared_loop_order(
+    query: LogicalQuery, tensors: Mapping[str, Summary], demand: Demand, context: Context
+) -> tuple[Index, ...]:
+    """Empty where each part is to choose its own."""
+    operands = {access.name: tensors[access.name] for access in accesses(query.body)}
+    moved = sum(map(bytes_of, operands.values()))
+    if context.options.passes != "tuned" or demand.seconds * 1e9 < LEAST_COST_A_BYTE * moved:
+        return ()
+    plannable = {name: _plannable(tensor) for name, tensor in operands.items()}
+    kernel, *others = forecast([query], (query.name,), plannable, context).queries
+    if others or not isinstance(kernel, PhysicalQuery) or kernel.blas:
+        return ()
+    if set(kernel.loops) != {*query.indices, *query.reduced}:
+        return ()
+    if kernel.loops[0] in query.reduced:
+        moved += bytes_of(demand.result)
+    return kernel.loops if kernel.cost >= LEAST_COST_A_BYTE * moved else ()
+
+
+def _plannable(tensor: Summary) -> Storage | Expected:
+    if isinstance(tensor, Storage) and not isinstance(tensor, HeldStorage):
+        return tensor
+    hollow = isinstance(tensor, HeldStorage) and tensor.hollow
+    known = (tensor.shape, tensor.dtype, tensor.fill, tensor.format, tensor.nnz, hollow)
+    return _Remote(*known, lambda: tensor.bounds, tensor.degrees)
