@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.formats import BYTEMAP, DENSE
+from galley_mlir.ir.kernel import ResultForm
 from galley_mlir.physical.protocols import Schedule
 from galley_mlir.physical.sizes import Sizes
 
@@ -13,6 +14,9 @@ QUICK = "quick"
 
 UNROLL = "unroll"
 PANELS = "panels"
+
+CROWDED = "crowded"
+"""A bytemap gets so many writes that reading all its marks costs less than sorting its keys."""
 
 LONG = "long"
 """So much work between two polls of the cancellation flag that every loop must poll it."""
@@ -27,6 +31,8 @@ _SPAN_STEP = 4
 _PREFETCHED_ENTRIES = 2**18
 _MOST_TILED = 256
 _PANEL_ROWS = 2**15
+_KEYS_A_WRITE = 320
+_LEAST_KEYS_READ = 4096
 
 
 def polling_hints(schedule: Schedule, *, tuned: bool) -> tuple[str, ...]:
@@ -72,6 +78,17 @@ def _span(extent: int) -> int:
     """
     parts = -(-extent // _TILES[-1])
     return max(-(-extent // (parts * _SPAN_STEP)), 2) * _SPAN_STEP
+
+
+def workspace_hints(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
+) -> tuple[str, ...]:
+    if BYTEMAP not in result.levels:
+        return ()
+    keys = math.prod(sizes.extents[order[loop]] for loop in result.loops[result.ordered :])
+    drains = schedule.loops[result.loops[result.ordered - 1]].visits if result.ordered else 1.0
+    writes = schedule.loops[result.loops[-1]].visits
+    return (CROWDED,) if max(keys, _LEAST_KEYS_READ) * drains <= _KEYS_A_WRITE * writes else ()
 
 
 def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> tuple[str, ...]:

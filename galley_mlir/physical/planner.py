@@ -28,7 +28,13 @@ from galley_mlir.physical.blas import is_dense_product
 from galley_mlir.physical.comparisons import MIRRORED
 from galley_mlir.physical.formats import choose_levels
 from galley_mlir.physical.guards import guard_zeros
-from galley_mlir.physical.hints import choose_hints, polling_hints, prefetch_hints
+from galley_mlir.physical.hints import (
+    QUICK,
+    choose_hints,
+    polling_hints,
+    prefetch_hints,
+    workspace_hints,
+)
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
 from galley_mlir.physical.same_pattern import keeps_pattern, over_values
@@ -115,9 +121,12 @@ def _kernel_form(
     nest, tuned = sizes.nest, goal.tuned
     operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
     traits = [operand.traits for operand in sizes.operands]
+    result = _result_form(sizes, order, schedule, single_trip_loops(operands), goal)
     hints = polling_hints(schedule, tuned=tuned)
     if tuned:
         speed = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
+        if QUICK not in speed:
+            speed += workspace_hints(sizes, order, schedule, result)
         hints = speed + prefetch_hints(sizes, order, schedule) + hints
     return KernelForm(
         depth=len(order),
@@ -125,7 +134,7 @@ def _kernel_form(
         constants=nest.constants,
         body=guard_zeros(_in_loop_order(nest.body, order), operands, traits, tuned=tuned),
         op=nest.op,
-        result=_result_form(sizes, order, schedule, single_trip_loops(operands), goal),
+        result=result,
         narrowings=_narrowings(nest, order) if tuned else (),
         short_sides=tuple(schedule.short_sides),
         tuned=tuned,

@@ -92,6 +92,23 @@ class Operand(NamedTuple):
         return self.amortized(costs.CONVERSION_START + entry)
 
 
+class _WithStoredFills:
+    """A loop over a sparse level visits every stored entry, even one that holds the fill."""
+
+    def __init__(self, summary: Summary, stored: int) -> None:
+        self._summary, self.nnz = summary, stored
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._summary, name)
+
+
+def _as_iterated(summary: Summary) -> Summary:
+    level_sizes = getattr(summary, "level_sizes", ())
+    if not level_sizes or summary.format.levels[-1] == DENSE or level_sizes[-1] == summary.nnz:
+        return summary
+    return _WithStoredFills(summary, level_sizes[-1])
+
+
 class Sizes:
     def __init__(
         self,
@@ -108,7 +125,7 @@ class Sizes:
         self.extents = [index.extent for index in nest.indices]
         self.operands: list[Operand] = []
         for use in nest.uses:
-            own, summary = traits[use.name], summaries[use.name]
+            own, summary = traits[use.name], _as_iterated(summaries[use.name])
             indices = tuple(nest.indices[number] for number in use.indices)
             size = dense_size(indices)
             stats = None if use.fill is None else estimator.from_tensor(summary, indices)

@@ -21,6 +21,17 @@
 // BYTEMAP: call @galley_order_keys
 // BYTEMAP: memref.store {{.*}}, %[[ENTRIES]][
 
+// A crowded bytemap marks bits, and reads them back in order with no list of keys.
+// RUN: sed 's/hints = \[/&"crowded"/' %S/Inputs/spgemm.mlir \
+// RUN:   | %galley-opt --through=write-result \
+// RUN:   | FileCheck %s --check-prefix=BITS --implicit-check-not=keys
+// BITS: %[[BITS:[^ ]+]] = {{.*}}slot = "workspace.bits"
+// BITS: galley.loop = 2
+// BITS: memref.store {{.*}}, %[[BITS]][
+// BITS: call @combine
+// BITS: vector.load %[[BITS]][
+// BITS: math.cttz
+
 // Or in a hash table, which is probed and has no buffer as long as the extent.
 // RUN: sed 's/bytemap/hash/' %S/Inputs/spgemm.mlir \
 // RUN:   | %galley-opt --through=write-result | FileCheck %s --check-prefix=HASH

@@ -7,12 +7,13 @@ through a two-level bit set.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from mlir import ir
 
 from galley_passes import builder as b
 from galley_passes import memory
+from galley_passes.bit_sets import each_bit, set_bit, take_word, words_in_use
 from galley_passes.kernel import Kernel
 
 ORDER_KEYS = "galley_order_keys"
@@ -97,16 +98,6 @@ def _rank(keys: b.Value, count: b.Value, vectors: int) -> None:
     b.loop(b.index(0), count, place)
 
 
-def _each_bit(word: b.Value, end: b.Value, visit: Callable[[b.Value, b.Value], b.Value]) -> b.Value:
-    """Pass `end` through `visit(bit, end)` for each set bit, lowest first."""
-
-    def step(rest: b.Value, end: b.Value) -> list[b.Value]:
-        bit = b.to_index(b.op("math.cttz", rest))
-        return [b.bit_and(rest, b.subtract(rest, 1)), visit(bit, end)]
-
-    return b.loop_while(lambda rest, _: b.compare("ne", rest, 0), step, [word, end])[1]
-
-
 def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
     """Bits go in groups, so that the loop is easy to predict. Later keys replace the excess."""
 
@@ -140,34 +131,23 @@ def _through_bits(
     high: b.Value,
 ) -> None:
     """A bit for each key. Scattered keys also get a summary, with a bit for each word in use."""
-    word_type = bits.type.element_type
-
-    def set_bit(offset: b.Value, number: b.Value) -> None:
-        at = b.add(offset, b.shift_right(number, 6))
-        bit = b.shift_left(b.constant(1, word_type), b.convert(b.bit_and(number, 63), word_type))
-        b.store(b.bit_or(b.load(bits, at), bit), bits, at)
 
     def mark(at: b.Value) -> None:
         key = b.load_index(keys, at)
-        set_bit(b.index(0), key)
+        set_bit(bits, key)
         if summary is not None:
-            set_bit(summary, b.shift_right(key, 6))
-
-    def take(at: b.Value) -> b.Value:
-        word = b.load(bits, at)
-        b.store(b.constant(0, word_type), bits, at)
-        return word
+            set_bit(bits, b.shift_right(key, 6), summary)
 
     def read_group(group: b.Value, end: b.Value) -> list[b.Value]:
-        def read_word(bit: b.Value, end: b.Value) -> b.Value:
-            at = b.add(b.shift_left(group, 6), bit)
-            return _list_bits(keys, take(at), b.shift_left(at, 6), end)
+        first = b.shift_left(group, 6)
+
+        def read_word(bit: b.Value, end: b.Value) -> list[b.Value]:
+            at = b.add(first, bit)
+            return [_list_bits(keys, take_word(bits, at), b.shift_left(at, 6), end)]
 
         if summary is not None:
-            return [_each_bit(take(b.add(summary, group)), end, read_word)]
-        words = memory.load_vector(bits, b.shift_left(group, 6), 64)
-        in_use = memory.lane_bits("ne", words, memory.splat(b.constant(0, word_type), 64))
-        return [_each_bit(in_use, end, read_word)]
+            return each_bit(take_word(bits, b.add(summary, group)), read_word, [end])
+        return each_bit(words_in_use(bits, first), read_word, [end])
 
     b.loop(b.index(0), count, mark)
     b.loop(b.shift_right(low, 12), b.add(b.shift_right(high, 12), 1), read_group, [b.index(0)])

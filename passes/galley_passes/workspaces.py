@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import reduce
 
 from galley_passes import builder as b
+from galley_passes.bit_sets import each_bit, set_bit, take_word, words_in_use
+from galley_passes.description import annotation
 from galley_passes.entry_list import EntryList, linearize
 from galley_passes.kernel import COMBINE, Kernel
 from galley_passes.order_keys import call_order_keys
@@ -24,6 +26,16 @@ class _Workspace:
         if self.kernel.find_function(COMBINE) is None:
             return value
         return b.call(COMBINE, [total, value], [value.type])[0]
+
+    def _size(self) -> b.Value:
+        return reduce(b.multiply, [self.kernel.extent(loop) for loop in self.loops])
+
+    def _coordinates(self, key: b.Value) -> list[b.Value]:
+        coordinates = []
+        for loop in reversed(self.loops[1:]):
+            coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
+            key = b.op("arith.divui", key, self.kernel.extent(loop))
+        return [key, *reversed(coordinates)]
 
 
 class BytemapWorkspace(_Workspace):
@@ -51,7 +63,7 @@ class BytemapWorkspace(_Workspace):
     def drain(self, outer: Sequence[b.Value]) -> None:
         kernel = self.kernel
         count = self.count.get()
-        size = reduce(b.multiply, [kernel.extent(loop) for loop in self.loops])
+        size = self._size()
         bits = kernel.buffer("workspace.bits", b.integer(64))
         b.branch(
             b.compare("sgt", count, 1),
@@ -70,12 +82,40 @@ class BytemapWorkspace(_Workspace):
         b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
         self.count.set(b.index(0))
 
-    def _coordinates(self, key: b.Value) -> list[b.Value]:
-        coordinates = []
-        for loop in reversed(self.loops[1:]):
-            coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
-            key = b.op("arith.divui", key, self.kernel.extent(loop))
-        return [key, *reversed(coordinates)]
+
+class BitSetWorkspace(_Workspace):
+    """A bytemap whose marks are bits, for where it gets many writes in proportion to its size.
+
+    A write lists no key, and reading every word gives the entries in order, with no sort.
+    """
+
+    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+        super().__init__(kernel, entries)
+        self.bits = kernel.buffer("workspace.bits", b.integer(64))
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        key = linearize(self.kernel, self.loops, coordinates)
+        self.count.set(b.index(1))
+        set_bit(self.bits, key)
+        b.store(self._combine(b.load(self.values, key), value), self.values, key)
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        def move(key: b.Value) -> None:
+            value = b.load(self.values, key)
+            b.store(self.entries.fill(), self.values, key)
+            self.entries.append([*outer, *self._coordinates(key)], value)
+
+        def read_word(at: b.Value) -> None:
+            first = b.shift_left(at, 6)
+            each_bit(take_word(self.bits, at), lambda bit: move(b.add(first, bit)))
+
+        def read_group(first: b.Value) -> None:
+            each_bit(words_in_use(self.bits, first), lambda bit: read_word(b.add(first, bit)))
+
+        words = b.shift_right(b.add(self._size(), 63), 6)
+        is_written = b.compare("ne", self.count.get(), 0)
+        b.loop(b.index(0), b.select(is_written, words, 0), read_group, step=64)
+        self.count.set(b.index(0))
 
 
 class HashWorkspace(_Workspace):
@@ -138,3 +178,12 @@ class HashWorkspace(_Workspace):
 
         b.loop(b.index(1), b.add(self.count.get(), 1), move)
         self.count.set(b.index(0))
+
+
+def workspace_for(
+    kernel: Kernel, entries: EntryList
+) -> BytemapWorkspace | BitSetWorkspace | HashWorkspace:
+    if "hash" in kernel.result.levels:
+        return HashWorkspace(kernel, entries)
+    is_crowded = "crowded" in annotation(kernel.function, "hints", ())
+    return (BitSetWorkspace if is_crowded else BytemapWorkspace)(kernel, entries)

@@ -17,7 +17,7 @@ from galley_passes.entry_list import EntryList
 from galley_passes.kernel import COMBINE, Kernel, before, replace
 from galley_passes.scopes import Scope, scopes, scopes_around
 from galley_passes.values import differs
-from galley_passes.workspaces import BytemapWorkspace, HashWorkspace
+from galley_passes.workspaces import HashWorkspace, workspace_for
 
 
 def write_result(kernel: Kernel) -> None:
@@ -89,7 +89,7 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
         entries.finish()
         return
 
-    workspace = (HashWorkspace if "hash" in result.levels else BytemapWorkspace)(kernel, entries)
+    workspace = workspace_for(kernel, entries)
     last_output_loop = max(result.loops)
     for store in stores:
         value, _, *coordinates = store.operands
