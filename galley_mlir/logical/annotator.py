@@ -9,7 +9,7 @@ import numpy as np
 
 from galley_mlir.ir.algebra import annihilates, bounds, fold
 from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
-from galley_mlir.ir.expr import Access, Expr, Index, Map
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
@@ -86,9 +86,21 @@ class Annotator:
         if not query.indices:
             fill = _ordinary(query.dtype)
         run = max([index.extent for index in self._dense_levels(stats, query.indices)], default=1)
-        result = Size(len(query.indices), dense_size(query.indices), nnz, run)
+        size = dense_size(query.indices)
+        is_scattered = size > cost.CACHED_ENTRIES and any(
+            self._scatters(access, query) for access in accesses(query.body)
+        )
+        result = Size(len(query.indices), size, nnz, run, is_scattered)
         price = cost.query_cost(self._work_of(query.body), loops, iterations, result)
         return price, Annotation(fill, stats)
+
+    def _scatters(self, access: Access, query: LogicalQuery) -> bool:
+        """As a fact table does, when its rows are aggregated by one of their keys."""
+        if len(access.indices) < 3 or access.name not in self.tensors:
+            return False
+        format = self.tensors[access.name].format
+        leads_reduction = access.indices[format.order[0]] in query.reduced
+        return leads_reduction and not format.is_dense and not access.free.isdisjoint(query.indices)
 
     def record(self, result: Access, annotation: Annotation) -> None:
         """Make a priced result readable. A name keeps the first estimate that it was given."""

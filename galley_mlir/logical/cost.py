@@ -24,7 +24,7 @@ MERGE = 3.0
 
 _DENSE_READ = 0.2
 _UNCACHED_READ = 1.0
-_CACHED_ENTRIES = 2**21
+CACHED_ENTRIES = 2**21
 _ITERATION = 0.3
 _LOOP = 0.1
 _VECTORIZED = 0.15
@@ -34,6 +34,7 @@ _APPENDED_ENTRY = 5.0
 _SORTED_ENTRY = 15.0
 _HASHED_ENTRY = 60.0
 _SCATTER = 1.0
+_UNCACHED_UPDATE = 16.0
 _DIVISION = 1.5
 _FUNCTION = 8.0
 
@@ -58,10 +59,12 @@ class Size(NamedTuple):
     dense: float
     nnz: float
     run: int = 1
+    is_scattered: bool = False
+    """Whether it outgrows the cache, and no cheap transposition puts its updates in order."""
 
 
 def dense_read(entries: float) -> float:
-    return _DENSE_READ if entries <= _CACHED_ENTRIES else _UNCACHED_READ
+    return _DENSE_READ if entries <= CACHED_ENTRIES else _UNCACHED_READ
 
 
 def operator_cost(op: Operator) -> float:
@@ -106,4 +109,5 @@ def _writing_cost(result: Size, updates: float) -> float:
     if updates and sparse_levels > 1:
         entry = _HASHED_ENTRY if sparse_levels > 2 else _SORTED_ENTRY
     sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
-    return min(result.dense * _DENSE_ENTRY, sparse)
+    misses = updates / result.run if result.is_scattered else 0.0
+    return min(result.dense * _DENSE_ENTRY, sparse) + misses * _UNCACHED_UPDATE

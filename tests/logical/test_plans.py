@@ -266,6 +266,18 @@ def test_a_covariance_never_joins_the_fact_table_with_itself(program, passes):
         assert len({access for access in accesses(query.body) if access.name == "L"}) <= 1
 
 
+@pytest.mark.parametrize(("keys", "is_stored"), [(10_000, True), (150_000, False)])
+def test_rows_are_summed_by_key_only_into_a_result_that_the_cache_holds(keys, is_stored):
+    degrees = Degrees((ITEMS, keys, 200_000), (1, 2 * ITEMS // keys, 57), (20, 1, 1))
+    tensors = STAR | {
+        "L": replace(described((ITEMS, keys, 200_000), ITEMS), degrees=degrees),
+        "S": described((keys, 139), 3 * keys, (3, keys)),
+    }
+    chosen = plan("C[j,k] = L[i,s,p] * S[s,j] * P[p,k]", tensors, singletons={"L": (1, 2)})
+    assert any(keys in query.shape for query in chosen.queries) == is_stored
+    assert not any(200_000 in query.shape for query in chosen.queries)
+
+
 def test_a_gradient_is_summed_by_key_before_it_meets_the_features():
     text = "r[i] = sum[j](X[i,j] * theta[j]) - t[i]; g[j] = sum[i](X[i,j] * r[i])"
     chosen = plan(STAR_JOIN + text, STAR | {"t": dense(ITEMS)}, singletons={"L": (1, 2)})
