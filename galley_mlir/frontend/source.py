@@ -32,7 +32,7 @@ class Source:
                 f"the program has {len(text):,} characters and the limit is "
                 f"{limits.MAX_CHARACTERS:,}; run it in several parts"
             )
-        self._lines = re.split(r"\r\n|\r|\n", text)
+        self._lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
         uncommented = [line.partition("#")[0].rstrip() for line in self._lines]
         self._code = [line.lstrip().lstrip("\ufeff") for line in uncommented]
         self._indents = [len(a) - len(b) for a, b in zip(uncommented, self._code, strict=True)]

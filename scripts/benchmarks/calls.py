@@ -36,17 +36,20 @@ def cases(settings: Settings) -> Iterator[Case]:
             yield Case(name, partial(_raw, name, make, source, target, settings))
 
 
-def _second_process(name: str, make: Callable[[Any], Workload]) -> Iterator[Row]:
-    def first_call(size: int) -> Cold:
-        workload = make(data.uniform(size, size, 0.002, seed=size))
-        result, cold = time_cold(workload.call())
-        for peer, call in _only_scipy(workload):
-            check(result, call(), peer)
-        return cold
+def _first_call(make: Callable[[Any], Workload], size: int) -> Cold:
+    workload = make(data.uniform(size, size, 0.002, seed=size))
+    result, cold = time_cold(workload.call())
+    for peer, call in _only_scipy(workload):
+        check(result, call(), peer)
+    return cold
 
+
+def _second_process(name: str, make: Callable[[Any], Workload]) -> Iterator[Row]:
     with tempfile.TemporaryDirectory(prefix="galley-bench-") as shared:
-        empty = isolated(partial(first_call, 2000), kernel_cache=shared)
-        filled = isolated(partial(first_call, 2100), kernel_cache=shared)
+        empty, filled = (
+            isolated(partial(_first_call, make, size), kernel_cache=shared, new_interpreter=True)
+            for size in (2000, 2100)
+        )
     peers = {"an empty cache": empty.total}
     yield Row(name, filled.total, peers, at_least=10, cold=filled, note="2,000 rows, then 2,100")
 

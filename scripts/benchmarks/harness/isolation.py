@@ -13,7 +13,7 @@ import tempfile
 import traceback
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import psutil
 
@@ -25,10 +25,18 @@ class ChildFailedError(Exception):
 
 
 def isolated(
-    function: Callable[[], Result], timeout: float | None = None, kernel_cache: str | None = None
+    function: Callable[[], Result],
+    timeout: float | None = None,
+    kernel_cache: str | None = None,
+    *,
+    new_interpreter: bool = False,
 ) -> Result:
-    """The kernel cache is an empty folder unless one is given. The result must pickle."""
-    context = multiprocessing.get_context("fork")
+    """The kernel cache is an empty folder unless one is given. The result must pickle.
+
+    For a new interpreter the function must too. It copies no page as it first touches it, which
+    in a forked child doubles the time of a call of a few milliseconds.
+    """
+    context: Any = multiprocessing.get_context("spawn" if new_interpreter else "fork")
     receiver, sender = context.Pipe(duplex=False)
     with receiver, tempfile.TemporaryDirectory(prefix="galley-bench-") as empty:
         child = context.Process(target=_serve, args=(function, sender, kernel_cache or empty))
