@@ -31,6 +31,7 @@ _SPAN_STEP = 4
 _PREFETCHED_ENTRIES = 2**18
 _MOST_TILED = 256
 _PANEL_ROWS = 2**15
+_STREAMED_FIBER = 64
 _KEYS_A_WRITE = 320
 _LEAST_KEYS_READ = 4096
 
@@ -107,6 +108,9 @@ def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> 
             and (layout.levels[1] != DENSE or is_plain_row)
         ):
             hints.append(f"prefetch{number}")
+            is_last = len(loops) == 2 and loops[1] == len(order) - 1
+            if is_last and not inner.counts and inner.length >= _STREAMED_FIBER:
+                hints.append(f"stream{number}")
     return tuple(hints)
 
 

@@ -83,6 +83,8 @@ class Operand(NamedTuple):
     @property
     def transposition(self) -> float:
         entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
+        if self.size > 16 * costs.CACHED_ENTRIES:
+            entry = costs.UNCACHED_TRANSPOSED_ENTRY * self.size
         if not self.is_dense:
             entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
             if len(self.indices) == 2 and max(self.traits.shape) > 16 * self.entries:

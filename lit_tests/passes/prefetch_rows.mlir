@@ -4,7 +4,7 @@
 // CHECK: slot = "operand0.level1.count"
 // CHECK: galley.loop = 1
 // CHECK: arith.minsi
-// CHECK-COUNT-3: memref.prefetch
+// CHECK-COUNT-5: memref.prefetch
 // CHECK: galley.loop = 2
 
 // RUN: %galley-opt --through=prefetch-rows %S/Inputs/spgemm.mlir \

@@ -31,6 +31,7 @@ from galley_passes.prefetch_rows import prefetch_rows
 from galley_passes.search_from_short_side import search_from_short_side
 from galley_passes.skip_ones import skip_ones
 from galley_passes.skip_singleton_positions import skip_singleton_positions
+from galley_passes.stream_rows import stream_rows
 from galley_passes.tile_short_loops import tile_short_loops
 from galley_passes.vectorize import vectorize
 from galley_passes.widen_i1 import widen_i1
@@ -59,6 +60,7 @@ TUNED: tuple[Pass, ...] = (
     write_result,
     poll_cancellation,
     search_from_short_side,
+    stream_rows,
     advance_in_cases,
     exit_early,
     join_guards,

@@ -2,10 +2,12 @@
 
 In `A[i,j] * B[j,k]` each entry of `A` picks a row of `B`, and the CPU cannot guess which. The
 coordinates to come are at hand, even past the end of the fiber. A sparse row takes two steps:
-first its position, and then its entries.
+first its position, and then both ends of its entries, since even a short row may span two lines.
 """
 
 from __future__ import annotations
+
+from functools import partial
 
 from mlir import ir
 
@@ -15,7 +17,7 @@ from galley_passes.kernel import Kernel
 from galley_passes.scopes import Scope, scopes
 
 _AHEAD = 8
-_LINE_BITS = 512
+LINE_BITS = 512
 _LINES = 5
 
 
@@ -29,31 +31,34 @@ def prefetch_rows(kernel: Kernel) -> None:
                         _prefetch(kernel, scope, number)
 
 
-def _prefetch(kernel: Kernel, scope: Scope, number: int) -> None:
+def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
+    """The coordinate that the scope's loop, which follows one level, has so many turns later."""
     ((leader, position),) = scope.positions.items()
     level = kernel.operands[leader].loops.index(scope.loop)
     last = b.subtract(kernel.size(f"operand{leader}.level{level}.count"), 1)
+    return b.load_index(kernel.coordinates(leader, level), b.minimum(b.add(position, turns), last))
 
-    def row(ahead: int) -> b.Value:
-        at = b.minimum(b.add(position, ahead), last)
-        return b.load_index(kernel.coordinates(leader, level), at)
 
+def _prefetch(kernel: Kernel, scope: Scope, number: int) -> None:
+    row = partial(row_ahead, kernel, scope)
     operand, values = kernel.operands[number], kernel.values(number)
     if operand.levels[1] == "dense":
         width = kernel.extent(operand.loops[1])
-        first, line = b.multiply(row(_AHEAD), width), _LINE_BITS // values.type.element_type.width
+        first, line = b.multiply(row(_AHEAD), width), LINE_BITS // values.type.element_type.width
         for offset in range(0, _LINES * line, line):
-            _touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
+            touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
         return
     positions = kernel.positions(number, 1)
-    _touch(positions, row(2 * _AHEAD))
-    start = b.load_index(positions, row(_AHEAD))
-    _touch(kernel.coordinates(number, 1), start)
-    if len(operand.levels) == 2 and not operand.ones:
-        _touch(values, start)
+    touch(positions, row(2 * _AHEAD))
+    ahead = row(_AHEAD)
+    start, stop = (b.load_index(positions, b.add(ahead, side)) for side in (0, 1))
+    for end in (start, b.subtract(stop, 1)):
+        touch(kernel.coordinates(number, 1), end)
+        if len(operand.levels) == 2 and not operand.ones:
+            touch(values, end)
 
 
-def _touch(buffer: b.Value, position: b.Value) -> None:
+def touch(buffer: b.Value, position: b.Value) -> None:
     b.create(
         "memref.prefetch",
         [buffer, position],

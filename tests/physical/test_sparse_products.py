@@ -1,4 +1,4 @@
-"""A bytemap result is sorted and right, whether its keys are listed or read from a bit set."""
+"""Products of sparse operands are sorted and right, in each form that their kernel can take."""
 
 import numpy as np
 import pytest
@@ -55,3 +55,15 @@ def test_stored_zeros_count_as_work(tmp_path):
         (path,) = (tmp_path / str(number)).glob("*.mlir")
         kernels.append(path.read_text().partition("func.func")[2])
     assert kernels[0] == kernels[1] and is_crowded(tmp_path / "1")
+
+
+@pytest.mark.parametrize("format", ["csr", "dense"])
+def test_long_rows_of_a_large_operand_are_added_in_strips(format, tmp_path):
+    """Rows have every length from 0 to 199, so that any number of entries is left over."""
+    lengths = np.arange(3000) % 200
+    columns = np.concatenate([np.arange(n) * 9 + n for n in lengths])
+    B = sp.csr_array((columns % 7 + 1, columns, np.r_[0, lengths.cumsum()]), (3000, 2000))
+    A = sparse(200, 3000, entries=9000)
+    result = gm.run(PRODUCT, {"A": A, "B": B}, format=format, dump_dir=tmp_path)
+    assert any('"stream' in path.read_text() for path in tmp_path.glob("*.mlir"))
+    np.testing.assert_array_equal(result.to_numpy(), (A.to_scipy() @ B).toarray())
