@@ -96,6 +96,9 @@ def query_cost(
             useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
             each = min(each, (lane + (scalar + 1) / index.extent) / useful)
     writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
+    if result.is_scattered:
+        row = max([x.extent for x in loops[: result.rank] if x not in sparse], default=1)
+        writing += iterations / row * _UNCACHED_UPDATE
     # A deep nest compiles slowly, and its outer loops may do far more than its innermost one.
     widest = max([len(work.indices) for work in body], default=0)
     excess = min(max(len(loops) - max(widest, result.rank) - SPARE_LOOPS, 0), 20)
@@ -109,5 +112,4 @@ def _writing_cost(result: Size, updates: float) -> float:
     if updates and sparse_levels > 1:
         entry = _HASHED_ENTRY if sparse_levels > 2 else _SORTED_ENTRY
     sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
-    misses = updates / result.run if result.is_scattered else 0.0
-    return min(result.dense * _DENSE_ENTRY, sparse) + misses * _UNCACHED_UPDATE
+    return min(result.dense * _DENSE_ENTRY, sparse)
