@@ -101,6 +101,10 @@ def _is_dense(
     itemsize = sizes.nest.body.dtype.itemsize
     if size <= _SMALL or (len(depths) == 1 and size * itemsize <= 32 * _SMALL):
         return True
+    # A loop that counts through dense masks is vectorised, unless it has to append entries.
+    is_mask = len(order) == 1 and itemsize == 1 and all(x.is_dense for x in sizes.operands)
+    if is_mask and loops[0].counts and loops[0].length == size <= sizes.input_entries:
+        return True
     outer_mask = mask_of(order[depth] for depth in outer)
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
     if size <= _CACHED and writes >= _OVERLAP * space:

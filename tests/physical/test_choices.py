@@ -138,3 +138,12 @@ def test_one_kernel_serves_other_sizes_and_names(new_kernels):
         w = gm.run("w[a] = sum[b](M[a,b] * v[b])", {"M": M, "v": v})
         np.testing.assert_array_equal(w.to_numpy(), M.to_scipy() @ v)
     assert not kernels
+
+
+def test_a_mask_of_dense_masks_is_dense_however_few_entries_it_has():
+    few, many = np.arange(50_000) % 401 == 0, np.arange(50_000) % 3 > 0
+    listed = gm.from_coords(few.nonzero(), True, few.shape)
+    spread = gm.run("y[i] = x[i] & x[i]", {"x": listed}, format="dense")
+    result = gm.run("m[i] = few[i] & ~many[i]", {"few": spread, "many": many})
+    assert result.format.levels == ("dense",)
+    np.testing.assert_array_equal(result.to_numpy(), few & ~many)
