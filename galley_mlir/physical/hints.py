@@ -8,6 +8,7 @@ from galley_mlir.ir.formats import BYTEMAP, DENSE
 from galley_mlir.ir.kernel import ResultForm
 from galley_mlir.physical.protocols import Schedule
 from galley_mlir.physical.sizes import Sizes
+from galley_mlir.physical.worst_case import WorstCase
 
 QUICK = "quick"
 """So little work that LLVM's full optimizer would take far longer than it can save."""
@@ -36,13 +37,10 @@ _KEYS_A_WRITE = 320
 _LEAST_KEYS_READ = 4096
 
 
-def polling_hints(schedule: Schedule, *, tuned: bool) -> tuple[str, ...]:
+def polling_hints(worst: WorstCase, *, tuned: bool) -> tuple[str, ...]:
     """Tuned kernels always poll as any loop but the outermost and the innermost starts."""
-    lengths = [loop.length for loop in schedule.loops]
-    unpolled = (
-        math.prod(lengths[-2:]) if tuned else max(schedule.loops[-1].visits, schedule.cost / 8)
-    )
-    return (LONG,) if max(unpolled, *lengths) > _MOST_UNPOLLED else ()
+    unpolled = worst.stretch if tuned else worst.steps
+    return (LONG,) if unpolled > _MOST_UNPOLLED else ()
 
 
 def choose_hints(

@@ -41,6 +41,7 @@ from galley_mlir.physical.same_pattern import keeps_pattern, over_values
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.specialize import Nest, map_leaves
 from galley_mlir.physical.verify import verify
+from galley_mlir.physical.worst_case import WorstCase, worst_case
 from galley_mlir.stats import Estimator
 
 INT32_MAX = 2**31 - 1
@@ -75,7 +76,8 @@ def plan_query(
     same_pattern = goal.tuned and keeps_pattern(sizes, goal.format)
     order = sizes.operands[0].stored_order if same_pattern else _loop_order(sizes, goal)
     schedule = choose_protocols(sizes, order, tuned=goal.tuned)
-    form = _kernel_form(sizes, order, schedule, goal)
+    worst = worst_case(sizes, order, schedule)
+    form = _kernel_form(sizes, order, schedule, worst, goal)
     result = form.result
     verify(form)
     entries = sizes.result_entries()
@@ -96,7 +98,7 @@ def plan_query(
         entries=entries,
         likely_entries=sizes.space(sizes.outputs) if result.is_dense else min(entries, last_write),
         cost=schedule.cost + writing,
-        worst_cost=_worst_cost(sizes, schedule, order),
+        worst_cost=worst.steps,
         blas=goal.tuned and is_dense_product(sizes),
     )
     if same_pattern and not query.sources[0].converted:
@@ -116,13 +118,13 @@ def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
 
 
 def _kernel_form(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, goal: Goal
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, worst: WorstCase, goal: Goal
 ) -> KernelForm:
     nest, tuned = sizes.nest, goal.tuned
     operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
     traits = [operand.traits for operand in sizes.operands]
     result = _result_form(sizes, order, schedule, single_trip_loops(operands), goal)
-    hints = polling_hints(schedule, tuned=tuned)
+    hints = polling_hints(worst, tuned=tuned)
     if tuned:
         speed = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
         if QUICK not in speed:
@@ -216,24 +218,3 @@ def _narrowings(nest: Nest, order: tuple[int, ...]) -> tuple[Narrowing, ...]:
         else:
             found.append(Narrowing(outer, MIRRORED[relation], inner, negated_offset))
     return tuple(found)
-
-
-def _worst_cost(sizes: Sizes, schedule: Schedule, order: tuple[int, ...]) -> float:
-    """A cost that skew cannot exceed by much, whatever the estimator. It decides nothing but
-    whether a kernel must be open to an interrupt."""
-    visits = total = 1.0
-    for depth, index in enumerate(order):
-        longest = float(sizes.extents[index])
-        bound = mask_of(order[:depth])
-        for operand in sizes.operands:
-            if operand.required and operand.mask >> index & 1:
-                degrees, dimension = operand.summary.degrees, operand.indices.index(index)
-                is_last = not operand.mask & ~bound & ~(1 << index)
-                longest = min(longest, (degrees.fanout if is_last else degrees.distinct)[dimension])
-        longest = 1.0 if sizes.runs_once(bound, index) else longest
-        total += visits * max(longest, schedule.loops[depth].length)
-        visits *= longest
-        for operand in sizes.operands:
-            if operand.required and not (bound | 1 << index) & ~operand.mask:
-                visits = min(visits, operand.entries)
-    return total

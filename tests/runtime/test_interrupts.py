@@ -10,6 +10,7 @@ import galley_mlir as gm
 from galley_mlir.physical import hints
 from tests.runtime import processes
 
+PAIRS = "s = sum[i,j,k](sin(hub[i,j] * hub[i,k]))"
 ENDLESS = {
     "nested loops": ("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"threads": 1}),
     "two threads": ("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"threads": 2}),
@@ -17,6 +18,9 @@ ENDLESS = {
     "a sparse result": ("y[i] = sum[j,k](sin(wide[i] * u[j] * u[k]))", {"threads": 2}),
     "stock": ("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"passes": "stock"}),
     "stock, sparse": ("y[i] = sum[j,k](sin(wide[i] * u[j] * u[k]))", {"passes": "stock"}),
+    "one long row": (PAIRS, {"threads": 1}),
+    "one long row, uniform": (PAIRS, {"threads": 2, "estimator": "uniform"}),
+    "one long row, stock": (PAIRS, {"passes": "stock", "estimator": "uniform"}),
 }
 
 INTERRUPT = """
@@ -30,7 +34,9 @@ def interrupt(program):
         return True
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
+entries = np.arange(10**6)
 tensors = {
+    "hub": gm.from_coords([entries * (entries % 2), entries], 1.0 + entries, (10**6, 10**6)),
     "u": np.linspace(1, 2, 50_000),
     "vast": random_tensor((10**15,), 3),
     "wide": random_tensor((10**12,), 10_000),
@@ -66,6 +72,16 @@ report(held=tracemalloc.get_traced_memory()[0], vector=u.nbytes)
 def test_an_interrupt_stops_every_thread_and_leaves_the_library_usable():
     outcomes = processes.run(INTERRUPT, json.dumps(ENDLESS))
     assert outcomes == {name: [True, True, 75_000] for name in ENDLESS}
+
+
+@pytest.mark.parametrize(
+    "program",
+    ["y[i] = sum[j](A[i,j])", "C[i,j] = A[i,j] + A[j,i]", "C[i,k] = sum[j](A[i,j] * A[j,k])"],
+)
+def test_a_long_row_adds_no_polling_where_the_entries_bound_the_work(program):
+    entries = np.arange(10**5)
+    A = gm.from_coords([entries * (entries % 2), entries], 1.0 + entries, (10**5, 10**5))
+    assert '"long"' not in gm.compile(program, {"A": A}).mlir
 
 
 def test_an_interrupt_frees_the_buffers_without_a_collection():
