@@ -41,7 +41,7 @@ from galley_mlir.physical.same_pattern import keeps_pattern, over_values
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.specialize import Nest, map_leaves
 from galley_mlir.physical.verify import verify
-from galley_mlir.physical.worst_case import WorstCase, worst_case
+from galley_mlir.physical.worst_case import worst_case
 from galley_mlir.stats import Estimator
 
 INT32_MAX = 2**31 - 1
@@ -76,9 +76,10 @@ def plan_query(
     same_pattern = goal.tuned and keeps_pattern(sizes, goal.format)
     order = sizes.operands[0].stored_order if same_pattern else _loop_order(sizes, goal)
     schedule = choose_protocols(sizes, order, tuned=goal.tuned)
-    worst = worst_case(sizes, order, schedule)
-    form = _kernel_form(sizes, order, schedule, worst, goal)
+    form = _kernel_form(sizes, order, schedule, goal)
     result = form.result
+    worst = worst_case(sizes, order, schedule, result)
+    form = replace(form, hints=form.hints + polling_hints(worst, tuned=goal.tuned))
     verify(form)
     entries = sizes.result_entries()
     last_write = schedule.loops[result.loops[-1]].visits if result.loops else 1.0
@@ -118,18 +119,18 @@ def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
 
 
 def _kernel_form(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, worst: WorstCase, goal: Goal
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, goal: Goal
 ) -> KernelForm:
     nest, tuned = sizes.nest, goal.tuned
     operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
     traits = [operand.traits for operand in sizes.operands]
     result = _result_form(sizes, order, schedule, single_trip_loops(operands), goal)
-    hints = polling_hints(worst, tuned=tuned)
+    hints: tuple[str, ...] = ()
     if tuned:
-        speed = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
-        if QUICK not in speed:
-            speed += workspace_hints(sizes, order, schedule, result)
-        hints = speed + prefetch_hints(sizes, order, schedule) + hints
+        hints = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
+        if QUICK not in hints:
+            hints += workspace_hints(sizes, order, schedule, result)
+        hints += prefetch_hints(sizes, order, schedule)
     return KernelForm(
         depth=len(order),
         operands=operands,

@@ -8,19 +8,24 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from galley_mlir.ir.kernel import ITERATE
+from galley_mlir.ir.kernel import ITERATE, ResultForm
 from galley_mlir.physical.protocols import Schedule
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
+
+_SLICED_SKEW = 16
+"""The outermost loop's slices, cut for the typical work, are still short at this multiple of it."""
 
 
 class WorstCase(NamedTuple):
     steps: float
     """Of all the loops together."""
     stretch: float
-    """The steps of any one loop, or of the two innermost, from their start to their end."""
+    """The steps of any one loop, or of the innermost and the nearest around it that repeats."""
 
 
-def worst_case(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> WorstCase:
+def worst_case(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
+) -> WorstCase:
     visits = total = 1.0
     lengths: list[float] = []
     leaders: list[Operand] = []
@@ -36,10 +41,14 @@ def worst_case(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> Wors
         required = [x for x in sizes.operands if x.required and x.mask >> index & 1]
         visits *= min([length, *(_longest_fiber(x, bound, index) for x in required)])
         visits = min([visits, *(x.entries for x in required if not bound & ~x.mask)])
-    innermost = math.prod(lengths[-2:])
-    if leaders and len(order) > 1 and all(x.mask >> order[-2] & 1 for x in leaders):
-        innermost = min(innermost, sum(x.entries for x in leaders))
-    return WorstCase(total, max(innermost, *lengths))
+    outer = max((depth for depth, length in enumerate(lengths[:-1]) if length > 1), default=0)
+    stretch = math.prod(lengths[outer:])
+    if leaders and all(x.mask >> order[outer] & 1 for x in leaders):
+        stretch = min(stretch, sum(x.entries for x in leaders))
+    is_sliced = outer == 0 and len(order) > 2 and (result.is_dense or result.ordered > 0)
+    if is_sliced and stretch <= _SLICED_SKEW * schedule.loops[-1].visits:
+        stretch = 0.0
+    return WorstCase(total, max(stretch, *lengths))
 
 
 def _iterated(sizes: Sizes, schedule: Schedule, index: int) -> list[Operand]:

@@ -20,6 +20,7 @@ ENDLESS = {
     "stock, sparse": ("y[i] = sum[j,k](sin(wide[i] * u[j] * u[k]))", {"passes": "stock"}),
     "one long row": (PAIRS, {"threads": 1}),
     "one long row, uniform": (PAIRS, {"threads": 2, "estimator": "uniform"}),
+    "a key to the long row": ("y[i] = sum[p,k](sin(keys[i,p] * hub[p,k]))", {"threads": 1}),
     "one long row, stock": (PAIRS, {"passes": "stock", "estimator": "uniform"}),
 }
 
@@ -37,6 +38,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 entries = np.arange(10**6)
 tensors = {
     "hub": gm.from_coords([entries * (entries % 2), entries], 1.0 + entries, (10**6, 10**6)),
+    "keys": gm.from_coords([entries, 0 * entries], 1.0 + entries, (10**6, 10**6)),
     "u": np.linspace(1, 2, 50_000),
     "vast": random_tensor((10**15,), 3),
     "wide": random_tensor((10**12,), 10_000),
