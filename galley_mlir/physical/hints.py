@@ -30,7 +30,12 @@ _LONG_FIBER = 4
 _TILES = (8, 16, 32)
 _SPAN_STEP = 4
 _PREFETCHED_ENTRIES = 2**18
+_FAR_ENTRIES = 2**22
+_WHOLE_ROWS = range(34, 129)
+"""Rows worth asking for whole, from memory. That slows longer ones, and any in the last cache."""
+
 _MOST_TILED = 256
+_MOST_MASKED = 2**19
 _PANEL_ROWS = 2**15
 _STREAMED_FIBER = 64
 _KEYS_A_WRITE = 320
@@ -57,10 +62,11 @@ def choose_hints(
         return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
     extent = sizes.extents[order[-1]]
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
-    if len(order) == 1 or not (has_masks or (is_row_of_sums and extent >= _SPAN_STEP)):
+    spans = is_row_of_sums and extent >= _SPAN_STEP
+    if len(order) == 1 or not (spans or (has_masks and _masks_pay(sizes, order))):
         return ()
     tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
-    hint = f"tile{tile}" if has_masks else f"span{_span(extent)}"
+    hint = f"span{_span(extent)}" if spans else f"tile{tile}"
     # Each tile beyond the first repeats the reductions around it, which must not be the outermost.
     has_rows = order[0] < sizes.nest.rank
     if innermost.length <= (_MOST_TILED if has_rows else tile):
@@ -68,6 +74,16 @@ def choose_hints(
     if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
         return (hint, PANELS)
     return ()
+
+
+def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
+    """Masked loads of more than one vector take up to twice as long from beyond the cache.
+
+    So they are for tiny rows, and for rows of small operands that a third loop reads again.
+    """
+    rows = (x for x in sizes.operands if x.mask >> order[-1] & 1)
+    is_cached = len(order) > 2 and all(x.entries <= _MOST_MASKED for x in rows)
+    return is_cached or sizes.extents[order[-1]] <= _TILES[0]
 
 
 def _span(extent: int) -> int:
@@ -106,6 +122,8 @@ def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> 
             and (layout.levels[1] != DENSE or is_plain_row)
         ):
             hints.append(f"prefetch{number}")
+            if is_plain_row and operand.size > _FAR_ENTRIES and int(inner.length) in _WHOLE_ROWS:
+                hints.append(f"whole{number}")
             is_last = len(loops) == 2 and loops[1] == len(order) - 1
             if is_last and not inner.counts and inner.length >= _STREAMED_FIBER:
                 hints.append(f"stream{number}")

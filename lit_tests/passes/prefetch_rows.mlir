@@ -11,3 +11,11 @@
 // RUN:   | FileCheck %s --check-prefix=UNASKED
 // UNASKED: func.func @kernel
 // UNASKED-NOT: prefetch
+
+// A dense row is asked for by its first lines, and the rest in a loop if the plan wants it whole.
+// RUN: sed 's/hints = \[/&"prefetch1", "whole1"/' %S/Inputs/spmm.mlir \
+// RUN:   | %galley-opt --through=prefetch-rows | FileCheck %s --check-prefix=WHOLE
+// WHOLE-COUNT-5: memref.prefetch
+// WHOLE: scf.for
+// WHOLE: memref.prefetch
+// WHOLE: galley.loop = 2

@@ -3,6 +3,7 @@
 In `A[i,j] * B[j,k]` each entry of `A` picks a row of `B`, and the CPU cannot guess which. The
 coordinates to come are at hand, even past the end of the fiber. A sparse row takes two steps:
 first its position, and then both ends of its entries, since even a short row may span two lines.
+Of a dense row, the first few lines are asked for, or all where the plan says `whole`.
 """
 
 from __future__ import annotations
@@ -16,7 +17,10 @@ from galley_passes.description import annotation
 from galley_passes.kernel import Kernel
 from galley_passes.scopes import Scope, scopes
 
-_AHEAD = 8
+_AHEAD = 16
+_DENSE_AHEAD = 32
+"""A dense row takes a few nanoseconds, so it needs more turns to cover a trip to memory."""
+
 LINE_BITS = 512
 _LINES = 5
 
@@ -28,7 +32,7 @@ def prefetch_rows(kernel: Kernel) -> None:
             for scope in scopes(kernel, operand.loops[0]):
                 if len(scope.positions) == 1:
                     with scope.at_start():
-                        _prefetch(kernel, scope, number)
+                        _prefetch(kernel, scope, number, whole=f"whole{number}" in hints)
 
 
 def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
@@ -39,14 +43,21 @@ def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
     return b.load_index(kernel.coordinates(leader, level), b.minimum(b.add(position, turns), last))
 
 
-def _prefetch(kernel: Kernel, scope: Scope, number: int) -> None:
+def _prefetch(kernel: Kernel, scope: Scope, number: int, *, whole: bool) -> None:
     row = partial(row_ahead, kernel, scope)
     operand, values = kernel.operands[number], kernel.values(number)
     if operand.levels[1] == "dense":
         width = kernel.extent(operand.loops[1])
-        first, line = b.multiply(row(_AHEAD), width), LINE_BITS // values.type.element_type.width
-        for offset in range(0, _LINES * line, line):
+        first = b.multiply(row(_DENSE_AHEAD), width)
+        line = LINE_BITS // values.type.element_type.width
+
+        def touch_at(offset: b.Value | int) -> None:
             touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
+
+        for offset in range(0, _LINES * line, line):
+            touch_at(offset)
+        if whole:
+            b.loop(b.index(_LINES * line), b.add(width, line - 1), touch_at, step=line)
         return
     positions = kernel.positions(number, 1)
     touch(positions, row(2 * _AHEAD))

@@ -5,8 +5,8 @@ iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row 
 registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
 short loop are reordered.
 
-Where the CPU has mask registers, the plan asks for `tile<lanes>`, which suits any extent. Elsewhere
-masks cost more than they save, and `span<lanes>` covers a tile with vectors that overlap.
+`span<lanes>` covers such a row with vectors that overlap. `tile<lanes>` uses masks, and suits any
+extent and any short loop. The plan asks for it only where the CPU has mask registers.
 """
 
 from __future__ import annotations

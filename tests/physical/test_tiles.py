@@ -1,4 +1,4 @@
-"""Rows of sums stay in registers, with and without masks, whatever their length."""
+"""Short dense loops run as whole vectors, with and without masks, whatever their length."""
 
 import numpy as np
 import pytest
@@ -9,14 +9,14 @@ from galley_mlir.backends.mlir import physical_plans
 from galley_mlir.physical import hints
 
 
-@pytest.fixture(params=["tile", "span"])
-def tiled(request, monkeypatch, tmp_path):
-    """Runs a program, and checks that it was tiled in the way under test."""
-    monkeypatch.setattr(physical_plans, "has_masks", lambda: request.param == "tile")
+@pytest.fixture
+def tiled(monkeypatch, tmp_path):
+    """Runs a program as on a CPU with masks, and checks that it was tiled in the given way."""
+    monkeypatch.setattr(physical_plans, "has_masks", lambda: True)
 
-    def run(program, tensors, threads=1):
+    def run(program, tensors, threads=1, way="span"):
         result = gm.run(program, tensors, threads=threads, dump_dir=tmp_path)
-        assert any(f'"{request.param}' in x.read_text() for x in tmp_path.glob("*.mlir"))
+        assert any(f'"{way}' in x.read_text() for x in tmp_path.glob("*.mlir"))
         return result.to_numpy()
 
     return run
@@ -53,3 +53,34 @@ def test_other_dtypes_and_aggregates(tiled, dtype):
 def test_a_row_that_several_slices_add_to(tiled, width):
     X = whole_numbers((200_000, width))
     np.testing.assert_array_equal(tiled("y[k] = sum[i](X[i,k])", {"X": X}, threads=2), X.sum(0))
+
+
+SAMPLED = "C[i,j] = A[i,j] * sum[r](U[i,r] * U[j,r])"
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_a_row_of_sums_that_is_too_short_to_overlap_takes_a_mask(tiled, width):
+    X = whole_numbers((200_000, width))
+    result = tiled("y[k] = sum[i](X[i,k])", {"X": X}, way="tile")
+    np.testing.assert_array_equal(result, X.sum(0))
+
+
+@pytest.mark.parametrize("width", [5, 9, 25, 32, 33, 67, 255])
+def test_dot_products_of_cached_rows_take_masks(tiled, width):
+    A, U = whole_numbers((300, 300), density=0.05), whole_numbers((300, width))
+    result = tiled(SAMPLED, {"A": sp.csr_array(A), "U": U}, way="tile")
+    np.testing.assert_array_equal(result, A * (U @ U.T))
+
+
+def test_dot_products_of_rows_beyond_the_cache_take_none(monkeypatch):
+    monkeypatch.setattr(physical_plans, "has_masks", lambda: True)
+    A = sp.random_array((40_000, 40_000), density=1e-4, format="csr", rng=0)
+    assert '"tile' not in gm.compile(SAMPLED, {"A": A, "U": whole_numbers((40_000, 32))}).mlir
+
+
+def test_wide_rows_from_memory_are_prefetched_whole():
+    A = sp.random_array((5000, 90_000), density=1e-4, format="csr", rng=0).ceil()
+    X = whole_numbers((90_000, 50))
+    program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})
+    assert '"whole1"' in program.mlir
+    np.testing.assert_array_equal(program().to_numpy(), A @ X)

@@ -74,6 +74,8 @@ def strained(seed):
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
         (hints, "_MOST_TILED", random.choice((0, 256, 256))),
         (hints, "_PREFETCHED_ENTRIES", 0),
+        (hints, "_FAR_ENTRIES", 0),
+        (hints, "_WHOLE_ROWS", range(4, 129)),
         (hints, "_STREAMED_FIBER", 0),
         (hints, "_KEYS_A_WRITE", random.choice((0, math.inf))),
         (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
