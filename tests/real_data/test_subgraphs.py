@@ -40,8 +40,10 @@ def counting_program(text):
 
 
 def assert_published_counts(folder, tensors, every, **options):
+    """Other options keep to the sample, since a weak plan can take minutes on one query."""
     rows = list(csv.DictReader((folder / "counts.csv").read_text().splitlines()))
-    rows = rows if os.environ.get("GALLEY_MLIR_ALL_QUERIES") else rows[every // 2 :: every]
+    if options or not os.environ.get("GALLEY_MLIR_ALL_QUERIES"):
+        rows = rows[every // 2 :: every]
     programs = {
         x["query"]: counting_program((folder / "queries" / x["query"]).read_text()) for x in rows
     }
