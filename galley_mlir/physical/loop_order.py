@@ -12,6 +12,7 @@ from typing import NamedTuple
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical import costs
 from galley_mlir.physical.covers import covers
+from galley_mlir.physical.hints import SPAN_STEP
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.upstream import is_native_aggregate
 
@@ -19,6 +20,7 @@ SEARCH_STEPS = 600
 """After this many extensions of an order, the search keeps only the best few of each length."""
 
 _BEAM = 3
+_ONE_VECTOR = 8
 
 
 class _Prefix(NamedTuple):
@@ -32,7 +34,12 @@ class _Prefix(NamedTuple):
 
 
 def choose_loop_order(
-    sizes: Sizes, wanted_order: tuple[int, ...] | None, first: int | None = None, *, tuned: bool
+    sizes: Sizes,
+    wanted_order: tuple[int, ...] | None,
+    first: int | None = None,
+    *,
+    tuned: bool,
+    has_masks: bool = False,
 ) -> tuple[int, ...]:
     """`wanted_order` is the order of dimensions in which the result will be read, if known.
 
@@ -41,7 +48,7 @@ def choose_loop_order(
     count = len(sizes.extents)
     if count == 1:
         return (0,)
-    search = _Search(sizes, wanted_order, first, tuned)
+    search = _Search(sizes, wanted_order, first, tuned, has_masks)
     greedy = search.best(beam=1, ceiling=math.inf)
     best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
     return best.order if best else tuple(range(count))
@@ -49,12 +56,18 @@ def choose_loop_order(
 
 class _Search:
     def __init__(
-        self, sizes: Sizes, wanted_order: tuple[int, ...] | None, first: int | None, tuned: bool
+        self,
+        sizes: Sizes,
+        wanted_order: tuple[int, ...] | None,
+        first: int | None,
+        tuned: bool,
+        has_masks: bool,
     ) -> None:
         self.first = first
         self.sizes = sizes
         self.wanted_order = wanted_order
         self.tuned = tuned
+        self.least_lanes = 1 if has_masks else SPAN_STEP
         self.count = len(sizes.extents)
         self.everything = (1 << self.count) - 1
         self._loops: dict[tuple[int, int], float] = {}
@@ -180,10 +193,21 @@ class _Search:
         elif innermost and not fibers and index >= sizes.nest.rank:
             is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
             cost += visits * (costs.VECTOR_SUM if is_sum else costs.VECTOR_AGGREGATE)
+        elif innermost and not fibers and self._is_one_vector(bound, index):
+            cost = visits * costs.VECTOR_UPDATE
         for operand in (sizes.operands[n] for n in here if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)
         return cost
+
+    def _is_one_vector(self, bound: int, index: int) -> bool:
+        """Whether a row of sums fits a register, so that no loop runs along it."""
+        is_summed = bool(bound & ~self.sizes.outputs)
+        return (
+            self.tuned
+            and is_summed
+            and self.least_lanes <= self.sizes.extents[index] <= _ONE_VECTOR
+        )
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
         sizes = self.sizes

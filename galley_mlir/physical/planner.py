@@ -115,7 +115,7 @@ def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
     natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
     first = indices.index(goal.outermost) if goal.tuned and goal.outermost in indices else None
     wanted = goal.format.order if goal.format else natural
-    return choose_loop_order(sizes, wanted, first, tuned=goal.tuned)
+    return choose_loop_order(sizes, wanted, first, tuned=goal.tuned, has_masks=goal.has_masks)
 
 
 def _kernel_form(

@@ -79,8 +79,23 @@ def test_dot_products_of_rows_beyond_the_cache_take_none(monkeypatch):
 
 
 def test_wide_rows_from_memory_are_prefetched_whole():
-    A = sp.random_array((5000, 90_000), density=1e-4, format="csr", rng=0).ceil()
+    A = sp.random_array((90_000, 90_000), density=2e-5, format="csr", rng=0).ceil()
     X = whole_numbers((90_000, 50))
     program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})
     assert '"whole1"' in program.mlir
     np.testing.assert_array_equal(program().to_numpy(), A @ X)
+
+
+@pytest.mark.parametrize(
+    ("width", "has_masks", "loops"),
+    [(3, True, "i, j, k"), (4, False, "i, j, k"), (3, False, "k, i, j")],
+)
+def test_a_narrow_product_reads_its_matrix_once_if_a_row_is_one_vector(
+    monkeypatch, width, has_masks, loops
+):
+    monkeypatch.setattr(physical_plans, "has_masks", lambda: has_masks)
+    A = gm.tensor(sp.random_array((30_000, 30_000), density=4e-4, format="csr", rng=0).ceil())
+    X = gm.tensor(whole_numbers((30_000, width)))
+    program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})
+    assert f"loops {loops}" in program.mlir
+    np.testing.assert_array_equal(program().to_numpy(), A.to_scipy() @ X.to_numpy())
