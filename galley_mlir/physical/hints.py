@@ -28,7 +28,7 @@ _SHORT_JOIN = 2e6
 _FEW_OPERANDS = 3
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
-SPAN_STEP = 4
+_SPAN_STEP = 4
 _PREFETCHED_ENTRIES = 2**18
 _FAR_ENTRIES = 2**22
 _WHOLE_ROWS = range(34, 129)
@@ -62,7 +62,7 @@ def choose_hints(
         return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
     extent = sizes.extents[order[-1]]
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
-    spans = is_row_of_sums and extent >= SPAN_STEP
+    spans = is_row_of_sums and extent >= _SPAN_STEP
     if len(order) == 1 or not (spans or (has_masks and _masks_pay(sizes, order))):
         return ()
     tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
@@ -76,6 +76,11 @@ def choose_hints(
     return ()
 
 
+def is_one_vector(extent: int, *, has_masks: bool) -> bool:
+    """Whether a row of sums of this extent gets the smallest tile, and so needs no loop."""
+    return extent <= _TILES[0] and (has_masks or extent >= _SPAN_STEP)
+
+
 def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
     """Masked loads of more than one vector take up to twice as long from beyond the cache.
 
@@ -87,12 +92,12 @@ def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
 
 
 def _span(extent: int) -> int:
-    """The lanes for the fewest even parts of an extent. No part lacks more than `SPAN_STEP`.
+    """The lanes for the fewest even parts of an extent. No part lacks more than `_SPAN_STEP`.
 
     The kernel counts on that, so a plan with this hint is for its own extents only.
     """
     parts = -(-extent // _TILES[-1])
-    return max(-(-extent // (parts * SPAN_STEP)), 2) * SPAN_STEP
+    return max(-(-extent // (parts * _SPAN_STEP)), 2) * _SPAN_STEP
 
 
 def workspace_hints(

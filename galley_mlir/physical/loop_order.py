@@ -12,7 +12,7 @@ from typing import NamedTuple
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical import costs
 from galley_mlir.physical.covers import covers
-from galley_mlir.physical.hints import SPAN_STEP
+from galley_mlir.physical.hints import is_one_vector
 from galley_mlir.physical.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.upstream import is_native_aggregate
 
@@ -20,7 +20,6 @@ SEARCH_STEPS = 600
 """After this many extensions of an order, the search keeps only the best few of each length."""
 
 _BEAM = 3
-_ONE_VECTOR = 8
 
 
 class _Prefix(NamedTuple):
@@ -39,7 +38,7 @@ def choose_loop_order(
     first: int | None = None,
     *,
     tuned: bool,
-    has_masks: bool = False,
+    has_masks: bool,
 ) -> tuple[int, ...]:
     """`wanted_order` is the order of dimensions in which the result will be read, if known.
 
@@ -67,7 +66,7 @@ class _Search:
         self.sizes = sizes
         self.wanted_order = wanted_order
         self.tuned = tuned
-        self.least_lanes = 1 if has_masks else SPAN_STEP
+        self.has_masks = has_masks
         self.count = len(sizes.extents)
         self.everything = (1 << self.count) - 1
         self._loops: dict[tuple[int, int], float] = {}
@@ -201,13 +200,8 @@ class _Search:
         return cost
 
     def _is_one_vector(self, bound: int, index: int) -> bool:
-        """Whether a row of sums fits a register, so that no loop runs along it."""
-        is_summed = bool(bound & ~self.sizes.outputs)
-        return (
-            self.tuned
-            and is_summed
-            and self.least_lanes <= self.sizes.extents[index] <= _ONE_VECTOR
-        )
+        is_row_of_sums = self.tuned and bool(bound & ~self.sizes.outputs)
+        return is_row_of_sums and is_one_vector(self.sizes.extents[index], has_masks=self.has_masks)
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
         sizes = self.sizes
