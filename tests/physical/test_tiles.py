@@ -9,14 +9,15 @@ from galley_mlir.backends.mlir import physical_plans
 from galley_mlir.physical import hints
 
 
-@pytest.fixture
-def tiled(monkeypatch, tmp_path):
-    """Runs a program as on a CPU with masks, and checks that it was tiled in the given way."""
-    monkeypatch.setattr(physical_plans, "has_masks", lambda: True)
+@pytest.fixture(params=[True, False], ids=["masks", "no masks"])
+def tiled(request, monkeypatch, tmp_path):
+    """Runs a program on either kind of CPU. One without masks gets spans, and never a tile."""
+    monkeypatch.setattr(physical_plans, "has_masks", lambda: request.param)
 
     def run(program, tensors, threads=1, way="span"):
         result = gm.run(program, tensors, threads=threads, dump_dir=tmp_path)
-        assert any(f'"{way}' in x.read_text() for x in tmp_path.glob("*.mlir"))
+        is_tiled = any(f'"{way}' in x.read_text() for x in tmp_path.glob("*.mlir"))
+        assert is_tiled == (request.param or way == "span")
         return result.to_numpy()
 
     return run
