@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from galley_mlir.driver import parse_options
@@ -14,6 +14,7 @@ from galley_mlir.driver.source import Source
 from galley_mlir.errors import ProgramError
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.stats import Estimator
+from galley_mlir.threadsafe import kept_property
 
 _sources: BoundedCache[Any, Source] = BoundedCache(1024)
 
@@ -157,7 +158,7 @@ class Program:
         """Each query with its protocols, loop order, conversions and formats."""
         return "\n".join(report.physical_text for report in self._reports)
 
-    @cached_property
+    @kept_property
     def mlir(self) -> str:
         """Each kernel as emitted, split by the marker of `mlir-opt --split-input-file`."""
         return "// -----\n".join(

@@ -40,7 +40,7 @@ def explain(
     stages: list[StageReport] = []
     seconds = None
     if analyze:
-        in_memory = set(compiler._kernels)
+        in_memory = set(compiler.kernels_in_memory())
         source.run(tensors, stages)
         seconds = time.perf_counter() - start
         stages = [

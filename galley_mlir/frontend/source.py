@@ -10,6 +10,7 @@ import tokenize
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import limits
 from galley_mlir.frontend.place import Place
+from galley_mlir.threadsafe import ProcessLock
 
 _FOREIGN = re.compile("['\"{}\0\ud800-\udfff]")
 _WORD_OR_BRACKET = re.compile(r"[^\W\d]\w*|[][()]")
@@ -21,6 +22,9 @@ _KEYWORD_MENDS = {
     "if": "write where(condition, a, b)",
     "for": "an index runs over its whole extent by itself, as in y[i] = sum[j](A[i,j])",
 }
+
+_parsing = ProcessLock()
+"""Python 3.11's parser has one depth count for all threads, and raises if another moves it."""
 
 
 class Source:
@@ -40,7 +44,8 @@ class Source:
     def statements(self) -> list[ast.stmt]:
         self._screen()
         try:
-            return ast.parse("\n".join(self._code)).body
+            with _parsing:
+                return ast.parse("\n".join(self._code)).body
         except SyntaxError as error:
             line = min(max(error.lineno or 1, 1), len(self._code))
             start = min(max((error.offset or 1) - 1, 0), len(self._code[line - 1]))

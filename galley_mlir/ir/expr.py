@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.threadsafe import kept_property
 
 INDEX_DTYPE = np.dtype(np.int64)
 
@@ -52,7 +52,7 @@ class Access:
     indices: tuple[Index, ...]
     dtype: DType
 
-    @cached_property
+    @kept_property
     def free(self) -> frozenset[Index]:
         return frozenset(self.indices)
 
@@ -75,7 +75,7 @@ class IndexValue:
 class _HashedOnce:
     """Hashes a tree node once, since searches hash the same subtrees again and again."""
 
-    @cached_property
+    @kept_property
     def _hash(self) -> int:
         return hash(tuple(getattr(self, name) for name in self.__match_args__))  # type: ignore[attr-defined]
 
@@ -92,7 +92,7 @@ class Map(_HashedOnce):
     args: tuple[Expr, ...]
     dtype: DType
 
-    @cached_property
+    @kept_property
     def free(self) -> frozenset[Index]:
         return frozenset().union(*(arg.free for arg in self.args))
 
@@ -112,7 +112,7 @@ class Aggregate(_HashedOnce):
     def dtype(self) -> DType:
         return self.body.dtype
 
-    @cached_property
+    @kept_property
     def free(self) -> frozenset[Index]:
         return self.body.free.difference(self.indices)
 

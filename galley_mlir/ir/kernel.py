@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.expr import INDEX_DTYPE
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.threadsafe import kept_property
 
 ZERO = -1
 """In place of a constant's number: a zero, which needs no argument."""
@@ -159,20 +159,20 @@ class ResultForm:
     single_trips: tuple[int, ...] = ()
     """Reductions around the result's loops that run at most once, and so disturb no order."""
 
-    @cached_property
+    @kept_property
     def is_dense(self) -> bool:
         return all(level == DENSE for level in self.levels)
 
-    @cached_property
+    @kept_property
     def ordered(self) -> int:
         return ordered_levels(self.loops, self.single_trips)
 
-    @cached_property
+    @kept_property
     def listed(self) -> int:
         """How many levels there are down to the last sparse one. The rest form dense blocks."""
         return max((k + 1 for k, kind in enumerate(self.levels) if kind != DENSE), default=0)
 
-    @cached_property
+    @kept_property
     def rows(self) -> int:
         """How many leading levels are both dense and written in order."""
         sparse = (level for level, kind in enumerate(self.levels) if kind != DENSE)

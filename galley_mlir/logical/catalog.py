@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 from galley_mlir.ir.expr import Access, Expr, Index, accesses, ordered_indices, rewrite
@@ -17,6 +16,7 @@ from galley_mlir.logical.canonical import canonical_form
 from galley_mlir.logical.collapse import Singletons
 from galley_mlir.logical.terms import in_dependency_order
 from galley_mlir.stats import Estimator
+from galley_mlir.threadsafe import kept_property
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Draft:
     query: LogicalQuery
     cost: float
 
-    @cached_property
+    @kept_property
     def reads(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(access.name for access in accesses(self.query.body)))
 

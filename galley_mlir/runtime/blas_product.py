@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
-import threading
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,14 +15,13 @@ from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
+from galley_mlir.threadsafe import ProcessLock, kept_property
 
 _BLOCK_WORK = 2**32
 """Multiplications in one call of BLAS, between which an interrupt gets through."""
 
-_turn = [threading.Lock()]
+_turn = ProcessLock()
 """BLAS has one thread count for the process, so products take turns at setting it."""
-
-os.register_at_fork(after_in_child=lambda: _turn.__setitem__(0, threading.Lock()))
 
 
 @cache
@@ -50,7 +47,7 @@ class BlasLaunch:
         self.columns = [i for i in query.indices if i not in left]
         self.inner = [i for i in left if i not in query.indices]
 
-    @cached_property
+    @kept_property
     def _kernel(self) -> DenseLaunch:
         return DenseLaunch(self.query, self.threads, self.hollow)
 
@@ -63,7 +60,7 @@ class BlasLaunch:
         right = self._matrices(1, tensors[1], self.inner, self.columns)
         product = np.empty((len(left), left.shape[1], right.shape[2]), left.dtype)
         block = max(_BLOCK_WORK // right.size, 64)
-        with _turn[0], _controller().limit(limits=self.threads), np.errstate(all="ignore"):
+        with _turn, _controller().limit(limits=self.threads), np.errstate(all="ignore"):
             for start in range(0, left.shape[1], block):
                 rows = slice(start, start + block)
                 np.matmul(left[:, rows], right, out=product[:, rows])

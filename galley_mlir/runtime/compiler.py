@@ -82,6 +82,11 @@ def is_at_hand(form: KernelForm) -> bool:
     return form in _kernels or form in _state.pending or disk_cache.has(_key(repr(form)))
 
 
+def kernels_in_memory() -> list[KernelForm]:
+    """A snapshot, since other threads add to them."""
+    return list(_kernels)
+
+
 def kernel_for(form: KernelForm) -> CompiledKernel:
     kernel = _kernels.get(form)
     if kernel is None:

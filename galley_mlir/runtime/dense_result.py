@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
+from galley_mlir.threadsafe import kept_property
 
 _COMBINING_COST = 2.0
 """Nanoseconds for each entry of a thread's partial result."""
@@ -104,12 +105,12 @@ class DenseLaunch(Launch):
         stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
         return self._combiner.run([stacked], Budget(None)).values
 
-    @cached_property
+    @kept_property
     def _on_one_thread(self) -> DenseLaunch:
         """For when the threads' partial results do not fit."""
         return DenseLaunch(self.query, 1, self.hollow)
 
-    @cached_property
+    @kept_property
     def _combiner(self) -> DenseLaunch:
         """The kernel `result[entry] = op[part](partials[part, entry])`."""
         dtype = self.fill.dtype

@@ -37,7 +37,8 @@ def _reader_for(kind: type) -> Reader:
     if issubclass(kind, Storage):
         return lambda storage, _: storage
     scipy = sys.modules.get("scipy.sparse")
-    if scipy is not None and issubclass(kind, (scipy.sparray, scipy.spmatrix)):
+    # Another thread may be halfway through importing one of them.
+    if issubclass(kind, (getattr(scipy, "sparray", ()), getattr(scipy, "spmatrix", ()))):
         return read_scipy
     if issubclass(kind, getattr(sys.modules.get("sparse"), "SparseArray", ())):
         return read_pydata

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
@@ -23,7 +22,6 @@ from galley_mlir.storage.values import Array, DType, count_differing
 __all__ = ["Level", "Storage"]
 
 Derived = TypeVar("Derived")
-_PUBLISHING = threading.RLock()
 
 
 class Storage:
@@ -239,8 +237,7 @@ class Storage:
 
     def _publish(self, key: Hashable, built: Derived) -> Derived:
         """Keep the first of racing builds, since kernels may hold its address."""
-        with _PUBLISHING:
-            return self._derived.setdefault(key, built)
+        return self._derived.setdefault(key, built)
 
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
         twin = Storage(self.shape, format, levels, values, self.fill, self.hollow)

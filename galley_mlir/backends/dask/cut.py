@@ -10,7 +10,6 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,7 @@ from galley_mlir.storage.held.storage import Edges, HeldStorage
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
+from galley_mlir.threadsafe import kept_property
 
 _MOST_FOR_RESULT = 64
 """A result's size is an upper bound, so it alone asks for no more parts a thread than this."""
@@ -64,11 +64,11 @@ class _Operand:
     indices: tuple[Index, ...]
     tensor: Summary
 
-    @cached_property
+    @kept_property
     def nbytes(self) -> float:
         return bytes_of(self.tensor)
 
-    @cached_property
+    @kept_property
     def profiles(self) -> dict[Index, Profile]:
         """Empty where entries are spread evenly, or are taken to be."""
         tensor = self.tensor
@@ -78,7 +78,7 @@ class _Operand:
             return {index: tensor.profile(d) for d, index in enumerate(self.indices)}
         return dict(zip(self.indices, sample_profiles(tensor), strict=True))
 
-    @cached_property
+    @kept_property
     def grid(self) -> Grid:
         """How the workers hold it now."""
         if not isinstance(self.tensor, HeldStorage):

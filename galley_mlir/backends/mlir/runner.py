@@ -28,7 +28,11 @@ class Runner:
 
     def __init__(self, plan: LogicalPlan) -> None:
         self.plan = plan
-        self.steps = [Step(query, query.name in plan.outputs) for query in plan.queries]
+        self.has_compiled_ahead = len(plan.queries) == 1
+        self.steps = [
+            Step(query, query.name in plan.outputs, before_compiling=self._compile_ahead)
+            for query in plan.queries
+        ]
         last_use = {name: step for step in self.steps for name in step.names}
         self.finished = [
             [name for name in step.names if last_use[name] is step and name not in plan.outputs]
@@ -43,8 +47,6 @@ class Runner:
             for start, step in enumerate(self.steps)
             if may_be_large(step.query) and (streams := list(map(Stream, chains_from(plan, start))))
         }
-        for step in self.steps[:-1]:
-            step.before_compiling = self._compile_ahead
 
     def run(self, inputs: Mapping[str, Storage], context: Context) -> dict[str, Storage]:
         tensors = dict(inputs)
@@ -88,8 +90,9 @@ class Runner:
 
     def _compile_ahead(self, tensors: Tensors, context: Context) -> None:
         """While one kernel compiles, start on those that later queries are expected to need."""
-        for step in self.steps:
-            step.before_compiling = None
+        if self.has_compiled_ahead:
+            return
+        self.has_compiled_ahead = True
         done = max((n + 1 for n, step in enumerate(self.steps) if step.name in tensors), default=0)
         upcoming = self.plan.queries[done : done + _MOST_COMPILED_AHEAD]
         with timed("planning_seconds"):

@@ -62,7 +62,11 @@ class Step:
     """Keeps its plans, so every call must have the same options and formats."""
 
     def __init__(
-        self, query: LogicalQuery, is_output: bool = False, outermost: Index | None = None
+        self,
+        query: LogicalQuery,
+        is_output: bool = False,
+        outermost: Index | None = None,
+        before_compiling: Callable[[Tensors, Context], None] | None = None,
     ) -> None:
         self.query = query
         self.outermost = outermost
@@ -75,7 +79,7 @@ class Step:
         self.arguments = ScalarArguments(query) if self.scalars else None
         self.rebindable: BoundedCache[Any, tuple[Launch, tuple[str, ...], dict[int, int]]]
         self.rebindable = BoundedCache(_MOST_VARIANTS)
-        self.before_compiling: Callable[[Tensors, Context], None] | None = None
+        self.before_compiling = before_compiling
 
     def variant(self, tensors: Tensors, context: Context) -> _Variant:
         traits = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
