@@ -50,7 +50,7 @@ class PlannedStage:
         if found is None or (found.facts and not found.facts.hold_for(tensors)):
             facts = Facts()
             plan = self.optimize(tensors, context, lambda name: facts.ask(name, tensors[name]))
-            found = self.plans.keep(key, self._prepare(plan, facts if facts.bounds else None))
+            found = self.plans.keep(key, self._prepare(plan, facts.or_none()))
         return found
 
     def _prepare(self, plan: LogicalPlan, facts: Facts | None) -> Planned:

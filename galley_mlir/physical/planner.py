@@ -35,6 +35,7 @@ from galley_mlir.physical.hints import (
     prefetch_hints,
     workspace_hints,
 )
+from galley_mlir.physical.long_sums import with_sum_hints
 from galley_mlir.physical.loop_order import choose_loop_order
 from galley_mlir.physical.protocols import Schedule, choose_protocols
 from galley_mlir.physical.same_pattern import keeps_pattern, over_values
@@ -103,8 +104,8 @@ def plan_query(
         blas=goal.tuned and is_dense_product(sizes),
     )
     if same_pattern and not query.sources[0].converted:
-        return over_values(query, query.sources[0].layout, sizes.operands[0].entries)
-    return query
+        query = over_values(query, query.sources[0].layout, sizes.operands[0].entries)
+    return with_sum_hints(query, traits)
 
 
 def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:

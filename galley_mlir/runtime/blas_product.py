@@ -10,6 +10,7 @@ import numpy as np
 
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
 from galley_mlir.runtime.dense_result import DenseLaunch
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.storage.assemble import dense_array, dense_storage
@@ -19,6 +20,13 @@ from galley_mlir.threadsafe import ProcessLock, kept_property
 
 _BLOCK_WORK = 2**32
 """Multiplications in one call of BLAS, between which an interrupt gets through."""
+
+_INNER_BLOCK = 2**13
+_SMALL_PRODUCT = 2**12
+"""BLAS cuts the inner dimension of a larger result into a few hundred terms at a time by itself."""
+
+_BLOCKS_ENTRIES = 2**16
+"""How many entries the products of the blocks may have, of those that are made in one call."""
 
 _turn = ProcessLock()
 """BLAS has one thread count for the process, so products take turns at setting it."""
@@ -63,7 +71,7 @@ class BlasLaunch:
         with _turn, _controller().limit(limits=self.threads), np.errstate(all="ignore"):
             for start in range(0, left.shape[1], block):
                 rows = slice(start, start + block)
-                np.matmul(left[:, rows], right, out=product[:, rows])
+                _multiply(left[:, rows], right, product[:, rows], budget, self.query.name)
         if any(tensor.hollow for tensor in tensors) and np.isnan(product.max()):
             # BLAS does not know that an unstored zero annihilates NaN and infinity.
             del product
@@ -82,6 +90,26 @@ class BlasLaunch:
         axes = [self.sides[side].index(index) for index in self.batch + rows + columns]
         shape = (_size(self.batch), _size(rows), _size(columns))
         return dense_array(tensor).transpose(axes).reshape(shape)
+
+
+def _multiply(left: Array, right: Array, out: Array, budget: Budget, name: str) -> None:
+    """In single precision a long inner dimension goes in blocks, which are added up in double."""
+    wide, inner = wider(out.dtype), right.shape[1]
+    block = _INNER_BLOCK if out[0].size >= _SMALL_PRODUCT else 2 * MOST_NARROW_TERMS
+    if wide == out.dtype or inner <= block:
+        np.matmul(left, right, out=out)
+        return
+    together = max(_BLOCKS_ENTRIES // out.size, 1)
+    budget.require(out.nbytes * (5 + min(together, inner // block)), tensor_called(name))
+    whole = inner - inner % block
+    total = np.matmul(left[..., whole:], right[:, whole:]).astype(wide)
+    for start in range(0, whole, together * block):
+        span = slice(start, min(start + together * block, whole))
+        lefts = left[..., span].reshape(*left.shape[:2], -1, block).swapaxes(1, 2)
+        rights = right[:, span].reshape(len(right), -1, block, right.shape[2])
+        products = np.matmul(lefts, rights)
+        total += products.sum(axis=1, dtype=wide) if together > 1 else products[:, 0]
+    out[...] = total
 
 
 def _size(indices: list[Index]) -> int:

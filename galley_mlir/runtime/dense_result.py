@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import DENSE, dense_format
 from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
 from galley_mlir.ir.physical import PhysicalQuery, Source
+from galley_mlir.ir.precision import fold_partials
 from galley_mlir.runtime import slices, workspaces
 from galley_mlir.runtime.frames import address, address_word, operand_words
 from galley_mlir.runtime.launch import TILES, Launch
@@ -100,7 +100,7 @@ class DenseLaunch(Launch):
             return values
         if is_scalar:
             assert self.query.form.op is not None
-            return np.array([fold(self.query.form.op, list(values), values.dtype)])
+            return np.array([fold_partials(self.query.form.op, list(values), values.dtype)])
         levels = (Level(parts), Level(self.size))
         stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
         return self._combiner.run([stacked], Budget(None)).values

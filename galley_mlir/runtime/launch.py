@@ -11,7 +11,9 @@ from typing import Any, Self
 from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.physical.hints import LONG
+from galley_mlir.physical.long_sums import FLUSH
 from galley_mlir.runtime import slices, workspaces
 from galley_mlir.runtime.compiler import claim, kernel_for
 from galley_mlir.runtime.frames import address, constant_words, operand_words
@@ -22,6 +24,9 @@ from galley_mlir.storage.storage import Storage
 
 TILES = "result.tiles"
 """The slot of a result whose last level is written whole, wherever the loops reach it."""
+
+FLUSH_PERIOD = "flush.period"
+"""The slot of a kernel that empties its tiles into second totals, after this many terms."""
 
 _NEVER_CANCELLED = ctypes.c_uint8(0)
 _UNUSED = -1
@@ -40,6 +45,8 @@ class Launch:
         self.origin = claim(form)
         self.function = kernel.function
         self.slots = kernel.slots
+        self.lacks_flush = FLUSH in form.hints and FLUSH_PERIOD not in kernel.slots
+        """Whether the passes could not keep a long sum's tile in registers, so that it drifts."""
         self.shape = tuple(index.extent for index in query.indices)
         self.format = query.format
         self.extents = [index.extent for index in query.loops]
@@ -59,6 +66,7 @@ class Launch:
         self.start_word, self.stop_word = self.word("slice.start"), self.word("slice.stop")
         self.template[self.stop_word] = self.extents[0]
         self.template[self.word("cancelled")] = ctypes.addressof(_NEVER_CANCELLED)
+        self.template[self.word(FLUSH_PERIOD)] = MOST_NARROW_TERMS
 
         self.threads = slices.thread_count(query, threads) if form.tuned else 1
         may_be_long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST

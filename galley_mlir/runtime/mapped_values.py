@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.precision import fold_partials
 from galley_mlir.runtime import slices
 from galley_mlir.runtime.frames import NO_LEVEL, address, address_word
 from galley_mlir.runtime.launch import Launch
@@ -36,7 +36,7 @@ class ValuesLaunch(Launch):
             totals = np.full(self.slices, self.fill)
             self._call(operand, totals, totals.itemsize)
             if self.slices > 1:
-                totals = np.array([fold(op, list(totals), totals.dtype)])
+                totals = np.array([fold_partials(op, list(totals), totals.dtype)])
             return Storage((), self.format, (), totals, self.fill, self.hollow)
 
         # The caller may go on to change the index arrays of a raw input.

@@ -8,6 +8,7 @@ import numpy as np
 
 from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.storage.storage import Storage
 
@@ -80,18 +81,38 @@ def _is_full(storage: Storage) -> bool:
 
 
 class Facts:
-    """The bounds that a plan has asked for. It is valid for tensors that give the same answers."""
+    """What a plan has asked of its tensors. It is valid for those that give the same answers."""
 
     def __init__(self) -> None:
         self.bounds: dict[str, Bounds] = {}
+        self.short_rows: dict[str, bool] = {}
+
+    def or_none(self) -> Facts | None:
+        """None if nothing was asked, so that a call has nothing to test."""
+        return self if self.bounds or self.short_rows else None
 
     def ask(self, name: str, storage: Storage) -> Bounds:
         if name not in self.bounds:
             self.bounds[name] = _coarse(storage)
         return self.bounds[name]
 
+    def ask_rows(self, name: str, storage: Storage) -> bool:
+        return self.short_rows.setdefault(name, has_short_rows(storage))
+
     def hold_for(self, tensors: Any) -> bool:
-        return all(_coarse(tensors[name]) == bounds for name, bounds in self.bounds.items())
+        for name, bounds in self.bounds.items():
+            if _coarse(tensors[name]) != bounds:
+                return False
+        for name, answer in self.short_rows.items():
+            if has_short_rows(tensors[name]) != answer:
+                return False
+        return True
+
+
+def has_short_rows(matrix: Storage) -> bool:
+    """Whether a float32 sum can add up the entries under any node of the first level."""
+    positions = matrix.levels[1].positions
+    return positions is not None and bool(np.diff(positions).max(initial=0) <= MOST_NARROW_TERMS)
 
 
 def _coarse(storage: Storage) -> Bounds:

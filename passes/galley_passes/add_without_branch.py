@@ -13,7 +13,8 @@ from galley_passes.scopes import scopes
 
 _CHEAP = frozenset(
     f"arith.{name}"
-    for name in "constant addi addf subf mulf muli cmpf cmpi select extui sitofp uitofp".split()
+    for names in ("constant addi addf subf mulf muli cmpf cmpi select", "extf extui sitofp uitofp")
+    for name in names.split()
 )
 _MOST_OPERATIONS = 12
 

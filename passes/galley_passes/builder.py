@@ -97,9 +97,11 @@ def compare(predicate: str, left: Value, right: Value | int) -> Value:
 
 
 def compare_floats(predicate: str, left: Value, right: Value) -> Value:
-    """`arith.cmpf`, giving an `i1`."""
-    code = integer_attribute(_FLOAT_PREDICATES.index(predicate))
-    return op("arith.cmpf", left, right, result=integer(1), predicate=code)
+    """`arith.cmpf`, giving an `i1`, or one for each lane of vectors."""
+    code, flag = integer_attribute(_FLOAT_PREDICATES.index(predicate)), integer(1)
+    if isinstance(left.type, ir.VectorType):
+        flag = ir.VectorType.get(left.type.shape, flag)
+    return op("arith.cmpf", left, right, result=flag, predicate=code)
 
 
 def select(condition: Value, if_true: Value, if_false: Value | int) -> Value:

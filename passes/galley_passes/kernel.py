@@ -130,6 +130,11 @@ class Kernel:
     def variable(self, initial: b.Value | int) -> Variable:
         return Variable(self, initial)
 
+    def cell(self, type: b.Type) -> b.Value:
+        """Room for one value that changes, which LLVM keeps in registers."""
+        with self.at_start():
+            return _allocate(type)
+
     def users(self, slot: str) -> list[b.Operation]:
         """The operations that use a slot."""
         return [use.owner.operation for x in self._slots.get(slot, ()) for use in x.uses]
@@ -143,11 +148,7 @@ class Variable:
             with kernel.at_start():
                 initial = b.index(initial)
         with after(initial.owner):
-            self._cell = b.create(
-                "memref.alloca",
-                results=[ir.MemRefType.get([], b.index_type())],
-                operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
-            ).result
+            self._cell = _allocate(b.index_type())
             self.set(initial)
 
     def get(self) -> b.Value:
@@ -155,6 +156,14 @@ class Variable:
 
     def set(self, value: b.Value) -> None:
         b.create("memref.store", [value, self._cell])
+
+
+def _allocate(type: b.Type) -> b.Value:
+    return b.create(
+        "memref.alloca",
+        results=[ir.MemRefType.get([], type)],
+        operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
+    ).result
 
 
 def after(operation: b.Operation) -> ir.InsertionPoint:

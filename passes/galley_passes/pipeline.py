@@ -32,9 +32,11 @@ from galley_passes.search_from_short_side import search_from_short_side
 from galley_passes.skip_ones import skip_ones
 from galley_passes.skip_singleton_positions import skip_singleton_positions
 from galley_passes.stream_rows import stream_rows
+from galley_passes.sum_in_strips import sum_in_strips
 from galley_passes.tile_short_loops import tile_short_loops
 from galley_passes.vectorize import vectorize
 from galley_passes.widen_i1 import widen_i1
+from galley_passes.widen_totals import widen_totals
 from galley_passes.write_result import write_result
 
 Pass: TypeAlias = str | Callable[[Kernel], None]
@@ -52,6 +54,7 @@ TUNED: tuple[Pass, ...] = (
     bind_buffers,
     mark_scopes,
     mark_sums,
+    widen_totals,
     narrow_loops,
     lower_lookups,
     skip_singleton_positions,
@@ -69,6 +72,7 @@ TUNED: tuple[Pass, ...] = (
     expand_math,
     tile_short_loops,
     aggregate_in_lanes,
+    sum_in_strips,
     vectorize,
     poll_long_loops,
     flatten_buffers,

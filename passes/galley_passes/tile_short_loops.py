@@ -19,6 +19,7 @@ from mlir import ir
 
 from galley_passes import builder as b
 from galley_passes.description import annotation
+from galley_passes.flush_totals import flush_totals
 from galley_passes.kernel import Kernel, after, before, producer, replace
 from galley_passes.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.scopes import scopes, scopes_around
@@ -170,9 +171,9 @@ def _keep_in_registers(
 
     def tile(chunks: list[Chunk]) -> None:
         repeated.move_after(b.index(0).owner)
-        for chunk in chunks:
-            type, place = ir.VectorType.get([chunk.lanes], value.type), [*row, chunk.first]
-            registers = _variable(kernel, type)
+        totals = [kernel.cell(ir.VectorType.get([x.lanes], value.type)) for x in chunks]
+        for chunk, registers in zip(chunks, totals, strict=True):
+            type, place = registers.type.element_type, [*row, chunk.first]
             with before(reduction):
                 if is_met_once:
                     initial = chunk.spread(kernel.constant(written.fill, value.type))
@@ -184,17 +185,10 @@ def _keep_in_registers(
                 b.create("memref.store", [body.widen(chunk, known)[value], registers])
             with after(reduction):
                 chunk.store(b.op("memref.load", registers, result=type), result, place)
+        if "flush" in annotation(kernel.function, "hints"):
+            flush_totals(kernel, reduction, loop, totals)
 
     with before(repeated):
         tiles(tile)
     loop.erase()
     return True
-
-
-def _variable(kernel: Kernel, type: b.Type) -> b.Value:
-    with kernel.at_start():
-        return b.create(
-            "memref.alloca",
-            results=[ir.MemRefType.get([], type)],
-            operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
-        ).result

@@ -25,8 +25,9 @@ from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.summary import Summary
 from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.long_sums import drifts, with_wide_result
 from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
-from galley_mlir.runtime.traits import traits_of
+from galley_mlir.runtime.traits import has_short_rows, traits_of
 from galley_mlir.storage.storage import Storage
 
 _GUESS, _OTHER_GUESS = 1, 3
@@ -141,6 +142,10 @@ class _Forecaster:
             return
         summaries: Mapping[str, Summary] = operands
         physical = physical_query(query.name, prepared, traits, summaries, goal)
+        if drifts(physical, traits, lambda name: _has_short_rows(operands[name])):
+            for part in with_wide_result(query):
+                self.add(part)
+            return
         moved = {
             name: prepare_with(
                 {**fills, name: fills[name].dtype.type(_OTHER_GUESS)}, self.bounds_of
@@ -159,6 +164,10 @@ class _Forecaster:
             self.computed[computation] = expect(fill, physical.format, entries)
             self.queries.append(physical)
         self.tensors[query.name] = self.computed[computation]
+
+
+def _has_short_rows(matrix: Storage | Expected) -> bool:
+    return isinstance(matrix, Storage) and has_short_rows(matrix)
 
 
 def _unknown_constants(guess: Specialized, moved: Mapping[str, Any]) -> tuple[tuple[int, str], ...]:

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable, MutableMapping
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -19,6 +19,7 @@ from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.long_sums import drifts, with_wide_result
 from galley_mlir.physical.mark_exceptions import FullFibers
 from galley_mlir.physical.prepare import Rewritten, prepare
 from galley_mlir.physical.scalar_arguments import ScalarArguments
@@ -204,24 +205,30 @@ class Step:
             prepared = prepare(
                 self.query, traits, fills, lambda name: facts.ask(name, operands[name]), tuned=tuned
             )
-            asked = facts if facts.bounds else None
             if isinstance(prepared, Folded):
-                return _Variant(asked, None, folded=prepared)
+                return _Variant(facts.or_none(), None, folded=prepared)
             if isinstance(prepared, Rewritten):
-                parts = (
-                    Step(x, self.is_output and x.name == self.name, self.outermost)
-                    for x in prepared.queries
-                )
-                return _Variant(asked, None, parts=tuple(parts), fibers=prepared.fibers)
+                return self._in_parts(prepared, facts)
             goal = goal_for(self.query, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
+            if drifts(query, traits, lambda name: facts.ask_rows(name, operands[name])):
+                return self._in_parts(Rewritten(with_wide_result(self.query)), facts)
         if self.before_compiling and not query.blas and not compiler.is_at_hand(query.kernel):
             compiler.start_compiling(query.kernel)
             self.before_compiling(tensors, context)
         hollow = any(storage.hollow for storage in operands.values())
         launch = _launch_kind(query)(query, context.threads, hollow)
+        if isinstance(launch, Launch) and launch.lacks_flush:
+            return self._in_parts(Rewritten(with_wide_result(self.query)), facts)
         sources = tuple(source.name for source in query.sources)
-        return _Variant(asked, launch, sources, Computation(query))
+        return _Variant(facts.or_none(), launch, sources, Computation(query))
+
+    def _in_parts(self, rewritten: Rewritten, facts: Facts) -> _Variant:
+        parts = (
+            Step(x, self.is_output and x.name == self.name, self.outermost)
+            for x in rewritten.queries
+        )
+        return _Variant(facts.or_none(), None, parts=tuple(parts), fibers=rewritten.fibers)
 
 
 def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Storage:
@@ -232,7 +239,15 @@ def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Stor
     names = (f"{query.name}$part0", f"{query.name}$part1")
     body = Map(query.op, tuple(Access(name, indices, query.dtype) for name in names), query.dtype)
     step = step_for(LogicalQuery(query.name, indices, None, (), body), context.options)
-    return reduce(lambda *pair: step.run(dict(zip(names, pair, strict=True)), context), parts)
+
+    def total(some: list[Storage]) -> Storage:
+        """By halves, so that the error of a sum of many parts stays small."""
+        if len(some) == 1:
+            return some[0]
+        halves = total(some[: len(some) // 2]), total(some[len(some) // 2 :])
+        return step.run(dict(zip(names, halves, strict=True)), context)
+
+    return total(parts)
 
 
 @lru_cache(maxsize=1024)

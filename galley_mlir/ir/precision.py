@@ -1,0 +1,30 @@
+"""Which dtype has room for the rounding errors of a long sum."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.operators import ADD, CAST
+
+MOST_NARROW_TERMS = 128
+"""A float32 total of this many terms is off by about 1e-6 at worst, as when they are all equal."""
+
+_WIDER = {
+    np.dtype(np.float32): np.dtype(np.float64),
+    np.dtype(np.complex64): np.dtype(np.complex128),
+}
+
+
+def wider(dtype: DType) -> DType:
+    """Double precision for single, and any other dtype as it is."""
+    return _WIDER.get(dtype, dtype)
+
+
+def fold_partials(op: Operator, partials: Sequence[Scalar], dtype: DType) -> Scalar:
+    """The aggregate of the partial results of a kernel's slices, in their order."""
+    wide = wider(dtype) if op == ADD else dtype
+    return fold(CAST, [fold(op, [wide.type(x) for x in partials], wide)], dtype)
