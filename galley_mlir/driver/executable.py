@@ -14,6 +14,7 @@ from galley_mlir.backends.mlir.step import BareLaunch
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.dump import dump
 from galley_mlir.driver.planned_stage import PlannedStage
+from galley_mlir.driver.redo import Redoer
 from galley_mlir.driver.report import StageReport, expected_rearrangement, forecast_stage, run_stage
 from galley_mlir.driver.stages import Stage, split_into_stages
 from galley_mlir.errors import GalleyError, MemoryLimitError
@@ -42,7 +43,8 @@ class Executable:
         self.options = options
         backend = load_backend(options.backend)
         backend.check(program)
-        self.context = Context(options, resolve_estimator(options.estimator), formats=formats or {})
+        estimator = resolve_estimator(options.estimator)
+        self.context = Context(options, estimator, formats=formats or {}, redo=Redoer(backend))
         self.sequence = [
             PlannedStage(x, backend) if isinstance(x, Stage) else x
             for x in split_into_stages(program)

@@ -11,6 +11,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.redo import Method
 from galley_mlir.ir.summary import Summary
 from galley_mlir.ir.traits import size_class
 from galley_mlir.logical import cost_as_written, optimize
@@ -34,7 +35,11 @@ class Planned(NamedTuple):
 
 
 class PlannedStage:
-    def __init__(self, stage: Stage, backend: Backend) -> None:
+    def __init__(
+        self, stage: Stage, backend: Backend, methods: tuple[Method, ...] | None = None
+    ) -> None:
+        """`methods` are given for a redo query: those that are left to try."""
+        self.methods = methods
         self.stage = stage
         self.backend = backend
         self.is_local = backend is mlir
@@ -68,6 +73,8 @@ class PlannedStage:
             if self.is_local:
                 settings["singletons"] = _singletons(tensors)
                 settings["lookups"] = _lookups(tensors)
+            if self.methods is not None:
+                settings.update(methods=self.methods, lookups={})
             return optimize(self.stage.queries, self.stage.outputs, tensors, **settings)
 
     def cost_as_written(self, tensors: Mapping[str, Summary], context: Context) -> float:

@@ -17,6 +17,7 @@ from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import Rearrange
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import PhysicalPlan, PhysicalQuery
+from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.ir.traits import coarsen
 from galley_mlir.runtime.compiler import claim, kernel_text, start_compiling
 from galley_mlir.storage.formats import sparse_format
@@ -100,7 +101,8 @@ def forecast_stage(
         described = item.backend.describe(plan, inputs, context)
     else:
         described = [
-            (query, f"{query}\n  translated once its operands exist") for query in plan.queries
+            (query, f"{query}\n  translated once its operands exist")
+            for query in if_nothing_cancels(plan.queries)
         ]
     entries = sum(tensor.nnz for tensor in inputs.values())
     outputs = (query for query in plan.queries if query.name in plan.outputs)

@@ -64,7 +64,9 @@ class Actual:
 class Step:
     """One unit of work.
 
-    `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `sql`, or `parts` for Dask.
+    `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `sql`, `parts` for Dask, or
+    `redo`, whose actual entries are those that it computed again. A step is `guarded` if it takes
+    in what a redo gives.
     """
 
     name: str
@@ -81,6 +83,7 @@ class Step:
     note: str | None = None
     code: str | None = field(default=None, repr=False)
     """The kernel's MLIR, or the SQL."""
+    guarded: bool = False
 
 
 @dataclass(frozen=True)

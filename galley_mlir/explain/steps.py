@@ -21,6 +21,7 @@ from galley_mlir.ir.kernel import OperandForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_subscript
 from galley_mlir.ir.physical import Folded, PhysicalQuery, Source
+from galley_mlir.ir.redo import is_redo, redone_reads
 from galley_mlir.storage.formats import format_name
 from galley_mlir.storage.storage import Storage
 
@@ -62,7 +63,9 @@ def _kernel_steps(stage: StageReport, orders: dict[str, tuple[int, ...]]) -> Ite
     pending = _by_name(stage.records)
     recorded = set(pending)
     for logical in stage.plan.queries:
-        if logical.name not in recorded:
+        if is_redo(logical):
+            yield _redo_step(logical, pending.pop(logical.name, []))
+        elif logical.name not in recorded:
             yield _logical_step(logical, "reused")
         reads = _reads(logical.body)
         while logical.name in pending:
@@ -74,6 +77,8 @@ def _kernel_steps(stage: StageReport, orders: dict[str, tuple[int, ...]]) -> Ite
             if name == logical.name and (len(records) > 1 or {*step.reads} <= {*reads}):
                 # A kernel holds scalars as constants, which are stand-ins until the plan runs.
                 step = replace(step, formula=str(logical), reads=reads, shape=logical.shape)
+            if name == logical.name and redone_reads(logical.body):
+                step = replace(step, formula=str(logical), reads=reads, guarded=True)
             yield _sliced(step, records) if len(records) > 1 else step
 
 
@@ -125,7 +130,12 @@ def _constant_step(query: Folded) -> Step:
 
 
 def _logical_step(query: LogicalQuery, kind: str) -> Step:
-    return Step(query.name, kind, str(query), _reads(query.body), query.shape, query.dtype.name)
+    step = Step(query.name, kind, str(query), _reads(query.body), query.shape, query.dtype.name)
+    return replace(step, guarded=bool(redone_reads(query.body)))
+
+
+def _redo_step(query: LogicalQuery, records: Sequence[Record]) -> Step:
+    return replace(_logical_step(query, "redo"), actual=_actual(records))
 
 
 def _sliced(step: Step, records: Sequence[Record]) -> Step:
@@ -155,9 +165,14 @@ def _described_steps(
     """A step for each logical query, with its SQL or with how it is cut into parts."""
     records = _by_name(stage.records)
     is_sql = executable.options.backend == "duckdb"
-    for query, description in stage.descriptions:
-        known[query.name] = estimate(query, known, executable.context.estimator).result
-        detail = description.removeprefix(str(query)).strip()
+    descriptions = {query.name: (query, text) for query, text in stage.descriptions}
+    for query in stage.plan.queries:
+        if is_redo(query):
+            yield _redo_step(query, records.get(query.name, ()))
+            continue
+        expected, description = descriptions[query.name]
+        known[query.name] = estimate(expected, known, executable.context.estimator).result
+        detail = description.removeprefix(str(expected)).strip()
         has_code = is_sql and detail == description.strip()
         yield replace(
             _logical_step(query, "sql" if is_sql else "parts"),

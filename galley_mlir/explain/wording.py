@@ -23,6 +23,7 @@ _METHODS = {
     "constant": "none: it is one number",
     "reused": "none: an earlier step gave the same result",
     "rearrange": "none: re-indexing only",
+    "redo": "planned only if the check condemns entries",
 }
 
 
@@ -59,9 +60,23 @@ def saving(report: Report) -> str:
 
 
 def totals(report: Report) -> list[tuple[str, str]]:
-    """Labelled facts about the whole run, if there was one."""
-    if report.seconds is None:
+    """Labelled facts about the whole plan, and about its run if there was one."""
+    return _about_guards(report) + ([] if report.seconds is None else _about_whole_run(report))
+
+
+def _about_guards(report: Report) -> list[tuple[str, str]]:
+    guarded = [str(number) for number, step in enumerate(report.steps, 1) if step.guarded]
+    if not guarded:
         return []
+    text = f"step{'s' * (len(guarded) > 1)} {', '.join(guarded)}, against cancellation"
+    if report.seconds is not None:
+        redone = [x.actual.entries or 0 for x in report.steps if x.kind == "redo" and x.actual]
+        text += f"; {entries(sum(redone))} redone"
+    return [("guarded", text)]
+
+
+def _about_whole_run(report: Report) -> list[tuple[str, str]]:
+    assert report.seconds is not None
     measured = [step.actual for step in report.steps if step.actual]
     compiling = sum(actual.compile_seconds for actual in measured)
     time = duration(report.seconds)
@@ -89,6 +104,8 @@ def about_step(step: Step) -> list[tuple[str, str]]:
     facts = []
     if step.kind in _METHODS:
         facts.append(("kernel", _METHODS[step.kind]))
+    if step.guarded:
+        facts.append(("guarded", "entries that lose digits to cancellation are computed again"))
     if step.note:
         facts.append(("parts" if step.kind == "parts" else "SQL", " ".join(step.note.split())))
     if step.loops:
@@ -96,6 +113,9 @@ def about_step(step: Step) -> list[tuple[str, str]]:
     facts += [(operand.access, _about_operand(operand)) for operand in step.operands]
     result = [shape(step.shape), step.dtype, *([step.format] if step.format and step.shape else [])]
     facts.append(("result", ", ".join(result)))
+    if step.kind == "redo":
+        redone = [("redone", entries(step.actual.entries or 0))] if step.actual else []
+        return facts + redone + (_about_run(step.actual) if step.actual else [])
     sizes = []
     if step.estimated_entries is not None:
         sizes.append(f"{count(step.estimated_entries)} estimated")

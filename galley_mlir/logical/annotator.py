@@ -14,6 +14,7 @@ from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.redo import OR_ELSE
 from galley_mlir.ir.summary import Summary
 from galley_mlir.logical import cost
 from galley_mlir.logical.cost import Size, Work
@@ -49,7 +50,9 @@ class Annotator:
     def annotate(self, expr: Expr) -> Annotation:
         found = self._annotations.get(expr)
         if found is None:
-            if isinstance(expr, Map):
+            if isinstance(expr, Map) and expr.op == OR_ELSE:  # as a rule, nothing is redone
+                found = self.annotate(expr.args[1])
+            elif isinstance(expr, Map):
                 args = [self.annotate(arg) for arg in expr.args]
                 found = annotate_map(expr, args, self._estimator, self._likely_bounds)
             else:
@@ -108,6 +111,10 @@ class Annotator:
             self._results[result.name] = result
             self._annotations[result] = annotation
 
+    def record_unknown(self, result: Access) -> None:
+        """Make a result readable that has no estimate, as a dense one."""
+        self.record(result, Annotation(None, dense_stats(self._estimator, result.indices)))
+
     def expect(self, result: Access, summary: Summary) -> None:
         """Replace the estimate of a recorded result by one that is known to be better."""
         self._summaries[result.name] = summary
@@ -139,6 +146,8 @@ class Annotator:
             found = ()
             if isinstance(expr, Access) and expr.indices:
                 found = (self._read(expr),)
+            elif isinstance(expr, Map) and expr.op == OR_ELSE:
+                found = self._work_of(expr.args[1])
             elif isinstance(expr, Map) and expr.free:
                 found = tuple([w for arg in dict.fromkeys(expr.args) for w in self._work_of(arg)])
                 if own := cost.operator_cost(expr.op) + self._merging_cost(expr):

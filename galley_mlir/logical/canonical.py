@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 
-from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal, Map, walk
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, walk
 from galley_mlir.ir.logical import LogicalQuery
 
 
@@ -54,5 +54,6 @@ def _text(expr: Expr, show: Callable[[Index], str]) -> str:
             return f"<{show(index)}>"
         case Literal(value):
             return f"{value.dtype.str}#{value.tobytes().hex()}"
-    assert isinstance(expr, Map)
+        case Aggregate(op, indices, body):
+            return f"{op.key!r}[{','.join(map(show, indices))}]({_text(body, show)})"
     return f"{expr.op.key!r}{expr.dtype.str}({','.join([_text(arg, show) for arg in expr.args])})"

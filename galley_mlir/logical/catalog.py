@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galley_mlir.ir.expr import Access, Expr, Index, accesses, ordered_indices, rewrite
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, ordered_indices, rewrite
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.summary import Summary
@@ -61,6 +61,16 @@ class Catalog(Annotator):
             self.record(result, annotation)
             self.drafts[query.name] = Draft(query, price)
         return result
+
+    def draft_redo(self, body: Map) -> Expr:
+        """The result of a redo query, which is expected to have nothing to do."""
+        key = (None, (), body)
+        if key not in self._drafted:
+            query = LogicalQuery(next(self._names), ordered_indices(body), None, (), body)
+            self._drafted[key] = Access(query.name, query.indices, body.dtype)
+            self.record_unknown(self._drafted[key])
+            self.drafts[query.name] = Draft(query, 0.0)
+        return self.share(self._drafted[key])
 
     def price_of(self, query: LogicalQuery) -> float:
         """The cost of any query, which is known already if it is a draft."""

@@ -8,9 +8,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from galley_mlir.ir.double_double import MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, KEEP_FINITE, POWER, REMAINDER
+from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.logical.marks import SEAL
 
 QUERY = 10_000.0
 """Starting a kernel and wrapping its result."""
@@ -37,6 +40,7 @@ _SCATTER = 1.0
 _UNCACHED_UPDATE = 16.0
 _DIVISION = 1.5
 _FUNCTION = 8.0
+_PAIR_PRODUCT = 24.0
 
 SPARE_LOOPS = 3
 """A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
@@ -73,7 +77,9 @@ def operator_cost(op: Operator) -> float:
         return _DIVISION
     if op == POWER:
         return _FUNCTION
-    if op.symbol or op.associative:
+    if op == MULTIPLY_PAIRS:
+        return _PAIR_PRODUCT
+    if op.symbol or op.associative or op in (CANCELLED, SEAL):
         return 0.0
     return 0.0 if op in KEEP_FINITE and op.name not in _SLOW else _FUNCTION
 

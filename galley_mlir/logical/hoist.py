@@ -14,6 +14,8 @@ from dataclasses import replace
 
 from galley_mlir.ir.expr import Access, Expr, Index, Map
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD
+from galley_mlir.logical.accuracy.signs import is_subtraction
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
 from galley_mlir.logical.planner import CLEAR_GAIN
@@ -48,7 +50,7 @@ def _hoistings(
     if expr.free < loops and reads_tensors(expr):
         yield expr, catalog.draft(None, (), expr)
         return
-    if is_product(expr):
+    if is_product(expr) and not _has_float_difference(expr):
         for free in dict.fromkeys(arg.free for arg in expr.args):
             group = [arg for arg in expr.args if arg.free <= free]
             if not free or len(group) < 2 or len(loops - free) < _loops_to_gain(group, catalog):
@@ -59,6 +61,11 @@ def _hoistings(
     for position, arg in enumerate(expr.args):
         for part, stored in _hoistings(arg, loops, catalog):
             yield part, replace_argument(expr, position, stored)
+
+
+def _has_float_difference(expr: Map) -> bool:
+    """`X[i,j] - m[j] + c[j]` would lose `c` if that met a large `m` first."""
+    return expr.op == ADD and expr.dtype.kind in "fc" and is_subtraction(expr)
 
 
 def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:

@@ -12,26 +12,30 @@ from __future__ import annotations
 
 from galley_mlir.ir.algebra import identity, may_distribute
 from galley_mlir.ir.build import cast, for_dtype
-from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map, rewrite
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map, children, with_children
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, AND, DIVIDE, MULTIPLY, WHERE
 from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.marks import is_guarded
 from galley_mlir.logical.terms import combine, constant, is_product, operands, replace_argument
 
 
 def lift_aggregates(expr: Expr, laws: Laws) -> Expr:
     def lift(node: Expr) -> Expr:
+        if is_guarded(node):  # the planner first chooses what to seal
+            return node
+        node = with_children(node, tuple(map(lift, children(node))))
         if isinstance(node, Aggregate):
-            body = _expose_products(node.body, node.op, laws)
+            body = expose_products(node.body, node.op, laws)
             return _merge(Aggregate(node.op, node.indices, _lift_from(body, laws, node.op)), laws)
         return node
 
     def lift_outermost(node: Expr) -> Expr:
-        if not isinstance(node, Map):
+        if not isinstance(node, Map) or is_guarded(node):
             return node
         return _lift_node(Map(node.op, tuple(map(lift_outermost, node.args)), node.dtype), laws)
 
-    return lift_outermost(rewrite(expr, lift))
+    return lift_outermost(lift(expr))
 
 
 def _lift_from(expr: Expr, laws: Laws, over: Operator) -> Expr:
@@ -76,13 +80,14 @@ def _merge(node: Aggregate, laws: Laws) -> Expr:
     )
 
 
-def _expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
+def expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
+    """The body of an aggregate by `over`, with a `where` or a division as a product."""
     dtype = expr.dtype
     times = for_dtype(MULTIPLY, dtype)
     if not isinstance(expr, Map) or over != for_dtype(ADD, dtype):
         return expr
     if expr.op in (over, times):
-        return combine(expr.op, [_expose_products(arg, over, laws) for arg in expr.args])
+        return combine(expr.op, [expose_products(arg, over, laws) for arg in expr.args])
     match expr.args:
         case (condition, value, Literal(other)) if (
             expr.op == WHERE
@@ -90,9 +95,9 @@ def _expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
             and laws.allow(lambda: laws.values.is_finite(value))
         ):
             masks = [cast(mask, dtype) for mask in operands(AND, condition)]
-            return combine(times, [*masks, _expose_products(value, over, laws)])
+            return combine(times, [*masks, expose_products(value, over, laws)])
         case (Map() | Aggregate() as value, _) if expr.op == DIVIDE:
             if laws.can_expand(expr, over, 0):
                 reciprocal = replace_argument(expr, 0, constant(1, dtype))
-                return combine(times, [_expose_products(value, over, laws), reciprocal])
+                return combine(times, [expose_products(value, over, laws), reciprocal])
     return expr

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, accesses, rewrite
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical.catalog import Catalog, unused_names
 from galley_mlir.logical.hoist import hoist_invariants
 from galley_mlir.logical.rename import rename_apart
@@ -24,7 +25,7 @@ def linearize(
     def finish(name: str) -> list[str]:
         """Give a query its last form, which may read new drafts, and return what it reads."""
         query = named[name] if name in named else catalog.drafts[name].query
-        if not isinstance(query.body, Access):
+        if not isinstance(query.body, Access) and not is_redo(query):
             query = split_kernel(hoist_invariants(query, catalog), catalog)
             query = replace(query, body=catalog.share(query.body))
         finished[name] = query

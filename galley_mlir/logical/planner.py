@@ -9,26 +9,41 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from galley_mlir.ir.algebra import may_distribute
-from galley_mlir.ir.expr import Aggregate, Expr, Index, Map, ordered_indices, rename_indices
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Map, ordered_indices, rename_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.logical.accuracy.guard import GuardPlanner
+from galley_mlir.logical.accuracy.hazards import FIRST_METHODS
+from galley_mlir.logical.background import DENSEST, count_background, mark_backgrounds, opened
 from galley_mlir.logical.canonical import canonical_form
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.collapse import collapse_self_joins
+from galley_mlir.logical.cost import QUERY
 from galley_mlir.logical.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.eliminate import Eliminator, Residual
 from galley_mlir.logical.laws import Laws
 from galley_mlir.logical.lift import lift_aggregates
+from galley_mlir.logical.marks import SEAL, SPLIT, Guard, is_marked
 from galley_mlir.logical.mask import push_masks
+from galley_mlir.logical.normalize import normalize
+from galley_mlir.logical.rename import rename_apart
 from galley_mlir.logical.repeat import repeat
 from galley_mlir.logical.search import search_order
-from galley_mlir.logical.shift import shift_fills
-from galley_mlir.logical.terms import combine, is_product, other_arguments, replace_argument
+from galley_mlir.logical.terms import (
+    combine,
+    is_product,
+    operands,
+    other_arguments,
+    replace_argument,
+)
 
 CLEAR_GAIN = 0.85
 """A form that departs from the program is taken only if it costs less than this share."""
 
 _STEPS_A_SEARCH = 600
+
+WORTH_A_SPLIT = 4 * QUERY
 
 
 @dataclass
@@ -42,18 +57,28 @@ class Effort:
 
 
 class Planner:
-    def __init__(self, catalog: Catalog, laws: Laws, effort: Effort) -> None:
+    def __init__(self, catalog: Catalog, laws: Laws, effort: Effort, distribute: bool) -> None:
+        self._may_distribute = distribute
         self._catalog = catalog
         self._laws = laws
         self._effort = effort
         self._plans: dict[tuple[Aggregate, bool], Expr] = {}
+        self._guards = GuardPlanner(self, catalog, laws)
+        self._guarded: dict[Expr, Expr] = {}
 
     def plan(self, expr: Expr, distribute: bool) -> Expr:
         """A pointwise expression over drafts, equal to `expr`."""
+        match expr:
+            case Map(Guard(methods=methods), (Aggregate() as node,)):
+                if expr not in self._guarded:
+                    self._guarded[expr] = self._guards.plan(node, methods, self._may_distribute)
+                return self._guarded[expr]
         if isinstance(expr, Map):
             expr = push_masks(expr, self._catalog, self._laws)
         if isinstance(expr, Map):
             args = tuple(self.plan(arg, distribute) for arg in expr.args)
+            if expr.op == SEAL and isinstance(args[0], Access) and args != expr.args:
+                return args[0]  # a draft is evaluated first in any case
             return combine(expr.op, args) if expr.op.associative else Map(expr.op, args, expr.dtype)
         if not isinstance(expr, Aggregate):
             return expr
@@ -64,16 +89,53 @@ class Planner:
             collapsed = collapse_self_joins(expr, self._catalog.tensors, self._catalog.singletons)
             if collapsed is not expr:
                 return self.plan(collapsed, distribute)
-            best = self._reduce(expr.op, expr.indices, self.plan(expr.body, distribute))
-            self._plans[expr, distribute] = self._distribute(expr, best) if distribute else best
+            body = self.plan(expr.body, distribute)
+            best = self._reduce(expr.op, expr.indices, body)
+            if distribute:
+                best = self._distribute(expr, best)
+                best = self._split(Aggregate(expr.op, expr.indices, body), best)
+            self._plans[expr, distribute] = best
         return self._plans[expr, distribute]
+
+    def plan_sum(self, node: Expr, distribute: bool) -> Expr:
+        """The plan of an expression whose aggregates are yet to be lifted."""
+        return self.plan(lift_aggregates(node, self._laws), distribute)
+
+    def plan_expanded(self, node: Expr) -> Expr:
+        """The plan of a sum with all its products multiplied out, which takes no search."""
+        expr = lift_aggregates(rename_apart(normalize(node), {}), self._laws)
+        if isinstance(expr, Aggregate):
+            expr = distribute_fully(expr, self._laws) or expr
+        if isinstance(expr, Aggregate) and is_marked(expr.body, ADD):
+            terms = [Aggregate(ADD, expr.indices, term) for term in operands(ADD, expr.body)]
+            expr = combine(ADD, terms)
+        return self.plan_sum(expr, False)
+
+    def _split(self, node: Aggregate, best: Expr) -> Expr:
+        """Try a sum as its stored entries and its background. Its body holds no aggregate."""
+        if node.op != ADD or self._catalog.cost(best) < WORTH_A_SPLIT:
+            return best
+        for form in count_background(node, self._catalog):
+            best = self.cheaper(best, self.plan(form, False))
+        if self._catalog.density(node.body) <= DENSEST and not is_marked(node.body, MULTIPLY):
+            return best  # the kernels count a constant background
+        factors = mark_backgrounds(operands(MULTIPLY, node.body), self._catalog, self._laws)
+        if not any(is_marked(factor, SPLIT) for factor in factors):
+            return best
+        body = combine(MULTIPLY, factors)
+        if node.dtype.kind not in "fc":
+            return self.cheaper(
+                best, self.plan_expanded(Aggregate(ADD, node.indices, opened(body)))
+            )
+        guard = self._guards.plan(Aggregate(ADD, node.indices, body), FIRST_METHODS, True)
+        return self.cheaper(best, guard)
 
     def _distribute(self, node: Aggregate, undistributed: Expr) -> Expr:
         """The greedy search of §4.1: take the best single application, and go on from there."""
         if isinstance(node.body, Map) and node.body.op == node.op:
             terms = [Aggregate(node.op, node.indices, term) for term in node.body.args]
             return self.cheaper(undistributed, self.plan(combine(node.op, terms), True))
-        forms = [*distribute_once(node, self._laws), *shift_fills(node, self._catalog, self._laws)]
+        forms = list(distribute_once(node, self._laws))
         if not forms or self._effort.distributions <= 0:
             return undistributed
         best = undistributed
@@ -83,14 +145,14 @@ class Planner:
         if trials:
             plan, form = min(trials, key=lambda trial: self._catalog.cost(trial[0]))
             if self.cheaper(undistributed, plan) is plan:
-                further = self.plan(lift_aggregates(form, self._laws), True)
+                further = self.plan_sum(form, True)
                 plan = self.cheaper(plan, further)
                 best = min(plan, best, key=self._catalog.cost)
         return best
 
     def _try(self, form: Aggregate) -> Expr:
         self._effort.distributions -= 1
-        return self.plan(lift_aggregates(form, self._laws), False)
+        return self.plan_sum(form, False)
 
     def cheaper(self, usual: Expr, other: Expr) -> Expr:
         cost = self._catalog.cost

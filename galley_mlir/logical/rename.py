@@ -5,7 +5,16 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Map
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Index,
+    IndexValue,
+    Map,
+    rename_indices,
+    walk,
+)
 
 
 def rename_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index] = ()) -> Expr:
@@ -38,3 +47,10 @@ def rename_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index]
         return node
 
     return visit(expr, free)
+
+
+def bound_by_number(expr: Expr) -> Expr:
+    """The same for all expressions that differ only in the names of their bound indices."""
+    bound = (index for node in walk(expr) if isinstance(node, Aggregate) for index in node.indices)
+    names = {index: Index(f"#{k}", index.extent) for k, index in enumerate(dict.fromkeys(bound))}
+    return rename_indices(expr, names) if names else expr

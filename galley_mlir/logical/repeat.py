@@ -6,6 +6,7 @@ max[i,j](x[i])      becomes  max[i](x[i])
 
 from __future__ import annotations
 
+from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Expr, Index, Literal, Map
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import OPERATORS
@@ -16,6 +17,8 @@ def repeat(op: Operator, index: Index, body: Expr) -> Expr | None:
     """`op[index](body)` as a pointwise expression, or None if the operator has no such form."""
     if index.extent == 1 or (op.idempotent and index.extent):
         return body
+    if op == ADD_PAIRS and index.extent:
+        return combine(MULTIPLY_PAIRS, [constant(index.extent, body.dtype), body])
     if op.repeated is None or not index.extent:
         return None
     repeated, count = OPERATORS[op.repeated], constant(index.extent, body.dtype)

@@ -10,12 +10,13 @@ from collections import Counter
 
 from galley_mlir.ir.expr import Expr, Map, rewrite
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, SUBTRACT
+from galley_mlir.logical.marks import unwrapped
 from galley_mlir.logical.normalize import SQUARE, is_minus_one
 from galley_mlir.logical.terms import combine, constant, operands
 
 
 def restore(expr: Expr) -> Expr:
-    return rewrite(expr, _restore_node)
+    return rewrite(unwrapped(expr), _restore_node)
 
 
 def _restore_node(node: Expr) -> Expr:

@@ -9,12 +9,13 @@ from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Access, Expr, accesses
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.redo import Method
+from galley_mlir.logical.accuracy.hazards import Hazards
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
 from galley_mlir.logical.defer import Lookups, defer_lookups
 from galley_mlir.logical.inline import fitting, inline
 from galley_mlir.logical.laws import Laws, Stance
-from galley_mlir.logical.lift import lift_aggregates
 from galley_mlir.logical.normalize import normalize
 from galley_mlir.logical.planner import Effort, Planner
 from galley_mlir.logical.rename import rename_apart
@@ -48,7 +49,9 @@ class StatementPlanner:
         distribute: bool,
         bounds_of_tensor: Callable[[str], Bounds],
         lookups: Lookups,
+        methods: tuple[Method, ...],
     ) -> None:
+        self._methods = methods
         self._lookups = lookups
         self._queries = {query.name: query for query in queries}
         self._catalog = catalog
@@ -112,11 +115,12 @@ class StatementPlanner:
 
     def _plan_under(self, query: Query, laws: Laws) -> Planned:
         expr = rename_apart(normalize(widen_casts(query.expr, laws)), {}, query.indices)
-        planner = Planner(self._catalog, laws, self._effort)
-        body = planner.plan(lift_aggregates(expr, laws), self._distribute)
+        planner = Planner(self._catalog, laws, self._effort, self._distribute)
+        hazards = Hazards(self._catalog, laws)
+        body = planner.plan_sum(hazards.protect(expr, self._methods), self._distribute)
         deferred = defer_lookups(expr, self._catalog, self._lookups)
         if deferred is not expr:
-            late = planner.plan(lift_aggregates(deferred, laws), self._distribute)
+            late = planner.plan_sum(hazards.protect(deferred, self._methods), self._distribute)
             body = planner.cheaper(body, late)
         cost = self._catalog.cost_of_storing(body, query.indices)
         return Planned(query, LogicalQuery(query.name, query.indices, None, (), body), cost)

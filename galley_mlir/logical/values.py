@@ -9,14 +9,20 @@ from typing import TypeVar
 
 from galley_mlir.ir.algebra import bounds, identity, is_exact
 from galley_mlir.ir.bounds import Bounds, bounds_of_dtype, hull
+from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, accesses, children
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import KEEP_FINITE
+from galley_mlir.logical.marks import SPLIT, is_wrapper
 from galley_mlir.logical.terms import in_dependency_order, operands
 
 Fact = TypeVar("Fact")
 
 _EXACT_IN_FLOAT64 = 2**53
+
+
+def keeps_finite(op: Operator) -> bool:
+    return op in KEEP_FINITE or op in (ADD_PAIRS, MULTIPLY_PAIRS, SPLIT) or is_wrapper(op)
 
 
 class Values:
@@ -31,7 +37,7 @@ class Values:
         definition_of: Callable[[str], Expr | None],
     ) -> None:
         self._bounds_of_input = bounds_of_input
-        self._definition_of = definition_of
+        self.definition_of = definition_of
         self._bounds: dict[str, Bounds] = {}
         self._infinite: dict[str, bool] = {}
 
@@ -43,9 +49,9 @@ class Values:
         if expr.dtype.kind not in "fc":
             return False
         match expr:
-            case Access(name) if self._definition_of(name) is not None:
+            case Access(name) if self.definition_of(name) is not None:
                 return self._derive(name, self._infinite, self.may_be_infinite)
-            case Map(op) | Aggregate(op) if op in KEEP_FINITE:
+            case Map(op) | Aggregate(op) if keeps_finite(op):
                 return any(map(self.may_be_infinite, children(expr)))
         found = self.bounds(expr)
         return found.low == -math.inf or found.high == math.inf
@@ -73,18 +79,18 @@ class Values:
         return is_exact(Map(product.op, stand_ins, product.dtype), lambda name: found[int(name)])
 
     def _bounds_of_name(self, name: str) -> Bounds:
-        if self._definition_of(name) is None:
+        if self.definition_of(name) is None:
             return self._bounds_of_input(name)
         return self._derive(name, self._bounds, self.bounds)
 
     def _derive(self, name: str, known: dict[str, Fact], ask: Callable[[Expr], Fact]) -> Fact:
         """Work through the definitions behind `name` from the first, so as not to recurse."""
         for needed in in_dependency_order([name], lambda each: self._unknown_reads(each, known)):
-            definition = self._definition_of(needed)
+            definition = self.definition_of(needed)
             if needed not in known and definition is not None:
                 known[needed] = ask(definition)
         return known[name]
 
     def _unknown_reads(self, name: str, known: Mapping[str, object]) -> Sequence[str]:
-        definition = None if name in known else self._definition_of(name)
+        definition = None if name in known else self.definition_of(name)
         return [] if definition is None else [access.name for access in accesses(definition)]

@@ -13,8 +13,9 @@ from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map, accesses, walk
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, Node, nodes
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import DIVIDE, MULTIPLY
+from galley_mlir.ir.redo import CANCELLED, OR_ELSE
 
 _MOST_ARGUMENTS = 16
 """Longer sums and products are paired up in another order."""
@@ -28,7 +29,7 @@ class ScalarArguments:
         # Index comparisons narrow loops by their values, and a user's annihilator may be any.
         is_plain = not any(
             isinstance(x, IndexValue)
-            or (isinstance(x, Map) and (x.op.expand is not None or len(x.args) > _MOST_ARGUMENTS))
+            or (isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > _MOST_ARGUMENTS))
             for x in found
         )
         parts = tuple(dict.fromkeys(_scalar_parts(query.body))) if is_plain else ()
@@ -59,6 +60,10 @@ class ScalarArguments:
                 elif value not in self.literals:
                     return None
         return places if len(set(places.values())) == len(values) else None
+
+
+def _is_opaque(op: Operator) -> bool:
+    return op.expand is not None and op not in (CANCELLED, OR_ELSE)
 
 
 def _has_fixed_fill(node: Node) -> bool:

@@ -1,14 +1,14 @@
 """A program, its inputs and its options, and what is wrong with the library's answer to it."""
 
 import traceback
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from tests.programs.strain import strained
+from tests.programs.strain import expanding, strained
 from tests.reference import RefusedError, evaluate, given, mismatch
 from tests.reference.evaluator import USER_OPERATORS
 
@@ -17,10 +17,13 @@ for _name, (_function, _laws) in USER_OPERATORS.items():
 
 
 def run(text, tensors, options):
-    """`gm.run`, with one more option: "strain" is a seed for `strained`."""
+    """`gm.run`, with two more options: "strain" and "expand" seed `strained` and `expanding`."""
     options = dict(options)
-    with strained(options.pop("strain")) if "strain" in options else nullcontext({}) as more:
-        return gm.run(text, tensors, **options | more)
+    with ExitStack() as stack:
+        for name, change in (("strain", strained), ("expand", expanding)):
+            if name in options:
+                options |= stack.enter_context(change(options.pop(name)))
+        return gm.run(text, tensors, **options)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,8 @@ from unittest.mock import patch
 
 from galley_mlir.backends.mlir import physical_plans, stream
 from galley_mlir.frontend import derived
+from galley_mlir.logical import background, cost, mask, planner
+from galley_mlir.logical.accuracy import guard
 from galley_mlir.physical import (
     costs,
     formats,
@@ -40,6 +42,25 @@ class SkewedEstimator(ChainEstimator):
 
     def estimate(self, stats):
         return super().estimate(stats) * self.factor
+
+
+@contextmanager
+def expanding(seed):
+    """Makes the logical optimizer multiply small sums out, and redo them by a random method."""
+    random = Random(seed)
+    methods = random.sample(guard.LATER_METHODS, random.choice((0, 1, 1, 2, 3)))
+    changes = [
+        *((cost, name, getattr(cost, name) * 1e4) for name in ("_ITERATION", "_VECTORIZED")),
+        (guard, "CHECKED_GAIN", random.choice((0.75, 1e3, 1e3))),
+        (guard, "LATER_METHODS", tuple(methods)),
+        (background, "DENSEST", 0.25),
+        (planner, "DENSEST", 0.25),
+        (mask, "_DENSEST_MASK", random.choice((0.1, 1))),
+    ]
+    with ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(patch.object(*change))
+        yield {"estimator": SkewedEstimator(1)}
 
 
 @contextmanager
@@ -87,6 +108,8 @@ def strained(seed):
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))
     options = {"estimator": SkewedEstimator(random.choice((0, 0.05, 1, 1, 1, 20)))}
     with ExitStack() as stack:
+        if random.random() < 0.5:
+            stack.enter_context(expanding(seed))
         for change in changes:
             stack.enter_context(patch.object(*change))
         yield options

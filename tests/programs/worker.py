@@ -13,6 +13,7 @@ from unittest.mock import patch
 
 from galley_mlir.backends.mlir.sliced_run import SlicedRun
 from galley_mlir.backends.mlir.stream import Stream
+from galley_mlir.driver.redo import Redoer
 from galley_mlir.runtime.slices import Crew
 from tests.programs import dumps
 
@@ -84,9 +85,14 @@ def _serve(pipe, errors):
 
 def _try(case):
     with ExitStack() as stack:
-        crews, sliced, streamed = (
+        crews, sliced, streamed, redone = (
             stack.enter_context(patch.object(*x, autospec=True, side_effect=getattr(*x)))
-            for x in ((Crew, "run"), (SlicedRun, "_in_slices"), (Stream, "run"))
+            for x in (
+                (Crew, "run"),
+                (SlicedRun, "_in_slices"),
+                (Stream, "run"),
+                (Redoer, "__call__"),
+            )
         )
         if "dump_dir" not in case.options:
             fault, paths = case.fault(), set()
@@ -98,6 +104,8 @@ def _try(case):
         paths.add("threads")
     if sliced.called:
         paths.add("memory slices")
+    if redone.called:
+        paths.add("redo")
     if streamed.called:
         paths.add("batches")
     return fault, paths

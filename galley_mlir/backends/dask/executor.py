@@ -21,6 +21,7 @@ from galley_mlir.backends.dask.parts import Part, merge_of, part_of
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.redo import expected_plan, is_redo, without_redone
 from galley_mlir.ir.summary import Summary
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
@@ -44,6 +45,7 @@ def forecast(
     """
     known, least = dict(tensors), dict(tensors)
     cuts: list[tuple[LogicalQuery, Cut | None]] = []
+    plan = expected_plan(plan)
     for query in plan.queries:
         demand = _demand_of(query, known, context)
         try:
@@ -79,14 +81,21 @@ class Execution:
         if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
             # An input that cannot be cut to fit is refused now, not after hours of other work.
             forecast(plan, tensors, self._context, self._resources)
-        progress = PROGRESS.get()
+        progress, expected = PROGRESS.get(), expected_plan(plan)
+        idle: set[str] = set()
         for step, query in enumerate(plan.queries):
-            start = time.perf_counter()
-            result = self._tensors[query.name] = self._result_of(query, plan)
-            self._context.record(query, result.nnz, time.perf_counter() - start)
+            if not is_redo(query):
+                start = time.perf_counter()
+                result = self._result_of(without_redone(query, idle), expected)
+                self._tensors[query.name] = result
+                self._context.record(query, result.nnz, time.perf_counter() - start)
+            elif redone := self._context.redone(query, self._tensors):
+                self._tensors[query.name] = redone
+            else:
+                idle.add(query.name)
             if progress is not None:
                 progress.finish_query()
-            for name in reads[step]:
+            for name in reads[step] - idle:
                 if isinstance(self._tensors[name], HeldStorage) or last_read[name] == step:
                     self._windows.pop(name, None)
                 if last_read[name] == step and name not in plan.outputs:

@@ -12,6 +12,7 @@ from galley_mlir.backends.duckdb.refusals import check
 from galley_mlir.backends.duckdb.session import Session
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.redo import if_nothing_cancels, is_redo, without_redone
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import available_memory
 from galley_mlir.storage.storage import Storage
@@ -25,12 +26,18 @@ def execute(
     """The plan's outputs."""
     memory_limit = context.memory_limit or _free_memory()
     results, progress = {}, PROGRESS.get()
+    idle: set[str] = set()
     with borrow(context.threads, memory_limit) as database:
         session = Session(tensors, database, memory_limit)
         for query, finished in zip(plan.queries, _last_uses(plan), strict=True):
-            start = time.perf_counter()
-            entries = session.run(query)
-            context.record(query, entries, time.perf_counter() - start)
+            if not is_redo(query):
+                start = time.perf_counter()
+                entries = session.run(without_redone(query, idle))
+                context.record(query, entries, time.perf_counter() - start)
+            elif redone := context.redone(query, session.fetching()):
+                session.adopt(query.name, redone)
+            else:
+                idle.add(query.name)
             if query.name in plan.outputs:
                 results[query.name] = session.fetch(query.name)
             session.release(finished)
@@ -48,7 +55,7 @@ def describe(
     """
     catalog = Catalog(tensors)
     described = []
-    for query in plan.queries:
+    for query in if_nothing_cancels(plan.queries):
         translation = catalog.translate(query)
         described.append((query, f"{catalog.statement(query, translation)};"))
         catalog.add_result(query, translation)

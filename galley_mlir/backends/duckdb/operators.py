@@ -12,12 +12,13 @@ from functools import partial
 import numpy as np
 
 from galley_mlir.backends.duckdb.scope import Scope
-from galley_mlir.backends.duckdb.types import cast, constant, narrow, sql_type, wrap
+from galley_mlir.backends.duckdb.types import cast, constant, narrow, pair, sql_type, wrap
 from galley_mlir.ir.build import for_dtype
+from galley_mlir.ir.double_double import PAIR
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Map
 from galley_mlir.ir.operator import DType, Operator
-from galley_mlir.ir.operators import BOOL, CAST, COMPARISONS, WHERE
+from galley_mlir.ir.operators import BOOL, CAST, COMPARISONS, IMAG, REAL, WHERE
 
 _DOUBLE = np.dtype(np.float64)
 _LONGEST_INLINE = 400
@@ -151,6 +152,10 @@ def operator_sql(
         return cast(args[0], source, dtype, scope)
     if op == WHERE:
         return "(CASE WHEN {} THEN {} ELSE {} END)".format(*args)
+    if op == PAIR:
+        return pair(*args)
+    if op in (REAL, IMAG) and source.kind == "c":
+        return f"struct_extract({args[0]}, '{'high' if op == REAL else 'low'}')"
     if source.kind == "f":
         return _on_floats(name, args, source, scope)
     if op in COMPARISONS:

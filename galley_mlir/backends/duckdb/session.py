@@ -13,8 +13,9 @@ from galley_mlir.backends.duckdb.catalog import Catalog
 from galley_mlir.backends.duckdb.database import Database, IntegerOverflowError
 from galley_mlir.backends.duckdb.tables import Table
 from galley_mlir.backends.duckdb.translate import Translation
+from galley_mlir.backends.duckdb.types import from_sql
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.bounds import Bounds, bounds_of_values
+from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_values
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.storage.assemble import assemble, dense_storage, entries
@@ -31,7 +32,8 @@ _LEAST_ROWS = 10_000
 
 class Session(Catalog):
     def __init__(self, tensors: Mapping[str, Storage], database: Database, memory_limit: int):
-        super().__init__(tensors)
+        self._given = dict(tensors)
+        super().__init__(self._given)
         self._database = database
         self._memory_limit = memory_limit
         self._views: set[str] = set()
@@ -47,7 +49,7 @@ class Session(Catalog):
     def _run(self, query: LogicalQuery, translation: Translation) -> int:
         if not query.indices:
             found = self._database.run(translation.sql)
-            value = query.dtype.type(found[0][0]) if found else translation.fill
+            value = from_sql(found[0][0], query.dtype) if found else translation.fill
             self.tables[query.name] = replace(self.add_result(query, translation), value=value)
             return int(value != 0)
         if translation.is_dense:
@@ -71,6 +73,8 @@ class Session(Catalog):
         table = self.tables[name]
         if table.value is not None:
             return bounds_of_values(np.asarray(table.value))
+        if table.dtype.kind == "c":
+            return UNBOUNDED
         numbers = " FILTER (NOT isnan(v))" if table.dtype.kind == "f" else ""
         (ends,) = self._database.run(f"SELECT min(v), max(v){numbers}, max(v) FROM {table.name}")
         values = [end for end in ends if end is not None]
@@ -98,6 +102,14 @@ class Session(Catalog):
             shape, format, [np.asarray(c) for c in columns.values()], values, table.fill
         )
 
+    def fetching(self) -> Mapping[str, Storage]:
+        """The inputs and the results so far. A result is fetched when it is first looked up."""
+        return _Fetching(self)
+
+    def adopt(self, name: str, storage: Storage) -> None:
+        """Let later queries read a result that was computed outside this session."""
+        self._given[name] = storage
+
     def release(self, names: Collection[str]) -> None:
         """Nothing will read these tables again. They are freed once that is worth a statement."""
         self._finished += [
@@ -124,6 +136,15 @@ class Session(Catalog):
                 f"'{query.name}' is dense and needs {describe_bytes(needed)}, but memory and disk "
                 f"have {describe_bytes(room)}. Multiply it by a sparse tensor, or aggregate it."
             )
+
+
+class _Fetching(dict[str, Storage]):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session.tensors)
+        self._session = session
+
+    def __missing__(self, name: str) -> Storage:
+        return self.setdefault(name, self._session.fetch(name))
 
 
 def _row_bytes(rank: int, value_bytes: int) -> int:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from galley_mlir.backends.duckdb.scope import Scope
@@ -9,10 +11,15 @@ from galley_mlir.ir.operator import DType, Scalar
 
 _INTEGERS = {1: "TINYINT", 2: "SMALLINT", 4: "INTEGER", 8: "BIGINT"}
 
+_PAIR = "STRUCT(high DOUBLE, low DOUBLE)"
+"""Programs have no complex numbers here, so a complex128 is a pair of `ir.double_double`."""
+
 
 def sql_type(dtype: DType) -> str:
     if dtype.kind == "b":
         return "BOOLEAN"
+    if dtype.kind == "c":
+        return _PAIR
     if dtype.kind == "f":
         return "FLOAT" if dtype.itemsize == 4 else "DOUBLE"
     return "U" * (dtype.kind == "u") + _INTEGERS[dtype.itemsize]
@@ -22,7 +29,18 @@ def constant(value: Scalar) -> str:
     """Through text, which keeps every digit, NaN, the infinities and the lowest integer."""
     if value.dtype.kind == "b":
         return "true" if value else "false"
+    if value.dtype.kind == "c":
+        return pair(constant(value.real), constant(value.imag))
     return f"'{value.item()!r}'::{sql_type(value.dtype)}"
+
+
+def pair(high: str, low: str) -> str:
+    return f"struct_pack(high := {high}, low := {low})"
+
+
+def from_sql(value: Any, dtype: DType) -> Scalar:
+    """What DuckDB gave for a value of the dtype."""
+    return dtype.type(complex(*value.values()) if dtype.kind == "c" else value)
 
 
 def wrap(wide: str, dtype: DType) -> str:
@@ -46,6 +64,8 @@ def cast(value: str, source: DType, target: DType, scope: Scope) -> str:
     """`astype`."""
     if source == target:
         return value
+    if target.kind == "c":
+        return pair(f"{value}::DOUBLE", "0::DOUBLE")
     if target.kind == "b":
         return f"({value} <> 0)"
     if source.kind == target.kind == "f" and target.itemsize == 4:

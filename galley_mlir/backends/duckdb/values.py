@@ -90,7 +90,7 @@ def _is_small_count(expr: Expr) -> bool:
 
 def aggregate_call(op: Operator, value: str, dtype: DType, scope: Scope) -> str:
     """One of DuckDB's aggregates if there is one, or else a fold over the group's values."""
-    if template := _AGGREGATES[dtype.kind.replace("u", "i")].get(op.key):
+    if template := _AGGREGATES.get(dtype.kind.replace("u", "i"), {}).get(op.key):
         return template.format(scope.bind(value) if op == MULTIPLY else value)
     inner = scope.inner()
     left, right = inner.fresh(), inner.fresh()

@@ -10,6 +10,7 @@ from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.runner import Runner
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.storage.storage import Storage
 
@@ -35,7 +36,7 @@ def describe(
 ) -> list[tuple[LogicalQuery, str]]:
     known: Any = tensors
     described = []
-    for query in plan.queries:
+    for query in if_nothing_cancels(plan.queries):
         physical, known = forecast([query], plan.outputs, known, context)
         described.append((query, "\n".join(map(str, physical))))
     return described

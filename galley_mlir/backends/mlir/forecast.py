@@ -22,6 +22,7 @@ from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.ir.summary import Summary
 from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.physical.cse import Computation
@@ -85,7 +86,7 @@ def forecast(
     context: Context,
 ) -> Forecast:
     forecaster = _Forecaster(dict(tensors), outputs, context)
-    for query in queries:
+    for query in if_nothing_cancels(queries):
         if query.name not in tensors:
             forecaster.add(query)
     return Forecast(forecaster.queries, forecaster.tensors)

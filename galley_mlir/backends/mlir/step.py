@@ -18,6 +18,7 @@ from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.long_sums import drifts, with_wide_result
 from galley_mlir.physical.mark_exceptions import FullFibers
@@ -81,6 +82,17 @@ class Step:
         self.rebindable: BoundedCache[Any, tuple[Launch, tuple[str, ...], dict[int, int]]]
         self.rebindable = BoundedCache(_MOST_VARIANTS)
         self.before_compiling = before_compiling
+        self.nothing_redone: Storage | None = None
+        """For a redo query: its result when no entry is condemned."""
+        if is_redo(query):
+            empty = Folded(query.name, query.indices, not_redone(query.dtype).value, query.body)
+            self.nothing_redone = _constant_tensor(empty, False)
+        self.redone_reads = redone_reads(query.body)
+        self.unpatched: Step | None = None
+        """For a reader of redo queries: the step that runs when those had nothing to do."""
+        if self.redone_reads:
+            plain = without_redone(query, self.redone_reads)
+            self.unpatched = Step(plain, is_output, outermost, before_compiling)
 
     def variant(self, tensors: Tensors, context: Context) -> _Variant:
         traits = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
@@ -121,6 +133,10 @@ class Step:
 
     def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
         """`computed` holds the live results of this run, to find a query that repeats one."""
+        if self.nothing_redone is not None:
+            return context.redone(self.query, tensors) or self.nothing_redone
+        if self.unpatched is not None and all(_is_idle(tensors[x]) for x in self.redone_reads):
+            return self.unpatched.run(tensors, context, computed)
         if context.trace is not None:
             return self._run_traced(tensors, context, computed, context.trace)
         return self._run(self.variant(tensors, context), tensors, context, computed)
@@ -253,6 +269,13 @@ def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Stor
 @lru_cache(maxsize=1024)
 def step_for(query: LogicalQuery, options: Options) -> Step:
     return Step(query)
+
+
+def _is_idle(redone: Storage) -> bool:
+    """Whether a redo query's result is NaN throughout."""
+    if not redone.shape:
+        return math.isnan(redone.values.item(0).real)
+    return not redone.stored and math.isnan(redone.fill.real)
 
 
 def _is_shared(launch: Launch | BlasLaunch) -> TypeGuard[SparseLaunch]:

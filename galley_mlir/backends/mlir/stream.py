@@ -20,6 +20,7 @@ from galley_mlir.backends.mlir.step import Step, combine
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.redo import is_redo
 from galley_mlir.ir.windows import restrict
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import timed
@@ -68,6 +69,8 @@ class Stream:
 
     def _choose_width(self, tensors: Mapping[str, Storage], context: Context) -> int:
         if any(tensors[name].format.order[0] != dimension for name, dimension in self.cut):
+            return 0
+        if is_redo(self.chain.queries[0]):
             return 0
         first = forecast(self.chain.queries[:1], (), tensors, context).queries[-1]
         # A kernel that starts from another index would scan the uncut operands in each batch.

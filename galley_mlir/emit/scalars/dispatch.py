@@ -10,6 +10,7 @@ from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_mlir.emit.scalars.reals import REAL_FUNCTIONS
 from galley_mlir.emit.scalars.types import cast, is_nonzero, scalar_constant, to_boolean
 from galley_mlir.ir.build import for_dtype
+from galley_mlir.ir.double_double import PAIR
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Map
 from galley_mlir.ir.operator import DType, Operator
@@ -34,6 +35,8 @@ def emit_operator(
         return cast(args[0], source, dtype)
     if op == WHERE:
         return b.select(is_nonzero(args[0], source), args[1], args[2])
+    if op == PAIR:
+        return Complex(*map(Real, args)).value
     if source.kind == "f":
         result = REAL_FUNCTIONS[op.key](*map(Real, args))
     elif source.kind == "c":

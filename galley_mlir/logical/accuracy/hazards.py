@@ -1,0 +1,253 @@
+"""Finds the floating-point sums that could lose digits if they were multiplied out.
+
+An expansion's error goes with the size of its terms, and a factor such as `X[i,j] - m[j]` may be
+far smaller than its own. That is a hazard where
+
+- two such factors meet, as in a square or a covariance, or
+- one is a difference that the program takes almost exactly, as in `(X[i,j] - m[j]) * v[j]`.
+
+It is none where the program's own error is already that large: in `(X[i,j] - u[i] * v[j]) * w[j]`,
+which rounds the product, in a chain of matrix products, and in a plain sum of three terms or more.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from galley_mlir.ir.algebra import may_distribute
+from galley_mlir.ir.expr import (
+    Aggregate,
+    Expr,
+    Index,
+    Map,
+    accesses,
+    children,
+    with_children,
+)
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.ir.redo import Method
+from galley_mlir.logical.accuracy.signs import is_subtraction, sign_of
+from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.lift import expose_products
+from galley_mlir.logical.marks import SPLIT, guarded, is_guarded, is_marked, sealed
+from galley_mlir.logical.terms import combine, has_aggregate, operands
+from galley_mlir.stats import dense_size
+
+FIRST_METHODS = (Method.EXPAND,)
+
+
+class Term(NamedTuple):
+    """`sum[reduced](weights * factors)`. It is a hazard if it has factors: those may cancel."""
+
+    reduced: tuple[Index, ...]
+    weights: tuple[Expr, ...]
+    factors: tuple[Expr, ...] = ()
+
+    def with_factors(self, factors: Sequence[Expr]) -> Aggregate:
+        return Aggregate(ADD, self.reduced, combine(MULTIPLY, [*self.weights, *factors]))
+
+    @property
+    def written(self) -> Aggregate:
+        return self.with_factors(self.factors)
+
+
+def is_sum(expr: Expr) -> bool:
+    """A floating-point sum that a rewrite could multiply out: of terms, or along indices."""
+    if isinstance(expr, Aggregate):
+        return expr.op == ADD and expr.dtype.kind in "fc"
+    is_open = isinstance(expr, Map) and expr.op in (ADD, SPLIT)
+    return is_open and expr.dtype.kind in "fc" and bool(expr.free)
+
+
+def parts(expr: Expr) -> tuple[Expr, ...]:
+    """The terms of a sum or the factors of a product. Anything else, and a `SPLIT`, has none."""
+    is_polynomial = is_marked(expr, MULTIPLY) or (is_sum(expr) and not is_marked(expr, SPLIT))
+    return children(expr) if is_polynomial else ()
+
+
+class Hazards:
+    def __init__(self, catalog: Catalog, laws: Laws) -> None:
+        self._catalog = catalog
+        self._laws = laws
+
+    def protect(self, expr: Expr, methods: tuple[Method, ...] = FIRST_METHODS) -> Expr:
+        """Put a guard around each sum that holds a hazard. `methods` go to the outermost ones."""
+        if is_guarded(expr):
+            return expr
+        if isinstance(expr, Aggregate) and is_sum(expr):
+            node = self._protect_within(expr)
+            assert isinstance(node, Aggregate)
+            safe, terms = self.analyse(node)
+            return guarded(node, methods) if any(term.factors for term in terms) else safe
+        args = tuple(self.protect(child, methods) for child in children(expr))
+        if is_marked(expr, MULTIPLY) and (risky := _risky(args)) and len(risky) > 1:
+            args = tuple(sealed(x) if x in risky and has_aggregate(x) else x for x in args)
+        return expr if args == children(expr) else with_children(expr, args)
+
+    def _protect_within(self, expr: Expr) -> Expr:
+        """Protect what stands inside the other functions of a nest of sums and products."""
+        if isinstance(expr, Aggregate) and is_sum(expr):
+            body = expose_products(expr.body, ADD, self._laws)
+            return Aggregate(ADD, expr.indices, self._protect_within(body))
+        if isinstance(expr, Map) and parts(expr):
+            node = Map(expr.op, tuple(map(self._protect_within, expr.args)), expr.dtype)
+            return self._seal(node) if self._gains_nothing(node) else node
+        if isinstance(expr, Map):
+            # An operator such as a division may let the aggregate into an argument.
+            args = tuple(
+                sealed(x) if may_distribute(expr.op, ADD, expr.dtype, k) and _holds_risk(x) else x
+                for k, x in enumerate(expr.args)
+            )
+            expr = Map(expr.op, args, expr.dtype)
+        return self.protect(expr)
+
+    def analyse(self, node: Aggregate) -> tuple[Aggregate, list[Term]]:
+        """The sum with its hazards sealed, and the same sum as terms of one hazard at most."""
+        safe, terms = self._analyse(node.indices, (), node.body)
+        return Aggregate(ADD, node.indices, safe), terms
+
+    def _analyse(
+        self, reduced: tuple[Index, ...], weights: tuple[Expr, ...], product: Expr
+    ) -> tuple[Expr, list[Term]]:
+        """For `sum[reduced](weights * product)`: the product with its hazards sealed, and terms."""
+        factors = list(operands(MULTIPLY, product))
+        risky = _risky(factors)
+        if len(risky) > 1 or (risky and self._is_difference(risky[0])):
+            factors = list(map(self._seal_reductions, factors))
+            risky = _risky(factors)
+        if len(risky) > 1:
+            risky = list(filter(self._may_cancel, risky))
+        others = (*weights, *(x for x in factors if x not in risky))
+        if len(risky) > 1 or (risky and self._is_difference(risky[0])):
+            safe = [self._seal(x) if x in risky else x for x in factors]
+            return combine(MULTIPLY, safe), [Term(reduced, others, tuple(risky))]
+        whole = combine(MULTIPLY, factors)
+        if risky:
+            (factor,) = risky
+            inner, terms = self._analyse_inside(reduced, others, factor)
+            can_open = not any(term.factors for term in terms) or self._can_open(others, factor)
+            inner = inner if can_open else self._seal(factor)
+            whole = combine(MULTIPLY, [inner if x is factor else x for x in factors])
+            if can_open and any(term.factors for term in terms):
+                return whole, terms
+        return whole, [Term(reduced, (*weights, whole))]
+
+    def _analyse_inside(
+        self, reduced: tuple[Index, ...], weights: tuple[Expr, ...], total: Expr
+    ) -> tuple[Expr, list[Term]]:
+        if isinstance(total, Aggregate):
+            reduced += total.indices
+        found = [self._analyse(reduced, weights, part) for part in parts(total)]
+        safe = with_children(total, tuple(part for part, _ in found))
+        return safe, [term for _, terms in found for term in terms]
+
+    def _can_open(self, weights: Sequence[Expr], total: Expr) -> bool:
+        product = Map(MULTIPLY, (total, *weights), total.dtype)
+        return not weights or self._laws.can_expand(product, ADD, 0)
+
+    def _seal(self, factor: Expr) -> Expr:
+        return sealed(self.protect(children(factor)[0] if is_marked(factor, SPLIT) else factor))
+
+    def _seal_reductions(self, expr: Expr) -> Expr:
+        """An inner sum that is smaller than an operand, such as a mean, is best computed first."""
+        if isinstance(expr, Aggregate):
+            entries = max([self._catalog.nnz(x) for x in accesses(expr)], default=0.0)
+            is_small = is_sum(expr) and dense_size(expr.free) < entries
+            return self._seal(expr) if is_small else expr
+        if not parts(expr):
+            return expr
+        node = with_children(expr, tuple(map(self._seal_reductions, parts(expr))))
+        return self._seal(node) if self._gains_nothing(node) else node
+
+    def _gains_nothing(self, expr: Expr) -> bool:
+        """Whether it is a sum of terms, one of which is dense and as large as the sum."""
+        if not is_marked(expr, ADD) or not is_sum(expr):
+            return False
+        leaves = [_leaves(term) for term in parts(expr)]
+        if any(isinstance(x, Aggregate) and is_sum(x) for found in leaves for x in found):
+            return False
+        return any(
+            any(x.free == expr.free for x in found) and all(map(self._is_dense, found))
+            for found in leaves
+        )
+
+    def _is_dense(self, leaf: Expr) -> bool:
+        """An aggregate that was sealed for being small counts as dense."""
+        if has_aggregate(leaf):
+            return dense_size(leaf.free) < max(map(self._catalog.nnz, accesses(leaf)), default=0)
+        return not any(self._catalog.is_sparse(x) for x in accesses(leaf))
+
+    def _may_cancel(self, expr: Expr) -> bool:
+        if is_marked(expr, SPLIT) or _has_subtraction(expr):
+            return True
+        return not self._laws.allow(lambda: self._has_one_sign(expr))
+
+    def _has_one_sign(self, expr: Expr) -> bool:
+        is_definite = not is_sum(expr) or sign_of(expr, self._laws.values) != 0
+        return is_definite and all(map(self._has_one_sign, parts(expr)))
+
+    def _is_difference(self, factor: Expr) -> bool:
+        """Whether the program takes this sum so exactly that even one such factor is a hazard."""
+        if isinstance(factor, Aggregate):
+            return False
+        assert isinstance(factor, Map)
+        if factor.op == SPLIT:
+            return True
+        if self.is_rounded(factor):
+            return False
+        if is_subtraction(factor):
+            return True
+        if len(factor.args) > 2:
+            return False
+        first, second = factor.args
+        # The rows of two tables in a join are a difference only if their signs show it.
+        least = 1 if first.free <= second.free or second.free <= first.free else 0
+        sign = partial(sign_of, values=self._laws.values)
+        return not self._laws.allow(lambda: sign(first) * sign(second) >= least)
+
+    def is_rounded(self, factor: Expr) -> bool:
+        """Whether a term is a product of dense tensors, rounded anew at each point."""
+        for term in (factor,) if isinstance(factor, Aggregate) else parts(factor):
+            reads = [x for x in _factors_within(term) if x.free]
+            is_product = len(reads) > 1 and not any(map(is_sum, reads))
+            if is_product and term.free == factor.free and all(map(self._is_dense, reads)):
+                return True
+        return False
+
+
+def _risky(factors: Sequence[Expr]) -> list[Expr]:
+    """The sums among the factors, but for plain contractions that no other one repeats."""
+    sums = [x for x in factors if is_sum(x)]
+    tensors = [tuple(sorted(access.name for access in accesses(x))) for x in sums]
+    counts = Counter(tensors)
+    pairs = zip(sums, tensors, strict=True)
+    return [x for x, names in pairs if counts[names] > 1 or not _is_contraction(x)]
+
+
+def _holds_risk(expr: Expr) -> bool:
+    return bool(_risky(operands(MULTIPLY, expr)))
+
+
+def _is_contraction(expr: Expr) -> bool:
+    return isinstance(expr, Aggregate) and not _holds_risk(expr.body)
+
+
+def _factors_within(term: Expr) -> list[Expr]:
+    """The factors of a product, with those under an inner aggregate in place of it."""
+    inner = () if is_marked(term, ADD) else parts(term)
+    return [x for part in inner for x in _factors_within(part)] if inner else [term]
+
+
+def _leaves(expr: Expr) -> list[Expr]:
+    """What a pointwise expression adds and multiplies."""
+    inner = () if isinstance(expr, Aggregate) else parts(expr)
+    return [leaf for part in inner for leaf in _leaves(part)] if inner else [expr]
+
+
+def _has_subtraction(expr: Expr) -> bool:
+    is_one = isinstance(expr, Map) and expr.op == ADD and is_sum(expr) and is_subtraction(expr)
+    return is_one or any(map(_has_subtraction, parts(expr)))

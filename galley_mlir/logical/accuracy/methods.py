@@ -1,0 +1,66 @@
+"""Forms of a guarded sum that cancel less, for the entries that its check has condemned."""
+
+from __future__ import annotations
+
+from galley_mlir.ir.build import apply, cast
+from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS, PAIR_DTYPE
+from galley_mlir.ir.expr import Aggregate, Expr, Map, ordered_indices
+from galley_mlir.ir.operator import DType
+from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL, SUBTRACT
+from galley_mlir.ir.precision import wider
+from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
+from galley_mlir.logical.background import split_terms
+from galley_mlir.logical.catalog import Catalog
+from galley_mlir.logical.marks import SPLIT, is_marked, sealed
+from galley_mlir.logical.normalize import normalize
+from galley_mlir.logical.terms import combine, has_aggregate
+from galley_mlir.stats import dense_size
+
+
+def can_widen(dtype: DType) -> bool:
+    return dtype.kind == "f" or wider(dtype) != dtype
+
+
+def widened(expr: Expr) -> Expr:
+    """The sums and products in twice the precision. What they are taken of rounds as before.
+
+    In float32 that is float64, and in float64 it is pairs of float64.
+    """
+    is_pairs = wider(expr.dtype) == expr.dtype
+    plus, times = (ADD_PAIRS, MULTIPLY_PAIRS) if is_pairs else (ADD, MULTIPLY)
+    if isinstance(expr, Map) and expr.op == SPLIT:
+        return combine(plus, split_terms(expr, widened))
+    inner = tuple(map(widened, parts(expr)))
+    if not inner:
+        return cast(expr, PAIR_DTYPE if is_pairs else wider(expr.dtype))
+    if isinstance(expr, Aggregate):
+        return Aggregate(plus, expr.indices, inner[0])
+    return combine(plus if is_sum(expr) else times, inner)
+
+
+def rounded(wide: Expr, dtype: DType) -> Expr:
+    """The result of a `widened` expression in the dtype that it had."""
+    return apply(REAL, wide) if wider(dtype) == dtype else cast(wide, dtype)
+
+
+def centred(term: Term, catalog: Catalog) -> Term | None:
+    """The term with each difference of dense operands moved to near zero, if it has one.
+
+        (x[i] - y[j])    becomes  ((x[i] - c) + (c - y[j])),  where c = max[j](y[j])
+
+    Near values subtract exactly, so an offset that both sides have is gone before any product.
+    """
+    factors = tuple(_centred(factor, catalog) for factor in term.factors)
+    return None if factors == term.factors else term._replace(factors=factors)
+
+
+def _centred(factor: Expr, catalog: Catalog) -> Expr:
+    if not is_marked(factor, ADD) or len(parts(factor)) != 2 or factor.dtype.kind != "f":
+        return factor
+    small, large = sorted(parts(factor), key=lambda side: dense_size(side.free))
+    own = tuple(index for index in ordered_indices(small) if index not in large.free)
+    if not own or has_aggregate(factor) or catalog.is_sparse(small) or catalog.is_sparse(large):
+        return factor
+    centre = catalog.share(catalog.draft(MAXIMUM, own, small))
+    sides = apply(SUBTRACT, small, centre), apply(ADD, large, centre)
+    return Map(ADD, tuple(sealed(normalize(side)) for side in sides), factor.dtype)

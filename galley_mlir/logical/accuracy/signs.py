@@ -1,0 +1,51 @@
+"""What can be proved of an expression's sign. Terms of one sign cannot cancel."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.logical.marks import SPLIT, is_wrapper
+from galley_mlir.logical.rename import bound_by_number
+from galley_mlir.logical.values import Values
+
+_DEEPEST = 8
+"""How many definitions in a row are looked into."""
+
+
+def sign_of(expr: Expr, values: Values, depth: int = _DEEPEST) -> int:
+    """1 if no value is negative, -1 if none is positive, and 0 if neither is known.
+
+    It may scan inputs. NaN is left aside, since it is the result however a sum is arranged.
+    """
+    if expr.dtype.kind == "c":
+        return 0
+    match expr:
+        case Access(name) if depth and (definition := values.definition_of(name)) is not None:
+            return sign_of(definition, values, depth - 1)
+        case Aggregate(op, _, body) if op == ADD and expr.dtype.kind == "f":
+            return sign_of(body, values, depth)
+        case Map(op, args) if is_wrapper(op) or op == SPLIT:
+            return sign_of(args[0], values, depth)
+        case Map(op, args) if op == ADD and expr.dtype.kind == "f":
+            first = sign_of(args[0], values, depth)
+            return first if first and all(sign_of(x, values, depth) == first for x in args) else 0
+        case Map(op, args) if op == MULTIPLY and expr.dtype.kind == "f":
+            counts = Counter(map(bound_by_number, args))
+            unpaired = [factor for factor, count in counts.items() if count % 2]
+            return math.prod(sign_of(factor, values, depth) for factor in unpaired)
+    found = values.bounds(expr)
+    return 1 if found.low >= 0 else -1 if found.high <= 0 else 0
+
+
+def is_subtraction(total: Map) -> bool:
+    """Whether a sum has a minus sign on some of its terms, and not on all."""
+    return len(set(map(_is_negated, total.args))) > 1
+
+
+def _is_negated(term: Expr) -> bool:
+    if isinstance(term, Map) and term.op == MULTIPLY:
+        return sum(map(_is_negated, term.args)) % 2 == 1
+    return isinstance(term, Literal) and bool(term.value.real < 0)

@@ -1,0 +1,57 @@
+"""Operators that change no value, and tell the planner what it may do with their argument."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from galley_mlir.ir.expr import Expr, Map, rewrite
+from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import CAST, WHERE
+from galley_mlir.ir.redo import Method
+
+
+def _first(value: Any, *others: Any) -> Any:
+    return value
+
+
+SEAL = Operator("seal", 1, _first, CAST.signature, "seal()", monotone=True)
+"""Its argument is evaluated before the expression around it. No rewrite reaches across it."""
+
+SPLIT = Operator("split", 3, _first, WHERE.signature, "split()")
+"""`split(value, stored, background)` is `value`, which equals `background` unless `stored`."""
+
+
+@dataclass(frozen=True)
+class Guard(Operator):
+    """Its argument is a sum that could lose digits if it were multiplied out."""
+
+    methods: tuple[Method, ...] = field(default=(), compare=False)
+
+
+def sealed(expr: Expr) -> Expr:
+    return expr if is_marked(expr, SEAL) else Map(SEAL, (expr,), expr.dtype)
+
+
+def guarded(expr: Expr, methods: tuple[Method, ...]) -> Map:
+    """`methods` are those that the planner may choose among."""
+    key = f"guard({','.join(method.value for method in methods)})"
+    op = Guard("guard", 1, _first, CAST.signature, key, monotone=True, methods=methods)
+    return Map(op, (expr,), expr.dtype)
+
+
+def is_marked(expr: Expr, mark: Operator) -> bool:
+    return isinstance(expr, Map) and expr.op == mark
+
+
+def is_guarded(expr: Expr) -> bool:
+    return isinstance(expr, Map) and isinstance(expr.op, Guard)
+
+
+def is_wrapper(op: Operator) -> bool:
+    return op == SEAL or isinstance(op, Guard)
+
+
+def unwrapped(expr: Expr) -> Expr:
+    """Without its seals and guards."""
+    return rewrite(expr, lambda x: x.args[0] if isinstance(x, Map) and is_wrapper(x.op) else x)
