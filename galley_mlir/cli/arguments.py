@@ -136,7 +136,7 @@ def _add_load_argument(parser: argparse.ArgumentParser, metavar: str) -> None:
         default=[],
         metavar=metavar,
         help="how to read a file, such as symmetric, base=1, shape=9,9, dtype=float32, "
-        "fill_value=inf or header=true; may be repeated",
+        "fill_value=inf, columns=from,to, comments=none or header=true; may be repeated",
     )
 
 

@@ -94,10 +94,18 @@ def _option(setting: str) -> tuple[str, Any]:
     option = option.replace("-", "_")
     if option not in _LOAD_OPTIONS:
         raise ProgramError(f"--load knows {', '.join(_LOAD_OPTIONS)}, but not {option!r}.")
-    text = text.strip("'\"")
+    if text[:1] in "'\"" and text.count(text[:1]) == 2:
+        text = text.strip(text[:1])
     match option:
         case "shape" | "columns":
-            return option, [_literal(item.strip()) for item in text.strip("()[],").split(",")]
+            return option, [_item(item) for item in _items(text)]
+        case "comments" if has_value:
+            marks = (
+                [item.strip("'\"") for item in _items(text)]
+                if re.search(r",|^\[", text)
+                else [text]
+            )
+            return option, None if text.lower() in ("", "none") else marks
         case "format":
             return option, format_spec(text)
         case "delimiter" if text in ("tab", r"\t"):
@@ -105,6 +113,15 @@ def _option(setting: str) -> tuple[str, Any]:
         case "symmetric" if has_value and not isinstance(_literal(text), int):
             raise ProgramError(f"symmetric must be true or false, not {text!r}.")
     return option, _literal(text) if has_value else True
+
+
+def _items(text: str) -> list[str]:
+    """The items of `a,b` or of `['a', 'b']`, as error messages write a list."""
+    return [item.strip() for item in text.strip("()[],").split(",")]
+
+
+def _item(text: str) -> Any:
+    return text.strip("'\"") if text.startswith(("'", '"')) else _literal(text)
 
 
 def _literal(text: str) -> Any:

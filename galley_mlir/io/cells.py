@@ -11,17 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from galley_mlir.io.dialect import (
-    COMMENT_MARKS,
-    GROUPED,
-    SPREADSHEET_ERROR,
-    Dialect,
-    decimal_mark,
-    split_line,
-)
+from galley_mlir.io import attributes
+from galley_mlir.io.comments import SPREADSHEET_ERROR
+from galley_mlir.io.dialect import GROUPED, Dialect, decimal_mark, split_line
 from galley_mlir.storage.values import Array
-
-_MARK = f"({'|'.join(COMMENT_MARKS)})"
 
 
 class Holds(enum.Enum):
@@ -40,6 +33,8 @@ class Column(NamedTuple):
     holds: Holds
     role: str
     advice: str = ""
+    attribute: str | None = None
+    """The key of the values in each row's dict, if they are not in a cell of their own."""
 
 
 class RowError(Exception):
@@ -49,60 +44,156 @@ class RowError(Exception):
         self.row, self.cause = row, cause
 
 
-class WidthError(RowError):
-    """A row has too many fields or too few."""
+class CommentError(RowError):
+    """A line may be a comment as well as a row."""
 
 
-def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array]:
-    """The lines that hold cells, trimmed, and the place of each among the block's lines."""
+def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int | None]:
+    """The lines that hold cells, trimmed, and the place of each among the block's lines.
+
+    They include the first comment that could be a row, whose position among them comes third.
+    """
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     offsets = pa.py_buffer(np.array([0, len(block)], np.int32))
     whole = pa.StringArray.from_buffers(1, offsets, pa.py_buffer(block))
-    lines = pc.utf8_trim_whitespace(pc.split_pattern(whole, "\n").flatten())
+    raw = pc.split_pattern(whole, "\n").flatten()
+    # A tab at the start of a row follows an empty cell.
+    lines = pc.utf8_rtrim_whitespace(raw) if dialect.delimiter == "\t" else _trimmed(raw)
     padding = " \t" + (dialect.delimiter or "")
     lines = pc.utf8_rtrim(lines, padding)
-    bare = pc.utf8_ltrim(lines, padding + '"')
-    keep = as_numpy(pc.binary_length(bare)) > 0
-    for mark in COMMENT_MARKS:
-        if mark.encode() in block:
-            keep &= ~as_numpy(pc.starts_with(bare, mark))
-    if b"#" in block:
-        keep |= as_numpy(pc.match_substring_regex(bare, f"^{SPREADSHEET_ERROR}"))
+    keep = as_numpy(pc.binary_length(pc.utf8_ltrim(lines, padding + '"'))) > 0
+    doubtful = None
+    if dialect.comments.occur_in(block):
+        bare = pc.utf8_ltrim(lines, " \t")
+        is_comment = contains(bare, dialect.comments.line)
+        marked = (is_comment & ~contains(bare, f'^"?{SPREADSHEET_ERROR}')).nonzero()[0]
+        keep[marked] = False
+        texts = zip(marked.tolist(), raw.take(as_arrow(marked)).to_pylist(), strict=True)
+        place = next((place for place, text in texts if dialect.looks_like_row(text)), None)
+        if place is not None:
+            doubtful, keep[place] = int(keep[:place].sum()), True
     places = keep.nonzero()[0]
-    return lines.take(as_arrow(places)), places
+    return lines.take(as_arrow(places)), places, doubtful
 
 
 def read_untidy(block: bytes, dialect: Dialect, width: int, columns: Sequence[Column]) -> list[Any]:
     """The columns: NumPy arrays, and Arrow arrays for names. Raises `RowError`."""
-    lines, _ = significant_lines(block, dialect)
+    lines, _, doubtful = significant_lines(block, dialect)
+    if doubtful is not None:
+        raise CommentError(doubtful, comment_or_row(lines[doubtful].as_py(), dialect))
+    dicts = None
+    if dialect.has_attributes:
+        lines, dicts = _split_attributes(lines, dialect)
+    needed = 1 + max((x.position for x in columns if x.attribute is None), default=0)
     has_names = any(column.holds is Holds.NAME for column in columns)
-    if not has_names and any(mark.encode() in block for mark in COMMENT_MARKS):
-        lines = pc.replace_substring_regex(lines, rf"[\s,;]*\s{_MARK}.*", "")
+    if not has_names and dialect.comments.occur_in(block):
+        lines = _without_remarks(lines, dialect, needed)
     if b'"' in block:
-        split = [split_line(line, dialect.delimiter) for line in lines.to_pylist()]
-        rows = pa.array(split, pa.list_(pa.string()))
-    elif dialect.delimiter is None:
-        rows = pc.utf8_split_whitespace(lines)
-    else:
-        rows = pc.split_pattern(lines, dialect.delimiter)
+        _refuse_open_quote(lines, dialect)
+    rows = _split(lines, dialect)
     offsets = as_numpy(rows.offsets)
-    counts = np.diff(offsets)
-    misfits = (counts > width) | (counts <= max(column.position for column in columns))
-    if misfits.any():
-        row = int(misfits.argmax())
-        found = f"{counts[row]}: {shown(lines[row].as_py())}"
-        raise WidthError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.")
+    _check_widths(lines, np.diff(offsets), dialect, width, columns, needed)
     results, errors = [], []
     for column in columns:
-        cells = rows.values.take(as_arrow(offsets[:-1] + column.position))
         try:
-            results.append(_convert(pc.utf8_trim_whitespace(cells), column, dialect))
+            if column.attribute is None:
+                cells = rows.values.take(as_arrow(offsets[:-1] + column.position))
+            else:
+                cells = _attribute_cells(dicts, column)
+            results.append(_convert(_trimmed(cells), column, dialect))
         except RowError as error:
             errors.append(error)
     if errors:
         raise min(errors, key=lambda error: error.row)
     return results
+
+
+def comment_or_row(text: str, dialect: Dialect) -> str:
+    """The message for a line that may be either."""
+    mark = next(mark for mark in dialect.comments.marks if text.lstrip(' \t"').startswith(mark))
+    return (
+        f"{shown(text)} may be a comment or a row. Pass comments=None if it is a row, or "
+        f"comments={mark!r} if it is a comment. With comments='# ', a comment needs the space."
+    )
+
+
+def _split(lines: Any, dialect: Dialect) -> Any:
+    if as_numpy(pc.match_substring(lines, '"')).any():
+        split = [split_line(line, dialect.delimiter) for line in lines.to_pylist()]
+        return pa.array(split, pa.list_(pa.string()))
+    if dialect.delimiter is None:
+        return pc.utf8_split_whitespace(lines)
+    return pc.split_pattern(lines, dialect.delimiter)
+
+
+def _refuse_open_quote(lines: Any, dialect: Dialect) -> None:
+    """The next line would be read as a row of its own."""
+    is_open = _has_odd_quotes(lines)
+    if is_open.any():
+        is_open &= contains(lines, rf'(^|[,;{dialect.usual_gap}]) *"([^"]|"")*$')
+    if is_open.any():
+        row = int(is_open.argmax())
+        cause = "has a quote that is not closed. Remove line breaks from the cells."
+        raise RowError(row, f"{shown(lines[row].as_py())} {cause}")
+
+
+def _has_odd_quotes(lines: Any) -> Array:
+    return as_numpy(pc.count_substring(lines, '"')) % 2 == 1
+
+
+def _without_remarks(lines: Any, dialect: Dialect, needed: int) -> Any:
+    """A mark in quotes, or before the last cell that is read, starts no comment."""
+    cut = pc.replace_substring_regex(lines, dialect.comments.remark, "")
+    is_whole = np.diff(as_numpy(_split(cut, dialect).offsets)) >= needed
+    is_whole &= ~_has_odd_quotes(cut)
+    return cut if is_whole.all() else pc.if_else(_as_mask(is_whole), cut, lines)
+
+
+def _check_widths(
+    lines: Any, counts: Array, dialect: Dialect, width: int, columns: Sequence[Column], needed: int
+) -> None:
+    """A row may lack cells that are not read, unless a gap shows that others have moved up."""
+    misfits = (counts > width) | (counts < needed)
+    if dialect.delimiter is None and (counts < width).any():
+        misfits |= (counts < width) & contains(lines, r"\S(\t\t|  )\S")
+    if misfits.any():
+        row = int(misfits.argmax())
+        found = f"{counts[row]}: {shown(lines[row].as_py())}"
+        lacking = [column for column in columns if column.position >= counts[row]]
+        advice = lacking[0].advice if [column.role for column in lacking] == ["value"] else ""
+        raise RowError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.{advice}")
+
+
+def _split_attributes(lines: Any, dialect: Dialect) -> tuple[Any, Any]:
+    """The lines without their dicts, and the dicts."""
+    parts = pc.split_pattern(lines, "{", max_splits=1)
+    offsets = as_numpy(parts.offsets)
+    if (lacks := np.diff(offsets) < 2).any():
+        row = int(lacks.argmax())
+        raise RowError(row, f"{shown(lines[row].as_py())} does not end in a dict, as others do.")
+    cells, rest = (parts.values.take(as_arrow(offsets[:-1] + part)) for part in (0, 1))
+    return pc.utf8_rtrim(cells, " \t" + dialect.usual_gap), pc.binary_replace_slice(rest, 0, 0, "{")
+
+
+def _attribute_cells(dicts: Any, column: Column) -> Any:
+    """The value under the column's key in each dict. Equal dicts are parsed once."""
+    default = ""
+    if column.attribute == attributes.WEIGHT:
+        default = attributes.MISSING_WEIGHT
+        if contains(dicts, attributes.LONE_WEIGHT).all():
+            return pc.replace_substring_regex(dicts, attributes.LONE_WEIGHT, r"\1")
+    encoded = pc.dictionary_encode(dicts)
+    cells = []
+    for code, text in enumerate(encoded.dictionary.to_pylist()):
+        parsed = attributes.parse_attributes(text)
+        if parsed is None:
+            row = int((as_numpy(encoded.indices) == code).argmax())
+            raise RowError(row, f"{shown(text)} is not a dict of attributes.{column.advice}")
+        cells.append(parsed.get(column.attribute or "", default).encode(errors="replace"))
+    offsets = pa.py_buffer(np.cumsum([0, *map(len, cells)], dtype=np.int32))
+    values = pa.StringArray.from_buffers(len(cells), offsets, pa.py_buffer(b"".join(cells)))
+    return values.take(encoded.indices)
 
 
 def shown(text: str) -> str:
@@ -124,6 +215,10 @@ def as_arrow(array: Array) -> Any:
     """The reverse of `as_numpy`, for numbers."""
     buffer = pa.py_buffer(np.ascontiguousarray(array))
     return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), [None, buffer])
+
+
+def contains(cells: Any, pattern: str) -> Array:
+    return as_numpy(pc.match_substring_regex(cells, pattern))
 
 
 def _convert(cells: Any, column: Column, dialect: Dialect) -> Any:
@@ -184,7 +279,7 @@ def _respelled(cells: Any, column: Column, dialect: Dialect) -> Any:
     is_grouped = _matches(text, rf"[+-]?[1-9]\d{{0,2}}({separator}\d{{3}})+({point}\d*)?")
     if is_grouped.any():
         ungrouped = pc.replace_substring_regex(text, separator, "")
-        text = pc.if_else(as_arrow(is_grouped.view(np.uint8)).cast(pa.bool_()), ungrouped, text)
+        text = pc.if_else(_as_mask(is_grouped), ungrouped, text)
     mantissa = rf"(\d+({point}\d*)?|{point}\d+)"
     plain = rf"[+-]?({mantissa}([edq][+-]?\d+)?|inf|infinity|nan)"
     is_plain = _matches(text, plain)
@@ -215,9 +310,18 @@ def _matches(cells: Any, pattern: str) -> Array:
     return as_numpy(pc.match_substring_regex(cells, f"^({pattern})$", ignore_case=True))
 
 
+def _trimmed(cells: Any) -> Any:
+    return pc.utf8_trim_whitespace(cells)
+
+
+def _as_mask(flags: Array) -> Any:
+    return as_arrow(flags.view(np.uint8)).cast(pa.bool_())
+
+
 def _refuse(cells: Any, column: Column, is_bad: Array) -> None:
     if is_bad.any():
         row = int(is_bad.argmax())
         cell = cells[row].as_py()
         found = f"{shown(cell)} is not {column.holds.value}" if cell else "is empty"
-        raise RowError(row, f"the {column.role} {found}.{column.advice}")
+        advice = column.advice if cell or column.role == "value" else " Fill it in."
+        raise RowError(row, f"the {column.role} {found}.{advice}")

@@ -7,25 +7,23 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from galley_mlir.io.cells import Column, Holds, as_arrow, as_numpy, shown
+from galley_mlir.io.cells import Column, Holds
+from galley_mlir.io.choosing import choose_all_but_index, choose_ids_and_weight, choose_listed
+from galley_mlir.io.columns import Choice, Columns
+from galley_mlir.io.dialect import is_missing, is_value
 from galley_mlir.io.entries import from_entries, rebase
-from galley_mlir.io.head import Head, read_head
+from galley_mlir.io.guesses import refuse_lookalikes
+from galley_mlir.io.header import read_head
+from galley_mlir.io.names import Names, number_names, refuse_missing_names, refuse_possible_header
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.table import Table
 from galley_mlir.io.text import Text, count_lines
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import MAX_RANK
-from galley_mlir.storage.values import Array
-
-Names = Any
-"""Arrow strings for a graph; else a tuple of these, with `None` for ids that are numbers."""
 
 _EMPTY_CELL = re.compile(rb'(?<![^\r\n])""(?![^\r\n])')
-_WIDTH_ADVICE = " If the lines before the data are not rows, pass skip_rows=."
 _ID_ADVICE = " If ids are names, pass ids='names'; for a table of values, kind='table'."
 
 
@@ -44,12 +42,17 @@ def read_coordinate_list(
             shape, [np.empty(0, np.int32)] * len(shape), np.empty(0, np.int64)
         ), None
     rank = options.ndim or (None if shape is None else len(shape))
-    positions = _positions(head, options, text)
-    may_be_graph = kind == "edges" and rank in (None, 2) and options.columns is None
-    if may_be_graph and (edge_columns := head.edge_columns()):
-        positions, rank = edge_columns, 2
+    found = Columns(text.source, head)
+    is_inferred = kind == "edges" and rank in (None, 2) and options.columns is None
+    if options.columns is not None:
+        choice = choose_listed(found, options.columns)
+    elif is_inferred:
+        choice = choose_ids_and_weight(found, is_matrix=rank == 2)
+    else:
+        choice = choose_all_but_index(found, fewest=rank or 1)
+    positions = choice.positions
     if kind == "table" or (kind == "edges" and len(positions) == 1 and options.ids is None):
-        return _read_values(text, head, positions, dtype, options.skip_rows or 0), None
+        return _read_values(text, found, positions, dtype, options.skip_rows or 0), None
     if rank is None:
         rank = max(len(positions) - 1, 2 if kind == "edges" else 1)
     if len(positions) not in (rank, rank + 1) or rank > MAX_RANK or not rank:
@@ -57,24 +60,28 @@ def read_coordinate_list(
         raise text.source.fault(f"{cause} Choose with columns= and ndim=.", head.first_line)
     is_graph = kind == "edges" and rank == 2
     is_named = [
-        may_have_names and (options.ids == "names" or not head.is_numeric(position))
+        may_have_names and (options.ids == "names" or found.is_text(position))
         for position in positions[:rank]
     ]
     if is_graph:
         is_named = [any(is_named)] * 2
-    advice = _ID_ADVICE if kind == "edges" else ""
     columns = [
-        Column(position, Holds.NAME, "id") if named else Column(position, Holds.INDEX, "id", advice)
+        _id_column(found, position, named, kind)
         for position, named in zip(positions, is_named, strict=False)
     ]
-    advice = f" If it is an id, pass ndim={rank + 1}; to leave it out, columns=."
-    columns += [_value_column(head, position, dtype, advice) for position in positions[rank:]]
-    table = Table(text, head.first_line, head.dialect, head.width, columns, _WIDTH_ADVICE)
+    for position in positions[rank:]:
+        advice = _value_advice(found, choice) if kind == "edges" else ""
+        columns.append(_value_column(found, position, dtype, advice))
+    table = _table(text, found, columns)
     arrays = table.read()
     values = arrays[rank] if len(arrays) > rank else np.ones(len(arrays[0]), np.int64)
-    coords, names = _number_names(arrays[:rank], is_named, is_graph)
-    if all(is_named) and not head.header_is_certain:
-        _refuse_possible_header(table, head, coords, is_graph)
+    coords, names = number_names(arrays[:rank], is_named, is_graph)
+    if all(is_named) and head.may_start_with_header:
+        refuse_possible_header(table, head, coords, is_graph)
+    if options.ids is None and names is not None:
+        refuse_missing_names(table, coords, names)
+    if is_inferred:
+        refuse_lookalikes(found, choice, [*coords, *arrays[rank:]], is_named)
     base = (1 if kind == "tns" else 0) if options.base is None else int(options.base)
     for column, named in zip(coords, is_named, strict=True):
         if named:
@@ -86,35 +93,44 @@ def read_coordinate_list(
     return from_entries(shape, coords, values), names
 
 
-def _positions(head: Head, options: TextOptions, text: Text) -> list[int]:
-    """The columns to read, ids first."""
-    if options.columns is None:
-        return head.filled_columns() or [0]
-    labels = [label.casefold() for label in head.header or ()]
-    positions = []
-    for wanted in options.columns:
-        if isinstance(wanted, str):
-            position = labels.index(wanted.casefold()) if wanted.casefold() in labels else -1
-        else:
-            position = int(wanted)
-        if not 0 <= position < head.width or position in positions:
-            known = ", ".join(map(shown, head.header)) if head.header else f"0 to {head.width - 1}"
-            cause = f"columns= asks for {wanted!r}, but may name each of {known} once."
-            raise text.source.fault(cause, head.first_line)
-        positions.append(position)
-    return positions
+def _id_column(found: Columns, position: int, is_named: bool, kind: str) -> Column:
+    holds = Holds.NAME if is_named else Holds.INDEX
+    advice = _ID_ADVICE if kind == "edges" and not is_named else ""
+    return Column(position, holds, "id", advice, found.attribute(position))
 
 
-def _value_column(head: Head, position: int, dtype: Any, advice: str = "") -> Column:
-    cells = head.cells(position)
+def _table(text: Text, found: Columns, columns: Sequence[Column]) -> Table:
+    """The body. A fault in its first row comes with the option that makes that line no row."""
+    head, advice = found.head, ""
+    cells, skip = head.rows[0], f"skip_rows={head.first_line}"
+    is_text = not any(is_value(cell) or (cell and is_missing(cell)) for cell in cells)
+    if head.labels is None and is_text and len(cells) == head.width:
+        advice = " If the line is a header, pass header=True."
+    elif head.labels is None and len(cells) != head.width:
+        advice = f" If the line is no row, pass {skip}."
+    elif head.labels is not None and is_text:
+        positions = [column.position for column in columns]
+        advice = f" If the line is no row, pass {skip} and columns={positions}."
+    return Table(text, head.body_line, head.dialect, head.width, columns, advice)
+
+
+def _value_advice(found: Columns, choice: Choice) -> str:
+    """The ways to read a file in which some value is no number."""
+    *ids, value = choice.positions
+    without = found.option(ids)
+    if found.is_text(value) and not choice.weight_is_named:
+        return f" If it is an id, pass ndim={len(ids) + 1}; to leave it out, {without}."
+    rank = "" if len(ids) == 2 else f" and ndim={len(ids)}"
+    return f" Mend it, or pass {without}{rank} to leave out the values."
+
+
+def _value_column(found: Columns, position: int, dtype: Any, advice: str = "") -> Column:
     holds = Holds.NUMBER
     if dtype is not None and dtype.kind in "iu":
         holds = Holds.UNSIGNED if dtype == np.uint64 else Holds.INTEGER
-    elif (head.dialect.decimal or ".") in "".join(cells):
+    elif (found.head.dialect.decimal or ".") in "".join(found.cells(position)):
         holds = Holds.REAL
-    if any("," in cell for cell in cells) or head.is_numeric(position):
-        advice = ""
-    return Column(position, holds, "value", advice)
+    return Column(position, holds, "value", advice, found.attribute(position))
 
 
 def _refuse_empty_cell(text: Text, skipped: int) -> None:
@@ -128,48 +144,11 @@ def _refuse_empty_cell(text: Text, skipped: int) -> None:
 
 
 def _read_values(
-    text: Text, head: Head, positions: Sequence[int], dtype: Any, skipped: int
+    text: Text, found: Columns, positions: Sequence[int], dtype: Any, skipped: int
 ) -> Storage:
     """A dense matrix with a row a line, or a vector if there is one column."""
-    if head.width == 1:
+    if found.head.width == 1:
         _refuse_empty_cell(text, skipped)
-    columns = [_value_column(head, position, dtype) for position in positions]
-    arrays = Table(text, head.first_line, head.dialect, head.width, columns, _WIDTH_ADVICE).read()
+    columns = [_value_column(found, position, dtype) for position in positions]
+    arrays = _table(text, found, columns).read()
     return dense_storage(arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1))
-
-
-def _number_names(
-    ids: list[Any], is_named: Sequence[bool], is_graph: bool
-) -> tuple[list[Array], Names]:
-    """Names are numbered as they first appear. A graph's two columns share one numbering."""
-    if not any(is_named):
-        return ids, None
-    if not is_graph:
-        pairs = [_encode(c) if named else (c, None) for c, named in zip(ids, is_named, strict=True)]
-        return [codes for codes, _ in pairs], tuple(names for _, names in pairs)
-    codes, found = _encode(pa.chunked_array(ids[0].chunks + ids[1].chunks, pa.string()))
-    ends = codes.reshape(2, -1)
-    first_seen = np.full(len(found), codes.size)
-    for side, column in enumerate(ends):
-        np.minimum.at(first_seen, column, np.arange(side, codes.size, 2))
-    order = first_seen.argsort()
-    numbers = np.empty(len(found), codes.dtype)
-    numbers[order] = np.arange(len(found))
-    return list(numbers[ends]), found.take(as_arrow(order))
-
-
-def _encode(names: Any) -> tuple[Array, Any]:
-    chunks = pc.dictionary_encode(names.cast(pa.large_string())).chunks
-    return np.concatenate([as_numpy(chunk.indices) for chunk in chunks]), chunks[-1].dictionary
-
-
-def _refuse_possible_header(
-    table: Table, head: Head, coords: Sequence[Array], is_graph: bool
-) -> None:
-    """A first row of names that never recur may be a header as well as an entry."""
-    for column in coords:
-        later = coords if is_graph else [column]
-        if len(column) == 1 or any((other[1:] == column[0]).any() for other in later):
-            return
-    row = shown(" ".join(head.rows[0]))
-    raise table.fault(f"{row} may be a header or an entry. Pass header=True or header=False.", 0)

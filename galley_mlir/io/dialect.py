@@ -1,18 +1,17 @@
-"""How a table is written: its comments, its delimiter and its decimal mark."""
+"""How a table is written: its delimiter, its decimal mark, and what its cells look like."""
 
 from __future__ import annotations
 
+import collections
 import csv
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+from galley_mlir.io.attributes import split_attributes
+from galley_mlir.io.comments import SPREADSHEET_ERROR, Comments
 from galley_mlir.io.text import Line
-
-COMMENT_MARKS = ("#", "%", "//", "```")
-SPREADSHEET_ERROR = r"#(N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)"
-"""A damaged cell, which must not pass for a comment."""
 
 GROUPED = r"[+-]?[1-9]\d{0,2}%s\d{3}"
 """A number whose one mark, put in for `%s`, may be decimal or may separate thousands."""
@@ -23,9 +22,13 @@ _NUMBER = re.compile(
     r"|inf|infinity|nan)",
     re.IGNORECASE,
 )
+_MISSING = re.compile(
+    rf"|n/?a|n\.a\.|<na>|nat|null|none|missing|\\n|[-?.\u2013\u2014]+|#+|err:\d+"
+    rf"|{SPREADSHEET_ERROR}",
+    re.IGNORECASE,
+)
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f]\d{3}")
 _QUOTED = re.compile(r'"[^"]*"')
-_REMARK = re.compile(r"\s(#|%|//).*")
 
 
 @dataclass(frozen=True)
@@ -36,19 +39,76 @@ class Dialect:
     usual_gap: str
     decimal: str | None
     decimal_was_given: bool
+    comments: Comments = field(default_factory=Comments)
+    has_attributes: bool = False
+    """Whether each row ends in a dict, which is not one of its cells."""
+
+    numeric: tuple[bool, ...] = ()
+    """For each column, whether it holds numbers. Empty where no cell can be a name."""
+
+    def cells(self, line: Line) -> list[str]:
+        """A line's cells. A row of numbers loses the comment that follows it."""
+        text = self._trimmed(line.raw)
+        if self.comments.occur_in(text.encode()):
+            before = re.split(rf"\s{self.comments.mark}", text, maxsplit=1)[0]
+            cells = split_line(before, self.delimiter)
+            if cells and all(map(is_number, cells)) and not _is_id_and_tag(text, self.comments):
+                return cells
+        return split_line(text, self.delimiter)
+
+    def field_count(self, raw: str) -> int:
+        """The number of a line's cells, with the empty ones at its end."""
+        if self.delimiter is None:
+            return len(split_line(raw, None)) + (raw != raw.rstrip())
+        return _QUOTED.sub("", self._trimmed(raw)).count(self.delimiter) + 1
+
+    def looks_like_row(self, text: str) -> bool:
+        """Whether a line that starts like a comment could be a row whose first cell is a name."""
+        width = len(self.numeric)
+        if width < 2 or not self.comments.may_start_name(text):
+            return False
+        cells = split_line(self._trimmed(text), self.delimiter)
+        if not len(cells) <= width <= self.field_count(text):
+            return False
+        fits = all(
+            is_value(cell) or is_missing(cell)
+            for cell, numeric in zip(cells[1:], self.numeric[1:], strict=False)
+            if numeric
+        )
+        if not self.numeric[0]:
+            return fits or self.usual_gap != " "
+        is_disabled_row = is_number(self.comments.text_of(cells[0]))
+        return fits and not is_disabled_row and not (self.usual_gap == " " and all(self.numeric))
+
+    def _trimmed(self, raw: str) -> str:
+        text = raw.strip(" ") if self.delimiter == "\t" else raw.strip()
+        if self.has_attributes:
+            return split_attributes(text)[0].rstrip().rstrip(self.usual_gap)
+        return text
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def sample_of(lines: Iterable[Line]) -> list[Line]:
+def is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in ("true", "false")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or is how some program writes a missing or damaged value."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def mostly_values(cells: Sequence[str]) -> bool:
+    """Whether a column holds numbers, though some may be missing or damaged."""
+    present = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_value, present)) >= len(present)
+
+
+def sample_of(lines: Iterable[Line], comments: Comments) -> list[Line]:
     """The first lines that hold more than a comment or empty cells."""
-    kept = (
-        line
-        for line in lines
-        if line.text.strip(',;|" \t') and not _is_comment(line.text.lstrip('"'))
-    )
+    kept = (x for x in lines if x.text.strip(',;|" \t') and not comments.is_comment(x.text))
     return list(itertools.islice(kept, _SAMPLE_LINES))
 
 
@@ -68,25 +128,29 @@ def split_line(text: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def sample_cells(text: str, delimiter: str | None) -> list[str]:
-    """Like `split_line`, but a row of numbers loses the comment that follows it."""
-    cells = split_line(_REMARK.sub("", text), delimiter)
-    return cells if all(map(is_number, cells)) else split_line(text, delimiter)
-
-
-def sniff(sample: Sequence[Line], delimiter: str | None, decimal: str | None) -> Dialect:
+def sniff(
+    sample: Sequence[Line], delimiter: str | None, decimal: str | None, comments: Comments
+) -> Dialect:
     """The dialect of the sample's later lines, since the first may be a title."""
     texts = [line.text for line in sample[len(sample) // 2 :]]
-    has_tabs = all("\t" in text for text in texts)
-    if delimiter is None and has_tabs and any(_SPACED_THOUSANDS.search(x.text) for x in sample):
+    has_attributes = bool(sample) and all(
+        split_attributes(text)[1] and not text.startswith("{") for text in [sample[0].text, *texts]
+    )
+    if has_attributes:
+        texts = [split_attributes(text)[0] for text in texts]
+    if delimiter is not None:
+        delimiter = None if delimiter == " " else delimiter
+    elif has_attributes:
+        last = texts[-1].rstrip(" ")[-1]
+        delimiter = last if last in "\t,;|:" else None
+    elif _tabs_matter(sample):
         delimiter = "\t"
-    elif delimiter is None:
-        delimiter = _sniff_delimiter(texts)
-    elif delimiter == " ":
-        delimiter = None
+    else:
+        delimiter = _sniff_delimiter(texts, comments)
     gap = delimiter or ("\t" if texts and "\t" in texts[-1] else " ")
-    cells = [cell for line in sample for cell in sample_cells(line.text, delimiter)]
-    return Dialect(delimiter, gap, decimal or decimal_mark(cells, delimiter), decimal is not None)
+    dialect = Dialect(delimiter, gap, decimal, decimal is not None, comments, has_attributes)
+    cells = (cell for line in sample for cell in dialect.cells(line))
+    return replace(dialect, decimal=decimal or decimal_mark(cells, delimiter))
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
@@ -102,17 +166,36 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
     return weak
 
 
-def _is_comment(text: str) -> bool:
-    return text.startswith(COMMENT_MARKS) and not re.match(SPREADSHEET_ERROR, text)
+def _is_id_and_tag(text: str, comments: Comments) -> bool:
+    """`5 #storm` is an edge rather than a number with a comment."""
+    return not comments.were_given and bool(re.match(rf"\d+[,;]?\s+{comments.mark}\w", text))
 
 
-def _sniff_delimiter(texts: Sequence[str]) -> str | None:
+def _tabs_matter(sample: Sequence[Line]) -> bool:
+    """Whether tabs part the cells, and reading them as white space would lose or split some."""
+    later = sample[len(sample) // 2 :]
+    if not all("\t" in line.raw for line in later):
+        return False
+    if any(_SPACED_THOUSANDS.search(line.text) for line in sample):
+        return True
+    counts = collections.Counter(line.raw.count("\t") for line in later)
+    even = [line.raw for line in sample if line.raw.count("\t") in counts]
+    is_table = len(counts) == 1 and not any(
+        re.search(r"[,;]\t", line.raw) or re.search(r"\d [-+\d]", line.raw) for line in later
+    )
+    has_cells = any("\t" in line.text for line in sample)
+    return is_table and has_cells and any(re.search(r"^\t|\t\t|\t$", raw) for raw in even)
+
+
+def _sniff_delimiter(texts: Sequence[str], comments: Comments) -> str | None:
     def is_spaced_numbers(text: str) -> bool:
-        cells = _REMARK.sub("", text).split()
+        cells = re.split(rf"\s{comments.mark}", text, maxsplit=1)[0].split()
         return len(cells) > 1 and all(is_number(c) and c == c.strip(",") for c in cells)
 
     if 2 * sum(map(is_spaced_numbers, texts)) >= len(texts):
         return None
+    if all(re.match(r"\d+::\d+::", text) for text in texts):  # MovieLens
+        return ":"
     bare = [_QUOTED.sub("q", text) for text in texts]
     for delimiter in "\t;,|":
         holding = [text for text in bare if delimiter in text]

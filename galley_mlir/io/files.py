@@ -119,6 +119,11 @@ def kind_of(path: Path) -> str | None:
     return _KIND_OF_SUFFIX.get(format_suffix(path))
 
 
+def list_delimiter(path: Path) -> str:
+    """What `save` puts between the cells of a list with this name."""
+    return {".csv": ",", ".tsv": "\t"}.get(format_suffix(path), " ")
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Any]:
     """A binary file that takes the path's place once it is complete, or leaves no trace."""

@@ -12,7 +12,7 @@ import numpy as np
 from galley_mlir.errors import FileFormatError, TensorError
 from galley_mlir.io.entries import from_entries
 from galley_mlir.io.files import KINDS, Source, as_path, kind_of
-from galley_mlir.io.options import TextOptions
+from galley_mlir.io.options import USUAL_COMMENTS, Default, TextOptions
 from galley_mlir.io.text import Text
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.levels import run_starts
@@ -42,6 +42,7 @@ def load(
     return_names: bool = False,
     header: bool | None = None,
     skip_rows: int | None = None,
+    comments: str | Sequence[str] | Default | None = USUAL_COMMENTS,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -57,19 +58,23 @@ def load(
         symmetric: Add the reverse of each edge. If both are listed, the larger weight counts.
         base: The first id. Default: 1 in FROSTT files, else 0.
         ndim: How many columns are ids. One more column is the value.
-        columns: The columns to read, ids first, by header name or by position from 0.
+        columns: The columns to read, ids first, by label or by position from 0.
         ids: `"names"` numbers the ids as they first appear; `"numbers"` takes them as written.
         return_names: Return `(tensor, names)`: one list for an edge list, a tuple with one a
             dimension for other ranks, and `None` where ids are numbers.
         header: Whether the first row names the columns.
         skip_rows: How many lines to ignore first.
+        comments: The mark or marks that start a comment, or `None` if nothing does. Default: `#`,
+            `%` and `//`, but a line that also looks like a row of the table is an error.
         delimiter, decimal, encoding: How the text is written, where the file does not show it.
         memory_limit: Bytes, or a size such as `"2GB"`. Default: what is available.
 
     Raises:
         FileFormatError: The file is broken or ambiguous. The message has the line and the cause.
     """
-    options = TextOptions(encoding, delimiter, decimal, skip_rows, header, columns, ndim, base, ids)
+    options = TextOptions(
+        encoding, delimiter, decimal, skip_rows, header, columns, ndim, base, ids, comments
+    )
     limit = available_memory() if memory_limit is None else parse_bytes(memory_limit)
     source = Source(as_path(path), limit)
     shape = None if shape is None else checked_shape(shape, "the tensor")

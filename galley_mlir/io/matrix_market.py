@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from galley_mlir.io.cells import Column, Holds, shown
-from galley_mlir.io.dialect import Dialect, sample_cells, sample_of, sniff
+from galley_mlir.io.comments import Comments
+from galley_mlir.io.dialect import Dialect, sample_of, sniff
 from galley_mlir.io.entries import from_entries, rebase
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.table import Table
@@ -128,12 +129,13 @@ def _read_banner(text: Text) -> tuple[Line, list[str]]:
 
 def _read_header(text: Text, options: TextOptions) -> _Header:
     banner, (object_, layout, field, symmetry) = _read_banner(text)
-    sample = sample_of(line for line in text.lines() if line.number > banner.number)
+    marks = Comments()
+    sample = sample_of((line for line in text.lines() if line.number > banner.number), marks)
     if not sample:
         raise text.source.fault("the file ends before the line of sizes.", banner.number)
     size_line = sample[0]
     rank, is_array = 2 if object_ == "matrix" else 1, layout == "array"
-    cells = sample_cells(size_line.text, sniff([size_line], options.delimiter, None).delimiter)
+    cells = sniff([size_line], options.delimiter, None, marks).cells(size_line)
     sizes = [int(cell) for cell in cells if re.fullmatch(r"\+?\d{1,19}", cell)]
     if not len(sizes) == len(cells) == rank + (not is_array) or max(sizes) > INT64_MAX:
         wanted = ["rows", "columns"][:rank] + ["entries"] * (not is_array)
@@ -151,9 +153,9 @@ def _read_header(text: Text, options: TextOptions) -> _Header:
     comments = [line.text for line in itertools.islice(head, 2 * _LINES_BEFORE_BANNER)]
     is_column = VECTOR_COMMENT in comments and shape[1:] == (1,) and symmetry == "general"
     has_one_field = is_array and field != "complex"
-    dialect = sniff(sample[1:], options.delimiter, options.decimal)
+    dialect = sniff(sample[1:], options.delimiter, options.decimal, marks)
     if has_one_field and options.delimiter is None and not sample[-1].text.endswith((",", ";")):
-        dialect = sniff(sample[1:], " ", options.decimal)  # a comma here is a decimal mark
+        dialect = sniff(sample[1:], " ", options.decimal, marks)  # a comma here is a decimal mark
     dtype = _declared_dtype(field, comments)
     return _Header(
         is_array, field, symmetry, shape, count, dtype, is_column, size_line.number, dialect

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import enum
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -10,9 +12,21 @@ from galley_mlir.errors import FileFormatError
 from galley_mlir.storage.validate import MAX_RANK
 
 
+class Default(enum.Enum):
+    """The default of an option for which `None` has another meaning."""
+
+    USUAL_COMMENTS = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<the usual marks>"
+
+
+USUAL_COMMENTS = Default.USUAL_COMMENTS
+
+
 @dataclass(frozen=True)
 class TextOptions:
-    """`None` leaves the choice to the file. See `load` for the meanings."""
+    """A default leaves the choice to the file. See `load` for the meanings."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -23,6 +37,7 @@ class TextOptions:
     ndim: int | None = None
     base: int | None = None
     ids: str | None = None
+    comments: str | Sequence[str] | Default | None = USUAL_COMMENTS
 
     def __post_init__(self) -> None:
         expectations = {
@@ -35,6 +50,7 @@ class TextOptions:
             "ndim": (lambda rank: _is_whole(rank, 1, MAX_RANK), "a number of dimensions"),
             "base": (lambda base: _is_whole(base, 0), "the first id, such as 0 or 1"),
             "ids": (lambda ids: ids in ("names", "numbers"), "'names' or 'numbers'"),
+            "comments": (_are_marks, "a mark such as '#', a list of marks, or None"),
         }
         for name in self.given():
             is_valid, expected = expectations[name]
@@ -42,7 +58,7 @@ class TextOptions:
                 raise FileFormatError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
 
     def given(self) -> list[str]:
-        return [field.name for field in fields(self) if getattr(self, field.name) is not None]
+        return [x.name for x in fields(self) if getattr(self, x.name) is not x.default]
 
 
 def _is_whole(value: object, low: int, high: int = 2**31 - 1) -> bool:
@@ -51,6 +67,15 @@ def _is_whole(value: object, low: int, high: int = 2**31 - 1) -> bool:
 
 def _is_delimiter(value: object) -> bool:
     return isinstance(value, str) and len(value) == 1 and value in "\t ,;|:!$&*/=@^~"
+
+
+def _are_marks(value: object) -> bool:
+    """A mark that a number can start with would drop rows."""
+    marks = value if isinstance(value, list | tuple) else [value]
+    return value is None or all(
+        isinstance(mark, str) and mark.isprintable() and re.match(r'[^\s\d"+.-]|--', mark)
+        for mark in marks
+    )
 
 
 def _is_encoding(value: str) -> bool:

@@ -9,13 +9,19 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import FileFormatError
-from galley_mlir.io.files import as_path, format_suffix, is_packed, kind_of, replacing
+from galley_mlir.io.files import (
+    as_path,
+    format_suffix,
+    is_packed,
+    kind_of,
+    list_delimiter,
+    replacing,
+)
 from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
 _LIST_DTYPES = ("bool", "int64", "float64")
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
 def save(path: str | os.PathLike[str], tensor: Any) -> None:
@@ -52,8 +58,7 @@ def save(path: str | os.PathLike[str], tensor: Any) -> None:
             elif len(storage.shape) == 1:
                 writing.write_rows(stream, [dense_array(storage)], " ")
             else:
-                delimiter = _DELIMITERS.get(format_suffix(target), " ")
-                writing.write_coordinates(stream, storage, delimiter, base=0)
+                writing.write_coordinates(stream, storage, list_delimiter(target), base=0)
 
 
 def writable_kind(path: Path) -> str:

@@ -25,14 +25,14 @@ from pyarrow import csv
 from galley_mlir.errors import FileFormatError
 from galley_mlir.io.cells import (
     Column,
+    CommentError,
     Holds,
     RowError,
-    WidthError,
     as_numpy,
     read_untidy,
     significant_lines,
 )
-from galley_mlir.io.dialect import COMMENT_MARKS, Dialect
+from galley_mlir.io.dialect import Dialect
 from galley_mlir.io.plain_numbers import read_plain
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
@@ -67,7 +67,7 @@ class Table:
     width: int
     columns: Sequence[Column]
     advice: str = ""
-    """What to add to the message if the first row has another number of fields."""
+    """What to add to the message if the first row is at fault."""
 
     _rows_by_block: list[int] = field(default_factory=list)
 
@@ -85,7 +85,7 @@ class Table:
                 except RowError as error:
                     self._rows_by_block.append(error.row + 1)
                     row = sum(self._rows_by_block) - 1
-                    advice = self.advice if isinstance(error, WidthError) and not row else ""
+                    advice = self.advice if not row and not isinstance(error, CommentError) else ""
                     raise self.fault(error.cause + advice, row) from None
                 self._rows_by_block.append(len(arrays[0]))
                 held += sum(array.nbytes for array in arrays)
@@ -132,7 +132,9 @@ class Table:
             # Names that look alike are alike.
             block = unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
         arrays: list[Any] | None = None
-        if self._file_bytes >= WORTH_COMPILING:
+        if self.dialect.has_attributes:
+            arrays = read_untidy(block, self.dialect, self.width, self.columns)
+        elif self._file_bytes >= WORTH_COMPILING:
             arrays = read_plain(block, self.dialect, self.width, self.columns)
         arrays = arrays or self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
@@ -148,7 +150,7 @@ class Table:
         """The columns, if Arrow reads the block exactly as the forgiving reader would."""
         holds = {column.holds for column in self.columns}
         takes_any_text = Holds.NAME in holds or len(self.columns) < self.width
-        if takes_any_text and any(mark.encode() in block for mark in COMMENT_MARKS):
+        if takes_any_text and self.dialect.comments.occur_in(block):
             return None
         if (b"x" in block and b"0x" in block) or (b"X" in block and b"0X" in block):
             return None

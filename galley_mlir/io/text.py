@@ -28,8 +28,11 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class Line(NamedTuple):
+    """`text` is trimmed. `raw` keeps the white space at its ends, which may be empty cells."""
+
     number: int
     text: str
+    raw: str = ""
 
 
 class Text:
@@ -46,8 +49,8 @@ class Text:
         for block in self.blocks():
             if not block.isspace():
                 for number, line in enumerate(block.splitlines(), first):
-                    if text := line.decode().strip():
-                        yield Line(number, text)
+                    if text := (raw := line.decode()).strip():
+                        yield Line(number, text, raw)
             first += count_lines(block)
 
     def blocks(self, first_line: int = 1) -> Iterator[bytes]:

@@ -145,3 +145,21 @@ def test_a_terminal_gets_a_progress_bar(cli, monkeypatch):
     for words in ("run", TRIANGLES, "A=g.txt"), ("info", "g.txt"):
         assert "%|" in cli(*words)[2]
     assert cli("run", TRIANGLES, "A=g.txt", "-q") == (0, "1\n", "")
+
+
+@pytest.mark.parametrize(
+    ("marks", "entries"),
+    [("none", 4), ("None", 4), ("", 4), ("#", 3), ("'#'", 3), ("#,%", 2), ("['#', '%']", 2)],
+)
+def test_comment_marks(cli, tmp_path, marks, entries):
+    (tmp_path / "tags.csv").write_text("from,to\na,b\n#c,a\n%d,a\nb,a\n")
+    status, _, message = cli("info", "tags.csv")
+    assert status == 1 and "line 3" in message and "--load OPTION=VALUE" in message
+    assert f"entries     {entries}\n" in cli("info", "tags.csv", "--load", f"comments={marks}")[1]
+
+
+def test_columns_can_be_copied_from_an_error(cli, tmp_path):
+    (tmp_path / "trips.csv").write_text("from,to,time\n0,1,25\n1,0,40\n")
+    option = "columns=['from', 'to', 'time']"
+    assert option in cli("info", "trips.csv")[2]
+    assert "25 to 40" in cli("info", "trips.csv", "--load", option)[1]

@@ -84,7 +84,7 @@ def test_matrix_market_as_people_save_it(load, content, name):
         ("#REF! 1\n1 2\n2 0\n", "line 1: .*#REF!"),
         ("about 0 1\n1 2\n2 0\n", "line 1: expected 2"),
         ("from,to,weight\n0,1,\n1,2,\n", "line 2: expected 3"),
-        ("from,to,weight,year\n0,1,2,1999\n", "line 2: .*columns="),
+        ("from,to,km,fare\n0,1,2,19\n", "line 2: .*columns="),
         ("0 1\n1 x\n2 0\n", "line 2: .*ids='names'"),
         ("x 1\n1 2\n2 0\n", "line 1: .*ids='names'"),
         ("0 1\n1 0x10\n2 0\n", "line 2: .*0x10"),

@@ -143,3 +143,17 @@ def test_damage_gives_a_tensor_or_a_galley_error(tmp_path, suffix):
         except gm.FileFormatError:
             refused += 1
     assert refused > 30
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt", ".edgelist", ".tns"])
+@pytest.mark.parametrize("rank", [2, 3, 4])
+@pytest.mark.parametrize("first", [0, 1, 1_500_000_000])
+def test_saved_entries_are_never_taken_for_times_or_row_numbers(tmp_path, suffix, rank, first):
+    counting = first + np.arange(30)
+    coords = [counting, *[first + np.arange(30) * 7 % 30] * (rank - 1)]
+    for values in counting + 1, 1_500_000_000 + counting**2 % 977, counting + 0.5:
+        saved = gm.from_coords(coords, values, (first + 31,) * rank)
+        gm.save(tmp_path / f"t{suffix}", saved)
+        loaded = gm.load(tmp_path / f"t{suffix}")
+        assert loaded.shape == saved.shape
+        np.testing.assert_equal(loaded.to_coords(), saved.to_coords())
