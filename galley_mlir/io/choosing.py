@@ -54,12 +54,21 @@ def choose_listed(columns: Columns, wanted: Sequence[int | str]) -> Choice:
     return Choice(positions, True)
 
 
-def choose_all_but_index(columns: Columns, fewest: int) -> Choice:
-    """For a table, or a list of a given rank."""
+def choose_all_but_index(columns: Columns, rank: int | None) -> Choice:
+    """For a table, whose rank here is 0, or a list that is no graph."""
     _refuse_extra_cell(columns)
     positions = columns.filled()
-    while len(positions) > fewest and (first := positions[0]) < columns.index_width:
-        if columns.labels[first] and not columns.are_distinct(first):
+    while len(positions) > 1 and (first := positions[0]) < columns.index_width:
+        is_unnamed, is_last = not columns.labels[first], first + 1 == columns.index_width
+        ids = len(positions) - 1 if rank is None else rank
+        if len(positions) > ids + 1:
+            is_spare = True
+        elif is_unnamed:
+            is_spare = is_last and len(positions) > ids
+        else:  # either this is an id and the last is the value, or there is no value
+            is_spare = is_last and rank == len(positions) - 1 > 1
+            is_spare &= columns.counts_rows(first) and not columns.is_amount(positions[-1])
+        if not is_spare:
             break
         positions = positions[1:]
     return Choice(positions, True)
@@ -226,7 +235,7 @@ def _in_order(columns: Columns, positions: Positions, is_matrix: bool) -> Choice
 
 
 def _with_leading_weight(columns: Columns, positions: Positions, weight: int) -> Choice:
-    ids = [p for p in positions if p != weight]
+    ids = [p for p in positions if p != weight and columns.role(p) not in _NEVER_WEIGHTS]
     if len(ids) == 2 and (columns.start_with_pair(ids) or all(map(columns.is_text, ids))):
         return _with_weight(columns, ids, [weight])
     raise columns.doubt(

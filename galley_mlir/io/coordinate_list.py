@@ -49,7 +49,7 @@ def read_coordinate_list(
     elif is_inferred:
         choice = choose_ids_and_weight(found, is_matrix=rank == 2)
     else:
-        choice = choose_all_but_index(found, fewest=rank or 1)
+        choice = choose_all_but_index(found, 0 if kind == "table" else rank)
     positions = choice.positions
     if kind == "table" or (kind == "edges" and len(positions) == 1 and options.ids is None):
         return _read_values(text, found, positions, dtype, options.skip_rows or 0), None

@@ -149,8 +149,12 @@ def sniff(
         delimiter = _sniff_delimiter(texts, comments)
     gap = delimiter or ("\t" if texts and "\t" in texts[-1] else " ")
     dialect = Dialect(delimiter, gap, decimal, decimal is not None, comments, has_attributes)
-    cells = (cell for line in sample for cell in dialect.cells(line))
-    return replace(dialect, decimal=decimal or decimal_mark(cells, delimiter))
+    if decimal is None:
+        rows = [dialect.cells(line) for line in sample]
+        decimal = decimal_mark(itertools.chain(*rows), delimiter)
+        if delimiter == ";" and _may_group_by_points(rows):
+            decimal = ","  # under which `1.200` is refused, and `decimal` asked for
+    return replace(dialect, decimal=decimal)
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
@@ -164,6 +168,15 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
             return mark
         weak = weak or ("." if mark == "." else None)
     return weak
+
+
+def _may_group_by_points(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether every point could separate thousands, in a column that has whole numbers too."""
+    columns = [list(filter(is_number, x)) for x in itertools.zip_longest(*rows, fillvalue="")]
+    pointed = [column for column in columns if any("." in cell for cell in column)]
+    return any(cell.isdecimal() for column in pointed for cell in column) and all(
+        re.fullmatch(GROUPED % r"\.", cell) for column in pointed for cell in column if "." in cell
+    )
 
 
 def _is_id_and_tag(text: str, comments: Comments) -> bool:

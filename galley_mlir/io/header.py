@@ -88,21 +88,28 @@ class _Sample:
         if self.dialect.has_attributes and not wants_header:
             return self._under(None, 0, first)
         if wants_header is not False and (at := self._header()) is not None:
-            return self._under(self._labels(at), at + 1, self.lines[at].number + 1)
+            labels, line = self._labels(at), self.lines[at].number
+            head = self._under(labels, at + 1, line + 1)
+            found = None if find_ends(labels) else self._labels_in_comments(head)
+            return self._under(found[0], at + 1, found[1] + 1) if found else head
         titles = range(0 if wants_header else self.text_lines)
         start = next(filter(self._may_be_row, titles), self.text_lines)
         head = self._under(None, start, self.lines[start - 1].number + 1 if start else first)
         if wants_header is False or not head.rows:
             return head
-        top = itertools.takewhile(lambda x: x < self.lines[0], _lines_from(self.text, first))
-        comments = collections.deque(top, _MOST_COMMENTS)
-        found = labels_in_comments(comments, head.dialect, self.width, self.options)
+        found = self._labels_in_comments(head)
         if found and (self.numeric or not wants_header):
-            labels, line = found
-            return self._under(labels, start, max(head.body_line, line + 1))
+            return self._under(found[0], start, found[1] + 1)
         if wants_header:
             return self._under(self.rows[start], start + 1, self.lines[start].number + 1)
         return replace(head, may_start_with_header=not self.numeric)
+
+    def _labels_in_comments(self, head: Head) -> tuple[list[str], int] | None:
+        """Those between the last title or header and the first row."""
+        lines = _lines_from(self.text, head.body_line)
+        above = itertools.takewhile(lambda line: line.number < head.first_line, lines)
+        comments = collections.deque(above, _MOST_COMMENTS)
+        return labels_in_comments(comments, head.dialect, self.width, self.options)
 
     def _under(self, labels: Row | None, start: int, body_line: int) -> Head:
         """The head with these labels, if the rows begin at that position in the sample."""
@@ -141,9 +148,10 @@ class _Sample:
                 return None
             known = filter(self._has_known_label, wide)
             return next(itertools.filterfalse(self._is_damaged_row, known), wide[0])
-        if last >= 0 and self._has_row_names(last) is not False and not self._is_damaged_row(last):
-            return last
-        return None
+        if last < 0 or self._is_damaged_row(last):
+            return None
+        is_demanded = self.options.header and len(self.rows[last]) == self.width - 1 > 1
+        return last if is_demanded or self._has_row_names(last) is not False else None
 
     def _labels(self, at: int) -> list[str]:
         """A line's cells as a header, whose tabs and indentation count even among spaced rows."""

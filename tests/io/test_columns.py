@@ -126,6 +126,11 @@ def test_a_given_rank_and_a_table_also_lose_the_index(path):
     assert gm.load(path, kind="table").to_numpy().tolist() == table.to_numpy().tolist()
 
 
+def test_a_given_rank_keeps_an_index_that_it_needs(written):
+    assert entries(written("index,value\n0,5\n7,2\n"), ndim=1) == {(0,): 5, (7,): 2}
+    assert entries(written(",,,0\n0,1,2,5\n1,1,0,2\n"), ndim=3) == {(0, 1, 2): 5, (1, 1, 0): 2}
+
+
 @pytest.mark.parametrize("name", ["index", "row_nr", "row", "nth"])
 @pytest.mark.parametrize("offset", [0, 1])
 def test_polars_row_index(path, name, offset):

@@ -97,6 +97,7 @@ def test_matrix_market_as_people_save_it(load, content, name):
         ("0\t1\t2\n1\t2\t1,234\n", "line 2: .*decimal="),
         ("0;1;2,5\n1;2;1.234\n", "line 2: .*decimal="),
         ("0;1;2,5\n1;2;1.5\n", "line 2: the value"),
+        ("0;1;3\n1;2;1.200\n", "line 2: .*decimal="),
         ("0;1;2\n1.000;2;1\n", "line 2: .*decimal="),
         ("left,right\nann,bob\nbob,cy\n", "line 1: .*header=True"),
         ("ann likes bob\nbob likes cy\n", "line 1: .*ndim=3"),

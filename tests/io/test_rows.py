@@ -191,6 +191,8 @@ def test_savetxt_puts_its_header_in_a_comment(path, delimiter, gap, marks):
 def test_snap_headers(written):
     top = "# Directed graph: x.txt\n# Nodes: 3 Edges: 2\n"
     assert entries(written(top + "# ToNodeId\tFromNodeId\n1\t2\n1\t3\n")) == {(2, 1): 1, (3, 1): 1}
+    for title in "Votes\n", "Who\tWhom\n":
+        assert entries(written(title + "# ToNodeId\tFromNodeId\n1\t2\n")) == {(2, 1): 1}
     signed = written(top + "# FromNodeId\tToNodeId\tSign\n1\t2\t-1\n")
     assert entries(signed) == {(1, 2): -1}
     assert entries(written(f"# SRC DST UNIXTS\n1 2 {TIMES[0]}\n")) == {(1, 2): 1}
