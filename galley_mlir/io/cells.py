@@ -66,8 +66,8 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int |
     doubtful = None
     if dialect.comments.occur_in(block):
         bare = pc.utf8_ltrim(lines, " \t")
-        is_comment = contains(bare, dialect.comments.line)
-        marked = (is_comment & ~contains(bare, f'^"?{SPREADSHEET_ERROR}')).nonzero()[0]
+        marked = contains(bare, dialect.comments.line).nonzero()[0]
+        marked = marked[~contains(bare.take(as_arrow(marked)), f'^"?{SPREADSHEET_ERROR}')]
         keep[marked] = False
         texts = zip(marked.tolist(), raw.take(as_arrow(marked)).to_pylist(), strict=True)
         place = next((place for place, text in texts if dialect.looks_like_row(text)), None)
@@ -87,11 +87,13 @@ def read_untidy(block: bytes, dialect: Dialect, width: int, columns: Sequence[Co
         lines, dicts = _split_attributes(lines, dialect)
     needed = 1 + max((x.position for x in columns if x.attribute is None), default=0)
     has_names = any(column.holds is Holds.NAME for column in columns)
+    has_quotes = b'"' in block
     if not has_names and dialect.comments.occur_in(block):
-        lines = _without_remarks(lines, dialect, needed)
-    if b'"' in block:
+        lines, rows = _split_before_remarks(lines, dialect, has_quotes, needed)
+    else:
+        rows = _split(lines, dialect, has_quotes)
+    if has_quotes:
         _refuse_open_quote(lines, dialect)
-    rows = _split(lines, dialect)
     offsets = as_numpy(rows.offsets)
     _check_widths(lines, np.diff(offsets), dialect, width, columns, needed)
     results, errors = [], []
@@ -118,8 +120,8 @@ def comment_or_row(text: str, dialect: Dialect) -> str:
     )
 
 
-def _split(lines: Any, dialect: Dialect) -> Any:
-    if as_numpy(pc.match_substring(lines, '"')).any():
+def _split(lines: Any, dialect: Dialect, has_quotes: bool) -> Any:
+    if has_quotes:
         split = [split_line(line, dialect.delimiter) for line in lines.to_pylist()]
         return pa.array(split, pa.list_(pa.string()))
     if dialect.delimiter is None:
@@ -142,12 +144,19 @@ def _has_odd_quotes(lines: Any) -> Array:
     return as_numpy(pc.count_substring(lines, '"')) % 2 == 1
 
 
-def _without_remarks(lines: Any, dialect: Dialect, needed: int) -> Any:
-    """A mark in quotes, or before the last cell that is read, starts no comment."""
+def _split_before_remarks(
+    lines: Any, dialect: Dialect, has_quotes: bool, needed: int
+) -> tuple[Any, Any]:
+    """The lines and their cells. A mark in quotes, or before a needed cell, starts no comment."""
     cut = pc.replace_substring_regex(lines, dialect.comments.remark, "")
-    is_whole = np.diff(as_numpy(_split(cut, dialect).offsets)) >= needed
-    is_whole &= ~_has_odd_quotes(cut)
-    return cut if is_whole.all() else pc.if_else(_as_mask(is_whole), cut, lines)
+    rows = _split(cut, dialect, has_quotes)
+    is_whole = np.diff(as_numpy(rows.offsets)) >= needed
+    if has_quotes:
+        is_whole &= ~_has_odd_quotes(cut)
+    if is_whole.all():
+        return cut, rows
+    lines = pc.if_else(_as_mask(is_whole), cut, lines)
+    return lines, _split(lines, dialect, has_quotes)
 
 
 def _check_widths(

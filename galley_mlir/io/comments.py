@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from galley_mlir.io.options import USUAL_COMMENTS
@@ -35,8 +36,7 @@ class Comments:
     @property
     def mark(self) -> str:
         """A pattern for any one of the marks."""
-        escaped = (re.sub(r"[\\.^$*+?()\[\]{}|]", r"\\\g<0>", mark) for mark in self.marks)
-        return f"(?:{'|'.join(escaped)})" if self.marks else r"[^\s\S]"
+        return _any_of(self.marks)
 
     @property
     def line(self) -> str:
@@ -56,8 +56,14 @@ class Comments:
     def occur_in(self, block: bytes) -> bool:
         return any(mark.encode() in block for mark in self.marks)
 
+    def before_remark(self, text: str) -> str:
+        if not any(mark in text for mark in self.marks):
+            return text
+        return re.split(rf"\s{self.mark}", text, maxsplit=1)[0]
+
     def is_comment(self, text: str) -> bool:
-        return bool(re.match(self.line, text)) and not re.match(f'"?{SPREADSHEET_ERROR}', text)
+        is_marked = text.lstrip('"').startswith(self.marks) and re.match(self.line, text)
+        return bool(is_marked) and not re.match(f'"?{SPREADSHEET_ERROR}', text)
 
     def may_start_name(self, text: str) -> bool:
         """Whether the line starts with a usual mark that no space parts from what follows."""
@@ -68,3 +74,9 @@ class Comments:
     def text_of(self, comment: str) -> str:
         """A comment without its marks."""
         return re.sub(f"^{self.mark}+", "", comment).strip()
+
+
+@lru_cache(maxsize=16)
+def _any_of(marks: tuple[str, ...]) -> str:
+    escaped = map(re.escape, marks)
+    return f"(?:{'|'.join(escaped)})" if marks else r"[^\s\S]"

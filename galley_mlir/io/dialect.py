@@ -49,8 +49,7 @@ class Dialect:
     def cells(self, line: Line) -> list[str]:
         """A line's cells. A row of numbers loses the comment that follows it."""
         text = self._trimmed(line.raw)
-        if self.comments.occur_in(text.encode()):
-            before = re.split(rf"\s{self.comments.mark}", text, maxsplit=1)[0]
+        if (before := self.comments.before_remark(text)) != text:
             cells = split_line(before, self.delimiter)
             if cells and all(map(is_number, cells)) and not _is_id_and_tag(text, self.comments):
                 return cells
@@ -68,7 +67,8 @@ class Dialect:
         if width < 2 or not self.comments.may_start_name(text):
             return False
         cells = split_line(self._trimmed(text), self.delimiter)
-        if not len(cells) <= width <= self.field_count(text):
+        is_short_row = self.delimiter is not None and len(cells) > 1 and " " not in text
+        if len(cells) > width or (self.field_count(text) < width and not is_short_row):
             return False
         fits = all(
             is_value(cell) or is_missing(cell)
@@ -77,8 +77,10 @@ class Dialect:
         )
         if not self.numeric[0]:
             return fits or self.usual_gap != " "
+        # Among numbers, `#3 4` is a row that was commented out, and `#part 2` is a heading.
         is_disabled_row = is_number(self.comments.text_of(cells[0]))
-        return fits and not is_disabled_row and not (self.usual_gap == " " and all(self.numeric))
+        is_heading = self.usual_gap == " " and all(self.numeric)
+        return fits and not is_disabled_row and not is_heading
 
     def _trimmed(self, raw: str) -> str:
         text = raw.strip(" ") if self.delimiter == "\t" else raw.strip()
@@ -102,8 +104,8 @@ def is_missing(cell: str) -> bool:
 
 def mostly_values(cells: Sequence[str]) -> bool:
     """Whether a column holds numbers, though some may be missing or damaged."""
-    present = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_value, present)) >= len(present)
+    others = [cell for cell in cells if not cell.isdecimal() and not is_value(cell)]
+    return len(cells) - len(others) >= len(others) - sum(map(is_missing, others))
 
 
 def sample_of(lines: Iterable[Line], comments: Comments) -> list[Line]:
@@ -202,7 +204,7 @@ def _tabs_matter(sample: Sequence[Line]) -> bool:
 
 def _sniff_delimiter(texts: Sequence[str], comments: Comments) -> str | None:
     def is_spaced_numbers(text: str) -> bool:
-        cells = re.split(rf"\s{comments.mark}", text, maxsplit=1)[0].split()
+        cells = comments.before_remark(text).split()
         return len(cells) > 1 and all(is_number(c) and c == c.strip(",") for c in cells)
 
     if 2 * sum(map(is_spaced_numbers, texts)) >= len(texts):

@@ -141,7 +141,7 @@ class _Sample:
                 return at
         wide = list(filter(self._is_as_wide_as_rows, range(self.text_lines)))
         last = self.text_lines - 1
-        if self.width == 1 and last >= 0 and not self.options.header:
+        if self.width == 1 and last >= 0 and len(wide) < 2 and not self.options.header:
             self._refuse_damaged_value(last)
         if wide:
             if self._is_damaged_row(wide[0]) and not self.options.header:

@@ -30,9 +30,10 @@ def count_rows(values: Array) -> bool:
     if len(values) < 2 or values.dtype.kind == "b" or len(np.unique(first)) < len(first):
         return False
     low = values.min().item()
+    may_be_chance = len(values) < 3 or (len(values) < 5 and (np.diff(values) != 1).any())
     return (
         values.max().item() - low == len(values) - 1
-        and (len(values) > 2 or low == 0)
+        and (low == 0 or not may_be_chance)
         and are_whole(values)
         and len(np.unique(values)) == len(values)
     )

@@ -136,6 +136,11 @@ def test_every_row_may_start_like_a_comment(written, header):
     assert found[0] == {("#a", "#b"): 1, ("#b", "#c"): 1}
 
 
+def test_a_short_row_that_starts_like_a_comment_is_not_lost(written):
+    with pytest.raises(gm.FileFormatError, match=r"line 3: .*comments=None"):
+        gm.load(written("from,to,weight\na,b,1\n#c,a\nb,a,2\n"))
+
+
 def test_a_tag_after_a_number_is_no_comment(written):
     assert entries(written("5 #tbt\n6 #tbt\n")) == {("5", "#tbt"): 1, ("6", "#tbt"): 1}
 
