@@ -77,9 +77,11 @@ class _Stages:
 
     def add(self, columns: str, clauses: str = "") -> None:
         """A select from the last stage, in which the scope's named values are columns too."""
-        for projection in [*self.scope.projections(), columns]:
-            self.selects.append(f"SELECT {projection}\nFROM s{len(self.selects) - 1}")
-        self.selects[-1] += clauses
+        for projection in self.scope.projections():
+            # DuckDB would put a pair's definition into each use of a part, in exponential time.
+            barrier = "\nOFFSET 0" * ("struct_" in projection)
+            self.selects.append(f"SELECT {projection}\nFROM s{len(self.selects) - 1}{barrier}")
+        self.selects.append(f"SELECT {columns}\nFROM s{len(self.selects) - 1}{clauses}")
         self.scope = self.scope.inner()
 
     def sql(self) -> str:
