@@ -106,10 +106,9 @@ class BodyEmitter:
         return self.emit(node) if isinstance(node, Constant) else leaf
 
     def _may_be_absent(self, node: Node) -> bool:
-        return node.fill is not None and any(
-            isinstance(leaf, Read) and not self.form.operands[leaf.operand].is_dense
-            for leaf in nodes(node)
-        )
+        """Where a required operand is absent the whole body is, so that needs no case."""
+        read = (self.form.operands[x.operand] for x in nodes(node) if isinstance(x, Read))
+        return node.fill is not None and any(not (x.is_dense or x.required) for x in read)
 
     def _chain(self, node: Apply) -> b.Value:
         """Join the arguments two at a time, drivers first, and apply the operator in the last join.

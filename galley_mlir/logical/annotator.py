@@ -9,6 +9,7 @@ import numpy as np
 
 from galley_mlir.ir.algebra import annihilates, bounds, fold
 from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
+from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
@@ -94,7 +95,10 @@ class Annotator:
             self._scatters(access, query) for access in accesses(query.body)
         )
         result = Size(len(query.indices), size, nnz, run, is_scattered)
-        price = cost.query_cost(self._work_of(query.body), loops, iterations, result)
+        work = self._work_of(query.body)
+        if query.op == ADD_PAIRS:
+            work += (Work(frozenset(loops), cost.PAIR_SUM, frozenset(query.reduced)),)
+        price = cost.query_cost(work, loops, iterations, result)
         return price, Annotation(fill, stats)
 
     def _scatters(self, access: Access, query: LogicalQuery) -> bool:

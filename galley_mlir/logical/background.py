@@ -25,10 +25,11 @@ from galley_mlir.ir.algebra import annihilates, fold
 from galley_mlir.ir.bounds import UNBOUNDED
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Aggregate, Expr, Literal, Map, accesses
-from galley_mlir.ir.operators import ADD, GREATER, MULTIPLY, OR, SUBTRACT, WHERE
+from galley_mlir.ir.operators import ADD, GREATER, MULTIPLY, NEGATIVE, OR, SUBTRACT, WHERE
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.laws import Laws
 from galley_mlir.logical.marks import SEAL, SPLIT, is_marked, sealed
+from galley_mlir.logical.normalize import normalize
 from galley_mlir.logical.terms import combine, constant, differs_from, operands
 
 DENSEST = 0.1
@@ -133,7 +134,7 @@ def _as_split(
 def split_terms(split: Map, convert: Callable[[Expr], Expr] = lambda x: x) -> tuple[Expr, Expr]:
     """A `SPLIT` as a sparse term and its background. `convert` gives a sum another arithmetic."""
     value, stored, background = split.args
-    negated = Map(MULTIPLY, (constant(-1, split.dtype), sealed(background)), split.dtype)
+    negated = normalize(Map(NEGATIVE, (sealed(background),), split.dtype))
     excess = convert(Map(ADD, (sealed(value), negated), split.dtype))
     entries = Map(WHERE, (stored, excess, constant(0, excess.dtype)), excess.dtype)
     return sealed(entries), convert(sealed(background))

@@ -25,6 +25,9 @@ SPARSE_READ = 0.4
 MERGE = 3.0
 """What each sparse operand beyond the first adds to an iteration of a union."""
 
+PAIR_SUM = 5.0
+"""Adding to a total of double-double numbers, which takes no vector instructions."""
+
 _DENSE_READ = 0.2
 _UNCACHED_READ = 1.0
 CACHED_ENTRIES = 2**21
@@ -40,7 +43,7 @@ _SCATTER = 1.0
 _UNCACHED_UPDATE = 16.0
 _DIVISION = 1.5
 _FUNCTION = 8.0
-_PAIR_PRODUCT = 24.0
+_PAIR_PRODUCT = 3.0
 
 SPARE_LOOPS = 3
 """A kernel may have this many loops beyond its largest operand's rank at no extra charge."""

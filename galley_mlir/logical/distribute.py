@@ -3,16 +3,18 @@
     sum[j](t[j] * (S[s,j] + P[p,j]))    becomes  sum[j](t[j] * S[s,j] + t[j] * P[p,j])
 
 It pays when the terms are sparser than their sum, or have fewer indices. In floating point the
-terms may cancel, so `distribute=False` turns it off.
+terms may cancel, which `logical.accuracy` guards against.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 
-from galley_mlir.ir.expr import Aggregate, Expr, Map
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Map
 from galley_mlir.ir.operator import Operator
 from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.repeat import repeat
 from galley_mlir.logical.terms import combine, is_product, operands, other_arguments
 
 _MOST_TERMS = 100
@@ -53,7 +55,21 @@ def distribute_fully(node: Aggregate, laws: Laws) -> Aggregate | None:
             pending += [combine(term.op, [*before, part, *after]) for part in reversed(parts)]
         else:
             terms.append(term)
-    return Aggregate(node.op, node.indices, combine(node.op, terms)) if len(terms) > 1 else None
+    if len(terms) == 1:
+        return None
+    return Aggregate(node.op, node.indices, combine(node.op, _collect(node.op, terms)))
+
+
+def _collect(over: Operator, terms: list[Expr]) -> Iterator[Expr]:
+    """Terms that differ only in the order of their factors become one, as in `2 * a * b`."""
+    alike: dict[object, list[Expr]] = {}
+    for term in terms:
+        factors = Counter(term.args) if isinstance(term, Map) and is_product(term) else None
+        key = (term.op, frozenset(factors.items())) if isinstance(term, Map) and factors else term
+        alike.setdefault(key, []).append(term)
+    for copies in alike.values():
+        one = repeat(over, Index("", len(copies)), copies[0])
+        yield from copies if one is None else [one]
 
 
 def _sums(product: Map, over: Operator, laws: Laws) -> Iterator[int]:

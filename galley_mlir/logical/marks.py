@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from galley_mlir.ir.expr import Expr, Map, rewrite
+from galley_mlir.ir.expr import Expr, Literal, Map, rewrite
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import CAST, WHERE
 from galley_mlir.ir.redo import Method
@@ -30,7 +30,8 @@ class Guard(Operator):
 
 
 def sealed(expr: Expr) -> Expr:
-    return expr if is_marked(expr, SEAL) else Map(SEAL, (expr,), expr.dtype)
+    is_done = isinstance(expr, Literal) or is_marked(expr, SEAL)
+    return expr if is_done else Map(SEAL, (expr,), expr.dtype)
 
 
 def guarded(expr: Expr, methods: tuple[Method, ...]) -> Map:

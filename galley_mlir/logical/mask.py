@@ -17,6 +17,7 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, BOOL, INVERT, MULTIPLY, WHERE
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.laws import Laws
+from galley_mlir.logical.marks import is_guarded
 from galley_mlir.logical.terms import (
     ORDINARY,
     combine,
@@ -29,6 +30,8 @@ from galley_mlir.logical.terms import (
 )
 
 _DENSEST_MASK = 0.1
+_DENSEST_REDONE = 0.5
+"""A guarded sum may be evaluated as written, and then gains by any entry that it is spared."""
 
 
 def push_masks(node: Map, catalog: Catalog, laws: Laws) -> Expr:
@@ -36,10 +39,11 @@ def push_masks(node: Map, catalog: Catalog, laws: Laws) -> Expr:
     nested = [has_aggregate(arg) for arg in node.args]
     if not any(nested):
         return node
+    densest = _DENSEST_REDONE if any(map(is_guarded, node.args)) else _DENSEST_MASK
     candidates = [k for k, arg in enumerate(node.args) if arg.free and not nested[k]]
     for position in sorted(candidates, key=lambda k: catalog.density(node.args[k])):
         fill = catalog.annotate(node.args[position]).fill
-        if fill is None or fill != fill or catalog.density(node.args[position]) > _DENSEST_MASK:
+        if fill is None or fill != fill or catalog.density(node.args[position]) > densest:
             continue
         masked = _mask_by(node, position, fill, laws)
         if masked is not node:

@@ -87,7 +87,7 @@ def prepare(
         alias = Access(stored.name, stored.indices, part.dtype)
         return Rewritten((stored, replace(query, body=substitute(body, part, alias))))
     result_fill = next(x for x in (neutral, fill, query.dtype.type(0)) if x is not None)
-    return Specialized(*build_nest(query, simplifier, result_fill))
+    return Specialized(*build_nest(query, simplifier, result_fill, tuned=tuned))
 
 
 def _known(

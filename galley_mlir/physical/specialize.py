@@ -136,11 +136,14 @@ def absorbs_nan(op: Operator, position: int, value: Scalar) -> bool:
 
 
 def build_nest(
-    query: LogicalQuery, simplifier: Simplifier, fill: Scalar
+    query: LogicalQuery, simplifier: Simplifier, fill: Scalar, *, tuned: bool
 ) -> tuple[Nest, tuple[Scalar, ...]]:
     """The nest and its constants, for a query whose body the simplifier has made."""
     builder = _NestBuilder(query, simplifier)
-    body = builder.number_operands(builder.node(query.body), required=True)
+    body = builder.node(query.body)
+    if tuned:
+        builder.present = {x.operand for x in required_nodes(body) if isinstance(x, Read)}
+    body = builder.number_operands(body, required=True)
     required = set(required_nodes(body))
     reads = {node.operand for node in required if isinstance(node, Read)}
     uses = tuple(use._replace(required=n in reads) for n, use in enumerate(builder.uses))
@@ -167,6 +170,8 @@ class _NestBuilder:
         self.constraints: dict[Node, Constraint] = {}
         self.comparisons: dict[Node, Comparison] = {}
         self.uses: list[Use] = []
+        self.present: set[int] = set()
+        """The accesses that have an entry wherever the loops reach the body."""
         self._reads: dict[Access, Read] = {}
         self._accesses: list[Access] = []
         self._shared: dict[int, int] = {}
@@ -214,11 +219,11 @@ class _NestBuilder:
     def number_operands(self, node: Node, *, required: bool) -> Node:
         """Give each merge its own operand, since upstream mishandles one that occurs twice.
 
-        Reads that are dense, or all required, or within a function of one operand, share one.
+        Reads that are dense, required or `present`, or within a function of one operand, share one.
         """
         leaves = varying_leaves(node)
         if len(leaves) == 1 and isinstance(read := leaves.pop(), Read):
-            shares = required or read.fill is None
+            shares = required or read.fill is None or read.operand in self.present
             if not shares or read.operand not in self._shared:
                 access = self._accesses[read.operand]
                 indices = tuple(map(self.indices.index, access.indices))

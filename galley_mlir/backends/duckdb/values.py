@@ -8,8 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from galley_mlir.backends.duckdb.operators import operator_sql
+from galley_mlir.backends.duckdb.pair_sums import gather_pairs, sum_of_pairs
 from galley_mlir.backends.duckdb.scope import Scope
 from galley_mlir.backends.duckdb.types import constant, narrow, sql_type, wrap
+from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Expr, Literal, Map
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import ADD, MULTIPLY, POWER, SUBTRACT
@@ -90,7 +92,9 @@ def _is_small_count(expr: Expr) -> bool:
 
 def aggregate_call(op: Operator, value: str, dtype: DType, scope: Scope) -> str:
     """One of DuckDB's aggregates if there is one, or else a fold over the group's values."""
-    if template := _AGGREGATES.get(dtype.kind.replace("u", "i"), {}).get(op.key):
+    if op == ADD_PAIRS:
+        return gather_pairs(value, scope)
+    if template := _AGGREGATES[dtype.kind.replace("u", "i")].get(op.key):
         return template.format(scope.bind(value) if op == MULTIPLY else value)
     inner = scope.inner()
     left, right = inner.fresh(), inner.fresh()
@@ -100,6 +104,8 @@ def aggregate_call(op: Operator, value: str, dtype: DType, scope: Scope) -> str:
 
 def aggregate_result(op: Operator, column: str, dtype: DType, scope: Scope, may_raise: bool) -> str:
     """What `aggregate_call` gave, in the dtype. DuckDB's sums and products are wider."""
+    if op == ADD_PAIRS:
+        return sum_of_pairs(column, scope)
     if dtype == np.float32 and op in (ADD, MULTIPLY):
         return narrow(column, dtype, scope)
     if dtype.kind in "iu" and op == ADD:

@@ -65,10 +65,13 @@ class Checks:
 
     def cheapest(self, term: Term, value: Expr) -> list[Expr]:
         """The check for the fast plan, whose result is `value`."""
-        is_real = value.dtype.kind == "f" and not any(is_marked(x, SPLIT) for x in term.factors)
-        if is_real and not _is_power(term):
+        if _is_checked_by_factor(term):
             return self._by_factor(term, value)
         return [self.by_entry(term, value, most_loss(value.dtype))]
+
+    def may_condemn_falsely(self, term: Term) -> bool:
+        """Whether the cheapest check also condemns an entry that is near zero by right."""
+        return not _is_checked_by_factor(term) and not self.is_nonnegative(term)
 
     def by_entry(self, term: Term, value: Expr, loss: float) -> Expr:
         """Compare each entry of `value` with the size of the terms that cancel in it."""
@@ -145,8 +148,8 @@ class Checks:
         found = next(parts_of(factor, self._catalog), None)
         if found is None:
             return None
-        size = apply(SQUARE, sealed(found.background))
-        cancels = apply(LESS, apply(MULTIPLY, apply(SQUARE, sealed(factor)), loss / 2), size)
+        size = apply(SQUARE, found.background)
+        cancels = apply(LESS, apply(MULTIPLY, apply(SQUARE, factor), loss / 2), size)
         vote = apply(WHERE, cancels, size, apply(NEGATIVE, size))
         return sealed(apply(WHERE, found.stored, vote, 0))
 
@@ -192,6 +195,11 @@ class Checks:
 def _cancelled(size: Expr, bound: Expr, loss: float) -> Expr:
     least = Map(MULTIPLY, (bound, literal(1 / loss, bound.dtype)), bound.dtype)
     return Map(CANCELLED, (size, least), BOOL)
+
+
+def _is_checked_by_factor(term: Term) -> bool:
+    is_real = all(x.dtype.kind == "f" and not is_marked(x, SPLIT) for x in term.factors)
+    return is_real and not _is_power(term)
 
 
 def _is_power(term: Term) -> bool:

@@ -40,6 +40,9 @@ LATER_METHODS = (Method.MEASURE, Method.CENTRE, Method.WIDEN)
 CHECKED_GAIN = 0.75
 """A checked plan may have entries to redo, so it is taken only below this share of the cost."""
 
+ALARMS = 3.0
+"""How many times less it must cost if entries of well-conditioned data will be redone too."""
+
 CHEAP_REDO = 50 * QUERY
 """A redo that costs less as written is not worth compiling the kernels of another method."""
 
@@ -97,7 +100,14 @@ class GuardPlanner:
         else:
             total = Aggregate(ADD, form.reduced, opened(form.written.body))
             value = self._planner.plan_sum(total, distribute)
-        if self._catalog.cost(value) >= limit:
+        cost = self._catalog.cost(value)
+        if cost >= limit:
+            return None
+        if (
+            method is Method.EXPAND
+            and cost >= limit / ALARMS
+            and self._checks.may_condemn_falsely(term)
+        ):
             return None
         if method is Method.WIDEN:
             value, conditions = self._checked_wide(term, value)
@@ -116,7 +126,7 @@ class GuardPlanner:
 
     def _measured(self, term: Term) -> Expr | None:
         """The check against the true size of the terms as written, where a split can tell it."""
-        if self._checks.is_nonnegative(term) or any(map(has_aggregate, term.factors)):
+        if not self._checks.may_condemn_falsely(term) or any(map(has_aggregate, term.factors)):
             return None
         values = (x.args[0] if isinstance(x, Map) and x.op == SPLIT else x for x in term.factors)
         sizes = [apply(ABSOLUTE, unwrapped(value)) for value in values]
