@@ -9,13 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 
-from galley_mlir.ir.algebra import fold
-from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map, accesses, walk
+import numpy as np
+
+from galley_mlir.ir.expr import Expr, IndexValue, Literal, Map, accesses, walk
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, Node, nodes
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import DIVIDE, MULTIPLY
 from galley_mlir.ir.redo import CANCELLED, OR_ELSE
+from galley_mlir.physical.scalar_formula import scalar_formula
 
 _MOST_ARGUMENTS = 16
 """Longer sums and products are paired up in another order."""
@@ -34,11 +36,13 @@ class ScalarArguments:
         )
         parts = tuple(dict.fromkeys(_scalar_parts(query.body))) if is_plain else ()
         self.parts = parts if all(part.dtype.kind == "f" for part in parts) else ()
+        self.formulas = list(map(scalar_formula, self.parts))
         self.literals = {x.value.tobytes() for x in found if isinstance(x, Literal)}
 
     def evaluate(self, scalars: Mapping[str, Scalar]) -> list[Scalar] | None:
         """The parts' values, or None if an operator might treat one of them specially."""
-        values = [_evaluate(part, scalars) for part in self.parts]
+        with np.errstate(all="ignore"):
+            values = [formula(scalars) for formula in self.formulas]
         is_ordinary = all(0 < (size := abs(float(x))) < math.inf and size != 1 for x in values)
         return values if values and is_ordinary else None
 
@@ -84,12 +88,3 @@ def _scalar_parts(expr: Expr) -> Iterator[Expr]:
             args[:leading] = [Map(expr.op, expr.args[:leading], expr.dtype)]
         for arg in args:
             yield from _scalar_parts(arg)
-
-
-def _evaluate(expr: Expr, scalars: Mapping[str, Scalar]) -> Scalar:
-    if isinstance(expr, Access):
-        return scalars[expr.name]
-    if isinstance(expr, Literal):
-        return expr.value
-    assert isinstance(expr, Map)
-    return fold(expr.op, [_evaluate(arg, scalars) for arg in expr.args], expr.dtype)

@@ -11,6 +11,7 @@ SUITES = (
     "matrix_programs",
     "subgraphs",
     "joins",
+    "guards",
     "bfs",
     "threads",
     "calls",

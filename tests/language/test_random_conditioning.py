@@ -8,8 +8,8 @@ from tests.programs.conditioning import BadlyConditioned
 from tests.programs.worker import Worker
 from tests.reference.rounding import IS_EXTENDED
 
-PROGRAMS = int(os.environ.get("GALLEY_MLIR_CONDITIONED", "60"))
-SHARES = 4
+PROGRAMS = int(os.environ.get("GALLEY_MLIR_CONDITIONED", "80"))
+SHARES = 2
 
 
 @pytest.mark.skipif(not IS_EXTENDED, reason="needs a long double that is wider than float64")

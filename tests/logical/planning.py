@@ -10,6 +10,7 @@ from galley_mlir.ir.bounds import Bounds, bounds_of_values
 from galley_mlir.ir.expr import Aggregate, walk
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import Query
+from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical import optimize
 from galley_mlir.stats import resolve_estimator
 from tests.frontend.interpret import _run, bind_text
@@ -91,7 +92,7 @@ def run_both_ways(text, inputs, outputs, seed, fill=None, formats=(), **options)
     )
     for query in chosen.queries:
         assert query.name not in stored
-        assert not any(isinstance(node, Aggregate) for node in walk(query.body))
+        assert is_redo(query) or not any(isinstance(node, Aggregate) for node in walk(query.body))
         assert (query.op is None) == (not query.reduced)
         with np.errstate(all="ignore"):
             stored[query.name] = np.asarray(

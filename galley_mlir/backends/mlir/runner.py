@@ -11,6 +11,7 @@ from galley_mlir.backends.mlir.chains import chains_from
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.sliced_run import SlicedRun
 from galley_mlir.backends.mlir.step import BareLaunch, Computed, Step, Tensors
+from galley_mlir.backends.mlir.step_kinds import make_step
 from galley_mlir.backends.mlir.stream import Stream, may_be_large
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.logical import LogicalPlan
@@ -30,7 +31,7 @@ class Runner:
         self.plan = plan
         self.has_compiled_ahead = len(plan.queries) == 1
         self.steps = [
-            Step(query, query.name in plan.outputs, before_compiling=self._compile_ahead)
+            make_step(query, query.name in plan.outputs, before_compiling=self._compile_ahead)
             for query in plan.queries
         ]
         last_use = {name: step for step in self.steps for name in step.names}

@@ -16,7 +16,8 @@ from dataclasses import replace
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.parts import cut, join
 from galley_mlir.backends.mlir.slice_width import SliceWidth
-from galley_mlir.backends.mlir.step import Step, Tensors, combine, step_for
+from galley_mlir.backends.mlir.step import Step, Tensors, combine
+from galley_mlir.backends.mlir.step_kinds import step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery

@@ -18,7 +18,7 @@ from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
-from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
+from galley_mlir.ir.redo import is_redo
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.long_sums import drifts, with_wide_result
 from galley_mlir.physical.mark_exceptions import FullFibers
@@ -78,21 +78,10 @@ class Step:
         self.names = tuple(dict.fromkeys(access.name for access in found))
         self.scalars = tuple(dict.fromkeys(x.name for x in found if not x.indices))
         self.variants: BoundedCache[Any, _Variant] = BoundedCache(_MOST_VARIANTS)
-        self.arguments = ScalarArguments(query) if self.scalars else None
+        self.arguments = ScalarArguments(query) if self.scalars and not is_redo(query) else None
         self.rebindable: BoundedCache[Any, tuple[Launch, tuple[str, ...], dict[int, int]]]
         self.rebindable = BoundedCache(_MOST_VARIANTS)
         self.before_compiling = before_compiling
-        self.nothing_redone: Storage | None = None
-        """For a redo query: its result when no entry is condemned."""
-        if is_redo(query):
-            empty = Folded(query.name, query.indices, not_redone(query.dtype).value, query.body)
-            self.nothing_redone = _constant_tensor(empty, False)
-        self.redone_reads = redone_reads(query.body)
-        self.unpatched: Step | None = None
-        """For a reader of redo queries: the step that runs when those had nothing to do."""
-        if self.redone_reads:
-            plain = without_redone(query, self.redone_reads)
-            self.unpatched = Step(plain, is_output, outermost, before_compiling)
 
     def variant(self, tensors: Tensors, context: Context) -> _Variant:
         traits = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
@@ -133,10 +122,6 @@ class Step:
 
     def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
         """`computed` holds the live results of this run, to find a query that repeats one."""
-        if self.nothing_redone is not None:
-            return context.redone(self.query, tensors) or self.nothing_redone
-        if self.unpatched is not None and all(_is_idle(tensors[x]) for x in self.redone_reads):
-            return self.unpatched.run(tensors, context, computed)
         if context.trace is not None:
             return self._run_traced(tensors, context, computed, context.trace)
         return self._run(self.variant(tensors, context), tensors, context, computed)
@@ -158,7 +143,7 @@ class Step:
                 computed[computation] = result
             return context.budget.hold(result) if context.budget.tallies else result
         if folded is not None:
-            return _constant_tensor(folded, any(tensors[name].hollow for name in self.names))
+            return constant_tensor(folded, any(tensors[name].hollow for name in self.names))
         scope = {name: tensors[name] for name in self.names}
         for part in parts:
             if fibers is not None and part.name == self.name:
@@ -254,7 +239,7 @@ def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Stor
     indices = tuple(Index(index.name, size) for index, size in shape)
     names = (f"{query.name}$part0", f"{query.name}$part1")
     body = Map(query.op, tuple(Access(name, indices, query.dtype) for name in names), query.dtype)
-    step = step_for(LogicalQuery(query.name, indices, None, (), body), context.options)
+    step = _merging_step(LogicalQuery(query.name, indices, None, (), body), context.options)
 
     def total(some: list[Storage]) -> Storage:
         """By halves, so that the error of a sum of many parts stays small."""
@@ -267,15 +252,8 @@ def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Stor
 
 
 @lru_cache(maxsize=1024)
-def step_for(query: LogicalQuery, options: Options) -> Step:
+def _merging_step(query: LogicalQuery, options: Options) -> Step:
     return Step(query)
-
-
-def _is_idle(redone: Storage) -> bool:
-    """Whether a redo query's result is NaN throughout."""
-    if not redone.shape:
-        return math.isnan(redone.values.item(0).real)
-    return not redone.stored and math.isnan(redone.fill.real)
 
 
 def _is_shared(launch: Launch | BlasLaunch) -> TypeGuard[SparseLaunch]:
@@ -292,7 +270,7 @@ def _launch_kind(query: PhysicalQuery) -> type[Launch] | type[BlasLaunch]:
     return SparseLaunch if query.form.tuned else StockLaunch
 
 
-def _constant_tensor(folded: Folded, hollow: bool) -> Storage:
+def constant_tensor(folded: Folded, hollow: bool) -> Storage:
     shape = tuple(index.extent for index in folded.indices)
     value = folded.value
     assert value is not None

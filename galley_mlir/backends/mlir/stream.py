@@ -17,6 +17,7 @@ from galley_mlir.backends.mlir.collector import Collector
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.parts import cut_rows
 from galley_mlir.backends.mlir.step import Step, combine
+from galley_mlir.backends.mlir.step_kinds import make_step
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
@@ -138,7 +139,7 @@ class Stream:
             return part_name
 
         return [
-            Step(
+            make_step(
                 restrict(query, {index: range(width)}, namer(index)),
                 query is self.last,
                 Index(index.name, width),

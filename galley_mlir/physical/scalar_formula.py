@@ -1,0 +1,38 @@
+"""Evaluates a formula of scalars at once, since its values are new at each call of a loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import TypeAlias
+
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import ADD, DIVIDE, MULTIPLY, SUBTRACT
+from galley_mlir.ir.redo import CANCELLED
+
+Formula: TypeAlias = Callable[[Mapping[str, Scalar]], Scalar]
+"""From the values of the scalars, by name. Call it with NumPy's warnings turned off."""
+
+_ON_FLOATS = {
+    ADD: lambda x, y: x + y,
+    SUBTRACT: lambda x, y: x - y,
+    MULTIPLY: lambda x, y: x * y,
+    DIVIDE: lambda x, y: x / y,
+    CANCELLED: CANCELLED.function,
+}
+"""NumPy's scalars do these many times faster than its functions do."""
+
+
+def scalar_formula(expr: Expr) -> Formula:
+    if isinstance(expr, Access):
+        return lambda scalars: scalars[expr.name]
+    if isinstance(expr, Literal):
+        return lambda _: expr.value
+    assert isinstance(expr, Map)
+    args = list(map(scalar_formula, expr.args))
+    function = _ON_FLOATS.get(expr.op) if expr.args[0].dtype.kind == "f" else None
+    if function is None:
+        return lambda scalars: fold(expr.op, [arg(scalars) for arg in args], expr.dtype)
+    return lambda scalars: reduce(function, [arg(scalars) for arg in args])
