@@ -187,3 +187,9 @@ def test_a_small_term_after_a_difference_is_not_added_first(rng):
     m = np.full(300, EPOCH)
     found = gm.run("Y[i,j] = X[i,j] - m[j] + exp(c[j]) + c[j]", {"X": X, "m": m, "c": c})
     np.testing.assert_allclose(found.to_numpy(), X - m + np.exp(c) + c, rtol=1e-14)
+
+
+def test_a_minimum_takes_a_difference_before_a_small_term(rng):
+    t, start, delay = EPOCH + rng.random(1500), EPOCH + rng.random(1500), rng.random(1500) / 1e6
+    found = gm.run("y[i] = min[j](t[j] - s[i] + d[j])", {"t": t, "s": start, "d": delay})
+    np.testing.assert_array_equal(found.to_numpy(), (t - start[:, None] + delay).min(axis=1))

@@ -49,6 +49,8 @@ WEIGHTS = ("v[j]", "w[i]", "abs(v[j])", "s[j]", "M[i,j]", "3")
 WHOLE_PROGRAMS = (
     "a[j] = sum[i](X[i,j]) / 36\nr[j,k] = sum[i]((X[i,j] - a[j]) * (X[i,k] - a[k]))",
     "r[j,k] = sum[i]((X[i,j] - m[j]) * (X[i,k] - m[k]))",
+    "r[j,k] = sum[i]((X[i,j] - Y[i,j]) * (X[i,k] - Y[i,k]))",
+    "r[i,c] = sum[j]((X[i,j] - m[j]) * (C[c,j] - m[j]))",
     "r[j,k] = sum[i](abs(w[i]) * (X[i,j] - m[j]) * (X[i,k] - m[k]))",
     "D[i,j] = X[i,j] - m[j]\nr[j] = sum[i](D[i,j] * D[i,j]) + sum[i](D[i,j])",
     "r[i,c] = sqrt(sum[j]((X[i,j] - X[c,j]) ** 2))",
@@ -68,6 +70,8 @@ def _program(random):
         ("", "", " ** 2", " ** 2", " ** 2", " ** 3")
     )
     weights = random.sample(WEIGHTS, random.choice((0, 0, 1, 1, 2)))
+    if random.random() < 0.2:
+        weights.append(random.choice([x for x in DIFFERENCES if "[c," not in x]))
     if "==" in factor:
         weights.append("y[j]")
     body = " * ".join(random.sample([factor, *weights], 1 + len(weights)))

@@ -49,7 +49,7 @@ class ScalarStep(Step):
         scalars = {name: tensors[name].values[0] for name in self.names}
         hollow = [name for name in self.names if tensors[name].hollow]
         # A zero may be an unstored one, which annihilates NaN in a plan.
-        if context.trace is not None or not all([scalars[name] for name in hollow]):
+        if context.trace is not None or not all(scalars[name] for name in hollow):
             return super().run(tensors, context, computed)
         with np.errstate(all="ignore"):
             value = self.formula(scalars)
@@ -77,7 +77,7 @@ class GuardedStep(Step):
         self.plain = make_step(without_redone(query, self.redone), *args, **options)
 
     def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
-        if all([_is_nan_throughout(tensors[name]) for name in self.redone]):
+        if all(_is_nan_throughout(tensors[name]) for name in self.redone):
             return self.plain.run(tensors, context, computed)
         return super().run(tensors, context, computed)
 

@@ -137,7 +137,7 @@ class Checks:
         return conditions
 
     def _votes(self, factor: Expr, loss: float) -> Expr | None:
-        """For a sparse factor with a background: what adds up above zero if it mostly cancels.
+        """For a factor with a sparse operand: what adds up above zero if it mostly cancels.
 
         Only stored entries can cancel. Unlike a norm, a vote is not swayed by a few outliers,
         which the other factors might wipe out.
@@ -148,7 +148,7 @@ class Checks:
         found = next(parts_of(factor, self._catalog), None)
         if found is None:
             return None
-        size = apply(SQUARE, found.background)
+        size = combine(ADD, [self._power(x, 2) for x in _all_but_largest(factor)])
         cancels = apply(LESS, apply(MULTIPLY, apply(SQUARE, factor), loss / 2), size)
         vote = apply(WHERE, cancels, size, apply(NEGATIVE, size))
         return sealed(apply(WHERE, found.stored, vote, 0))

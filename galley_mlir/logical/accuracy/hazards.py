@@ -39,6 +39,9 @@ from galley_mlir.stats import dense_size
 
 FIRST_METHODS = (Method.EXPAND,)
 
+_MOST_SCALE = 16
+"""How many times larger than the other terms those of a difference may be, and be reordered."""
+
 
 class Term(NamedTuple):
     """`sum[reduced](weights * factors)`. It is a hazard if it has factors: those may cancel."""
@@ -84,9 +87,29 @@ class Hazards:
             safe, terms = self.analyse(node)
             return guarded(node, methods) if any(term.factors for term in terms) else safe
         args = tuple(self.protect(child, methods) for child in children(expr))
+        if isinstance(expr, Aggregate):
+            args = (self._keep_difference_first(args[0]),)
         if is_marked(expr, MULTIPLY) and (risky := _risky(args)) and len(risky) > 1:
             args = tuple(sealed(x) if x in risky and has_aggregate(x) else x for x in args)
         return expr if args == children(expr) else with_children(expr, args)
+
+    def _keep_difference_first(self, body: Expr) -> Expr:
+        """Under a `min` or `max`, `t[j] - t0[i] + d[j]` must not add a small `d` to `t` first."""
+        if not is_marked(body, ADD) or body.dtype.kind != "f" or len(parts(body)) < 3:
+            return body
+        first, second, *rest = parts(body)
+        difference = Map(ADD, (first, second), body.dtype)
+
+        def size(expr: Expr) -> float:
+            found = self._laws.values.bounds(expr)
+            return max(-found.low, found.high)
+
+        def is_in_scale() -> bool:
+            return min(size(first), size(second)) <= _MOST_SCALE * max(map(size, rest))
+
+        if not is_subtraction(difference) or self._laws.allow(is_in_scale):
+            return body
+        return Map(ADD, (sealed(difference), *rest), body.dtype)
 
     def _protect_within(self, expr: Expr) -> Expr:
         """Protect what stands inside the other functions of a nest of sums and products."""
