@@ -50,7 +50,7 @@ def run(
         memory_limit: Bytes, or a size such as `"2GB"`, beyond the inputs.
         search: `"exact"` or `"greedy"`, for the order in which indices are eliminated.
         estimator: `"chain"`, `"uniform"`, or an object that follows `Estimator`.
-        distribute: Whether products of sums may be expanded, which can cause cancellation.
+        distribute: Whether products of sums may be multiplied out.
         passes: `"tuned"`, or `"stock"` for upstream's sparsifier with only the passes it needs.
         backend: `"mlir"`, `"duckdb"` or `"dask"`.
         dump_dir: A folder that gets the plans as text, and a `.mlir` file for each kernel.

@@ -26,3 +26,14 @@
 // RUN:   | FileCheck %s --check-prefix=UNASKED
 // UNASKED: func.func @kernel
 // UNASKED-NOT: vector<
+
+// A long sum counts its terms, and moves the tile into a second total when the period is over.
+// RUN: sed -e 's/f64/f32/g' -e 's/hints = \[/&"tile16", "flush"/' %S/Inputs/spmm.mlir \
+// RUN:   | %galley-opt --through=tile-short-loops | FileCheck %s --check-prefix=FLUSH
+// FLUSH: slot = "flush.period"
+// FLUSH: galley.loop = 1
+// FLUSH: scf.if
+// FLUSH-COUNT-2: arith.subf {{.*}} : vector<16xf32>
+// FLUSH: } {"Emitted from"
+// FLUSH: arith.addf {{.*}} : vector<16xf32>
+// FLUSH: vector.maskedstore

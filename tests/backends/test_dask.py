@@ -17,6 +17,8 @@ import galley_mlir as gm
 from galley_mlir.backends.mlir import physical_plans
 from galley_mlir.runtime.bounded import BoundedCache
 from tests.programs import Language, check, random_case
+from tests.programs.conditioning import BadlyConditioned
+from tests.reference.rounding import IS_EXTENDED
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -295,3 +297,25 @@ def test_without_a_client_a_local_cluster_starts():
         "print(y.to_dask().sum().compute(), addresses)"
     )
     assert run_script(script) == "20 {'127.0.0.1'}\n"
+
+
+@pytest.mark.parametrize("seed", range(PROGRAMS))
+def test_badly_conditioned_programs(seed):
+    case = BadlyConditioned(seed, {"expand": seed, "backend": "dask"})
+    assert not IS_EXTENDED or case.fault() is None, repr(case)
+
+
+def test_a_held_column_far_from_zero_is_redone_on_the_workers():
+    times, w = 1.7e9 + rng.standard_normal((20_000, 1)), rng.random(20_000)
+    X = scipy.sparse.hstack([times, matrix(20_000, 10_000, 1e-4)], format="csr")
+    tensors = {"X": gm.tensor(X).to_dask(), "m": X.mean(axis=0), "w": w}
+    text = "v[j] = sum[i](w[i] * (X[i,j] - m[j]) ** 2)"
+    found = gm.run(text, tensors, backend="dask").to_numpy()[0]
+    assert found == pytest.approx(w @ (times[:, 0] - tensors["m"][0]) ** 2, rel=1e-11)
+    assert "1 entry redone" in str(gm.explain(text, tensors, analyze=True, backend="dask"))
+
+
+def test_a_long_float32_sum():
+    x = da.full((2_000_000, 3), np.float32(0.1), chunks=(50_000, 3))
+    found = gm.run("y[j] = sum[i](x[i,j])", {"x": x}, backend="dask")
+    np.testing.assert_allclose(found.to_numpy(), 2e6 * float(np.float32(0.1)), rtol=2e-6)

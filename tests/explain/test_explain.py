@@ -145,3 +145,20 @@ def test_mistakes():
         gm.explain(GRAM, TENSORS, analyze="yes")
     with pytest.raises(gm.ProgramError, match="no option 'thread'"):
         gm.explain(GRAM, TENSORS, thread=2)
+
+
+@pytest.mark.parametrize("backend", ["mlir", "duckdb"])
+@pytest.mark.parametrize("far_columns", [0, 2])
+def test_guarded_steps_and_how_many_entries_were_redone(backend, far_columns):
+    far = 1e9 + np.random.default_rng(0).random((4000, far_columns))
+    X = sp.hstack([far, sp.random_array((4000, 3000), density=0.002, rng=0)], format="csr")
+    tensors = {"X": X, "w": np.linspace(1, 2, 4000), "m": X.mean(axis=0)}
+    text = "v[j] = sum[i](w[i] * (X[i,j] - m[j]) ** 2)"
+    planned = gm.explain(text, tensors, backend=backend)
+    assert "guarded" in str(planned) and "redone" not in str(planned)
+    assert [x["name"] for x in planned.to_dict()["steps"] if x["guarded"]] == ["v"]
+    measured = gm.explain(text, tensors, analyze=True, backend=backend)
+    (redo,) = (x for x in measured.to_dict()["steps"] if x["kind"] == "redo")
+    assert redo["actual"]["entries"] == far_columns
+    for shown in (str(measured), Page(measured.to_html()).text):
+        assert f"{far_columns} entries redone" in shown
