@@ -61,10 +61,11 @@ def format_text(format: Format) -> str:
 def _kernel_steps(stage: StageReport, orders: dict[str, tuple[int, ...]]) -> Iterator[Step]:
     """A logical query may have become several kernels, or have been found to repeat another."""
     pending = _by_name(stage.records)
+    redone = {x.name: pending.pop(x.name, []) for x in stage.plan.queries if is_redo(x)}
     recorded = set(pending)
     for logical in stage.plan.queries:
         if is_redo(logical):
-            yield _redo_step(logical, pending.pop(logical.name, []))
+            yield _redo_step(logical, redone[logical.name])
         elif logical.name not in recorded:
             yield _logical_step(logical, "reused")
         reads = _reads(logical.body)

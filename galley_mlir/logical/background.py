@@ -82,7 +82,8 @@ def _at_fills(expr: Expr, fills: dict[Access, Literal]) -> Expr:
 
 def count_background(node: Aggregate, catalog: Catalog) -> Iterator[Expr]:
     """The forms of a sum that count its background. A constant one is left to the kernels."""
-    if node.op != ADD or catalog.density(node.body) <= DENSEST:
+    # A complex product by a count would turn the other part of an infinity into NaN.
+    if node.op != ADD or node.dtype.kind == "c" or catalog.density(node.body) <= DENSEST:
         return
     zero = constant(0, node.dtype)
     for sparse, stored, background in parts_of(node.body, catalog):

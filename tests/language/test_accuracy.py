@@ -180,6 +180,8 @@ def test_the_nearest_other_row_in_batches_and_in_slices(rng):
     for limit in (None, "40MB"):
         found = gm.run(text, {"X": X}, memory_limit=limit)
         np.testing.assert_allclose(found.to_numpy(), right, rtol=1e-12)
+    report = gm.explain(text, {"X": X}, analyze=True, memory_limit=limit)
+    assert "12,000 entries redone" in str(report)
 
 
 def test_a_small_term_after_a_difference_is_not_added_first(rng):
@@ -193,3 +195,9 @@ def test_a_minimum_takes_a_difference_before_a_small_term(rng):
     t, start, delay = EPOCH + rng.random(1500), EPOCH + rng.random(1500), rng.random(1500) / 1e6
     found = gm.run("y[i] = min[j](t[j] - s[i] + d[j])", {"t": t, "s": start, "d": delay})
     np.testing.assert_array_equal(found.to_numpy(), (t - start[:, None] + delay).min(axis=1))
+
+
+def test_all_the_others(run, rng):
+    x = np.r_[1e18, rng.random(3 * N)]
+    found = run("y[i] = sum[j]((1 - (i == j)) * x[j]) / x[i]", x=x)
+    np.testing.assert_allclose(found[:2], [x[1:].sum(), 1e18] / x[:2], rtol=1e-11)

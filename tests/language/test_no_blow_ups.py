@@ -139,3 +139,9 @@ def test_a_name_stays_a_name(name, tmp_path):
     assert result.to_numpy().tolist() == [4, 3]
     assert {path.parent for path in tmp_path.rglob("*") if path.is_file()} == {tmp_path / "dump"}
     assert list(tmp_path.glob("dump/*.mlir"))
+
+
+def test_a_deep_residual_network():
+    W, x = np.eye(3) / 2, np.ones(3)
+    text = "h[i] = x[i]\n" + "h[i] = sum[j](W[i,j] * (relu(h[j]) - x[j] + x[j]))\n" * 40
+    assert gm.run(text, {"W": W, "x": x}).to_numpy() == pytest.approx(0.5**40)

@@ -34,7 +34,7 @@ from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.laws import Laws
 from galley_mlir.logical.lift import expose_products
 from galley_mlir.logical.marks import SPLIT, guarded, is_guarded, is_marked, sealed
-from galley_mlir.logical.terms import combine, has_aggregate, operands
+from galley_mlir.logical.terms import combine, has_aggregate, operands, reads_tensors
 from galley_mlir.stats import dense_size
 
 FIRST_METHODS = (Method.EXPAND,)
@@ -76,11 +76,16 @@ class Hazards:
     def __init__(self, catalog: Catalog, laws: Laws) -> None:
         self._catalog = catalog
         self._laws = laws
+        self._protected: set[Expr] = set()
 
     def protect(self, expr: Expr, methods: tuple[Method, ...] = FIRST_METHODS) -> Expr:
         """Put a guard around each sum that holds a hazard. `methods` go to the outermost ones."""
-        if is_guarded(expr):
-            return expr
+        if not is_guarded(expr) and expr not in self._protected:
+            expr = self._protect(expr, methods)
+            self._protected.add(expr)
+        return expr
+
+    def _protect(self, expr: Expr, methods: tuple[Method, ...]) -> Expr:
         if isinstance(expr, Aggregate) and is_sum(expr):
             node = self._protect_within(expr)
             assert isinstance(node, Aggregate)
@@ -187,21 +192,19 @@ class Hazards:
         return self._seal(node) if self._gains_nothing(node) else node
 
     def _gains_nothing(self, expr: Expr) -> bool:
-        """Whether it is a sum of terms, one of which is dense and as large as the sum."""
+        """Whether it is a sum of dense terms, one of which reads as many entries as the sum has."""
         if not is_marked(expr, ADD) or not is_sum(expr):
             return False
-        leaves = [_leaves(term) for term in parts(expr)]
-        if any(isinstance(x, Aggregate) and is_sum(x) for found in leaves for x in found):
-            return False
-        return any(
-            any(x.free == expr.free for x in found) and all(map(self._is_dense, found))
-            for found in leaves
-        )
+        leaves = _leaves(expr)
+        spans = any(x.free == expr.free for x in leaves)
+        return spans and not any(map(is_sum, leaves)) and all(map(self._is_dense, leaves))
 
     def _is_dense(self, leaf: Expr) -> bool:
-        """An aggregate that was sealed for being small counts as dense."""
+        """An aggregate that was sealed for being small is dense, and `(i == j)` is not."""
         if has_aggregate(leaf):
             return dense_size(leaf.free) < max(map(self._catalog.nnz, accesses(leaf)), default=0)
+        if len(leaf.free) > 1 and not reads_tensors(leaf):
+            return False
         return not any(self._catalog.is_sparse(x) for x in accesses(leaf))
 
     def _may_cancel(self, expr: Expr) -> bool:
