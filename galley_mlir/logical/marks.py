@@ -53,6 +53,10 @@ def is_wrapper(op: Operator) -> bool:
     return op == SEAL or isinstance(op, Guard)
 
 
+def unsplit(expr: Expr) -> Expr:
+    return expr.args[0] if isinstance(expr, Map) and expr.op == SPLIT else expr
+
+
 def unwrapped(expr: Expr) -> Expr:
     """Without its seals and guards."""
     return rewrite(expr, lambda x: x.args[0] if isinstance(x, Map) and is_wrapper(x.op) else x)

@@ -58,6 +58,9 @@ WHOLE_PROGRAMS = (
     "r = sum[i,c](abs(Z[i,c]) * sum[j]((X[i,j] - C[c,j]) ** 2))",
     "r = sum[i]((sum[j]((X[i,j] - m[j]) * v[j])) ** 2)",
     "r = sum[i,j]((X[i,j] - sum[k](U[i,k] * V[j,k])) ** 2 + s[j] * (X[i,j] - m[j]) ** 2)",
+    "r[i,c] = sum[j]((X[i,j] - m[j]) * C[c,j])",
+    "r[j,c] = sum[i]((X[i,j] - m[j]) * Z[i,c])",
+    "r[i,c] = sum[j](exp(A[i,j]) * C[c,j])",
     "r[i,c] = sum[j](exp(A[i,j]) * exp(A[c,j]))",
     "r = sum[i,j]((sum[k](U[i,k] * V[j,k]) - u[i] * m[j]) ** 2)",
 )

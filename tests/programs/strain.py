@@ -11,7 +11,7 @@ from unittest.mock import patch
 from galley_mlir.backends.mlir import physical_plans, stream
 from galley_mlir.frontend import derived
 from galley_mlir.logical import background, cost, mask, planner
-from galley_mlir.logical.accuracy import guard
+from galley_mlir.logical.accuracy import checks, guard
 from galley_mlir.physical import (
     costs,
     formats,
@@ -53,6 +53,7 @@ def expanding(seed):
         *((cost, name, getattr(cost, name) * 1e4) for name in ("_ITERATION", "_VECTORIZED")),
         (guard, "CHECKED_GAIN", random.choice((0.75, 1e3, 1e3))),
         (guard, "LATER_METHODS", tuple(methods)),
+        (checks, "_MOST_FOR_ROWS", random.choice((0, 1e3))),
         (background, "DENSEST", 0.25),
         (planner, "DENSEST", 0.25),
         (mask, "_DENSEST_MASK", random.choice((0.1, 1))),

@@ -13,7 +13,15 @@ from functools import partial
 import numpy as np
 
 from galley_mlir.ir.build import apply, literal
-from galley_mlir.ir.expr import Aggregate, Expr, Index, IndexValue, Map, rename_indices
+from galley_mlir.ir.expr import (
+    Aggregate,
+    Expr,
+    Index,
+    IndexValue,
+    Map,
+    ordered_indices,
+    rename_indices,
+)
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.operators import (
     ADD,
@@ -21,7 +29,11 @@ from galley_mlir.ir.operators import (
     BOOL,
     EQUAL,
     GREATER,
+    INVERT,
     LESS,
+    LESS_EQUAL,
+    MAXIMUM,
+    MINIMUM,
     MULTIPLY,
     NEGATIVE,
     NOT_EQUAL,
@@ -35,15 +47,17 @@ from galley_mlir.logical.accuracy.signs import sign_of
 from galley_mlir.logical.background import parts_of, split_terms
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import SPARSE_BELOW
-from galley_mlir.logical.marks import SPLIT, is_marked, sealed
-from galley_mlir.logical.normalize import SQUARE
+from galley_mlir.logical.marks import SPLIT, is_marked, sealed, unsplit
+from galley_mlir.logical.normalize import SQUARE, normalize
 from galley_mlir.logical.rename import bound_by_number
-from galley_mlir.logical.terms import combine, constant, operands
+from galley_mlir.logical.terms import combine, constant, has_aggregate, operands
 from galley_mlir.logical.values import Values
 from galley_mlir.stats import dense_size
 
 MOST_LOSS = {4: 2.0**5, 8: 2.0**8}
 """By the bytes of a real number: how many times smaller than its terms a result may be."""
+
+_MOST_FOR_ROWS = 0.5
 
 ABSOLUTE = OPERATORS["absolute"]
 
@@ -67,7 +81,35 @@ class Checks:
         """The check for the fast plan, whose result is `value`."""
         if _is_checked_by_factor(term):
             return self._by_factor(term, value)
-        return [self.by_entry(term, value, most_loss(value.dtype))]
+        condition = self.by_entry(term, value, most_loss(value.dtype))
+        crowded = self._crowded_rows(term, value)
+        return [condition if crowded is None else Map(AND, (crowded, condition), BOOL)]
+
+    def _crowded_rows(self, term: Term, value: Expr) -> Expr | None:
+        """For `sum[j]((X[i,j] - m[j]) * V[j,c])`: the rows that store half of a background.
+
+        In any other row the unstored terms alone are nearly as large as those of the expansion.
+        None for other sums, and where it would cost more than it spares in false alarms.
+        """
+        catalog, (factor, *others) = self._catalog, term.factors
+        if others or not _is_pointwise(factor) or any(map(has_aggregate, term.weights)):
+            return None
+        found = next(parts_of(self._plan(unsplit(factor)), catalog), None)
+        if found is None:
+            return None
+        background = found.background
+        if any(map(is_sum, operands(MULTIPLY, background))):
+            background = sealed(background)
+        size = normalize(combine(MULTIPLY, self.magnitudes([background, *term.weights])))
+        columns = tuple(x for x in ordered_indices(size) if x not in found.stored.free)
+        if not columns or not found.stored.free.issuperset(term.reduced):
+            return None
+        least = catalog.draft(MINIMUM, columns, self._plan(Aggregate(ADD, term.reduced, size)))
+        peak = catalog.draft(MAXIMUM, columns, size)
+        stored = catalog.draft(ADD, term.reduced, apply(WHERE, found.stored, peak, 0))
+        is_roomy = apply(LESS_EQUAL, apply(MULTIPLY, stored, 2), least)
+        crowded = catalog.share(catalog.draft(None, (), apply(INVERT, is_roomy)))
+        return crowded if catalog.cost(crowded) < _MOST_FOR_ROWS * catalog.cost(value) else None
 
     def may_condemn_falsely(self, term: Term) -> bool:
         """Whether the cheapest check also condemns an entry that is near zero by right."""

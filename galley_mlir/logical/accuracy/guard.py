@@ -31,7 +31,7 @@ from galley_mlir.logical.background import mark_backgrounds, opened
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
 from galley_mlir.logical.laws import Laws
-from galley_mlir.logical.marks import SPLIT, is_marked, unwrapped
+from galley_mlir.logical.marks import SPLIT, is_marked, unsplit, unwrapped
 from galley_mlir.logical.normalize import normalize
 from galley_mlir.logical.terms import combine, has_aggregate
 
@@ -128,8 +128,7 @@ class GuardPlanner:
         """The check against the true size of the terms as written, where a split can tell it."""
         if not self._checks.may_condemn_falsely(term) or any(map(has_aggregate, term.factors)):
             return None
-        values = (x.args[0] if isinstance(x, Map) and x.op == SPLIT else x for x in term.factors)
-        sizes = [apply(ABSOLUTE, unwrapped(value)) for value in values]
+        sizes = [apply(ABSOLUTE, unwrapped(unsplit(factor))) for factor in term.factors]
         factors = mark_backgrounds(sizes, self._catalog, self._laws)
         if not any(is_marked(factor, SPLIT) for factor in factors):
             return None

@@ -33,7 +33,7 @@ from galley_mlir.logical.accuracy.signs import is_subtraction, sign_of
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.laws import Laws
 from galley_mlir.logical.lift import expose_products
-from galley_mlir.logical.marks import SPLIT, guarded, is_guarded, is_marked, sealed
+from galley_mlir.logical.marks import SPLIT, guarded, is_guarded, is_marked, sealed, unsplit
 from galley_mlir.logical.terms import combine, has_aggregate, operands, reads_tensors
 from galley_mlir.stats import dense_size
 
@@ -51,7 +51,7 @@ class Term(NamedTuple):
     factors: tuple[Expr, ...] = ()
 
     def with_factors(self, factors: Sequence[Expr]) -> Aggregate:
-        return Aggregate(ADD, self.reduced, combine(MULTIPLY, [*self.weights, *factors]))
+        return Aggregate(ADD, self.reduced, combine(MULTIPLY, [*factors, *self.weights]))
 
     @property
     def written(self) -> Aggregate:
@@ -178,7 +178,7 @@ class Hazards:
         return not weights or self._laws.can_expand(product, ADD, 0)
 
     def _seal(self, factor: Expr) -> Expr:
-        return sealed(self.protect(children(factor)[0] if is_marked(factor, SPLIT) else factor))
+        return sealed(self.protect(unsplit(factor)))
 
     def _seal_reductions(self, expr: Expr) -> Expr:
         """An inner sum that is smaller than an operand, such as a mean, is best computed first."""
