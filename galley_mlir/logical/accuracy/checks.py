@@ -217,19 +217,21 @@ class Checks:
         return combine(ADD, [self._plan(Aggregate(ADD, reduced, body)) for body in bodies])
 
     def magnitudes(self, weights: Iterable[Expr]) -> list[Expr]:
-        """A weight that is never negative stays as it is, so that work can be shared."""
-        return [self._power(x, 1, keeps_positive=True) for x in weights]
+        return [self._power(x, 1) for x in weights]
 
-    def _power(self, expr: Expr, degree: int, keeps_positive: bool = False) -> Expr:
-        """The expression with the magnitude of each thing that it multiplies raised to a power."""
+    def _power(self, expr: Expr, degree: int) -> Expr:
+        """The expression with the magnitude of each thing that it multiplies raised to a power.
+
+        What is never negative stays as it is, so that the expansion's own queries can be shared.
+        """
         inner = _terms(expr) if is_marked(expr, SPLIT) else parts(expr)
-        powers = tuple(self._power(x, degree, keeps_positive) for x in inner)
+        powers = tuple(self._power(x, degree) for x in inner)
         if isinstance(expr, Aggregate) and powers:
             return Aggregate(ADD, expr.indices, powers[0])
         if powers:
             return combine(ADD if is_sum(expr) else MULTIPLY, powers)
         is_even = degree % 2 == 0 and expr.dtype.kind == "f"
-        if not is_even and not (keeps_positive and sign_of(expr, self._values) > 0):
+        if not is_even and sign_of(expr, self._values) < 1:
             expr = apply(ABSOLUTE, expr)
         return combine(MULTIPLY, itertools.repeat(sealed(expr) if is_sum(expr) else expr, degree))
 
