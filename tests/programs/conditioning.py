@@ -126,7 +126,7 @@ def _inputs(rng, dtype):
         "X": X,
         "Y": near(X),
         "C": near(X[rng.integers(0, ROWS, CENTRES)]),
-        "A": stored * (noise(ROWS, COLUMNS) - rng.choice([0, 2 * digits])),
+        "A": stored * (noise(ROWS, COLUMNS) - rng.choice([0, 2, 7]) * digits),
         "M": (rng.random((ROWS, COLUMNS)) < 0.1) * arrays["M"],
         "x": offset + noise(ROWS),
         "y": offset + noise(COLUMNS),

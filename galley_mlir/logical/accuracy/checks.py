@@ -7,6 +7,7 @@ is at most `most_loss` times the size of the terms as written, for which the res
 from __future__ import annotations
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 
@@ -121,10 +122,12 @@ class Checks:
         if not self.is_nonnegative(term):
             return _cancelled(apply(ABSOLUTE, value), bound, loss)
         condition = _cancelled(value, bound, loss)
-        doubtful = [x for x in dict.fromkeys(operands(ADD, value)) if sign_of(x, self._values) < 1]
-        if doubtful and all(x.free and self._catalog.density(x) < SPARSE_BELOW for x in doubtful):
-            # Nothing cancels where only the squares are left, so the check stays sparse.
-            meets = combine(OR, [apply(NOT_EQUAL, x, 0) for x in doubtful])
+        terms, squares = list(operands(ADD, value)), operands(ADD, bound)
+        crosses = [x for x in terms if x not in squares]
+        are_sparse = all(x.free and self._catalog.density(x) < SPARSE_BELOW for x in crosses)
+        if crosses and are_sparse and Counter(squares) <= Counter(terms):
+            # Where the value is the bound itself nothing cancels, so the check stays sparse.
+            meets = combine(OR, [apply(NOT_EQUAL, x, 0) for x in crosses])
             return Map(AND, (meets, condition), BOOL)
         return condition
 
