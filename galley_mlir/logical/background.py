@@ -36,6 +36,8 @@ DENSEST = 0.1
 """An operand with a larger share of stored entries is not worth a split."""
 
 _MOST_COUNTED = 2**62
+_MOST_MERGED = 4
+"""Reads of several sparse operands are merged, and each one doubles the size of the kernel."""
 
 
 class Parts(NamedTuple):
@@ -55,6 +57,8 @@ def parts_of(expr: Expr, catalog: Catalog) -> Iterator[Parts]:
             if fill is not None and fill == fill:
                 groups.setdefault(access.free, {})[access] = Literal(fill)
     for fills in groups.values():
+        if len(fills) > 1 and sum(x in fills for x in accesses(expr)) > _MOST_MERGED:
+            continue
         background = _at_fills(expr, fills)
         if not next(iter(fills)).free <= background.free:
             stored = combine(OR, [differs_from(x, fill.value) for x, fill in fills.items()])

@@ -12,19 +12,26 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operators import ADD
+from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.accuracy.signs import is_subtraction
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import QUERY
 from galley_mlir.logical.planner import CLEAR_GAIN
 from galley_mlir.logical.terms import combine, is_product, reads_tensors, replace_argument
+from galley_mlir.stats import dense_size
 
 _MOST_HOISTED = 8
+_LEAST_ROWS = 4096
+_LEAST_COLUMNS = 24
 
 
 def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
+    if _is_tall_product(query, catalog):
+        assert isinstance(query.body, Map)
+        sides = (catalog.draft(None, (), x) if isinstance(x, Map) else x for x in query.body.args)
+        return replace(query, body=combine(MULTIPLY, sides))
     loops = frozenset(query.indices + query.reduced)
     cost = catalog.price_of(query)
     for _ in range(_MOST_HOISTED):
@@ -39,6 +46,25 @@ def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
         else:
             break
     return query
+
+
+def _is_tall_product(query: LogicalQuery, catalog: Catalog) -> bool:
+    """Whether it is a dense product of two formulas along many rows, as a covariance is.
+
+    Once they are stored it goes to BLAS, which gains far more than the costs here can tell.
+    """
+    match query.body:
+        case Map(op, (left, right), dtype) if (op, query.op) == (MULTIPLY, ADD):
+            rows = frozenset(query.reduced)
+        case _:
+            return False
+    are_dense = not any(catalog.is_sparse(x) for x in accesses(query.body))
+    are_wide = all(
+        dense_size(x.free - rows) >= _LEAST_COLUMNS and any(y.free == x.free for y in accesses(x))
+        for x in (left, right)
+    )
+    is_tall = left.free & right.free == rows and dense_size(rows) >= _LEAST_ROWS
+    return dtype.kind in "fc" and are_dense and are_wide and is_tall
 
 
 def _hoistings(

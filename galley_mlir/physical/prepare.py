@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -78,9 +78,10 @@ def prepare(
 
     if marked := mark_exceptions(query, simplifier, traits, fresh_name):
         return Rewritten(*marked)
-    is_sparse = {name: not x.format.is_dense for name, x in traits.items()}
+    absent = {x for x in accesses(body) if not traits[x.name].format.is_dense}
+    absent.difference_update(_required(body, simplifier) if tuned else ())
     part = next(_equalities(body, simplifier, required=True), None) if tuned else None
-    part = part or _costly_merge(body, simplifier, is_sparse)[1]
+    part = part or _costly_merge(body, simplifier, absent)[1]
     part = part or _deep_merge(body, simplifier, traits, tuned)[1]
     if part is not None:
         stored = LogicalQuery(fresh_name(), ordered_indices(part), None, (), part)
@@ -123,23 +124,36 @@ def _equalities(expr: Expr, simplifier: Simplifier, *, required: bool) -> Iterat
             yield expr if takes_place else part
 
 
+def _required(expr: Expr, simplifier: Simplifier) -> Iterator[Access]:
+    """The operands that must all differ from their fills for the expression to."""
+    if isinstance(expr, Access) and simplifier.fill(expr) is not None:
+        yield expr
+    elif isinstance(expr, Map):
+        fill, drivers, annihilating = simplifier.supports[expr]
+        for position in drivers if fill is not None and (annihilating or len(drivers) == 1) else ():
+            yield from _required(expr.args[position], simplifier)
+
+
 def _costly_merge(
-    expr: Expr, simplifier: Simplifier, is_sparse: Mapping[str, bool]
+    expr: Expr, simplifier: Simplifier, absent: Set[Access], is_masked: bool = False
 ) -> tuple[int, Expr | None]:
-    """The number of cases in the expression's merge, and a part to store if there are too many."""
+    """The number of cases in the expression's merge, and a part to store if there are too many.
+
+    `absent` are the operands that may have no entry at a point that the loops reach.
+    """
     if not isinstance(expr, Map) or len(set(accesses(expr))) <= 1:
         return 1, None
     support = simplifier.supports[expr]
     cases = 1
     largest: tuple[int, Expr] = (0, expr)
+    is_masked = is_masked or support.fill is not None or expr.op == WHERE
     for position, arg in enumerate(expr.args):
-        own, part = _costly_merge(arg, simplifier, is_sparse)
+        own, part = _costly_merge(arg, simplifier, absent, is_masked)
         if part is not None:
             return own, part
-        may_be_absent = any(is_sparse[access.name] for access in accesses(arg) if access.indices)
+        may_be_absent = not absent.isdisjoint(accesses(arg))
         needed = support.annihilating and position in support.drivers
         cases *= own + (may_be_absent and not needed)
-        is_masked = support.fill is not None or expr.op == WHERE
         if simplifier.fill(arg) is not None or not is_masked:  # stored alone, it would be dense
             largest = max(largest, (own, arg), key=lambda pair: pair[0])
     if support.drivers and not support.annihilating:

@@ -201,3 +201,22 @@ def test_all_the_others(run, rng):
     x = np.r_[1e18, rng.random(3 * N)]
     found = run("y[i] = sum[j]((1 - (i == j)) * x[j]) / x[i]", x=x)
     np.testing.assert_allclose(found[:2], [x[1:].sum(), 1e18] / x[:2], rtol=1e-11)
+
+
+@pytest.mark.parametrize(("dtype", "low", "rtol"), [("f4", -45, 1e-5), ("f8", -100, 1e-12)])
+def test_many_full_rows_that_cancel_to_exactly_zero(run, rng, dtype, low, rtol):
+    A = sp.vstack([low - rng.random((30, 400)), scattered(370, 400, 1000)], "csr", dtype)
+    H = rng.random((400, 8)).astype(dtype)
+    found = run("Y[i,k] = sum[j](exp(A[i,j]) * H[j,k])", A=A, H=H)
+    np.testing.assert_allclose(found, np.exp(A.toarray().astype(LONG)) @ H, rtol=rtol)
+
+
+def test_skewness_stays_sparse(run, rng):
+    X, (m, s) = scattered(N, 20_000, 2 * N), 1 + rng.random((2, 20_000))
+    found = run("v[j] = sum[i](((X[i,j] - m[j]) / s[j]) ** 3)", X=X, m=m, s=s)
+    assert found[0] == pytest.approx(float((((column(X, 0) - m[0]) / s[0]) ** 3).sum()), rel=1e-12)
+
+
+def test_a_float32_loss_that_overflows_stays_sparse(run, rng):
+    X, (U, V) = scattered(N, N, N, np.float32), 1e10 * rng.standard_normal((2, N, 4), np.float32)
+    assert run("s = sum[i,j]((X[i,j] - sum[k](U[i,k] * V[j,k])) ** 2)", X=X, U=U, V=V) == np.inf

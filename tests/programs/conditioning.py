@@ -21,7 +21,7 @@ SLACK = 8
 """On top of the loss that a check lets pass, for the roundings in the terms of an expansion."""
 
 SHAPES = {
-    **dict.fromkeys("XYAM", (ROWS, COLUMNS)),
+    **dict.fromkeys("XYAMB", (ROWS, COLUMNS)),
     **dict.fromkeys("mvsy", (COLUMNS,)),
     **dict.fromkeys("uwx", (ROWS,)),
     "C": (CENTRES, COLUMNS),
@@ -44,6 +44,7 @@ DIFFERENCES = (
     "abs(X[i,j] - m[j])",
     "exp(A[i,j])",
     "(X[i,j] == 0)",
+    "(1 - B[i,j])",
 )
 WEIGHTS = ("v[j]", "w[i]", "abs(v[j])", "s[j]", "M[i,j]", "3")
 WHOLE_PROGRAMS = (
@@ -61,6 +62,9 @@ WHOLE_PROGRAMS = (
     "r[i,c] = sum[j]((X[i,j] - m[j]) * C[c,j])",
     "r[j,c] = sum[i]((X[i,j] - m[j]) * Z[i,c])",
     "r[i,c] = sum[j](exp(A[i,j]) * C[c,j])",
+    "r[i,c] = sum[j](exp(A[i,j]) * abs(C[c,j]))",
+    "r[i,c] = sum[j]((1 - B[i,j]) * (1 - B[c,j]) * y[j])",
+    "r[i] = sum[j]((1 - B[i,j]) * (X[i,j] - m[j]) ** 2)",
     "r[i,c] = sum[j](exp(A[i,j]) * exp(A[c,j]))",
     "r = sum[i,j]((sum[k](U[i,k] * V[j,k]) - u[i] * m[j]) ** 2)",
 )
@@ -75,7 +79,7 @@ def _program(random):
     weights = random.sample(WEIGHTS, random.choice((0, 0, 1, 1, 2)))
     if random.random() < 0.2:
         weights.append(random.choice([x for x in DIFFERENCES if "[c," not in x]))
-    if "==" in factor:
+    if "==" in factor or "B" in factor:
         weights.append("y[j]")
     body = " * ".join(random.sample([factor, *weights], 1 + len(weights)))
     indices = [index for index in "ijc" if re.search(rf"[\[,]{index}[\],]", body)]
@@ -125,6 +129,7 @@ def _inputs(rng, dtype):
     arrays |= {
         "X": X,
         "Y": near(X),
+        "B": stored,
         "C": near(X[rng.integers(0, ROWS, CENTRES)]),
         "A": stored * (noise(ROWS, COLUMNS) - rng.choice([0, 2, 7]) * digits),
         "M": (rng.random((ROWS, COLUMNS)) < 0.1) * arrays["M"],
@@ -159,7 +164,7 @@ class BadlyConditioned:
     def fault(self):
         arrays = self.arrays()
         right, error = evaluate_rounded(self.text, arrays)
-        tensors = {name: sp.csr_array(x) if name in "XYAM" else x for name, x in arrays.items()}
+        tensors = {name: sp.csr_array(x) if name in "XYAMB" else x for name, x in arrays.items()}
         try:
             found = run(self.text, tensors, self.options).to_numpy()
         except Exception as raised:

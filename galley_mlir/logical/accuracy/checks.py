@@ -6,9 +6,8 @@ is at most `most_loss` times the size of the terms as written, for which the res
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -38,14 +37,22 @@ from galley_mlir.ir.operators import (
     MULTIPLY,
     NEGATIVE,
     NOT_EQUAL,
-    OPERATORS,
     OR,
     WHERE,
 )
 from galley_mlir.ir.redo import CANCELLED
-from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
+from galley_mlir.logical.accuracy.hazards import Term, is_sum
+from galley_mlir.logical.accuracy.magnitudes import (
+    ABSOLUTE,
+    Magnitudes,
+    all_but_largest,
+    is_pointwise,
+    is_power,
+    terms_of,
+)
+from galley_mlir.logical.accuracy.methods import widened
 from galley_mlir.logical.accuracy.signs import sign_of
-from galley_mlir.logical.background import parts_of, split_terms
+from galley_mlir.logical.background import parts_of
 from galley_mlir.logical.catalog import Catalog
 from galley_mlir.logical.cost import SPARSE_BELOW
 from galley_mlir.logical.marks import SPLIT, is_marked, sealed, unsplit
@@ -53,14 +60,12 @@ from galley_mlir.logical.normalize import SQUARE, normalize
 from galley_mlir.logical.rename import bound_by_number
 from galley_mlir.logical.terms import combine, constant, has_aggregate, operands
 from galley_mlir.logical.values import Values
-from galley_mlir.stats import dense_size
 
 MOST_LOSS = {4: 2.0**5, 8: 2.0**8}
 """By the bytes of a real number: how many times smaller than its terms a result may be."""
 
 _MOST_FOR_ROWS = 0.5
-
-ABSOLUTE = OPERATORS["absolute"]
+"""The share of the sum's own cost that may go to finding its crowded rows."""
 
 
 def most_loss(dtype: DType) -> float:
@@ -77,10 +82,11 @@ class Checks:
         self._catalog = catalog
         self._values = values
         self._plan = plan
+        self.magnitudes = Magnitudes(values)
 
     def cheapest(self, term: Term, value: Expr) -> list[Expr]:
         """The check for the fast plan, whose result is `value`."""
-        if _is_checked_by_factor(term):
+        if self._is_by_factor(term):
             return self._by_factor(term, value)
         condition = self.by_entry(term, value, most_loss(value.dtype))
         crowded = self._crowded_rows(term, value)
@@ -93,7 +99,7 @@ class Checks:
         None for other sums, and where it would cost more than it spares in false alarms.
         """
         catalog, (factor, *others) = self._catalog, term.factors
-        if others or not _is_pointwise(factor) or any(map(has_aggregate, term.weights)):
+        if others or not is_pointwise(factor) or any(map(has_aggregate, term.weights)):
             return None
         found = next(parts_of(self._plan(unsplit(factor)), catalog), None)
         if found is None:
@@ -101,7 +107,14 @@ class Checks:
         background = found.background
         if any(map(is_sum, operands(MULTIPLY, background))):
             background = sealed(background)
-        size = normalize(combine(MULTIPLY, self.magnitudes([background, *term.weights])))
+        sizes = operands(
+            MULTIPLY, combine(MULTIPLY, self.magnitudes.of([background, *term.weights]))
+        )
+        # What is the same along the sum scales the stored part and the total alike.
+        sizes = tuple(x for x in sizes if x.free.intersection(term.reduced))
+        if not sizes:
+            return None
+        size = normalize(combine(MULTIPLY, sizes))
         columns = tuple(x for x in ordered_indices(size) if x not in found.stored.free)
         if not columns or not found.stored.free.issuperset(term.reduced):
             return None
@@ -114,11 +127,14 @@ class Checks:
 
     def may_condemn_falsely(self, term: Term) -> bool:
         """Whether the cheapest check also condemns an entry that is near zero by right."""
-        return not _is_checked_by_factor(term) and not self.is_nonnegative(term)
+        return not self._is_by_factor(term) and not self.is_nonnegative(term)
 
     def by_entry(self, term: Term, value: Expr, loss: float) -> Expr:
-        """Compare each entry of `value` with the size of the terms that cancel in it."""
-        bound = self._bound(term)
+        """Compare each entry of `value` with the size of the terms that cancel in it.
+
+        A value in a wider dtype than the term's is compared with a size in that dtype.
+        """
+        bound = self._bound(term, is_wide=value.dtype.itemsize > term.written.dtype.itemsize)
         if not self.is_nonnegative(term):
             return _cancelled(apply(ABSOLUTE, value), bound, loss)
         condition = _cancelled(value, bound, loss)
@@ -135,30 +151,23 @@ class Checks:
         """For a result that needs no other check."""
         return apply(EQUAL, self._bound(term), np.inf)
 
-    def _bound(self, term: Term) -> Expr:
-        return self._total(term.reduced, self.magnitudes(term.weights), self._term_sizes(term))
+    def _bound(self, term: Term, *, is_wide: bool = False) -> Expr:
+        weights, products = self.magnitudes.of(term.weights), self.magnitudes.products(term)
+        if is_wide:
+            weights, *products = (list(map(widened, x)) for x in (weights, *products))
+        return self._total(term.reduced, weights, products)
 
     def is_nonnegative(self, term: Term) -> bool:
-        return sign_of(term.written, self._values) > 0 if _may_be_definite(term) else False
+        """Bounds are read only where they might show it, and so not for an odd power."""
+        _, factors = self.magnitudes.set_flat_apart(term)
+        is_even = is_power(factors) and len(factors) % 2 == 0
+        may_be = is_even or all(is_marked(x, SPLIT) for x in factors)
+        return may_be and sign_of(term.written, self._values) > 0
 
-    def _term_sizes(self, term: Term) -> list[list[Expr]]:
-        """Products whose sum is about as large as the expansion's terms, if those cancel.
-
-        A term cancels only if the rest are as large, so they can stand in for the costliest one.
-        The even powers of all the terms cost nothing, since the expansion has them too.
-        """
-        first, degree = term.factors[0], len(term.factors)
-        if not _is_power(term):
-            sizes = [self._power(factor, 1) for factor in term.factors]
-            return [
-                [*sizes[:k], self._power(small, 1), *sizes[k + 1 :]]
-                for k, factor in enumerate(term.factors)
-                for small in _all_but_largest(factor)
-            ]
-        is_shared = degree % 2 == 0 and first.dtype.kind == "f" and not is_marked(first, SPLIT)
-        if is_shared or not _is_pointwise(first):
-            return [[self._power(x, degree)] for x in _terms(first)]
-        return [[self._power(x, degree)] for x in _all_but_largest(first)] * 2
+    def _is_by_factor(self, term: Term) -> bool:
+        _, factors = self.magnitudes.set_flat_apart(term)
+        is_real = all(x.dtype.kind == "f" and not is_marked(x, SPLIT) for x in term.factors)
+        return is_real and len(factors) > 1 and not is_power(factors)
 
     def _by_factor(self, term: Term, value: Expr) -> list[Expr]:
         """Check each factor by itself, as each column for a covariance.
@@ -167,7 +176,7 @@ class Checks:
         This bounds the error by the product of the factors' norms, as for any dot product.
         """
         loss = most_loss(value.dtype) ** (2 / len(term.factors))
-        weights = self.magnitudes(x for x in term.weights if x.free.intersection(term.reduced))
+        weights = self.magnitudes.of(x for x in term.weights if x.free.intersection(term.reduced))
         conditions = []
         for factor in {bound_by_number(x): x for x in term.factors}.values():
             free = factor.free.union(*(x.free for x in weights))
@@ -177,7 +186,7 @@ class Checks:
                 conditions.append(apply(GREATER, total([[votes]]), 0))
                 continue
             squares = self._from_diagonal(term, factor, value) or total([[factor, factor]])
-            bound = total([[self._power(x, 2)] for x in _terms(factor)])
+            bound = total([[self.magnitudes.power(x, 2)] for x in terms_of(factor)])
             conditions.append(_cancelled(squares, bound, loss))
         return conditions
 
@@ -187,13 +196,13 @@ class Checks:
         Only stored entries can cancel. Unlike a norm, a vote is not swayed by a few outliers,
         which the other factors might wipe out.
         """
-        if not _is_pointwise(factor):
+        if not is_pointwise(factor):
             return None
         factor = self._plan(factor)
         found = next(parts_of(factor, self._catalog), None)
         if found is None:
             return None
-        size = combine(ADD, [self._power(x, 2) for x in _all_but_largest(factor)])
+        size = combine(ADD, [self.magnitudes.power(x, 2) for x in all_but_largest(factor)])
         cancels = apply(LESS, apply(MULTIPLY, apply(SQUARE, factor), loss / 2), size)
         vote = apply(WHERE, cancels, size, apply(NEGATIVE, size))
         return sealed(apply(WHERE, found.stored, vote, 0))
@@ -201,7 +210,7 @@ class Checks:
     def _from_diagonal(self, term: Term, factor: Expr, value: Expr) -> Expr | None:
         """The sums of squares of a join's columns, which cost least from their Gram matrix."""
         own = factor.free.difference(term.reduced)
-        if term.weights or len(term.factors) != 2 or _is_pointwise(factor):
+        if term.weights or len(term.factors) != 2 or is_pointwise(factor):
             return None
         if len(own) != 1 or len(value.free) != 2:
             return None
@@ -219,61 +228,7 @@ class Checks:
         bodies = [combine(MULTIPLY, [*weights, *product]) for product in products]
         return combine(ADD, [self._plan(Aggregate(ADD, reduced, body)) for body in bodies])
 
-    def magnitudes(self, weights: Iterable[Expr]) -> list[Expr]:
-        return [self._power(x, 1) for x in weights]
-
-    def _power(self, expr: Expr, degree: int) -> Expr:
-        """The expression with the magnitude of each thing that it multiplies raised to a power.
-
-        What is never negative stays as it is, so that the expansion's own queries can be shared.
-        """
-        inner = _terms(expr) if is_marked(expr, SPLIT) else parts(expr)
-        powers = tuple(self._power(x, degree) for x in inner)
-        if isinstance(expr, Aggregate) and powers:
-            return Aggregate(ADD, expr.indices, powers[0])
-        if powers:
-            return combine(ADD if is_sum(expr) else MULTIPLY, powers)
-        is_even = degree % 2 == 0 and expr.dtype.kind == "f"
-        if not is_even and sign_of(expr, self._values) < 1:
-            expr = apply(ABSOLUTE, expr)
-        return combine(MULTIPLY, itertools.repeat(sealed(expr) if is_sum(expr) else expr, degree))
-
 
 def _cancelled(size: Expr, bound: Expr, loss: float) -> Expr:
     least = Map(MULTIPLY, (bound, literal(1 / loss, bound.dtype)), bound.dtype)
     return Map(CANCELLED, (size, least), BOOL)
-
-
-def _is_checked_by_factor(term: Term) -> bool:
-    is_real = all(x.dtype.kind == "f" and not is_marked(x, SPLIT) for x in term.factors)
-    return is_real and not _is_power(term)
-
-
-def _is_power(term: Term) -> bool:
-    return len(set(map(bound_by_number, term.factors))) == 1
-
-
-def _may_be_definite(term: Term) -> bool:
-    """Whether it is worth reading bounds to find out. An odd power of a difference is not."""
-    splits = [is_marked(x, SPLIT) for x in term.factors]
-    return all(splits) or (_is_power(term) and len(term.factors) % 2 == 0)
-
-
-def _is_pointwise(expr: Expr) -> bool:
-    """Whether no inner aggregate is multiplied out with it."""
-    return not isinstance(expr, Aggregate) and all(map(_is_pointwise, parts(expr)))
-
-
-def _terms(factor: Expr) -> Sequence[Expr]:
-    if isinstance(factor, Map) and factor.op == SPLIT:
-        return split_terms(factor)
-    return operands(ADD, factor)
-
-
-def _all_but_largest(factor: Expr) -> Sequence[Expr]:
-    """The terms, without the one of most entries among those that hold no sum of their own."""
-    terms = list(_terms(factor))
-    plain = [x for x in terms if not any(map(is_sum, operands(MULTIPLY, x)))]
-    if len(terms) > 1 and plain:
-        terms.remove(max(plain, key=lambda x: dense_size(x.free)))
-    return terms

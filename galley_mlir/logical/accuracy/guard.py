@@ -23,9 +23,11 @@ import numpy as np
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Aggregate, Expr, Map
 from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY
+from galley_mlir.ir.precision import wider
 from galley_mlir.ir.redo import OR_ELSE, Method, redo
-from galley_mlir.logical.accuracy.checks import ABSOLUTE, Checks, most_loss
+from galley_mlir.logical.accuracy.checks import Checks, most_loss
 from galley_mlir.logical.accuracy.hazards import Hazards, Term
+from galley_mlir.logical.accuracy.magnitudes import ABSOLUTE
 from galley_mlir.logical.accuracy.methods import can_widen, centred, rounded, widened
 from galley_mlir.logical.background import mark_backgrounds, opened
 from galley_mlir.logical.catalog import Catalog
@@ -73,10 +75,24 @@ class GuardPlanner:
         if len(terms) > 1:
             plans = [combine(ADD, [self._plan_term(x, methods, distribute) for x in terms])]
         else:
-            found = (self._by(x, terms[0], methods, distribute, limit) for x in methods)
-            plans = [plan for plan in found if plan is not None and terms[0].factors]
+            forms = [terms[0], *self._with_backgrounds(terms[0], distribute)] * bool(
+                terms[0].factors
+            )
+            found = (
+                self._by(x, term, methods, distribute, limit) for term in forms for x in methods
+            )
+            plans = [plan for plan in found if plan is not None]
         best = min(plans, key=self._catalog.cost, default=as_written)
         return best if self._catalog.cost(best) < limit else as_written
+
+    def _with_backgrounds(self, term: Term, distribute: bool) -> list[Term]:
+        """The term with the weights that have a background among its factors, under one check."""
+        if not distribute or any(map(has_aggregate, term.weights)):
+            return []
+        marked = mark_backgrounds(term.weights, self._catalog, self._laws)
+        splits = tuple(x for x in marked if is_marked(x, SPLIT))
+        weights = tuple(x for x in marked if x not in splits)
+        return [Term(term.reduced, weights, term.factors + splits)] if splits else []
 
     def _plan_term(self, term: Term, methods: Sequence[Method], distribute: bool) -> Expr:
         if term.factors:
@@ -96,7 +112,7 @@ class GuardPlanner:
         if form is None or (method is Method.WIDEN and not can_widen(dtype)):
             return None
         if method is Method.WIDEN:
-            value = rounded(self._planner.plan_sum(widened(form.written), True), dtype)
+            value = self._planner.plan_sum(widened(form.written), True)
         else:
             total = Aggregate(ADD, form.reduced, opened(form.written.body))
             value = self._planner.plan_sum(total, distribute)
@@ -113,16 +129,20 @@ class GuardPlanner:
             value, conditions = self._checked_wide(term, value)
         else:
             conditions = self._checks.cheapest(form, value)
+        if not conditions:
+            return value
         return Map(OR_ELSE, (self._redo(conditions, term, later), value), dtype)
 
-    def _checked_wide(self, term: Term, value: Expr) -> tuple[Expr, list[Expr]]:
-        """In twice the precision, the square of a rounded difference is as good as written."""
-        info = np.finfo(value.dtype)
-        if not all(map(self._hazards.is_rounded, term.factors)) or len(term.factors) > 2:
-            return value, [self._checks.by_entry(term, value, most_loss(info.dtype) / info.eps)]
-        if self._checks.is_nonnegative(term):
-            value = apply(MAXIMUM, value, 0)
-        return value, [self._checks.overflows(term)]
+    def _checked_wide(self, term: Term, wide: Expr) -> tuple[Expr, list[Expr]]:
+        """The rounded value of a widened sum, and the conditions under which to redo it."""
+        dtype, checks = term.written.dtype, self._checks
+        value, is_pairs = rounded(wide, dtype), wider(dtype) == dtype
+        if len(term.factors) > 2 or not all(map(self._hazards.is_rounded, term.factors)):
+            loss = most_loss(dtype) / float(np.finfo(dtype).eps)
+            return value, [checks.by_entry(term, value if is_pairs else wide, loss)]
+        # In twice the precision, the square of a rounded difference is as good as written.
+        value = apply(MAXIMUM, value, 0) if checks.is_nonnegative(term) else value
+        return value, [checks.overflows(term)] if is_pairs else []
 
     def _measured(self, term: Term) -> Expr | None:
         """The check against the true size of the terms as written, where a split can tell it."""
@@ -132,7 +152,7 @@ class GuardPlanner:
         factors = mark_backgrounds(sizes, self._catalog, self._laws)
         if not any(is_marked(factor, SPLIT) for factor in factors):
             return None
-        body = combine(MULTIPLY, [*self._checks.magnitudes(term.weights), *factors])
+        body = combine(MULTIPLY, [*self._checks.magnitudes.of(term.weights), *factors])
         size = self._planner.plan_expanded(Aggregate(ADD, term.reduced, opened(body)))
         return self._checks.by_entry(term, size, most_loss(size.dtype))
 

@@ -213,7 +213,9 @@ class Hazards:
         return not self._laws.allow(lambda: self._has_one_sign(expr))
 
     def _has_one_sign(self, expr: Expr) -> bool:
-        is_definite = not is_sum(expr) or sign_of(expr, self._laws.values) != 0
+        values = self._laws.values
+        signs = {sign_of(term, values) for term in parts(expr)} if is_sum(expr) else {1}
+        is_definite = signs in ({1}, {-1})
         return is_definite and all(map(self._has_one_sign, parts(expr)))
 
     def _is_difference(self, factor: Expr) -> bool:

@@ -31,7 +31,8 @@ def sign_of(expr: Expr, values: Values, depth: int = _DEEPEST) -> int:
             return sign_of(args[0], values, depth)
         case Map(op, args) if op == ADD and expr.dtype.kind == "f":
             first = sign_of(args[0], values, depth)
-            return first if first and all(sign_of(x, values, depth) == first for x in args) else 0
+            if first and all(sign_of(x, values, depth) == first for x in args):
+                return first
         case Map(op, args) if op == MULTIPLY and expr.dtype.kind == "f":
             counts = Counter(map(bound_by_number, args))
             unpaired = [factor for factor, count in counts.items() if count % 2]
