@@ -16,9 +16,9 @@ def spelt_out(first: Expr, second: Expr) -> Expr:
     return apply(AND, unequal, apply(INVERT, both_nan))
 
 
-_IS_NOT = derived_operator("is_not", 2, spelt_out, key="is_not()")
+IS_NOT = derived_operator("is_not", 2, spelt_out, key="is_not()")
 
 
 def differs(first: Expr, second: Expr) -> Expr:
     """One operator, which reads each argument once. They have the same dtype."""
-    return Map(_IS_NOT, (first, second), BOOL)
+    return Map(IS_NOT, (first, second), BOOL)
