@@ -59,7 +59,7 @@ def arg_extreme(
     best = define(aggregate(extreme, indices, values))
 
     def is_best(value: Expr) -> Expr:
-        return Map(_REACHES, (value, best), BOOL)
+        return Map(REACHES, (value, best), BOOL)
 
     def first(found: Expr, over: Sequence[Index], position: Expr | int) -> Expr:
         return aggregate(MINIMUM, over, apply(WHERE, found, position, beyond))
@@ -90,7 +90,7 @@ def _reaches(value: Expr, best: Expr) -> Expr:
     return apply(OR, found, apply(ISNAN, value)) if value.dtype.kind in "fc" else found
 
 
-_REACHES = derived_operator("reaches", 2, _reaches, key="reaches()")
+REACHES = derived_operator("reaches", 2, _reaches, key="reaches()")
 """It reads the value once, which keeps a merge small."""
 
 

@@ -11,6 +11,7 @@ from galley_mlir.storage.levels import INT32, INT32_MAX, INT64, Level, with_inde
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_level, checked_shape, checked_values, corrupt
 from galley_mlir.storage.values import cast_fill
+from galley_mlir.versioned import reading
 
 VERSION = 1
 _NAME = "The pickled Tensor"
@@ -33,18 +34,8 @@ def state_of(storage: Storage) -> dict[str, Any]:
 
 def storage_from(state: Any) -> Storage:
     """The storage that `state_of` described."""
-    version = state.get("version") if isinstance(state, dict) else None
-    if version != VERSION:
-        raise TensorError(
-            f"{_NAME} has version {version}, and this release reads version {VERSION}. "
-            "Upgrade galley-mlir."
-        )
-    try:
+    with reading(state, _NAME, VERSION, TensorError):
         return _read(state)
-    except TensorError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        raise corrupt(_NAME, f"a part is missing or malformed ({error})") from error
 
 
 def _read(state: dict[str, Any]) -> Storage:

@@ -8,6 +8,7 @@ import numpy as np
 
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend.lazy.graph import View
+from galley_mlir.frontend.lazy.pickling import state_of, view_from
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.operator import DType
 from galley_mlir.storage.array_methods import ArrayMethods, deferral, scipy_callers
@@ -93,3 +94,9 @@ class LazyArray(ArrayMethods):
 
     def __deepcopy__(self, memo: Any) -> LazyArray:
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_of(self._view)
+
+    def __setstate__(self, state: Any) -> None:
+        self._view = view_from(state)

@@ -105,7 +105,7 @@ def node_of(view: View) -> Node:
     if view.axes == tuple(range(view.ndim)):
         return view.node
     indices = tuple(Index(f"i{d}", extent) for d, extent in enumerate(view.shape))
-    return _formula(indices, _access(0, view, indices), (view.node,))
+    return formula(indices, _access(0, view, indices), (view.node,))
 
 
 def rearranged(action: Action, sources: Sequence[Node]) -> Node:
@@ -139,12 +139,12 @@ def define(
     """
     expr = build(*(_access(k, operand, indices) for k, operand in enumerate(operands)))
     used = tuple(index for index in indices if index in expr.free)
-    node = _formula(used, expr, tuple(operand.node for operand in operands))
+    node = formula(used, expr, tuple(operand.node for operand in operands))
     shape = tuple(1 if index.name[0] == "j" else index.extent for index in indices)
     return View(node, _numbered(index in expr.free for index in indices), shape)
 
 
-def _formula(indices: tuple[Index, ...], expr: Expr, operands: tuple[Node, ...]) -> Formula:
+def formula(indices: tuple[Index, ...], expr: Expr, operands: tuple[Node, ...]) -> Formula:
     below = max((node.depth for node in operands if isinstance(node, Formula)), default=0)
     depth = below + 1 if len(indices) > 1 else 0
     shape = tuple(index.extent for index in indices)

@@ -1,0 +1,173 @@
+"""A lazy array's pickled state: its graph as a flat list of plain values, under a version.
+
+Each node is listed once, after its operands, and refers to them by their places in the list. So
+pickle does not recurse, however deep the graph is. The caller's arrays pickle as themselves, and
+operators by name. The words in a state are stored data, which must outlive any renaming here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, assert_never
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import user_operators
+from galley_mlir.frontend.declared_algebra import UserOperator
+from galley_mlir.frontend.derived import REACHES
+from galley_mlir.frontend.lazy.graph import (
+    Formula,
+    Input,
+    Node,
+    Placeholder,
+    Rearranged,
+    View,
+    formula,
+    rearranged,
+)
+from galley_mlir.frontend.lazy.push_selections import operands_first
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.inequality import IS_NOT
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.rearrangements import Action, Concat, Reshape, Select, Stride, Take
+from galley_mlir.versioned import reading
+
+VERSION = 1
+_NAME = "The pickled LazyArray"
+_DERIVED = {"reaches()": REACHES, "is_not()": IS_NOT}
+"""The operators that `argmin` and `argmax` write, by their keys."""
+
+Plain = tuple[Any, ...]
+"""A word for the kind of thing, and then its parts."""
+
+
+def state_of(view: View) -> dict[str, Any]:
+    """The view's node is the last one listed."""
+    places: dict[Node, int] = {}
+    nodes: list[tuple[tuple[int, ...], Plain]] = []
+    for node in operands_first([view.node], lambda node: node.operands):
+        places[node] = len(nodes)
+        nodes.append((tuple(places[operand] for operand in node.operands), _plain_node(node)))
+    return {
+        "version": VERSION,
+        "nodes": nodes,
+        "axes": view.axes,
+        "shape": view.shape,
+        "weak": view.weak,
+    }
+
+
+def view_from(state: Any) -> View:
+    """The view that `state_of` described, or that the first release pickled as objects."""
+    match state:
+        case (None, {"_view": View() as old}):
+            state = state_of(old)  # swaps its copies of the operators for this release's
+    with reading(state, _NAME, VERSION, ProgramError):
+        nodes: list[Node] = []
+        for operands, plain in state["nodes"]:
+            nodes.append(_node(plain, tuple(nodes[place] for place in operands)))
+        return View(nodes[-1], state["axes"], state["shape"], state["weak"])
+
+
+def _plain_node(node: Node) -> Plain:
+    match node:
+        case Input(value=Placeholder(position, is_python_number)):
+            return "placeholder", node.shape, node.dtype.name, position, is_python_number
+        case Input():
+            return "input", node.shape, node.dtype.name, node.value
+        case Formula():
+            return "formula", _plain_indices(node.indices), _plain_expr(node.expr)
+    assert isinstance(node, Rearranged)
+    return _plain_action(node.action)
+
+
+def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
+    match plain:
+        case "placeholder", shape, dtype, position, is_python_number:
+            return Input(shape, np.dtype(dtype), (), Placeholder(position, is_python_number))
+        case "input", shape, dtype, value:
+            return Input(shape, np.dtype(dtype), (), value)
+        case "formula", indices, expr:
+            return formula(_indices(indices), _expr(expr), operands)
+    return rearranged(_action(plain), operands)
+
+
+def _plain_action(action: Action) -> Plain:
+    match action:
+        case Select(picks, shape):
+            return "select", tuple(tuple(x) if isinstance(x, Stride) else x for x in picks), shape
+        case Reshape(shape):
+            return "reshape", shape
+        case Concat(axis, shape):
+            return "concat", axis, shape
+        case Take(axis, shape):
+            return "take", axis, shape
+    assert_never(action)
+
+
+def _action(plain: Plain) -> Action:
+    match plain:
+        case "select", picks, shape:
+            return Select(tuple(Stride(*x) if isinstance(x, tuple) else x for x in picks), shape)
+        case "reshape", shape:
+            return Reshape(shape)
+        case "concat", axis, shape:
+            return Concat(axis, shape)
+        case "take", axis, shape:
+            return Take(axis, shape)
+    raise ValueError(f"no node is a {plain[0]!r} of {len(plain) - 1} parts")
+
+
+def _plain_expr(expr: Expr) -> Plain:
+    match expr:
+        case Literal(value):
+            return "literal", value
+        case Access(name, indices, dtype):
+            return "access", name, _plain_indices(indices), dtype.name
+        case IndexValue(index):
+            return "index", index.name, index.extent
+        case Map(op, args, dtype):
+            return "map", _plain_operator(op), tuple(map(_plain_expr, args)), dtype.name
+        case Aggregate(op, indices, body):
+            return "aggregate", _plain_operator(op), _plain_indices(indices), _plain_expr(body)
+    assert_never(expr)
+
+
+def _expr(plain: Plain) -> Expr:
+    match plain:
+        case "literal", value:
+            return Literal(value)
+        case "access", name, indices, dtype:
+            return Access(name, _indices(indices), np.dtype(dtype))
+        case "index", name, extent:
+            return IndexValue(Index(name, extent))
+        case "map", op, operands, dtype:
+            args = tuple(map(_expr, operands))
+            return Map(_operator(op, args[0].dtype), args, np.dtype(dtype))
+        case "aggregate", op, indices, operand:
+            body = _expr(operand)
+            return Aggregate(_operator(op, body.dtype), _indices(indices), body)
+    raise ValueError(f"no expression is a {plain[0]!r} of {len(plain) - 1} parts")
+
+
+def _plain_indices(indices: Iterable[Index]) -> tuple[tuple[str, int], ...]:
+    return tuple((index.name, index.extent) for index in indices)
+
+
+def _indices(pairs: Iterable[tuple[str, int]]) -> tuple[Index, ...]:
+    return tuple(Index(*pair) for pair in pairs)
+
+
+def _plain_operator(op: Operator) -> Plain:
+    return ("user", op.name) if isinstance(op, UserOperator) else ("own", op.key)
+
+
+def _operator(plain: Plain, dtype: DType) -> Operator:
+    owner, name = plain
+    op = user_operators.find(name) if owner == "user" else OPERATORS.get(name, _DERIVED.get(name))
+    if op is None:
+        mend = "Call define_operator before loading" if owner == "user" else "Upgrade galley-mlir"
+        raise ProgramError(f"{_NAME} uses the unknown operator {name!r}. {mend}.")
+    return op.at_dtype(dtype)

@@ -1,0 +1,32 @@
+"""The checks that the pickled state of every public class gets when it is read.
+
+A state is a dict of plain values and arrays with a "version". It names none of our classes, so
+they are free to move.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from galley_mlir.errors import GalleyError
+
+
+@contextmanager
+def reading(state: Any, name: str, version: int, error: type[GalleyError]) -> Iterator[None]:
+    """Raise `error` if the state has another version, or if the block finds it malformed."""
+    found = state.get("version") if isinstance(state, dict) else None
+    if found != version:
+        raise error(
+            f"{name} has version {found}, and this release reads version {version}. "
+            "Upgrade galley-mlir."
+        )
+    try:
+        yield
+    except GalleyError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError) as fault:
+        raise error(
+            f"{name} is corrupt: a part is missing or malformed ({fault}). Write it again."
+        ) from fault
