@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 from galley_mlir.explain.page import as_fragment, as_page
+from galley_mlir.explain.pickling import report_from, state_of
 from galley_mlir.explain.report import Report
 from galley_mlir.explain.text import as_text
 
@@ -36,6 +37,12 @@ class Explanation:
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return state_of(self._report)
+
+    def __setstate__(self, state: Any) -> None:
+        self._report = report_from(state)
 
 
 def _plain(value: Any) -> Any:
