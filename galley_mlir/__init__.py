@@ -1,5 +1,7 @@
 """A cost-based optimizer and MLIR compiler for sparse tensor programs."""
 
+import inspect as _inspect
+
 from galley_mlir.api import Program, compile, run
 from galley_mlir.arrays import compute, einsum, jit, lazy, linear_operator
 from galley_mlir.errors import (
@@ -14,6 +16,7 @@ from galley_mlir.explain import Explanation, explain
 from galley_mlir.frontend.lazy import LazyArray
 from galley_mlir.frontend.user_operators import define_operator
 from galley_mlir.io import load, save
+from galley_mlir.ir.formats import Format
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.tensor import Tensor, from_coords, tensor
 
@@ -43,3 +46,7 @@ __all__ = [
     "save",
     "tensor",
 ]
+
+# A pickle finds a function or a class by its module, which must be one that never moves.
+for _public in (Format, *filter(_inspect.isfunction, map(globals().get, __all__))):
+    _public.__module__ = __name__

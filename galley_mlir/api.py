@@ -130,8 +130,10 @@ class Program:
     __module__ = "galley_mlir"
 
     def __init__(self, expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> None:
-        self._expr, self._options = expr, options
         self._source = source = make_source(expr, options)
+        self._expr, self._options = expr, options
+        if "outputs" in options:
+            options["outputs"] = source.outputs  # an iterator is used up, and would not pickle
         binding, storages = source.bind(tensors)
         self._tensors = {
             name: tensors[name] for name in source.names if tensors and name in tensors

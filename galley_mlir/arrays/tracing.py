@@ -70,10 +70,14 @@ class Traced:
     """A function with its traces."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._function = function
+        self._function, self._given = function, options
         self._options, self._format = split_options(options)
         self._traces: dict[Hashable, _Trace] = {}
         self._with_floats = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Traces hold machine code, so cloudpickle sends a `jit` function without them."""
+        return Traced, (self._function, self._given)
 
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         with_floats = self._with_floats
