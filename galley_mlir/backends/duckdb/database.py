@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import shutil
 import tempfile
@@ -26,8 +27,20 @@ _CONFIGURATION: dict[str, Any] = {
     "preserve_insertion_order": False,
 }
 _MOST_IDLE = 4
-_idle: dict[int, list[Database]] = {}
-"""By process, since a forked child must neither use nor close its parent's databases."""
+_idle: list[Database] = []
+_open: weakref.WeakSet[Database] = weakref.WeakSet()
+
+
+def _abandon_databases() -> None:
+    """A forked child must never free its parent's databases, which would wait for their threads."""
+    for database in _open:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(database))
+        database._remove_folder.detach()
+    _open.clear()
+    _idle.clear()
+
+
+os.register_at_fork(after_in_child=_abandon_databases)
 
 
 class IntegerOverflowError(BackendError):
@@ -43,11 +56,12 @@ class Database:
         self._duckdb = duckdb
         self._thread = ThreadPoolExecutor(1, "galley-duckdb")
         self.folder = tempfile.mkdtemp(prefix="galley-duckdb-")
-        self._remove_folder = weakref.finalize(self, _remove, self.folder, os.getpid())
+        self._remove_folder = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
         self._instance = self.connection = self._duckdb.connect(
             config={**_CONFIGURATION, "temp_directory": self.folder}
         )
         self._threads = self._memory_limit = 0
+        _open.add(self)
 
     def begin(self, threads: int, memory_limit: int) -> None:
         """A new connection, whose tables and views all go when it is closed."""
@@ -107,17 +121,11 @@ def _failure(error: Exception) -> str:
     return f"DuckDB could not run a query ({str(error).splitlines()[0]}); use backend='mlir'"
 
 
-def _remove(folder: str, owner: int) -> None:
-    if os.getpid() == owner:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
 @contextmanager
 def borrow(threads: int, memory_limit: int) -> Iterator[Database]:
     """A database for one call alone. After an error it is closed."""
-    idle = _idle.setdefault(os.getpid(), [])
     try:
-        database = idle.pop()
+        database = _idle.pop()
     except IndexError:
         database = Database()
     try:
@@ -127,7 +135,7 @@ def borrow(threads: int, memory_limit: int) -> Iterator[Database]:
         database.close()
         raise
     database.connection.close()
-    if len(idle) < _MOST_IDLE:
-        idle.append(database)
+    if len(_idle) < _MOST_IDLE:
+        _idle.append(database)
     else:
         database.close()
