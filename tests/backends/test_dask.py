@@ -46,6 +46,7 @@ def client():
             dashboard_address=None,
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -175,6 +176,12 @@ def test_dask_arrays_are_cut_again_where_they_do_not_fit(kind):
         assert plan.count(" along ") >= 2
         assert_same_as_here(program, {"A": A}, A=held)
     assert not held._storage._derived, "the input was fetched"
+
+
+def test_a_tensor_keeps_the_chunks_of_a_persisted_array(client):
+    x = gm.tensor(da.arange(6.0, chunks=2).persist())
+    client.submit(int, pure=False).result()  # the scheduler has heard of any release by now
+    assert float(gm.run("t = sum[i](x[i])", {"x": x}, backend="dask")) == 15
 
 
 def test_numpy_style_code():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import os
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import dask.utils
 import distributed
 
 from galley_mlir.errors import BackendError
+from galley_mlir.storage.held.forks import inherited_clients
 
 _WAIT_FOR_WORKERS = 60
 _PARTS_A_THREAD = 16
@@ -21,7 +23,11 @@ _PARTS_A_THREAD = 16
 _PARTS_IN_MEMORY = 6
 """A thread's memory over a part's operands. Copies, other layouts and the next part need room."""
 
+_ANY_LOOPBACK_PORT = "127.0.0.1:0"
+_OWN_CLIENT = "galley-mlir"
+
 _starting = threading.Lock()
+os.register_at_fork(after_in_child=_starting._at_fork_reinit)  # type: ignore[attr-defined]
 
 
 class Resources(NamedTuple):
@@ -40,10 +46,14 @@ class Resources(NamedTuple):
 
 def current_client() -> Any:
     with _starting:
-        try:
+        with contextlib.suppress(ValueError):
             return distributed.get_client()
-        except ValueError:
-            return _own_client()
+        if any(x._set_as_default and _OWN_CLIENT not in x.id for x in inherited_clients):
+            raise BackendError(
+                "The current Dask client belongs to the process that this one was forked from. "
+                "Connect again here with Client(address), or start processes by 'spawn'."
+            )
+        return _own_client()
 
 
 def _own_client() -> Any:
@@ -58,9 +68,11 @@ def _own_client() -> Any:
         protocol="tcp://",
         host="127.0.0.1",
         dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # else health checks take port 8787
+        # Each serves health checks even with no dashboard, by default on every interface.
+        scheduler_kwargs={"dashboard_address": _ANY_LOOPBACK_PORT},
+        worker_dashboard_address=_ANY_LOOPBACK_PORT,
     )
-    client = distributed.Client(cluster)
+    client = distributed.Client(cluster, name=_OWN_CLIENT)
     atexit.register(cluster.close)
     atexit.register(client.close)
     return client

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import itertools
 import math
+import sys
 import uuid
 from typing import Any
 
@@ -16,7 +17,7 @@ from galley_mlir.errors import TensorError
 from galley_mlir.storage import export
 from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.held.storage import HeldStorage, hold
-from galley_mlir.storage.held.tasks import task, upload
+from galley_mlir.storage.held.tasks import refuse_inherited, task, upload
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import DType, supported_dtype
@@ -30,7 +31,10 @@ def read_dask(array: Any, name: str) -> Storage:
     if not array.size:
         return as_storage(np.empty(array.shape, dtype), name)
     edges = tuple((0, *itertools.accumulate(int(n) for n in sizes if n)) for sizes in array.chunks)
-    chunks = zip(array.to_delayed().flat, itertools.product(*array.chunks), strict=True)
+    # Optimizing drops the futures of a persisted array, which keep its chunks on the workers.
+    is_persisted = "distributed" in sys.modules and sys.modules["distributed"].futures_of(array)
+    delayed = array.to_delayed(optimize_graph=not is_persisted)
+    chunks = zip(delayed.flat, itertools.product(*array.chunks), strict=True)
     blocks = [
         task(_read_chunk, chunk, shape=shape, dtype=dtype, name=f"A chunk of {name}")
         for chunk, shape in chunks
@@ -53,6 +57,7 @@ def to_dask(storage: Storage) -> Any:
     export_chunk = _exporter(storage)
     if isinstance(storage, HeldStorage):
         edges, blocks = storage.edges, storage.blocks
+        refuse_inherited(list(blocks.values()), storage.client)
     else:
         edges = tuple((0, extent) for extent in storage.shape)
         blocks = {(0,) * len(edges): upload(Block(storage))}

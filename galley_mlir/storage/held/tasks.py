@@ -15,6 +15,7 @@ from dask.delayed import Delayed
 
 from galley_mlir.errors import BackendError, MemoryLimitError
 from galley_mlir.storage.held.block import Block
+from galley_mlir.storage.held.forks import inherited_clients
 
 
 def task(
@@ -49,6 +50,7 @@ def _uploaded(block: Block) -> Block:
 
 def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
     """The tasks' results. With no client, Dask's current scheduler computes them."""
+    refuse_inherited(tasks, client)
     with _failures(client):
         if client is None:
             return list(dask.compute(*tasks))
@@ -57,8 +59,23 @@ def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
 
 def keep(tasks: Sequence[Delayed], client: Any) -> list[Delayed]:
     """Start the tasks. Their results stay on the workers for as long as the returned ones live."""
+    refuse_inherited(tasks, client)
     with _failures(client):
         return client.persist(list(tasks))
+
+
+def refuse_inherited(tasks: Sequence[Delayed], client: Any) -> None:
+    """Raise if the tasks need the cluster of the process that this one was forked from."""
+    if not inherited_clients:
+        return
+    from distributed import futures_of
+
+    holders = [client, *(future.client for future in futures_of(list(tasks)))]
+    if any(holder in inherited_clients for holder in holders):
+        raise BackendError(
+            "This tensor is on the Dask cluster of the process that this one was forked from. "
+            "Fetch it before the fork, as with to_numpy() or to_scipy(), or compute it again here."
+        )
 
 
 @contextmanager
