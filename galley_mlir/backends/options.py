@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import difflib
-import math
 import numbers
 import os
 from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from galley_mlir import cgroups
 from galley_mlir.errors import ProgramError
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.memory import parse_bytes
@@ -76,21 +74,7 @@ def _thread_count(threads: Any) -> int:
         allowed = (
             len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         )
-        return int(min(allowed or 1, _cpu_quota()))
+        return int(min(allowed or 1, cgroups.cpu_quota()))
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
         raise ProgramError(f"threads must be a positive integer or None, not {threads!r}.")
     return int(threads)
-
-
-@cache
-def _cpu_quota() -> float:
-    """The cores' worth of time that a container gives this process."""
-    root = Path("/sys/fs/cgroup")
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        try:
-            quota, period = map(int, " ".join((root / x).read_text() for x in names).split())
-        except (OSError, ValueError):
-            continue
-        if quota > 0 and period > 0:
-            return math.ceil(quota / period)
-    return math.inf

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
 import numbers
 import re
 import sys
-from pathlib import Path
-from typing import NamedTuple
 
+from galley_mlir import cgroups
 from galley_mlir.errors import MemoryLimitError, ProgramError
 
 SMALL_ALLOCATION = 32 << 20
@@ -20,28 +18,9 @@ _NO_LIMIT = 1 << 60
 _SIZE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?) *(?:([kmgt])(i)?)?b?")
 
 
-class _Controller(NamedTuple):
-    """The names of the memory controller's files in one version of cgroups."""
-
-    folder: str
-    limit: str
-    usage: str
-    reclaimable: tuple[str, ...]
-
-
-_VERSION_1 = _Controller(
-    "memory",
-    "memory.limit_in_bytes",
-    "memory.usage_in_bytes",
-    ("total_inactive_file", "total_active_file"),
-)
-_VERSION_2 = _Controller("", "memory.max", "memory.current", ("inactive_file", "active_file"))
-
-
 def available_memory() -> int:
     """Free bytes: the least that the machine, any enclosing cgroup and `ulimit -v` allow."""
-    rooms = [_machine_room()]
-    rooms += [_cgroup_room(*group) for group in _limited_cgroups()]
+    rooms = [_machine_room(), cgroups.memory_room()]
     if sys.platform != "win32":
         import resource
 
@@ -97,36 +76,3 @@ def parse_bytes(limit: object) -> int:
             f"memory_limit must be a positive number of bytes or a size like '2GB', not {limit!r}."
         )
     return int(min(size, _NO_LIMIT))
-
-
-@functools.cache
-def _limited_cgroups(
-    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
-) -> list[tuple[Path, _Controller]]:
-    """The folders of this process's cgroup and of its ancestors that set a memory limit."""
-    try:
-        memberships = [line.split(":", 2) for line in membership.read_text().splitlines()]
-    except OSError:
-        return []
-    groups = []
-    for _, controllers, path in memberships:
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        controller = _VERSION_1 if controllers else _VERSION_2
-        own = Path(path.lstrip("/"))
-        groups += [(mount / controller.folder / part, controller) for part in (own, *own.parents)]
-    return [group for group in groups if _cgroup_room(*group) < _NO_LIMIT]
-
-
-def _cgroup_room(folder: Path, controller: _Controller) -> int:
-    """The limit less the usage. The page cache counts as free, since the kernel gives it back."""
-    try:
-        room = int((folder / controller.limit).read_text())
-        room -= int((folder / controller.usage).read_text())
-    except (OSError, ValueError):
-        return _NO_LIMIT
-    try:
-        counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-        return room + sum(int(counters.get(name, 0)) for name in controller.reclaimable)
-    except (OSError, ValueError):
-        return room

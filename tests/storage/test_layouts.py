@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 import galley_mlir as gm
 from galley_mlir.ir.bounds import bounds_of_values
 from galley_mlir.ir.formats import Format
-from galley_mlir.storage import memory
 from galley_mlir.storage.assemble import assemble, entries
 from galley_mlir.storage.formats import CSC, CSR
 from tests.storage.strategies import assert_same, formats, non_fill, read_by_contract, stored
@@ -150,19 +149,3 @@ def test_singleton_under_dense_needs_one_child_a_parent():
     assert storage.values.tolist() == [1, 0, 1]
     with pytest.raises(gm.TensorError, match="singleton"):
         gm.tensor(np.ones((2, 2)), format=format)
-
-
-@pytest.mark.parametrize(
-    ("line", "controller"),
-    [("0::/a/b", memory._VERSION_2), ("4:cpu,memory:/a/b", memory._VERSION_1)],
-)
-def test_the_limit_of_an_enclosing_cgroup_counts(tmp_path, line, controller):
-    (tmp_path / "cgroup").write_text(f"3:pids:/x\n{line}\n")
-    outer = tmp_path / controller.folder / "a"
-    (outer / "b").mkdir(parents=True)
-    (outer / "b" / controller.limit).write_text("max\n")
-    (outer / controller.limit).write_text("1000\n")
-    (outer / controller.usage).write_text("700\n")
-    (outer / "memory.stat").write_text(f"anon 500\n{controller.reclaimable[0]} 200\n")
-    groups = memory._limited_cgroups(tmp_path / "cgroup", tmp_path)
-    assert [memory._cgroup_room(*group) for group in groups] == [500]
