@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import difflib
+import itertools
 import os
+import warnings
 from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from galley_mlir.driver import parse_options
@@ -12,6 +15,7 @@ from galley_mlir.driver.dump import dump
 from galley_mlir.driver.report import mlir_of
 from galley_mlir.driver.source import Source
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.spellings import respelt
 from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.stats import Estimator
 
@@ -123,8 +127,9 @@ def make_source(expr: Any, options: Mapping[str, Any]) -> Source:
 class Program:
     """A program with its options, from `compile`. Call it with new tensors.
 
-    Inputs that a call leaves out are those given to `compile`. It plans again when shapes or
-    sparsity change, and its attributes describe the plan for the tensors given to `compile`.
+    Inputs that a call leaves out are those given to `compile`; if it also passes a name that is no
+    input, it gets a warning. It plans again when shapes or sparsity change, and its attributes
+    describe the plan for the tensors given to `compile`.
     """
 
     __module__ = "galley_mlir"
@@ -135,9 +140,8 @@ class Program:
         if "outputs" in options:
             options["outputs"] = source.outputs  # an iterator is used up, and would not pickle
         binding, storages = source.bind(tensors)
-        self._tensors = {
-            name: tensors[name] for name in source.names if tensors and name in tensors
-        }
+        given = respelt(tensors or {}, source.names)
+        self._tensors = {name: given[name] for name in source.names if name in given}
         self._reports = list(binding.executable.forecast(storages))
         for report in self._reports:
             report.compile_kernels()
@@ -147,7 +151,14 @@ class Program:
     def __call__(self, tensors: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
         if tensors is not None and not isinstance(tensors, Mapping):
             raise ProgramError("Call a Program with a dict of tensors, or with tensors by keyword.")
-        return self._source.run({**self._tensors, **(tensors or {}), **named})
+        given = {**self._tensors, **(tensors or {}), **named}
+        if len(given) > len(self._tensors):
+            names = self._source.names
+            passed = {**respelt(tensors or {}, names), **respelt(named, names)}
+            if message := _misspelling(tuple(passed), names):
+                warnings.warn(message, stacklevel=2)
+            given = self._tensors | passed
+        return self._source.run(given)
 
     @property
     def logical_plan(self) -> str:
@@ -172,6 +183,23 @@ class Program:
 
     def __repr__(self) -> str:
         return f"<galley_mlir.Program of {', '.join(self._source.names) or 'no inputs'}>"
+
+
+@lru_cache(maxsize=256)
+def _misspelling(keys: tuple[Any, ...], names: tuple[str, ...]) -> str | None:
+    """The warning for a call that both passes a name that is no input and leaves an input out."""
+    unknown = [str(key) for key in keys if key not in names]
+    left_out = [name for name in names if name not in keys]
+    if not unknown or not left_out:
+        return None
+    key, name = max(
+        itertools.product(unknown, left_out),
+        key=lambda pair: difflib.SequenceMatcher(None, pair[0].lower(), pair[1].lower()).ratio(),
+    )
+    return (
+        f"The program has no input {key!r}, so it is ignored. Did you mean {name!r}? "
+        "The call leaves that out, so it has the value given to compile."
+    )
 
 
 def compile(expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> Program:

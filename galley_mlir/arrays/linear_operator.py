@@ -9,6 +9,7 @@ import numpy as np
 
 from galley_mlir.api import Program, compile
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.spellings import own_spelling, respelt
 from galley_mlir.storage.tensor import Tensor, tensor
 
 
@@ -31,6 +32,8 @@ def linear_operator(
     """
     from scipy.sparse.linalg import LinearOperator
 
+    if isinstance(tensors, Mapping):
+        tensors = respelt(tensors, (vector,))
     if not isinstance(tensors, Mapping) or np.ndim(tensors.get(vector, 0)) != 1:
         raise ProgramError(
             f"tensors has no vector named {vector!r}; add an example of it, or name it with vector="
@@ -52,6 +55,7 @@ def _product(
     if not isinstance(program, Program):
         program = compile(program, {**tensors, vector: example}, **options)
     names = program._source.names
+    tensors, vector = respelt(tensors, names), own_spelling(vector, names)
     if vector not in names:
         raise ProgramError(f"the program does not read {vector!r}; name its vector with vector=")
     fixed = {name: tensor(tensors[name]) for name in names if name in tensors and name != vector}

@@ -14,6 +14,7 @@ from galley_mlir.frontend.checks import Check, ScalarDefinition
 from galley_mlir.frontend.extents import Extents
 from galley_mlir.frontend.place import Place, did_you_mean
 from galley_mlir.frontend.promotion import Promoter, Term, refusal, subtraction_as_sum
+from galley_mlir.frontend.spellings import own_spelling
 from galley_mlir.frontend.statements import Named, Statements
 from galley_mlir.frontend.syntax import (
     Assignment,
@@ -74,13 +75,14 @@ def bind(
     wanted = [syntax.assignments[-1].name] if outputs is None else list(outputs)
     if not wanted:
         raise ProgramError("outputs is empty; name a result, or leave it out for the last one")
-    for name in wanted:
+    assigned = {name: own_spelling(name, syntax.results) for name in wanted}
+    for name in assigned.values():
         if name not in syntax.results:
             raise ProgramError(
                 f"the program does not assign the output {name!r}; it assigns "
                 f"{', '.join(syntax.results)}{did_you_mean(str(name), syntax.results)}"
             )
-    return binder.finish(wanted)
+    return binder.finish(assigned)
 
 
 class _Binder:
@@ -125,9 +127,11 @@ class _Binder:
             self._python_scalars[name] = Term(access, weak=True)
             self._promoter.checks.append(ScalarDefinition(access.name, term.value, place))
 
-    def finish(self, wanted: Sequence[str]) -> BoundProgram:
-        outputs = {name: self._output(name) for name in dict.fromkeys(wanted)}
-        program = self._statements.program([*outputs.values(), *self._guards])
+    def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
+        """`wanted` has the program's spelling of each name that the caller asked for."""
+        statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
+        outputs = {name: statements[own] for name, own in wanted.items()}
+        program = self._statements.program([*statements.values(), *self._guards])
         checks = self._promoter.checks
         needed = any(not isinstance(check, ScalarDefinition) for check in checks)
         return BoundProgram(program, outputs, tuple(checks) if needed else (), self._guards)
