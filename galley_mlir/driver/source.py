@@ -12,6 +12,7 @@ from galley_mlir.driver.shortcuts import Shortcut, signature_of, single_kernel
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import BoundProgram, InputType, bind, parse, run_checks
 from galley_mlir.frontend.lazy import LazyArray, lower
+from galley_mlir.frontend.spellings import respelt
 from galley_mlir.frontend.user_operators import generation
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import Query
@@ -67,6 +68,7 @@ class Source:
                 f"The tensors must be a dict from names to arrays, such as {{'A': A}}, "
                 f"not {type(tensors).__name__}."
             )
+        tensors = respelt(tensors, self.names)
         given = {
             name: tensors[name] if name in tensors else self.defaults[name]
             for name in self.names
@@ -112,7 +114,7 @@ class Source:
 
     def _formats(self, bound: BoundProgram, types: dict[str, InputType]) -> dict[str, Format]:
         asked = (
-            self.format
+            respelt(self.format, tuple(bound.outputs))
             if isinstance(self.format, Mapping)
             else dict.fromkeys(bound.outputs, self.format)
         )
@@ -141,6 +143,8 @@ class Source:
             if type(given) is Tensor:
                 storage = given._storage
             elif given is None:
+                if (renamed := respelt(tensors, self.names)) is not tensors:
+                    return self.run(renamed)
                 return self._run_bound(*self.bind(tensors))
             else:
                 storage = as_storage(given, name)
