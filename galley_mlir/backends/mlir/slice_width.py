@@ -52,8 +52,11 @@ class SliceWidth:
         self._is_trial = self._unchanged >= (1 if self._is_trial else self._patience)
         self.value *= self._leap if self._is_trial else factor
 
-    def was_cut_again(self, attempts: int) -> None:
-        """Strips one coordinate wide become blocks, for as long as that takes fewer attempts."""
+    def was_cut_again(self, attempts: float) -> None:
+        """Strips one coordinate wide become blocks, for as long as that takes fewer attempts.
+
+        `attempts` may be in any unit that stays the same.
+        """
         each = attempts / self.value
         if each < _WORTHWHILE * self._attempts_a_coordinate:
             self._least, self._attempts_a_coordinate = self.value * _MOST_GROWTH, each

@@ -12,10 +12,18 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.enough_memory import as_option, enough_memory
 from galley_mlir.backends.mlir.parts import cut, join
-from galley_mlir.backends.mlir.slice_width import SliceWidth
+from galley_mlir.backends.mlir.slice_survey import (
+    Cursor,
+    SampledError,
+    Surveyor,
+    TooManySlicesError,
+)
+from galley_mlir.backends.mlir.slice_waste import allowed_waste, cut_time, launch_time
 from galley_mlir.backends.mlir.step import Step, Tensors, combine, step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
@@ -54,21 +62,38 @@ class SlicedRun:
         self.unstored: dict[str, LogicalQuery] = {}
         self._attempts: Counter[str] = Counter()
         """How often each query has been started, whole or in part."""
+        own = sum(x.nbytes for name, x in tensors.items() if name not in inputs)
+        self._held_before = max(self.budget.used - own, 0)
+        """The bytes that earlier stages of the call hold."""
+        self._surveyor = Surveyor(allowed_waste(sum(x.stored for x in inputs.values())))
+        self._cutting = 0.0
+        """The seconds of the cuts that have not been charged to a slice yet."""
 
     def finish(self, start: int, failure: MemoryLimitError | None) -> None:
         """Run the steps from `start`, which has just met `failure` or is known to be too large."""
         while True:
             try:
                 return self._run_from(start, failure)
-            except MemoryLimitError:
+            except MemoryLimitError as error:
                 crowding = self._crowding()
                 if not crowding:
+                    error.args = (f"{error}{self._advice()}",)
                     raise
             self.too_large.update(crowding)
             self.unstored.clear()
             self.tensors.clear()
             self.tensors.update(self.inputs)
             start, failure = 0, None
+
+    def _advice(self) -> str:
+        """A sentence that names a limit that would do, if it is the limit that is too low."""
+        limit = self.budget.limit
+        if limit is None or self.budget.room() < self._left():
+            return ""
+        queries = [step.query for step in self.steps]
+        enough = enough_memory(queries, self.outputs, self.inputs, self.context)
+        enough = max(enough + self._held_before, 2 * limit)
+        return f" memory_limit={as_option(enough)} would do."
 
     def _crowding(self) -> list[str]:
         """The stored intermediates that take more than they leave for an output."""
@@ -137,6 +162,8 @@ class SlicedRun:
 
     def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
         self._attempts[query.name] += 1
+        cutting, self._cutting = self._cutting, 0.0
+        self._surveyor.charge(cutting + launch_time(query, window), self._left())
         parts: dict[str, Storage] = {}
         names: dict[tuple[str, tuple[range, ...]], str] = {}
 
@@ -153,11 +180,19 @@ class SlicedRun:
         finally:
             parts.clear()  # at once, whatever still refers to `part_name`
 
+    def _left(self) -> float:
+        """What the limit leaves. With no limit to raise, no slice counts as wasteful."""
+        return (self.budget.limit or math.inf) - self.budget.used
+
     def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
-        return step_for(query, self.context.options).run(tensors, self.slice_context)
+        context = self.slice_context
+        if self._surveyor.is_surveying:
+            context = replace(context, trace=None)
+        return step_for(query, context.options).run(tensors, context)
 
     def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
         if name not in self.unstored:
+            self._cutting += cut_time(self.tensors[name], ranges)
             return cut(self.tensors[name], ranges, self.budget, f"A slice of {name}")
         query = self.unstored[name]
         pairs = zip(query.indices, ranges, strict=True)
@@ -211,42 +246,64 @@ class SlicedRun:
 
     def _in_slices(self, query: LogicalQuery, window: Window, index: Index) -> Storage:
         (whole,) = spans((index,), window)
-        start, width = whole.start, SliceWidth(len(whole))
         budget, what = self.budget, tensor_called(query.name)
         ample: float = max(_AMPLE_BYTES, 2 * sum(x.nbytes for x in self.tensors.values()))
         ample = math.inf if self._uncut(query, {*window, index}) else ample
+        next_slice = partial(self._next_slice, query, window, index, ample)
         parts: list[Storage] = []
-        while start < whole.stop:
-            piece = {**window, index: range(start, min(start + width.value, whole.stop))}
-            held, room, peak = budget.used, budget.room(), budget.peak
-            budget.peak, earlier = held, self._attempts[query.name]
-            try:
-                if width.is_least:
-                    parts.append(self._evaluate(query, piece, besides=index))
-                else:
-                    parts.append(self._piece(query, piece))
-            except MemoryLimitError:
-                if width.value == 1:
-                    raise
-                width.failed(len(piece[index]))
-                continue
-            finally:
-                used, budget.peak = max(budget.peak - held, 1), max(budget.peak, peak)
-            start = piece[index].stop
-            attempts = self._attempts[query.name] - earlier
-            if width.is_least and attempts > 1 and ample < math.inf:
-                width.was_cut_again(attempts)
-            else:
-                aim = min(_TARGET_USE * room, ample)
-                width.fitted(aim / used, could_be_wider=2 * used <= ample)
-            if index in query.reduced:
-                parts = [combine(query, parts, self.slice_context)]
-            elif (size := sum(part.nbytes for part in parts)) > budget.room(size):
-                needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
-                raise budget.refusal(what, needs, budget.room() + size)
+        size = 0
+        try:
+            for part in self._surveyor.results(next_slice, whole):
+                parts.append(part)
+                size += part.nbytes
+                del part  # or it would stay, and count, after it is combined
+                if index in query.reduced:
+                    parts = [combine(query, parts, self.slice_context)]
+                elif size > budget.room(size):
+                    needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
+                    raise budget.refusal(what, needs, budget.room() + size)
+        except TooManySlicesError:
+            raise MemoryLimitError(
+                f"{what} would take so many slices under the memory_limit of "
+                f"{describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
+            ) from None
         if index in query.reduced:
             return parts[0]
         return join(parts, query.indices.index(index), budget, what)
+
+    def _next_slice(
+        self, query: LogicalQuery, window: Window, index: Index, ample: float, cursor: Cursor
+    ) -> Storage | None:
+        """The result of the slice at the cursor, which is narrowed until it fits."""
+        budget, width = self.budget, cursor.width
+        while True:
+            span = cursor.span
+            piece = {**window, index: span}
+            held, room, peak = budget.used, budget.room(), budget.peak
+            budget.peak, earlier, wasted = held, self._attempts[query.name], self._surveyor.waste
+            part: Storage | None = None
+            try:
+                if width.is_least:
+                    part = self._evaluate(query, piece, besides=index)
+                else:
+                    part = self._piece(query, piece)
+                break
+            except SampledError:
+                break
+            except MemoryLimitError:
+                if width.value == 1:
+                    raise
+                width.failed(len(span))
+            finally:
+                used, budget.peak = max(budget.peak - held, 1), max(budget.peak, peak)
+        cursor.rest = cursor.rest[len(span) :]
+        attempts = self._attempts[query.name] - earlier
+        if width.is_least and attempts > 1 and ample < math.inf:
+            width.was_cut_again(self._surveyor.waste - wasted if part is None else attempts)
+        else:
+            aim = min(_TARGET_USE * room, ample)
+            width.fitted(aim / used, could_be_wider=2 * used <= ample)
+        return part
 
 
 def _dense_bytes(query: LogicalQuery, window: Window) -> int:
