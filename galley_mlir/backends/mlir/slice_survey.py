@@ -22,7 +22,7 @@ _FIRST_LOOK = 0.2
 _MOST_REDONE = 4.0
 """A slice that has wasted more seconds than this is not given up for a survey."""
 _SLICES_A_SAMPLE, _SECONDS_A_SAMPLE = 6, 0.15
-_UNSEEN_GAIN = 4
+_UNSEEN_GAIN = 8
 """What wider slices might have saved in a sample that ran out of time before it tried them."""
 _EVEN_STRETCHES, _GROWING_STRETCHES = 4, 6
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -89,7 +89,7 @@ class Surveyor:
         """Each slice's result in order. Raises `TooManySlicesError`."""
         if self.is_surveying:
             start = whole.start + int(next(self._places) * len(whole))
-            before, rate = self.waste, self._sample(next_slice, whole, start)
+            before, rate = self.waste, self._sample(next_slice, whole, start, is_inner=True)
             self.waste = before + rate * len(whole)
             raise SampledError
         cursor, is_outermost = Cursor(whole, whole, SliceWidth(len(whole))), not self._running
@@ -172,18 +172,23 @@ class Surveyor:
         real = sum(waste for waste, _ in usual) / sum(len(span) for _, span in usual)
         return max(min(real / sampled, evidence), 1) if sampled else 1
 
-    def _sample(self, next_slice: NextSlice, whole: range, start: int) -> float:
-        """The least waste for a coordinate, among a few slices from `start` on."""
+    def _sample(
+        self, next_slice: NextSlice, whole: range, start: int, *, is_inner: bool = False
+    ) -> float:
+        """The least waste for a coordinate, among a few slices from `start` on.
+
+        Loops within loops multiply the slices, so those in the middle stop when time is up.
+        """
         width = SliceWidth(len(whole))
         rates: list[float] = []
         for part in (range(start, whole.stop), range(whole.start, start)):
             cursor = Cursor(whole, part, width)
             while cursor.rest and len(rates) < _SLICES_A_SAMPLE:
-                if rates and self._sample_time < 0:
-                    return min(rates) / _UNSEEN_GAIN
                 before, left = self.waste, len(cursor.rest)
-                next_slice(cursor)
+                has_loops = next_slice(cursor) is None
                 rates.append((self.waste - before) / (left - len(cursor.rest)))
+                if is_inner and has_loops and self._sample_time < 0:
+                    return min(rates) / _UNSEEN_GAIN
         return min(rates)
 
 
