@@ -40,7 +40,8 @@ _UNPACKERS: dict[tuple[bytes, ...], Any] = {
 }
 
 
-class FileAccessError(FileFormatError, OSError):
+# The built-in error comes first, as in MemoryLimitError, so that Dask can unpickle these.
+class FileAccessError(OSError, FileFormatError):
     """The system refused to read or write the file."""
 
 
@@ -48,7 +49,7 @@ class MissingFileError(FileAccessError, FileNotFoundError):
     """The file, or its folder, does not exist."""
 
 
-class FileTooLargeError(FileFormatError, MemoryLimitError):
+class FileTooLargeError(MemoryLimitError, FileFormatError):
     """The file's contents would not fit in the memory limit."""
 
 
