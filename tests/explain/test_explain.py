@@ -104,7 +104,15 @@ def test_duckdb_shows_its_sql(analyze):
 
 def test_dask_shows_its_parts():
     distributed = pytest.importorskip("distributed")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address=None):
+    with distributed.Client(
+        processes=False,
+        n_workers=1,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        worker_dashboard_address="127.0.0.1:0",
+    ):
         (step,) = steps(GRAM, TENSORS, analyze=True, backend="dask")
     assert step["kind"] == "parts" and step["note"]
     assert step["actual"]["entries"] == (A @ A.T).nnz
