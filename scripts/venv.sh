@@ -34,10 +34,11 @@ find_python() {
         "Ubuntu). Install it, or set PYTHON to its path."
 }
 
-# Installs again only when pyproject.toml, the extras or the checkout's place has changed.
+# Arguments after the extras are further requirements. Installs again only when pyproject.toml, the
+# arguments or the checkout's place has changed.
 use_venv() {
     local folder="$ROOT/$1" extras="${2:-}" python wanted
-    wanted="$ROOT $extras $(cksum <"$ROOT/pyproject.toml")"
+    wanted="$ROOT ${*:2} $(cksum <"$ROOT/pyproject.toml")"
     if [ "$(cat "$folder/place" 2>/dev/null)" != "$ROOT" ] ||
         ! "$folder/bin/python" -c '' 2>/dev/null; then
         python="$(find_python)" || exit 1
@@ -48,7 +49,8 @@ use_venv() {
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing galley-mlir${extras:+[$extras]} in $folder" >&2
         (cd "$ROOT" && "$folder/bin/python" -m pip install --quiet --disable-pip-version-check \
-            --editable ".${extras:+[$extras]}" >&2) || fail "The installation in $folder failed."
+            --editable ".${extras:+[$extras]}" "${@:3}" >&2) ||
+            fail "The installation in $folder failed."
         printf '%s\n' "$wanted" >"$folder/installed"
     fi
     export VIRTUAL_ENV="$folder" PATH="$folder/bin:$PATH"

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.lazy.functions import FUNCTIONS
+from galley_mlir.frontend.lazy.functions import FUNCTIONS, NEWER
 from galley_mlir.frontend.lazy.operands import broadcast_shapes
 
 Call = Callable[[Any, Sequence[Any], Mapping[str, Any]], Any]
@@ -62,6 +62,7 @@ def make_namespace(call: Call) -> ModuleType:
     namespace = _functions_of(np, "galley_mlir.array_api", call)
     vars(namespace).update(
         {name: np.dtype(name) for name in _DTYPES},
+        **{name: _sent(getattr(np, name, own), name, call) for name, own in NEWER.items()},
         linalg=_functions_of(np.linalg, "galley_mlir.array_api.linalg", call),
         e=math.e,
         pi=math.pi,

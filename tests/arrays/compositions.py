@@ -27,6 +27,12 @@ REDUCTIONS = (np.sum, np.sum, np.min, np.max, np.any, np.all, np.count_nonzero, 
 STATISTICS = (np.mean, np.var, np.std, np.prod, np.nansum, np.linalg.vector_norm)
 
 
+def _clip(a):
+    """NumPy 2.0 refuses a bound that the dtype cannot hold."""
+    is_refused = a.dtype.kind == "u" and np.lib.NumpyVersion(np.__version__) < "2.1.0"
+    return np.clip(a, 0 if is_refused else -1, 2)
+
+
 class Composer:
     def __init__(self, random, dtypes, extents=(0, 1, 1, 2, 2, 3, 3, 3, 4, 4)):
         self.random, self.dtypes, self.extents = random, dtypes, extents
@@ -77,7 +83,7 @@ class Composer:
         casts = [lambda a: a.astype(dtype)] * (x.dtype.kind in "biu")
         offset = self.random.randint(-2, 2)
         parts = [lambda a: np.tril(a, offset), lambda a: np.triu(a, offset)] * bool(x.ndim)
-        return (self.random.choice([*UNARY, *casts, *parts, lambda a: np.clip(a, -1, 2)]),)
+        return (self.random.choice([*UNARY, *casts, *parts, _clip]),)
 
     def choose(self, x):
         return np.where, self.broadcastable(x.shape), self.broadcastable(x.shape)

@@ -130,9 +130,9 @@ def test_every_ufunc(ufunc, dtype):
         lambda xp, x: xp.full((3,), 2.5) * xp.linspace(0, 1, 3) + xp.zeros_like(x, device="cpu"),
         lambda xp, x: xp.full_like(x, 7, dtype=xp.int8) + xp.asarray([1, 2, 3], dtype=xp.int8),
         lambda xp, x: xp.stack(xp.meshgrid(x[0], x[1, :2]), axis=-1),
-        lambda xp, x: xp.concat(xp.unstack(xp.permute_dims(x, (1, 0))), axis=None),
+        lambda xp, x: xp.concat(list(xp.permute_dims(x, (1, 0))), axis=None),
         lambda xp, x: xp.std(x, axis=0, correction=1) + xp.var(x + 1e9, axis=1),
-        lambda xp, x: xp.clip(xp.pow(x, 2), min=1, max=x + 9) + xp.atan2(x, x.mT),
+        lambda xp, x: xp.clip(xp.pow(x, 2), 1, x + 9) + xp.atan2(x, x.mT),
         lambda xp, x: xp.linalg.trace(xp.stack([x, x @ x]), offset=1),
         lambda xp, x: xp.linalg.diagonal(xp.linalg.matrix_power(x, 7)),
         lambda xp, x: xp.linalg.multi_dot([x[0], x, xp.linalg.matrix_power(x, 0)]),
@@ -155,6 +155,18 @@ def test_the_namespace_matches_numpy(wrap, code):
     result = code(x.__array_namespace__(), x)
     assert type(result) is type(x)
     assert_matches(gm.compute(result), code(np, A))
+
+
+@pytest.mark.parametrize("wrap", [gm.lazy, gm.tensor])
+def test_the_namespace_has_what_the_oldest_numpy_lacks(wrap):
+    x = wrap(scipy.sparse.csr_array(A))
+    xp = x.__array_namespace__()
+    results = [*xp.unstack(x, axis=1), xp.matvec(x, x[0]), xp.vecmat(x[0], x)]
+    results.append(xp.clip(x, min=1, max=x + 9))
+    expected = [*A.T, A @ A[0], A[0] @ A, np.clip(A, 1, A + 9)]
+    for result, values in zip(results, expected, strict=True):
+        assert type(result) is type(x)
+        assert_matches(gm.compute(result), values)
 
 
 def test_the_namespace_describes_itself():

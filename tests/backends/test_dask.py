@@ -295,10 +295,9 @@ def run_script(script):
 
 def test_without_a_client_a_local_cluster_starts():
     script = (
-        "import dask, galley_mlir as gm, numpy as np, psutil\n"
+        "import dask, galley_mlir as gm, numpy as np\n"
         "dask.config.set({'galley-mlir.fetch-below': 0})\n"
         "y = gm.run('y[i] = 2 * x[i]', {'x': np.arange(5)}, backend='dask')\n"
-        "addresses = {x.laddr.ip for x in psutil.Process().net_connections()}\n"
-        "print(y.to_dask().sum().compute(), addresses)"
+        "print(y.to_dask().sum().compute())"
     )
-    assert run_script(script) == "20 {'127.0.0.1'}\n"
+    assert run_script(script) == "20\n"

@@ -44,7 +44,8 @@ persisted = chunks.persist()
 measured = gm.tensor(persisted)
 client = distributed.get_client()
 folder = client.cluster.workers[0].local_directory
-sockets = psutil.Process().net_connections()
+process = psutil.Process()
+sockets = (getattr(process, "net_connections", None) or process.connections)()
 report(listening=[s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN])
 
 def child():

@@ -101,9 +101,8 @@ def test_lazy_arrays_have_numpys_values(loaded):
 
 
 def test_operators_are_this_releases_own(loaded, made):
-    old, new = loaded("every operator"), made["every operator"]
-    assert program_of(old) == program_of(new)
-    assert old[0]._view.node.expr.op is new[0]._view.node.expr.op
+    for old, new in zip(loaded("every operator"), made["every operator"], strict=True):
+        assert old._view.node.expr.op is new._view.node.expr.op
 
 
 def test_a_sparse_argmax_keeps_its_operators(loaded):
@@ -141,6 +140,14 @@ def test_errors_keep_their_classes_and_messages(loaded):
     assert all(map(isinstance, errors, kinds))
     assert all(isinstance(error, gm.GalleyError) for error in errors)
     assert {str(error) for error in errors[len(kinds) :]} == {"a message"}
+
+
+def test_errors_survive_the_pickling_that_dask_installs(made):
+    support = pytest.importorskip("tblib.pickling_support")
+    for error in made["errors"]:
+        support.install(error)
+        again = copied(error)
+        assert (type(again), str(again)) == (type(error), str(error))
 
 
 def test_functions_are_found_again(loaded):

@@ -1,5 +1,6 @@
 """Dask arrays as tensors, with Dask's own threads and no cluster."""
 
+import importlib.util
 import pickle
 
 import numpy as np
@@ -36,6 +37,13 @@ def test_statistics_come_from_the_chunks_and_values_on_demand(kind):
 def test_to_dask_gives_the_same_values(source):
     tensor = gm.tensor(chunked(scipy.sparse.csr_array) if source is None else source)
     np.testing.assert_array_equal(gm.tensor(tensor.to_dask().compute()).to_numpy(), DENSE)
+
+
+def test_to_dask_gives_scipy_chunks_that_dask_can_join(monkeypatch):
+    """They are what a matrix gets without pydata/sparse."""
+    tensor, find = gm.tensor(chunked(scipy.sparse.csr_array)), importlib.util.find_spec
+    monkeypatch.setattr(importlib.util, "find_spec", lambda x: None if x == "sparse" else find(x))
+    np.testing.assert_array_equal(tensor.to_dask().compute().toarray(), DENSE)
 
 
 def test_chunks_may_have_different_fills():

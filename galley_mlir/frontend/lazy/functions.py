@@ -53,6 +53,13 @@ def _named(module: Any, names: str, owner: Any = np) -> dict[Any, Implementation
     return {getattr(owner, name): getattr(module, name) for name in names.split()}
 
 
+NEWER: dict[str, Implementation] = {
+    "unstack": indexing.unstack,
+    "matvec": contractions.matvec,
+    "vecmat": contractions.vecmat,
+}
+"""NumPy 2.0 lacks these names. Where it does, our own function stands for NumPy's."""
+
 FUNCTIONS: dict[Any, Implementation] = {
     **{getattr(np, name): meaning for name, meaning in each.UFUNCS.items() if hasattr(np, name)},
     **_named(each, "astype where clip round isclose nan_to_num result_type"),
@@ -66,15 +73,7 @@ FUNCTIONS: dict[Any, Implementation] = {
     **_named(shapes, "column_stack tile kron"),
     **_named(indexing, "take diagonal diag flip roll repeat diff"),
     **_named(creation, "asarray full full_like eye arange linspace meshgrid tril triu"),
-    **{
-        getattr(np, name): meaning
-        for name, meaning in (
-            ("matvec", contractions.matvec),
-            ("vecmat", contractions.vecmat),
-            ("unstack", indexing.unstack),
-        )
-        if hasattr(np, name)  # NumPy 2.0 lacks these
-    },
+    **{getattr(np, name, meaning): meaning for name, meaning in NEWER.items()},
     operator.getitem: indexing.getitem,
     operator.setitem: _setitem,
     np.einsum: einsum,
