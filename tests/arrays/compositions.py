@@ -26,6 +26,9 @@ ROUNDING = (np.abs, np.tanh, np.sin, np.sign, np.isfinite, np.floor, np.round, n
 REDUCTIONS = (np.sum, np.sum, np.min, np.max, np.any, np.all, np.count_nonzero, np.ptp)
 STATISTICS = (np.mean, np.var, np.std, np.prod, np.nansum, np.linalg.vector_norm)
 
+_MOST_SCIPY_DIMENSIONS = 2 if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else 64
+"""An older SciPy's operators raise on more, before a lazy operand is asked."""
+
 
 def _clip(a):
     """NumPy 2.0 refuses a bound that the dtype cannot hold."""
@@ -48,7 +51,8 @@ class Composer:
         if dtype.kind == "c":
             values = values + 1j * generator.choice([0, 0, 1], shape)
         dense = np.asarray(np.abs(values) if dtype.kind == "u" else values).astype(dtype)
-        kinds = [np.array, gm.tensor, *[scipy.sparse.coo_array] * bool(shape and dense.size)]
+        suits_scipy = 0 < len(shape) <= _MOST_SCIPY_DIMENSIONS and dense.size > 0
+        kinds = [np.array, gm.tensor, *[scipy.sparse.coo_array] * suits_scipy]
         return dense, random.choice(kinds)(dense)
 
     def shape(self):
