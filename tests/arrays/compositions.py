@@ -26,6 +26,15 @@ ROUNDING = (np.abs, np.tanh, np.sin, np.sign, np.isfinite, np.floor, np.round, n
 REDUCTIONS = (np.sum, np.sum, np.min, np.max, np.any, np.all, np.count_nonzero, np.ptp)
 STATISTICS = (np.mean, np.var, np.std, np.prod, np.nansum, np.linalg.vector_norm)
 
+_MOST_SCIPY_DIMENSIONS = 2 if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else 64
+"""An older SciPy's operators raise on more, before a lazy operand is asked."""
+
+
+def _clip(a):
+    """NumPy 2.0 refuses a bound that the dtype cannot hold."""
+    is_refused = a.dtype.kind == "u" and np.lib.NumpyVersion(np.__version__) < "2.1.0"
+    return np.clip(a, 0 if is_refused else -1, 2)
+
 
 class Composer:
     def __init__(self, random, dtypes, extents=(0, 1, 1, 2, 2, 3, 3, 3, 4, 4)):
@@ -42,7 +51,8 @@ class Composer:
         if dtype.kind == "c":
             values = values + 1j * generator.choice([0, 0, 1], shape)
         dense = np.asarray(np.abs(values) if dtype.kind == "u" else values).astype(dtype)
-        kinds = [np.array, gm.tensor, *[scipy.sparse.coo_array] * bool(shape and dense.size)]
+        suits_scipy = 0 < len(shape) <= _MOST_SCIPY_DIMENSIONS and dense.size > 0
+        kinds = [np.array, gm.tensor, *[scipy.sparse.coo_array] * suits_scipy]
         return dense, random.choice(kinds)(dense)
 
     def shape(self):
@@ -77,7 +87,7 @@ class Composer:
         casts = [lambda a: a.astype(dtype)] * (x.dtype.kind in "biu")
         offset = self.random.randint(-2, 2)
         parts = [lambda a: np.tril(a, offset), lambda a: np.triu(a, offset)] * bool(x.ndim)
-        return (self.random.choice([*UNARY, *casts, *parts, lambda a: np.clip(a, -1, 2)]),)
+        return (self.random.choice([*UNARY, *casts, *parts, _clip]),)
 
     def choose(self, x):
         return np.where, self.broadcastable(x.shape), self.broadcastable(x.shape)

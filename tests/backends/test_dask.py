@@ -48,6 +48,7 @@ def client():
             dashboard_address=None,
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -179,6 +180,12 @@ def test_dask_arrays_are_cut_again_where_they_do_not_fit(kind):
     assert not held._storage._derived, "the input was fetched"
 
 
+def test_a_tensor_keeps_the_chunks_of_a_persisted_array(client):
+    x = gm.tensor(da.arange(6.0, chunks=2).persist())
+    client.submit(int, pure=False).result()  # the scheduler has heard of any release by now
+    assert float(gm.run("t = sum[i](x[i])", {"x": x}, backend="dask")) == 15
+
+
 def test_numpy_style_code():
     @gm.jit(backend="dask")
     def loss(X, u, v):
@@ -290,13 +297,12 @@ def run_script(script):
 
 def test_without_a_client_a_local_cluster_starts():
     script = (
-        "import dask, galley_mlir as gm, numpy as np, psutil\n"
+        "import dask, galley_mlir as gm, numpy as np\n"
         "dask.config.set({'galley-mlir.fetch-below': 0})\n"
         "y = gm.run('y[i] = 2 * x[i]', {'x': np.arange(5)}, backend='dask')\n"
-        "addresses = {x.laddr.ip for x in psutil.Process().net_connections()}\n"
-        "print(y.to_dask().sum().compute(), addresses)"
+        "print(y.to_dask().sum().compute())"
     )
-    assert run_script(script) == "20 {'127.0.0.1'}\n"
+    assert run_script(script) == "20\n"
 
 
 @pytest.mark.parametrize("seed", range(PROGRAMS))

@@ -61,6 +61,7 @@ def cluster_of(workers: int, memory_limit: int) -> Iterator[Any]:
             dashboard_address=None,
             silence_logs=logging.CRITICAL,
             scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
             env={"GALLEY_MLIR_CACHE_DIR": cache},
         ) as cluster,
         distributed.Client(cluster) as client,
