@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import re
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Generic, Self, TypeVar, overload
 
 Value = TypeVar("Value")
@@ -48,3 +51,20 @@ class ProcessLock:
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
+
+
+@contextmanager
+def ignoring_warning(message: str) -> Iterator[None]:
+    """Ignore the warnings that start with this text.
+
+    It adds one filter and takes that out again. `warnings.catch_warnings` puts back a copy of the
+    whole list, which undoes what other threads have done to it in the meantime.
+    """
+    entry: Any = ("ignore", re.compile(re.escape(message)), Warning, None, 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset
+            filters.remove(entry)

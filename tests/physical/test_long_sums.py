@@ -119,3 +119,13 @@ def test_short_rows_keep_their_kernels():
     for text in ("y[i] = A[i,j] * x[j]", "y[j] = A[i,j] * x[i]", "Y[i,k] = A[i,j] * X[j,k]"):
         code = gm.compile(text, tensors).mlir
         assert not any(word in code for word in ("f64", "wide", "flush"))
+
+
+@pytest.mark.parametrize("limit", ["100kB", "3MB", None])
+def test_slices_and_batches(limit):
+    """The outer product is too large to store, so its totals come in many parts."""
+    u, v = full(30_000), full(700)
+    text = "P[i,j] = sum[k](U[i,k] * V[j,k])\ns = sum[i,j](cbrt(P[i,j]))"
+    tensors = {"U": np.c_[u, u], "V": np.c_[v, v]}
+    right = 30_000 * 700 * np.cbrt(2 * float(TENTH) ** 2)
+    check(text, tensors, lambda *_: right, memory_limit=limit)

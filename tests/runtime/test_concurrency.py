@@ -1,5 +1,6 @@
 import sys
 import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
+from galley_mlir.threadsafe import ignoring_warning
 from tests.runtime import processes
 
 PROGRAMS = {
@@ -115,3 +117,16 @@ def test_the_bits_do_not_depend_on_the_process():
     report(bits=float(gm.run(program, {"A": A, "x": x}, threads=2)).hex())
     """
     assert processes.run(code) == processes.run(code)
+
+
+def test_ignoring_a_warning_leaves_other_filters_alone():
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        first, second = ignoring_warning("large"), ignoring_warning("large")
+        first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+        warnings.filterwarnings("ignore", "added meanwhile")
+        warnings.warn("large, inside", stacklevel=1)
+        second.__exit__(None, None, None)
+        warnings.warn("added meanwhile", stacklevel=1)
+        warnings.warn("large, after", stacklevel=1)
+    assert [str(x.message) for x in seen] == ["large, after"]

@@ -29,11 +29,15 @@ from galley_mlir.backends.mlir.step_kinds import step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD
+from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
 from galley_mlir.ir.windows import Window, restrict, spans
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
+
+_WOULD_DO = " would do."
 
 _TARGET_USE = 0.5
 """The share of the free memory that a slice aims to use."""
@@ -78,7 +82,9 @@ class SlicedRun:
             except MemoryLimitError as error:
                 crowding = self._crowding()
                 if not crowding:
-                    error.args = (f"{error}{self._advice()}",)
+                    # A redo is a run of its own, which may have named a limit already.
+                    if not str(error).endswith(_WOULD_DO):
+                        error.args = (f"{error}{self._advice()}",)
                     raise
             self.too_large.update(crowding)
             self.unstored.clear()
@@ -94,7 +100,7 @@ class SlicedRun:
         queries = [step.query for step in self.steps]
         enough = enough_memory(queries, self.outputs, self.inputs, self.context)
         enough = max(enough + self._held_before, 2 * limit)
-        return f" memory_limit={as_option(enough)} would do."
+        return f" memory_limit={as_option(enough)}{_WOULD_DO}"
 
     def _crowding(self) -> list[str]:
         """The stored intermediates that take more than they leave for an output."""
@@ -252,14 +258,16 @@ class SlicedRun:
         ample = math.inf if self._uncut(query, {*window, index}) else ample
         next_slice = partial(self._next_slice, query, window, index, ample)
         parts: list[Storage] = []
-        size = 0
+        size = count = 0
         try:
             for part in self._surveyor.results(next_slice, whole):
+                count += 1
                 parts.append(part)
                 size += part.nbytes
                 del part  # or it would stay, and count, after it is combined
                 if index in query.reduced:
-                    parts = [combine(query, parts, self.slice_context)]
+                    for _ in range(_merges_after(count, query)):
+                        parts[-2:] = [combine(query, parts[-2:], self.slice_context)]
                 elif size > budget.room(size):
                     needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
                     raise budget.refusal(what, needs, budget.room() + size)
@@ -269,7 +277,7 @@ class SlicedRun:
                 f"{describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
             ) from None
         if index in query.reduced:
-            return parts[0]
+            return combine(query, parts, self.slice_context)
         return join(parts, query.indices.index(index), budget, what)
 
     def _next_slice(
@@ -305,6 +313,20 @@ class SlicedRun:
             aim = min(_TARGET_USE * room, ample)
             width.fitted(aim / used, could_be_wider=2 * used <= ample)
         return part
+
+
+def _merges_after(count: int, query: LogicalQuery) -> int:
+    """How often to merge the last two partial results, once there have been `count` slices.
+
+    A single-precision sum keeps a total for each digit of the count, so that none takes many terms.
+    """
+    if query.op != ADD or wider(query.dtype) == query.dtype:
+        return int(count > 1)
+    merges = int(count % MOST_NARROW_TERMS != 1)
+    while count % MOST_NARROW_TERMS == 0:
+        count //= MOST_NARROW_TERMS
+        merges += count % MOST_NARROW_TERMS != 1
+    return merges
 
 
 def _dense_bytes(query: LogicalQuery, window: Window) -> int:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import concurrent.futures
 import functools
 import uuid
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -16,6 +15,7 @@ from dask.delayed import Delayed
 from galley_mlir.errors import BackendError, MemoryLimitError
 from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.held.forks import inherited_clients
+from galley_mlir.threadsafe import ignoring_warning
 
 
 def task(
@@ -99,8 +99,7 @@ def _failures(client: Any) -> Iterator[None]:
             "The Dask client that held this tensor is closed. Fetch results before closing it."
         )
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
+        with ignoring_warning("Sending large graph"):
             yield
     except _OutOfMemoryError as error:
         raise MemoryLimitError(f"In a Dask task: {error}") from None
