@@ -6,7 +6,6 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from galley_mlir.errors import FileFormatError
 from galley_mlir.io import attributes
@@ -16,6 +15,7 @@ from galley_mlir.io.files import Source
 from galley_mlir.io.head import Head
 from galley_mlir.io.labels import Role, are_pair, is_index, role_of
 from galley_mlir.io.lookalikes import are_whole, as_numbers, count_rows
+from galley_mlir.threadsafe import kept_property
 
 Positions = Sequence[int]
 """Columns, counted from 0. Those from the table's width on are keys of the rows' attributes."""
@@ -34,7 +34,7 @@ class Columns:
     source: Source
     head: Head
 
-    @cached_property
+    @kept_property
     def labels(self) -> list[str]:
         """One for each column, and then the keys of the attributes, of which `weight` is first."""
         labels = list(self.head.labels or [""] * self.head.width)
@@ -42,7 +42,7 @@ class Columns:
             labels += dict.fromkeys(itertools.chain([attributes.WEIGHT], *self._attributes))
         return labels
 
-    @cached_property
+    @kept_property
     def index_width(self) -> int:
         """How many of the first columns are labelled as a data frame's index."""
         return len(list(itertools.takewhile(is_index, self.head.labels or ())))
@@ -119,7 +119,7 @@ class Columns:
             (positions, "to keep it"),
         )
 
-    @cached_property
+    @kept_property
     def _attributes(self) -> list[dict[str, str]]:
         dicts = (attributes.split_attributes(line.text)[1] for line in self.head.lines)
         return [attributes.parse_attributes(text) or {} for text in dicts]

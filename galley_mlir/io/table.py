@@ -14,7 +14,6 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,7 @@ from galley_mlir.io.plain_numbers import read_plain
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
 from galley_mlir.storage.ordering import worker_count
+from galley_mlir.threadsafe import kept_property
 
 _WORKING_COPIES = 3
 """Sorting the columns holds about this many times their size."""
@@ -95,7 +95,7 @@ class Table:
                         part.append(array, self._expected_rows())
         return [part.joined() for part in parts]
 
-    @cached_property
+    @kept_property
     def _file_bytes(self) -> int:
         return self.text.source.path.stat().st_size
 
