@@ -48,10 +48,13 @@ class CommentError(RowError):
     """A line may be a comment as well as a row."""
 
 
-def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int | None]:
+def significant_lines(
+    block: bytes, dialect: Dialect, comments: set[str] | None = None
+) -> tuple[Any, Array, int | None]:
     """The lines that hold cells, trimmed, and the place of each among the block's lines.
 
     They include the first comment that could be a row, whose position among them comes third.
+    The block's comment lines are added to `comments`.
     """
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -69,7 +72,10 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int |
         marked = contains(bare, dialect.comments.line).nonzero()[0]
         marked = marked[~contains(bare.take(as_arrow(marked)), f'^"?{SPREADSHEET_ERROR}')]
         keep[marked] = False
-        texts = zip(marked.tolist(), raw.take(as_arrow(marked)).to_pylist(), strict=True)
+        skipped = raw.take(as_arrow(marked)).to_pylist()
+        if comments is not None:
+            comments.update(skipped)
+        texts = zip(marked.tolist(), skipped, strict=True)
         place = next((place for place, text in texts if dialect.looks_like_row(text)), None)
         if place is not None:
             doubtful, keep[place] = int(keep[:place].sum()), True
@@ -77,9 +83,15 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int |
     return lines.take(as_arrow(places)), places, doubtful
 
 
-def read_untidy(block: bytes, dialect: Dialect, width: int, columns: Sequence[Column]) -> list[Any]:
+def read_untidy(
+    block: bytes,
+    dialect: Dialect,
+    width: int,
+    columns: Sequence[Column],
+    comments: set[str] | None = None,
+) -> list[Any]:
     """The columns: NumPy arrays, and Arrow arrays for names. Raises `RowError`."""
-    lines, _, doubtful = significant_lines(block, dialect)
+    lines, _, doubtful = significant_lines(block, dialect, comments)
     if doubtful is not None:
         raise CommentError(doubtful, comment_or_row(lines[doubtful].as_py(), dialect))
     dicts = None
@@ -199,10 +211,8 @@ def _attribute_cells(dicts: Any, column: Column) -> Any:
         if parsed is None:
             row = int((as_numpy(encoded.indices) == code).argmax())
             raise RowError(row, f"{shown(text)} is not a dict of attributes.{column.advice}")
-        cells.append(parsed.get(column.attribute or "", default).encode(errors="replace"))
-    offsets = pa.py_buffer(np.cumsum([0, *map(len, cells)], dtype=np.int32))
-    values = pa.StringArray.from_buffers(len(cells), offsets, pa.py_buffer(b"".join(cells)))
-    return values.take(encoded.indices)
+        cells.append(parsed.get(column.attribute or "", default))
+    return as_strings(cells).take(encoded.indices)
 
 
 def shown(text: str) -> str:
@@ -224,6 +234,13 @@ def as_arrow(array: Array) -> Any:
     """The reverse of `as_numpy`, for numbers."""
     buffer = pa.py_buffer(np.ascontiguousarray(array))
     return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), [None, buffer])
+
+
+def as_strings(texts: Sequence[str]) -> Any:
+    """The same for text."""
+    cells = [text.encode(errors="replace") for text in texts]
+    offsets = pa.py_buffer(np.cumsum([0, *map(len, cells)], dtype=np.int32))
+    return pa.StringArray.from_buffers(len(cells), offsets, pa.py_buffer(b"".join(cells)))
 
 
 def contains(cells: Any, pattern: str) -> Array:

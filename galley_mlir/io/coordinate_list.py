@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from galley_mlir.io.dialect import is_missing, is_value
 from galley_mlir.io.entries import from_entries, rebase
 from galley_mlir.io.guesses import refuse_lookalikes
 from galley_mlir.io.header import read_head
+from galley_mlir.io.marked_rows import refuse_marked_rows
 from galley_mlir.io.names import Names, number_names, refuse_missing_names, refuse_possible_header
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.table import Table
@@ -24,6 +26,7 @@ from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import MAX_RANK
 
 _EMPTY_CELL = re.compile(rb'(?<![^\r\n])""(?![^\r\n])')
+_MOST_COMMENTS = 1000
 _ID_ADVICE = " If ids are names, pass ids='names'; for a table of values, kind='table'."
 
 
@@ -34,6 +37,8 @@ def read_coordinate_list(
     may_have_names = options.ids == "names" or (kind == "edges" and options.ids is None)
     head = read_head(text, options, may_have_names)
     if not head.rows:
+        lines = itertools.islice(text.lines(), _MOST_COMMENTS)
+        refuse_marked_rows(text, head, [x.raw for x in lines if x.number >= head.body_line], None)
         if shape is None:
             raise text.source.fault(
                 "it has no entries. For an empty tensor, pass shape=.", head.first_line
@@ -76,6 +81,7 @@ def read_coordinate_list(
     arrays = table.read()
     values = arrays[rank] if len(arrays) > rank else np.ones(len(arrays[0]), np.int64)
     coords, names = number_names(arrays[:rank], is_named, is_graph)
+    refuse_marked_rows(text, head, table.comments, names)
     if all(is_named) and head.may_start_with_header:
         refuse_possible_header(table, head, coords, is_graph)
     if options.ids is None and names is not None:

@@ -55,6 +55,10 @@ class Dialect:
                 return cells
         return split_line(text, self.delimiter)
 
+    def split(self, raw: str) -> list[str]:
+        """A line's cells, if no mark in it starts a comment."""
+        return split_line(self._trimmed(raw), self.delimiter)
+
     def field_count(self, raw: str) -> int:
         """The number of a line's cells, with the empty ones at its end."""
         if self.delimiter is None:
@@ -66,7 +70,7 @@ class Dialect:
         width = len(self.numeric)
         if width < 2 or not self.comments.may_start_name(text):
             return False
-        cells = split_line(self._trimmed(text), self.delimiter)
+        cells = self.split(text)
         is_short_row = self.delimiter is not None and len(cells) > 1 and " " not in text
         if len(cells) > width or (self.field_count(text) < width and not is_short_row):
             return False

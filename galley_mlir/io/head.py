@@ -31,6 +31,9 @@ class Head:
     has_extra_cell: bool = False
     """Whether the header is one label short, and either end of the rows could lack it."""
 
+    header_line: Line | None = None
+    """The line that holds the labels, unless they come from a comment."""
+
     @property
     def first_line(self) -> int:
         return self.lines[0].number if self.lines else self.body_line

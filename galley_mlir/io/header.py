@@ -91,7 +91,9 @@ class _Sample:
             labels, line = self._labels(at), self.lines[at].number
             head = self._under(labels, at + 1, line + 1)
             found = None if find_ends(labels) else self._labels_in_comments(head)
-            return self._under(found[0], at + 1, found[1] + 1) if found else head
+            if found:
+                return self._under(found[0], at + 1, found[1] + 1)
+            return replace(head, header_line=self.lines[at])
         titles = range(0 if wants_header else self.text_lines)
         start = next(filter(self._may_be_row, titles), self.text_lines)
         head = self._under(None, start, self.lines[start - 1].number + 1 if start else first)
@@ -101,7 +103,8 @@ class _Sample:
         if found and (self.numeric or not wants_header):
             return self._under(found[0], start, found[1] + 1)
         if wants_header:
-            return self._under(self.rows[start], start + 1, self.lines[start].number + 1)
+            head = self._under(self.rows[start], start + 1, self.lines[start].number + 1)
+            return replace(head, header_line=self.lines[start])
         return replace(head, may_start_with_header=not self.numeric)
 
     def _labels_in_comments(self, head: Head) -> tuple[list[str], int] | None:
@@ -109,7 +112,15 @@ class _Sample:
         lines = _lines_from(self.text, head.body_line)
         above = itertools.takewhile(lambda line: line.number < head.first_line, lines)
         comments = collections.deque(above, _MOST_COMMENTS)
-        return labels_in_comments(comments, head.dialect, self.width, self.options)
+        names = {cell for row in head.rows for cell in row if not is_value(cell)}
+
+        def holds_name(line: Line) -> bool:
+            cells = self.dialect.split(line.raw)
+            is_row = len(cells) == self.width and not names.isdisjoint(cells)
+            return is_row and not find_ends([self.dialect.comments.text_of(x) for x in cells])
+
+        candidates = list(itertools.filterfalse(holds_name, comments))
+        return labels_in_comments(candidates, head.dialect, self.width, self.options)
 
     def _under(self, labels: Row | None, start: int, body_line: int) -> Head:
         """The head with these labels, if the rows begin at that position in the sample."""

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from galley_mlir.io.cells import as_arrow, as_numpy, contains, shown
+from galley_mlir.io.cells import as_arrow, as_numpy, as_strings, contains, shown
 from galley_mlir.io.comments import SPREADSHEET_ERROR
 from galley_mlir.io.head import Head
 from galley_mlir.io.header import HEADER_OR_ENTRY
@@ -45,6 +45,13 @@ def number_names(
 def _encode(names: Any) -> tuple[Array, Any]:
     chunks = pc.dictionary_encode(names.cast(pa.large_string())).chunks
     return np.concatenate([as_numpy(chunk.indices) for chunk in chunks]), chunks[-1].dictionary
+
+
+def names_among(names: Names, cells: Sequence[str]) -> set[str]:
+    """Those of the cells that are names in the file."""
+    wanted = as_strings(cells).cast(pa.large_string())
+    lists = [x for x in (names if isinstance(names, tuple) else [names]) if x is not None]
+    return {name for x in lists for name in x.filter(pc.is_in(x, wanted)).to_pylist()}
 
 
 def refuse_possible_header(

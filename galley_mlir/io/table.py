@@ -69,7 +69,10 @@ class Table:
     advice: str = ""
     """What to add to the message if the first row is at fault."""
 
-    _rows_by_block: list[int] = field(default_factory=list)
+    comments: set[str] = field(default_factory=set, init=False)
+    """The comment lines that `read` skipped."""
+
+    _rows_by_block: list[int] = field(default_factory=list, init=False)
 
     def read(self) -> list[Any]:
         """One NumPy array a column; an Arrow chunked array for names."""
@@ -128,23 +131,25 @@ class Table:
             queue.extend(itertools.islice(tasks, 1))
 
     def _read_block(self, block: bytes) -> list[Any]:
-        if any(column.holds is Holds.NAME for column in self.columns) and not block.isascii():
-            # Names that look alike are alike.
-            block = unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
+        if any(column.holds is Holds.NAME for column in self.columns):
+            block = normalised(block)
         arrays: list[Any] | None = None
         if self.dialect.has_attributes:
-            arrays = read_untidy(block, self.dialect, self.width, self.columns)
+            arrays = self._read_untidy(block)
         elif self._file_bytes >= WORTH_COMPILING:
             arrays = read_plain(block, self.dialect, self.width, self.columns)
         arrays = arrays or self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
             arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
         if arrays is None:
-            arrays = read_untidy(block, self.dialect, self.width, self.columns)
+            arrays = self._read_untidy(block)
         return [
             _narrowed(array) if column.holds is Holds.INDEX else array
             for array, column in zip(arrays, self.columns, strict=True)
         ]
+
+    def _read_untidy(self, block: bytes) -> list[Any]:
+        return read_untidy(block, self.dialect, self.width, self.columns, self.comments)
 
     def _read_tidy(self, block: bytes) -> list[Any] | None:
         """The columns, if Arrow reads the block exactly as the forgiving reader would."""
@@ -197,6 +202,13 @@ class Table:
             )
         except pa.ArrowInvalid:
             return None
+
+
+def normalised(block: bytes) -> bytes:
+    """Text in which names that look alike are alike."""
+    if block.isascii():
+        return block
+    return unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
 
 
 def _has_uneven_gaps(block: bytes) -> bool:
