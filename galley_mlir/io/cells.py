@@ -16,6 +16,8 @@ from galley_mlir.io.comments import SPREADSHEET_ERROR
 from galley_mlir.io.dialect import GROUPED, Dialect, decimal_mark, split_line
 from galley_mlir.storage.values import Array
 
+_WEIGHT = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
 
 class Holds(enum.Enum):
     """What a column holds, in the words of an error message."""
@@ -26,6 +28,7 @@ class Holds(enum.Enum):
     UNSIGNED = "an integer that fits uint64"
     REAL = "a real number"
     NUMBER = "a number"  # int64 if all are written as integers, else float64 or bool
+    SPELLING = "an id"  # its length if it is all digits, minus that after a plus sign, else 0
 
 
 class Column(NamedTuple):
@@ -66,6 +69,8 @@ def significant_lines(
     padding = " \t" + (dialect.delimiter or "")
     lines = pc.utf8_rtrim(lines, padding)
     keep = as_numpy(pc.binary_length(pc.utf8_ltrim(lines, padding + '"'))) > 0
+    if dialect.header is not None:
+        keep &= ~as_numpy(pc.is_in(raw, as_strings([dialect.header])))
     doubtful = None
     if dialect.comments.occur_in(block):
         bare = pc.utf8_ltrim(lines, " \t")
@@ -176,6 +181,11 @@ def _check_widths(
 ) -> None:
     """A row may lack cells that are not read, unless a gap shows that others have moved up."""
     misfits = (counts > width) | (counts < needed)
+    is_weighted = (counts == 3) & (width == 2)
+    if is_weighted.any():
+        is_weighted &= contains(lines, rf"[\s{re.escape(dialect.usual_gap)}]{_WEIGHT}$")
+    if dialect.has_spare_weights:
+        misfits &= ~is_weighted
     if dialect.delimiter is None and (counts < width).any():
         misfits |= (counts < width) & contains(lines, r"\S(\t\t|  )\S")
     if misfits.any():
@@ -183,6 +193,8 @@ def _check_widths(
         found = f"{counts[row]}: {shown(lines[row].as_py())}"
         lacking = [column for column in columns if column.position >= counts[row]]
         advice = lacking[0].advice if [column.role for column in lacking] == ["value"] else ""
+        if is_weighted[row] and columns[0].role == "id":
+            advice = " If only some edges have a weight, pass columns=[0, 1] to leave them out."
         raise RowError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.{advice}")
 
 
@@ -247,7 +259,17 @@ def contains(cells: Any, pattern: str) -> Array:
     return as_numpy(pc.match_substring_regex(cells, pattern))
 
 
+def spellings_of(cells: Any) -> Array:
+    """What a column of `Holds.SPELLING` has for these trimmed cells."""
+    lengths = as_numpy(pc.binary_length(cells)) * as_numpy(
+        pc.ascii_is_decimal(pc.ascii_ltrim(cells, "+"))
+    )
+    return np.where(as_numpy(pc.starts_with(cells, "+")), -lengths, lengths)
+
+
 def _convert(cells: Any, column: Column, dialect: Dialect) -> Any:
+    if column.holds is Holds.SPELLING:
+        return spellings_of(cells)
     if column.holds is Holds.NAME:
         _refuse(cells, column, as_numpy(pc.binary_length(cells)) == 0)
         return cells

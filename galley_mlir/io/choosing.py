@@ -8,13 +8,15 @@ from __future__ import annotations
 
 import contextlib
 import enum
+import itertools
 import re
 from collections.abc import Sequence
 
 from galley_mlir.errors import FileFormatError
 from galley_mlir.io.columns import Choice, Columns, Positions
 from galley_mlir.io.dialect import is_missing, is_value
-from galley_mlir.io.labels import Role, find_ends
+from galley_mlir.io.labelled_matrix import has_row_labels, refuse_matrix
+from galley_mlir.io.labels import Role, continues, ends_in_series, find_ends
 from galley_mlir.io.lookalikes import are_moments, are_whole, as_numbers
 
 MAY_BE_INDEX = "may label the rows, as a data frame's index does"
@@ -71,6 +73,8 @@ def choose_all_but_index(columns: Columns, rank: int | None) -> Choice:
         if not is_spare:
             break
         positions = positions[1:]
+    if rank == 0 and positions[0] == 0 and has_row_labels(columns):
+        positions = positions[1:] or positions
     return Choice(positions, True)
 
 
@@ -78,6 +82,7 @@ def choose_ids_and_weight(columns: Columns, is_matrix: bool) -> Choice:
     """For an edge or coordinate list, whose rank may be known to be 2."""
     if columns.head.dialect.has_attributes:
         return _with_attributes(columns)
+    refuse_matrix(columns, may_be_tensor=not is_matrix)
     positions = columns.filled()
     if columns.head.labels is None:
         _refuse_odd_spelling(columns, positions, is_matrix)
@@ -229,9 +234,25 @@ def _in_order(columns: Columns, positions: Positions, is_matrix: bool) -> Choice
         role = columns.role(position)
         if role is Role.TIMESTAMP or (at > 1 and role in _NEVER_WEIGHTS):
             raise columns.doubt_column(position, "may not be a dimension", [*ids, others[0]])
+    if rank > 2 and columns.start_with_nodes(positions):
+        _refuse_weight_as_dimension(columns, positions[: rank + 1])
     if rank > 2 and uses[rank] in (_Use.SPARE, _Use.DOUBTFUL):
         raise columns.doubt_column(others[0], _MAY_BE_NO_WEIGHT, positions)
     return _with_weight(columns, ids, others)
+
+
+def _refuse_weight_as_dimension(columns: Columns, positions: Positions) -> None:
+    """After the ends of an edge, numbers are a dimension only if their label says so."""
+    labels, ends, value = columns.labels, positions[:2], positions[-1]
+    rivals = [
+        p
+        for before, p in itertools.pairwise(positions[1:-1])
+        if _use(columns, p) is _Use.POSSIBLE and not continues(labels[before], labels[p])
+    ]
+    if rivals and not ends_in_series(labels):
+        weights = [([*ends, p], f"to weigh by column {columns.name(p)}") for p in [*rivals, value]]
+        cause = "several columns may be the weight."
+        raise columns.doubt(cause, (ends, "for no weights"), *weights, (positions, "for a tensor"))
 
 
 def _with_leading_weight(columns: Columns, positions: Positions, weight: int) -> Choice:

@@ -13,7 +13,7 @@ from galley_mlir.io.cells import shown
 from galley_mlir.io.dialect import mostly_values
 from galley_mlir.io.files import Source
 from galley_mlir.io.head import Head
-from galley_mlir.io.labels import Role, are_pair, is_index, role_of
+from galley_mlir.io.labels import Role, are_pair, ends_in_series, is_index, role_of
 from galley_mlir.io.lookalikes import are_whole, as_numbers, count_rows
 from galley_mlir.threadsafe import kept_property
 
@@ -64,7 +64,8 @@ class Columns:
         return [row[position] for row in self.head.rows if position < len(row)]
 
     def role(self, position: int) -> Role | None:
-        return role_of(self.labels[position])
+        is_series = position == self.head.width - 1 and ends_in_series(self.labels)
+        return Role.MEASURE if is_series else role_of(self.labels[position])
 
     def is_text(self, position: int) -> bool:
         return not mostly_values(self.cells(position))
@@ -91,6 +92,11 @@ class Columns:
 
     def start_with_pair(self, positions: Positions) -> bool:
         return len(positions) > 1 and are_pair(*(self.labels[p] for p in positions[:2]))
+
+    def start_with_nodes(self, positions: Positions) -> bool:
+        """Whether the first two are labelled as a pair, or have names in common."""
+        first, second = (set(self.cells(p)) for p in positions[:2])
+        return self.start_with_pair(positions) or not mostly_values(list(first & second))
 
     def name(self, position: int) -> str:
         """How `columns=` can spell the column: by its label if that is plain and unique."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,20 @@ from galley_mlir.io.choosing import choose_all_but_index, choose_ids_and_weight,
 from galley_mlir.io.columns import Choice, Columns
 from galley_mlir.io.dialect import is_missing, is_value
 from galley_mlir.io.entries import from_entries, rebase
+from galley_mlir.io.first_row import (
+    find_header_copy,
+    refuse_numbered_labels,
+    refuse_numbered_table,
+    refuse_possible_entry,
+    refuse_possible_header,
+)
 from galley_mlir.io.guesses import refuse_lookalikes
+from galley_mlir.io.head import Head
 from galley_mlir.io.header import read_head
 from galley_mlir.io.marked_rows import refuse_marked_rows
-from galley_mlir.io.names import Names, number_names, refuse_missing_names, refuse_possible_header
+from galley_mlir.io.names import Names, number_names, refuse_missing_names
 from galley_mlir.io.options import TextOptions
+from galley_mlir.io.spellings import refuse_merged_ids
 from galley_mlir.io.table import Table
 from galley_mlir.io.text import Text, count_lines
 from galley_mlir.storage.assemble import dense_storage
@@ -36,6 +46,19 @@ def read_coordinate_list(
     """The tensor of an `edges`, `tns` or `table` file, and the names of its ids if it has any."""
     may_have_names = options.ids == "names" or (kind == "edges" and options.ids is None)
     head = read_head(text, options, may_have_names)
+    if kind == "edges" and options.columns is not None and head.labels is None:
+        head = replace(head, dialect=replace(head.dialect, has_spare_weights=True))
+    return _read_body(text, head, kind, options, shape, dtype)
+
+
+def _read_body(
+    text: Text,
+    head: Head,
+    kind: str,
+    options: TextOptions,
+    shape: tuple[int, ...] | None,
+    dtype: Any,
+) -> tuple[Storage, Names]:
     if not head.rows:
         lines = itertools.islice(text.lines(), _MOST_COMMENTS)
         refuse_marked_rows(text, head, [x.raw for x in lines if x.number >= head.body_line], None)
@@ -57,15 +80,16 @@ def read_coordinate_list(
         choice = choose_all_but_index(found, 0 if kind == "table" else rank)
     positions = choice.positions
     if kind == "table" or (kind == "edges" and len(positions) == 1 and options.ids is None):
-        return _read_values(text, found, positions, dtype, options.skip_rows or 0), None
+        return _read_values(text, found, positions, dtype, options), None
     if rank is None:
         rank = max(len(positions) - 1, 2 if kind == "edges" else 1)
     if len(positions) not in (rank, rank + 1) or rank > MAX_RANK or not rank:
         cause = f"{len(positions)} columns are not {rank} ids and an optional value."
         raise text.source.fault(f"{cause} Choose with columns= and ndim=.", head.first_line)
+    guesses_ids = kind == "edges" and options.ids is None
     is_graph = kind == "edges" and rank == 2
     is_named = [
-        may_have_names and (options.ids == "names" or found.is_text(position))
+        options.ids == "names" or (guesses_ids and found.is_text(position))
         for position in positions[:rank]
     ]
     if is_graph:
@@ -78,17 +102,30 @@ def read_coordinate_list(
         advice = _value_advice(found, choice) if kind == "edges" else ""
         columns.append(_value_column(found, position, dtype, advice))
     table = _table(text, found, columns)
+    table.seeks_padded_ids = guesses_ids
     arrays = table.read()
     values = arrays[rank] if len(arrays) > rank else np.ones(len(arrays[0]), np.int64)
     coords, names = number_names(arrays[:rank], is_named, is_graph)
+    copy = find_header_copy(head, positions[:rank], coords, names) if all(is_named) else None
+    if copy is not None:
+        if head.dialect.header is not None:
+            raise table.fault("the header is repeated in another spelling. Remove the line.", copy)
+        return _read_body(text, head.without_repeated_header(), kind, options, shape, dtype)
+    base = (1 if kind == "tns" else 0) if options.base is None else int(options.base)
     refuse_marked_rows(text, head, table.comments, names)
+    refuse_merged_ids(table, coords, is_graph)
+    if kind == "edges" and options.header is None:
+        is_by_label = any(isinstance(item, str) for item in options.columns or ())
+        if names is None and list(positions) == list(range(head.width)):
+            refuse_numbered_labels(table, found, arrays, base)
+        elif all(is_named) and is_graph and not is_by_label:
+            refuse_possible_entry(found, coords, names)
     if all(is_named) and head.may_start_with_header:
         refuse_possible_header(table, head, coords, is_graph)
     if options.ids is None and names is not None:
         refuse_missing_names(table, coords, names)
     if is_inferred:
         refuse_lookalikes(found, choice, [*coords, *arrays[rank:]], is_named)
-    base = (1 if kind == "tns" else 0) if options.base is None else int(options.base)
     for column, named in zip(coords, is_named, strict=True):
         if named:
             column += base  # so that one check serves names and numbers alike
@@ -113,7 +150,10 @@ def _table(text: Text, found: Columns, columns: Sequence[Column]) -> Table:
     if head.labels is None and is_text and len(cells) == head.width:
         advice = " If the line is a header, pass header=True."
     elif head.labels is None and len(cells) != head.width:
-        advice = f" If the line is no row, pass {skip}."
+        names = {cell for row in head.rows[1:] for cell in row if not is_value(cell)}
+        advice = f" If the line is no row, pass {skip}." if names.isdisjoint(cells) else ""
+    elif head.labels is None and not all(is_value(x) or is_missing(x) for x in cells):
+        advice = " If the line is a header, pass header=True."
     elif head.labels is not None and is_text:
         positions = [column.position for column in columns]
         advice = f" If the line is no row, pass {skip} and columns={positions}."
@@ -150,11 +190,14 @@ def _refuse_empty_cell(text: Text, skipped: int) -> None:
 
 
 def _read_values(
-    text: Text, found: Columns, positions: Sequence[int], dtype: Any, skipped: int
+    text: Text, found: Columns, positions: Sequence[int], dtype: Any, options: TextOptions
 ) -> Storage:
     """A dense matrix with a row a line, or a vector if there is one column."""
     if found.head.width == 1:
-        _refuse_empty_cell(text, skipped)
+        _refuse_empty_cell(text, options.skip_rows or 0)
     columns = [_value_column(found, position, dtype) for position in positions]
-    arrays = _table(text, found, columns).read()
+    table = _table(text, found, columns)
+    arrays = table.read()
+    if options.header is None:
+        refuse_numbered_table(table, found.head, arrays)
     return dense_storage(arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1))

@@ -46,6 +46,12 @@ class Dialect:
     numeric: tuple[bool, ...] = ()
     """For each column, whether it holds numbers. Empty where no cell can be a name."""
 
+    header: str | None = None
+    """A line that is no row, wherever it stands."""
+
+    has_spare_weights: bool = False
+    """Whether a row may end in one more number, which is not read."""
+
     def cells(self, line: Line) -> list[str]:
         """A line's cells. A row of numbers loses the comment that follows it."""
         text = self._trimmed(line.raw)

@@ -30,7 +30,7 @@ def refuse_lookalikes(
     if len(arrays) < 3:
         return
     doubt = _doubt(columns, choice, arrays, is_named)
-    if doubt is not None and (any(is_named) or not _is_as_saved(columns, arrays)):
+    if doubt is not None and (any(is_named) or not is_as_saved(columns, arrays)):
         raise doubt
 
 
@@ -75,7 +75,7 @@ def _may_be_index(arrays: Sequence[Array], ids_are_integers: bool) -> bool:
     return is_id and first.min() <= 1 and third.min() >= 0 and not is_path
 
 
-def _is_as_saved(columns: Columns, arrays: Sequence[Array]) -> bool:
+def is_as_saved(columns: Columns, arrays: Sequence[Array]) -> bool:
     """`save` writes bare rows in order, each coordinate once, and a zero only at the end."""
     head, path = columns.head, columns.source.path
     gap = list_delimiter(path) if kind_of(path) == "edges" else head.dialect.usual_gap

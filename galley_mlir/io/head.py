@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from galley_mlir.io.dialect import Dialect
 from galley_mlir.io.text import Line
@@ -37,3 +37,15 @@ class Head:
     @property
     def first_line(self) -> int:
         return self.lines[0].number if self.lines else self.body_line
+
+    def without_repeated_header(self) -> Head:
+        """The head of a body in which copies of the header's line are skipped."""
+        assert self.header_line is not None
+        header = self.header_line.raw
+        kept = [at for at, line in enumerate(self.lines) if line.raw != header]
+        return replace(
+            self,
+            dialect=replace(self.dialect, header=header),
+            rows=[self.rows[at] for at in kept],
+            lines=[self.lines[at] for at in kept],
+        )

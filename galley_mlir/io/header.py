@@ -27,7 +27,8 @@ from galley_mlir.io.dialect import (
     split_line,
 )
 from galley_mlir.io.head import Head, Row
-from galley_mlir.io.labels import Ends, Role, are_pair, find_ends, is_index, role_of
+from galley_mlir.io.labelled_matrix import is_square, may_be_cross_table
+from galley_mlir.io.labels import Ends, Role, are_pair, ends_in_series, find_ends, is_index, role_of
 from galley_mlir.io.options import TextOptions
 from galley_mlir.io.text import Line, Text
 
@@ -93,7 +94,7 @@ class _Sample:
             found = None if find_ends(labels) else self._labels_in_comments(head)
             if found:
                 return self._under(found[0], at + 1, found[1] + 1)
-            return replace(head, header_line=self.lines[at])
+            return self._with_header_line(head, self.lines[at])
         titles = range(0 if wants_header else self.text_lines)
         start = next(filter(self._may_be_row, titles), self.text_lines)
         head = self._under(None, start, self.lines[start - 1].number + 1 if start else first)
@@ -104,8 +105,19 @@ class _Sample:
             return self._under(found[0], start, found[1] + 1)
         if wants_header:
             head = self._under(self.rows[start], start + 1, self.lines[start].number + 1)
-            return replace(head, header_line=self.lines[start])
-        return replace(head, may_start_with_header=not self.numeric)
+            return self._with_header_line(head, self.lines[start])
+        *keys, last = head.rows[0] or [""]
+        is_wordy = not self.numeric and len(keys) < self.width
+        is_series = last == "0" and not any(map(is_value, keys))
+        is_unsure = is_wordy or is_series or may_be_cross_table(head.rows)
+        return replace(head, may_start_with_header=is_unsure)
+
+    def _with_header_line(self, head: Head, line: Line) -> Head:
+        """Files that were joined repeat the header. With words above numbers, it is no row."""
+        head = replace(head, header_line=line)
+        labels = head.labels or ()
+        has_words = any(not is_value(labels[p]) for p in self.numeric if p < len(labels))
+        return head.without_repeated_header() if has_words else head
 
     def _labels_in_comments(self, head: Head) -> tuple[list[str], int] | None:
         """Those between the last title or header and the first row."""
@@ -183,10 +195,15 @@ class _Sample:
         count = len(labels)
         if count < self.width - 1:
             return False
-        if self._are_numbered(labels, at):
+        cornered = [""] * (self.width - count) + labels
+        if is_square(cornered, self.rows[at + 1 :]) or self._are_numbered(labels, at):
             return True
-        if count > 2 and labels[-1] == "0":  # pandas labels an unnamed series so
+        if ends_in_series(labels):
             labels = labels[:-1]
+            over_numbers = [labels[p] for p in self.numeric if p < len(labels)]
+            is_worded = any(over_numbers) and not any(map(_is_value_or_marker, labels))
+            if count == self.width and is_worded and not self._recurs(at):
+                return True
         ends = find_ends(labels)
         may_be_prose = self.dialect.delimiter is None and count > self.width
         if ends and not (may_be_prose and max(ends.source, ends.target) > 1):
@@ -195,6 +212,8 @@ class _Sample:
         is_indexed = len(labels) > 2 and not labels[0]
         if count != self.width or any(map(_is_value_or_marker, labels)):
             return False
+        if is_indexed and self.numeric == list(range(1, count)) and all(labels[1:]):
+            return True
         return (is_pair or is_indexed) and not self._recurs(at)
 
     def _are_ends_labels(self, labels: Row, ends: Ends, at: int) -> bool:
@@ -221,7 +240,9 @@ class _Sample:
             return all(row[0] for row in later)
         columns = zip(*later, strict=True)
         is_unlike = any(not any(x.lstrip("-").isdecimal() for x in cells) for cells in columns)
-        is_telling = not self.numeric or (len(later) >= 3 and self.dialect.usual_gap != " ")
+        has_real_ids = all(row[0].endswith(".0") or not is_value(row[0]) for row in later)
+        is_telling = len(later) >= 3 or has_real_ids
+        is_telling = not self.numeric or (is_telling and self.dialect.usual_gap != " ")
         if is_unlike and is_telling and self.options.header is None:
             raise self._fault(at, HEADER_OR_ENTRY)
         return False
@@ -235,6 +256,8 @@ class _Sample:
         names = [row[0] for row in rows if row]
         if len(labels) != self.width - 1 or not names or len(set(names)) < len(names):
             return False
+        if is_square(["", *labels], rows):
+            return True
         if all(line.text.startswith('"') for line in self.lines[at:]):
             is_all_quoted = all(x.text.count('"') == 2 * self.width for x in self.lines[at + 1 :])
             if not is_all_quoted or not self.numeric[1:]:

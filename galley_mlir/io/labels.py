@@ -27,8 +27,13 @@ class Ends(NamedTuple):
 
 
 _SUFFIX = r" ?(node|vertex)? ?(id|name|idx|index)?"
-_ACTORS = "user|customer|author|person|member|student|doc|document|sender|parent|head"
-_OBJECTS = "item|movie|product|book|song|artist|paper|word|term|tag|receiver|recipient|child|tail"
+_ACTORS = (
+    "user|customer|author|person|member|student|doc|document|sender|parent|head|caller|follower"
+)
+_OBJECTS = (
+    "item|movie|product|book|song|artist|paper|word|term|tag|receiver|recipient|child|tail"
+    "|callee|followee|friend"
+)
 _END_WORDS = (
     ("source|src", "target|tgt|dst|dest|destination"),
     ("from", "to"),
@@ -51,8 +56,18 @@ _ROLES = {
     r"|probability|prob|duration|volume|total|sum|mean)s?",
     Role.KEY: rf"(\w+ )+(id|key|code|type|date|year)|({_ACTORS}|{_OBJECTS}|node|vertex) ?(id)?"
     r"|type|label|kind|class|category|group|layer|relation|k|directed|is( \w+)+"
-    r"|time|t|date|year|month|week|day|hour|epoch|start|end|since",
+    r"|mode|axis|dim|slice|channel|context|time|t|date|year|month|week|day|hour|epoch|start|end|since",
 }
+_NOUNS = re.compile(
+    r"(name|node|vertex|edge|first|second|subject|object|actor|film|player|team|winner|loser|home"
+    r"|away|buyer|seller|supplier|client|employee|manager|company|firm|bank|account|owner|partner"
+    r"|neighbou?r|citing|cited|page|site|url|host|ip|city|town|country|state|region|station|stop"
+    r"|airport|airline|port|exporter|importer|gene|protein|drug|disease|compound|species|predator"
+    r"|prey|cell|sample|feature|topic|token|course|school|store|shop|character|von|nach|quelle|ziel"
+    r"|origen|destino|km|mile|meter|metre|kg|hour|minute|second|ms|byte|call|trip|visit|click|vote"
+    r"|number|num|rate|ratio|size|percent|share|rank|level|affinity|correlation|confidence)s?"
+)
+"""Common in headers, though they do not say what a column is for."""
 
 
 def role_of(label: str) -> Role | None:
@@ -94,6 +109,35 @@ def are_pair(first: str, second: str) -> bool:
         re.fullmatch(f"({_ACTORS}){_SUFFIX} ({_OBJECTS}){_SUFFIX}", both)
         or re.fullmatch(r"(.*)(0 (\1)1|1 (\1)2)", both)
         or re.fullmatch(r"(.+) (a \1 b|x \1 y)", both)
+    )
+
+
+def ends_in_series(labels: Sequence[str]) -> bool:
+    """Whether the labels are like `a,b,0`, as pandas writes an unnamed series with its index."""
+    return len(labels) > 2 and labels[-1] == "0" and not any(x[:1].isdigit() for x in labels[:-1])
+
+
+def are_axes(labels: Sequence[str]) -> bool:
+    """Whether the labels start as those of coordinates do."""
+    return [_words(label) for label in labels[:2]] in (["i", "j"], ["x", "y"])
+
+
+def continues(before: str, label: str) -> bool:
+    """Whether a label is the next in a series: `z` after `y`, `mode3` after `mode2`."""
+    before, label = _words(before), _words(label)
+    is_counter = re.fullmatch(r"(.* )?\w", before) is not None
+    return is_counter and label == before[:-1] + chr(ord(before[-1]) + 1)
+
+
+def are_recognisable(labels: Sequence[str]) -> bool:
+    """Whether a word is common in headers, or the last is a letter, a plural or a compound."""
+    words = [word for label in labels for word in _words(label).split() if word.isalpha()]
+    return (
+        find_ends(labels) is not None
+        or are_pair(labels[0], labels[1])
+        or any(role_of(label) or is_end(label) for label in labels)
+        or any(_NOUNS.fullmatch(word) for word in words if len(word) > 1)
+        or re.search(r"^\w$|[_(\[]|[a-z][A-Z\d]|[^su]s$", labels[-1]) is not None
     )
 
 

@@ -1,7 +1,7 @@
 """Finding the rows among lines that were skipped for starting with a comment mark and a space.
 
-`% fat,milk,2` is a row and `# Ohio, roads, 2024` is prose, though both have three cells. Which one a
-line is shows in how it is written, and in the names of the whole file.
+`% fat,milk,2` is a row and `# Ohio, roads, 2024` is prose, though both have three cells. Which one
+a line is shows in how it is written, and in the names of the whole file.
 """
 
 from __future__ import annotations

@@ -9,10 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from galley_mlir.io.cells import as_arrow, as_numpy, as_strings, contains, shown
+from galley_mlir.io.cells import as_arrow, as_numpy, as_strings, contains
 from galley_mlir.io.comments import SPREADSHEET_ERROR
-from galley_mlir.io.head import Head
-from galley_mlir.io.header import HEADER_OR_ENTRY
 from galley_mlir.io.table import Table
 from galley_mlir.storage.values import Array
 
@@ -52,18 +50,6 @@ def names_among(names: Names, cells: Sequence[str]) -> set[str]:
     wanted = as_strings(cells).cast(pa.large_string())
     lists = [x for x in (names if isinstance(names, tuple) else [names]) if x is not None]
     return {name for x in lists for name in x.filter(pc.is_in(x, wanted)).to_pylist()}
-
-
-def refuse_possible_header(
-    table: Table, head: Head, coords: Sequence[Array], is_graph: bool
-) -> None:
-    """A first row of names that never recur may be a header as well as an entry."""
-    for column in coords:
-        later = coords if is_graph else [column]
-        if len(column) == 1 or any((other[1:] == column[0]).any() for other in later):
-            return
-    row = shown(" ".join(head.rows[0]))
-    raise table.fault(f"{row} {HEADER_OR_ENTRY}", 0)
 
 
 def refuse_missing_names(table: Table, coords: Sequence[Array], names: Names) -> None:

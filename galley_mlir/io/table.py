@@ -30,8 +30,10 @@ from galley_mlir.io.cells import (
     as_numpy,
     read_untidy,
     significant_lines,
+    spellings_of,
 )
 from galley_mlir.io.dialect import Dialect
+from galley_mlir.io.padding import may_have_padded_ids
 from galley_mlir.io.plain_numbers import read_plain
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
@@ -53,7 +55,9 @@ _WIDE_TYPES = {
     Holds.UNSIGNED: pa.uint64(),
     Holds.REAL: pa.float64(),
     Holds.NUMBER: pa.int64(),
+    Holds.SPELLING: pa.string(),
 }
+_TEXTS = {Holds.NAME, Holds.SPELLING}
 _NARROW_TYPES = _WIDE_TYPES | {Holds.INDEX: pa.int32()}
 
 
@@ -68,6 +72,10 @@ class Table:
     columns: Sequence[Column]
     advice: str = ""
     """What to add to the message if the first row is at fault."""
+
+    seeks_padded_ids: bool = False
+    has_padded_ids: bool = field(default=False, init=False)
+    """Whether `read` sought, and may have met, an id such as `007`."""
 
     comments: set[str] = field(default_factory=set, init=False)
     """The comment lines that `read` skipped."""
@@ -133,6 +141,10 @@ class Table:
     def _read_block(self, block: bytes) -> list[Any]:
         if any(column.holds is Holds.NAME for column in self.columns):
             block = normalised(block)
+        ids = [column.position for column in self.columns if column.holds is Holds.INDEX]
+        is_sought = ids and self.seeks_padded_ids and not self.has_padded_ids
+        if is_sought and may_have_padded_ids(block, self.dialect, max(ids)):
+            self.has_padded_ids = True
         arrays: list[Any] | None = None
         if self.dialect.has_attributes:
             arrays = self._read_untidy(block)
@@ -154,8 +166,10 @@ class Table:
     def _read_tidy(self, block: bytes) -> list[Any] | None:
         """The columns, if Arrow reads the block exactly as the forgiving reader would."""
         holds = {column.holds for column in self.columns}
-        takes_any_text = Holds.NAME in holds or len(self.columns) < self.width
+        takes_any_text = bool(holds & _TEXTS) or len(self.columns) < self.width
         if takes_any_text and self.dialect.comments.occur_in(block):
+            return None
+        if takes_any_text and self.dialect.header and self.dialect.header.encode() in block:
             return None
         if (b"x" in block and b"0x" in block) or (b"X" in block and b"0X" in block):
             return None
@@ -170,7 +184,7 @@ class Table:
         arrays = []
         for chunked, column in zip(table.columns, self.columns, strict=True):
             array = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
-            if column.holds is not Holds.NAME:
+            if column.holds not in _TEXTS:
                 arrays.append(as_numpy(array))
                 continue
             names = pc.utf8_trim_whitespace(array)
@@ -178,7 +192,7 @@ class Table:
                 return None
             if has_quotes and as_numpy(pc.match_substring_regex(array, r'["\r\n]')).any():
                 return None
-            arrays.append(names)
+            arrays.append(names if column.holds is Holds.NAME else spellings_of(names))
         return arrays
 
     def _parse(self, block: bytes, has_quotes: bool, types: dict[Holds, Any]) -> Any:
@@ -254,7 +268,8 @@ class _Numbers:
     """
 
     def __init__(self, column: Column) -> None:
-        self._array = np.empty(0, str(_WIDE_TYPES[column.holds]))
+        dtype = "int32" if column.holds is Holds.SPELLING else str(_WIDE_TYPES[column.holds])
+        self._array = np.empty(0, dtype)
         self._count = 0
 
     def append(self, block: Any, expected: int) -> None:

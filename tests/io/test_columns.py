@@ -233,7 +233,32 @@ def test_the_weight_may_come_first(path):
     assert entries(path) == weighted(WHOLE)
 
 
-@pytest.mark.parametrize("labels", ["i,j,k,value", "user,item,year,count", "x,y,z,density"])
+@pytest.mark.parametrize("ends", [("u", "v"), ("user", "item"), ("caller", "callee"), ("a", "b")])
+@pytest.mark.parametrize("last", ["minutes", "duration"])
+@pytest.mark.parametrize("edges", [WHOLE, [(s, t, int(4 * w)) for s, t, w in NAMED]])
+@pytest.mark.parametrize("index", [False, True])
+def test_numbers_after_the_ends_of_an_edge_are_no_dimension(path, ends, last, edges, index):
+    frame(edges, (*ends, "calls")).assign(**{last: 0.5}).to_csv(path, index=index)
+    assert readings_after_refusal(path, line=2) == [
+        unweighted(edges),
+        weighted(edges),
+        dict.fromkeys(unweighted(edges), 0.5),
+        dict.fromkeys(edges, 0.5),
+    ]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "i,j,k,value",
+        "user,item,year,count",
+        "user,item,context,rating",
+        "x,y,z,density",
+        "mode1,mode2,mode3,value",
+        "a,b,c,d",
+        "u,v,lane,0",
+    ],
+)
 def test_a_coordinate_list_keeps_its_dimensions(written, labels):
     path = written(f"{labels}\n0,4,2020,1.5\n1,4,2021,2\n2,0,2020,3\n")
     assert entries(path) == {(0, 4, 2020): 1.5, (1, 4, 2021): 2, (2, 0, 2020): 3}
