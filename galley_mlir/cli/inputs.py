@@ -117,6 +117,8 @@ def _option(setting: str) -> tuple[str, Any]:
 
 def _items(text: str) -> list[str]:
     """The items of `a,b` or of `['a', 'b']`, as error messages write a list."""
+    if span := re.fullmatch(r"list\(range\((\d{1,6}), ?(\d{1,6})\)\)", text):
+        return [str(position) for position in range(int(span[1]), int(span[2]))]
     return [item.strip() for item in text.strip("()[],").split(",")]
 
 
