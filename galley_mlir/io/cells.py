@@ -16,6 +16,8 @@ from galley_mlir.io.comments import SPREADSHEET_ERROR
 from galley_mlir.io.dialect import GROUPED, Dialect, decimal_mark, split_line
 from galley_mlir.storage.values import Array
 
+_WEIGHT = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+
 
 class Holds(enum.Enum):
     """What a column holds, in the words of an error message."""
@@ -26,6 +28,7 @@ class Holds(enum.Enum):
     UNSIGNED = "an integer that fits uint64"
     REAL = "a real number"
     NUMBER = "a number"  # int64 if all are written as integers, else float64 or bool
+    SPELLING = "an id"  # its length if it is all digits, minus that after a plus sign, else 0
 
 
 class Column(NamedTuple):
@@ -48,10 +51,13 @@ class CommentError(RowError):
     """A line may be a comment as well as a row."""
 
 
-def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int | None]:
+def significant_lines(
+    block: bytes, dialect: Dialect, comments: set[str] | None = None
+) -> tuple[Any, Array, int | None]:
     """The lines that hold cells, trimmed, and the place of each among the block's lines.
 
     They include the first comment that could be a row, whose position among them comes third.
+    The block's comment lines are added to `comments`.
     """
     if b"\r" in block:
         block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -63,13 +69,18 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int |
     padding = " \t" + (dialect.delimiter or "")
     lines = pc.utf8_rtrim(lines, padding)
     keep = as_numpy(pc.binary_length(pc.utf8_ltrim(lines, padding + '"'))) > 0
+    if dialect.header is not None:
+        keep &= ~as_numpy(pc.is_in(raw, as_strings([dialect.header])))
     doubtful = None
     if dialect.comments.occur_in(block):
         bare = pc.utf8_ltrim(lines, " \t")
         marked = contains(bare, dialect.comments.line).nonzero()[0]
         marked = marked[~contains(bare.take(as_arrow(marked)), f'^"?{SPREADSHEET_ERROR}')]
         keep[marked] = False
-        texts = zip(marked.tolist(), raw.take(as_arrow(marked)).to_pylist(), strict=True)
+        skipped = raw.take(as_arrow(marked)).to_pylist()
+        if comments is not None:
+            comments.update(skipped)
+        texts = zip(marked.tolist(), skipped, strict=True)
         place = next((place for place, text in texts if dialect.looks_like_row(text)), None)
         if place is not None:
             doubtful, keep[place] = int(keep[:place].sum()), True
@@ -77,9 +88,15 @@ def significant_lines(block: bytes, dialect: Dialect) -> tuple[Any, Array, int |
     return lines.take(as_arrow(places)), places, doubtful
 
 
-def read_untidy(block: bytes, dialect: Dialect, width: int, columns: Sequence[Column]) -> list[Any]:
+def read_untidy(
+    block: bytes,
+    dialect: Dialect,
+    width: int,
+    columns: Sequence[Column],
+    comments: set[str] | None = None,
+) -> list[Any]:
     """The columns: NumPy arrays, and Arrow arrays for names. Raises `RowError`."""
-    lines, _, doubtful = significant_lines(block, dialect)
+    lines, _, doubtful = significant_lines(block, dialect, comments)
     if doubtful is not None:
         raise CommentError(doubtful, comment_or_row(lines[doubtful].as_py(), dialect))
     dicts = None
@@ -164,6 +181,11 @@ def _check_widths(
 ) -> None:
     """A row may lack cells that are not read, unless a gap shows that others have moved up."""
     misfits = (counts > width) | (counts < needed)
+    is_weighted = (counts == 3) & (width == 2)
+    if is_weighted.any():
+        is_weighted &= contains(lines, rf"[\s{re.escape(dialect.usual_gap)}]{_WEIGHT}$")
+    if dialect.has_spare_weights:
+        misfits &= ~is_weighted
     if dialect.delimiter is None and (counts < width).any():
         misfits |= (counts < width) & contains(lines, r"\S(\t\t|  )\S")
     if misfits.any():
@@ -171,6 +193,8 @@ def _check_widths(
         found = f"{counts[row]}: {shown(lines[row].as_py())}"
         lacking = [column for column in columns if column.position >= counts[row]]
         advice = lacking[0].advice if [column.role for column in lacking] == ["value"] else ""
+        if is_weighted[row] and columns[0].role == "id":
+            advice = " If only some edges have a weight, pass columns=[0, 1] to leave them out."
         raise RowError(row, f"expected {width} field{'s' * (width != 1)}, found {found}.{advice}")
 
 
@@ -199,10 +223,8 @@ def _attribute_cells(dicts: Any, column: Column) -> Any:
         if parsed is None:
             row = int((as_numpy(encoded.indices) == code).argmax())
             raise RowError(row, f"{shown(text)} is not a dict of attributes.{column.advice}")
-        cells.append(parsed.get(column.attribute or "", default).encode(errors="replace"))
-    offsets = pa.py_buffer(np.cumsum([0, *map(len, cells)], dtype=np.int32))
-    values = pa.StringArray.from_buffers(len(cells), offsets, pa.py_buffer(b"".join(cells)))
-    return values.take(encoded.indices)
+        cells.append(parsed.get(column.attribute or "", default))
+    return as_strings(cells).take(encoded.indices)
 
 
 def shown(text: str) -> str:
@@ -226,11 +248,28 @@ def as_arrow(array: Array) -> Any:
     return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), [None, buffer])
 
 
+def as_strings(texts: Sequence[str]) -> Any:
+    """The same for text."""
+    cells = [text.encode(errors="replace") for text in texts]
+    offsets = pa.py_buffer(np.cumsum([0, *map(len, cells)], dtype=np.int32))
+    return pa.StringArray.from_buffers(len(cells), offsets, pa.py_buffer(b"".join(cells)))
+
+
 def contains(cells: Any, pattern: str) -> Array:
     return as_numpy(pc.match_substring_regex(cells, pattern))
 
 
+def spellings_of(cells: Any) -> Array:
+    """What a column of `Holds.SPELLING` has for these trimmed cells."""
+    lengths = as_numpy(pc.binary_length(cells)) * as_numpy(
+        pc.ascii_is_decimal(pc.ascii_ltrim(cells, "+"))
+    )
+    return np.where(as_numpy(pc.starts_with(cells, "+")), -lengths, lengths)
+
+
 def _convert(cells: Any, column: Column, dialect: Dialect) -> Any:
+    if column.holds is Holds.SPELLING:
+        return spellings_of(cells)
     if column.holds is Holds.NAME:
         _refuse(cells, column, as_numpy(pc.binary_length(cells)) == 0)
         return cells

@@ -6,7 +6,6 @@ import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 from galley_mlir.errors import FileFormatError
 from galley_mlir.io import attributes
@@ -14,8 +13,9 @@ from galley_mlir.io.cells import shown
 from galley_mlir.io.dialect import mostly_values
 from galley_mlir.io.files import Source
 from galley_mlir.io.head import Head
-from galley_mlir.io.labels import Role, are_pair, is_index, role_of
+from galley_mlir.io.labels import Role, are_pair, ends_in_series, is_index, role_of
 from galley_mlir.io.lookalikes import are_whole, as_numbers, count_rows
+from galley_mlir.threadsafe import kept_property
 
 Positions = Sequence[int]
 """Columns, counted from 0. Those from the table's width on are keys of the rows' attributes."""
@@ -34,7 +34,7 @@ class Columns:
     source: Source
     head: Head
 
-    @cached_property
+    @kept_property
     def labels(self) -> list[str]:
         """One for each column, and then the keys of the attributes, of which `weight` is first."""
         labels = list(self.head.labels or [""] * self.head.width)
@@ -42,7 +42,7 @@ class Columns:
             labels += dict.fromkeys(itertools.chain([attributes.WEIGHT], *self._attributes))
         return labels
 
-    @cached_property
+    @kept_property
     def index_width(self) -> int:
         """How many of the first columns are labelled as a data frame's index."""
         return len(list(itertools.takewhile(is_index, self.head.labels or ())))
@@ -64,7 +64,8 @@ class Columns:
         return [row[position] for row in self.head.rows if position < len(row)]
 
     def role(self, position: int) -> Role | None:
-        return role_of(self.labels[position])
+        is_series = position == self.head.width - 1 and ends_in_series(self.labels)
+        return Role.MEASURE if is_series else role_of(self.labels[position])
 
     def is_text(self, position: int) -> bool:
         return not mostly_values(self.cells(position))
@@ -91,6 +92,11 @@ class Columns:
 
     def start_with_pair(self, positions: Positions) -> bool:
         return len(positions) > 1 and are_pair(*(self.labels[p] for p in positions[:2]))
+
+    def start_with_nodes(self, positions: Positions) -> bool:
+        """Whether the first two are labelled as a pair, or have names in common."""
+        first, second = (set(self.cells(p)) for p in positions[:2])
+        return self.start_with_pair(positions) or not mostly_values(list(first & second))
 
     def name(self, position: int) -> str:
         """How `columns=` can spell the column: by its label if that is plain and unique."""
@@ -119,7 +125,7 @@ class Columns:
             (positions, "to keep it"),
         )
 
-    @cached_property
+    @kept_property
     def _attributes(self) -> list[dict[str, str]]:
         dicts = (attributes.split_attributes(line.text)[1] for line in self.head.lines)
         return [attributes.parse_attributes(text) or {} for text in dicts]

@@ -46,6 +46,12 @@ class Dialect:
     numeric: tuple[bool, ...] = ()
     """For each column, whether it holds numbers. Empty where no cell can be a name."""
 
+    header: str | None = None
+    """A line that is no row, wherever it stands."""
+
+    has_spare_weights: bool = False
+    """Whether a row may end in one more number, which is not read."""
+
     def cells(self, line: Line) -> list[str]:
         """A line's cells. A row of numbers loses the comment that follows it."""
         text = self._trimmed(line.raw)
@@ -54,6 +60,10 @@ class Dialect:
             if cells and all(map(is_number, cells)) and not _is_id_and_tag(text, self.comments):
                 return cells
         return split_line(text, self.delimiter)
+
+    def split(self, raw: str) -> list[str]:
+        """A line's cells, if no mark in it starts a comment."""
+        return split_line(self._trimmed(raw), self.delimiter)
 
     def field_count(self, raw: str) -> int:
         """The number of a line's cells, with the empty ones at its end."""
@@ -66,7 +76,7 @@ class Dialect:
         width = len(self.numeric)
         if width < 2 or not self.comments.may_start_name(text):
             return False
-        cells = split_line(self._trimmed(text), self.delimiter)
+        cells = self.split(text)
         is_short_row = self.delimiter is not None and len(cells) > 1 and " " not in text
         if len(cells) > width or (self.field_count(text) < width and not is_short_row):
             return False

@@ -14,7 +14,6 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,12 +30,15 @@ from galley_mlir.io.cells import (
     as_numpy,
     read_untidy,
     significant_lines,
+    spellings_of,
 )
 from galley_mlir.io.dialect import Dialect
+from galley_mlir.io.padding import may_have_padded_ids
 from galley_mlir.io.plain_numbers import read_plain
 from galley_mlir.io.text import BLOCK_BYTES, Text, count_lines
 from galley_mlir.storage.levels import INT32_MAX
 from galley_mlir.storage.ordering import worker_count
+from galley_mlir.threadsafe import kept_property
 
 _WORKING_COPIES = 3
 """Sorting the columns holds about this many times their size."""
@@ -53,7 +55,9 @@ _WIDE_TYPES = {
     Holds.UNSIGNED: pa.uint64(),
     Holds.REAL: pa.float64(),
     Holds.NUMBER: pa.int64(),
+    Holds.SPELLING: pa.string(),
 }
+_TEXTS = {Holds.NAME, Holds.SPELLING}
 _NARROW_TYPES = _WIDE_TYPES | {Holds.INDEX: pa.int32()}
 
 
@@ -69,7 +73,14 @@ class Table:
     advice: str = ""
     """What to add to the message if the first row is at fault."""
 
-    _rows_by_block: list[int] = field(default_factory=list)
+    seeks_padded_ids: bool = False
+    has_padded_ids: bool = field(default=False, init=False)
+    """Whether `read` sought, and may have met, an id such as `007`."""
+
+    comments: set[str] = field(default_factory=set, init=False)
+    """The comment lines that `read` skipped."""
+
+    _rows_by_block: list[int] = field(default_factory=list, init=False)
 
     def read(self) -> list[Any]:
         """One NumPy array a column; an Arrow chunked array for names."""
@@ -95,7 +106,7 @@ class Table:
                         part.append(array, self._expected_rows())
         return [part.joined() for part in parts]
 
-    @cached_property
+    @kept_property
     def _file_bytes(self) -> int:
         return self.text.source.path.stat().st_size
 
@@ -128,29 +139,37 @@ class Table:
             queue.extend(itertools.islice(tasks, 1))
 
     def _read_block(self, block: bytes) -> list[Any]:
-        if any(column.holds is Holds.NAME for column in self.columns) and not block.isascii():
-            # Names that look alike are alike.
-            block = unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
+        if any(column.holds is Holds.NAME for column in self.columns):
+            block = normalised(block)
+        ids = [column.position for column in self.columns if column.holds is Holds.INDEX]
+        is_sought = ids and self.seeks_padded_ids and not self.has_padded_ids
+        if is_sought and may_have_padded_ids(block, self.dialect, max(ids)):
+            self.has_padded_ids = True
         arrays: list[Any] | None = None
         if self.dialect.has_attributes:
-            arrays = read_untidy(block, self.dialect, self.width, self.columns)
+            arrays = self._read_untidy(block)
         elif self._file_bytes >= WORTH_COMPILING:
             arrays = read_plain(block, self.dialect, self.width, self.columns)
         arrays = arrays or self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
             arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
         if arrays is None:
-            arrays = read_untidy(block, self.dialect, self.width, self.columns)
+            arrays = self._read_untidy(block)
         return [
             _narrowed(array) if column.holds is Holds.INDEX else array
             for array, column in zip(arrays, self.columns, strict=True)
         ]
 
+    def _read_untidy(self, block: bytes) -> list[Any]:
+        return read_untidy(block, self.dialect, self.width, self.columns, self.comments)
+
     def _read_tidy(self, block: bytes) -> list[Any] | None:
         """The columns, if Arrow reads the block exactly as the forgiving reader would."""
         holds = {column.holds for column in self.columns}
-        takes_any_text = Holds.NAME in holds or len(self.columns) < self.width
+        takes_any_text = bool(holds & _TEXTS) or len(self.columns) < self.width
         if takes_any_text and self.dialect.comments.occur_in(block):
+            return None
+        if takes_any_text and self.dialect.header and self.dialect.header.encode() in block:
             return None
         if (b"x" in block and b"0x" in block) or (b"X" in block and b"0X" in block):
             return None
@@ -165,7 +184,7 @@ class Table:
         arrays = []
         for chunked, column in zip(table.columns, self.columns, strict=True):
             array = chunked.chunk(0) if chunked.num_chunks == 1 else chunked.combine_chunks()
-            if column.holds is not Holds.NAME:
+            if column.holds not in _TEXTS:
                 arrays.append(as_numpy(array))
                 continue
             names = pc.utf8_trim_whitespace(array)
@@ -173,7 +192,7 @@ class Table:
                 return None
             if has_quotes and as_numpy(pc.match_substring_regex(array, r'["\r\n]')).any():
                 return None
-            arrays.append(names)
+            arrays.append(names if column.holds is Holds.NAME else spellings_of(names))
         return arrays
 
     def _parse(self, block: bytes, has_quotes: bool, types: dict[Holds, Any]) -> Any:
@@ -197,6 +216,13 @@ class Table:
             )
         except pa.ArrowInvalid:
             return None
+
+
+def normalised(block: bytes) -> bytes:
+    """Text in which names that look alike are alike."""
+    if block.isascii():
+        return block
+    return unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
 
 
 def _has_uneven_gaps(block: bytes) -> bool:
@@ -242,7 +268,8 @@ class _Numbers:
     """
 
     def __init__(self, column: Column) -> None:
-        self._array = np.empty(0, str(_WIDE_TYPES[column.holds]))
+        dtype = "int32" if column.holds is Holds.SPELLING else str(_WIDE_TYPES[column.holds])
+        self._array = np.empty(0, dtype)
         self._count = 0
 
     def append(self, block: Any, expected: int) -> None:
