@@ -56,9 +56,10 @@ def _centroids(program: str, count: int, *, are_rows: bool = False) -> Workload:
     return Workload(program, {"X": X, "C": X[:count].toarray() if are_rows else C})
 
 
-def _centred() -> Workload:
-    X = _table(10_000, 20)
-    return Workload(CENTRED, {"X": X, "m": X.mean(axis=0), "v": _normal(10_000, seed=2)})
+def _centred(*width: int) -> Workload:
+    X, v = _table(10_000, 20), _normal(10_000, *width, seed=2)
+    program = CENTRED.replace("[i] =", "[i,c] =").replace("v[j]", "v[j,c]") if width else CENTRED
+    return Workload(program, {"X": X, "m": X.mean(axis=0), "v": v})
 
 
 def _exact_fit() -> Workload:
@@ -80,6 +81,7 @@ _WELL_CONDITIONED: dict[str, Callable[[], Workload]] = {
     "distances to 64 centroids": lambda: _centroids(DISTANCES, 64),
     "the nearest of 32 centroids": lambda: _centroids(NEAREST, 32),
     "a centred matrix times a vector": _centred,
+    "a centred matrix times 16 vectors": lambda: _centred(16),
 }
 _CANCELLING: dict[str, Callable[[], Workload]] = {
     "ALS loss of a near-exact fit": _exact_fit,
