@@ -141,15 +141,14 @@ class Table:
     def _read_block(self, block: bytes) -> list[Any]:
         if any(column.holds is Holds.NAME for column in self.columns):
             block = normalised(block)
-        ids = [column.position for column in self.columns if column.holds is Holds.INDEX]
-        is_sought = ids and self.seeks_padded_ids and not self.has_padded_ids
-        if is_sought and may_have_padded_ids(block, self.dialect, max(ids)):
-            self.has_padded_ids = True
         arrays: list[Any] | None = None
+        if self._file_bytes >= WORTH_COMPILING and not self.dialect.has_attributes:
+            arrays = read_plain(block, self.dialect, self.width, self.columns)
+        # A block of plain numbers has no padded id.
+        if arrays is None:
+            self._seek_padded_ids(block)
         if self.dialect.has_attributes:
             arrays = self._read_untidy(block)
-        elif self._file_bytes >= WORTH_COMPILING:
-            arrays = read_plain(block, self.dialect, self.width, self.columns)
         arrays = arrays or self._read_tidy(block)
         if arrays is None and self.dialect.delimiter is None and b'"' not in block:
             arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
@@ -159,6 +158,12 @@ class Table:
             _narrowed(array) if column.holds is Holds.INDEX else array
             for array, column in zip(arrays, self.columns, strict=True)
         ]
+
+    def _seek_padded_ids(self, block: bytes) -> None:
+        ids = [column.position for column in self.columns if column.holds is Holds.INDEX]
+        is_sought = ids and self.seeks_padded_ids and not self.has_padded_ids
+        if is_sought and may_have_padded_ids(block, self.dialect, max(ids)):
+            self.has_padded_ids = True
 
     def _read_untidy(self, block: bytes) -> list[Any]:
         return read_untidy(block, self.dialect, self.width, self.columns, self.comments)

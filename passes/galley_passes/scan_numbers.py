@@ -159,10 +159,14 @@ class _Scanner:
         )
 
     def _integer(self, at: b.Value) -> _Number:
+        """One with a needless zero, such as `007`, is not valid: it may be a name."""
         start, is_negative, is_single = self._optional(at, ord("-"))
         end, number, fits = self._digits(start, _word(0))
+        is_unpadded = b.bit_or(
+            b.compare("ne", self._byte(start), ord("0")), b.compare("eq", end, b.add(start, 1))
+        )
         is_valid = _all(is_single, fits, b.compare("ne", end, start), b.compare("sge", number, 0))
-        return _Number(end, _negated_if(is_negative, number), is_valid)
+        return _Number(end, _negated_if(is_negative, number), b.bit_and(is_valid, is_unpadded))
 
     def _real(self, at: b.Value) -> _Number:
         start, is_negative, is_single = self._optional(at, ord("-"))

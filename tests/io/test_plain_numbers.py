@@ -50,11 +50,17 @@ def test_reals_beside_the_middle_of_two_doubles():
 @pytest.mark.parametrize("digits", range(1, 20))
 def test_integers_of_every_length(digits):
     number = int("9223372036854775807"[:digits])
-    assert read(f"{number} -{number} 000{number}", *[Holds.INTEGER] * 3) == [
-        [number],
-        [-number],
-        [number],
-    ]
+    assert read(f"{number} -{number} 0", *[Holds.INTEGER] * 3) == [[number], [-number], [0]]
+    assert read(f"0{number}", Holds.INTEGER) is None
+
+
+@pytest.mark.parametrize("padded", ["007", "+7"])
+def test_a_padded_id_is_met_with_or_without_it(padded, tmp_path, monkeypatch):
+    (tmp_path / "graph.txt").write_text("7 1\n" * 5000 + f"{padded} 2\n")
+    for least in (0, 2**40):
+        monkeypatch.setattr(table, "WORTH_COMPILING", least)
+        with pytest.raises(gm.FileFormatError, match="5001"):
+            gm.load(tmp_path / "graph.txt")
 
 
 @pytest.mark.parametrize(
