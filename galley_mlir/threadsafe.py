@@ -53,6 +53,11 @@ class ProcessLock:
         self._lock.release()
 
 
+PYTHONS_PARSER = ProcessLock()
+"""Hold it around `ast.parse`. In Python 3.11 that has one depth count for all threads, and raises
+if another moves it."""
+
+
 @contextmanager
 def ignoring_warning(message: str) -> Iterator[None]:
     """Ignore the warnings that start with this text.

@@ -10,7 +10,7 @@ import tokenize
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import limits
 from galley_mlir.frontend.place import Place
-from galley_mlir.threadsafe import ProcessLock
+from galley_mlir.threadsafe import PYTHONS_PARSER
 
 _FOREIGN = re.compile("['\"{}\0\ud800-\udfff]")
 _WORD_OR_BRACKET = re.compile(r"[^\W\d]\w*|[][()]")
@@ -22,9 +22,6 @@ _KEYWORD_MENDS = {
     "if": "write where(condition, a, b)",
     "for": "an index runs over its whole extent by itself, as in y[i] = sum[j](A[i,j])",
 }
-
-_parsing = ProcessLock()
-"""Python 3.11's parser has one depth count for all threads, and raises if another moves it."""
 
 
 class Source:
@@ -44,7 +41,7 @@ class Source:
     def statements(self) -> list[ast.stmt]:
         self._screen()
         try:
-            with _parsing:
+            with PYTHONS_PARSER:
                 return ast.parse("\n".join(self._code)).body
         except SyntaxError as error:
             line = min(max(error.lineno or 1, 1), len(self._code))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ast
 import re
-import threading
+
+from galley_mlir.threadsafe import PYTHONS_PARSER
 
 ATTRIBUTES = r"""\{(\s*|['"\d(].*:.*)\}$"""
 """A pattern for the dict at the end of a line."""
@@ -15,8 +16,6 @@ LONE_WEIGHT = r"^\{'weight': (?:np\.\w+\()?([-+.\w]+)\)?\}$"
 WEIGHT = "weight"
 MISSING_WEIGHT = "1"
 """As in NetworkX, an edge without a weight counts as 1."""
-
-_PARSING = threading.Lock()  # Python 3.11's parser shares its depth counter between threads
 
 
 def split_attributes(text: str) -> tuple[str, str]:
@@ -31,7 +30,7 @@ def parse_attributes(text: str) -> dict[str, str] | None:
     `ast.literal_eval` would refuse `np.float64(2.5)`, `inf` and the objects under other keys.
     """
     try:
-        with _PARSING:
+        with PYTHONS_PARSER:
             tree = ast.parse(re.sub(r"(?<=: )<[^<>]*>(?=[,}])", "...", text), mode="eval").body
         if not isinstance(tree, ast.Dict):
             return None

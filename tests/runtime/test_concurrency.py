@@ -130,3 +130,26 @@ def test_ignoring_a_warning_leaves_other_filters_alone():
         warnings.warn("added meanwhile", stacklevel=1)
         warnings.warn("large, after", stacklevel=1)
     assert [str(x.message) for x in seen] == ["large, after"]
+
+
+def test_programs_and_a_files_attributes_are_parsed_at_once():
+    """A collection inside Python's parser lets the other thread in, at another depth."""
+    code = """
+    import gc, time
+    from concurrent.futures import ThreadPoolExecutor
+    from galley_mlir.frontend.source import Source
+    from galley_mlir.io.attributes import parse_attributes
+
+    def program():
+        return [len(Source("y[i] = x[i]" + " + 1" * 20).statements()) for _ in range(200)]
+
+    def attributes():
+        return [parse_attributes("{'weight': 2, 'a': [[[[1]]]]}")["weight"] for _ in range(200)]
+
+    gc.callbacks.append(lambda *_: time.sleep(1e-6))
+    gc.set_threshold(10, 10**6, 10**6)
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.submit(program), pool.submit(attributes)
+        report(statements=first.result(), weights=second.result())
+    """
+    assert processes.run(code) == {"statements": [1] * 200, "weights": ["2"] * 200}
