@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import atexit
 import contextlib
-import os
-import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +14,7 @@ import distributed
 
 from galley_mlir.errors import BackendError
 from galley_mlir.storage.held.forks import inherited_clients
+from galley_mlir.threadsafe import ProcessLock
 
 _WAIT_FOR_WORKERS = 60
 _PARTS_A_THREAD = 16
@@ -26,8 +25,7 @@ _PARTS_IN_MEMORY = 6
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _OWN_CLIENT = "galley-mlir"
 
-_starting = threading.Lock()
-os.register_at_fork(after_in_child=_starting._at_fork_reinit)  # type: ignore[attr-defined]
+_starting = ProcessLock()
 
 
 class Resources(NamedTuple):
