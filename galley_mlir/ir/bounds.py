@@ -30,6 +30,10 @@ class Bounds(NamedTuple):
     def nonnegative(self) -> bool:
         return not self.nan and self.low >= 0
 
+    @property
+    def magnitude(self) -> float:
+        return max(-self.low, self.high)
+
 
 UNBOUNDED = Bounds(-math.inf, math.inf, True)
 

@@ -63,7 +63,7 @@ class Values:
     def is_exact_integer(self, expr: Expr) -> bool:
         """Whether an integer node stays inside its dtype, and a float64 holds its arguments."""
         fits = [self.bounds(node) for node in (expr, *children(expr))]
-        small = all(max(-found.low, found.high) <= _EXACT_IN_FLOAT64 for found in fits)
+        small = all(found.magnitude <= _EXACT_IN_FLOAT64 for found in fits)
         return small and fits[0] != bounds_of_dtype(expr.dtype)
 
     def keeps_order(self, product: Map, over: Operator) -> bool:

@@ -74,10 +74,10 @@ class GuardPlanner:
             return as_written
         if len(terms) > 1:
             plans = [combine(ADD, [self._plan_term(x, methods, distribute) for x in terms])]
+        elif not terms[0].factors:
+            return as_written
         else:
-            forms = [terms[0], *self._with_backgrounds(terms[0], distribute)] * bool(
-                terms[0].factors
-            )
+            forms = [terms[0], *self._with_backgrounds(terms[0], distribute)]
             found = (
                 self._by(x, term, methods, distribute, limit) for term in forms for x in methods
             )

@@ -106,8 +106,7 @@ class Hazards:
         difference = Map(ADD, (first, second), body.dtype)
 
         def size(expr: Expr) -> float:
-            found = self._laws.values.bounds(expr)
-            return max(-found.low, found.high)
+            return self._laws.values.bounds(expr).magnitude
 
         def is_in_scale() -> bool:
             return min(size(first), size(second)) <= _MOST_SCALE * max(map(size, rest))

@@ -84,7 +84,7 @@ class Magnitudes:
         constants = [abs(x.value) for x in terms if isinstance(x, Literal)]
         if len(terms) != 2 or len(constants) != 1 or not sign_of(factor, self._values):
             return None
-        size = sum(max(-found.low, found.high) for found in map(self._values.bounds, terms))
+        size = sum(self._values.bounds(term).magnitude for term in terms)
         is_flat = size <= (1 + _MOST_FLAT) * constants[0]
         return literal(size, np.finfo(factor.dtype).dtype) if is_flat else None
 
