@@ -147,12 +147,10 @@ def _table(text: Text, found: Columns, columns: Sequence[Column]) -> Table:
     head, advice = found.head, ""
     cells, skip = head.rows[0], f"skip_rows={head.first_line}"
     is_text = not any(is_value(cell) or (cell and is_missing(cell)) for cell in cells)
-    if head.labels is None and is_text and len(cells) == head.width:
-        advice = " If the line is a header, pass header=True."
-    elif head.labels is None and len(cells) != head.width:
+    if head.labels is None and len(cells) != head.width:
         names = {cell for row in head.rows[1:] for cell in row if not is_value(cell)}
         advice = f" If the line is no row, pass {skip}." if names.isdisjoint(cells) else ""
-    elif head.labels is None and not all(is_value(x) or is_missing(x) for x in cells):
+    elif head.labels is None and (is_text or not all(is_value(x) or is_missing(x) for x in cells)):
         advice = " If the line is a header, pass header=True."
     elif head.labels is not None and is_text:
         positions = [column.position for column in columns]

@@ -42,7 +42,7 @@ def find_header_copy(
     if head.header_line is None or head.labels is None:
         return None
     is_graph = not isinstance(names, tuple)
-    labels = [_as_read(head.labels[position]) for position in positions]
+    labels = [normalised(head.labels[position]) for position in positions]
     lists = [names] * 2 if is_graph else names
     codes = []
     for label, listed in zip(labels, lists, strict=True):
@@ -66,7 +66,7 @@ def refuse_possible_entry(found: Columns, coords: Sequence[Array], names: Names)
     if not all(head.labels) or are_recognisable(head.labels):
         return
     is_alike = all(_style(head.labels[p]) in map(_style, found.cells(p)) for p in (0, 1))
-    recurs = names_among(names, [_as_read(label) for label in head.labels[:2]])
+    recurs = names_among(names, [normalised(label) for label in head.labels[:2]])
     if recurs or (is_alike and (len(coords[0]) < _MANY_ROWS or _has_lone_edge(coords))):
         raise found.source.fault(
             f"{shown(head.header_line.text)} may be a header, or an entry with a bad value. "
@@ -147,7 +147,3 @@ def _has_lone_edge(coords: Sequence[Array]) -> bool:
 def _style(cell: str) -> tuple[bool, ...]:
     has_digit = any(map(str.isdigit, cell))
     return is_value(cell), cell[:1].isupper(), cell.isupper(), has_digit, "_" in cell
-
-
-def _as_read(label: str) -> str:
-    return normalised(label.encode()).decode()

@@ -15,7 +15,7 @@ from galley_mlir.io.dialect import is_missing, is_number, is_value
 from galley_mlir.io.head import Head, Row
 from galley_mlir.io.names import Names, names_among
 from galley_mlir.io.table import normalised
-from galley_mlir.io.text import Line, Text
+from galley_mlir.io.text import Text
 
 
 def refuse_marked_rows(text: Text, head: Head, comments: Collection[str], names: Names) -> None:
@@ -29,11 +29,11 @@ def refuse_marked_rows(text: Text, head: Head, comments: Collection[str], names:
     unmarked = [dialect.comments.text_of(cells[0]) for cells in rows.values()]
     known = names_among(names, [*itertools.chain(*rows.values()), *unmarked])
     top = list(itertools.takewhile(lambda line: line.number < head.first_line, text.lines()))
-    preamble = {_as_read(line) for line in top} if head.header_line is None else set()
+    preamble = {normalised(line.raw) for line in top} if head.header_line is None else set()
     doubtful = {x for x, cells in rows.items() if _may_be_row(head, x, cells, known, x in preamble)}
     if doubtful:
         line = next(
-            x for x in text.lines() if x.number >= head.body_line and _as_read(x) in doubtful
+            x for x in text.lines() if x.number >= head.body_line and normalised(x.raw) in doubtful
         )
         others = [x.text for x in top if x.number < head.body_line] + list(comments)
         as_comment = _option(head, others)
@@ -86,10 +86,6 @@ def _is_padded(head: Head, line: str) -> bool:
     """Whether a space stands beside a delimiter, as it does after a comma in a sentence."""
     gap, bare = head.dialect.usual_gap, re.sub(r'"[^"]*"', "", line)
     return f"{gap} " in bare or f" {gap}" in bare
-
-
-def _as_read(line: Line) -> str:
-    return normalised(line.raw.encode()).decode()
 
 
 def _option(head: Head, lines: Sequence[str], but: tuple[str, ...] = ()) -> str:

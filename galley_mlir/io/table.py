@@ -139,21 +139,14 @@ class Table:
             queue.extend(itertools.islice(tasks, 1))
 
     def _read_block(self, block: bytes) -> list[Any]:
-        if any(column.holds is Holds.NAME for column in self.columns):
-            block = normalised(block)
+        if any(column.holds is Holds.NAME for column in self.columns) and not block.isascii():
+            block = normalised(block.decode()).encode()
         arrays: list[Any] | None = None
         if self._file_bytes >= WORTH_COMPILING and not self.dialect.has_attributes:
             arrays = read_plain(block, self.dialect, self.width, self.columns)
-        # A block of plain numbers has no padded id.
         if arrays is None:
-            self._seek_padded_ids(block)
-        if self.dialect.has_attributes:
-            arrays = self._read_untidy(block)
-        arrays = arrays or self._read_tidy(block)
-        if arrays is None and self.dialect.delimiter is None and b'"' not in block:
-            arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
-        if arrays is None:
-            arrays = self._read_untidy(block)
+            self._seek_padded_ids(block)  # a block of plain numbers has none
+            arrays = self._read_general(block)
         return [
             _narrowed(array) if column.holds is Holds.INDEX else array
             for array, column in zip(arrays, self.columns, strict=True)
@@ -165,8 +158,14 @@ class Table:
         if is_sought and may_have_padded_ids(block, self.dialect, max(ids)):
             self.has_padded_ids = True
 
-    def _read_untidy(self, block: bytes) -> list[Any]:
-        return read_untidy(block, self.dialect, self.width, self.columns, self.comments)
+    def _read_general(self, block: bytes) -> list[Any]:
+        """By Arrow where that is safe, and else by the forgiving reader."""
+        arrays = None
+        if not self.dialect.has_attributes:
+            arrays = self._read_tidy(block)
+            if arrays is None and self.dialect.delimiter is None and b'"' not in block:
+                arrays = self._read_tidy(_unpadded(block, self.dialect.usual_gap))
+        return arrays or read_untidy(block, self.dialect, self.width, self.columns, self.comments)
 
     def _read_tidy(self, block: bytes) -> list[Any] | None:
         """The columns, if Arrow reads the block exactly as the forgiving reader would."""
@@ -223,11 +222,9 @@ class Table:
             return None
 
 
-def normalised(block: bytes) -> bytes:
+def normalised(text: str) -> str:
     """Text in which names that look alike are alike."""
-    if block.isascii():
-        return block
-    return unicodedata.normalize("NFC", block.decode().replace("\u00a0", " ")).encode()
+    return unicodedata.normalize("NFC", text.replace("\u00a0", " "))
 
 
 def _has_uneven_gaps(block: bytes) -> bool:
