@@ -10,13 +10,13 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver import parse_options
 from galley_mlir.driver.dump import dump
 from galley_mlir.driver.report import mlir_of
 from galley_mlir.driver.source import Source
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.spellings import respelt
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from galley_mlir.runtime import compiler
+from galley_mlir.runtime.jit import compiler
 
 settings.register_profile(
     "seeded",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.driver import Options, executable_for, finish, parse_options
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend.lazy import LazyArray
@@ -20,7 +21,6 @@ from galley_mlir.ir.input import InputProgram
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor
 
 TRACING: ContextVar[bool] = ContextVar("tracing", default=False)
 """Whether `jit` is calling the user's function."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from galley_mlir.arrays.computing import TRACING, compute, evaluate
 from galley_mlir.arrays.namespace import make_namespace, require_version
+from galley_mlir.arrays.tensor import Tensor, tensor
 from galley_mlir.arrays.tracing import Traced
 from galley_mlir.driver import parse_options
 from galley_mlir.frontend.lazy import LazyArray, functions
@@ -23,7 +24,6 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor, tensor
 
 _COMPARING = (np.allclose, np.array_equal, np.array_equiv)
 _REDUCING = (np.sum, np.max, np.min, np.mean, np.any, np.all, np.count_nonzero, np.linalg.norm)
@@ -195,4 +195,6 @@ def _evaluated(view: View) -> Tensor:
 def _transposed(storage: Storage, view: View) -> Storage:
     """The same buffers, whose levels now hold other dimensions."""
     format = Format(storage.format.levels, tuple(map(view.axes.index, storage.format.order)))
-    return Storage(view.shape, format, storage.levels, storage.values, storage.fill, storage.hollow)
+    return Storage(
+        view.shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse
+    )

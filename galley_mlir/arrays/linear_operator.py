@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.api import Program, compile
+from galley_mlir.arrays.tensor import Tensor, tensor
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.spellings import own_spelling, respelt
-from galley_mlir.storage.tensor import Tensor, tensor
+from galley_mlir.frontend.text.spellings import own_spelling, respelt
 
 
 def linear_operator(

@@ -16,6 +16,7 @@ from galley_mlir.arrays.computing import (
     read_input,
     split_options,
 )
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.driver import Executable, executable_for, finish
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import LazyArray
@@ -25,7 +26,6 @@ from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor
 from galley_mlir.storage.values import supported_dtype
 
 _KEPT_TRACES = 256

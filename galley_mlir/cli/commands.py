@@ -94,7 +94,7 @@ def info(arguments: Namespace) -> None:
 
 
 def cache(arguments: Namespace) -> None:
-    from galley_mlir.runtime import disk_cache
+    from galley_mlir.runtime.jit import disk_cache
 
     count, size = disk_cache.usage()
     if arguments.action == "clear":
@@ -143,7 +143,7 @@ def _print_entries(result: gm.Tensor, name: str | None) -> None:
     if result.format.is_dense:
         result = gm.tensor(result, fill_value=0)
     coords, values = result.to_coords(copy=False)
-    from galley_mlir.io.writing import write_rows
+    from galley_mlir.io.formats.writing import write_rows
 
     if name is not None:
         print(f"# {name}")

@@ -11,12 +11,12 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import FileFormatError, ProgramError
 from galley_mlir.io import load
 from galley_mlir.io.files import Source, as_path
-from galley_mlir.io.text import Text
+from galley_mlir.io.text.blocks import Text
 from galley_mlir.runtime.progress import showing_progress
-from galley_mlir.storage.tensor import Tensor
 
 _LOAD_OPTIONS = [
     name for name in inspect.signature(load).parameters if name not in ("path", "return_names")

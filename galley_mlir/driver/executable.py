@@ -7,11 +7,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.forecast import Expected
 from galley_mlir.backends.mlir.step import BareLaunch
 from galley_mlir.backends.options import Options
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.dump import dump
 from galley_mlir.driver.planned_stage import PlannedStage
 from galley_mlir.driver.redo import Redoer
@@ -20,17 +22,12 @@ from galley_mlir.driver.stages import Stage, split_into_stages
 from galley_mlir.errors import GalleyError, MemoryLimitError
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Rearrange
-from galley_mlir.runtime import validation
-from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor
-
-validation.install()
 
 
 class Executable:

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from galley_mlir.backends import Backend, mlir
 from galley_mlir.backends.context import Context
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.stages import Stage
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.properties.traits import size_class
 from galley_mlir.ir.redo import Method
-from galley_mlir.ir.summary import Summary
-from galley_mlir.ir.traits import size_class
 from galley_mlir.logical import cost_as_written, optimize
-from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.traits import Facts, traits_of
 from galley_mlir.stats import key_repeats
@@ -48,7 +48,7 @@ class PlannedStage:
 
     def planned(self, tensors: Mapping[str, Storage], context: Context) -> Planned:
         if self.is_local:
-            key = tuple([x.signature or traits_of(x) for x in tensors.values()])
+            key = tuple([x.traits or traits_of(x) for x in tensors.values()])
         else:
             key = tuple(map(_traits_from_statistics, tensors.values()))
         found = self.plans.get(key)

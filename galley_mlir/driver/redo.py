@@ -8,6 +8,7 @@ from typing import Any
 
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.planned_stage import PlannedStage
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.expr import Access, Expr, Map, accesses
@@ -15,8 +16,7 @@ from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import BOOL, OR, WHERE
 from galley_mlir.ir.redo import Redo, condemns, masks_of, not_redone
-from galley_mlir.logical.terms import combine
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.logical.analysis.terms import combine
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.storage import Storage

@@ -12,14 +12,14 @@ from typing import Any
 from galley_mlir.backends.context import Context, Record
 from galley_mlir.backends.mlir.forecast import Expected, forecast
 from galley_mlir.driver.planned_stage import Planned, PlannedStage
-from galley_mlir.ir.bounds import bounds_of_dtype
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import Rearrange
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import PhysicalPlan, PhysicalQuery
+from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.ir.properties.traits import coarsen
 from galley_mlir.ir.redo import if_nothing_cancels
-from galley_mlir.ir.traits import coarsen
-from galley_mlir.runtime.compiler import claim, kernel_text, start_compiling
+from galley_mlir.runtime.jit.compiler import claim, kernel_text, start_compiling
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.storage import Storage
 

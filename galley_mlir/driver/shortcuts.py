@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.driver.executable import Executable
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor
 
 Shortcut: TypeAlias = Callable[[list[Storage]], Any]
 """Takes the inputs in the order of the program's names, and gives what `run` returns."""

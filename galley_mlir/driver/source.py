@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends.options import Options
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.executable import Executable, executable_for, finish
 from galley_mlir.driver.report import StageReport
 from galley_mlir.driver.shortcuts import Shortcut, signature_of, single_kernel
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import BoundProgram, InputType, bind, parse, run_checks
 from galley_mlir.frontend.lazy import LazyArray, lower
-from galley_mlir.frontend.spellings import respelt
-from galley_mlir.frontend.user_operators import generation
+from galley_mlir.frontend.text.spellings import respelt
+from galley_mlir.frontend.user_operators.registry import generation
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import Query
-from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.runtime.counters import timed
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import Tensor
 
 _PYTHON_SCALARS = (bool, int, float, complex)
 _MOST_BINDINGS = 256
@@ -150,7 +150,7 @@ class Source:
                 storage = as_storage(given, name)
                 parts.append(type(given))
             storages.append(storage)
-            parts.append(storage.signature or signature_of(storage))
+            parts.append(storage.traits or signature_of(storage))
         shortcut = self.shortcuts.get(key := tuple(parts))
         if shortcut is not None:
             return shortcut(storages)

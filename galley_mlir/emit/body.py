@@ -30,8 +30,8 @@ from galley_mlir.ir.kernel import (
     varying_leaves,
 )
 from galley_mlir.ir.operator import DType, Operator
-from galley_passes import builder as b
-from galley_passes import sparse
+from galley_passes.support import builder as b
+from galley_passes.support import sparse
 
 
 def counted_merges(form: KernelForm) -> list[int]:

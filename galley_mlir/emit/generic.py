@@ -12,9 +12,9 @@ from galley_mlir.emit.scalars import element_type
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
-from galley_passes import builder as b
-from galley_passes import description, sparse
-from galley_passes.kernel import COMBINE, KERNEL
+from galley_passes.support import builder as b
+from galley_passes.support import description, sparse
+from galley_passes.support.kernel import COMBINE, KERNEL
 
 
 def emit_kernel(form: KernelForm) -> ir.Module:

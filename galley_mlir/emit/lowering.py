@@ -13,11 +13,11 @@ from mlir._mlir_libs._mlirDialectsLLVM import translate_module_to_llvmir
 from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
-from galley_passes.check_compressed import define_check_compressed
-from galley_passes.description import annotation
-from galley_passes.order_keys import define_order_keys
-from galley_passes.pack_arguments import ENTRY
-from galley_passes.scan_numbers import define_scan_numbers
+from galley_passes.abi.pack_arguments import ENTRY
+from galley_passes.native.check_compressed import define_check_compressed
+from galley_passes.native.order_keys import define_order_keys
+from galley_passes.native.scan_numbers import define_scan_numbers
+from galley_passes.support.description import annotation
 
 _HELPERS = {
     "order_keys": define_order_keys,

@@ -21,7 +21,7 @@ from galley_mlir.explain.pictures import picture_of
 from galley_mlir.explain.report import Input, Report
 from galley_mlir.explain.steps import format_text, steps_of
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.runtime import compiler
+from galley_mlir.runtime.jit import compiler
 from galley_mlir.storage.storage import Storage
 
 

@@ -20,7 +20,7 @@ from galley_mlir.ir.input import Rearrange
 from galley_mlir.ir.kernel import OperandForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_subscript
-from galley_mlir.ir.physical import Folded, PhysicalQuery, Source
+from galley_mlir.ir.physical import Folded, PhysicalQuery, StoredOperand
 from galley_mlir.ir.redo import is_redo, redone_reads
 from galley_mlir.storage.formats import format_name
 from galley_mlir.storage.storage import Storage
@@ -112,7 +112,10 @@ def _kernel(query: PhysicalQuery, orders: dict[str, tuple[int, ...]]) -> Step:
 
 
 def _operand(
-    query: PhysicalQuery, source: Source, form: OperandForm, orders: Mapping[str, tuple[int, ...]]
+    query: PhysicalQuery,
+    source: StoredOperand,
+    form: OperandForm,
+    orders: Mapping[str, tuple[int, ...]],
 ) -> Operand:
     stored, order = [query.loops[loop] for loop in form.loops], source.layout.order
     access = format_subscript(source.name, (stored[order.index(d)] for d in range(len(order))))

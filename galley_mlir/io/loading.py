@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.tensor import persistent_tensor, tensor
 from galley_mlir.errors import FileFormatError, TensorError
-from galley_mlir.io.entries import from_entries
 from galley_mlir.io.files import KINDS, Source, as_path, kind_of
+from galley_mlir.io.formats.entries import from_entries
 from galley_mlir.io.options import USUAL_COMMENTS, Default, TextOptions
-from galley_mlir.io.text import Text
+from galley_mlir.io.text.blocks import Text
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.levels import run_starts
 from galley_mlir.storage.memory import available_memory, parse_bytes
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.tensor import persistent_tensor, tensor
 from galley_mlir.storage.validate import checked_shape
 from galley_mlir.storage.values import DType, cast_fill, supported_dtype
 
@@ -130,16 +130,16 @@ def _read(
             raise text.source.fault(f"{option}= does not apply to a .{kind} file. Leave it out.")
     names = None
     if kind == "mtx":
-        from galley_mlir.io.matrix_market import read_matrix_market
+        from galley_mlir.io.formats.matrix_market import read_matrix_market
 
         storage, declared = read_matrix_market(text, options)
         return storage, names, declared
     if kind in ("npy", "npz"):
-        from galley_mlir.io.numpy_files import read_npy, read_npz
+        from galley_mlir.io.formats.numpy_files import read_npy, read_npz
 
         storage = read_npy(text.source) if kind == "npy" else read_npz(text.source)
     else:
-        from galley_mlir.io.coordinate_list import read_coordinate_list
+        from galley_mlir.io.formats.coordinate_list import read_coordinate_list
 
         storage, names = read_coordinate_list(text, kind, options, shape, dtype)
     return storage, names, storage.dtype
@@ -173,7 +173,7 @@ def _cast(storage: Storage, dtype: DType, source: Source) -> Storage:
         value = values[lost.argmax()]
         raise source.fault(f"{dtype} cannot hold its value {value}. Pass a wider dtype=.")
     fill = np.bool_(storage.fill) if dtype.kind == "b" else cast_fill(storage.fill, dtype)
-    return Storage(storage.shape, storage.format, storage.levels, cast, fill, storage.hollow)
+    return Storage(storage.shape, storage.format, storage.levels, cast, fill, storage.given_sparse)
 
 
 def _symmetrised(storage: Storage, source: Source) -> Storage:

@@ -45,11 +45,11 @@ def save(path: str | os.PathLike[str], tensor: Any) -> None:
         if kind == "npy":
             np.save(stream, dense_array(storage), allow_pickle=False)
         elif kind == "npz":
-            from galley_mlir.io.numpy_files import write_npz
+            from galley_mlir.io.formats.numpy_files import write_npz
 
             write_npz(stream, storage)
         else:
-            from galley_mlir.io import writing  # late, since Arrow is large
+            from galley_mlir.io.formats import writing
 
             if kind == "mtx":
                 writing.write_matrix_market(stream, storage)

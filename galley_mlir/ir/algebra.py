@@ -9,10 +9,16 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_dtype, bounds_of_values, hull
 from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
 from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
 from galley_mlir.ir.operators import CAST, DIVIDE, POWER, WHERE
+from galley_mlir.ir.properties.bounds import (
+    UNBOUNDED,
+    Bounds,
+    bounds_of_dtype,
+    bounds_of_values,
+    hull,
+)
 
 
 def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:

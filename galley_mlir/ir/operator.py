@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds
+from galley_mlir.ir.properties.bounds import Bounds
 
 DType: TypeAlias = np.dtype[Any]
 Scalar: TypeAlias = Any

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.operator import (
     ArgumentType,
     BoundsOf,
@@ -19,6 +18,7 @@ from galley_mlir.ir.operator import (
     Scalar,
     Signature,
 )
+from galley_mlir.ir.properties.bounds import Bounds
 
 BOOL = np.dtype(np.bool_)
 OPERATORS: dict[str, Operator] = {}

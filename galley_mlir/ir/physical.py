@@ -12,7 +12,7 @@ from galley_mlir.ir.notation import format_expr, format_subscript
 from galley_mlir.ir.operator import Scalar
 
 
-class Source(NamedTuple):
+class StoredOperand(NamedTuple):
     """The tensor behind an operand, and the layout in which the kernel reads it."""
 
     name: str
@@ -29,7 +29,7 @@ class PhysicalQuery:
     indices: tuple[Index, ...]
     loops: tuple[Index, ...]
     form: KernelForm
-    sources: tuple[Source, ...]
+    sources: tuple[StoredOperand, ...]
     constants: tuple[Scalar, ...]
     entries: float = 0.0
     """The estimated number of entries in the result."""

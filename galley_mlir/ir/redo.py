@@ -27,7 +27,7 @@ from galley_mlir.ir.expr import Access, Expr, Literal, Map, rewrite, walk
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import EQUAL, ISNAN, LESS, OR, WHERE
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 
 
 class Method(enum.Enum):

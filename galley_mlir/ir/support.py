@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from galley_mlir.ir.algebra import annihilates, fold, same_value
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Expr, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import WHERE
+from galley_mlir.ir.properties.bounds import Bounds
 
 
 class Support(NamedTuple):

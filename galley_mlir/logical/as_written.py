@@ -9,10 +9,10 @@ from galley_mlir.ir.algebra import may_distribute
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, rewrite
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.summary import Summary
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.inline import live_queries
-from galley_mlir.logical.terms import combine, is_product
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.logical.analysis.terms import combine, is_product
+from galley_mlir.logical.rules.inline_definitions import live_queries
+from galley_mlir.logical.search.catalog import Catalog
 from galley_mlir.stats import Estimator
 
 

@@ -6,19 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import Method
-from galley_mlir.ir.summary import Summary
 from galley_mlir.logical.accuracy.hazards import FIRST_METHODS
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.collapse import Singletons, has_keys
-from galley_mlir.logical.defer import Lookups
-from galley_mlir.logical.inline import inline_free_definitions, live_queries
-from galley_mlir.logical.linearize import linearize
-from galley_mlir.logical.planner import Effort
-from galley_mlir.logical.statements import StatementPlanner
+from galley_mlir.logical.rules.collapse_self_joins import Singletons, has_keys
+from galley_mlir.logical.rules.defer_lookups import Lookups
+from galley_mlir.logical.rules.inline_definitions import inline_free_definitions, live_queries
+from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.search.linearize import linearize
+from galley_mlir.logical.search.planner import Effort
+from galley_mlir.logical.search.statements import StatementPlanner
 from galley_mlir.stats import Estimator
 
 _ORDER_STEPS = {"exact": 2000, "greedy": 0}

@@ -20,29 +20,29 @@ from galley_mlir.ir.kernel import (
     ResultForm,
     single_trip_loops,
 )
-from galley_mlir.ir.physical import PhysicalQuery, Source
-from galley_mlir.ir.summary import Summary
-from galley_mlir.ir.traits import Traits
+from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical import costs
-from galley_mlir.physical.blas import is_dense_product
-from galley_mlir.physical.comparisons import MIRRORED
-from galley_mlir.physical.formats import choose_levels
-from galley_mlir.physical.guards import guard_zeros
-from galley_mlir.physical.hints import (
+from galley_mlir.physical.rewrites.comparisons import MIRRORED
+from galley_mlir.physical.rewrites.specialize import Nest, map_leaves
+from galley_mlir.physical.schedule.blas import is_dense_product
+from galley_mlir.physical.schedule.formats import choose_levels
+from galley_mlir.physical.schedule.guards import guard_zeros
+from galley_mlir.physical.schedule.hints import (
     QUICK,
     choose_hints,
     polling_hints,
     prefetch_hints,
     workspace_hints,
 )
-from galley_mlir.physical.long_sums import with_sum_hints
-from galley_mlir.physical.loop_order import choose_loop_order
-from galley_mlir.physical.protocols import Schedule, choose_protocols
-from galley_mlir.physical.same_pattern import keeps_pattern, over_values
-from galley_mlir.physical.sizes import Operand, Sizes, mask_of
-from galley_mlir.physical.specialize import Nest, map_leaves
+from galley_mlir.physical.schedule.long_sums import with_sum_hints
+from galley_mlir.physical.schedule.loop_order import choose_loop_order
+from galley_mlir.physical.schedule.protocols import Schedule, choose_protocols
+from galley_mlir.physical.schedule.same_pattern import keeps_pattern, over_values
+from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
+from galley_mlir.physical.schedule.worst_case import worst_case
 from galley_mlir.physical.verify import verify
-from galley_mlir.physical.worst_case import worst_case
 from galley_mlir.stats import Estimator
 
 INT32_MAX = 2**31 - 1
@@ -93,7 +93,7 @@ def plan_query(
         tuple(nest.indices[index] for index in order),
         form,
         tuple(
-            Source(use.name, layout, layout != traits[use.name].format)
+            StoredOperand(use.name, layout, layout != traits[use.name].format)
             for use, layout in zip(nest.uses, schedule.layouts, strict=True)
         ),
         constants=(),

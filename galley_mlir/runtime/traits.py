@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
-from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.storage.storage import Storage
 
 _MOST_INTERNED = 2**14
@@ -23,8 +23,8 @@ _interned: dict[tuple[Any, ...], Traits] = {}
 
 
 def traits_of(storage: Storage) -> Traits:
-    """Callers on a hot path try `storage.signature` first, where the answer is kept."""
-    traits = storage.signature
+    """Callers on a hot path try `storage.traits` first, where the answer is kept."""
+    traits = storage.traits
     if traits is None:
         fields = _measure(storage)
         traits = _interned.get(fields)
@@ -32,20 +32,20 @@ def traits_of(storage: Storage) -> Traits:
             if len(_interned) >= _MOST_INTERNED:
                 _interned.clear()
             traits = _interned.setdefault(fields, Traits(*fields))
-        storage.signature = traits
+        storage.traits = traits
     return traits
 
 
 def _measure(storage: Storage) -> tuple[Any, ...]:
     shape, format = storage.shape, storage.format
     if not shape:
-        return (shape, storage.dtype, b"", format, storage.hollow, False, FULL)
+        return (shape, storage.dtype, b"", format, storage.given_sparse, False, FULL)
     common = (
         shape,
         storage.dtype,
         storage.fill.tobytes(),
         format,
-        storage.hollow,
+        storage.given_sparse,
         storage.persistent,
     )
     if format.levels.count(DENSE) == len(shape):

@@ -6,8 +6,8 @@ import ctypes
 from functools import cache
 from typing import Any
 
-from galley_mlir.runtime.compiler import helper_address
-from galley_mlir.runtime.frames import address
+from galley_mlir.runtime.jit.compiler import helper_address
+from galley_mlir.runtime.launch.frames import address
 from galley_mlir.storage import validate
 from galley_mlir.storage.values import Array
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import EQUAL
+from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.support import map_support
 from galley_mlir.stats.estimated import dense_stats, diagonal_stats, empty_stats
 from galley_mlir.stats.estimator import Estimator

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Collection, Sequence
 
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats.chain_search import Constraints, bits, chains, cheapest_cover
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds, bounds_of_dtype
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import COMPRESSED, Format, dense_format
 from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE, Estimator
 
 

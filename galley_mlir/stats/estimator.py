@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Protocol, TypeVar, runtime_checkable
 
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 
 Stats = TypeVar("Stats")
 

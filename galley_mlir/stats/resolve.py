@@ -7,7 +7,7 @@ from typing import Any
 
 from galley_mlir.errors import GalleyError, ProgramError
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats.chain import ChainEstimator
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE, Estimator
 from galley_mlir.stats.uniform import UniformEstimator

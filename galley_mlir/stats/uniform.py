@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE
 
 _NEGLIGIBLE = -30.0

@@ -34,7 +34,7 @@ def assemble(
     *,
     is_sorted: bool = False,
     is_unique: bool = True,
-    hollow: bool = True,
+    given_sparse: bool = True,
 ) -> Storage:
     """A storage of the entries, which may share their buffers but never changes them.
 
@@ -55,7 +55,7 @@ def assemble(
     if not is_unique:
         columns, values = sum_duplicates(columns, values)
     levels, values = build_tree(format.levels, sizes, columns, values, fill)
-    return Storage(shape, format, levels, values, fill, hollow)
+    return Storage(shape, format, levels, values, fill, given_sparse)
 
 
 def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, ...], Array]:
@@ -74,7 +74,7 @@ def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, 
 
 
 def dense_storage(
-    array: Array, fill: Any = None, hollow: bool = False, name: str = "The array"
+    array: Array, fill: Any = None, given_sparse: bool = False, name: str = "The array"
 ) -> Storage:
     """Dense levels over the array's own buffer if it is C- or F-contiguous, else over a copy."""
     shape = array.shape
@@ -86,7 +86,7 @@ def dense_storage(
         values = values.reshape(-1)
     levels = _dense_levels(array.shape)
     return Storage(
-        shape, format, levels, values, ZEROS[values.dtype] if fill is None else fill, hollow
+        shape, format, levels, values, ZEROS[values.dtype] if fill is None else fill, given_sparse
     )
 
 

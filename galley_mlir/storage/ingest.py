@@ -30,7 +30,7 @@ def as_storage(obj: Any, name: str = "The input") -> Storage:
 
 def _reader_for(kind: type) -> Reader:
     """Neither sparse library is imported here: whoever holds such an array has done so."""
-    from galley_mlir.storage.tensor import Tensor
+    from galley_mlir.arrays.tensor import Tensor
 
     if issubclass(kind, Tensor):
         return lambda tensor, _: tensor._storage

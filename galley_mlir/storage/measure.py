@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from galley_mlir.ir.degrees import Degrees
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.storage.convert import dense_view
 from galley_mlir.storage.levels import Level, run_starts, walk_differing
 from galley_mlir.storage.values import Array, differs

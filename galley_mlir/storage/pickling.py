@@ -28,7 +28,7 @@ def state_of(storage: Storage) -> dict[str, Any]:
         "indices": [(level.positions, level.coordinates) for level in tree.levels],
         "values": tree.values,
         "fill": storage.fill,
-        "given_sparse": storage.hollow,
+        "given_sparse": storage.given_sparse,
     }
 
 

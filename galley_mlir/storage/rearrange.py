@@ -51,11 +51,11 @@ def _sparse_like(
     order: tuple[int, ...] | None = None,
 ) -> Storage:
     format = sparse_format(shape, len(values), order)
-    return assemble(shape, format, coords, values, source.fill, hollow=source.hollow)
+    return assemble(shape, format, coords, values, source.fill, given_sparse=source.given_sparse)
 
 
 def _dense_like(source: Storage, array: Array) -> Storage:
-    return dense_storage(array, source.fill, source.hollow)
+    return dense_storage(array, source.fill, source.given_sparse)
 
 
 def _empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:
@@ -153,13 +153,13 @@ def _matching_groups(
 
 
 def _concat(action: Concat, sources: Sequence[Storage]) -> Storage:
-    hollow = any(source.hollow for source in sources)
+    given_sparse = any(source.given_sparse for source in sources)
     if 0 in action.shape:
         return _empty_like(sources[0], action.shape)
     if all(source.format.is_dense for source in sources):
         require_memory(sum(source.values.nbytes for source in sources), "Concatenating")
         array = np.concatenate([dense_array(source) for source in sources], action.axis)
-        return dense_storage(array, sources[0].fill, hollow)
+        return dense_storage(array, sources[0].fill, given_sparse)
     fill = _commonest_fill(sources)
     all_coords, all_values = [], []
     offset = 0

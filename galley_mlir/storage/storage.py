@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds, bounds_of_values, hull
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.convert import conversion_bytes, convert
 from galley_mlir.storage.levels import INT32, Level
@@ -28,11 +28,11 @@ class Storage:
     """Trusted buffers that never change. The constructor checks nothing; see `ingest` for that.
 
     `levels` are in stored order and share one index dtype. `values` is flat, contiguous, aligned
-    and native-endian, and `fill` is a NumPy scalar of its dtype. `hollow` says that a stored zero
-    may stand for an unstored one, and so must annihilate NaN: it is false only for data given
+    and native-endian, and `fill` is a NumPy scalar of its dtype. `given_sparse` says that a stored
+    zero may stand for an unstored one, and so must annihilate NaN: it is false only for data given
     dense. `persistent` says that the tensor outlives the call, so conversions pay off later.
     `computed` says that a kernel made the index arrays, so that no caller can change them.
-    `signature`, `coarse_bounds` and `words` are the runtime's to fill.
+    `traits`, `coarse_bounds` and `words` are the runtime's to fill.
 
     Nothing derived from a storage refers back to it, so dropping it frees everything at once.
     """
@@ -49,11 +49,11 @@ class Storage:
         "dtype",
         "fill",
         "format",
-        "hollow",
+        "given_sparse",
         "levels",
         "persistent",
         "shape",
-        "signature",
+        "traits",
         "values",
         "words",
     )
@@ -65,17 +65,17 @@ class Storage:
         levels: tuple[Level, ...],
         values: Array,
         fill: Any,
-        hollow: bool,
+        given_sparse: bool,
     ) -> None:
         self.shape = shape
         self.format = format
         self.levels = levels
         self.values = values
         self.fill = fill
-        self.hollow = hollow
+        self.given_sparse = given_sparse
         self.dtype: DType = values.dtype
         self.persistent = self.computed = False
-        self.signature: Any = None
+        self.traits: Any = None
         self.words: Any = None
         self.coarse_bounds: Bounds | None = None
         self._nnz: int | None = None
@@ -240,7 +240,7 @@ class Storage:
         return self._derived.setdefault(key, built)
 
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
-        twin = Storage(self.shape, format, levels, values, self.fill, self.hollow)
+        twin = Storage(self.shape, format, levels, values, self.fill, self.given_sparse)
         twin.persistent = self.persistent
         twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees
         if values is self.values:

@@ -15,7 +15,7 @@ import scipy.sparse
 
 import galley_mlir as gm
 from galley_mlir.backends.mlir import physical_plans
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.cache import BoundedCache
 from tests.programs import Language, check, random_case
 from tests.programs.conditioning import BadlyConditioned
 from tests.reference.rounding import IS_EXTENDED

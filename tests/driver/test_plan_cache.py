@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.cache import BoundedCache
 from galley_mlir.runtime.counters import COUNTERS
 
 SPMV = "y[i] = sum[j](A[i,j] * x[j])"

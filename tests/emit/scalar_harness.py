@@ -9,7 +9,7 @@ from mlir.execution_engine import ExecutionEngine
 from mlir.passmanager import PassManager
 
 from galley_mlir.emit.scalars import element_type
-from galley_passes import builder as b
+from galley_passes.support import builder as b
 
 LOWERING = (
     "builtin.module(convert-scf-to-cf,convert-complex-to-standard,convert-math-to-llvm,"

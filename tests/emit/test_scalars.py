@@ -8,7 +8,7 @@ import pytest
 from galley_mlir.emit.scalars import differs, emit_operator, scalar_constant
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MAXIMUM, OPERATORS, POWER
-from galley_passes import builder as b
+from galley_passes.support import builder as b
 from tests.edge_values import DTYPES, assert_same_values, edge_grid, edge_values, signatures
 from tests.emit.scalar_harness import Case, run_cases
 

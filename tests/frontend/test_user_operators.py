@@ -8,10 +8,10 @@ import scipy.special
 
 import galley_mlir as gm
 from galley_mlir.emit.scalars import emit_operator
-from galley_mlir.frontend.user_operators import find, generation
+from galley_mlir.frontend.user_operators.registry import find, generation
 from galley_mlir.ir.algebra import annihilates, distributes, identity
-from galley_mlir.ir.bounds import UNBOUNDED, Bounds
 from galley_mlir.ir.operators import ADD, MAXIMUM
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
 from tests.edge_values import assert_same_values, edge_grid
 from tests.emit.scalar_harness import Case, run_cases
 

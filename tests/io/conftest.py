@@ -1,6 +1,6 @@
 import pytest
 
-from galley_mlir.io import table
+from galley_mlir.io.text import table
 
 
 @pytest.fixture(params=["small", "large"])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io import text
+from galley_mlir.io.text import blocks as text
 
 CLEAN = "0 1 1.5\n1 2 -200\n2 0 0.25\n"
 MATRIX = [[0, 1.5, 0], [0, 0, -200], [0.25, 0, 0]]

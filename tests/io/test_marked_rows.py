@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io import text
+from galley_mlir.io.text import blocks as text
 from tests.io.edge_lists import NAMED, entries, frame, readings_after_refusal, unweighted, weighted
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io import plain_numbers, table
-from galley_mlir.io.cells import Column, Holds, read_untidy
-from galley_mlir.io.dialect import Dialect
+from galley_mlir.io.text import plain_numbers, table
+from galley_mlir.io.text.cells import Column, Holds, read_untidy
+from galley_mlir.io.text.dialect import Dialect
 
 SPACES = Dialect(None, " ", ".", True)
 ENTRY = (Holds.INDEX, Holds.INTEGER, Holds.REAL)

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io import text
+from galley_mlir.io.text import blocks as text
 from tests.io.edge_lists import (
     NAMED,
     NUMBERED,

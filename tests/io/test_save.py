@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.io import writing
+from galley_mlir.io.formats import writing
 from tests.storage.strategies import assert_same, stored
 
 SUFFIXES = [".mtx", ".tns", ".csv", ".npz", ".npy", ".txt.gz", ".tsv.bz2", ".mtx.xz"]

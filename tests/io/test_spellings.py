@@ -5,9 +5,9 @@ import csv
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io import text
-from galley_mlir.io.dialect import Dialect
-from galley_mlir.io.padding import may_have_padded_ids
+from galley_mlir.io.text import blocks as text
+from galley_mlir.io.text.dialect import Dialect
+from galley_mlir.io.text.padding import may_have_padded_ids
 from tests.io.edge_lists import entries, frame, readings_after_refusal
 
 pytestmark = pytest.mark.usefixtures("any_size")

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from galley_mlir.ir.algebra import distributes, may_distribute
-from galley_mlir.ir.bounds import UNBOUNDED, Bounds
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Index
 from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, SUBTRACT
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
 from galley_mlir.ir.support import NO_SUPPORT, map_support
 
 FLOAT = np.dtype(float)

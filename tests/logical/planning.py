@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from galley_mlir.frontend import InputType, bind, parse
-from galley_mlir.ir.bounds import Bounds, bounds_of_values
 from galley_mlir.ir.expr import Aggregate, walk
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import Query
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical import optimize
 from galley_mlir.stats import resolve_estimator

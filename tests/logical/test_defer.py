@@ -7,7 +7,7 @@ import pytest
 
 import galley_mlir as gm
 from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
-from galley_mlir.logical.planner import Planner
+from galley_mlir.logical.search.planner import Planner
 from galley_mlir.stats import key_repeats
 from tests.logical.planning import dense, lines, plan, run_both_ways
 from tests.logical.test_plans import ITEMS, SELF_JOIN, STAR

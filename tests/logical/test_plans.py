@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.logical import cost_as_written, optimize
-from galley_mlir.logical.terms import depth, reads_tensors
+from galley_mlir.logical.analysis.terms import depth, reads_tensors
 from tests.logical.planning import arguments, dense, lines, plan, within
 from tests.stats.patterns import described
 

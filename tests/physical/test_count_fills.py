@@ -7,14 +7,14 @@ import pytest
 
 import galley_mlir as gm
 from galley_mlir.emit.scalars import emit_operator
-from galley_mlir.frontend.user_operators import find
+from galley_mlir.frontend.user_operators.registry import find
 from galley_mlir.ir.algebra import fold, identity, same_value
 from galley_mlir.ir.build import for_dtype
 from galley_mlir.ir.expr import Access, Index, Literal, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MAXIMUM, MINIMUM, MULTIPLY, OR, XOR
 from galley_mlir.ir.support import map_support
-from galley_mlir.physical.count_fills import count_fills, lift_identity
+from galley_mlir.physical.rewrites.count_fills import count_fills, lift_identity
 from tests.edge_values import DTYPES, assert_same_values, edge_grid, edge_values
 from tests.emit.scalar_harness import Case, run_cases
 

@@ -34,6 +34,6 @@ def test_each_value_gives_its_own_result(program):
 def test_a_new_learning_rate_is_not_specialized_again(monkeypatch):
     program, tensors = "w[i] = x[i] - rate * x[i] * x[i]", {"x": gm.tensor(x)}
     gm.run(program, {**tensors, "rate": 0.25})
-    monkeypatch.delattr(step, "prepare")
+    monkeypatch.delattr(step, "rewrite_query")
     result = gm.run(program, {**tensors, "rate": 0.125})
     np.testing.assert_allclose(result.to_numpy(), x - 0.125 * x * x)

@@ -46,10 +46,10 @@ def test_one_bit_set_holds_several_levels(tmp_path):
 def test_stored_zeros_count_as_work(tmp_path):
     """Else a long kernel would be planned as a short one: on one thread, and deaf to Ctrl-C."""
     full = sp.random_array((3000, 3000), density=0.003, rng=0, format="csr")
-    hollow = full.copy()
-    hollow.data[10:] = 0
+    given_sparse = full.copy()
+    given_sparse.data[10:] = 0
     kernels = []
-    for number, A in enumerate((full, hollow)):
+    for number, A in enumerate((full, given_sparse)):
         result = gm.run(PRODUCT, {"A": A, "B": A}, dump_dir=tmp_path / str(number))
         assert abs(result.to_scipy() - A @ A).max() < 1e-12
         (path,) = (tmp_path / str(number)).glob("*.mlir")

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import galley_mlir as gm
 from galley_mlir.backends.mlir import physical_plans
-from galley_mlir.physical import hints
+from galley_mlir.physical.schedule import hints
 
 
 @pytest.fixture(params=[True, False], ids=["masks", "no masks"])

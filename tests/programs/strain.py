@@ -8,20 +8,19 @@ from contextlib import ExitStack, contextmanager
 from random import Random
 from unittest.mock import patch
 
-from galley_mlir.backends.mlir import physical_plans, stream
+from galley_mlir.backends.mlir import physical_plans
+from galley_mlir.backends.mlir.slicing import stream
 from galley_mlir.frontend import derived
-from galley_mlir.logical import background, cost, mask, planner
+from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
-from galley_mlir.physical import (
-    costs,
-    formats,
-    hints,
-    mark_exceptions,
-    protocols,
-    same_pattern,
-    sizes,
-)
-from galley_mlir.runtime import sparse_result, traits
+from galley_mlir.logical.rules import background
+from galley_mlir.logical.rules import push_masks as mask
+from galley_mlir.logical.search import planner
+from galley_mlir.physical import costs
+from galley_mlir.physical.rewrites import mark_exceptions
+from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
+from galley_mlir.runtime import traits
+from galley_mlir.runtime.launch import sparse_result
 from galley_mlir.stats.chain import ChainEstimator
 
 _LOOKUP_COSTS = (

@@ -11,10 +11,10 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
-from galley_mlir.backends.mlir.sliced_run import SlicedRun
-from galley_mlir.backends.mlir.stream import Stream
+from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.stream import Stream
 from galley_mlir.driver.redo import Redoer
-from galley_mlir.runtime.slices import Crew
+from galley_mlir.runtime.launch.slices import Crew
 from tests.programs import dumps
 
 _PROCESSES = multiprocessing.get_context("forkserver")

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.frontend import user_operators
 from galley_mlir.frontend.lazy import elementwise, lower, reductions
 from galley_mlir.frontend.lazy.graph import Node
 from galley_mlir.frontend.lazy.push_selections import operands_first
+from galley_mlir.frontend.user_operators import registry as user_operators
 from tests.released import samples
 from tests.released.samples import A, N
 

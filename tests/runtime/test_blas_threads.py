@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from galley_mlir.runtime import blas_product
+from galley_mlir.runtime.launch import blas_product
 
 
 def test_numpys_blas_is_found():

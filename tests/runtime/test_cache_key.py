@@ -8,7 +8,7 @@ import pytest
 
 import galley_mlir
 import galley_passes
-from galley_mlir.runtime import compiler, llvm
+from galley_mlir.runtime.jit import compiler, llvm
 from tests.runtime import processes
 
 environment = compiler._environment.__wrapped__
@@ -28,7 +28,7 @@ def test_a_changed_pass_has_other_keys_and_a_moved_one_does_not(tmp_path, monkey
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(galley_passes.__file__).parent, tmp_path / "galley_passes", ignore=ignored)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    code = "from galley_mlir.runtime import compiler; report(key=compiler._environment().hex())"
+    code = "from galley_mlir.runtime.jit import compiler as c; report(key=c._environment().hex())"
     assert processes.run(code)["key"] == environment().hex()
     with open(tmp_path / "galley_passes" / "pipeline.py", "a") as file:
         file.write("TUNED = TUNED[:-1]\n")

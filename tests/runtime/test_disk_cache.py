@@ -5,7 +5,7 @@ import stat
 
 import pytest
 
-from galley_mlir.runtime import disk_cache
+from galley_mlir.runtime.jit import disk_cache
 from tests.runtime import processes
 
 SPMV = """

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.physical import hints
+from galley_mlir.physical.schedule import hints
 from tests.runtime import processes
 
 PAIRS = "s = sum[i,j,k](sin(hub[i,j] * hub[i,k]))"
@@ -93,7 +93,7 @@ def test_an_interrupt_frees_the_buffers_without_a_collection():
 
 NESTED = """
 import signal, threading
-from galley_mlir.runtime.slices import Crew
+from galley_mlir.runtime.launch.slices import Crew
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 u, crew, finished = np.linspace(1, 2, 50_000), Crew(), []

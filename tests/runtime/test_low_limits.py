@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir import sliced_run
-from galley_mlir.backends.mlir.enough_memory import as_option
+from galley_mlir.backends.mlir.slicing import sliced_run
+from galley_mlir.backends.mlir.slicing.enough_memory import as_option
 from galley_mlir.storage.memory import parse_bytes
 
 SQUARE = "P[i,k] = sum[j](A[i,j] * A[j,k]); "

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir import parts
+from galley_mlir.backends.mlir.slicing import parts
 from galley_mlir.runtime import memory
 from tests.runtime import processes
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import galley_mlir as gm
 from galley_mlir.physical import costs
-from galley_mlir.runtime.sparse_result import SparseLaunch
+from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 
 FACTS, CUSTOMERS, PARTS, FEATURES, USED = 400_000, 4000, 100_000, 300, 6
 

@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir.slice_width import SliceWidth
-from galley_mlir.backends.mlir.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.width import SliceWidth
 
 
 @pytest.fixture

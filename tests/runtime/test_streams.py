@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir import stream
+from galley_mlir.backends.mlir.slicing import stream
 
 N = 20_011
 rng = np.random.default_rng(0)

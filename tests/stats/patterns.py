@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from galley_mlir.ir.bounds import bounds_of_values
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.formats import COMPRESSED, Format
+from galley_mlir.ir.properties.bounds import bounds_of_values
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.stats import EstimatedTensor
 
 

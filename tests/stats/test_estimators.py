@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.ir.bounds import UNBOUNDED
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Index, IndexValue
 from galley_mlir.ir.operators import ADD, EQUAL, MULTIPLY, OPERATORS
+from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.stats import (
     Annotation,
     ChainEstimator,

@@ -86,7 +86,7 @@ def test_contiguous_arrays_pass_without_a_copy(array):
 def test_dense_inputs(obj):
     storage = as_storage(obj)
     np.testing.assert_array_equal(read_by_contract(storage), np.asarray(obj))
-    assert storage.dtype == np.asarray(obj).dtype.newbyteorder("=") and not storage.hollow
+    assert storage.dtype == np.asarray(obj).dtype.newbyteorder("=") and not storage.given_sparse
     assert storage.dtype != bool or storage.values.view(np.uint8).max() == 1
 
 

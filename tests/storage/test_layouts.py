@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.ir.bounds import bounds_of_values
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.properties.bounds import bounds_of_values
 from galley_mlir.storage.assemble import assemble, entries
 from galley_mlir.storage.formats import CSC, CSR
 from tests.storage.strategies import assert_same, formats, non_fill, read_by_contract, stored
@@ -23,7 +23,7 @@ def test_any_format_converts_to_any_other(case, data):
     assert_same(read_by_contract(storage), array)
     target = data.draw(formats(array.ndim))
     layout = storage.layout(target)
-    assert layout.format == target and layout.hollow == storage.hollow
+    assert layout.format == target and layout.given_sparse == storage.given_sparse
     assert_same(read_by_contract(layout), array)
     assert storage.layout(target) is layout and storage.layout_bytes(target) == 0
 

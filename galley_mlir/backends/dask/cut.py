@@ -19,7 +19,7 @@ from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.census import Profile, sample_profiles
 from galley_mlir.storage.held.storage import Edges, HeldStorage
 from galley_mlir.storage.memory import describe_bytes

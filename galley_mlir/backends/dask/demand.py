@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats import Annotation, EstimatedTensor, Estimator, annotate, summarize
 
 _SECONDS_A_READ = 1e-9

@@ -21,8 +21,8 @@ from galley_mlir.backends.dask.parts import Part, merge_of, part_of
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import expected_plan, is_redo, without_redone
-from galley_mlir.ir.summary import Summary
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.backends.mlir.forecast import Expected, forecast
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.ir.summary import Summary
+from galley_mlir.ir.properties.degrees import Degrees
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.storage import HeldStorage
 from galley_mlir.storage.storage import Storage
 
@@ -58,6 +58,6 @@ def shared_loop_order(
 def _plannable(tensor: Summary) -> Storage | Expected:
     if isinstance(tensor, Storage) and not isinstance(tensor, HeldStorage):
         return tensor
-    hollow = isinstance(tensor, HeldStorage) and tensor.hollow
-    known = (tensor.shape, tensor.dtype, tensor.fill, tensor.format, tensor.nnz, hollow)
+    given_sparse = isinstance(tensor, HeldStorage) and tensor.given_sparse
+    known = (tensor.shape, tensor.dtype, tensor.fill, tensor.format, tensor.nnz, given_sparse)
     return _Remote(*known, lambda: tensor.bounds, tensor.degrees)

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from galley_mlir.backends.duckdb.tables import Table, identifier
 from galley_mlir.backends.duckdb.translate import Translation, translate
 from galley_mlir.ir import algebra
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Expr, accesses
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.storage import Storage
 

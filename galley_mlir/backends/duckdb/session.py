@@ -15,9 +15,9 @@ from galley_mlir.backends.duckdb.tables import Table
 from galley_mlir.backends.duckdb.translate import Translation
 from galley_mlir.backends.duckdb.types import from_sql
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.bounds import UNBOUNDED, Bounds, bounds_of_values
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds, bounds_of_values
 from galley_mlir.storage.assemble import assemble, dense_storage, entries
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.memory import SMALL_ALLOCATION, describe_bytes
@@ -85,7 +85,7 @@ class Session(Catalog):
     def fetch(self, name: str) -> Storage:
         table = self.tables[name]
         if table.value is not None:
-            return dense_storage(np.array(table.value), hollow=True)
+            return dense_storage(np.array(table.value), given_sparse=True)
         shape, rows = table.shape, table.rows
         needed = _COPIES_WHILE_FETCHING * rows * _row_bytes(len(shape), table.dtype.itemsize)
         if needed > self._memory_limit:

@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeAlias
 
 from galley_mlir.backends.duckdb.tables import Table
 from galley_mlir.ir.algebra import fold, same_value
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal, Map, rewrite
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import BOOL, COMPARISONS, MULTIPLY, WHERE
+from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.support import map_support
 
 _MOST_JOINS = 256

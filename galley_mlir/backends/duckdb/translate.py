@@ -15,7 +15,6 @@ from galley_mlir.backends.duckdb.types import constant, sql_type
 from galley_mlir.backends.duckdb.values import ValueWriter, aggregate_call, aggregate_result
 from galley_mlir.errors import BackendError, ProgramError
 from galley_mlir.ir.algebra import identity, same_value
-from galley_mlir.ir.bounds import Bounds
 from galley_mlir.ir.expr import (
     INDEX_DTYPE,
     Access,
@@ -28,7 +27,8 @@ from galley_mlir.ir.expr import (
 )
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
-from galley_mlir.physical.count_fills import complete, repeated
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.physical.rewrites.count_fills import complete, repeated
 
 _MOST_STAGES = 400
 

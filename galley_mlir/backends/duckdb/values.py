@@ -15,7 +15,7 @@ from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Expr, Literal, Map
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import ADD, MULTIPLY, POWER, SUBTRACT
-from galley_mlir.physical.count_fills import repeated
+from galley_mlir.physical.rewrites.count_fills import repeated
 
 _MOST_CHAINED = 32
 """Longer sums and products are split up, to stay within DuckDB's limit on depth."""

@@ -8,10 +8,10 @@ from typing import Any
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.runner import Runner
+from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.redo import if_nothing_cancels
-from galley_mlir.runtime.bounded import BoundedCache
 from galley_mlir.storage.storage import Storage
 
 __all__ = ["Runner", "check", "describe", "execute"]

@@ -14,20 +14,20 @@ from typing import Any, NamedTuple
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.physical_plans import goal_for, physical_query
 from galley_mlir.ir.algebra import bounds
-from galley_mlir.ir.bounds import Bounds
-from galley_mlir.ir.degrees import Degrees
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.degrees import Degrees
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.ir.redo import if_nothing_cancels
-from galley_mlir.ir.summary import Summary
-from galley_mlir.ir.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.long_sums import drifts, with_wide_result
-from galley_mlir.physical.prepare import Rewritten, Specialized, prepare
+from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_query
+from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
 from galley_mlir.runtime.traits import has_short_rows, traits_of
 from galley_mlir.storage.storage import Storage
 
@@ -44,7 +44,7 @@ class Expected:
     fill: Scalar
     format: Format
     nnz: int
-    hollow: bool
+    given_sparse: bool
     find_bounds: Any
 
     @property
@@ -67,7 +67,7 @@ class Expected:
             self.dtype,
             self.fill.tobytes(),
             self.format,
-            self.hollow,
+            self.given_sparse,
             False,
             size,
             width,
@@ -119,17 +119,17 @@ class _Forecaster:
             for name, x in operands.items()
         }
         goal = goal_for(query, query.name in self.outputs, self.context)
-        prepare_with = partial(prepare, query, traits, tuned=goal.tuned)
+        prepare_with = partial(rewrite_query, query, traits, tuned=goal.tuned)
         prepared = prepare_with(fills, self.bounds_of)
-        if isinstance(prepared, Rewritten):
+        if isinstance(prepared, Split):
             for part in prepared.queries:
                 self.add(part)
             return
 
         def expect(fill: Scalar, format: Format, nnz: int) -> Expected:
-            hollow = any(operand.hollow for operand in operands.values())
+            given_sparse = any(operand.given_sparse for operand in operands.values())
             find_bounds = lambda: bounds(query.expr, self.bounds_of)  # noqa: E731
-            return Expected(query.shape, query.dtype, fill, format, nnz, hollow, find_bounds)
+            return Expected(query.shape, query.dtype, fill, format, nnz, given_sparse, find_bounds)
 
         if isinstance(prepared, Folded):
             rank = len(query.indices)

@@ -8,15 +8,15 @@ from dataclasses import replace
 from typing import Any
 
 from galley_mlir.backends.context import Context
+from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.ir.summary import Summary
-from galley_mlir.ir.traits import Traits
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.planner import Goal, plan_query
-from galley_mlir.physical.prepare import Specialized
-from galley_mlir.runtime import llvm
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.physical.rewrites.pipeline import Specialized
 from galley_mlir.runtime.counters import COUNTERS
+from galley_mlir.runtime.jit import llvm
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
 from galley_mlir.storage.memory import available_memory
 

@@ -7,17 +7,17 @@ from collections.abc import Mapping
 from weakref import WeakValueDictionary
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.chains import chains_from
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.chains import chains_from
+from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.stream import Stream, may_be_large
 from galley_mlir.backends.mlir.step import BareLaunch, Computed, Step, Tensors
 from galley_mlir.backends.mlir.step_kinds import make_step
-from galley_mlir.backends.mlir.stream import Stream, may_be_large
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.runtime import compiler
 from galley_mlir.runtime.counters import timed
+from galley_mlir.runtime.jit import compiler
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.storage import Storage
 

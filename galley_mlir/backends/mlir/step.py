@@ -14,26 +14,26 @@ import numpy as np
 from galley_mlir.backends.context import Context, Measurement, Record
 from galley_mlir.backends.mlir.physical_plans import goal_for, physical_query
 from galley_mlir.backends.options import Options
+from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.long_sums import drifts, with_wide_result
-from galley_mlir.physical.mark_exceptions import FullFibers
-from galley_mlir.physical.prepare import Rewritten, prepare
-from galley_mlir.physical.scalar_arguments import ScalarArguments
-from galley_mlir.runtime import compiler
-from galley_mlir.runtime.blas_product import BlasLaunch
-from galley_mlir.runtime.bounded import BoundedCache
+from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
+from galley_mlir.physical.rewrites.pipeline import Split, rewrite_query
+from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
+from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
 from galley_mlir.runtime.counters import COUNTERS, timed
-from galley_mlir.runtime.dense_result import DenseLaunch
-from galley_mlir.runtime.launch import Launch
-from galley_mlir.runtime.mapped_values import ValuesLaunch
+from galley_mlir.runtime.jit import compiler
+from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.blas_product import BlasLaunch
+from galley_mlir.runtime.launch.dense_result import DenseLaunch
+from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
+from galley_mlir.runtime.launch.sparse_result import SparseLaunch
+from galley_mlir.runtime.launch.stock_result import StockLaunch
 from galley_mlir.runtime.memory import Budget, tensor_called
-from galley_mlir.runtime.sparse_result import SparseLaunch
-from galley_mlir.runtime.stock_result import StockLaunch
 from galley_mlir.runtime.traits import Facts, traits_of
 from galley_mlir.storage.assemble import assemble, dense_storage
 from galley_mlir.storage.memory import describe_bytes
@@ -84,7 +84,7 @@ class Step:
         self.before_compiling = before_compiling
 
     def variant(self, tensors: Tensors, context: Context) -> _Variant:
-        traits = tuple([(x := tensors[name]).signature or traits_of(x) for name in self.names])
+        traits = tuple([(x := tensors[name]).traits or traits_of(x) for name in self.names])
         key: Any = traits
         if self.scalars:
             key += tuple([tensors[name].values.tobytes() for name in self.scalars])
@@ -143,7 +143,7 @@ class Step:
                 computed[computation] = result
             return context.budget.hold(result) if context.budget.tallies else result
         if folded is not None:
-            return constant_tensor(folded, any(tensors[name].hollow for name in self.names))
+            return constant_tensor(folded, any(tensors[name].given_sparse for name in self.names))
         scope = {name: tensors[name] for name in self.names}
         for part in parts:
             if fibers is not None and part.name == self.name:
@@ -203,28 +203,28 @@ class Step:
             traits = {name: traits_of(storage) for name, storage in operands.items()}
             fills = {name: x.fill if x.shape else x.values[0] for name, x in operands.items()}
             tuned = context.options.passes == "tuned"
-            prepared = prepare(
+            prepared = rewrite_query(
                 self.query, traits, fills, lambda name: facts.ask(name, operands[name]), tuned=tuned
             )
             if isinstance(prepared, Folded):
                 return _Variant(facts.or_none(), None, folded=prepared)
-            if isinstance(prepared, Rewritten):
+            if isinstance(prepared, Split):
                 return self._in_parts(prepared, facts)
             goal = goal_for(self.query, self.is_output, context)._replace(outermost=self.outermost)
             query = physical_query(self.name, prepared, traits, operands, goal)
             if drifts(query, traits, lambda name: facts.ask_rows(name, operands[name])):
-                return self._in_parts(Rewritten(with_wide_result(self.query)), facts)
+                return self._in_parts(Split(with_wide_result(self.query)), facts)
         if self.before_compiling and not query.blas and not compiler.is_at_hand(query.kernel):
             compiler.start_compiling(query.kernel)
             self.before_compiling(tensors, context)
-        hollow = any(storage.hollow for storage in operands.values())
-        launch = _launch_kind(query)(query, context.threads, hollow)
+        given_sparse = any(storage.given_sparse for storage in operands.values())
+        launch = _launch_kind(query)(query, context.threads, given_sparse)
         if isinstance(launch, Launch) and launch.lacks_flush:
-            return self._in_parts(Rewritten(with_wide_result(self.query)), facts)
+            return self._in_parts(Split(with_wide_result(self.query)), facts)
         sources = tuple(source.name for source in query.sources)
         return _Variant(facts.or_none(), launch, sources, Computation(query))
 
-    def _in_parts(self, rewritten: Rewritten, facts: Facts) -> _Variant:
+    def _in_parts(self, rewritten: Split, facts: Facts) -> _Variant:
         parts = (
             Step(x, self.is_output and x.name == self.name, self.outermost)
             for x in rewritten.queries
@@ -270,12 +270,12 @@ def _launch_kind(query: PhysicalQuery) -> type[Launch] | type[BlasLaunch]:
     return SparseLaunch if query.form.tuned else StockLaunch
 
 
-def constant_tensor(folded: Folded, hollow: bool) -> Storage:
+def constant_tensor(folded: Folded, given_sparse: bool) -> Storage:
     shape = tuple(index.extent for index in folded.indices)
     value = folded.value
     assert value is not None
     if not shape:
-        return dense_storage(np.array(value), None, hollow)
+        return dense_storage(np.array(value), None, given_sparse)
     format = Format((COMPRESSED,) * len(shape), tuple(range(len(shape))))
     nowhere = [np.empty(0, np.int64)] * len(shape)
     return assemble(shape, format, nowhere, np.empty(0, value.dtype), value, is_sorted=True)

@@ -15,7 +15,7 @@ from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
-from galley_mlir.physical.scalar_formula import scalar_formula
+from galley_mlir.physical.rewrites.scalar_formula import scalar_formula
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS
 
@@ -47,13 +47,13 @@ class ScalarStep(Step):
 
     def run(self, tensors: Tensors, context: Context, computed: Computed | None = None) -> Storage:
         scalars = {name: tensors[name].values[0] for name in self.names}
-        hollow = [name for name in self.names if tensors[name].hollow]
+        given_sparse = [name for name in self.names if tensors[name].given_sparse]
         # A zero may be an unstored one, which annihilates NaN in a plan.
-        if context.trace is not None or not all(scalars[name] for name in hollow):
+        if context.trace is not None or not all(scalars[name] for name in given_sparse):
             return super().run(tensors, context, computed)
         with np.errstate(all="ignore"):
             value = self.formula(scalars)
-        return Storage((), _SCALAR, (), np.array([value]), ZEROS[value.dtype], bool(hollow))
+        return Storage((), _SCALAR, (), np.array([value]), ZEROS[value.dtype], bool(given_sparse))
 
 
 class RedoStep(Step):

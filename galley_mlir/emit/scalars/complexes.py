@@ -11,8 +11,8 @@ from mlir import ir
 from galley_mlir.emit.scalars import complex_functions as elementary
 from galley_mlir.emit.scalars import reals
 from galley_mlir.emit.scalars.notation import Complex, Flag, Real
-from galley_passes import builder as b
-from galley_passes.builder import Value
+from galley_passes.support import builder as b
+from galley_passes.support.builder import Value
 
 _NAN = complex(math.nan, math.nan)
 _LARGEST_MULTIPLIED_POWER = 99

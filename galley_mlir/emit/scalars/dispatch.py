@@ -15,8 +15,8 @@ from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Map
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import CAST, WHERE
-from galley_passes import builder as b
-from galley_passes.builder import Value
+from galley_passes.support import builder as b
+from galley_passes.support.builder import Value
 
 
 def emit_operator(

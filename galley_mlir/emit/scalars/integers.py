@@ -9,8 +9,8 @@ import numpy as np
 from galley_mlir.emit.scalars.notation import Real
 from galley_mlir.emit.scalars.types import cast, to_boolean
 from galley_mlir.ir.operator import DType
-from galley_passes import builder as b
-from galley_passes.builder import Value
+from galley_passes.support import builder as b
+from galley_passes.support.builder import Value
 
 _PLAIN = {
     "add": "arith.addi",

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 from mlir import ir
 
-from galley_passes import builder as b
-from galley_passes.builder import Type, Value
+from galley_passes.support import builder as b
+from galley_passes.support.builder import Type, Value
 
 Number: TypeAlias = "Real | float"
 

@@ -10,7 +10,7 @@ from typing import Any
 from mlir import ir
 
 from galley_mlir.emit.scalars.notation import Flag, Real
-from galley_passes import builder as b
+from galley_passes.support import builder as b
 
 
 def _instruction(name: str) -> Callable[..., Real]:

@@ -7,8 +7,8 @@ from mlir import ir
 
 from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_mlir.ir.operator import DType, Scalar
-from galley_passes import builder as b
-from galley_passes.builder import Type, Value
+from galley_passes.support import builder as b
+from galley_passes.support.builder import Type, Value
 
 
 def element_type(dtype: DType) -> Type:

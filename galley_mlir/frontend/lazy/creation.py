@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.tensor import from_coords
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.graph import Shape, View, define, loop_indices
@@ -23,7 +24,6 @@ from galley_mlir.frontend.lazy.shapes import broadcast_to
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE, IndexValue
 from galley_mlir.ir.operator import Operator
-from galley_mlir.storage.tensor import from_coords
 
 
 def asarray(x: Any, dtype: Any = None, *, copy: bool | None = None) -> View:

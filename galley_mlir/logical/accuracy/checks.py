@@ -52,14 +52,14 @@ from galley_mlir.logical.accuracy.magnitudes import (
 )
 from galley_mlir.logical.accuracy.methods import widened
 from galley_mlir.logical.accuracy.signs import sign_of
-from galley_mlir.logical.background import parts_of
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.cost import SPARSE_BELOW
-from galley_mlir.logical.marks import SPLIT, is_marked, sealed, unsplit
-from galley_mlir.logical.normalize import SQUARE, normalize
-from galley_mlir.logical.rename import bound_by_number
-from galley_mlir.logical.terms import combine, constant, has_aggregate, operands
-from galley_mlir.logical.values import Values
+from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed, unsplit
+from galley_mlir.logical.analysis.terms import combine, constant, has_aggregate, operands
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.costs import SPARSE_BELOW
+from galley_mlir.logical.rules.background import parts_of
+from galley_mlir.logical.rules.normalize import SQUARE, normalize
+from galley_mlir.logical.rules.rename_apart import bound_by_number
+from galley_mlir.logical.search.catalog import Catalog
 
 MOST_LOSS = {4: 2.0**5, 8: 2.0**8}
 """By the bytes of a real number: how many times smaller than its terms a result may be."""

@@ -29,13 +29,13 @@ from galley_mlir.logical.accuracy.checks import Checks, most_loss
 from galley_mlir.logical.accuracy.hazards import Hazards, Term
 from galley_mlir.logical.accuracy.magnitudes import ABSOLUTE
 from galley_mlir.logical.accuracy.methods import can_widen, centred, rounded, widened
-from galley_mlir.logical.background import mark_backgrounds, opened
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.cost import QUERY
-from galley_mlir.logical.laws import Laws
-from galley_mlir.logical.marks import SPLIT, is_marked, unsplit, unwrapped
-from galley_mlir.logical.normalize import normalize
-from galley_mlir.logical.terms import combine, has_aggregate
+from galley_mlir.logical.analysis.laws import Laws
+from galley_mlir.logical.analysis.marks import SPLIT, is_marked, unsplit, unwrapped
+from galley_mlir.logical.analysis.terms import combine, has_aggregate
+from galley_mlir.logical.costs import QUERY
+from galley_mlir.logical.rules.background import mark_backgrounds, opened
+from galley_mlir.logical.rules.normalize import normalize
+from galley_mlir.logical.search.catalog import Catalog
 
 LATER_METHODS = (Method.MEASURE, Method.CENTRE, Method.WIDEN)
 

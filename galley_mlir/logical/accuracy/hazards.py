@@ -30,11 +30,18 @@ from galley_mlir.ir.expr import (
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.redo import Method
 from galley_mlir.logical.accuracy.signs import is_subtraction, sign_of
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.laws import Laws
-from galley_mlir.logical.lift import expose_products
-from galley_mlir.logical.marks import SPLIT, guarded, is_guarded, is_marked, sealed, unsplit
-from galley_mlir.logical.terms import combine, has_aggregate, operands, reads_tensors
+from galley_mlir.logical.analysis.laws import Laws
+from galley_mlir.logical.analysis.marks import (
+    SPLIT,
+    guarded,
+    is_guarded,
+    is_marked,
+    sealed,
+    unsplit,
+)
+from galley_mlir.logical.analysis.terms import combine, has_aggregate, operands, reads_tensors
+from galley_mlir.logical.rules.lift_aggregates import expose_products
+from galley_mlir.logical.search.catalog import Catalog
 from galley_mlir.stats import dense_size
 
 FIRST_METHODS = (Method.EXPAND,)

@@ -11,11 +11,11 @@ from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operators import ADD, MULTIPLY, OPERATORS
 from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
 from galley_mlir.logical.accuracy.signs import sign_of
-from galley_mlir.logical.background import split_terms
-from galley_mlir.logical.marks import SPLIT, is_marked, sealed
-from galley_mlir.logical.rename import bound_by_number
-from galley_mlir.logical.terms import combine, operands
-from galley_mlir.logical.values import Values
+from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed
+from galley_mlir.logical.analysis.terms import combine, operands
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.rules.background import split_terms
+from galley_mlir.logical.rules.rename_apart import bound_by_number
 from galley_mlir.stats import dense_size
 
 ABSOLUTE = OPERATORS["absolute"]

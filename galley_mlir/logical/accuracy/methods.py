@@ -9,11 +9,11 @@ from galley_mlir.ir.operator import DType
 from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL, SUBTRACT
 from galley_mlir.ir.precision import wider
 from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
-from galley_mlir.logical.background import split_terms
-from galley_mlir.logical.catalog import Catalog
-from galley_mlir.logical.marks import SPLIT, is_marked, sealed
-from galley_mlir.logical.normalize import normalize
-from galley_mlir.logical.terms import combine, has_aggregate
+from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed
+from galley_mlir.logical.analysis.terms import combine, has_aggregate
+from galley_mlir.logical.rules.background import split_terms
+from galley_mlir.logical.rules.normalize import normalize
+from galley_mlir.logical.search.catalog import Catalog
 from galley_mlir.stats import dense_size
 
 

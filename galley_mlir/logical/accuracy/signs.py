@@ -7,9 +7,9 @@ from collections import Counter
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operators import ADD, MULTIPLY
-from galley_mlir.logical.marks import SPLIT, is_wrapper
-from galley_mlir.logical.rename import bound_by_number
-from galley_mlir.logical.values import Values
+from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.rules.rename_apart import bound_by_number
 
 _DEEPEST = 8
 """How many definitions in a row are looked into."""

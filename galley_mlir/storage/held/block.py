@@ -34,17 +34,22 @@ class Block:
     def __reduce__(self) -> tuple[Any, ...]:
         own = self.storage
         levels = [tuple(level) for level in own.levels]
-        return _received, (own.shape, own.format, levels, own.values, own.fill, own.hollow)
+        return _received, (own.shape, own.format, levels, own.values, own.fill, own.given_sparse)
 
 
 def _received(
-    shape: tuple[int, ...], format: Format, levels: list[Any], values: Any, fill: Any, hollow: bool
+    shape: tuple[int, ...],
+    format: Format,
+    levels: list[Any],
+    values: Any,
+    fill: Any,
+    given_sparse: bool,
 ) -> Block:
     def aligned(array: Any) -> Any:
         return None if array is None else np.require(array, array.dtype.str, ["C", "A"])
 
     tree = tuple(Level(size, aligned(starts), aligned(coords)) for size, starts, coords in levels)
-    return Block(Storage(shape, format, tree, aligned(values), fill, hollow))
+    return Block(Storage(shape, format, tree, aligned(values), fill, given_sparse))
 
 
 def whole(shape: Sequence[int]) -> Window:
@@ -91,6 +96,6 @@ def refilled(block: Block, fill: Any) -> Block:
     if not differs(np.asarray(storage.fill), fill):
         return block
     if storage.stored < math.prod(storage.shape):
-        return Block(dense_storage(dense_array(storage), fill, storage.hollow))
+        return Block(dense_storage(dense_array(storage), fill, storage.given_sparse))
     parts = (storage.shape, storage.format, storage.levels, storage.values)
-    return Block(Storage(*parts, fill, storage.hollow))
+    return Block(Storage(*parts, fill, storage.given_sparse))

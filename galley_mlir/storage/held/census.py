@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.bounds import Bounds
-from galley_mlir.ir.degrees import Degrees
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.storage import Storage
@@ -34,7 +34,7 @@ class Census(NamedTuple):
     fill: Any
     """Of a scalar, its value."""
     is_dense: bool
-    hollow: bool
+    given_sparse: bool
     nnz: int
     stored: int
     nbytes: int
@@ -49,7 +49,7 @@ def take_census(block: Block) -> Census:
         math.prod(own.shape),
         own.fill if own.shape else own.values[0],
         own.format.is_dense,
-        own.hollow,
+        own.given_sparse,
         own.nnz,
         own.stored,
         own.nbytes,

@@ -12,8 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from dask.delayed import Delayed
 
-from galley_mlir.ir.bounds import hull
 from galley_mlir.ir.formats import Format, dense_format
+from galley_mlir.ir.properties.bounds import hull
 from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.held.block import Window, cropped, joined, refilled
@@ -47,8 +47,8 @@ class HeldStorage(Storage):
         self._stored = sum(census.stored for census in each)
         is_dense = all(census.is_dense for census in each)
         format = dense_format(len(shape)) if is_dense else sparse_format(shape, self._stored)
-        hollow = any(census.hollow for census in each)
-        super().__init__(shape, format, (), np.empty(0, fill.dtype), fill, hollow)
+        given_sparse = any(census.given_sparse for census in each)
+        super().__init__(shape, format, (), np.empty(0, fill.dtype), fill, given_sparse)
         del self.levels, self.values
         self._nnz = sum(census.nnz for census in each)
         self._bounds = reduce(hull, [census.bounds for census in each])

@@ -1,0 +1,333 @@
+"""Finishes a plan that does not fit in memory, by slicing it along indices.
+
+An intermediate that is too large is never stored. Each query that reads it runs a slice at a time,
+and computes just that slice of the intermediate first. Slices shrink when they do not fit, and
+grow when they leave room, so only real sizes decide.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.slicing.enough_memory import as_option, enough_memory
+from galley_mlir.backends.mlir.slicing.parts import cut, join
+from galley_mlir.backends.mlir.slicing.survey import (
+    Cursor,
+    SampledError,
+    Surveyor,
+    TooManySlicesError,
+)
+from galley_mlir.backends.mlir.slicing.waste import allowed_waste, cut_time, launch_time
+from galley_mlir.backends.mlir.step import Step, Tensors, combine
+from galley_mlir.backends.mlir.step_kinds import step_for
+from galley_mlir.errors import MemoryLimitError
+from galley_mlir.ir.expr import Access, Index, accesses
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD
+from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
+from galley_mlir.ir.windows import Window, restrict, spans
+from galley_mlir.runtime.memory import Budget, tensor_called
+from galley_mlir.runtime.progress import PROGRESS
+from galley_mlir.storage.memory import describe_bytes
+from galley_mlir.storage.storage import Storage
+
+_WOULD_DO = " would do."
+
+_TARGET_USE = 0.5
+"""The share of the free memory that a slice aims to use."""
+
+_AMPLE_BYTES = 2**25
+"""Wider slices than this, or than the stored tensors, save no time unless they repeat work."""
+
+
+class SlicedRun:
+    """`tensors` holds what the steps have stored so far, and gets the outputs."""
+
+    def __init__(
+        self,
+        steps: Sequence[Step],
+        inputs: Mapping[str, Storage],
+        tensors: Tensors,
+        context: Context,
+        too_large: Iterable[str],
+    ) -> None:
+        self.steps, self.inputs, self.tensors = steps, inputs, tensors
+        self.outputs = {step.name for step in steps if step.is_output}
+        self.budget = context.budget if context.budget.tallies else Budget(None, tally=True)
+        self.context = replace(context, budget=self.budget)
+        self.slice_context = replace(self.context, formats={})
+        self.too_large = set(too_large)
+        """The intermediates that are not to be stored."""
+        self.unstored: dict[str, LogicalQuery] = {}
+        self._attempts: Counter[str] = Counter()
+        """How often each query has been started, whole or in part."""
+        own = sum(x.nbytes for name, x in tensors.items() if name not in inputs)
+        self._held_before = max(self.budget.used - own, 0)
+        """The bytes that earlier stages of the call hold."""
+        self._surveyor = Surveyor(allowed_waste(sum(x.stored for x in inputs.values())))
+        self._cutting = 0.0
+        """The seconds of the cuts that have not been charged to a slice yet."""
+
+    def finish(self, start: int, failure: MemoryLimitError | None) -> None:
+        """Run the steps from `start`, which has just met `failure` or is known to be too large."""
+        while True:
+            try:
+                return self._run_from(start, failure)
+            except MemoryLimitError as error:
+                crowding = self._crowding()
+                if not crowding:
+                    # A redo is a run of its own, which may have named a limit already.
+                    if not str(error).endswith(_WOULD_DO):
+                        error.args = (f"{error}{self._advice()}",)
+                    raise
+            self.too_large.update(crowding)
+            self.unstored.clear()
+            self.tensors.clear()
+            self.tensors.update(self.inputs)
+            start, failure = 0, None
+
+    def _advice(self) -> str:
+        """A sentence that names a limit that would do, if it is the limit that is too low."""
+        limit = self.budget.limit
+        if limit is None or self.budget.room() < self._left():
+            return ""
+        queries = [step.query for step in self.steps]
+        enough = enough_memory(queries, self.outputs, self.inputs, self.context)
+        enough = max(enough + self._held_before, 2 * limit)
+        return f" memory_limit={as_option(enough)}{_WOULD_DO}"
+
+    def _crowding(self) -> list[str]:
+        """The stored intermediates that take more than they leave for an output."""
+        held = {
+            step.name: self.tensors[step.name].nbytes
+            for step in self.steps
+            if step.name in self.tensors and not step.is_output
+        }
+        if sum(held.values()) <= self.budget.room():
+            return []
+        return [name for name, size in held.items() if 4 * size >= max(held.values())]
+
+    def _run_from(self, start: int, failure: MemoryLimitError | None) -> None:
+        progress = PROGRESS.get()
+        for number, step in enumerate(self.steps[start:], start):
+            if step.name not in self.too_large:
+                try:
+                    self.tensors[step.name] = self._whole(step, failure)
+                except MemoryLimitError:
+                    if step.is_output:
+                        raise
+                    self.too_large.add(step.name)
+            if step.name in self.too_large:
+                self.unstored[step.name] = step.query
+            failure = None
+            readers = (*(x.query for x in self.steps[number + 1 :]), *self.unstored.values())
+            needed = {x.name for reader in readers for x in accesses(reader.body)}
+            for name in self.tensors.keys() - needed - self.outputs:
+                del self.tensors[name]
+            if progress is not None:
+                progress.finish_query()
+
+    def _whole(self, step: Step, failure: MemoryLimitError | None) -> Storage:
+        if failure is None and self.unstored.keys().isdisjoint(step.names):
+            try:
+                return step.run(self.tensors, self.context)
+            except MemoryLimitError as error:
+                failure = error.with_traceback(None)
+        return self._evaluate(step.query, {}, failure)
+
+    def _evaluate(
+        self,
+        query: LogicalQuery,
+        window: Window,
+        failure: MemoryLimitError | None = None,
+        besides: Index | None = None,
+    ) -> Storage:
+        """The query's result within the window, in one piece or else in slices."""
+        if failure is None and not self._uncut(query, window):
+            try:
+                return self._at_once(query, window)
+            except MemoryLimitError as error:
+                failure = error.with_traceback(None)
+        index = self._index_to_slice(query, window, besides)
+        if failure is not None and (index is None or self._is_hopeless(failure, query, window)):
+            # Raising this frame's own variable would tie the tensors into a cycle.
+            raise copy.copy(failure)
+        if index is None:
+            return self._at_once(query, window)
+        return self._in_slices(query, window, index)
+
+    def _is_hopeless(self, failure: MemoryLimitError, query: LogicalQuery, window: Window) -> bool:
+        """Whether it is the query's own result that does not fit, which no slicing can mend."""
+        is_own = failure._subject == tensor_called(query.name)
+        return is_own and 2 * _dense_bytes(query, window) > self.budget.room()
+
+    def _at_once(self, query: LogicalQuery, window: Window) -> Storage:
+        self._attempts[query.name] += 1
+        cutting, self._cutting = self._cutting, 0.0
+        self._surveyor.charge(cutting + launch_time(query, window), self._left())
+        parts: dict[str, Storage] = {}
+        names: dict[tuple[str, tuple[range, ...]], str] = {}
+
+        def part_name(access: Access) -> str:
+            ranges = spans(access.indices, window)
+            if (access.name, ranges) not in names:
+                name = access.name if access.name not in parts else f"{access.name}${len(parts)}'"
+                parts[name] = self._part(access.name, ranges)
+                names[access.name, ranges] = name
+            return names[access.name, ranges]
+
+        try:
+            return self._run(restrict(query, window, part_name), parts)
+        finally:
+            parts.clear()  # at once, whatever still refers to `part_name`
+
+    def _left(self) -> float:
+        """What the limit leaves. With no limit to raise, no slice counts as wasteful."""
+        return (self.budget.limit or math.inf) - self.budget.used
+
+    def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
+        context = self.slice_context
+        if self._surveyor.is_surveying:
+            context = replace(context, trace=None)
+        return step_for(query, context.options).run(tensors, context)
+
+    def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
+        if name not in self.unstored:
+            self._cutting += cut_time(self.tensors[name], ranges)
+            return cut(self.tensors[name], ranges, self.budget, f"A slice of {name}")
+        query = self.unstored[name]
+        pairs = zip(query.indices, ranges, strict=True)
+        window = {index: span for index, span in pairs if len(span) < index.extent}
+        return self._piece(query, window)
+
+    def _piece(self, query: LogicalQuery, window: Window) -> Storage:
+        """It is sliced again only for an unstored operand that no narrower window would cut."""
+        evaluate = self._evaluate if self._uncut(query, window) else self._at_once
+        return evaluate(query, window)
+
+    def _uncut(self, query: LogicalQuery, sliced: Collection[Index]) -> int:
+        """How many unstored operands have none of these indices."""
+        return sum(
+            access.name in self.unstored
+            and math.prod(index.extent for index in access.indices) > 1
+            and not any(index in sliced for index in access.indices)
+            for access in accesses(query.body)
+        )
+
+    def _index_to_slice(
+        self, query: LogicalQuery, window: Window, besides: Index | None
+    ) -> Index | None:
+        """Best is an index that cuts every unstored operand, and the others at their top level."""
+
+        def merit(index: Index) -> tuple[float, ...]:
+            having = [access for access in accesses(query.body) if index in access.indices]
+            stored = sum(self.tensors[x.name].nbytes for x in having if x.name not in self.unstored)
+            unstored, depth = self._reach(query, index)
+            return -self._uncut(query, {*window, index}), unstored, stored * (not unstored), -depth
+
+        indices = tuple(index for index in query.indices + query.reduced if index != besides)
+        wide = [i for i, span in zip(indices, spans(indices, window), strict=True) if len(span) > 1]
+        # Slices of a reduction hold the result three times: the total, a part and their aggregate.
+        if 3 * _dense_bytes(query, window) > self.budget.room() >= 2 * _dense_bytes(query, window):
+            wide = [index for index in wide if index in query.indices]
+        return max(wide, key=merit, default=None)
+
+    def _reach(self, query: LogicalQuery, index: Index) -> tuple[int, int]:
+        """How many unstored tensors the index cuts, and how deep it lies in the stored ones."""
+        unstored = depth = 0
+        for access in accesses(query.body):
+            if index in access.indices:
+                dimension = access.indices.index(index)
+                if source := self.unstored.get(access.name):
+                    further, deeper = self._reach(source, source.indices[dimension])
+                    unstored, depth = unstored + 1 + further, depth + deeper
+                else:
+                    depth += self.tensors[access.name].format.order.index(dimension)
+        return unstored, depth
+
+    def _in_slices(self, query: LogicalQuery, window: Window, index: Index) -> Storage:
+        (whole,) = spans((index,), window)
+        budget, what = self.budget, tensor_called(query.name)
+        ample: float = max(_AMPLE_BYTES, 2 * sum(x.nbytes for x in self.tensors.values()))
+        ample = math.inf if self._uncut(query, {*window, index}) else ample
+        next_slice = partial(self._next_slice, query, window, index, ample)
+        parts: list[Storage] = []
+        size = count = 0
+        try:
+            for part in self._surveyor.results(next_slice, whole):
+                count += 1
+                parts.append(part)
+                size += part.nbytes
+                del part  # or it would stay, and count, after it is combined
+                if index in query.reduced:
+                    for _ in range(_merges_after(count, query)):
+                        parts[-2:] = [combine(query, parts[-2:], self.slice_context)]
+                elif size > budget.room(size):
+                    needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
+                    raise budget.refusal(what, needs, budget.room() + size)
+        except TooManySlicesError:
+            raise MemoryLimitError(
+                f"{what} would take so many slices under the memory_limit of "
+                f"{describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
+            ) from None
+        if index in query.reduced:
+            return combine(query, parts, self.slice_context)
+        return join(parts, query.indices.index(index), budget, what)
+
+    def _next_slice(
+        self, query: LogicalQuery, window: Window, index: Index, ample: float, cursor: Cursor
+    ) -> Storage | None:
+        """The result of the slice at the cursor, which is narrowed until it fits."""
+        budget, width = self.budget, cursor.width
+        while True:
+            span = cursor.span
+            piece = {**window, index: span}
+            held, room, peak = budget.used, budget.room(), budget.peak
+            budget.peak, earlier, wasted = held, self._attempts[query.name], self._surveyor.waste
+            part: Storage | None = None
+            try:
+                if width.is_least:
+                    part = self._evaluate(query, piece, besides=index)
+                else:
+                    part = self._piece(query, piece)
+                break
+            except SampledError:
+                break
+            except MemoryLimitError:
+                if width.value == 1:
+                    raise
+                width.failed(len(span))
+            finally:
+                used, budget.peak = max(budget.peak - held, 1), max(budget.peak, peak)
+        cursor.rest = cursor.rest[len(span) :]
+        attempts = self._attempts[query.name] - earlier
+        if width.is_least and attempts > 1 and ample < math.inf:
+            width.was_cut_again(self._surveyor.waste - wasted if part is None else attempts)
+        else:
+            aim = min(_TARGET_USE * room, ample)
+            width.fitted(aim / used, could_be_wider=2 * used <= ample)
+        return part
+
+
+def _merges_after(count: int, query: LogicalQuery) -> int:
+    """How often to merge the last two partial results, once there have been `count` slices.
+
+    A single-precision sum keeps a total for each digit of the count, so that none takes many terms.
+    """
+    if query.op != ADD or wider(query.dtype) == query.dtype:
+        return int(count > 1)
+    merges = int(count % MOST_NARROW_TERMS != 1)
+    while count % MOST_NARROW_TERMS == 0:
+        count //= MOST_NARROW_TERMS
+        merges += count % MOST_NARROW_TERMS != 1
+    return merges
+
+
+def _dense_bytes(query: LogicalQuery, window: Window) -> int:
+    return math.prod(map(len, spans(query.indices, window))) * query.dtype.itemsize

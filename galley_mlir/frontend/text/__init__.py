@@ -1,0 +1,1 @@
+"""Programs written as text, to the input dialect."""

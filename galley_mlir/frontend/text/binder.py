@@ -1,0 +1,254 @@
+"""`Syntax` and the inputs' shapes and dtypes to the input dialect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import derived, limits
+from galley_mlir.frontend.statements import Named, Statements
+from galley_mlir.frontend.text import vocabulary
+from galley_mlir.frontend.text.checks import Check, ScalarDefinition
+from galley_mlir.frontend.text.extents import Extents
+from galley_mlir.frontend.text.place import Place, did_you_mean
+from galley_mlir.frontend.text.promotion import Promoter, Term, refusal, subtraction_as_sum
+from galley_mlir.frontend.text.spellings import own_spelling
+from galley_mlir.frontend.text.syntax import (
+    Assignment,
+    Call,
+    Chain,
+    Constant,
+    IndexName,
+    Node,
+    Read,
+    Reduction,
+    Syntax,
+    Unary,
+)
+from galley_mlir.ir import build
+from galley_mlir.ir.algebra import identity
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, ordered_indices
+from galley_mlir.ir.input import InputProgram
+from galley_mlir.ir.operator import DType
+from galley_mlir.ir.operators import MAXIMUM, MINIMUM, OPERATORS, POWER
+
+_LONG_CHAIN = 16
+"""From this many operators on, subtractions join the sum around them."""
+
+
+class InputType(NamedTuple):
+    """`weak` marks a Python int, float or complex, held in 64 bits or as complex128."""
+
+    shape: tuple[int, ...]
+    dtype: DType
+    weak: bool = False
+
+
+@dataclass(frozen=True)
+class BoundProgram:
+    program: InputProgram
+    outputs: dict[str, str]
+    """The statement that holds each name that the caller asked for."""
+    checks: tuple[Check, ...]
+    """For `run_checks`, before each run."""
+    guards: dict[str, str]
+    """More outputs of `program`, boolean scalars. A true one is a `ProgramError` with this text."""
+
+
+def bind(
+    syntax: Syntax,
+    types: Mapping[str, InputType],
+    outputs: Sequence[str] | None = None,
+    offered: Iterable[object] = (),
+) -> BoundProgram:
+    """Check a program against its inputs, and keep what `outputs` (or the last statement) needs.
+
+    `offered` has all the names that the caller passed, to suggest one for an unknown name.
+    """
+    binder = _Binder({name: types[name] for name in syntax.inputs if name in types})
+    for assignment in syntax.assignments:
+        binder.check_names(assignment, types, offered)
+        binder.assign(assignment)
+    wanted = [syntax.assignments[-1].name] if outputs is None else list(outputs)
+    if not wanted:
+        raise ProgramError("outputs is empty; name a result, or leave it out for the last one")
+    assigned = {name: own_spelling(name, syntax.results) for name in wanted}
+    for name in assigned.values():
+        if name not in syntax.results:
+            raise ProgramError(
+                f"the program does not assign the output {name!r}; it assigns "
+                f"{', '.join(syntax.results)}{did_you_mean(str(name), syntax.results)}"
+            )
+    return binder.finish(assigned)
+
+
+class _Binder:
+    def __init__(self, types: Mapping[str, InputType]) -> None:
+        self._statements = Statements(types)
+        self._promoter = Promoter(self._forbid)
+        self._guards: dict[str, str] = {}
+        self._tensors = {name: Named(name, t.shape, np.dtype(t.dtype)) for name, t in types.items()}
+        self._python_scalars = {
+            name: Term(Access(name, (), np.dtype(t.dtype)), weak=True)
+            for name, t in types.items()
+            if t.weak
+        }
+        self._places: dict[str, Place] = {}
+        self._extents = Extents((), {})
+
+    def check_names(self, assignment: Assignment, *offered: Iterable[object]) -> None:
+        for read in assignment.reads:
+            if read.name not in self._tensors:
+                known = [n for names in (self._tensors, *offered) for n in names]
+                hint = did_you_mean(read.name, (n for n in known if isinstance(n, str)))
+                raise read.place.error(
+                    f"unknown name '{read.name}'; pass it among the tensors, "
+                    f"or assign it in an earlier statement{hint}"
+                )
+
+    def assign(self, assignment: Assignment) -> None:
+        name, place = assignment.name, assignment.place
+        self._extents = Extents(assignment.reads, self._tensors)
+        indices = [self._extents.index(index) for index in assignment.indices]
+        term = self._term(assignment.value)
+        self._places[name] = place
+        self._python_scalars.pop(name, None)
+        if term.weak and not indices and not isinstance(term.value, Expr):
+            # A constant needs a dtype, and a statement, only if it turns out to be an output.
+            self._python_scalars[name] = term
+            self._tensors[name] = Named(name, (), np.dtype(term.type))
+            return
+        access = self._statements.define(name, indices, self._expr(term, place))
+        self._tensors[name] = Named(access.name, tuple(i.extent for i in indices), access.dtype)
+        if term.weak and not indices and isinstance(term.value, Expr):
+            self._python_scalars[name] = Term(access, weak=True)
+            self._promoter.checks.append(ScalarDefinition(access.name, term.value, place))
+
+    def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
+        """`wanted` has the program's spelling of each name that the caller asked for."""
+        statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
+        outputs = {name: statements[own] for name, own in wanted.items()}
+        program = self._statements.program([*statements.values(), *self._guards])
+        checks = self._promoter.checks
+        needed = any(not isinstance(check, ScalarDefinition) for check in checks)
+        return BoundProgram(program, outputs, tuple(checks) if needed else (), self._guards)
+
+    def _output(self, name: str) -> str:
+        term = self._python_scalars.get(name)
+        if term is None or isinstance(term.value, Expr):
+            return self._tensors[name].name
+        return self._statements.define(name, (), self._expr(term, self._places[name])).name
+
+    def _forbid(self, condition: Expr, message: str) -> None:
+        anywhere = derived.any_of(ordered_indices(condition), condition)
+        self._guards[self._statements.define("(refused)", (), anywhere).name] = message
+
+    def _expr(self, term: Term, place: Place) -> Expr:
+        value = self._promoter.strong(term, place).value
+        assert isinstance(value, Expr)
+        return value
+
+    def _term(self, node: Node) -> Term:
+        match node:
+            case Constant(value):
+                return Term(value, weak=True)
+            case IndexName():
+                return Term(IndexValue(self._extents.index(node)))
+            case Read(name) if name in self._python_scalars:
+                return self._python_scalars[name]
+            case Read(name):
+                return Term(self._statements.read(self._tensors[name], self._extents.picks(node)))
+            case Unary("positive", operand, place):
+                term = self._term(operand)
+                if term.kind == "b":
+                    raise place.error("'+' is not defined for bool; convert it, as in int64(x)")
+                return term
+            case Unary(operator, operand, place):
+                return self._promoter.operate(OPERATORS[operator], [self._term(operand)], place)
+            case Chain():
+                return self._chain(node)
+            case Call():
+                return self._call(node)
+            case Reduction():
+                return self._reduction(node)
+
+    def _chain(self, chain: Chain) -> Term:
+        term = self._term(chain.first)
+        for name, operand, place in chain.links:
+            op, terms = OPERATORS[name], [term, self._term(operand)]
+            if op == POWER and _is_squared_boolean(*terms):
+                op, terms = OPERATORS["square"], [term]
+            term = self._promoter.operate(op, terms, place)
+            if name == "subtract" and len(chain.links) >= _LONG_CHAIN:
+                term = subtraction_as_sum(term)
+        return term
+
+    def _call(self, call: Call) -> Term:
+        name, place = call.function, call.place
+        op = None if name in vocabulary.CASTS else vocabulary.find_function(name, place)
+        arity, variadic = (1, False) if op is None else (op.arity, op.associative)
+        if len(call.args) < arity or (len(call.args) > arity and not variadic):
+            expected = f"{arity}{' or more' * variadic} argument{'s' * (arity != 1)}"
+            hint = f"; to aggregate, write {name}[j](...)" if variadic else ""
+            raise place.error(f"'{name}' takes {expected}, not {len(call.args)}{hint}")
+        terms = [self._term(arg) for arg in call.args]
+        if op is None:
+            converted = self._promoter.convert(terms[0], vocabulary.CASTS[name], place)
+            return Term(converted, depth=terms[0].depth + 1)
+        term = self._promoter.call(op, terms[:arity], place)
+        for extra in terms[arity:]:
+            term = self._promoter.call(op, [term, extra], place)
+        return term
+
+    def _reduction(self, node: Reduction) -> Term:
+        indices = [self._extents.index(index) for index in node.indices]
+        term = self._term(node.body)
+        if term.depth >= limits.MAX_NESTING:
+            raise node.place.error(limits.TOO_DEEP)
+        body = self._expr(term, node.place)
+        if node.function in vocabulary.ARG_EXTREMES:
+            return Term(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
+        if node.function in ("any", "all"):
+            result = (derived.any_of if node.function == "any" else derived.all_of)(indices, body)
+        else:
+            op = vocabulary.find_aggregate(node.function, node.place)
+            try:
+                result = build.aggregate(op, indices, body)
+            except TypeError:
+                raise node.place.error(refusal(op, [body.dtype])) from None
+            if op in (MINIMUM, MAXIMUM) or identity(op, result.dtype) is None:
+                _refuse_empty(node, indices)
+        converted = isinstance(result, Aggregate) and result.body is not body
+        return Term(result, depth=term.depth + 1 + converted)
+
+    def _arg_extreme(self, node: Reduction, indices: list[Index], body: Expr) -> Expr:
+        def define(expr: Expr) -> Expr:
+            return self._statements.define(f"({node.function[3:]})", ordered_indices(expr), expr)
+
+        _refuse_empty(node, indices)
+        values = self._statements.store(f"({node.function})", body)
+        extreme = vocabulary.ARG_EXTREMES[node.function]
+        try:
+            return derived.arg_extreme(extreme, indices, values, define, self._statements.part)
+        except OverflowError:
+            raise node.place.error(
+                "the flat position does not fit in int64; take one index at a time"
+            ) from None
+
+
+def _is_squared_boolean(base: Term, exponent: Term) -> bool:
+    """NumPy's `**` squares where it can, and its square of booleans is int8 rather than int64."""
+    return base.kind == "b" and not base.weak and exponent.type is int and exponent.value == 2
+
+
+def _refuse_empty(node: Reduction, indices: Sequence[Index]) -> None:
+    for written, index in zip(node.indices, indices, strict=True):
+        if index.extent == 0:
+            raise written.place.error(
+                f"'{node.function}' over index '{written.place.excerpt}' of extent 0 has no value, "
+                "since it has no identity; pass tensors that are not empty along it"
+            )

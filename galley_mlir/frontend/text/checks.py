@@ -1,0 +1,81 @@
+"""Refusals that depend on the values of Python scalars, and so are tried at every call.
+
+A scalar input is data, so that a new value compiles nothing. Kernels hold a Python integer in
+int64 and convert it without looking, where Python would be exact and NumPy would raise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.text.place import Place
+from galley_mlir.frontend.text.python_scalars import calculate
+from galley_mlir.frontend.text.syntax import PythonScalar
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.operators import CAST
+
+_INT64 = range(-(2**63), 2**63)
+
+
+@dataclass(frozen=True)
+class RangeCheck:
+    """`expr`, which reads only Python scalars, must be exact in int64 and lie within `allowed`."""
+
+    expr: Expr
+    place: Place
+    allowed: range | None = None
+    problem: str = ""
+
+
+@dataclass(frozen=True)
+class ScalarDefinition:
+    """A statement among Python scalars, whose value later checks may read."""
+
+    name: str
+    expr: Expr
+    place: Place
+
+
+Check: TypeAlias = RangeCheck | ScalarDefinition
+
+
+def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
+    """Raise `ProgramError` if a check fails. `values` has the inputs, raw or as tensors."""
+    defined: dict[str, PythonScalar] = {}
+
+    def evaluate(expr: Expr) -> Any:
+        match expr:
+            case Literal(value):
+                return value.item()
+            case Access(name):
+                return defined[name] if name in defined else np.asarray(values[name]).item()
+            case Map(op, (arg,), dtype) if op == CAST:
+                return fold(CAST, [arg.dtype.type(evaluate(arg))], dtype).item()
+            case Map(op, args, dtype):
+                first, *rest = [evaluate(arg) for arg in args]
+                result = reduce(lambda a, b: calculate(op, [a, b]), rest, first)
+                result = result if rest else calculate(op, [first])
+                if dtype.kind == "i" and not (isinstance(result, int) and result in _INT64):
+                    raise OverflowError
+                return result
+        raise AssertionError(f"{expr} is not among Python scalars")
+
+    for check in checks:
+        try:
+            value = evaluate(check.expr)
+        except OverflowError:
+            raise check.place.error(
+                "arithmetic on the Python integers here gives a value that int64 cannot hold; "
+                "pass them as floats"
+            ) from None
+        if isinstance(check, ScalarDefinition):
+            defined[check.name] = value
+        elif check.allowed is not None and value not in check.allowed:
+            raise ProgramError(check.place.describe(f"the integer {value} {check.problem}"))

@@ -1,0 +1,317 @@
+"""Program text to `Syntax`: all that can be decided without seeing the tensors."""
+
+from __future__ import annotations
+
+import ast
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import TypeAlias
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import limits
+from galley_mlir.frontend.names import Names
+from galley_mlir.frontend.text.source import Source
+from galley_mlir.frontend.text.syntax import (
+    Assignment,
+    Call,
+    Chain,
+    Constant,
+    IndexName,
+    Link,
+    Node,
+    Position,
+    Read,
+    Reduction,
+    Slice,
+    Syntax,
+    Unary,
+)
+
+_CONSTANTS = {"inf": math.inf, "nan": math.nan}
+_PREFIX: dict[type, str] = {ast.USub: "negative", ast.UAdd: "positive", ast.Invert: "invert"}
+_INFIX: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.FloorDiv: "floor_divide",
+    ast.Mod: "remainder",
+    ast.Pow: "power",
+    ast.BitAnd: "bitwise_and",
+    ast.BitOr: "bitwise_or",
+    ast.BitXor: "bitwise_xor",
+    ast.LShift: "left_shift",
+    ast.RShift: "right_shift",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+}
+
+_Scope: TypeAlias = Mapping[str, str]
+"""The unique name of each index that is in scope, by its spelling."""
+
+
+def parse(text: str) -> Syntax:
+    """Read a program, or raise a `ProgramError` that points at the fault."""
+    if not isinstance(text, str):
+        raise ProgramError(
+            f"a program is a string such as 't = sum[i](x[i])', not {type(text).__name__}"
+        )
+    return _parse(text)
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Syntax:
+    source = Source(text)
+    statements = source.statements()
+    if not statements:
+        raise ProgramError("the program is empty; write a statement such as t = sum[i](x[i])")
+    if len(statements) > limits.MAX_STATEMENTS:
+        raise source.place(statements[limits.MAX_STATEMENTS]).error(
+            f"more than {limits.MAX_STATEMENTS} statements; run the program in several parts"
+        )
+    assignments = tuple(_parse_statement(source, statement) for statement in statements)
+    inputs: dict[str, None] = {}
+    results: dict[str, None] = {}
+    for assignment in assignments:
+        inputs.update({read.name: None for read in assignment.reads if read.name not in results})
+        results[assignment.name] = None
+    return Syntax(assignments, tuple(inputs), tuple(results))
+
+
+def _parse_statement(source: Source, statement: ast.stmt) -> Assignment:
+    match statement:
+        case ast.Assign(targets=[target], value=value):
+            first = _StatementParser(source)
+            assignment = first.assignment(target, value, ())
+            if not first.unbound:
+                return assignment
+            # Only now is it known that these names are indices, wherever they stand.
+            return _StatementParser(source).assignment(target, value, tuple(first.unbound.values()))
+        case ast.AugAssign():
+            problem = "there is no update in place; write y[i] = y[i] + ..."
+        case ast.Expr():
+            problem = "a statement needs a left side; write t = ... or y[i] = ..."
+        case _:
+            problem = "a statement assigns one name; write t = ... or y[i] = ..."
+    raise source.place(statement).error(problem)
+
+
+class _StatementParser:
+    def __init__(self, source: Source) -> None:
+        self.unbound: dict[str, IndexName] = {}
+        self._place = source.place
+        self._place_between = source.place_between
+        self._names = Names()
+        self._reads: list[Read] = []
+
+    def assignment(
+        self, target: ast.expr, value: ast.expr, unbound: tuple[IndexName, ...]
+    ) -> Assignment:
+        place = self._place(target)
+        match target:
+            case ast.Name():
+                name, items = self._spelling(target), []
+            case ast.Subscript(value=ast.Name() as base):
+                name, items = self._spelling(base), self._subscript_items(target)
+            case _:
+                raise place.error("the left side must be a name, as in t = ... or y[i] = ...")
+        if name in _CONSTANTS:
+            raise place.error(f"'{name}' is a constant; choose another name")
+        indices, scope = self._bind(items, {}, "on the left")
+        scope |= {index.name: self._names.fresh(index.name) for index in unbound}
+        _check_index_count(scope, unbound)
+        body = self._expression(value, scope, 1)
+        if unbound:
+            form = f"sum[{','.join(index.name for index in unbound)}](...)"
+            if not _is_product(body):
+                raise unbound[0].place.error(
+                    f"index '{unbound[0].name}' is not bound, and only a plain product is summed "
+                    f"implicitly; write {form} around the part to sum, or put the index on the left"
+                )
+            body = Reduction("sum", unbound, body, self._place(value))
+        return Assignment(name, indices, body, tuple(self._reads), place)
+
+    def _spelling(self, name: ast.Name) -> str:
+        """The name as it was typed. Python's own is normalized, and could miss a caller's key."""
+        return self._place(name).excerpt
+
+    def _bind(
+        self, items: list[ast.expr], outer: _Scope, where: str
+    ) -> tuple[tuple[IndexName, ...], dict[str, str]]:
+        """New indices, and the scope within which they hold."""
+        bound: dict[str, IndexName] = {}
+        for item in items:
+            place = self._place(item)
+            if not isinstance(item, ast.Name):
+                raise place.error(
+                    f"only index names may stand {where}; "
+                    "choose positions on the right, as in where(i == 0, a, b)"
+                )
+            if place.excerpt in bound:
+                raise place.error(
+                    f"index '{place.excerpt}' is repeated {where}; "
+                    "use two names, and (i == j) for a diagonal"
+                )
+            bound[place.excerpt] = IndexName(self._names.fresh(place.excerpt), place)
+        scope = {**outer, **{spelling: index.name for spelling, index in bound.items()}}
+        _check_index_count(scope, tuple(bound.values()))
+        return tuple(bound.values()), scope
+
+    def _expression(self, node: ast.expr, scope: _Scope, depth: int) -> Node:
+        place = self._place(node)
+        if depth > limits.MAX_NESTING:
+            raise place.error(limits.TOO_DEEP)
+        match node:
+            case ast.Constant(value=int() | float() | complex() as value):
+                return Constant(value, place)
+            case ast.Name() if place.excerpt in scope:
+                return IndexName(scope[place.excerpt], place)
+            case ast.Name() if place.excerpt in _CONSTANTS:
+                return Constant(_CONSTANTS[place.excerpt], place)
+            case ast.Name() | ast.Subscript():
+                self._reads.append(self._read(node, scope))
+                return self._reads[-1]
+            case ast.UnaryOp(op=op, operand=operand):
+                return Unary(_PREFIX[type(op)], self._expression(operand, scope, depth + 1), place)
+            case ast.BinOp():
+                return self._chain(node, scope, depth + 1)
+            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+                first, second = (self._expression(x, scope, depth + 1) for x in (left, right))
+                link = Link(_INFIX[type(comparison)], second, self._place_between(left, right))
+                return Chain(first, (link,), place)
+            case ast.Compare():
+                raise place.error(
+                    "comparisons cannot be chained, and & and | bind more tightly than they do; "
+                    "put each in parentheses, as in (i < j) & (j < k)"
+                )
+            case ast.Call():
+                return self._call(node, scope, depth + 1)
+            case ast.Attribute():
+                raise place.error(
+                    "a name has no attributes; write exp(x) for np.exp(x), and A[j,i] for A.T"
+                )
+        raise place.error("expected a number, an access such as A[i,j], an operator or a call")
+
+    def _chain(self, node: ast.BinOp, scope: _Scope, depth: int) -> Chain:
+        spine = [node]
+        while isinstance(spine[-1].left, ast.BinOp):
+            spine.append(spine[-1].left)
+        if len(spine) >= limits.MAX_OPERANDS:
+            raise self._place(node).error(limits.TOO_MANY_OPERANDS)
+        first = self._expression(spine[-1].left, scope, depth)
+        links = []
+        for step in reversed(spine):
+            place = self._place_between(step.left, step.right)
+            if isinstance(step.op, ast.MatMult):
+                raise place.error("there is no '@'; write sum[j](A[i,j] * B[j,k])")
+            operand = self._expression(step.right, scope, depth)
+            links.append(Link(_INFIX[type(step.op)], operand, place))
+        return Chain(first, tuple(links), self._place(node))
+
+    def _call(self, node: ast.Call, scope: _Scope, depth: int) -> Call | Reduction:
+        place = self._place(node.func)
+        if node.keywords:
+            raise self._place(node.keywords[0].value).error(
+                "arguments have no keywords; an aggregate names its indices, as in sum[j](...)"
+            )
+        if len(node.args) > limits.MAX_OPERANDS:
+            raise place.error(limits.TOO_MANY_OPERANDS)
+        match node.func:
+            case ast.Name():
+                args = [self._expression(arg, scope, depth) for arg in node.args]
+                return Call(place.excerpt, tuple(args), place)
+            case ast.Subscript(value=ast.Name() as function, slice=inside):
+                name = self._spelling(function)
+                if len(node.args) != 1 or not _items(inside):
+                    raise place.error(f"write an aggregate as {name}[indices](one expression)")
+                indices, inner = self._bind(_items(inside), scope, "in an aggregate's brackets")
+                return Reduction(name, indices, self._expression(node.args[0], inner, depth), place)
+        raise place.error("only a plain name can be called; write exp(x) or sum[j](...)")
+
+    def _read(self, node: ast.expr, scope: _Scope) -> Read:
+        place = self._place(node)
+        layers: list[list[ast.expr]] = []
+        while isinstance(node, ast.Subscript):
+            layers.append(self._subscript_items(node))
+            node = node.value
+        if not isinstance(node, ast.Name):
+            raise place.error("only a name takes a subscript; assign the expression to one first")
+        views = tuple(tuple(map(self._cut, layer)) for layer in reversed(layers[1:]))
+        subscripts = tuple(self._subscript(item, scope) for layer in layers[:1] for item in layer)
+        return Read(self._spelling(node), views, subscripts, place)
+
+    def _subscript_items(self, node: ast.Subscript) -> list[ast.expr]:
+        items = _items(node.slice)
+        if len(items) > limits.MAX_RANK:
+            raise self._place(node).error(
+                f"{len(items)} dimensions, and the limit is {limits.MAX_RANK}; merge some of them"
+            )
+        return items
+
+    def _subscript(self, item: ast.expr, scope: _Scope) -> IndexName | Position:
+        place = self._place(item)
+        if isinstance(item, ast.Slice):
+            raise place.error("a slice goes in brackets before the indices, as in A[1:5, :][i,j]")
+        if not isinstance(item, ast.Name):
+            return Position(self._integer(item), place)
+        if place.excerpt in scope:
+            return IndexName(scope[place.excerpt], place)
+        return self.unbound.setdefault(place.excerpt, IndexName(place.excerpt, place))
+
+    def _cut(self, item: ast.expr) -> Position | Slice:
+        place = self._place(item)
+        if isinstance(item, ast.Name):
+            raise place.error("indices go together in the last brackets, as in A[i,j]")
+        if not isinstance(item, ast.Slice):
+            return Position(self._integer(item), place)
+        parts = (item.lower, item.upper, item.step)
+        start, stop, step = (None if part is None else self._integer(part) for part in parts)
+        if step == 0:
+            raise place.error("a slice's step cannot be zero; leave it out for a step of 1")
+        return Slice(start, stop, step, place)
+
+    def _integer(self, node: ast.expr) -> int:
+        match node:
+            case ast.Constant(value=value) if type(value) is int:
+                return value
+            case ast.UnaryOp(ast.USub(), ast.Constant(value=value)) if type(value) is int:
+                return -value
+        raise self._place(node).error(
+            "a subscript holds index names and whole numbers, and a slice only whole numbers; "
+            "shift with a slice, as in x[1:][i], or select with a comparison, as in (j == i + 1)"
+        )
+
+
+def _items(inside: ast.expr) -> list[ast.expr]:
+    return inside.elts if isinstance(inside, ast.Tuple) else [inside]
+
+
+def _check_index_count(scope: _Scope, new: tuple[IndexName, ...]) -> None:
+    if len(scope) > limits.MAX_INDICES:
+        raise new[-1].place.error(
+            f"more than {limits.MAX_INDICES} indices at once; split the statement in several"
+        )
+
+
+def _is_constant(node: Node) -> bool:
+    match node:
+        case Unary(operand=operand):
+            return _is_constant(operand)
+        case Chain(first, links):
+            return _is_constant(first) and all(_is_constant(link.operand) for link in links)
+    return isinstance(node, Constant)
+
+
+def _is_product(node: Node) -> bool:
+    """Whether the node is only accesses and constants joined by `*`, as `1/2 * A[i,j]` is."""
+    if not isinstance(node, Chain):
+        return isinstance(node, Read) or _is_constant(node)
+    operands = [node.first, *(link.operand for link in node.links)]
+    others = [k for k, link in enumerate(node.links) if link.operator != "multiply"]
+    split = others[-1] + 2 if others else 0
+    return all(map(_is_constant, operands[:split])) and all(map(_is_product, operands[split:]))

@@ -1,0 +1,213 @@
+"""Applies operators with NumPy's promotion and refusals, Python scalars included."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from galley_mlir.frontend import limits
+from galley_mlir.frontend.text.checks import Check, RangeCheck
+from galley_mlir.frontend.text.place import Place
+from galley_mlir.frontend.text.python_scalars import calculate
+from galley_mlir.ir import build
+from galley_mlir.ir.expr import Expr, Literal, Map, walk
+from galley_mlir.ir.operator import ArgumentType, DType, Operator
+from galley_mlir.ir.operators import ADD, BOOL, COMPARISONS, LESS, NEGATIVE, POWER, SUBTRACT
+
+_PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "u": int, "f": float, "c": complex}
+_NEGATIVE_POWER = "integers have no negative integer powers; convert the base, as in float64(x)"
+
+
+class Term(NamedTuple):
+    """A constant or an expression. A weak one stands for a Python scalar, as constants all do."""
+
+    value: build.Operand
+    weak: bool = False
+    depth: int = 1
+
+    @property
+    def type(self) -> ArgumentType:
+        if not isinstance(self.value, Expr):
+            return BOOL if isinstance(self.value, bool) else type(self.value)
+        return _PYTHON_TYPES[self.value.dtype.kind] if self.weak else self.value.dtype
+
+    @property
+    def kind(self) -> str:
+        return np.dtype(self.type).kind
+
+
+class Promoter:
+    """Builds terms, and gathers the refusals that must wait for the inputs' values.
+
+    `forbid(condition, message)` is told of a condition on tensors that must be false everywhere.
+    """
+
+    def __init__(self, forbid: Callable[[Expr, str], None]) -> None:
+        self.checks: list[Check] = []
+        self._forbid = forbid
+
+    def operate(self, op: Operator, terms: Sequence[Term], place: Place) -> Term:
+        """Apply an operator written as a symbol. Among Python scalars, the result is one too."""
+        if not all(term.weak for term in terms):
+            return self.call(op, terms, place)
+        constants = [term.value for term in terms if not isinstance(term.value, Expr)]
+        with _refusals(op, terms, place):
+            if len(constants) == len(terms):
+                return Term(calculate(op, constants), weak=True)
+            if op == POWER and isinstance(terms[1].value, int) and terms[1].value < 0:
+                terms = [terms[0], Term(float(terms[1].value), weak=True)]
+            if (known := _known_comparison(op, terms)) is not None:
+                return Term(known, weak=True)
+            inputs, output = op.signature([term.type for term in terms])
+            args = [_convert(term, dtype) for term, dtype in zip(terms, inputs, strict=True)]
+        for given, dtype in zip(terms, inputs, strict=True):
+            if _is_beyond_int64(given) and isinstance(given.value, Expr) and dtype.kind == "i":
+                problem = "does not fit in int64; pass it as a float or a numpy.uint64"
+                self.checks.append(RangeCheck(given.value, place, _range_of(dtype), problem))
+        term = _node(op, terms, args, output, place)
+        if all(term.kind == "b" for term in terms) and output != BOOL:
+            # NumPy computes `True // True` in int8, and Python in its own integers.
+            wide = np.dtype(np.int64 if output.kind == "i" else np.float64)
+            term = Term(build.cast(_expr(term), wide), depth=term.depth + 1)
+        return term._replace(weak=True)
+
+    def call(self, op: Operator, terms: Sequence[Term], place: Place) -> Term:
+        """Apply an operator as NumPy's function of that name does."""
+        if (known := _known_comparison(op, terms)) is not None:
+            return Term(build.literal(known, BOOL))
+        if op in COMPARISONS and all(term.kind in "iu" for term in terms):
+            # NumPy compares a Python integer by its value, whatever the other side can hold.
+            terms = [
+                self.strong(term, place) if isinstance(term.value, Expr) else term for term in terms
+            ]
+        with _refusals(op, terms, place):
+            inputs, output = op.signature([term.type for term in terms])
+        args = [self.convert(t, dtype, place) for t, dtype in zip(terms, inputs, strict=True)]
+        if op == POWER and output.kind == "i":
+            self._refuse_negative_exponent(terms[1], args, place)
+        return _node(op, terms, args, output, place)
+
+    def strong(self, term: Term, place: Place) -> Term:
+        """The term with a dtype of its own, as `numpy.asarray` gives a Python scalar."""
+        dtype = np.dtype(np.uint64 if _is_beyond_int64(term) else term.type)
+        return Term(self.convert(term, dtype, place), depth=term.depth)
+
+    def convert(self, term: Term, dtype: DType, place: Place) -> Expr:
+        """The term in this dtype. A Python integer must fit."""
+        mend = "convert the other operand to a wider dtype, as in int64(x) or float64(x)"
+        if term.weak and isinstance(term.value, Expr):
+            if term.kind == "i" and dtype.kind in "iu":
+                problem = f"does not fit in {dtype}; {mend}"
+                self.checks.append(RangeCheck(term.value, place, _range_of(dtype), problem))
+            elif any(isinstance(x, Map) and x.dtype.kind == "i" for x in walk(term.value)):
+                self.checks.append(RangeCheck(term.value, place))
+        try:
+            return _convert(term, dtype)
+        except (OverflowError, ValueError, TypeError):
+            huge = isinstance(term.value, int) and term.value.bit_length() > 128
+            shown = "a constant" if huge else f"the constant {term.value}"
+            raise place.error(f"{shown} does not fit in {dtype}; {mend}") from None
+
+    def _refuse_negative_exponent(self, exponent: Term, args: list[Expr], place: Place) -> None:
+        if exponent.kind != "i" or any(i.extent == 0 for arg in args for i in arg.free):
+            return
+        if isinstance(args[1], Literal):
+            if args[1].value < 0:
+                raise place.error(_NEGATIVE_POWER)
+        elif exponent.weak:
+            problem = f"is an exponent, and {_NEGATIVE_POWER}"
+            self.checks.append(RangeCheck(_expr(exponent), place, range(2**63), problem))
+        else:
+            negative = build.apply(LESS, _expr(exponent), 0)
+            self._forbid(negative, place.describe(_NEGATIVE_POWER))
+
+
+def _is_beyond_int64(term: Term) -> bool:
+    if isinstance(term.value, Expr):
+        return term.weak and term.value.dtype.kind == "u"
+    return isinstance(term.value, int) and term.value >= 2**63
+
+
+def subtraction_as_sum(term: Term) -> Term:
+    """`a - b` as `a + -b`, joined to `a` if that is a sum, so that a long chain stays shallow."""
+    match term.value:
+        case Map(op, (left, right), dtype) if op == SUBTRACT:
+            joins = isinstance(left, Map) and left.op == ADD
+            terms = left.args if isinstance(left, Map) and joins else (left,)
+            total = Map(ADD, (*terms, Map(NEGATIVE, (right,), dtype)), dtype)
+            return Term(total, term.weak, term.depth - joins)
+    return term
+
+
+@contextmanager
+def _refusals(op: Operator, terms: Sequence[Term], place: Place) -> Iterator[None]:
+    """Turns NumPy's refusal of an operator into a `ProgramError`."""
+    try:
+        yield
+    except OverflowError:
+        raise place.error("an integer here is too large; write it as a float") from None
+    except TypeError:
+        raise place.error(refusal(op, [term.type for term in terms])) from None
+
+
+def refusal(op: Operator, types: Sequence[ArgumentType]) -> str:
+    """Says that an operator has no meaning for these types, and what to write."""
+    shown = " and ".join(t.__name__ if isinstance(t, type) else t.name for t in types)
+    kinds = {np.dtype(t).kind for t in types}
+    if kinds == {"b"}:
+        mend = "use ^ or ~ for logic, or convert, as in int64(x)"
+    elif "c" in kinds:
+        mend = "take real(x), imag(x) or abs(x) first"
+    elif op.symbol in ("&", "|", "^", "~"):
+        mend = "put comparisons in parentheses, as in (x > 0) & (y > 0), or convert, as in bool(x)"
+    else:
+        mend = "convert first, as in int64(x) or float64(x)"
+    return f"'{op.symbol or op.name}' is not defined for {shown}; {mend}"
+
+
+def _expr(term: Term) -> Expr:
+    assert isinstance(term.value, Expr)
+    return term.value
+
+
+def _convert(term: Term, dtype: DType) -> Expr:
+    if isinstance(term.value, Expr):
+        return build.cast(term.value, dtype)
+    return build.literal(term.value, dtype)
+
+
+def _range_of(dtype: DType) -> range:
+    return range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1)
+
+
+def _known_comparison(op: Operator, terms: Sequence[Term]) -> bool | None:
+    """The one answer of comparing integers with a constant that their dtype cannot hold."""
+    if op not in COMPARISONS or not all(term.kind in "iu" for term in terms):
+        return None
+    values = [term.value for term in terms]
+    for constant, other in (values, reversed(values)):
+        if isinstance(constant, int) and isinstance(other, Expr):
+            if constant in _range_of(other.dtype):
+                return None
+            return bool(calculate(op, [x if isinstance(x, int) else 0 for x in values]))
+    return None
+
+
+def _node(
+    op: Operator, terms: Sequence[Term], args: Sequence[Expr], dtype: DType, place: Place
+) -> Term:
+    """The `Map`. It takes over the arguments of a first one with the same associative operator."""
+    op = build.for_dtype(op, args[0].dtype)
+    depths = [t.depth + (arg is not t.value) for t, arg in zip(terms, args, strict=True)]
+    first = args[0]
+    if op.associative and isinstance(first, Map) and first.op == op:
+        same_dtype = all(arg.dtype == dtype for arg in (*first.args, *args))
+        if same_dtype:
+            args = [*first.args, *args[1:]]
+            depths[0] -= 1
+    if max(depths) >= limits.MAX_NESTING:
+        raise place.error(limits.TOO_DEEP)
+    return Term(Map(op, tuple(args), dtype), depth=max(depths) + 1)

@@ -1,0 +1,116 @@
+"""A parsed program. Its indices are resolved; its tensors and functions are still only names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from galley_mlir.frontend.text.place import Place
+
+PythonScalar: TypeAlias = bool | int | float | complex
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: PythonScalar
+    place: Place
+
+
+@dataclass(frozen=True)
+class IndexName:
+    """An index. `name` is unique to its scope within the statement; the place has its spelling."""
+
+    name: str
+    place: Place
+
+
+@dataclass(frozen=True)
+class Position:
+    value: int
+    place: Place
+
+
+@dataclass(frozen=True)
+class Slice:
+    start: int | None
+    stop: int | None
+    step: int | None
+    place: Place
+
+
+@dataclass(frozen=True)
+class Read:
+    """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
+
+    name: str
+    views: tuple[tuple[Position | Slice, ...], ...]
+    subscripts: tuple[IndexName | Position, ...]
+    place: Place
+
+
+@dataclass(frozen=True)
+class Unary:
+    """A prefix operator, under its NumPy name."""
+
+    operator: str
+    operand: Node
+    place: Place
+
+
+class Link(NamedTuple):
+    """An infix operator, under its NumPy name, and its right operand."""
+
+    operator: str
+    operand: Node
+    place: Place
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Infix operators applied from left to right. It is flat, so a long sum is not deep."""
+
+    first: Node
+    links: tuple[Link, ...]
+    place: Place
+
+
+@dataclass(frozen=True)
+class Call:
+    """`function(args)`. The place is that of the function's name."""
+
+    function: str
+    args: tuple[Node, ...]
+    place: Place
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """`function[indices](body)`. The place is that of `function[indices]`."""
+
+    function: str
+    indices: tuple[IndexName, ...]
+    body: Node
+    place: Place
+
+
+Node: TypeAlias = Constant | IndexName | Read | Unary | Chain | Call | Reduction
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`name[indices] = value`, with any implicit sum written out. `reads` are those in `value`."""
+
+    name: str
+    indices: tuple[IndexName, ...]
+    value: Node
+    reads: tuple[Read, ...]
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
+class Syntax:
+    """`inputs` are read from the caller and `results` assigned, each in order of first use."""
+
+    assignments: tuple[Assignment, ...]
+    inputs: tuple[str, ...]
+    results: tuple[str, ...]

@@ -1,0 +1,262 @@
+"""Turns the properties that a user declares into the algebra that holds at each dtype.
+
+A property that is false on ordinary numbers is refused. One that is true there is still claimed
+only for the dtypes on which the samples bear it out: booleans and wrapped integers break many.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.user_operators import laws
+from galley_mlir.frontend.user_operators.laws import (
+    Law,
+    counter_example,
+    ordinary_samples,
+    samples_within,
+)
+from galley_mlir.ir.algebra import same_value
+from galley_mlir.ir.build import for_dtype
+from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
+
+DTYPES = tuple(map(np.dtype, "f8 i8 ? c16 f4 c8 i4 i2 i1 u8 u4 u2 u1".split()))
+"""The most ordinary come first."""
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """The properties, as `define_operator` took them."""
+
+    identity: complex | None = None
+    annihilator: complex | None = None
+    commutative: bool = False
+    associative: bool = False
+    idempotent: bool = False
+    distributes_over: tuple[Operator, ...] = ()
+    distributed_by: tuple[Operator, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class UserOperator(Operator):
+    """The row has the flags as declared. `at_dtype` drops those that fail at a dtype."""
+
+    by_dtype: Mapping[DType, Mapping[str, Any]] = field(default_factory=dict, repr=False)
+
+    def at_dtype(self, dtype: DType) -> Operator:
+        return replace(self, **self.by_dtype[dtype]) if dtype in self.by_dtype else self
+
+
+def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
+    """The operator with the declared properties. Raises `ProgramError` for a false one."""
+    name, f, arity = op.name, op.function, op.arity
+    if arity != 2 and (declared.associative or declared.identity is not None):
+        raise ProgramError(
+            f"'{name}' takes {arity} arguments, and only an operator of two can be associative "
+            "or have an identity; leave those out"
+        )
+    if arity == 1 and declared.annihilator is not None:
+        raise ProgramError(f"'{name}' takes one argument, so it needs no annihilator; leave it out")
+    defined, closed = _dtypes(op), _dtypes(op, closed=True)
+    lawful: dict[str, list[DType]] = {}
+    if declared.commutative:
+        lawful["commutative"] = _verify(
+            f"'{name}' is not commutative", defined, lambda _: laws.commutativity(name, f, arity)
+        )
+    if declared.associative:
+        lawful["associative"] = _verify(
+            f"'{name}' is not associative", closed, lambda _: laws.associativity(name, f)
+        )
+    if declared.idempotent:
+        lawful["idempotent"] = _verify(
+            f"'{name}' is not idempotent", closed, lambda _: laws.idempotence(name, f, arity)
+        )
+    distributors = {other: _distributed_by(op, other) for other in declared.distributed_by}
+    by_dtype: dict[DType, dict[str, Any]] = {}
+    for dtype in DTYPES:
+        by_dtype[dtype] = {flag: dtype in dtypes for flag, dtypes in lawful.items()}
+        by_dtype[dtype]["distributed_by"] = tuple(
+            for_dtype(other, dtype).key for other, where in distributors.items() if dtype in where
+        )
+    return replace(
+        op,
+        commutative=declared.commutative,
+        associative=declared.associative,
+        idempotent=declared.idempotent,
+        identity=None if declared.identity is None else _identity(op, declared.identity),
+        annihilates=_annihilator(op, declared.annihilator),
+        distributes=tuple(
+            law for over in declared.distributes_over for law in _distributes_over(op, over)
+        ),
+        distributed_by=tuple(other.key for other in distributors),
+        by_dtype=by_dtype,
+    )
+
+
+def _dtypes(op: Operator, closed: bool = False) -> list[DType]:
+    """The dtypes that the operator takes; if `closed`, only those that it also gives."""
+    found = []
+    for dtype in DTYPES:
+        try:
+            if op.signature([dtype] * op.arity)[1] == dtype or not closed:
+                found.append(dtype)
+        except TypeError:
+            continue
+    return found
+
+
+def _failure(claims: Sequence[Law], samples: laws.Array, finite_only: bool = True) -> str | None:
+    examples = (counter_example(law, samples, finite_only) for law in claims)
+    return next(filter(None, examples), None)
+
+
+def _verify(
+    complaint: str, dtypes: Sequence[DType], laws_at: Callable[[DType], Sequence[Law]]
+) -> list[DType]:
+    """The dtypes on which the laws hold. They must hold on the most ordinary one."""
+    if not dtypes:
+        raise ProgramError(
+            f"{complaint}: that needs a dtype that its arguments and result share, and there is "
+            "none; leave the property out"
+        )
+    failures = {dtype: _failure(laws_at(dtype), ordinary_samples(dtype)) for dtype in dtypes}
+    if example := failures[dtypes[0]]:
+        raise ProgramError(f"{complaint}: {example}; leave the property out, or mend the function")
+    return [dtype for dtype in dtypes if failures[dtype] is None]
+
+
+def _at_each_dtype(op: Operator, number: complex) -> dict[DType, Scalar]:
+    """The number in each dtype that holds it. An integer's extremes stand for the infinities."""
+    found = {}
+    for dtype in _dtypes(op, closed=True):
+        limits = bounds_of_dtype(dtype)
+        ends: dict[complex, float] = {-math.inf: limits.low, math.inf: limits.high}
+        value = ends.get(number, number.real)
+        if dtype.kind == "c":
+            found[dtype] = number
+        elif number.imag == 0 and (
+            dtype.kind == "f" or (limits.low <= value <= limits.high and value == int(value))
+        ):
+            found[dtype] = value
+    with np.errstate(over="ignore"):
+        return {dtype: dtype.type(value) for dtype, value in found.items()}
+
+
+def _identity(op: Operator, number: complex) -> Callable[[DType], Scalar | None]:
+    values = _at_each_dtype(op, number)
+
+    def laws_at(dtype: DType) -> list[Law]:
+        return laws.neutrality(op.name, op.function, values[dtype])
+
+    _verify(f"{number} is not the identity of '{op.name}'", list(values), laws_at)
+    exact = {}
+    for dtype, value in values.items():
+        # A stand-in for infinity must hold up to the dtype's ends, and nowhere may it give NaN.
+        samples = ordinary_samples(dtype)
+        if dtype.kind in "iu" and value.item() != number:
+            samples = samples_within(bounds_of_dtype(dtype), dtype)
+        if not _failure(laws_at(dtype), samples):
+            exact[dtype] = value
+    return partial(dict.get, exact)
+
+
+def _annihilator(
+    op: Operator, number: complex | None
+) -> Callable[[int, Scalar, BoundsOf], bool] | None:
+    if number is None:
+        return None
+    values = _at_each_dtype(op, number)
+    holding = _verify(
+        f"{number} is not an annihilator of '{op.name}'",
+        list(values),
+        lambda dtype: laws.annihilation(op.name, op.function, op.arity, values[dtype]),
+    )
+    always = [t for t in holding if _absorbs(op, values[t], bounds_of_dtype(t))]
+    return partial(_annihilates, op, {dtype: values[dtype] for dtype in holding}, always)
+
+
+def _absorbs(op: Operator, value: Scalar, others: Bounds) -> bool:
+    claims = laws.annihilation(op.name, op.function, op.arity, value)
+    return not _failure(claims, samples_within(others, value.dtype), finite_only=False)
+
+
+def _annihilates(
+    op: Operator,
+    values: Mapping[DType, Scalar],
+    always: Sequence[DType],
+    position: int,
+    value: Scalar,
+    others: BoundsOf,
+) -> bool:
+    """Where NaN, an infinity or a huge number would break the law, none may be met."""
+    if value.dtype not in values or not same_value(value, values[value.dtype]):
+        return False
+    return value.dtype in always or _absorbs(op, value, others())
+
+
+def _distribution(outer: Operator, inner: Operator) -> tuple[list[DType], list[Law], str]:
+    """The dtypes that both operators keep, the law at each position, and the complaint."""
+    inner_dtypes = _dtypes(inner, closed=True)
+    dtypes = [dtype for dtype in _dtypes(outer, closed=True) if dtype in inner_dtypes]
+    claims = laws.distribution(
+        (outer.name, inner.name), outer.function, outer.arity, inner.function
+    )
+    return dtypes, claims, f"'{outer.name}' does not distribute over '{inner.name}'"
+
+
+def _distributed_by(op: Operator, other: Operator) -> list[DType]:
+    dtypes, claims, complaint = _distribution(other, op)
+    return _verify(complaint, dtypes, lambda _: claims)
+
+
+def _distributes_over(op: Operator, over: Operator) -> list[Distribution]:
+    """The law may hold in some positions only, as it does for a quotient's numerator."""
+    dtypes, claims, complaint = _distribution(op, over)
+    positions = tuple(
+        k
+        for k, law in enumerate(claims)
+        if dtypes and not counter_example(law, ordinary_samples(dtypes[0]))
+    )
+    holding = _verify(complaint, dtypes, lambda _: [claims[k] for k in positions] or claims)
+    found = []
+    for kind in "biufc":
+        same_kind = [dtype for dtype in DTYPES if dtype.kind == kind]
+        if any(dtype in holding for dtype in same_kind):
+            requires = partial(_distributes_within, op, over, positions, holding)
+            found.append(Distribution(for_dtype(over, same_kind[0]).key, kind, positions, requires))
+    return found
+
+
+def _distributes_within(
+    op: Operator,
+    over: Operator,
+    positions: Sequence[int],
+    holding: Sequence[DType],
+    others: Bounds,
+    dtype: DType,
+) -> bool:
+    """Whether the law survives the poles and infinities that the other arguments may hold."""
+    if dtype not in holding or dtype.kind not in "fc" or op.arity == 1:
+        return dtype in holding
+    claims = laws.distribution((op.name, over.name), op.function, op.arity, over.function)
+    ordinary = ordinary_samples(dtype)
+    possible = samples_within(others, dtype)
+    risky = possible[np.isin(possible, ordinary) | ~np.isfinite(possible)]
+    for value in risky:
+        rest = [value] * (op.arity - 1)
+        for k in positions:
+            pinned = Law(2, partial(_with_rest, claims[k].sides, rest), ("", ""))
+            if counter_example(pinned, ordinary, finite_only=False):
+                return False
+    return True
+
+
+def _with_rest(sides: Callable[..., Any], rest: Sequence[Scalar], *first: Any) -> Any:
+    return sides(*first, *rest)

@@ -1,0 +1,1 @@
+"""What the optimizers may know of a tensor."""

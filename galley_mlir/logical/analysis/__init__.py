@@ -1,0 +1,1 @@
+"""What the rules and the search may ask of an expression."""

@@ -1,0 +1,223 @@
+"""Estimates for the expressions of one program. They steer choices and never decide soundness."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.algebra import annihilates, bounds, fold
+from galley_mlir.ir.double_double import ADD_PAIRS
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
+from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.redo import OR_ELSE
+from galley_mlir.logical import costs as cost
+from galley_mlir.logical.analysis.terms import ORDINARY
+from galley_mlir.logical.costs import Size, Work
+from galley_mlir.stats import (
+    Annotation,
+    Estimator,
+    annotate,
+    annotate_map,
+    dense_size,
+    dense_stats,
+    summarize,
+)
+
+_ORDINARY_VALUE = 1.5
+"""Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
+
+_LONGEST_RUN = 1024
+_FULL_RUN = 0.75
+
+
+class Annotator:
+    """Annotates pointwise expressions over the inputs and over the results that it has priced."""
+
+    def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
+        self.tensors = tensors
+        self._estimator = estimator
+        self._annotations: dict[Expr, Annotation] = {}
+        self._work: dict[Expr, tuple[Work, ...]] = {}
+        self._results: dict[str, Access] = {}
+        self._summaries: dict[str, Summary] = {}
+
+    def annotate(self, expr: Expr) -> Annotation:
+        found = self._annotations.get(expr)
+        if found is None:
+            if isinstance(expr, Map) and expr.op == OR_ELSE:  # as a rule, nothing is redone
+                found = self.annotate(expr.args[1])
+            elif isinstance(expr, Map):
+                args = [self.annotate(arg) for arg in expr.args]
+                found = annotate_map(expr, args, self._estimator, self._likely_bounds)
+            else:
+                found = annotate(expr, self._estimator, self._annotate_access, self._likely_bounds)
+            self._annotations[expr] = found
+        return found
+
+    def nnz(self, expr: Expr) -> float:
+        return self._estimator.estimate(self.annotate(expr).stats)
+
+    def density(self, expr: Expr) -> float:
+        return self.nnz(expr) / max(dense_size(expr.free), 1.0)
+
+    def is_sparse(self, expr: Expr) -> bool:
+        """Whether a kernel is likely to walk the stored entries of the expression."""
+        if isinstance(expr, Access) and expr.name in self.tensors:
+            return not self.tensors[expr.name].format.is_dense
+        return bool(expr.free) and self.density(expr) < cost.SPARSE_BELOW
+
+    def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
+        """The cost of a query, and the annotation of its result."""
+        estimator = self._estimator
+        fill, stats = self.annotate(query.body)
+        loops = query.indices + query.reduced
+        if len(loops) > len(query.body.free):
+            absent = tuple(index for index in loops if index not in query.body.free)
+            fill = fill if query.body.free else None
+            stats = estimator.annihilating_map([stats, dense_stats(estimator, absent)])
+        iterations = nnz = estimator.estimate(stats)
+        if query.reduced:
+            stats = estimator.aggregate(stats, query.reduced)
+            nnz = estimator.estimate(stats)
+            fill = None if fill is None else _aggregate_fill(query, fill)
+        if not query.indices:
+            fill = _ordinary(query.dtype)
+        run = max([index.extent for index in self._dense_levels(stats, query.indices)], default=1)
+        size = dense_size(query.indices)
+        is_scattered = size > cost.CACHED_ENTRIES and any(
+            self._scatters(access, query) for access in accesses(query.body)
+        )
+        result = Size(len(query.indices), size, nnz, run, is_scattered)
+        work = self._work_of(query.body)
+        if query.op == ADD_PAIRS:
+            work += (Work(frozenset(loops), cost.PAIR_SUM, frozenset(query.reduced)),)
+        price = cost.query_cost(work, loops, iterations, result)
+        return price, Annotation(fill, stats)
+
+    def _scatters(self, access: Access, query: LogicalQuery) -> bool:
+        """As a fact table does, when its rows are aggregated by one of their keys."""
+        if len(access.indices) < 3 or access.name not in self.tensors:
+            return False
+        format = self.tensors[access.name].format
+        leads_reduction = access.indices[format.order[0]] in query.reduced
+        return leads_reduction and not format.is_dense and not access.free.isdisjoint(query.indices)
+
+    def record(self, result: Access, annotation: Annotation) -> None:
+        """Make a priced result readable. A name keeps the first estimate that it was given."""
+        if result.name not in self._results:
+            self._results[result.name] = result
+            self._annotations[result] = annotation
+
+    def record_unknown(self, result: Access) -> None:
+        """Make a result readable that has no estimate, as a dense one."""
+        self.record(result, Annotation(None, dense_stats(self._estimator, result.indices)))
+
+    def expect(self, result: Access, summary: Summary) -> None:
+        """Replace the estimate of a recorded result by one that is known to be better."""
+        self._summaries[result.name] = summary
+        stats = self._estimator.from_tensor(summary, result.indices)
+        self._annotations[result] = Annotation(summary.fill, stats)
+
+    def _annotate_access(self, access: Access) -> Annotation:
+        if not access.indices:
+            return Annotation(_ordinary(access.dtype), dense_stats(self._estimator, ()))
+        tensor = self.tensors.get(access.name)
+        if tensor is None:
+            return self._annotate_renamed(access.name, access.indices)
+        if len(access.indices) > 1 and tensor.format.is_dense:
+            # A kernel visits all of a dense matrix, so its zeros are not worth a scan.
+            return Annotation(None, dense_stats(self._estimator, access.indices))
+        return Annotation(tensor.fill, self._estimator.from_tensor(tensor, access.indices))
+
+    def _annotate_renamed(self, name: str, indices: tuple[Index, ...]) -> Annotation:
+        result = self._results[name]
+        fill, stats = self._annotations[result]
+        if name not in self._summaries:
+            summary = summarize(self._estimator, stats, result.indices, result.dtype, fill)
+            self._summaries[name] = summary
+        return Annotation(fill, self._estimator.from_tensor(self._summaries[name], indices))
+
+    def _work_of(self, expr: Expr) -> tuple[Work, ...]:
+        found = self._work.get(expr)
+        if found is None:
+            found = ()
+            if isinstance(expr, Access) and expr.indices:
+                found = (self._read(expr),)
+            elif isinstance(expr, Map) and expr.op == OR_ELSE:
+                found = self._work_of(expr.args[1])
+            elif isinstance(expr, Map) and expr.free:
+                found = tuple([w for arg in dict.fromkeys(expr.args) for w in self._work_of(arg)])
+                if own := cost.operator_cost(expr.op) + self._merging_cost(expr):
+                    found += (Work(expr.free, own),)
+            self._work[expr] = found
+        return found
+
+    def annihilates(self, node: Map, arg: Expr) -> bool:
+        """Whether the node is likely to have entries only where this argument does."""
+        fill = self.annotate(arg).fill
+        position = node.args.index(arg)
+        return fill is not None and annihilates(node.op, position, fill, lambda: ORDINARY)
+
+    def _merging_cost(self, node: Map) -> float:
+        if len(node.args) == 1 or self.annihilates(node, node.args[0]):
+            return 0.0
+        walked = [
+            arg
+            for arg in dict.fromkeys(node.args)
+            if any(work.sparse for work in self._work_of(arg)) and not self.annihilates(node, arg)
+        ]
+        return cost.MERGE * max(len(walked) - 1, 0)
+
+    def _read(self, access: Access) -> Work:
+        if not self.is_sparse(access):
+            read = cost.dense_read(dense_size(access.indices))
+            return Work(access.free, read, density=min(self.density(access), 1.0))
+        if access.name in self.tensors:
+            levels, order = self.tensors[access.name].format
+            dense = [access.indices[order[-1]]] if levels[-1] == DENSE else []
+        else:
+            dense = self._dense_levels(self.annotate(access).stats, access.indices)
+        return Work(access.free, cost.SPARSE_READ, access.free.difference(dense))
+
+    def _dense_levels(self, stats: Any, indices: tuple[Index, ...]) -> list[Index]:
+        """At most one short index along which a result is dense wherever it has entries."""
+        estimator = self._estimator
+        for index in indices if len(indices) > 1 else ():
+            if 1 < index.extent <= _LONGEST_RUN:
+                runs = estimator.estimate(estimator.aggregate(stats, (index,)))
+                if estimator.estimate(stats) >= _FULL_RUN * runs * index.extent:
+                    return [index]
+        return []
+
+    def _likely_bounds(self, expr: Expr) -> Bounds:
+        return bounds(expr, self._likely_bounds_of_name)
+
+    def _likely_bounds_of_name(self, name: str) -> Bounds:
+        tensor = self.tensors.get(name)
+        if tensor is not None and tensor.shape:
+            return tensor.bounds
+        dtype = self._results[name].dtype if tensor is None else tensor.dtype
+        likely = bounds_of_values(np.asarray(_ordinary(dtype)))
+        if tensor is None and self.density(self._results[name]) < 1:
+            fill = self._annotations[self._results[name]].fill
+            return likely if fill is None else hull(likely, bounds_of_values(np.asarray(fill)))
+        return likely
+
+
+def _ordinary(dtype: DType) -> Scalar:
+    return dtype.type(_ORDINARY_VALUE)
+
+
+def _aggregate_fill(query: LogicalQuery, fill: Scalar) -> Scalar:
+    assert query.op is not None
+    if query.op.repeated is None or fill == 0:
+        return fill
+    count = np.float64(dense_size(query.reduced))
+    return fold(OPERATORS[query.op.repeated], [fill, count], query.dtype)

@@ -1,0 +1,108 @@
+"""Decides whether a rewrite is sound, while reading as little of the inputs as it can.
+
+Many laws hold only for some values, and finding out scans tensors. So a statement is first planned
+in `DOUBT`, with no such law, and then, if one was wanted, in `HOPE`, with all of them. Only if hope
+gives a cheaper plan are its conditions tested. If one fails, `CHECK` tests each as it comes up.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+
+from galley_mlir.ir.algebra import distributes, may_distribute
+from galley_mlir.ir.expr import Expr, Map
+from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
+from galley_mlir.logical.analysis.terms import combine, other_arguments
+from galley_mlir.logical.analysis.values import Values
+
+
+class Stance(enum.Enum):
+    DOUBT = enum.auto()
+    HOPE = enum.auto()
+    CHECK = enum.auto()
+
+
+class Laws:
+    """`wanted` tells whether doubt refused anything, and `conditions` what hope assumed."""
+
+    def __init__(self, values: Values, stance: Stance) -> None:
+        self.values = values
+        self.stance = stance
+        self.wanted = False
+        self.conditions: list[Callable[[], bool]] = []
+
+    def allow(self, condition: Callable[[], bool] | None = None) -> bool:
+        """Whether to make a rewrite that departs from the program, and is sound on `condition`."""
+        if self.stance is Stance.DOUBT:
+            self.wanted = True
+            return False
+        if condition is None:
+            return True
+        if self.stance is Stance.CHECK:
+            return condition()
+        self.conditions.append(condition)
+        return True
+
+    def can_factor(self, node: Map, over: Operator, position: int | None = None) -> bool:
+        """Whether an aggregate by `over` may move into the argument at `position`.
+
+        With no position: whether it may move into any group of a product's arguments.
+        """
+        if not _has_law(node, over, position or 0):
+            return False
+        if _is_unconditional(node, over, position or 0):
+            return True
+        return self.allow(lambda: self._law_holds(node, over, position))
+
+    def can_expand(self, node: Map, over: Operator, position: int) -> bool:
+        """Whether the other arguments may move into an `over` that stands at `position`.
+
+        `inf * (2 - 1)` is infinite but `inf * 2 - inf * 1` is NaN, so this asks more of floats.
+        """
+        if not _has_law(node, over, position):
+            return False
+        may_cancel = node.dtype.kind in "fc" and not over.idempotent
+        if not may_cancel and _is_unconditional(node, over, position):
+            return self.allow()
+        others = other_arguments(node, position) if may_cancel else ()
+        return self.allow(
+            lambda: (
+                not any(map(self.values.may_be_infinite, others))
+                and self._law_holds(node, over, position)
+            )
+        )
+
+    def _law_holds(self, node: Map, over: Operator, position: int | None) -> bool:
+        if position is None:
+            holds = all(self._distributes(node, over, 0, (arg,)) for arg in node.args)
+        else:
+            holds = self._distributes(node, over, position, other_arguments(node, position))
+        return holds and (not _needs_order(node, over) or self.values.keeps_order(node, over))
+
+    def _distributes(
+        self, node: Map, over: Operator, position: int, others: tuple[Expr, ...]
+    ) -> bool:
+        def bounds_of_others() -> Bounds:
+            return self.values.bounds(others[0] if len(others) == 1 else combine(node.op, others))
+
+        return distributes(node.op, over, node.dtype, position, bounds_of_others)
+
+
+def _has_law(node: Map, over: Operator, position: int) -> bool:
+    return may_distribute(node.op, over, node.dtype, position) and all(
+        arg.dtype == node.dtype for arg in node.args
+    )
+
+
+def _is_unconditional(node: Map, over: Operator, position: int) -> bool:
+    return not _needs_order(node, over) and distributes(
+        node.op, over, node.dtype, position, lambda: UNBOUNDED
+    )
+
+
+def _needs_order(node: Map, over: Operator) -> bool:
+    """Arithmetic passes through an extreme only while it neither wraps around nor makes NaN."""
+    arithmetic = node.op.monotone and not node.op.idempotent and len(node.args) > 1
+    return arithmetic and over.monotone and over.idempotent

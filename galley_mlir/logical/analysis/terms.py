@@ -1,0 +1,98 @@
+"""Small tools for taking expressions apart and putting them together, shared by the rules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from galley_mlir.ir.algebra import annihilates, identity
+from galley_mlir.ir.build import cast
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children, walk
+from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.operators import BOOL, CAST, NOT_EQUAL
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
+
+ORDINARY = Bounds(1, 2, False)
+"""Bounds for asking whether a law holds for everyday values, before any tensor is scanned."""
+
+
+def operands(op: Operator, expr: Expr) -> tuple[Expr, ...]:
+    """What `op` joins to make `expr`: its arguments, or else `expr` alone."""
+    return expr.args if isinstance(expr, Map) and expr.op == op else (expr,)
+
+
+def combine(op: Operator, args: Iterable[Expr]) -> Expr:
+    """The arguments joined by an associative operator, with nested uses of it merged."""
+    flat = tuple(operand for arg in args for operand in operands(op, arg))
+    return flat[0] if len(flat) == 1 else Map(op, flat, flat[0].dtype)
+
+
+def is_product(expr: Expr) -> bool:
+    """Whether the node's arguments may be regrouped and reordered at will."""
+    return isinstance(expr, Map) and expr.op.associative and expr.op.commutative
+
+
+def replace_argument(expr: Map, position: int, new: Expr) -> Expr:
+    args = (*expr.args[:position], new, *expr.args[position + 1 :])
+    return combine(expr.op, args) if expr.op.associative else Map(expr.op, args, expr.dtype)
+
+
+def other_arguments(expr: Map, position: int) -> tuple[Expr, ...]:
+    return expr.args[:position] + expr.args[position + 1 :]
+
+
+def has_aggregate(expr: Expr) -> bool:
+    return any(isinstance(node, Aggregate) for node in walk(expr))
+
+
+def reads_tensors(expr: Expr) -> bool:
+    return any(isinstance(node, Access) for node in walk(expr))
+
+
+def size(expr: Expr) -> int:
+    return sum(1 for _ in walk(expr))
+
+
+def depth(expr: Expr) -> int:
+    return 1 + max(map(depth, children(expr)), default=0)
+
+
+def filters_by_multiplying(op: Operator, dtype: DType) -> bool:
+    """Whether an argument of 1 keeps the rest of a product, and one of 0 wipes it out."""
+    return bool(identity(op, dtype) == 1) and annihilates(op, 0, dtype.type(0), lambda: UNBOUNDED)
+
+
+def differs_from(expr: Expr, value: Scalar) -> Expr:
+    """`expr != value`, in its simplest form."""
+    if value == 0:
+        inner = expr.args[0] if isinstance(expr, Map) and expr.op == CAST else expr
+        if inner.dtype == BOOL:
+            return inner
+    return Map(NOT_EQUAL, (expr, Literal(value)), BOOL)
+
+
+def indicator(expr: Expr) -> Expr:
+    """One where `expr` is not zero, and zero where it is."""
+    return cast(differs_from(expr, expr.dtype.type(0)), expr.dtype)
+
+
+def constant(value: int, dtype: DType) -> Literal:
+    """The integer in this dtype, wrapped around if need be."""
+    return Literal(np.array(value).astype(dtype)[()])
+
+
+def in_dependency_order(roots: Iterable[str], reads: Callable[[str], Sequence[str]]) -> list[str]:
+    """The names that `roots` need, each after those that it reads. Chains may be of any length."""
+    order: list[str] = []
+    seen: set[str] = set()
+    stack = [(name, False) for name in reversed(list(roots))]
+    while stack:
+        name, ready = stack.pop()
+        if ready:
+            order.append(name)
+        elif name not in seen:
+            seen.add(name)
+            stack.append((name, True))
+            stack.extend((source, False) for source in reversed(reads(name)))
+    return order

@@ -1,0 +1,96 @@
+"""What can be proved of an expression's values, from the bounds of the program's inputs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import TypeVar
+
+from galley_mlir.ir.algebra import bounds, identity, is_exact
+from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, accesses, children
+from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import KEEP_FINITE
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, hull
+from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
+from galley_mlir.logical.analysis.terms import in_dependency_order, operands
+
+Fact = TypeVar("Fact")
+
+_EXACT_IN_FLOAT64 = 2**53
+
+
+def keeps_finite(op: Operator) -> bool:
+    return op in KEEP_FINITE or op in (ADD_PAIRS, MULTIPLY_PAIRS, SPLIT) or is_wrapper(op)
+
+
+class Values:
+    """Each answer may scan inputs, and ties the plan to what was found.
+
+    `definition_of` gives the expression behind a name, or None for an input.
+    """
+
+    def __init__(
+        self,
+        bounds_of_input: Callable[[str], Bounds],
+        definition_of: Callable[[str], Expr | None],
+    ) -> None:
+        self._bounds_of_input = bounds_of_input
+        self.definition_of = definition_of
+        self._bounds: dict[str, Bounds] = {}
+        self._infinite: dict[str, bool] = {}
+
+    def bounds(self, expr: Expr) -> Bounds:
+        return bounds(expr, self._bounds_of_name)
+
+    def may_be_infinite(self, expr: Expr) -> bool:
+        """Overflow is left aside, since any reordering of a sum may move it."""
+        if expr.dtype.kind not in "fc":
+            return False
+        match expr:
+            case Access(name) if self.definition_of(name) is not None:
+                return self._derive(name, self._infinite, self.may_be_infinite)
+            case Map(op) | Aggregate(op) if keeps_finite(op):
+                return any(map(self.may_be_infinite, children(expr)))
+        found = self.bounds(expr)
+        return found.low == -math.inf or found.high == math.inf
+
+    def is_finite(self, expr: Expr) -> bool:
+        """Neither infinite nor NaN."""
+        return expr.dtype.kind not in "fc" or self.bounds(expr).finite
+
+    def is_exact_integer(self, expr: Expr) -> bool:
+        """Whether an integer node stays inside its dtype, and a float64 holds its arguments."""
+        fits = [self.bounds(node) for node in (expr, *children(expr))]
+        small = all(found.magnitude <= _EXACT_IN_FLOAT64 for found in fits)
+        return small and fits[0] != bounds_of_dtype(expr.dtype)
+
+    def keeps_order(self, product: Map, over: Operator) -> bool:
+        """Whether no selection of the arguments, in any order, wraps around or gives NaN.
+
+        An argument that is itself an `over` may be replaced by any of its operands.
+        """
+        neutral = identity(product.op, product.dtype)
+        found = [reduce(hull, map(self.bounds, operands(over, arg))) for arg in product.args]
+        if neutral is not None:
+            found = [hull(arg, self.bounds(Literal(neutral))) for arg in found]
+        stand_ins = tuple(Access(str(k), (), product.dtype) for k in range(len(found)))
+        return is_exact(Map(product.op, stand_ins, product.dtype), lambda name: found[int(name)])
+
+    def _bounds_of_name(self, name: str) -> Bounds:
+        if self.definition_of(name) is None:
+            return self._bounds_of_input(name)
+        return self._derive(name, self._bounds, self.bounds)
+
+    def _derive(self, name: str, known: dict[str, Fact], ask: Callable[[Expr], Fact]) -> Fact:
+        """Work through the definitions behind `name` from the first, so as not to recurse."""
+        for needed in in_dependency_order([name], lambda each: self._unknown_reads(each, known)):
+            definition = self.definition_of(needed)
+            if needed not in known and definition is not None:
+                known[needed] = ask(definition)
+        return known[name]
+
+    def _unknown_reads(self, name: str, known: Mapping[str, object]) -> Sequence[str]:
+        definition = None if name in known else self.definition_of(name)
+        return [] if definition is None else [access.name for access in accesses(definition)]

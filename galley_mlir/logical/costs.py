@@ -1,0 +1,124 @@
+"""The cost model (paper §4.2): a query pays for its iterations and for its result's entries.
+
+Costs are in nanoseconds on one core.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from galley_mlir.ir.double_double import MULTIPLY_PAIRS
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, KEEP_FINITE, POWER, REMAINDER
+from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.logical.analysis.marks import SEAL
+
+QUERY = 10_000.0
+"""Starting a kernel and wrapping its result."""
+
+SPARSE_BELOW = 0.25
+"""An operand of lower density is taken to be stored in a sparse format."""
+
+SPARSE_READ = 0.4
+MERGE = 3.0
+"""What each sparse operand beyond the first adds to an iteration of a union."""
+
+PAIR_SUM = 5.0
+"""Adding to a total of double-double numbers, which takes no vector instructions."""
+
+_DENSE_READ = 0.2
+_UNCACHED_READ = 1.0
+CACHED_ENTRIES = 2**21
+_ITERATION = 0.3
+_LOOP = 0.1
+_VECTORIZED = 0.15
+_SHORTEST_VECTOR = 4
+_DENSE_ENTRY = 0.5
+_APPENDED_ENTRY = 5.0
+_SORTED_ENTRY = 15.0
+_HASHED_ENTRY = 60.0
+_SCATTER = 1.0
+_UNCACHED_UPDATE = 16.0
+_DIVISION = 1.5
+_FUNCTION = 8.0
+_PAIR_PRODUCT = 3.0
+
+SPARE_LOOPS = 3
+"""A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
+
+
+class Work(NamedTuple):
+    """One read or one operation in a query's body, and the indices that it walks sparsely."""
+
+    indices: frozenset[Index]
+    cost: float
+    sparse: frozenset[Index] = frozenset()
+    density: float = 1.0
+    """The share of entries that count as iterations, of an operand that is stored dense."""
+
+
+class Size(NamedTuple):
+    """A result's rank, its entries, and how many differ from its fill, in dense runs of `run`."""
+
+    rank: int
+    dense: float
+    nnz: float
+    run: int = 1
+    is_scattered: bool = False
+    """Whether it outgrows the cache, and no cheap transposition puts its updates in order."""
+
+
+def dense_read(entries: float) -> float:
+    return _DENSE_READ if entries <= CACHED_ENTRIES else _UNCACHED_READ
+
+
+def operator_cost(op: Operator) -> float:
+    """What an operator adds to an iteration. Plain arithmetic hides behind the reads."""
+    if op in (DIVIDE, FLOOR_DIVIDE, REMAINDER):
+        return _DIVISION
+    if op == POWER:
+        return _FUNCTION
+    if op == MULTIPLY_PAIRS:
+        return _PAIR_PRODUCT
+    if op.symbol or op.associative or op in (CANCELLED, SEAL):
+        return 0.0
+    return 0.0 if op in KEEP_FINITE and op.name not in _SLOW else _FUNCTION
+
+
+_SLOW = ("sqrt", "cbrt", "sin", "cos", "hypot", "logaddexp")
+
+
+def query_cost(
+    body: Sequence[Work], loops: Sequence[Index], iterations: float, result: Size
+) -> float:
+    """The cost of running `body` at `iterations` points of the space that `loops` span."""
+    scalar = _ITERATION + _LOOP * len(loops) + sum([work.cost for work in body])
+    sparse = frozenset().union(*[work.sparse for work in body])
+    each = scalar
+    for index in loops:
+        if index.extent >= _SHORTEST_VECTOR and index not in sparse:
+            inner = [work for work in body if index in work.indices]
+            lane = _VECTORIZED * (0.5 + sum([work.cost for work in inner]))
+            # Vector instructions skip no zeros.
+            useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
+            each = min(each, (lane + (scalar + 1) / index.extent) / useful)
+    writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
+    if result.is_scattered:
+        row = max([x.extent for x in loops[: result.rank] if x not in sparse], default=1)
+        writing += iterations / row * _UNCACHED_UPDATE
+    # A deep nest compiles slowly, and its outer loops may do far more than its innermost one.
+    widest = max([len(work.indices) for work in body], default=0)
+    excess = min(max(len(loops) - max(widest, result.rank) - SPARE_LOOPS, 0), 20)
+    return QUERY * 4.0**excess + iterations * each * 2.0**excess + writing
+
+
+def _writing_cost(result: Size, updates: float) -> float:
+    """The cheaper of a dense and a sparse result. `updates` add to entries, in any order."""
+    sparse_levels = result.rank - (result.run > 1)
+    entry = _APPENDED_ENTRY
+    if updates and sparse_levels > 1:
+        entry = _HASHED_ENTRY if sparse_levels > 2 else _SORTED_ENTRY
+    sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
+    return min(result.dense * _DENSE_ENTRY, sparse)

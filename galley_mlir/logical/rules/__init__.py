@@ -1,0 +1,1 @@
+"""The rewrites of the logical optimizer, one to a file."""

@@ -1,0 +1,178 @@
+"""Defers a lookup, so that a function of its result is computed once a key and not once a row.
+
+    y[i] = sum[k](relu(sum[s](L[i,s] * E[s,k])) * w[k])
+    becomes  y[i] = sum[s](L[i,s] * sum[k](relu(E[s,k]) * w[k]))
+
+`L` stores a single 1 for each `i`, so the inner sum only picks a row of `E`. Where a join of such
+tables may pick nothing, the lookup passes only what keeps zero at zero. With several keys, a mask
+keeps the function to the combinations that occur.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
+
+from galley_mlir.ir.algebra import fold
+from galley_mlir.ir.build import cast, for_dtype
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map
+from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
+from galley_mlir.ir.operators import ADD, BOOL, CAST, MULTIPLY
+from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.ir.properties.degrees import Degrees
+from galley_mlir.logical.analysis.terms import combine, operands
+from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.stats import EstimatedTensor
+
+Lookups: TypeAlias = Mapping[str, Callable[[], float]]
+"""The inputs that store only ones, and one at most for each coordinate of their first level, which
+is a row. Each has a function that estimates how many rows share a combination of keys."""
+
+_FEWEST_REPEATS = 2.0
+
+
+class _Lookup(NamedTuple):
+    """`sum[keys](tables * value)`, where the value holds none of the rows."""
+
+    tables: tuple[Access, ...]
+    rows: frozenset[Index]
+    keys: tuple[Index, ...]
+    always_finds: bool
+    value: Callable[[Expr | None], Expr]
+    """The value, given a mask for what it starts from."""
+    written: Expr
+    has_passed_a_function: bool = False
+
+
+def defer_lookups(expr: Expr, catalog: Catalog, lookups: Lookups) -> Expr:
+    """The expression itself if nothing may gain. Bound indices must be named apart."""
+    deferrer = _Deferrer(catalog, lookups)
+    return deferrer.close(deferrer.visit(expr)) if lookups else expr
+
+
+class _Deferrer:
+    def __init__(self, catalog: Catalog, lookups: Lookups) -> None:
+        self._catalog = catalog
+        self._lookups = lookups
+
+    def visit(self, node: Expr) -> Expr | _Lookup:
+        if isinstance(node, Aggregate):
+            return self._as_lookup(node) or self._visit_aggregate(node)
+        return self._visit_map(node) if isinstance(node, Map) else node
+
+    def _as_lookup(self, node: Aggregate) -> _Lookup | None:
+        dtype, times = node.dtype, for_dtype(MULTIPLY, node.dtype)
+        if node.op != for_dtype(ADD, dtype) or dtype.kind == "c":
+            return None
+        factors = {factor: self._table_in(factor) for factor in operands(times, node.body)}
+        tables = tuple(dict.fromkeys(filter(None, factors.values())))
+        rest = [factor for factor in operands(times, node.body) if not factors[factor]]
+        if not tables or not rest:
+            return None
+        rows = frozenset(map(self._row, tables))
+        keys = [index for x in tables for index in x.indices if index != self._row(x)]
+        picked = combine(times, rest)
+        if rows & {*node.indices, *picked.free} or not set(keys) <= set(node.indices):
+            return None
+        others = tuple(index for index in node.indices if index not in keys)
+
+        def value(mask: Expr | None) -> Expr:
+            body = picked if mask is None else combine(times, [cast(mask, dtype), picked])
+            return Aggregate(node.op, others, body) if others else body
+
+        are_full = all(self._catalog.tensors[x.name].format.levels[0] == DENSE for x in tables)
+        always_finds = are_full and len(set(keys)) == len(keys)
+        return _Lookup(tables, rows, tuple(dict.fromkeys(keys)), always_finds, value, node)
+
+    def _visit_aggregate(self, node: Aggregate) -> Expr | _Lookup:
+        inner = self.visit(node.body)
+        if isinstance(inner, _Lookup) and inner.rows.isdisjoint(node.indices):
+            is_sum, value = node.op == for_dtype(ADD, node.dtype), inner.value
+            if is_sum or inner.always_finds:
+                return inner._replace(
+                    value=lambda mask: Aggregate(node.op, node.indices, value(mask)),
+                    written=node,
+                    has_passed_a_function=inner.has_passed_a_function or not is_sum,
+                )
+        body = self.close(inner)
+        return node if body is node.body else Aggregate(node.op, node.indices, body)
+
+    def _visit_map(self, node: Map) -> Expr | _Lookup:
+        visited = [self.visit(arg) for arg in node.args]
+        for position, inner in enumerate(visited):
+            if isinstance(inner, _Lookup) and _passes(inner, node, position):
+                return _through(inner, node, position)
+        args = tuple(map(self.close, visited))
+        return node if args == node.args else Map(node.op, args, node.dtype)
+
+    def close(self, found: Expr | _Lookup) -> Expr:
+        """Make the lookup here, as late as it can be, or else where it was written."""
+        if not isinstance(found, _Lookup):
+            return found
+        if not found.has_passed_a_function or self._repeats(found) < _FEWEST_REPEATS:
+            return found.written
+        masks = [self._occurring_keys(table) for table in found.tables if table.indices[2:]]
+        value = found.value(combine(for_dtype(MULTIPLY, BOOL), masks) if masks else None)
+        dtype = value.dtype
+        factors = [*(cast(table, dtype) for table in found.tables), value]
+        return Aggregate(
+            for_dtype(ADD, dtype), found.keys, combine(for_dtype(MULTIPLY, dtype), factors)
+        )
+
+    def _repeats(self, lookup: _Lookup) -> float:
+        return math.prod(self._lookups[table.name]() for table in lookup.tables)
+
+    def _occurring_keys(self, table: Access) -> Expr:
+        """No degree tells how few these are, so the estimate comes from the table's repeats."""
+        row, catalog = self._row(table), self._catalog
+        keys = catalog.draft(for_dtype(ADD, BOOL), (row,), cast(table, BOOL))
+        tensor, repeats = catalog.tensors[table.name], self._lookups[table.name]()
+        dimensions = [table.indices.index(index) for index in keys.indices]
+        distinct = tuple(tensor.degrees.distinct[d] for d in dimensions)
+        largest = tuple(math.ceil(tensor.degrees.largest[d] / repeats) for d in dimensions)
+        catalog.expect(
+            keys,
+            EstimatedTensor(
+                tuple(index.extent for index in keys.indices),
+                BOOL,
+                BOOL.type(False),
+                Format((COMPRESSED,) * len(dimensions), tuple(range(len(dimensions)))),
+                math.ceil(tensor.nnz / repeats),
+                Degrees(distinct, largest, distinct),
+                bounds_of_dtype(BOOL),
+            ),
+        )
+        return catalog.share(keys)
+
+    def _table_in(self, factor: Expr) -> Access | None:
+        read = factor.args[0] if isinstance(factor, Map) and factor.op == CAST else factor
+        return read if isinstance(read, Access) and read.name in self._lookups else None
+
+    def _row(self, table: Access) -> Index:
+        return table.indices[self._catalog.tensors[table.name].format.order[0]]
+
+
+def _passes(lookup: _Lookup, node: Map, position: int) -> bool:
+    others = node.args[:position] + node.args[position + 1 :]
+    if node.dtype.kind == "c" or any(arg.free & lookup.rows for arg in others):
+        return False
+    if lookup.always_finds or _is_product(node):
+        return True
+    values = [arg.value for arg in others if isinstance(arg, Literal)]
+    values.insert(position, node.args[position].dtype.type(0))
+    return len(values) == len(node.args) and bool(fold(node.op, values, node.dtype) == 0)
+
+
+def _through(lookup: _Lookup, node: Map, position: int) -> _Lookup:
+    def value(mask: Expr | None) -> Expr:
+        args = (*node.args[:position], lookup.value(mask), *node.args[position + 1 :])
+        return combine(node.op, args) if _is_product(node) else Map(node.op, args, node.dtype)
+
+    is_linear = _is_product(node) or node.op in (ADD, CAST)
+    passed = lookup.has_passed_a_function or not is_linear
+    return lookup._replace(value=value, written=node, has_passed_a_function=passed)
+
+
+def _is_product(node: Map) -> bool:
+    return node.op == for_dtype(MULTIPLY, node.dtype)

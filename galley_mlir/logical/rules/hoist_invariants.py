@@ -1,0 +1,103 @@
+"""Stores the parts of a body that a query would otherwise evaluate again and again.
+
+    y[i] = sum[j](A[i,j] * exp(x[j]))
+    becomes  $1[j] = exp(x[j]);  y[i] = sum[j](A[i,j] * $1[j])
+
+It pays when the part is costly or reads several tensors, and has far fewer entries than the query
+has iterations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.logical.accuracy.signs import is_subtraction
+from galley_mlir.logical.analysis.terms import combine, is_product, reads_tensors, replace_argument
+from galley_mlir.logical.costs import QUERY
+from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.search.planner import CLEAR_GAIN
+from galley_mlir.stats import dense_size
+
+_MOST_HOISTED = 8
+_LEAST_ROWS = 4096
+_LEAST_COLUMNS = 24
+
+
+def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
+    if _is_tall_product(query, catalog):
+        assert isinstance(query.body, Map)
+        sides = (catalog.draft(None, (), x) if isinstance(x, Map) else x for x in query.body.args)
+        return replace(query, body=combine(MULTIPLY, sides))
+    loops = frozenset(query.indices + query.reduced)
+    cost = catalog.price_of(query)
+    for _ in range(_MOST_HOISTED):
+        if cost < 2 * QUERY:
+            break
+        for part, body in _hoistings(query.body, loops, catalog):
+            hoisted = replace(query, body=body)
+            remaining = catalog.price_of(hoisted)
+            if remaining + catalog.cost_of_storing(part) < CLEAR_GAIN * cost:
+                query, cost = hoisted, remaining
+                break
+        else:
+            break
+    return query
+
+
+def _is_tall_product(query: LogicalQuery, catalog: Catalog) -> bool:
+    """Whether it is a dense product of two formulas along many rows, as a covariance is.
+
+    Once they are stored it goes to BLAS, which gains far more than the costs here can tell.
+    """
+    match query.body:
+        case Map(op, (left, right), dtype) if (op, query.op) == (MULTIPLY, ADD):
+            rows = frozenset(query.reduced)
+        case _:
+            return False
+    are_dense = not any(catalog.is_sparse(x) for x in accesses(query.body))
+    are_wide = all(
+        dense_size(x.free - rows) >= _LEAST_COLUMNS and any(y.free == x.free for y in accesses(x))
+        for x in (left, right)
+    )
+    is_tall = left.free & right.free == rows and dense_size(rows) >= _LEAST_ROWS
+    return dtype.kind in "fc" and are_dense and are_wide and is_tall
+
+
+def _hoistings(
+    expr: Expr, loops: frozenset[Index], catalog: Catalog
+) -> Iterator[tuple[Expr, Expr]]:
+    """Each largest part that lacks a loop, and `expr` with that part stored."""
+    if not isinstance(expr, Map) or not expr.free:
+        return
+    if expr.free < loops and reads_tensors(expr):
+        yield expr, catalog.draft(None, (), expr)
+        return
+    if is_product(expr) and not _has_float_difference(expr):
+        for free in dict.fromkeys(arg.free for arg in expr.args):
+            group = [arg for arg in expr.args if arg.free <= free]
+            if not free or len(group) < 2 or len(loops - free) < _loops_to_gain(group, catalog):
+                continue
+            if reads_tensors(part := combine(expr.op, group)):
+                rest = [arg for arg in expr.args if not arg.free <= free]
+                yield part, combine(expr.op, [*rest, catalog.draft(None, (), part)])
+    for position, arg in enumerate(expr.args):
+        for part, stored in _hoistings(arg, loops, catalog):
+            yield part, replace_argument(expr, position, stored)
+
+
+def _has_float_difference(expr: Map) -> bool:
+    """`X[i,j] - m[j] + c[j]` would lose `c` if that met a large `m` first."""
+    return expr.op == ADD and expr.dtype.kind in "fc" and is_subtraction(expr)
+
+
+def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:
+    """A kernel filters a sparse matrix about as fast as it reads a filtered one, so storing that
+    pays only in a nest that comes back to its rows many times."""
+    is_filtered = any(
+        isinstance(x, Access) and x.indices[1:] and catalog.is_sparse(x) for x in group
+    )
+    return 2 if is_filtered else 1

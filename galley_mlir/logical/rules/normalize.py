@@ -1,0 +1,103 @@
+"""Normalization (paper §4.1): the few forms that the other rules have to know.
+
+    A[i,j] - (u[i] * v[j])      becomes  A[i,j] + -1 * u[i] * v[j]
+    x[i] ** 2                   becomes  x[i] * x[i]
+    sum[i](sum[j](A[i,j]))      becomes  sum[i,j](A[i,j])
+
+A floating-point difference in parentheses is usually there to cancel first, so `a + (b - c)`
+becomes `a + 1 * (b + -1 * c)`, whose factor keeps the sums from merging. `restore` brings back
+the cheaper spellings once a plan is chosen.
+"""
+
+from __future__ import annotations
+
+from galley_mlir.ir.algebra import fold, identity
+from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map, rewrite
+from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, OPERATORS, POWER, SUBTRACT
+from galley_mlir.logical.analysis.terms import combine, constant, operands, size
+
+SQUARE = OPERATORS["square"]
+_LARGEST_COPIED_BASE = 64
+
+
+def normalize(expr: Expr) -> Expr:
+    """The normal form. Copies of a base may bind the same names, so rename afterwards."""
+    return rewrite(expr, _normalize_node)
+
+
+def expand_power(expr: Expr) -> Expr:
+    """A square or a cube as a product. Anything else is returned as it is."""
+    match expr:
+        case Map(op, (base,), dtype) if op == SQUARE:
+            exponent = 2
+        case Map(op, (base, Literal(value)), dtype) if op == POWER and value in (2, 3):
+            exponent = 2 if value == 2 else 3
+        case _:
+            return expr
+    if base.dtype != dtype or size(base) > _LARGEST_COPIED_BASE:
+        return expr
+    return combine(MULTIPLY, [base] * exponent)
+
+
+def is_minus_one(expr: Expr) -> bool:
+    return isinstance(expr, Literal) and bool(expr.value == constant(-1, expr.dtype).value)
+
+
+def _normalize_node(node: Expr) -> Expr:
+    if isinstance(node, Aggregate):
+        return _normalize_aggregate(node)
+    if not isinstance(node, Map):
+        return node
+    values = [arg.value for arg in node.args if isinstance(arg, Literal)]
+    if len(values) == len(node.args) and node.op != POWER:
+        return Literal(fold(node.op, values, node.dtype))
+    if node.op == SUBTRACT:
+        return combine(ADD, [node.args[0], _negate(node.args[1])])
+    if node.op == NEGATIVE:
+        return _negate(node.args[0])
+    if node.op == ADD:
+        first, *rest = node.args
+        return _without_identities(combine(ADD, [first, *map(_keep_together, rest)]))
+    if node.op.associative:
+        return _without_identities(combine(node.op, node.args))
+    return expand_power(node)
+
+
+def _normalize_aggregate(node: Aggregate) -> Expr:
+    if not all(index.extent for index in node.indices):
+        empty = identity(node.op, node.dtype)
+        return node if empty is None else Literal(empty)
+    inner = node.body
+    same = isinstance(inner, Aggregate) and inner.op == node.op
+    if same and isinstance(inner, Aggregate) and set(inner.indices).isdisjoint(node.indices):
+        return Aggregate(node.op, node.indices + inner.indices, inner.body)
+    return node
+
+
+def _negate(expr: Expr) -> Expr:
+    if isinstance(expr, Literal):
+        return Literal(fold(NEGATIVE, [expr.value], expr.dtype))
+    if isinstance(expr, Map) and expr.op == ADD and expr.dtype.kind in "iu":
+        return combine(ADD, map(_negate, expr.args))
+    first, *rest = operands(MULTIPLY, expr)
+    if is_minus_one(first):
+        return combine(MULTIPLY, rest)
+    return combine(MULTIPLY, [constant(-1, expr.dtype), first, *rest])
+
+
+def _keep_together(term: Expr) -> Expr:
+    parts = operands(ADD, term)
+    if term.dtype.kind not in "fc" or len(parts) == 1:
+        return term
+    if not any(is_minus_one(operands(MULTIPLY, part)[0]) for part in parts):
+        return term
+    return Map(MULTIPLY, (constant(1, term.dtype), term), term.dtype)
+
+
+def _without_identities(expr: Expr) -> Expr:
+    assert isinstance(expr, Map)
+    if expr.dtype.kind == "c" or not any(isinstance(arg, Literal) for arg in expr.args):
+        return expr
+    neutral = identity(expr.op, expr.dtype)
+    kept = [arg for arg in expr.args if not (isinstance(arg, Literal) and arg.value == neutral)]
+    return combine(expr.op, kept or expr.args[:1])

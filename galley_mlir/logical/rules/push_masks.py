@@ -1,0 +1,115 @@
+"""Pushes a sparse mask into the aggregates whose results it wipes out.
+
+    M[i,j] * exp(sum[d](Q[i,d] * K[j,d]))
+    becomes  M[i,j] * where(M[i,j] != 0, exp(sum[d]((M[i,j] != 0) * Q[i,d] * K[j,d])), 0)
+
+The aggregate is then computed only where the mask has entries, though a blocking function stands
+between them. The `where` hides the wrong values elsewhere, so the rewrite holds for any mask.
+"""
+
+from __future__ import annotations
+
+from galley_mlir.ir.algebra import annihilates, identity
+from galley_mlir.ir.build import cast, for_dtype
+from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import ADD, BOOL, INVERT, MULTIPLY, WHERE
+from galley_mlir.ir.properties.bounds import UNBOUNDED
+from galley_mlir.logical.analysis.laws import Laws
+from galley_mlir.logical.analysis.marks import is_guarded
+from galley_mlir.logical.analysis.terms import (
+    ORDINARY,
+    combine,
+    differs_from,
+    filters_by_multiplying,
+    has_aggregate,
+    operands,
+    other_arguments,
+    replace_argument,
+)
+from galley_mlir.logical.search.catalog import Catalog
+
+_DENSEST_MASK = 0.1
+_DENSEST_REDONE = 0.5
+"""A guarded sum may be evaluated as written, and then gains by any entry that it is spared."""
+
+
+def push_masks(node: Map, catalog: Catalog, laws: Laws) -> Expr:
+    """Use the sparsest argument of the node that masks an aggregate in another."""
+    nested = [has_aggregate(arg) for arg in node.args]
+    if not any(nested):
+        return node
+    densest = _DENSEST_REDONE if any(map(is_guarded, node.args)) else _DENSEST_MASK
+    candidates = [k for k, arg in enumerate(node.args) if arg.free and not nested[k]]
+    for position in sorted(candidates, key=lambda k: catalog.density(node.args[k])):
+        fill = catalog.annotate(node.args[position]).fill
+        if fill is None or fill != fill or catalog.density(node.args[position]) > densest:
+            continue
+        masked = _mask_by(node, position, fill, laws)
+        if masked is not node:
+            return masked
+    return node
+
+
+def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
+    if node.op == WHERE:
+        if position != 0:
+            return node
+        condition, branch = node.args[0], 2 if fill else 1
+        needed = Map(INVERT, (condition,), BOOL) if fill else condition
+        masked = _restrict(node.args[branch], needed)
+        return node if masked is node.args[branch] else replace_argument(node, branch, masked)
+    needed = differs_from(node.args[position], fill)
+    args = [_restrict(arg, needed) for arg in node.args]
+    if tuple(args) == node.args or not _wipes_out(node, position, fill, laws):
+        return node
+    if not node.op.associative:
+        inside = Map(node.op, tuple(args), node.dtype)
+        return Map(WHERE, (needed, inside, Literal(fill)), node.dtype)
+    guarded = [
+        new
+        if new is old or _is_zero_off_the_mask(new, node)
+        else Map(WHERE, (needed, new, Literal(fill)), node.dtype)
+        for new, old in zip(args, node.args, strict=True)
+    ]
+    return Map(node.op, tuple(guarded), node.dtype)
+
+
+def _is_zero_off_the_mask(factor: Expr, product: Map) -> bool:
+    is_sum = isinstance(factor, Aggregate) and factor.op == for_dtype(ADD, factor.dtype)
+    return is_sum and filters_by_multiplying(product.op, product.dtype)
+
+
+def _wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
+    """Whether the node equals `fill` wherever the argument at `position` does."""
+    if not node.op.associative and (fill != 0 or node.dtype == BOOL or len(node.args) != 2):
+        return False
+    if fill.dtype != node.dtype:
+        return False
+    if annihilates(node.op, position, fill, lambda: UNBOUNDED):
+        return True
+    others = other_arguments(node, position)
+    rest = others[0] if len(others) == 1 else combine(node.op, others)
+    return annihilates(node.op, position, fill, lambda: ORDINARY) and laws.allow(
+        lambda: annihilates(node.op, position, fill, lambda: laws.values.bounds(rest))
+    )
+
+
+def _restrict(expr: Expr, needed: Expr) -> Expr:
+    """An expression that equals `expr` wherever `needed` holds."""
+    if isinstance(expr, Map):
+        args = tuple(_restrict(arg, needed) for arg in expr.args)
+        return expr if args == expr.args else Map(expr.op, args, expr.dtype)
+    if not isinstance(expr, Aggregate) or not needed.free <= expr.free:
+        return expr
+    dtype = expr.dtype
+    if expr.op == for_dtype(ADD, dtype):
+        times, mask = for_dtype(MULTIPLY, dtype), cast(needed, dtype)
+        if mask in operands(times, expr.body):
+            return expr
+        return Aggregate(expr.op, expr.indices, combine(times, [mask, expr.body]))
+    neutral = identity(expr.op, dtype)
+    if neutral is None or (isinstance(expr.body, Map) and expr.body.args[0] == needed):
+        return expr
+    body = Map(WHERE, (needed, expr.body, Literal(neutral)), dtype)
+    return Aggregate(expr.op, expr.indices, body)

@@ -1,0 +1,1 @@
+"""Chooses by cost among the forms that the rules offer."""

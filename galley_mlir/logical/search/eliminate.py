@@ -1,0 +1,136 @@
+"""Variable elimination in a product (paper §4.3 and §4.4): one step and what it leaves.
+
+    sum[j,k](A[i,j] * B[j,k] * x[k])    becomes  $1[j] = sum[k](B[j,k] * x[k])
+                                        and      sum[j](A[i,j] * $1[j])
+
+A step takes the factors that hold an index: its minimal sub-expression. It also takes the sparse
+factors whose indices it covers anyway, since they only prune it, and then aggregates every index
+that no other factor holds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from galley_mlir.ir.algebra import annihilates
+from galley_mlir.ir.expr import Access, Expr, Index
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.logical.analysis.terms import (
+    ORDINARY,
+    combine,
+    filters_by_multiplying,
+    indicator,
+    reads_tensors,
+)
+from galley_mlir.logical.search.catalog import Catalog
+
+_DENSEST_MASK = 0.5
+
+
+class Step(NamedTuple):
+    """One query: it replaces `factors` by `result`. `filters` prune it and stay in the product."""
+
+    factors: tuple[Expr, ...]
+    filters: tuple[Expr, ...]
+    reduced: tuple[Index, ...]
+    result: Access
+    cost: float
+
+
+class Residual(NamedTuple):
+    """What is left to do: to aggregate `indices` out of the product of `factors`."""
+
+    factors: tuple[Expr, ...]
+    indices: tuple[Index, ...]
+
+
+class Eliminator:
+    """Makes the steps of an aggregate by `over` of a product by `times`."""
+
+    def __init__(self, catalog: Catalog, over: Operator, times: Operator, dtype: DType) -> None:
+        self.catalog = catalog
+        self._over = over
+        self._times = times
+        self._can_filter = filters_by_multiplying(times, dtype)
+        self._steps: dict[tuple[object, ...], Step] = {}
+        self._indicators: dict[Expr, Expr] = {}
+        self._counted: dict[Expr, bool] = {}
+        self._densities: dict[int, tuple[Expr, float]] = {}
+
+    def step(
+        self, factors: Sequence[Expr], filters: Sequence[Expr], reduced: tuple[Index, ...]
+    ) -> Step:
+        # A factor lives as long as the step that holds it, so its id is as good a key as its value.
+        key = (reduced, frozenset(map(id, filters)), *sorted(map(id, factors)))
+        step = self._steps.get(key)
+        if step is None:
+            body = combine(self._times, [*factors, *map(self._indicator, filters)])
+            result = self.catalog.draft(self._over, reduced, body)
+            cost = self.catalog.own_cost(result)
+            step = self._steps[key] = Step(tuple(factors), tuple(filters), reduced, result, cost)
+        return step
+
+    def eliminate(self, residual: Residual, index: Index) -> tuple[Step, Residual]:
+        """The step that aggregates `index`, and the product after it."""
+        holders = [factor for factor in residual.factors if index in factor.free]
+        loops = frozenset().union(*[factor.free for factor in holders])
+        outside = frozenset().union(*[f.free for f in residual.factors if not f.free <= loops])
+        is_alone = all(map(self._is_counted, holders))
+        if is_alone:
+            outside = outside.union(*[f.free for f in residual.factors if index not in f.free])
+        inside = loops - outside
+        reduced = tuple([each for each in residual.indices if each in inside])
+        kept = loops.difference(reduced)
+        taken: list[Expr] = []
+        left: list[Expr] = []
+        filters: dict[frozenset[Index], Expr] = {}
+        for factor in residual.factors:
+            if not factor.free or not factor.free <= loops:
+                left.append(factor)
+            elif not factor.free <= kept:
+                taken.append(factor)
+            elif is_alone or self._density(factor) > _DENSEST_MASK:
+                left.append(factor)
+            elif len(kept) > 1 and factor.free <= outside and self._is_filter(factor):
+                # Later steps hold its index too, and should be pruned as well.
+                left.append(factor)
+                rival = filters.setdefault(factor.free, factor)
+                filters[factor.free] = min(rival, factor, key=self._density)
+            else:
+                taken.append(factor)
+        step = self.step(taken, list(filters.values()), reduced)
+        remaining = tuple([each for each in residual.indices if each not in inside])
+        return step, Residual((*left, step.result), remaining)
+
+    def finish(self, factors: Sequence[Expr]) -> tuple[Expr, float]:
+        """The product of factors that hold no aggregated index, and the cost of evaluating it."""
+        product = combine(self._times, factors)
+        return product, self.catalog.cost_of_storing(product)
+
+    def _is_counted(self, factor: Expr) -> bool:
+        """Whether its fills are skipped by counting them, which any other factor would prevent."""
+        if factor not in self._counted:
+            fill = self.catalog.annotate(factor).fill
+            self._counted[factor] = fill is not None and not annihilates(
+                self._times, 0, fill, lambda: ORDINARY
+            )
+        return self._counted[factor]
+
+    def _indicator(self, factor: Expr) -> Expr:
+        if factor not in self._indicators:
+            self._indicators[factor] = indicator(factor)
+        return self._indicators[factor]
+
+    def _is_filter(self, factor: Expr) -> bool:
+        return (
+            self._can_filter and len(factor.free) == 1 and self.catalog.annotate(factor).fill == 0
+        )
+
+    def _density(self, factor: Expr) -> float:
+        """An index comparison counts as sparse: it is free to test and must never be stored."""
+        known = self._densities.get(id(factor))
+        if known is None:
+            density = self.catalog.density(factor) if reads_tensors(factor) else _DENSEST_MASK
+            known = self._densities[id(factor)] = (factor, density)
+        return known[1]

@@ -1,0 +1,55 @@
+"""Fuses a step into its only reader where storing its result does not pay.
+
+    $1[i,j,r] = sum[k](T[i,j,k] * C[k,r]);  M[i,r] = sum[j]($1[i,j,r] * B[j,r])
+    becomes  M[i,r] = sum[j,k](T[i,j,k] * C[k,r] * B[j,r])
+
+Both steps came out of one product, so putting them back together needs no further law.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from galley_mlir.ir.expr import Expr
+from galley_mlir.logical.costs import SPARE_LOOPS
+from galley_mlir.logical.search.eliminate import Eliminator, Step
+
+_MOST_FUSED_FACTORS = 12
+
+
+def fits_one_kernel(factors: Sequence[Expr]) -> bool:
+    """Whether a product is small enough to be worth pricing as a single query."""
+    if len(factors) > _MOST_FUSED_FACTORS:
+        return False
+    loops = frozenset().union(*[factor.free for factor in factors])
+    return len(loops) <= max([len(factor.free) for factor in factors]) + SPARE_LOOPS + 1
+
+
+def fuse_steps(
+    steps: Sequence[Step], factors: Sequence[Expr], eliminator: Eliminator
+) -> list[Expr]:
+    """The factors that are left after `steps`, made anew with the fusions that pay."""
+    filters = {id(each) for step in steps for each in step.filters}
+    made: dict[int, Step] = {}
+
+    def current(factor: Expr) -> Expr:
+        return made[id(factor)].result if id(factor) in made else factor
+
+    for old in steps:
+        step = eliminator.step(
+            [*map(current, old.factors)], [*map(current, old.filters)], old.reduced
+        )
+        for factor in old.factors:
+            if id(factor) in made and id(factor) not in filters:
+                step = _fuse_if_cheaper(made[id(factor)], step, eliminator)
+        made[id(old.result)] = step
+    return [current(factor) for factor in factors]
+
+
+def _fuse_if_cheaper(producer: Step, reader: Step, eliminator: Eliminator) -> Step:
+    factors = [*producer.factors, *(f for f in reader.factors if f is not producer.result)]
+    if not fits_one_kernel(factors):
+        return reader
+    filters = [f for f in dict.fromkeys(producer.filters + reader.filters) if f not in factors]
+    fused = eliminator.step(factors, filters, reader.reduced + producer.reduced)
+    return fused if fused.cost < producer.cost + reader.cost else reader

@@ -1,0 +1,1 @@
+"""Rewrites of one query that need its operands' fills and formats."""

@@ -1,0 +1,149 @@
+"""Accounts for the entries that equal the fill by counting them, not by visiting them.
+
+A kernel skips entries that equal the body's fill, which is right only when that is the
+aggregate's identity. Otherwise, with `N` entries to aggregate and the fill `f`:
+
+    y[i] = op[j](body)
+
+becomes
+
+    rest[i]  = op[j](body where it differs from f, else the identity)
+    count[i] = sum[j](body differs from f)
+    y[i]     = op(rest[i], f repeated N - count[i] times)
+
+The rewrite goes by values, so it holds whatever is stored. `f` and `N` are literals, which a
+kernel takes as arguments.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.ir.algebra import fold, identity
+from galley_mlir.ir.build import apply, cast
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map
+from galley_mlir.ir.inequality import spelt_out
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import Operator, Scalar
+from galley_mlir.ir.operators import (
+    ADD,
+    AND,
+    EQUAL,
+    MULTIPLY,
+    OPERATORS,
+    SUBTRACT,
+    WHERE,
+)
+from galley_mlir.physical.rewrites.lift_identity import lift_identity
+
+__all__ = ["complete", "count_fills", "lift_identity", "repeated"]
+
+_MOST_COUNTED = 2**52
+"""No kernel visits this many entries, and float64 holds every count up to it."""
+
+
+def count_fills(
+    query: LogicalQuery, fill: Scalar, fresh_name: Callable[[], str]
+) -> tuple[LogicalQuery, ...]:
+    """Queries that give the same result, in which each aggregate's body has its identity for fill.
+
+    `fill` is that of the query's body. The aggregate must have an identity: see `lift_identity`.
+    """
+    assert query.op is not None
+    neutral = identity(query.op, query.dtype)
+    assert neutral is not None
+    # The partial results need not be repeated along indices that the body lacks.
+    kept = tuple(index for index in query.indices if index in query.body.free)
+    others = Map(_UNLESS_FILL, (query.body, Literal(fill), Literal(neutral)), query.dtype)
+    ones = Map(_DIFFERS, (query.body, Literal(fill)), INDEX_DTYPE)
+    rest = LogicalQuery(fresh_name(), kept, query.op, query.reduced, others)
+    count = LogicalQuery(fresh_name(), kept, ADD, query.reduced, ones)
+    body = complete(
+        query.op,
+        Access(rest.name, kept, rest.dtype),
+        Access(count.name, kept, count.dtype),
+        fill,
+        math.prod(index.extent for index in query.reduced),
+    )
+    return rest, count, replace(query, op=None, reduced=(), body=body)
+
+
+def complete(op: Operator, partial_result: Expr, count: Expr, fill: Scalar, total: int) -> Expr:
+    """The aggregate of `total` entries: `count` that gave `partial_result`, and fills."""
+    counted = min(total, _MOST_COUNTED)
+    # Whole bytes, so that few sizes need a kernel of their own.
+    bits = -(-counted.bit_length() // 8) * 8 if _needs_squaring(op, fill) else 0
+    definition = partial(_with_fills, op, bits)
+    completion = derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
+    args = (partial_result, count, Literal(fill), Literal(INDEX_DTYPE.type(counted)))
+    result = Map(completion, args, fill.dtype)
+    if total == counted:
+        return result
+    return Map(op, (result, repeated(op, Literal(fill), total - counted)), fill.dtype)
+
+
+def _one_unless_fill(value: Expr, fill: Expr) -> Expr:
+    return cast(spelt_out(value, fill), INDEX_DTYPE)
+
+
+def _unless_fill(value: Expr, fill: Expr, neutral: Expr) -> Expr:
+    return apply(WHERE, spelt_out(value, fill), value, neutral)
+
+
+_DIFFERS = derived_operator("differs", 2, _one_unless_fill, key="differs()")
+_UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill()")
+
+
+def _needs_squaring(op: Operator, fill: Scalar) -> bool:
+    """A complex product by a count would turn the other part of an infinity into NaN."""
+    return not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
+
+
+def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, total: Expr) -> Expr:
+    missing = apply(SUBTRACT, total, count)
+    if bits:
+        result = _by_squaring(op, bits, rest, fill, missing)
+    elif op.repeated and not op.idempotent:
+        wide = np.dtype(np.float64) if fill.dtype.kind == "f" else INDEX_DTYPE
+        copies = cast(apply(OPERATORS[op.repeated], cast(fill, wide), missing), rest.dtype)
+        result = Map(op, (rest, copies), rest.dtype)
+    else:
+        result = Map(op, (rest, fill), rest.dtype)
+    if op == MULTIPLY:
+        # An unstored zero annihilates even NaN and infinity.
+        result = apply(WHERE, apply(EQUAL, fill, 0), fill, result)
+    return apply(WHERE, apply(EQUAL, missing, 0), rest, result)
+
+
+def _by_squaring(op: Operator, bits: int, result: Expr, square: Expr, times: Expr) -> Expr:
+    for bit in range(bits):
+        wanted = apply(AND, times, 1 << bit)
+        result = apply(WHERE, wanted, Map(op, (result, square), result.dtype), result)
+        square = Map(op, (square, square), result.dtype)
+    return result
+
+
+def repeated(op: Operator, value: Expr, times: int) -> Expr:
+    """The aggregate of one or more copies of a value. That of a literal is a literal."""
+    if times == 1 or op.idempotent:
+        return value
+    definition = partial(_double_and_add, op, times)
+    copies = derived_operator("repeated", 1, definition, key=f"repeated({op.key},{times})")
+    if isinstance(value, Literal):
+        return Literal(fold(copies, [value.value], value.dtype))
+    return Map(copies, (value,), value.dtype)
+
+
+def _double_and_add(op: Operator, times: int, value: Expr) -> Expr:
+    result = value
+    for digit in f"{times:b}"[1:]:
+        result = Map(op, (result, result), value.dtype)
+        if digit == "1":
+            result = Map(op, (result, value), value.dtype)
+    return result

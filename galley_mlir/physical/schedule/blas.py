@@ -1,0 +1,29 @@
+"""Recognises an all-dense matrix product, the one query that may go to BLAS."""
+
+from __future__ import annotations
+
+from galley_mlir.ir.kernel import Apply, Read
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.physical.schedule.sizes import Sizes
+
+_NARROWEST = 4
+_LEAST_WORK = 2**16
+
+
+def is_dense_product(sizes: Sizes) -> bool:
+    """Thin or small products stay with our kernels, which start sooner."""
+    nest = sizes.nest
+    match nest.body:
+        case Apply(op, (Read(0), Read(1)), dtype) if (op, nest.op) == (MULTIPLY, ADD):
+            left, right = sizes.operands
+        case _:
+            return False
+    if dtype.kind not in "fc" or any(not x.is_dense or x.can_lead for x in (left, right)):
+        return False
+    everything = (1 << len(nest.indices)) - 1
+    reduced = everything & ~sizes.outputs
+    if left.mask | right.mask != everything or reduced & ~(left.mask & right.mask):
+        return False
+    sides = (left.mask & ~right.mask, reduced, right.mask & ~left.mask)
+    thick = all(sizes.space(side) >= _NARROWEST for side in sides)
+    return thick and sizes.space(everything) >= _LEAST_WORK

@@ -1,0 +1,130 @@
+"""Choose a format for each level of a kernel's result (paper §5.2).
+
+The chain bound can be far above a result's true size, and a dense result that is mostly empty is
+the costliest mistake. So densities here come from mean fiber lengths, capped by the estimator.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH, Format
+from galley_mlir.ir.kernel import ordered_levels
+from galley_mlir.physical.schedule.protocols import Loop
+from galley_mlir.physical.schedule.sizes import Sizes, mask_of
+
+DENSE_ABOVE = 0.25
+ROWS_ABOVE = 0.05
+"""A level above the last is dense from this density, since an empty row costs one position."""
+
+_SMALL = 256
+_FEW_ROWS = 16
+"""This many times `_SMALL` empty rows cost less than building a level of the others."""
+
+_LARGEST_BLOCK = 2**16
+_CACHED = 2**20
+_OVERLAP = 4.0
+"""How many writes an entry may well get, where a reduction encloses the result's loops."""
+
+
+def choose_levels(
+    sizes: Sizes,
+    order: tuple[int, ...],
+    loops: list[Loop],
+    wanted: Format | None,
+    room: float,
+    single_trips: Sequence[int],
+    *,
+    tuned: bool,
+) -> tuple[str, ...]:
+    """The kind of each level, in loop order. `room` is how many dense entries memory can hold."""
+    depths = [depth for depth, index in enumerate(order) if index < sizes.nest.rank]
+    if not depths:
+        return ()
+    ordered = ordered_levels(depths, single_trips)
+    extents = [float(sizes.extents[order[depth]]) for depth in depths]
+    writes = loops[depths[-1]].visits
+    late_size = math.prod(extents[ordered:])
+    has_workspace = sizes.fits_workspace(late_size, writes) and late_size <= room / 4
+    is_native = has_workspace and ordered == len(depths) - 1 and depths[-1] == len(order) - 1
+    if not tuned and ordered < len(depths) and not is_native:
+        return (DENSE,) * len(depths)
+    if _is_dense(sizes, order, loops, depths, wanted, room):
+        return (DENSE,) * len(depths)
+
+    listed = len(depths)
+    while (
+        tuned
+        and wanted is None
+        and listed > 1
+        and _is_filled(sizes, order, loops, depths[listed - 1])
+    ):
+        listed -= 1
+    if listed > ordered or math.prod(extents[listed:]) > min(_LARGEST_BLOCK, room / 16):
+        listed = len(depths)
+    levels: list[str] = []
+    for level, depth in enumerate(depths[:listed]):
+        size = math.prod(extents[: level + 1])
+        filled = min(
+            loops[depth].visits, sizes.prefix(mask_of(order[d] for d in depths[: level + 1]))
+        )
+        may_be_dense = level < listed - 1 and all(kind == DENSE for kind in levels)
+        if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
+            levels.append(DENSE)
+        elif level < ordered or not tuned:
+            levels.append(COMPRESSED)
+        else:
+            levels.append(BYTEMAP if has_workspace else HASH)
+    return (*levels, *[DENSE] * (len(depths) - listed))
+
+
+def _is_dense(
+    sizes: Sizes,
+    order: tuple[int, ...],
+    loops: list[Loop],
+    depths: list[int],
+    wanted: Format | None,
+    room: float,
+) -> bool:
+    size = sizes.space(sizes.outputs)
+    if wanted is not None and wanted.is_dense:
+        return True
+    # Inner levels whose loops count through every coordinate are full wherever they exist.
+    outer = list(depths)
+    while outer and _is_filled(sizes, order, loops, outer[-1]):
+        outer.pop()
+    if not outer:
+        return wanted is None or size <= room
+    if wanted is not None or size > room:
+        return False
+    itemsize = sizes.nest.body.dtype.itemsize
+    if size <= _SMALL or (len(depths) == 1 and size * itemsize <= 32 * _SMALL):
+        return True
+    # A loop that counts through dense masks is vectorised, unless it has to append entries.
+    is_mask = len(order) == 1 and itemsize == 1 and all(x.is_dense for x in sizes.operands)
+    if is_mask and loops[0].counts and loops[0].length == size <= sizes.input_entries:
+        return True
+    outer_mask = mask_of(order[depth] for depth in outer)
+    space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
+    if size <= _CACHED and writes >= _OVERLAP * space:
+        return True
+    # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
+    least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if len(depths) == 1 else 1)
+    if sizes.prefix(outer_mask) < least * space:
+        return False
+    overlaps = outer[-1] >= len(outer) and size > max(_CACHED, sizes.input_entries)
+    return writes >= space * (_OVERLAP if overlaps else least)
+
+
+def _is_filled(sizes: Sizes, order: tuple[int, ...], loops: list[Loop], depth: int) -> bool:
+    index = order[depth]
+    is_pruned = any(
+        x.stats is not None and x.mask >> index & 1 and not x.is_in_block(index)
+        for x in sizes.operands
+    )
+    loop = loops[depth]
+    if not loop.counts or loop.length < sizes.extents[index]:
+        return False
+    others = sizes.outputs & ~(1 << index)
+    return not is_pruned or sizes.prefix(sizes.outputs) >= 0.9 * sizes.prefix(others) * loop.length

@@ -1,0 +1,162 @@
+"""Keeps a long float32 or complex64 sum from drifting.
+
+Each addition rounds to the precision of the total, so the error grows with the number of terms.
+How a long sum is kept right depends on where its total is:
+
+- in a register: the kernel carries it in float64 (`WIDE`), or adds up strips of a dense loop;
+- in the registers of a tile: they are emptied into a second total now and then (`FLUSH`);
+- in memory, as for the sums of a matrix's columns: the query gets a float64 result, which a
+  second query rounds (`with_wide_result`).
+
+The number of terms is bounded from traits and facts alone, since the answer rests on it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from galley_mlir.ir.build import cast
+from galley_mlir.ir.expr import Access
+from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.kernel import LOCATE, Apply, KernelForm, nodes, single_trip_loops
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
+from galley_mlir.ir.properties.traits import FULL, Traits
+from galley_mlir.physical.schedule.hints import QUICK
+
+WIDE = "wide"
+BLOCKS = "blocks"
+"""With `WIDE`: the innermost loop is vectorised, and adds up its own terms in float32."""
+
+FLUSH = "flush"
+
+_STRIP = 8 * MOST_NARROW_TERMS
+"""The terms that a vectorised loop may take, since it has eight totals or more."""
+
+_PLAIN = frozenset("add subtract multiply divide negative square absolute where cast".split())
+
+
+class _Limit(NamedTuple):
+    """With the loop `given` fixed, or none if it is None, `loops` visit at most `terms` points."""
+
+    given: int | None
+    loops: frozenset[int]
+    terms: float
+
+
+def with_sum_hints(query: PhysicalQuery, traits: Mapping[str, Traits]) -> PhysicalQuery:
+    """The query with the hints for a long sum whose total is in registers."""
+    form = query.form
+    if not _is_narrow_sum(form) or not _has_register_totals(form) or not _loops_in_registers(form):
+        return query
+    # A total starts from the entry so far, so the reductions around it count too.
+    loops, innermost = _reductions(form), form.depth - 1
+    limits = _limits(query, traits)
+    if _most_terms(query, loops, limits) <= MOST_NARROW_TERMS:
+        return query
+    hints: tuple[str, ...] = (WIDE,) if innermost in loops else (FLUSH,)
+    if innermost in loops and _is_vectorised(query.kernel):
+        is_repeated = not query.over_values and _most_terms(query, loops - {innermost}, limits) > 1
+        is_long = query.over_values is not None or query.loops[-1].extent > _STRIP
+        hints = (WIDE, BLOCKS) * is_repeated + (f"strips{_STRIP}",) * is_long
+    kernel = replace(query.kernel, hints=query.kernel.hints + hints)
+    return replace(query, over_values=kernel) if query.over_values else replace(query, form=kernel)
+
+
+def drifts(
+    query: PhysicalQuery, traits: Mapping[str, Traits], has_short_rows: Callable[[str], bool]
+) -> bool:
+    """Whether an entry of the result may be updated in memory too often.
+
+    `has_short_rows` tells whether a matrix has few entries under each node of its first level. It
+    is asked only where that would settle it.
+    """
+    form = query.form
+    if query.blas or not _is_narrow_sum(form):
+        return False
+    loops = _reductions(form)
+    if _has_register_totals(form):
+        loops -= _loops_in_registers(form)
+    limits = _limits(query, traits)
+    if _most_terms(query, loops, limits) <= MOST_NARROW_TERMS:
+        return False
+    for source, operand in zip(query.sources, form.operands, strict=True):
+        own = traits[source.name]
+        if operand.required and len(own.shape) == 2 and not (own.skew or own.format.is_dense):
+            row = operand.loops[source.layout.order.index(own.format.order[0])]
+            hoped = [*limits, _Limit(row, frozenset(operand.loops), MOST_NARROW_TERMS)]
+            if _most_terms(query, loops, hoped) <= MOST_NARROW_TERMS:
+                return not has_short_rows(source.name)
+    return True
+
+
+def with_wide_result(query: LogicalQuery) -> tuple[LogicalQuery, LogicalQuery]:
+    """The sum in double precision, and the query that rounds it to give the original's result."""
+    wide = replace(query, name=f"{query.name}$wide", body=cast(query.body, wider(query.dtype)))
+    rounded = cast(Access(wide.name, wide.indices, wide.dtype), query.dtype)
+    return wide, replace(query, op=None, reduced=(), body=rounded)
+
+
+def _is_narrow_sum(form: KernelForm) -> bool:
+    return form.op == ADD and wider(form.result.dtype) != form.result.dtype
+
+
+def _has_register_totals(form: KernelForm) -> bool:
+    """Whether our passes can reach them. Upstream carries a complex total in its own way."""
+    return form.tuned and form.result.dtype == np.float32
+
+
+def _is_vectorised(form: KernelForm) -> bool:
+    """Whether the innermost loop does plain arithmetic along dense rows."""
+    innermost = form.depth - 1
+    along = {
+        (x.loops[-1], x.levels[-1], x.protocols[-1]) for x in form.operands if innermost in x.loops
+    }
+    is_plain = all(x.op.key in _PLAIN for x in nodes(form.body) if isinstance(x, Apply))
+    return is_plain and QUICK not in form.hints and along == {(innermost, DENSE, LOCATE)}
+
+
+def _reductions(form: KernelForm) -> frozenset[int]:
+    return frozenset(range(form.depth)).difference(form.result.loops)
+
+
+def _loops_in_registers(form: KernelForm) -> frozenset[int]:
+    """The reductions that run inside every loop of the result, but for the loop over a tile."""
+    kept = sorted(form.result.loops)
+    is_tiled = any(hint.startswith(("tile", "span")) for hint in form.hints)
+    if is_tiled and kept[-1:] == [form.depth - 1]:
+        kept.pop()
+    return _reductions(form).difference(range(max(kept, default=0)))
+
+
+def _limits(query: PhysicalQuery, traits: Mapping[str, Traits]) -> list[_Limit]:
+    limits = [_Limit(None, frozenset([x]), 1) for x in single_trip_loops(query.form.operands)]
+    for source, operand in zip(query.sources, query.form.operands, strict=True):
+        own, loops = traits[source.name], frozenset(operand.loops)
+        if operand.required and own.size_class != FULL:
+            limits.append(_Limit(None, loops, 2.0**own.size_class))
+            for loop, dimension in zip(operand.loops, source.layout.order, strict=True):
+                if own.skew:
+                    limits.append(_Limit(loop, loops, 2.0 ** own.skew[dimension]))
+    return limits
+
+
+def _most_terms(query: PhysicalQuery, loops: frozenset[int], limits: list[_Limit]) -> float:
+    """A bound on the points that these loops visit for one entry of the result."""
+
+    def space(some: frozenset[int]) -> float:
+        return math.prod(float(query.loops[loop].extent) for loop in some)
+
+    usable = [x for x in limits if x.given is None or x.given in query.form.result.loops]
+    terms = 1.0
+    while usable := [x for x in usable if x.terms < space(x.loops & loops)]:
+        best = min(usable, key=lambda x: x.terms / space(x.loops & loops))
+        terms, loops = terms * best.terms, loops - best.loops
+    return terms * space(loops)

@@ -1,0 +1,67 @@
+"""Bounds on a kernel's work that hold under any skew, whatever the estimator.
+
+They come from the operands' own degrees, and decide only how a kernel is kept open to an interrupt.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from galley_mlir.ir.kernel import ITERATE, ResultForm
+from galley_mlir.physical.schedule.protocols import Schedule
+from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
+
+_SLICED_SKEW = 16
+"""The outermost loop's slices, cut for the typical work, are still short at this multiple of it."""
+
+
+class WorstCase(NamedTuple):
+    steps: float
+    """Of all the loops together."""
+    stretch: float
+    """The steps of any one loop, or of the innermost and the nearest around it that repeats."""
+
+
+def worst_case(
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
+) -> WorstCase:
+    visits = total = 1.0
+    lengths: list[float] = []
+    leaders: list[Operand] = []
+    for depth, index in enumerate(order):
+        bound = mask_of(order[:depth])
+        leaders = [] if schedule.loops[depth].counts else _iterated(sizes, schedule, index)
+        # A merge steps through all its fibers, even where few coordinates reach its body.
+        length = sum(_longest_fiber(x, bound, index) for x in leaders)
+        length = min(length if leaders else schedule.loops[depth].length, sizes.extents[index])
+        length = 1.0 if len(leaders) == 1 and sizes.runs_once(bound, index) else length
+        lengths.append(length)
+        total += visits * length
+        required = [x for x in sizes.operands if x.required and x.mask >> index & 1]
+        visits *= min([length, *(_longest_fiber(x, bound, index) for x in required)])
+        visits = min([visits, *(x.entries for x in required if not bound & ~x.mask)])
+    outer = max((depth for depth, length in enumerate(lengths[:-1]) if length > 1), default=0)
+    stretch = math.prod(lengths[outer:])
+    if leaders and all(x.mask >> order[outer] & 1 for x in leaders):
+        stretch = min(stretch, sum(x.entries for x in leaders))
+    is_sliced = outer == 0 and len(order) > 2 and (result.is_dense or result.ordered > 0)
+    if is_sliced and stretch <= _SLICED_SKEW * schedule.loops[-1].visits:
+        stretch = 0.0
+    return WorstCase(total, max(stretch, *lengths))
+
+
+def _iterated(sizes: Sizes, schedule: Schedule, index: int) -> list[Operand]:
+    plans = zip(sizes.operands, schedule.layouts, schedule.protocols, strict=True)
+    return [
+        operand
+        for operand, layout, protocols in plans
+        for dimension, protocol in zip(layout.order, protocols, strict=True)
+        if operand.indices[dimension] == index and protocol == ITERATE
+    ]
+
+
+def _longest_fiber(operand: Operand, bound: int, index: int) -> float:
+    degrees, dimension = operand.summary.degrees, operand.indices.index(index)
+    is_last = not operand.mask & ~bound & ~(1 << index)
+    return float((degrees.fanout if is_last else degrees.distinct)[dimension])

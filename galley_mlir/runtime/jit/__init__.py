@@ -1,0 +1,1 @@
+"""From a kernel's form to machine code in this process: LLVM and the disk cache."""

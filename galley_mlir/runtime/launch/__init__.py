@@ -1,0 +1,1 @@
+"""Calls compiled kernels: their frames, buffers and threads."""

@@ -1,0 +1,191 @@
+"""A physical query bound to its compiled kernel: what every way of writing a result shares."""
+
+from __future__ import annotations
+
+import ctypes
+import struct
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from galley_mlir.ir.kernel import ZERO
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.precision import MOST_NARROW_TERMS
+from galley_mlir.physical.schedule.hints import LONG
+from galley_mlir.physical.schedule.long_sums import FLUSH
+from galley_mlir.runtime.jit.compiler import claim, kernel_for
+from galley_mlir.runtime.launch import slices, workspaces
+from galley_mlir.runtime.launch.frames import address, constant_words, operand_words
+from galley_mlir.runtime.memory import Budget, tensor_called
+from galley_mlir.runtime.progress import PROGRESS
+from galley_mlir.storage.levels import with_index_dtype
+from galley_mlir.storage.storage import Storage
+
+TILES = "result.tiles"
+"""The slot of a result whose last level is written whole, wherever the loops reach it."""
+
+FLUSH_PERIOD = "flush.period"
+"""The slot of a kernel that empties its tiles into second totals, after this many terms."""
+
+_NEVER_CANCELLED = ctypes.c_uint8(0)
+_UNUSED = -1
+"""The word of a slot that the kernel does not read: a spare one at the frame's end."""
+
+
+class Launch:
+    """Safe to call from several threads. `run` takes the tensors of `query.sources`, in order."""
+
+    def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
+        self.query = query
+        self.given_sparse = given_sparse
+        self.what = tensor_called(query.name)
+        form = query.form
+        kernel = kernel_for(form)
+        self.origin = claim(form)
+        self.function = kernel.function
+        self.slots = kernel.slots
+        self.lacks_flush = FLUSH in form.hints and FLUSH_PERIOD not in kernel.slots
+        """Whether the passes could not keep a long sum's tile in registers, so that it drifts."""
+        self.shape = tuple(index.extent for index in query.indices)
+        self.format = query.format
+        self.extents = [index.extent for index in query.loops]
+        self.fill: Scalar = form.result.dtype.type(0)
+        if form.result.fill != ZERO:
+            self.fill = query.constants[form.result.fill]
+        self.constants = constant_words(query.constants)
+        self.pack = struct.Struct(f"{len(kernel.slots) + 1}q").pack
+        self.converts = [n for n, source in enumerate(query.sources) if source.converted]
+        self.tables = [
+            slot for slot in kernel.slots if slot.endswith((".bytemap", ".hash", ".count"))
+        ]
+
+        self.template = [0] * (len(kernel.slots) + 1)
+        for loop, extent in enumerate(self.extents):
+            self.template[self.word(f"extent{loop}")] = extent
+        self.start_word, self.stop_word = self.word("slice.start"), self.word("slice.stop")
+        self.template[self.stop_word] = self.extents[0]
+        self.template[self.word("cancelled")] = ctypes.addressof(_NEVER_CANCELLED)
+        self.template[self.word(FLUSH_PERIOD)] = MOST_NARROW_TERMS
+
+        self.threads = slices.thread_count(query, threads) if form.tuned else 1
+        may_be_long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST
+        self.long = may_be_long or LONG in form.hints
+        self.layout = workspaces.workspace_layout(query, self.slots, self.fill, 0)
+
+    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        raise NotImplementedError
+
+    def with_constants(self, constants: tuple[Scalar, ...]) -> Self:
+        """The same call with other constants, none of which may be a fill."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin.query = replace(self.query, constants=constants)
+        twin.constants = constant_words(constants)
+        return twin
+
+    def word(self, slot: str) -> int:
+        return self.slots.index(slot) if slot in self.slots else _UNUSED
+
+    def bind(self, tensors: list[Storage], budget: Budget) -> tuple[bytes, list[int], list[Any]]:
+        """The frame's fixed part, its other words, and the operands, which must be kept alive."""
+        if self.converts:
+            tensors = self.laid_out(tensors, budget)
+        head = b"".join([tensor.words or operand_words(tensor) for tensor in tensors])
+        words = self.template.copy()
+        for slot in self.tables:
+            self._bind_table(slot, tensors, words, budget)
+        return head + self.constants, words, tensors
+
+    def laid_out(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
+        tensors = tensors.copy()
+        for number in self.converts:
+            tensors[number] = self._converted(number, tensors[number], budget)
+        return tensors
+
+    def _converted(self, number: int, tensor: Storage, budget: Budget) -> Storage:
+        name, layout, _ = self.query.sources[number]
+        if budget.tallies and not tensor.has_layout(layout):
+            budget.require(tensor.layout_bytes(layout), f"Another layout of {name}")
+            laid_out = budget.hold(
+                tensor.converted(layout) if budget.limit else tensor.layout(layout)
+            )
+        else:
+            laid_out = tensor.layout(layout)
+        width = self.query.form.operands[number].index_width
+        if laid_out.index_dtype.itemsize * 8 != width and not layout.is_dense:
+            levels = with_index_dtype(laid_out.levels, workspaces.integer(width))
+            return Storage(
+                tensor.shape, layout, levels, laid_out.values, tensor.fill, tensor.given_sparse
+            )
+        return laid_out
+
+    def _bind_table(
+        self, slot: str, tensors: list[Storage], words: list[int], budget: Budget
+    ) -> None:
+        operand, level_name, kind = slot.split(".")
+        number, level = int(operand.removeprefix("operand")), int(level_name.removeprefix("level"))
+        tensor = tensors[number]
+        if kind == "count":
+            words[self.word(slot)] = len(tensor.levels[level].coordinates)
+            return
+        if budget.tallies:
+            size, positions, coordinates = tensor.levels[level]
+            needed = 64 * len(coordinates) + (
+                size * len(positions) // 4 if kind == "bytemap" else 0
+            )
+            budget.require(needed, f"A lookup table for {self.query.sources[number].name}")
+        if kind == "bytemap":
+            table = tensor.bytemap_table(level)
+        else:
+            table, words[self.word(f"{operand}.{level_name}.shift")] = tensor.hash_table(level)
+        words[self.word(slot)] = address(table)
+
+    def with_workspace(self, layout: workspaces.Layout, words: list[int]) -> workspaces.Workspace:
+        workspace = workspaces.take(layout)
+        for word, pointer in zip(layout.words, workspace.addresses, strict=True):
+            words[word] = pointer
+        return workspace
+
+    def call(self, head: bytes, words: list[int], layout: workspaces.Layout) -> int:
+        """Run the whole kernel on this thread."""
+        if not layout.needs:
+            return self.function(head + self.pack(*words))
+        workspace = self.with_workspace(layout, words)
+        returned = self.function(head + self.pack(*words))
+        workspaces.give_back(layout, workspace)
+        return returned
+
+    def call_slices(
+        self,
+        frame: tuple[bytes, list[int], Any],
+        cuts: Sequence[int],
+        layout: workspaces.Layout,
+        shares: Callable[[int], Iterable[int]],
+        before: Callable[[int, int, list[int]], None],
+        after: Callable[[int, int], bool] = lambda number, returned: True,
+    ) -> None:
+        """Each worker runs the slices of `shares(worker)`, until `after` refuses a result.
+
+        `before(worker, slice, words)` sets the slice's own words. Workers hold `frame`, so all
+        that it keeps alive outlasts them even if the caller is interrupted twice.
+        """
+        crew, progress = slices.Crew(), PROGRESS.get()
+
+        def work(worker: int) -> None:
+            head, words = frame[0], frame[1].copy()
+            words[self.word("cancelled")] = ctypes.addressof(crew.flag)
+            workspace = self.with_workspace(layout, words)
+            for number in crew.tasks(iter(shares(worker))):
+                words[self.start_word], words[self.stop_word] = cuts[number : number + 2]
+                before(worker, number, words)
+                if not after(number, self.function(head + self.pack(*words))):
+                    crew.cancel()
+                if progress is not None:
+                    progress.advance(1 / (len(cuts) - 1))
+            workspaces.give_back(layout, workspace)
+
+        crew.run(work, self.threads, long=self.long)
+
+    def cuts(self, count: int, operands: list[Storage]) -> list[int]:
+        return slices.cut(self.extents[0], count, self.query.form.operands, operands)

@@ -1,0 +1,148 @@
+"""Runs a kernel whose result is dense, and combines the partial results of its slices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.formats import DENSE, dense_format
+from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
+from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
+from galley_mlir.ir.precision import fold_partials
+from galley_mlir.runtime.launch import slices, workspaces
+from galley_mlir.runtime.launch.base import TILES, Launch
+from galley_mlir.runtime.launch.frames import address, address_word, operand_words
+from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
+from galley_mlir.storage.levels import Level
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+from galley_mlir.threadsafe import kept_property
+
+_COMBINING_COST = 2.0
+"""Nanoseconds for each entry of a thread's partial result."""
+
+
+class DenseLaunch(Launch):
+    def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
+        super().__init__(query, threads, given_sparse)
+        form = query.form
+        self.size = math.prod(self.shape)
+        self.nbytes = self.size * self.fill.itemsize
+        self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
+        self.result_word = self.word(TILES if TILES in self.slots else "result.values")
+        self.reduces_outermost = 0 not in form.result.loops
+        if self.reduces_outermost and self.size * self.threads * _COMBINING_COST > query.cost:
+            self.threads = 1
+        self.slices = slices.slice_count(query, self.threads) if form.tuned else 1
+        self.is_direct = self.slices == 1 and not self.long
+        self.is_small = self.nbytes + self.layout.nbytes <= UNCHECKED_BYTES
+        self.allocate = partial(workspaces.filled, value=self.fill)
+        if _writes_everything(form, len(self.shape) - (TILES in self.slots)):
+            self.allocate = partial(np.empty, dtype=self.fill.dtype)
+        elif not any(self.fill.tobytes()):
+            self.allocate = partial(np.zeros, dtype=self.fill.dtype)
+        self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
+        words = self.pack(*self.template)
+        self.before_result = words[: 8 * self.result_word]
+        self.after_result = words[8 * self.result_word + 8 :]
+
+    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        if self.is_plain and not budget.tallies:
+            # What follows below comes to this for a short kernel, whose call must cost little.
+            if self.converts:
+                tensors = self.laid_out(tensors, budget)
+            values = self.allocate(self.size)
+            frame = b""
+            for tensor in tensors:
+                frame += tensor.words or operand_words(tensor)
+            frame += self.constants + self.before_result + address_word(values)
+            self.function(frame + self.after_result)
+            return Storage(
+                self.shape, self.format, self.levels, values, self.fill, self.given_sparse
+            )
+        head, words, operands = self.bind(tensors, budget)
+        if budget.tallies or not self.is_small:
+            budget.require(self.nbytes + self.layout.nbytes * self.threads, self.what)
+        if self.is_direct:
+            values = self.allocate(self.size)
+            words[self.result_word] = address(values)
+            self.call(head, words, self.layout)
+        else:
+            values = self._run_slices(head, words, operands, budget)
+        return Storage(self.shape, self.format, self.levels, values, self.fill, self.given_sparse)
+
+    def _run_slices(
+        self, head: bytes, words: list[int], operands: list[Storage], budget: Budget
+    ) -> Array:
+        """A scalar has a partial result for each slice, and a larger one for each thread."""
+        is_scalar = not self.shape
+        parts = 1 if not self.reduces_outermost else self.slices if is_scalar else self.threads
+        if parts > 1 and not is_scalar:
+            needed = self.nbytes * (parts + 1)
+            if needed > budget.room(needed):
+                return self._on_one_thread._run_slices(head, words, operands, budget)
+            budget.require(needed, self.what)
+        values = self.allocate(self.size * parts)
+        first, queue = address(values), iter(range(self.slices))
+
+        def shares(worker: int) -> Iterable[int]:
+            return range(worker, self.slices, parts) if parts > 1 and not is_scalar else queue
+
+        def aim(worker: int, number: int, words: list[int]) -> None:
+            part = 0 if parts == 1 else number if is_scalar else worker
+            words[self.result_word] = first + part * self.nbytes
+
+        cuts = self.cuts(self.slices, operands)
+        self.call_slices((head, words, (operands, values)), cuts, self.layout, shares, aim)
+        if parts == 1:
+            return values
+        if is_scalar:
+            assert self.query.form.op is not None
+            return np.array([fold_partials(self.query.form.op, list(values), values.dtype)])
+        levels = (Level(parts), Level(self.size))
+        stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
+        return self._combiner.run([stacked], Budget(None)).values
+
+    @kept_property
+    def _on_one_thread(self) -> DenseLaunch:
+        """For when the threads' partial results do not fit."""
+        return DenseLaunch(self.query, 1, self.given_sparse)
+
+    @kept_property
+    def _combiner(self) -> DenseLaunch:
+        """The kernel `result[entry] = op[part](partials[part, entry])`."""
+        dtype = self.fill.dtype
+        partials = OperandForm(dtype, (0, 1), (DENSE, DENSE), (LOCATE, LOCATE))
+        result = ResultForm(dtype, (1,), (DENSE,), fill=0)
+        form = KernelForm(
+            2, (partials,), (dtype,), Read(0, dtype, None), self.query.form.op, result
+        )
+        loops = (Index("part", self.threads), Index("entry", self.size))
+        source = StoredOperand("partials", dense_format(2), False)
+        query = PhysicalQuery(self.query.name, loops[1:], loops, form, (source,), (self.fill,))
+        return DenseLaunch(query, 1, False)
+
+
+def _writes_everything(form: KernelForm, rank: int) -> bool:
+    """Whether the first `rank` levels' loops are the outermost, and pass over no coordinate.
+
+    Each entry is then stored exactly once, so that the buffer need not start as the fill.
+    """
+    skips = (
+        loop < rank and protocol != LOCATE
+        for operand in form.operands
+        for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
+    )
+    narrows = any(narrowing.loop < rank for narrowing in form.narrowings)
+    tests = any(
+        min(x.loops) < rank and x.is_dense and x.protocols[-1] != LOCATE for x in form.operands
+    )
+    return (
+        form.tuned
+        and form.result.loops[:rank] == tuple(range(rank or 1))
+        and not (any(skips) or narrows or tests)
+    )

@@ -1,0 +1,114 @@
+"""Scratch buffers for kernels. A kernel leaves each as it found it, so they are kept for reuse."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.runtime.launch.frames import address
+
+_MOST_KEPT_BYTES = 2**24
+_MOST_KEPT = 8
+_SPARE = 128
+"""Items past a buffer's end that vector loads may touch."""
+
+_BYTE = np.uint8(0)
+
+
+class Need(NamedTuple):
+    """A buffer that must start as `items` copies of `value`."""
+
+    slot: str
+    items: int
+    value: Scalar
+
+
+class Layout(NamedTuple):
+    needs: tuple[Need, ...]
+    words: tuple[int, ...]
+    """Where each buffer's address goes in the frame."""
+    shift: int
+    """What a hash is shifted by to give a slot of the table."""
+    key: bytes
+    nbytes: int
+
+
+def workspace_layout(
+    query: PhysicalQuery, slots: Sequence[str], fill: Scalar, hash_entries: int
+) -> Layout:
+    form = query.form
+    extents = [index.extent for index in query.loops]
+    late = form.result.loops[form.result.ordered :]
+    is_hash = "workspace.table" in slots
+    bits = max(2 * hash_entries - 1, 15).bit_length()
+    size = 2 ** (bits - 1) + 2 if is_hash else math.prod(extents[loop] for loop in late)
+    buffers: dict[str, tuple[int, Scalar]] = {
+        "values": (size, fill),
+        "flags": (size, _BYTE),
+        "keys": (size, np.int32(0)),
+        "bits": (size // 64 + size // 4096, np.int64(0)),
+        "table": (2**bits, np.int64(0)),
+        "slots": (size, np.int64(0)),
+        "coordinates": (size, integer(form.result.index_width).type(0)),
+    }
+    needs = []
+    for slot in slots:
+        owner, *_, part = slot.split(".") if "." in slot else (slot, "")
+        if owner == "workspace" and part != "shift":
+            needs.append(Need(slot, *buffers[part.rstrip("0123456789")]))
+        elif part.startswith("scatter"):
+            operand, level = form.operands[int(owner[7:])], int(slot.split(".")[1][5:])
+            needs.append(Need(slot, extents[operand.loops[level]], integer(int(part[7:])).type(0)))
+    key = b"".join(
+        need.slot.encode() + struct.pack("q", need.items) + need.value.tobytes() for need in needs
+    )
+    nbytes = sum((need.items + _SPARE) * need.value.itemsize for need in needs)
+    return Layout(
+        tuple(needs), tuple(slots.index(need.slot) for need in needs), 64 - bits, key, nbytes
+    )
+
+
+def integer(width: int) -> DType:
+    return np.dtype(f"int{width}")
+
+
+class Workspace(NamedTuple):
+    buffers: list[np.ndarray[Any, Any]]
+    addresses: list[int]
+
+
+_kept: dict[bytes, list[Workspace]] = {}
+_order: deque[bytes] = deque()
+
+
+def take(layout: Layout) -> Workspace:
+    try:
+        return _kept[layout.key].pop()
+    except (KeyError, IndexError):
+        buffers = [filled(need.items + _SPARE, need.value) for need in layout.needs]
+        return Workspace(buffers, list(map(address, buffers)))
+
+
+def give_back(layout: Layout, workspace: Workspace) -> None:
+    """Only for a workspace whose kernel has returned, and so has wiped it."""
+    if layout.nbytes <= _MOST_KEPT_BYTES:
+        idle = _kept.get(layout.key)
+        if idle is None:
+            idle = _kept.setdefault(layout.key, [])
+            _order.append(layout.key)
+            if len(_order) > _MOST_KEPT:
+                _kept.pop(_order.popleft(), None)
+        if len(idle) < _MOST_KEPT:
+            idle.append(workspace)
+
+
+def filled(count: int | tuple[int, ...], value: Scalar) -> np.ndarray[Any, Any]:
+    """Zeros come from `calloc`, whose pages cost nothing until they are touched."""
+    return np.full(count, value) if any(value.tobytes()) else np.zeros(count, value.dtype)

@@ -1,0 +1,1 @@
+"""How a kernel is called, hands back its result, and is interrupted."""

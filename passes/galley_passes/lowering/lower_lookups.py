@@ -1,0 +1,161 @@
+"""The lookup protocol (paper §5.3): put a real probe behind each read of a dense stand-in.
+
+In `sum[k](B[j,k] * C[i,k])` upstream merges the two rows. Here the loop follows `B` alone and
+probes `C`, which costs nothing in proportion to `C`'s row. A miss in an operand that the whole
+expression requires skips the loops inside; any other miss reads as the operand's fill.
+"""
+
+from __future__ import annotations
+
+from mlir import ir
+
+from galley_passes.lowering.narrow_loops import fiber_loads
+from galley_passes.lowering.probes import PROBES, Level, Place, fiber_positions, scatter
+from galley_passes.support import builder as b
+from galley_passes.support.description import OperandArgument, annotate
+from galley_passes.support.kernel import Kernel, before, replace
+from galley_passes.support.scopes import Scope, guard, scopes, scopes_around
+from galley_passes.support.values import differs
+
+FIBER = "galley.fiber"
+_CHEAPEST_FIRST = ("test", "scatter", "bytemap", "hash", "search")
+
+
+def lower_lookups(kernel: Kernel) -> None:
+    _Lookups(kernel).run()
+
+
+def _is_looked_up(operand: OperandArgument) -> bool:
+    return any(protocol not in ("iterate", "locate", "test") for protocol in operand.protocols)
+
+
+class _Lookups:
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        self.places: dict[tuple[b.Operation, int], Place] = {}
+        # The operation before which a scope's next probe goes: inside all its guards so far.
+        self.cursors: dict[b.Operation | None, b.Operation] = {}
+
+    def run(self) -> None:
+        kernel = self.kernel
+        hidden = [n for n, operand in enumerate(kernel.operands) if _is_looked_up(operand)]
+        reads = {n: kernel.users(f"operand{n}.values") for n in hidden}
+        fibers = {
+            (n, level): fiber_loads(kernel, n, level)
+            for n in hidden
+            for level, protocol in enumerate(kernel.operands[n].protocols)
+            if protocol == "iterate" and level > 0
+        }
+        for scope in scopes(kernel):
+            self._skip_misses(scope)
+        for (number, level), pairs in fibers.items():
+            for pair in pairs:
+                parent = self._place(number, level - 1, scopes_around(pair[0]))
+                with before(pair[0]):
+                    pair[0].operands[1], pair[1].operands[1] = fiber_positions(parent)
+        for number, loads in reads.items():
+            for load in loads:
+                self._read(number, load)
+        self._offer_short_sides()
+        for cursor in self.cursors.values():
+            cursor.erase()
+
+    def _cursor(self, scope: Scope | None) -> b.Operation:
+        key = scope.marker if scope else None
+        if key not in self.cursors:
+            with scope.at_start() if scope else before(self._first_loop()):
+                self.cursors[key] = b.create("galley.cursor").operation
+        return self.cursors[key]
+
+    def _first_loop(self) -> b.Operation:
+        return next(scopes(self.kernel, 0)).loop_operation
+
+    def _skip_misses(self, scope: Scope) -> None:
+        checks = [
+            (_CHEAPEST_FIRST.index(protocol), number, level)
+            for number, operand in enumerate(self.kernel.operands)
+            for level, protocol in enumerate(operand.protocols)
+            if operand.required
+            and protocol in _CHEAPEST_FIRST
+            and self._loop(operand, level) == scope.loop
+        ]
+        around = scopes_around(scope.marker) if checks else []
+        for _, number, level in sorted(checks):
+            operand = self.kernel.operands[number]
+            place = self._place(number, level, around)
+            cursor = self._cursor(scope)
+            with before(cursor):
+                present = place.found
+                if operand.protocols[level] == "test" and level + 1 < len(operand.levels):
+                    present = b.compare("slt", *Level(self.kernel, number, level + 1).fiber(place))
+                elif operand.protocols[level] == "test":
+                    value = b.load(self.kernel.values(number), place.position)
+                    present = differs(value, self.kernel.constant(operand.fill, value.type))
+                start = b.create("galley.cursor").operation
+            guard(start, present)
+            start.erase()
+            self.places[scope.marker, number] = Place(place.position, None)
+
+    @staticmethod
+    def _loop(operand: OperandArgument, level: int) -> int:
+        """The loop in which a level's position becomes known. A dense operand has any order."""
+        return max(operand.loops[: level + 1])
+
+    def _place(self, number: int, level: int, around: list[Scope]) -> Place:
+        """The position in a level at these scopes' coordinates, probed once for each scope."""
+        if level < 0:
+            with self.kernel.at_start():
+                return Place(b.index(0), None)
+        operand = self.kernel.operands[number]
+        scope = around[self._loop(operand, level)]
+        protocol = operand.protocols[level]
+        if protocol == "iterate":
+            return Place(scope.positions[number], None)
+        remembered = protocol not in ("locate", "test")
+        if remembered and (scope.marker, number) in self.places:
+            return self.places[scope.marker, number]
+        parent = self._place(number, level - 1, around)
+        probed = Level(self.kernel, number, level)
+        if protocol == "scatter":
+            self._scatter(probed, parent, around[operand.loops[level - 1]] if level else None)
+        with before(self._cursor(scope)):
+            place = PROBES[protocol](probed, parent, around[operand.loops[level]].coordinate)
+        if remembered:
+            self.places[scope.marker, number] = place
+        return place
+
+    def _scatter(self, level: Level, parent: Place, scope: Scope | None) -> None:
+        """Scatter the fiber where its parent becomes known, and wipe it as that scope ends."""
+        cursor = self._cursor(scope)
+        if (cursor, level.operand) in self.places:
+            return
+        self.places[cursor, level.operand] = parent
+        with before(cursor):
+            fiber = level.fiber(parent)
+            scatter(level, fiber, clear=False)
+        with ir.InsertionPoint.at_block_terminator(cursor.block):
+            scatter(level, fiber, clear=True)
+
+    def _read(self, number: int, load: b.Operation) -> None:
+        operand = self.kernel.operands[number]
+        place = self._place(number, len(operand.loops) - 1, scopes_around(load))
+        values, type = load.operands[0], load.result.type
+        with before(load):
+            if place.found is None:
+                value = b.load(values, place.position)
+            else:
+                fill = self.kernel.constant(operand.fill, type)
+                read = lambda: [b.load(values, place.position)]  # noqa: E731
+                value = b.branch(place.found, read, lambda: [fill], [type])[0]
+        replace(load, value)
+
+    def _offer_short_sides(self) -> None:
+        """Leave `search_from_short_side` the probed fiber, just before the loop that probes it."""
+        for side in self.kernel.short_sides:
+            level = self.kernel.operands[side.operand].loops.index(side.loop)
+            for scope in scopes(self.kernel, side.loop):
+                parent = self._place(side.operand, level - 1, scopes_around(scope.marker))
+                with before(scope.loop_operation):
+                    probed = Level(self.kernel, side.operand, level)
+                    offer = b.create(FIBER, [probed.coordinates, *probed.fiber(parent)])
+                annotate(offer, loop=side.loop)

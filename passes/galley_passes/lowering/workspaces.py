@@ -1,0 +1,189 @@
+"""Where entries gather while they are written out of order. Each is left wiped for reuse."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+
+from galley_passes.lowering.entry_list import EntryList, linearize
+from galley_passes.lowering.probes import mix
+from galley_passes.native.order_keys import call_order_keys
+from galley_passes.support import builder as b
+from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
+from galley_passes.support.description import annotation
+from galley_passes.support.kernel import COMBINE, Kernel
+
+
+class _Workspace:
+    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+        self.kernel = kernel
+        self.entries = entries
+        self.loops = kernel.result.loops[kernel.result.ordered :]
+        self.values = kernel.buffer("workspace.values", entries.element)
+        self.count = kernel.variable(0)
+
+    def _combine(self, total: b.Value, value: b.Value) -> b.Value:
+        if self.kernel.find_function(COMBINE) is None:
+            return value
+        return b.call(COMBINE, [total, value], [value.type])[0]
+
+    def _size(self) -> b.Value:
+        return reduce(b.multiply, [self.kernel.extent(loop) for loop in self.loops])
+
+    def _coordinates(self, key: b.Value) -> list[b.Value]:
+        coordinates = []
+        for loop in reversed(self.loops[1:]):
+            coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
+            key = b.op("arith.divui", key, self.kernel.extent(loop))
+        return [key, *reversed(coordinates)]
+
+
+class BytemapWorkspace(_Workspace):
+    """A value and a flag for every coordinate, and a list of those that are set.
+
+    Entries come out sorted.
+    """
+
+    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+        super().__init__(kernel, entries)
+        self.flags = kernel.buffer("workspace.flags", b.integer(8))
+        self.keys = kernel.buffer("workspace.keys", b.integer(32))
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        # Whether a coordinate is new is as good as random, so nothing here branches on it: the
+        # key is always listed, and the count moves on only for a new one.
+        key = linearize(self.kernel, self.loops, coordinates)
+        count = self.count.get()
+        seen = b.load(self.flags, key)
+        b.store(b.constant(1, seen.type), self.flags, key)
+        b.store_index(key, self.keys, count)
+        self.count.set(b.add(count, b.to_index(b.bit_xor(seen, 1))))
+        b.store(self._combine(b.load(self.values, key), value), self.values, key)
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        kernel = self.kernel
+        count = self.count.get()
+        size = self._size()
+        bits = kernel.buffer("workspace.bits", b.integer(64))
+        b.branch(
+            b.compare("sgt", count, 1),
+            lambda: call_order_keys(kernel, [self.keys, self.flags, bits], count, size),
+        )
+
+        # Each key is read two turns early, so that no load waits for the address of a store.
+        def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
+            later = b.load_index(self.keys, b.add(listed, 2))
+            value = b.load(self.values, key)
+            b.store(self.entries.fill(), self.values, key)
+            b.store(b.constant(0, b.integer(8)), self.flags, key)
+            self.entries.append([*outer, *self._coordinates(key)], value)
+            return [following, later]
+
+        b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
+        self.count.set(b.index(0))
+
+
+class BitSetWorkspace(_Workspace):
+    """A bytemap whose marks are bits, for where it gets many writes in proportion to its size.
+
+    A write lists no key, and reading every word gives the entries in order, with no sort.
+    """
+
+    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+        super().__init__(kernel, entries)
+        self.bits = kernel.buffer("workspace.bits", b.integer(64))
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        key = linearize(self.kernel, self.loops, coordinates)
+        self.count.set(b.index(1))
+        set_bit(self.bits, key)
+        b.store(self._combine(b.load(self.values, key), value), self.values, key)
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        def move(key: b.Value) -> None:
+            value = b.load(self.values, key)
+            b.store(self.entries.fill(), self.values, key)
+            self.entries.append([*outer, *self._coordinates(key)], value)
+
+        def read_word(at: b.Value) -> None:
+            first = b.shift_left(at, 6)
+            each_bit(take_word(self.bits, at), lambda bit: move(b.add(first, bit)))
+
+        def read_group(first: b.Value) -> None:
+            each_bit(words_in_use(self.bits, first), lambda bit: read_word(b.add(first, bit)))
+
+        words = b.shift_right(b.add(self._size(), 63), 6)
+        is_written = b.compare("ne", self.count.get(), 0)
+        b.loop(b.index(0), b.select(is_written, words, 0), read_group, step=64)
+        self.count.set(b.index(0))
+
+
+class HashWorkspace(_Workspace):
+    """An open-addressed table of entry numbers, whose size does not depend on any extent.
+
+    Entries come out in the order of their first write; the caller sorts them. A table that is
+    half full takes no more, and the kernel fails, to be run again with a larger one.
+    """
+
+    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+        super().__init__(kernel, entries)
+        self.table = kernel.buffer("workspace.table", b.integer(64))
+        self.slots = kernel.buffer("workspace.slots", b.integer(64))
+        self.keys = [
+            kernel.buffer(f"workspace.coordinates{k}", entries.index_element)
+            for k in range(len(self.loops))
+        ]
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        shift = self.kernel.size("workspace.shift")
+        mask = b.shift_right(b.index(-1), shift)
+        home = b.shift_right(reduce(mix, coordinates, b.index(0)), shift)
+
+        def holds_another(slot: b.Value) -> b.Value:
+            entry = b.load_index(self.table, slot)
+            unequal = [
+                b.compare("ne", b.load_index(keys, entry), coordinate)
+                for keys, coordinate in zip(self.keys, coordinates, strict=True)
+            ]
+            return b.bit_and(b.compare("ne", entry, 0), reduce(b.bit_or, unequal))
+
+        slot = b.loop_while(holds_another, lambda at: [b.bit_and(b.add(at, 1), mask)], [home])[0]
+        entry = b.load_index(self.table, slot)
+
+        def insert() -> None:
+            # Entries count from one, so that a zeroed table is an empty one.
+            new = b.add(self.count.get(), 1)
+            self.count.set(new)
+            b.store_index(new, self.table, slot)
+            b.store_index(slot, self.slots, new)
+            b.store(value, self.values, new)
+            for keys, coordinate in zip(self.keys, coordinates, strict=True):
+                b.store_index(coordinate, keys, new)
+
+        b.branch(
+            b.compare("ne", entry, 0),
+            lambda: b.store(self._combine(b.load(self.values, entry), value), self.values, entry),
+            lambda: b.branch(
+                b.compare("sle", self.count.get(), b.shift_right(mask, 1)),
+                insert,
+                lambda: self.entries.failed.set(b.index(1)),
+            ),
+        )
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        def move(entry: b.Value) -> None:
+            b.store_index(b.index(0), self.table, b.load_index(self.slots, entry))
+            coordinates = [b.load_index(keys, entry) for keys in self.keys]
+            self.entries.append([*outer, *coordinates], b.load(self.values, entry))
+
+        b.loop(b.index(1), b.add(self.count.get(), 1), move)
+        self.count.set(b.index(0))
+
+
+def workspace_for(
+    kernel: Kernel, entries: EntryList
+) -> BytemapWorkspace | BitSetWorkspace | HashWorkspace:
+    if "hash" in kernel.result.levels:
+        return HashWorkspace(kernel, entries)
+    is_crowded = "crowded" in annotation(kernel.function, "hints", ())
+    return (BitSetWorkspace if is_crowded else BytemapWorkspace)(kernel, entries)

@@ -1,0 +1,1 @@
+"""Functions that are compiled once and belong to no one kernel."""

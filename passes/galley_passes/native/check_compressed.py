@@ -1,0 +1,68 @@
+"""Validates a caller's compressed matrix in one vectorised pass, before any kernel reads it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from galley_passes.support import builder as b
+from galley_passes.support import memory
+
+CHECK_COMPRESSED = "galley_check_compressed"
+
+
+def define_check_compressed() -> None:
+    """`(positions, coordinates, rows, size)` gives 0 if canonical, 1 if unsorted, 2 if corrupt.
+
+    The first position is known to be zero, and the last to be the number of coordinates.
+    """
+    arguments = [memory.pointer_type()] * 2 + [b.index_type()] * 2
+    for width in (32, 64):
+        b.function(
+            f"{CHECK_COMPRESSED}{width}", arguments, [b.index_type()], partial(_check, width)
+        )
+
+
+def _check(width: int, *arguments: b.Value) -> list[b.Value]:
+    element = b.integer(width)
+    positions, coordinates = (memory.as_memref(x, memory.flat_type(element)) for x in arguments[:2])
+    rows, size = arguments[2:]
+    zero = b.constant(0, element)
+
+    def falls(buffer: b.Value, predicate: str, at: b.Value) -> b.Value:
+        fell = b.compare(predicate, b.load(buffer, at), b.load(buffer, b.subtract(at, 1)))
+        return b.op("arith.extui", fell, result=element)
+
+    def position_step(at: b.Value, bad: b.Value) -> list[b.Value]:
+        return [b.bit_or(bad, falls(positions, "slt", at))]
+
+    def coordinate_step(at: b.Value, drops: b.Value, largest: b.Value) -> list[b.Value]:
+        largest = b.op("arith.maxui", largest, b.load(coordinates, at))
+        return [b.add(drops, falls(coordinates, "sle", at)), largest]
+
+    def check_coordinates() -> list[b.Value]:
+        # Coordinates may fail to rise only where a row starts.
+        count = b.load_index(positions, rows)
+        first = b.load(coordinates, b.index(0))
+        drops, largest = b.loop(b.index(1), count, coordinate_step, [zero, first])
+
+        def row_step(row: b.Value, allowed: b.Value) -> list[b.Value]:
+            start, stop = (b.load_index(positions, at) for at in (row, b.add(row, 1)))
+            counts = b.bit_and(b.compare("sgt", start, 0), b.compare("slt", start, stop))
+            at = b.select(counts, start, 0)
+            earlier = b.load(coordinates, b.select(counts, b.subtract(start, 1), 0))
+            fell = b.bit_and(counts, b.compare("sle", b.load(coordinates, at), earlier))
+            return [b.add(allowed, b.op("arith.extui", fell, result=element))]
+
+        allowed = b.loop(b.index(1), rows, row_step, [zero])[0]
+        order = b.select(b.compare("eq", drops, allowed), b.index(0), 1)
+        signed = b.op("arith.index_cast", largest, result=b.index_type())
+        return [b.select(b.compare("ult", signed, size), order, 2)]
+
+    bad = b.loop(b.index(1), b.add(rows, 1), position_step, [zero])[0]
+    filled = b.compare("ne", b.load(positions, rows), 0)
+    return b.branch(
+        b.bit_and(b.compare("eq", bad, 0), filled),
+        check_coordinates,
+        lambda: [b.select(b.compare("eq", bad, 0), b.index(0), 2)],
+        [b.index_type()],
+    )

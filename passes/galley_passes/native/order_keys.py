@@ -1,0 +1,153 @@
+"""Sorts the keys of a bytemap workspace. It is compiled once and shared by every kernel.
+
+The keys are distinct and their flags are set, so no comparison sort is needed: a short list is
+ranked with vector comparisons, a crowded one is read back from the flags, and any other goes
+through a two-level bit set.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support import memory
+from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
+from galley_passes.support.kernel import Kernel
+
+ORDER_KEYS = "galley_order_keys"
+_LANES = 16
+_GROUP = 4
+_RANKED_VECTORS = (1, 2, 4)
+
+
+def _signature() -> list[b.Type]:
+    return [memory.pointer_type()] * 3 + [b.index_type()] * 2
+
+
+def call_order_keys(
+    kernel: Kernel, buffers: Sequence[b.Value], count: b.Value, size: b.Value
+) -> None:
+    """`buffers` are the keys, the flags and a zeroed bit set. The first two have 64 spare items."""
+    if kernel.find_function(ORDER_KEYS) is None:
+        with ir.InsertionPoint(kernel.top):
+            b.function(ORDER_KEYS, _signature(), [], None)
+    b.call(ORDER_KEYS, [*map(memory.as_pointer, buffers), count, size])
+
+
+def define_order_keys() -> None:
+    b.function(ORDER_KEYS, _signature(), [], _order_keys)
+
+
+def _order_keys(*arguments: b.Value) -> None:
+    *pointers, count, size = arguments
+    keys, flags, bits = (
+        memory.as_memref(pointer, memory.flat_type(b.integer(width)))
+        for pointer, width in zip(pointers, (32, 8, 64), strict=True)
+    )
+
+    def long_list() -> None:
+        def widen(at: b.Value, low: b.Value, high: b.Value) -> list[b.Value]:
+            key = b.load(keys, at)
+            return [b.minimum(low, key), b.maximum(high, key)]
+
+        first = b.load(keys, b.index(0))
+        low, high = map(b.to_index, b.loop(b.index(0), count, widen, [first, first]))
+        b.branch(
+            b.compare("slt", b.subtract(high, low), b.multiply(count, 64)),
+            lambda: _read_flags(keys, flags, low, high),
+            lambda: b.branch(
+                b.compare("slt", b.subtract(high, low), b.multiply(count, 1024)),
+                lambda: _through_bits(keys, bits, count, None, low, high),
+                lambda: _through_bits(
+                    keys, bits, count, b.add(b.shift_right(size, 6), 1), low, high
+                ),
+            ),
+        )
+
+    def choose(vectors: Sequence[int]) -> None:
+        if not vectors:
+            return long_list()
+        fits = b.compare("sle", count, vectors[0] * _LANES)
+        b.branch(fits, lambda: _rank(keys, count, vectors[0]), lambda: choose(vectors[1:]))
+
+    choose(_RANKED_VECTORS)
+
+
+def _rank(keys: b.Value, count: b.Value, vectors: int) -> None:
+    """Each key goes to the place given by the number of smaller keys."""
+    lanes = vectors * _LANES
+    word = b.integer(64)
+    listed = memory.load_vector(keys, b.index(0), lanes)
+    in_use = b.shift_right(b.constant(-1, word), b.convert(b.subtract(b.index(64), count), word))
+    copy = b.create(
+        "memref.alloca",
+        results=[ir.MemRefType.get([lanes], b.integer(32))],
+        operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
+    ).result
+    b.create("vector.store", [listed, copy, b.index(0)])
+
+    def place(at: b.Value) -> None:
+        key = b.load(copy, at)
+        smaller = memory.lane_bits("slt", listed, memory.splat(key, lanes))
+        if lanes < 64:
+            smaller = b.op("arith.extui", smaller, result=word)
+        b.store(key, keys, b.to_index(b.op("math.ctpop", b.bit_and(smaller, in_use))))
+
+    b.loop(b.index(0), count, place)
+
+
+def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
+    """Bits go in groups, so that the loop is easy to predict. Later keys replace the excess."""
+
+    def put_group(rest: b.Value, at: b.Value) -> list[b.Value]:
+        for offset in range(_GROUP):
+            bit = b.to_index(b.op("math.cttz", rest))
+            b.store_index(b.add(base, bit), keys, b.add(at, offset))
+            rest = b.bit_and(rest, b.subtract(rest, 1))
+        return [rest, b.add(at, _GROUP)]
+
+    b.loop_while(lambda rest, _: b.compare("ne", rest, 0), put_group, put_group(word, end))
+    return b.add(end, b.to_index(b.op("math.ctpop", word)))
+
+
+def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> None:
+    zeros = memory.splat(b.constant(0, b.integer(8)), 64)
+
+    def read(base: b.Value, end: b.Value) -> list[b.Value]:
+        word = memory.lane_bits("ne", memory.load_vector(flags, base, 64), zeros)
+        return [_list_bits(keys, word, base, end)]
+
+    b.loop(low, b.add(high, 1), read, [b.index(0)], step=64)
+
+
+def _through_bits(
+    keys: b.Value,
+    bits: b.Value,
+    count: b.Value,
+    summary: b.Value | None,
+    low: b.Value,
+    high: b.Value,
+) -> None:
+    """A bit for each key. Scattered keys also get a summary, with a bit for each word in use."""
+
+    def mark(at: b.Value) -> None:
+        key = b.load_index(keys, at)
+        set_bit(bits, key)
+        if summary is not None:
+            set_bit(bits, b.shift_right(key, 6), summary)
+
+    def read_group(group: b.Value, end: b.Value) -> list[b.Value]:
+        first = b.shift_left(group, 6)
+
+        def read_word(bit: b.Value, end: b.Value) -> list[b.Value]:
+            at = b.add(first, bit)
+            return [_list_bits(keys, take_word(bits, at), b.shift_left(at, 6), end)]
+
+        if summary is not None:
+            return each_bit(take_word(bits, b.add(summary, group)), read_word, [end])
+        return each_bit(words_in_use(bits, first), read_word, [end])
+
+    b.loop(b.index(0), count, mark)
+    b.loop(b.shift_right(low, 12), b.add(b.shift_right(high, 12), 1), read_group, [b.index(0)])

@@ -1,0 +1,1 @@
+"""Passes that find floating-point sums, and keep long ones from drifting."""

@@ -1,0 +1,26 @@
+"""Mark the additions that accumulate a sum, which later passes may reorder.
+
+The sparsifier builds them anew, without the attributes that they had in the `linalg.generic`.
+"""
+
+from __future__ import annotations
+
+from galley_passes.lowering.bind_buffers import RESULT
+from galley_passes.support import builder as b
+from galley_passes.support.description import annotate, annotation
+from galley_passes.support.kernel import Kernel, nested, producer, slot_name
+
+
+def mark_sums(kernel: Kernel) -> None:
+    if annotation(kernel.function, "sums", False):
+        for addition in nested(kernel.function, "arith.addf", "arith.addi"):
+            if addition.result.type != b.index_type() and _is_total(addition.operands[0]):
+                annotate(addition, accumulates=True)
+
+
+def _is_total(value: b.Value) -> bool:
+    """Loops carry nothing but positions and the running total."""
+    source = producer(value)
+    if source is None:
+        return True
+    return source.name == "memref.load" and slot_name(source.operands[0]) == RESULT

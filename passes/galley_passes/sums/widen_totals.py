@@ -1,0 +1,106 @@
+"""Carry the total of a long float32 sum in float64, so that its error does not grow with it.
+
+Terms are still computed in float32, and the total is rounded once, where it leaves the loops. With
+the hint `blocks`, the innermost loop first adds up its own terms in float32, in twice as many
+vector lanes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support.description import annotate, annotation
+from galley_passes.support.kernel import Kernel, after, before, nested, producer
+from galley_passes.support.scopes import scopes
+
+Use = tuple[b.Operation, int]
+
+
+def widen_totals(kernel: Kernel) -> None:
+    hints = annotation(kernel.function, "hints", ())
+    if "wide" not in hints:
+        return
+    additions = [x for x in nested(kernel.function, "arith.addf") if annotation(x, "accumulates")]
+    if "blocks" in hints:
+        additions = [_after_its_loop(kernel, addition) for addition in additions]
+    totals = _totals(additions)
+    narrow, wide = ir.F32Type.get(), ir.F64Type.get()
+    inflows = [(addition, 1) for addition in additions]
+    for total in totals:
+        inflows += [use for use in _inflows(total) if use[0].operands[use[1]] not in totals]
+    outflows = [
+        use
+        for total in totals
+        for use in [(x.owner.operation, x.operand_number) for x in total.uses]
+        if not totals.keys() & set(_receivers(use))
+    ]
+    for total in totals:
+        total.set_type(wide)
+    for uses, name, type in ((inflows, "arith.extf", wide), (outflows, "arith.truncf", narrow)):
+        for user, number in dict.fromkeys(uses):
+            with before(user):
+                user.operands[number] = b.op(name, user.operands[number], result=type)
+
+
+def _after_its_loop(kernel: Kernel, addition: b.Operation) -> b.Operation:
+    """Start a plain innermost loop from zero, and give the addition that then takes in its sum."""
+    loop = addition.parent
+    is_innermost = any(x.loop_operation == loop for x in scopes(kernel, kernel.depth - 1))
+    if loop.name != "scf.for" or not is_innermost or len(loop.results) != 1:
+        return addition
+    total, uses = loop.operands[3], [(x.owner, x.operand_number) for x in loop.result.uses]
+    with before(loop):
+        loop.operands[3] = b.constant(0, total.type)
+    with after(loop):
+        joined = b.op("arith.addf", total, loop.result)
+    annotate(joined.owner, accumulates=True)
+    for user, number in uses:
+        user.operands[number] = joined
+    return joined.owner.operation
+
+
+def _totals(additions: list[b.Operation]) -> dict[b.Value, None]:
+    """The results of the additions, and all that loops and branches pass them through."""
+    totals: dict[b.Value, None] = {}
+    pending = [addition.result for addition in additions]
+    while pending:
+        value = pending.pop()
+        if value not in totals:
+            totals[value] = None
+            for use in value.uses:
+                pending += _receivers((use.owner.operation, use.operand_number))
+            sources = (user.operands[number] for user, number in _inflows(value))
+            pending += [source for source in sources if any(_inflows(source))]
+    return totals
+
+
+def _receivers(use: Use) -> list[b.Value]:
+    """The values that continue a total from this use of it."""
+    user, number = use
+    owner = user.parent if user.name in ("scf.yield", "scf.condition") else user
+    if user.name == "arith.addf":
+        return [user.result] if number == 0 and annotation(user, "accumulates") else []
+    if owner.name == "scf.if" and user != owner:
+        return [owner.results[number]]
+    if owner.name == "scf.for":
+        place = number - 3 * (user == owner)
+        return [owner.regions[0].blocks[0].arguments[place + 1], owner.results[place]]
+    if user.name == "scf.condition":
+        return [owner.regions[1].blocks[0].arguments[number - 1], owner.results[number - 1]]
+    return [owner.regions[0].blocks[0].arguments[number]] if owner.name == "scf.while" else []
+
+
+def _inflows(value: b.Value) -> Iterator[Use]:
+    """The uses that `_receivers` leads to this value from."""
+    owner = producer(value) or value.owner.owner.operation
+    candidates = [owner]
+    if owner.name.startswith("scf."):
+        blocks = (region.blocks[0] for region in owner.regions)
+        candidates += [x.operations[len(x.operations) - 1].operation for x in blocks]
+    for user in candidates:
+        for number, operand in enumerate(user.operands):
+            if isinstance(operand.type, ir.FloatType) and value in _receivers((user, number)):
+                yield user, number

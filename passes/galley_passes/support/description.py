@@ -1,0 +1,108 @@
+"""The plan's choices that a `linalg.generic` cannot state, kept as attributes of its function.
+
+Upstream ignores these attributes, so a kernel means the same with or without our passes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+
+PREFIX = "galley."
+
+
+@dataclass(frozen=True)
+class OperandArgument:
+    """A tensor argument. Level `k` is bound by loop `loops[k]`."""
+
+    loops: tuple[int, ...]
+    levels: tuple[str, ...]
+    protocols: tuple[str, ...]
+    required: bool = False
+    """Where it has no entry, neither has the result, so a miss skips the loops inside."""
+    ones: bool = False
+    fill: int = -1
+    """The constant that holds the fill, or -1 for zero."""
+
+
+@dataclass(frozen=True)
+class Result:
+    loops: tuple[int, ...]
+    levels: tuple[str, ...]
+    index_width: int = 32
+    fill: int = -1
+    single_trips: tuple[int, ...] = ()
+    """Reductions around the result's loops that run at most once, and so disturb no order."""
+
+    @property
+    def listed(self) -> int:
+        """How many levels there are down to the last sparse one. The rest form dense blocks."""
+        return max((k + 1 for k, kind in enumerate(self.levels) if kind != "dense"), default=0)
+
+    @property
+    def is_dense(self) -> bool:
+        return all(level == "dense" for level in self.levels)
+
+    @property
+    def ordered(self) -> int:
+        """How many levels follow the outermost loops, and so are written in order."""
+        ranks = (loop - sum(x < loop for x in self.single_trips) for loop in self.loops)
+        return next((k for k, rank in enumerate(ranks) if k != rank), len(self.loops))
+
+
+@dataclass(frozen=True)
+class Narrowing:
+    """Loop `loop` needs only coordinates `c` with `c <relation> coordinate(outer) + offset`."""
+
+    loop: int
+    relation: str
+    outer: int
+    """An outer loop, or -1 to compare with the offset alone."""
+    offset: int = -1
+    """The constant that holds the offset, or -1 for zero."""
+
+
+@dataclass(frozen=True)
+class ShortSide:
+    """Loop `loop` follows `operand` instead of its leader where that fiber is much shorter."""
+
+    loop: int
+    operand: int
+
+
+def to_attribute(value: Any) -> Any:
+    match value:
+        case bool():
+            return ir.BoolAttr.get(value)
+        case int():
+            return b.integer_attribute(value)
+        case str():
+            return ir.StringAttr.get(value)
+        case tuple() | list():
+            return ir.ArrayAttr.get([to_attribute(item) for item in value])
+        case Mapping():
+            return ir.DictAttr.get({key: to_attribute(item) for key, item in value.items()})
+    return to_attribute(asdict(value))
+
+
+def from_attribute(attribute: Any) -> Any:
+    if isinstance(attribute, ir.ArrayAttr):
+        return tuple(from_attribute(item) for item in attribute)
+    if isinstance(attribute, ir.DictAttr):
+        return {named.name: from_attribute(named.attr) for named in attribute}
+    return attribute.value
+
+
+def annotate(operation: b.Operation, **values: Any) -> None:
+    for name, value in values.items():
+        operation.attributes[PREFIX + name] = to_attribute(value)
+
+
+def annotation(operation: b.Operation, name: str, default: Any = None) -> Any:
+    attributes = operation.attributes
+    return from_attribute(attributes[PREFIX + name]) if PREFIX + name in attributes else default

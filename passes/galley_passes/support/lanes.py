@@ -1,0 +1,129 @@
+"""Rewrites the body of a counting loop so that it does many iterations at once, in vector lanes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support import memory
+from galley_passes.support.description import annotation
+from galley_passes.support.scopes import SCOPE
+
+_ELEMENTWISE = frozenset(
+    "addf subf mulf divf negf maximumf minimumf maxnumf minnumf cmpf extf truncf sitofp uitofp "
+    "addi subi muli andi ori xori maxsi minsi maxui minui cmpi extsi extui trunci select "
+    "bitcast shli shrsi".split()
+)
+_ELEMENTWISE_MATH = frozenset(("absf", "absi", "sqrt", "copysign", "floor"))
+
+
+@dataclass
+class Chunk:
+    """`lanes` iterations from `first`, of which only those under `mask` exist, if it is given."""
+
+    first: b.Value
+    lanes: int
+    mask: b.Value | None
+
+    def load(self, buffer: b.Value, place: Sequence[b.Value]) -> b.Value:
+        type = ir.VectorType.get([self.lanes], buffer.type.element_type)
+        if self.mask is None:
+            return b.op("vector.load", buffer, *place, result=type)
+        return b.op("vector.maskedload", buffer, *place, self.mask, self.zeros(type), result=type)
+
+    def store(self, value: b.Value, buffer: b.Value, place: Sequence[b.Value]) -> None:
+        if self.mask is None:
+            b.create("vector.store", [value, buffer, *place])
+        else:
+            b.create("vector.maskedstore", [buffer, *place, self.mask, value])
+
+    def zeros(self, type: b.Type) -> b.Value:
+        return memory.splat(b.constant(0, type.element_type), self.lanes)
+
+    def spread(self, value: b.Value) -> b.Value:
+        is_vector = isinstance(value.type, ir.VectorType)
+        return value if is_vector else memory.splat(value, self.lanes)
+
+
+def first_lanes(count: b.Value, lanes: int) -> b.Value:
+    """The mask of the first `count` lanes, where `count` is from 1 to `lanes`."""
+    word = b.integer(64)
+    bits = b.shift_right(b.constant(-1, word), b.convert(b.subtract(b.index(64), count), word))
+    if lanes < 64:
+        bits = b.op("arith.trunci", bits, result=b.integer(lanes))
+    return b.op("llvm.bitcast", bits, result=ir.VectorType.get([lanes], b.integer(1)))
+
+
+class LoopBody:
+    """A body of elementwise operations on contiguous loads, which ends in a store or a total."""
+
+    def __init__(self, loop: b.Operation) -> None:
+        block = loop.regions[0].blocks[0]
+        self.counter, *carried = block.arguments
+        *self.operations, end = (op.operation for op in block if op.operation.name != SCOPE)
+        last = self.operations[-1] if self.operations else end
+        self.store: b.Operation | None = None
+        self.term: b.Value | None = None
+        """What each iteration adds to a carried sum."""
+        self.step: tuple[b.Value, b.Value] | None = None
+        """Any other aggregate, before and after an iteration."""
+        if len(carried) == 1 and not annotation(last, "accumulates", False):
+            self.step = carried[0], end.operands[0]
+        elif len(carried) == 1 and (last.operands[0], last.result) == (carried[0], end.operands[0]):
+            self.term = self.operations.pop().operands[1]
+        elif not carried and last.name == "memref.store":
+            self.store = self.operations.pop()
+        self.addresses = {self.counter}
+        """Values that rise by one with the counter."""
+        self.varying: set[b.Value] = set(carried)
+        self.can_widen = all(map(self._classify, self.operations)) and (
+            self.term is not None
+            or self.step is not None
+            or (self.store is not None and self._is_contiguous(*list(self.store.operands)[1:]))
+        )
+
+    def _is_contiguous(self, buffer: b.Value, *place: b.Value) -> bool:
+        element = buffer.type.element_type
+        return (
+            isinstance(element, ir.FloatType | ir.IntegerType)
+            and element.width >= 32
+            and bool(place)
+            and place[-1] in self.addresses
+            and not any(x in self.addresses or x in self.varying for x in place[:-1])
+        )
+
+    def _classify(self, op: b.Operation) -> bool:
+        operands = list(op.operands)
+        rising = sum(x in self.addresses for x in operands)
+        dialect, _, name = op.name.partition(".")
+        if not rising and not self.varying.intersection(operands):
+            return dialect in ("arith", "math") or op.name == "memref.load"
+        if op.name == "arith.addi" and rising == 1 and not self.varying.intersection(operands):
+            self.addresses.add(op.result)
+            return True
+        self.varying.update(op.results)
+        if op.name == "memref.load":
+            return self._is_contiguous(*operands)
+        allowed = {"arith": _ELEMENTWISE, "math": _ELEMENTWISE_MATH}.get(dialect, ())
+        return not rising and name in allowed
+
+    def widen(self, chunk: Chunk, known: dict[b.Value, b.Value]) -> dict[b.Value, b.Value]:
+        """Emit all but the store or the sum. Gives each value's twin, with those in `known`."""
+        twins = {self.counter: chunk.first, **known}
+        for op in self.operations:
+            operands = [twins.get(x, x) for x in op.operands]
+            type = op.result.type
+            if op.result in known:
+                continue
+            if op.result in self.varying and op.name == "memref.load":
+                twins[op.result] = chunk.load(operands[0], operands[1:])
+                continue
+            if op.result in self.varying:
+                operands = list(map(chunk.spread, operands))
+                type = ir.VectorType.get([chunk.lanes], type)
+            attributes = {name: op.attributes[name] for name in op.attributes}
+            twins[op.result] = b.create(op.name, operands, [type], **attributes).result
+        return twins

@@ -1,0 +1,43 @@
+"""Binary search in a sorted list of coordinates, as a function that passes call."""
+
+from __future__ import annotations
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support.kernel import Kernel
+
+
+def lower_bound(
+    kernel: Kernel, coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value
+) -> b.Value:
+    """The first position in `[start, stop)` whose coordinate is at least `wanted`, or `stop`."""
+    name = f"lower_bound_{coordinates.type.element_type}"
+    index = b.index_type()
+    if kernel.find_function(name) is None:
+        with ir.InsertionPoint(kernel.top):
+            b.private(b.function(name, [coordinates.type, index, index, index], [index], _search))
+    return b.call(name, [coordinates, start, stop, wanted], [index])[0]
+
+
+def holds(coordinates: b.Value, position: b.Value, stop: b.Value, wanted: b.Value) -> b.Value:
+    """Whether `position` is before `stop` and has the coordinate `wanted`."""
+    return b.branch(
+        b.compare("slt", position, stop),
+        lambda: [b.compare("eq", b.load_index(coordinates, position), wanted)],
+        lambda: [b.constant(0, b.integer(1))],
+        [b.integer(1)],
+    )[0]
+
+
+def _search(coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value) -> list[b.Value]:
+    # The length halves whatever the comparison gives, so only a mask depends on the data, and
+    # there is no branch to mispredict.
+    def halve(base: b.Value, length: b.Value) -> list[b.Value]:
+        half = b.shift_right(length, 1)
+        found = b.load_index(coordinates, b.add(base, half))
+        below = b.op("arith.shrsi", b.subtract(found, wanted), b.index(63))
+        return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
+
+    carried = [start, b.subtract(stop, start)]
+    return b.loop_while(lambda _, length: b.compare("sgt", length, 0), halve, carried)[:1]

@@ -1,0 +1,1 @@
+"""Passes that make a correct kernel do less work, or run its loops faster."""

@@ -1,0 +1,56 @@
+"""Vectorize a floating-point aggregate other than a sum along a dense loop.
+
+LLVM cannot see that a maximum which keeps NaN, or a user's operator, is associative and
+commutative. Each lane gets a total of its own here, and the loop as written does the remainder.
+"""
+
+from __future__ import annotations
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support.description import annotation
+from galley_passes.support.kernel import COMBINE, Kernel, before
+from galley_passes.support.lanes import Chunk, LoopBody
+from galley_passes.support.scopes import scopes
+
+_LANES = 16
+
+
+def aggregate_in_lanes(kernel: Kernel) -> None:
+    is_quick = "quick" in annotation(kernel.function, "hints", ())
+    if is_quick or annotation(kernel.function, "sums", False):
+        return
+    for scope in scopes(kernel, kernel.depth - 1):
+        loop = scope.loop_operation
+        if loop.name == "scf.for" and not scope.positions and scope.marker.parent == loop:
+            body = LoopBody(loop)
+            if body.can_widen and body.step and isinstance(loop.result.type, ir.FloatType):
+                _do_whole_chunks_first(kernel, loop, body)
+
+
+def _do_whole_chunks_first(kernel: Kernel, loop: b.Operation, body: LoopBody) -> None:
+    assert body.step is not None
+    total, updated = body.step
+    start, stop, _, initial = loop.operands
+
+    def update(first: b.Value, totals: b.Value) -> list[b.Value]:
+        return [body.widen(Chunk(first, _LANES, None), {total: totals})[updated]]
+
+    def whole_chunks() -> list[b.Value]:
+        identity = kernel.constant(kernel.result.fill, total.type)
+        identities = Chunk(start, _LANES, None).spread(identity)
+        (totals,) = b.loop(start, rest, update, [identities], _LANES)
+
+        def fold(lane: b.Value, folded: b.Value) -> list[b.Value]:
+            at = b.convert(lane, b.integer(32))
+            value = b.op("llvm.extractelement", totals, at, result=total.type)
+            return b.call(COMBINE, [folded, value], [total.type])
+
+        return b.loop(b.index(0), b.index(_LANES), fold, [initial])
+
+    with before(loop):
+        rest = b.add(start, b.bit_and(b.maximum(b.subtract(stop, start), 0), -_LANES))
+        has_chunks = b.compare("sgt", rest, start)
+        (so_far,) = b.branch(has_chunks, whole_chunks, lambda: [initial], [total.type])
+    loop.operands[0], loop.operands[3] = rest, so_far

@@ -1,0 +1,79 @@
+"""Ask for the rows of a large operand a few turns before a sparse loop comes to them.
+
+In `A[i,j] * B[j,k]` each entry of `A` picks a row of `B`, and the CPU cannot guess which. The
+coordinates to come are at hand, even past the end of the fiber. A sparse row takes two steps:
+first its position, and then both ends of its entries, since even a short row may span two lines.
+Of a dense row, the first few lines are asked for, or all where the plan says `whole`.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+from mlir import ir
+
+from galley_passes.support import builder as b
+from galley_passes.support.description import annotation
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import Scope, scopes
+
+_AHEAD = 16
+_DENSE_AHEAD = 32
+"""A dense row takes a few nanoseconds, so it needs more turns to cover a trip to memory."""
+
+LINE_BITS = 512
+_LINES = 5
+
+
+def prefetch_rows(kernel: Kernel) -> None:
+    hints = annotation(kernel.function, "hints", ())
+    for number, operand in enumerate(kernel.operands):
+        if f"prefetch{number}" in hints:
+            for scope in scopes(kernel, operand.loops[0]):
+                if len(scope.positions) == 1:
+                    with scope.at_start():
+                        _prefetch(kernel, scope, number, whole=f"whole{number}" in hints)
+
+
+def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
+    """The coordinate that the scope's loop, which follows one level, has so many turns later."""
+    ((leader, position),) = scope.positions.items()
+    level = kernel.operands[leader].loops.index(scope.loop)
+    last = b.subtract(kernel.size(f"operand{leader}.level{level}.count"), 1)
+    return b.load_index(kernel.coordinates(leader, level), b.minimum(b.add(position, turns), last))
+
+
+def _prefetch(kernel: Kernel, scope: Scope, number: int, *, whole: bool) -> None:
+    row = partial(row_ahead, kernel, scope)
+    operand, values = kernel.operands[number], kernel.values(number)
+    if operand.levels[1] == "dense":
+        width = kernel.extent(operand.loops[1])
+        first = b.multiply(row(_DENSE_AHEAD), width)
+        line = LINE_BITS // values.type.element_type.width
+
+        def touch_at(offset: b.Value | int) -> None:
+            touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
+
+        for offset in range(0, _LINES * line, line):
+            touch_at(offset)
+        if whole:
+            b.loop(b.index(_LINES * line), b.add(width, line - 1), touch_at, step=line)
+        return
+    positions = kernel.positions(number, 1)
+    touch(positions, row(2 * _AHEAD))
+    ahead = row(_AHEAD)
+    start, stop = (b.load_index(positions, b.add(ahead, side)) for side in (0, 1))
+    for end in (start, b.subtract(stop, 1)):
+        touch(kernel.coordinates(number, 1), end)
+        if len(operand.levels) == 2 and not operand.ones:
+            touch(values, end)
+
+
+def touch(buffer: b.Value, position: b.Value) -> None:
+    b.create(
+        "memref.prefetch",
+        [buffer, position],
+        isWrite=ir.BoolAttr.get(False),
+        localityHint=b.integer_attribute(3, 32),
+        isDataCache=ir.BoolAttr.get(True),
+    )

@@ -1,0 +1,194 @@
+"""Run a short dense innermost loop as a few vector operations.
+
+LLVM's own vector loop spends longer choosing among its main part and its remainders than 32
+iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row now stays in
+registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
+short loop are reordered.
+
+`span<lanes>` covers such a row with vectors that overlap. `tile<lanes>` uses masks, and suits any
+extent and any short loop. The plan asks for it only where the CPU has mask registers.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from functools import partial
+
+from mlir import ir
+
+from galley_passes.sums.flush_totals import flush_totals
+from galley_passes.support import builder as b
+from galley_passes.support.description import annotation
+from galley_passes.support.kernel import Kernel, after, before, producer, replace
+from galley_passes.support.lanes import Chunk, LoopBody, first_lanes
+from galley_passes.support.scopes import scopes, scopes_around
+
+Tile = Callable[[list[Chunk]], None]
+
+_HINT = re.compile(r"(tile|span)(\d+)")
+_OVERLAP = 4
+
+OVERWRITTEN = "result.tiles"
+"""The result's slot where each row that the loops reach is written whole."""
+
+_PANELS = "panels"
+"""The loop over tiles goes outermost, so that one panel of a wide operand stays in the cache."""
+
+
+def tile_short_loops(kernel: Kernel) -> None:
+    hints = annotation(kernel.function, "hints", ())
+    hint = next(filter(None, map(_HINT.fullmatch, hints)), None)
+    innermost = kernel.depth - 1
+    if hint is None or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
+        return
+    has_masks, lanes = hint[1] == "tile", int(hint[2])
+    found = list(scopes(kernel, innermost))
+    for scope in found:
+        loop = scope.loop_operation
+        if loop.name != "scf.for" or scope.positions or scope.marker.parent != loop:
+            continue
+        start = producer(loop.operands[0])
+        if start is None or start.name != "arith.constant":  # what is left after a merge
+            continue
+        body = LoopBody(loop)
+        if (
+            body.step
+            or not body.can_widen
+            or loop.operands[1].owner.operation.parent != kernel.function
+        ):
+            continue
+        tiles = partial(_masked_tiles if has_masks else _spans, loop.operands[1], lanes)
+        if (
+            body.store is not None
+            and len(found) == 1
+            and _keep_in_registers(kernel, loop, body, tiles)
+        ):
+            continue
+        if has_masks:
+            (_sum_in_lanes if body.store is None else _store_in_lanes)(loop, body, lanes)
+
+
+def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
+    def tile(first: b.Value) -> None:
+        count = b.minimum(b.subtract(extent, first), lanes)
+        visit([Chunk(first, lanes, first_lanes(count, lanes))])
+
+    b.loop(b.index(0), extent, tile, step=lanes)
+
+
+def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
+    """The extent is cut evenly, and the plan sees to it that no tile lacks over `_OVERLAP` lanes.
+
+    The last chunk ends where the tile does. A lane that it repeats gets the same value twice.
+    """
+    count = b.op("arith.divui", b.add(extent, lanes - 1), b.index(lanes))
+    least = b.op("arith.divui", extent, count)
+    longer = b.subtract(extent, b.multiply(least, count))
+
+    def start(number: b.Value) -> b.Value:
+        return b.add(b.multiply(number, least), b.minimum(number, longer))
+
+    def tile(number: b.Value) -> None:
+        first, rest = start(number), lanes - _OVERLAP
+        chunks = [Chunk(b.subtract(start(b.add(number, 1)), _OVERLAP), _OVERLAP, None)]
+        while rest:
+            width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
+            chunks.append(Chunk(first, width, None))
+            first, rest = b.add(first, width), rest - width
+        visit(chunks)
+
+    b.loop(b.index(0), count, tile)
+
+
+def _each_chunk(
+    extent: b.Value, lanes: int, visit: Callable[..., list[b.Value]], carried: list[b.Value]
+) -> list[b.Value]:
+    """The odd iterations come first, so that their mask does not change in any loop."""
+    odd = b.add(b.bit_and(b.subtract(extent, 1), lanes - 1), 1)
+    carried = visit(Chunk(b.index(0), lanes, first_lanes(odd, lanes)), *carried)
+    return b.loop(odd, extent, lambda at, *x: visit(Chunk(at, lanes, None), *x), carried, lanes)
+
+
+def _sum_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    start = loop.operands[3]
+    is_float = isinstance(start.type, ir.FloatType)
+    flags = {"fastmath": ir.Attribute.parse("#arith.fastmath<reassoc,nsz,contract>")}
+    flags = flags if is_float else {}
+
+    def add(chunk: Chunk, *totals: b.Value) -> list[b.Value]:
+        terms = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
+        if chunk.mask is not None:
+            return [b.select(chunk.mask, terms, chunk.zeros(terms.type))]
+        return [b.op("arith.addf" if is_float else "arith.addi", totals[0], terms, **flags)]
+
+    with before(loop):
+        totals = _each_chunk(loop.operands[1], lanes, add, [])[0]
+        kind = ir.Attribute.parse("#vector.kind<add>")
+        total = b.op("vector.reduction", totals, start, result=start.type, kind=kind, **flags)
+    replace(loop, total)
+
+
+def _store_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    assert body.store is not None
+    stored = list(body.store.operands)
+
+    def store(chunk: Chunk) -> list[b.Value]:
+        twins = body.widen(chunk, {})
+        value, buffer, *place = (twins.get(x, x) for x in stored)
+        chunk.store(chunk.spread(value), buffer, place)
+        return []
+
+    with before(loop):
+        _each_chunk(loop.operands[1], lanes, store, [])
+    loop.erase()
+
+
+def _keep_in_registers(
+    kernel: Kernel, loop: b.Operation, body: LoopBody, tiles: Callable[[Tile], None]
+) -> bool:
+    """Put a loop over tiles around the reductions that enclose the short loop, if there are any."""
+    assert body.store is not None
+    value, result, *row, _ = body.store.operands
+    reduced = range(max(kernel.result.loops[:-1], default=-1) + 1, kernel.depth - 1)
+    reads = [op for op in body.operations if op.name == "memref.load" and op.operands[0] == result]
+    if not reduced or len(reads) != 1:
+        return False
+    reduction = scopes_around(loop)[reduced[0]].loop_operation
+    if reduction.name != "scf.for" or len(reduction.results):
+        return False
+
+    # A tile that is met once starts from the identity, and its row needs no fill beforehand.
+    written = kernel.result
+    is_met_once = reduced[0] > 0 and written.ordered >= len(written.loops) - 1
+    if is_met_once:
+        result.owner.attributes["slot"] = ir.StringAttr.get(OVERWRITTEN)
+    repeated = reduction
+    outermost = list(dict.fromkeys(scope.loop_operation for scope in scopes(kernel, 0)))
+    has_panels = _PANELS in annotation(kernel.function, "hints") and kernel.result.is_dense
+    if has_panels and len(outermost) == 1:
+        repeated = reduction if len(outermost[0].results) else outermost[0]
+
+    def tile(chunks: list[Chunk]) -> None:
+        repeated.move_after(b.index(0).owner)
+        totals = [kernel.cell(ir.VectorType.get([x.lanes], value.type)) for x in chunks]
+        for chunk, registers in zip(chunks, totals, strict=True):
+            type, place = registers.type.element_type, [*row, chunk.first]
+            with before(reduction):
+                if is_met_once:
+                    initial = chunk.spread(kernel.constant(written.fill, value.type))
+                else:
+                    initial = chunk.load(result, place)
+                b.create("memref.store", [initial, registers])
+            with before(loop):
+                known = {reads[0].result: b.op("memref.load", registers, result=type)}
+                b.create("memref.store", [body.widen(chunk, known)[value], registers])
+            with after(reduction):
+                chunk.store(b.op("memref.load", registers, result=type), result, place)
+        if "flush" in annotation(kernel.function, "hints"):
+            flush_totals(kernel, reduction, loop, totals)
+
+    with before(repeated):
+        tiles(tile)
+    loop.erase()
+    return True
