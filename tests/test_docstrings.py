@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from tests import examples
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -21,9 +23,10 @@ def modules_with_examples():
 def test_examples(name):
     module = importlib.import_module(name)
     text = Path(module.__file__).read_text()
+    names = {name: getattr(examples, name) for name in examples.__all__} | vars(module)
     # Public names claim to be of the top package, so doctest would not find them by their module.
     test = doctest.DocTestParser().get_doctest(
-        text.replace('"""', "\n"), dict(vars(module)), name, module.__file__, 0
+        text.replace('"""', "\n"), names, name, module.__file__, 0
     )
     failed, tried = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(test)
     assert tried and not failed
