@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
-from galley_mlir.ir.operators import CAST
+from galley_mlir.ir.operators import CAST, SHORT_NAMES
 
 _LEVELS = ("< <= > >= == !=", "|", "^", "&", "<< >>", "+ -", "* / // %", "unary", "**")
 _PRECEDENCE = {symbol: level for level, row in enumerate(_LEVELS) for symbol in row.split()}
 _ATOM = len(_LEVELS)
-_SHORT_NAMES = {"maximum": "max", "minimum": "min", "absolute": "abs", "conjugate": "conj"}
 
 
 def format_subscript(name: str, indices: Iterable[Index]) -> str:
@@ -55,5 +54,5 @@ def _format(expr: Expr, show_access: Callable[[Access], str]) -> tuple[str, int]
             chains = level not in (0, _PRECEDENCE["**"])
             parts = [operand(first, level + (not chains)), *(operand(a, level + 1) for a in rest)]
             return f" {op.symbol} ".join(parts), level
-    name = expr.dtype.name if expr.op == CAST else _SHORT_NAMES.get(expr.op.name, expr.op.name)
+    name = expr.dtype.name if expr.op == CAST else SHORT_NAMES.get(expr.op.name, expr.op.name)
     return f"{name}({', '.join(operand(arg, 0) for arg in expr.args)})", _ATOM

@@ -22,6 +22,8 @@ from galley_mlir.ir.properties.bounds import Bounds
 
 BOOL = np.dtype(np.bool_)
 OPERATORS: dict[str, Operator] = {}
+SHORT_NAMES = {"maximum": "max", "minimum": "min", "absolute": "abs", "conjugate": "conj"}
+"""Second names that programs may use, and that plans are printed with."""
 
 
 # Dtype rules.

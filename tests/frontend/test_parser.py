@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from galley_mlir import ProgramError
-from galley_mlir.frontend import limits, parse
+from galley_mlir.frontend import parse
+from galley_mlir.frontend.text import limits
 from galley_mlir.ir.expr import children
 from tests.frontend.interpret import bind_text, run_text
 

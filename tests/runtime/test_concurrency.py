@@ -137,11 +137,11 @@ def test_programs_and_a_files_attributes_are_parsed_at_once():
     code = """
     import gc, time
     from concurrent.futures import ThreadPoolExecutor
-    from galley_mlir.frontend.text.source import Source
+    from galley_mlir.frontend.text.source import ProgramText
     from galley_mlir.io.text.attributes import parse_attributes
 
     def program():
-        return [len(Source("y[i] = x[i]" + " + 1" * 20).statements()) for _ in range(200)]
+        return [len(ProgramText("y[i] = x[i]" + " + 1" * 20).statements()) for _ in range(200)]
 
     def attributes():
         return [parse_attributes("{'weight': 2, 'a': [[[[1]]]]}")["weight"] for _ in range(200)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,31 +10,32 @@ from typing import NamedTuple
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend import derived, limits
+from galley_mlir.frontend import derived, vocabulary
 from galley_mlir.frontend.statements import Named, Statements
-from galley_mlir.frontend.text import vocabulary
+from galley_mlir.frontend.text import limits
 from galley_mlir.frontend.text.checks import Check, ScalarDefinition
 from galley_mlir.frontend.text.extents import Extents
 from galley_mlir.frontend.text.place import Place, did_you_mean
-from galley_mlir.frontend.text.promotion import Promoter, Term, refusal, subtraction_as_sum
+from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.spellings import own_spelling
 from galley_mlir.frontend.text.syntax import (
     Assignment,
     Call,
-    Chain,
-    Constant,
     IndexName,
+    Infix,
     Node,
-    Read,
+    Number,
+    Prefix,
     Reduction,
     Syntax,
-    Unary,
+    TensorRead,
 )
+from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, ordered_indices
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.ir.operator import DType
+from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import MAXIMUM, MINIMUM, OPERATORS, POWER
 
 _LONG_CHAIN = 16
@@ -93,7 +95,7 @@ class _Binder:
         self._guards: dict[str, str] = {}
         self._tensors = {name: Named(name, t.shape, np.dtype(t.dtype)) for name, t in types.items()}
         self._python_scalars = {
-            name: Term(Access(name, (), np.dtype(t.dtype)), weak=True)
+            name: TypedTerm(Access(name, (), np.dtype(t.dtype)), weak=True)
             for name, t in types.items()
             if t.weak
         }
@@ -125,7 +127,7 @@ class _Binder:
         access = self._statements.define(name, indices, self._expr(term, place))
         self._tensors[name] = Named(access.name, tuple(i.extent for i in indices), access.dtype)
         if term.weak and not indices and isinstance(term.value, Expr):
-            self._python_scalars[name] = Term(access, weak=True)
+            self._python_scalars[name] = TypedTerm(access, weak=True)
             self._promoter.checks.append(ScalarDefinition(access.name, term.value, place))
 
     def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
@@ -147,36 +149,38 @@ class _Binder:
         anywhere = derived.any_of(ordered_indices(condition), condition)
         self._guards[self._statements.define("(refused)", (), anywhere).name] = message
 
-    def _expr(self, term: Term, place: Place) -> Expr:
+    def _expr(self, term: TypedTerm, place: Place) -> Expr:
         value = self._promoter.strong(term, place).value
         assert isinstance(value, Expr)
         return value
 
-    def _term(self, node: Node) -> Term:
+    def _term(self, node: Node) -> TypedTerm:
         match node:
-            case Constant(value):
-                return Term(value, weak=True)
+            case Number(value):
+                return TypedTerm(value, weak=True)
             case IndexName():
-                return Term(IndexValue(self._extents.index(node)))
-            case Read(name) if name in self._python_scalars:
+                return TypedTerm(IndexValue(self._extents.index(node)))
+            case TensorRead(name) if name in self._python_scalars:
                 return self._python_scalars[name]
-            case Read(name):
-                return Term(self._statements.read(self._tensors[name], self._extents.picks(node)))
-            case Unary("positive", operand, place):
+            case TensorRead(name):
+                return TypedTerm(
+                    self._statements.read(self._tensors[name], self._extents.picks(node))
+                )
+            case Prefix("positive", operand, place):
                 term = self._term(operand)
                 if term.kind == "b":
                     raise place.error("'+' is not defined for bool; convert it, as in int64(x)")
                 return term
-            case Unary(operator, operand, place):
+            case Prefix(operator, operand, place):
                 return self._promoter.operate(OPERATORS[operator], [self._term(operand)], place)
-            case Chain():
+            case Infix():
                 return self._chain(node)
             case Call():
                 return self._call(node)
             case Reduction():
                 return self._reduction(node)
 
-    def _chain(self, chain: Chain) -> Term:
+    def _chain(self, chain: Infix) -> TypedTerm:
         term = self._term(chain.first)
         for name, operand, place in chain.links:
             op, terms = OPERATORS[name], [term, self._term(operand)]
@@ -187,9 +191,9 @@ class _Binder:
                 term = subtraction_as_sum(term)
         return term
 
-    def _call(self, call: Call) -> Term:
+    def _call(self, call: Call) -> TypedTerm:
         name, place = call.function, call.place
-        op = None if name in vocabulary.CASTS else vocabulary.find_function(name, place)
+        op = None if name in vocabulary.CASTS else _find_function(name, place)
         arity, variadic = (1, False) if op is None else (op.arity, op.associative)
         if len(call.args) < arity or (len(call.args) > arity and not variadic):
             expected = f"{arity}{' or more' * variadic} argument{'s' * (arity != 1)}"
@@ -198,24 +202,24 @@ class _Binder:
         terms = [self._term(arg) for arg in call.args]
         if op is None:
             converted = self._promoter.convert(terms[0], vocabulary.CASTS[name], place)
-            return Term(converted, depth=terms[0].depth + 1)
+            return TypedTerm(converted, depth=terms[0].depth + 1)
         term = self._promoter.call(op, terms[:arity], place)
         for extra in terms[arity:]:
             term = self._promoter.call(op, [term, extra], place)
         return term
 
-    def _reduction(self, node: Reduction) -> Term:
+    def _reduction(self, node: Reduction) -> TypedTerm:
         indices = [self._extents.index(index) for index in node.indices]
         term = self._term(node.body)
         if term.depth >= limits.MAX_NESTING:
             raise node.place.error(limits.TOO_DEEP)
         body = self._expr(term, node.place)
         if node.function in vocabulary.ARG_EXTREMES:
-            return Term(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
+            return TypedTerm(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
         if node.function in ("any", "all"):
             result = (derived.any_of if node.function == "any" else derived.all_of)(indices, body)
         else:
-            op = vocabulary.find_aggregate(node.function, node.place)
+            op = _find_aggregate(node.function, node.place)
             try:
                 result = build.aggregate(op, indices, body)
             except TypeError:
@@ -223,7 +227,7 @@ class _Binder:
             if op in (MINIMUM, MAXIMUM) or identity(op, result.dtype) is None:
                 _refuse_empty(node, indices)
         converted = isinstance(result, Aggregate) and result.body is not body
-        return Term(result, depth=term.depth + 1 + converted)
+        return TypedTerm(result, depth=term.depth + 1 + converted)
 
     def _arg_extreme(self, node: Reduction, indices: list[Index], body: Expr) -> Expr:
         def define(expr: Expr) -> Expr:
@@ -240,7 +244,37 @@ class _Binder:
             ) from None
 
 
-def _is_squared_boolean(base: Term, exponent: Term) -> bool:
+def _find(name: str) -> Operator | None:
+    return vocabulary.FUNCTIONS.get(name) or registry.find(unicodedata.normalize("NFKC", name))
+
+
+def _find_function(name: str, place: Place) -> Operator:
+    if op := _find(name):
+        return op
+    if name in vocabulary.AGGREGATE_NAMES:
+        raise place.error(f"'{name}' is an aggregate; name its indices, as in {name}[j](...)")
+    raise place.error(
+        f"unknown function '{name}'; a tensor takes square brackets, and define_operator adds "
+        f"functions{did_you_mean(name, [*vocabulary.FUNCTIONS, *vocabulary.CASTS])}"
+    )
+
+
+def _find_aggregate(name: str, place: Place) -> Operator:
+    op = vocabulary.AGGREGATES.get(name) or _find(name)
+    if op is None:
+        raise place.error(
+            f"unknown aggregate '{name}'; use one of {', '.join(vocabulary.AGGREGATE_NAMES)}, "
+            f"or add it with define_operator{did_you_mean(name, vocabulary.AGGREGATE_NAMES)}"
+        )
+    if not (op.arity == 2 and op.associative and op.commutative):
+        raise place.error(
+            f"'{name}' cannot aggregate, since it is not declared binary, associative and "
+            f"commutative; call it pointwise, as {name}(...)"
+        )
+    return op
+
+
+def _is_squared_boolean(base: TypedTerm, exponent: TypedTerm) -> bool:
     """NumPy's `**` squares where it can, and its square of booleans is int8 rather than int64."""
     return base.kind == "b" and not base.weak and exponent.type is int and exponent.value == 2
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from galley_mlir.frontend.statements import Along, Named, Pick
-from galley_mlir.frontend.text.syntax import IndexName, Position, Read, Slice
+from galley_mlir.frontend.text.syntax import IndexName, Position, Slice, TensorRead
 from galley_mlir.ir.expr import Index
 
 
 class Extents:
     """Raises `ProgramError` for a wrong rank, a position out of range, or extents that clash."""
 
-    def __init__(self, reads: Iterable[Read], tensors: Mapping[str, Named]) -> None:
-        self._first_use: dict[str, tuple[Index, Read]] = {}
+    def __init__(self, reads: Iterable[TensorRead], tensors: Mapping[str, Named]) -> None:
+        self._first_use: dict[str, tuple[Index, TensorRead]] = {}
         self._picks = {id(read): self._resolve(read, tensors[read.name].shape) for read in reads}
 
     def index(self, index: IndexName) -> Index:
@@ -25,11 +25,11 @@ class Extents:
             )
         return self._first_use[index.name][0]
 
-    def picks(self, read: Read) -> list[Pick]:
+    def picks(self, read: TensorRead) -> list[Pick]:
         """How each dimension of the tensor is read."""
         return self._picks[id(read)]
 
-    def _resolve(self, read: Read, shape: tuple[int, ...]) -> list[Pick]:
+    def _resolve(self, read: TensorRead, shape: tuple[int, ...]) -> list[Pick]:
         ranges = {dimension: range(extent) for dimension, extent in enumerate(shape)}
         picks: dict[int, Pick] = {}
         for layer in (*read.views, read.subscripts):
@@ -47,7 +47,7 @@ class Extents:
                     picks[dimension] = Along(index, start, step)
         return [picks[dimension] for dimension in range(len(shape))]
 
-    def _use(self, written: IndexName, extent: int, read: Read) -> Index:
+    def _use(self, written: IndexName, extent: int, read: TensorRead) -> Index:
         index, first = self._first_use.setdefault(written.name, (Index(written.name, extent), read))
         if index.extent != extent:
             hint = "; an extent of 1 is read at position 0" if 1 in (extent, index.extent) else ""
@@ -68,7 +68,7 @@ def _position(position: Position, within: range) -> int:
     return within[position.value]
 
 
-def _wrong_rank(read: Read, given: int, ranges: Iterable[range]) -> str:
+def _wrong_rank(read: TensorRead, given: int, ranges: Iterable[range]) -> str:
     shape = tuple(map(len, ranges))
     if not shape:
         return f"'{read.name}' is a scalar here; write it without a subscript"

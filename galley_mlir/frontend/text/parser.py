@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import ast
-import math
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import TypeAlias
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend import limits
 from galley_mlir.frontend.names import Names
-from galley_mlir.frontend.text.source import Source
+from galley_mlir.frontend.text import limits
+from galley_mlir.frontend.text.source import ProgramText
 from galley_mlir.frontend.text.syntax import (
     Assignment,
     Call,
-    Chain,
-    Constant,
     IndexName,
+    Infix,
     Link,
     Node,
+    Number,
     Position,
-    Read,
+    Prefix,
     Reduction,
     Slice,
     Syntax,
-    Unary,
+    TensorRead,
 )
+from galley_mlir.frontend.vocabulary import CONSTANTS
 
-_CONSTANTS = {"inf": math.inf, "nan": math.nan}
 _PREFIX: dict[type, str] = {ast.USub: "negative", ast.UAdd: "positive", ast.Invert: "invert"}
 _INFIX: dict[type, str] = {
     ast.Add: "add",
@@ -56,17 +54,12 @@ _Scope: TypeAlias = Mapping[str, str]
 
 
 def parse(text: str) -> Syntax:
-    """Read a program, or raise a `ProgramError` that points at the fault."""
+    """Parse a program, or raise a `ProgramError` that points at the fault."""
     if not isinstance(text, str):
         raise ProgramError(
             f"a program is a string such as 't = sum[i](x[i])', not {type(text).__name__}"
         )
-    return _parse(text)
-
-
-@lru_cache(maxsize=256)
-def _parse(text: str) -> Syntax:
-    source = Source(text)
+    source = ProgramText(text)
     statements = source.statements()
     if not statements:
         raise ProgramError("the program is empty; write a statement such as t = sum[i](x[i])")
@@ -83,7 +76,7 @@ def _parse(text: str) -> Syntax:
     return Syntax(assignments, tuple(inputs), tuple(results))
 
 
-def _parse_statement(source: Source, statement: ast.stmt) -> Assignment:
+def _parse_statement(source: ProgramText, statement: ast.stmt) -> Assignment:
     match statement:
         case ast.Assign(targets=[target], value=value):
             first = _StatementParser(source)
@@ -102,12 +95,12 @@ def _parse_statement(source: Source, statement: ast.stmt) -> Assignment:
 
 
 class _StatementParser:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: ProgramText) -> None:
         self.unbound: dict[str, IndexName] = {}
         self._place = source.place
         self._place_between = source.place_between
         self._names = Names()
-        self._reads: list[Read] = []
+        self._reads: list[TensorRead] = []
 
     def assignment(
         self, target: ast.expr, value: ast.expr, unbound: tuple[IndexName, ...]
@@ -120,7 +113,7 @@ class _StatementParser:
                 name, items = self._spelling(base), self._subscript_items(target)
             case _:
                 raise place.error("the left side must be a name, as in t = ... or y[i] = ...")
-        if name in _CONSTANTS:
+        if name in CONSTANTS:
             raise place.error(f"'{name}' is a constant; choose another name")
         indices, scope = self._bind(items, {}, "on the left")
         scope |= {index.name: self._names.fresh(index.name) for index in unbound}
@@ -168,22 +161,22 @@ class _StatementParser:
             raise place.error(limits.TOO_DEEP)
         match node:
             case ast.Constant(value=int() | float() | complex() as value):
-                return Constant(value, place)
+                return Number(value, place)
             case ast.Name() if place.excerpt in scope:
                 return IndexName(scope[place.excerpt], place)
-            case ast.Name() if place.excerpt in _CONSTANTS:
-                return Constant(_CONSTANTS[place.excerpt], place)
+            case ast.Name() if place.excerpt in CONSTANTS:
+                return Number(CONSTANTS[place.excerpt], place)
             case ast.Name() | ast.Subscript():
                 self._reads.append(self._read(node, scope))
                 return self._reads[-1]
             case ast.UnaryOp(op=op, operand=operand):
-                return Unary(_PREFIX[type(op)], self._expression(operand, scope, depth + 1), place)
+                return Prefix(_PREFIX[type(op)], self._expression(operand, scope, depth + 1), place)
             case ast.BinOp():
                 return self._chain(node, scope, depth + 1)
             case ast.Compare(left=left, ops=[comparison], comparators=[right]):
                 first, second = (self._expression(x, scope, depth + 1) for x in (left, right))
                 link = Link(_INFIX[type(comparison)], second, self._place_between(left, right))
-                return Chain(first, (link,), place)
+                return Infix(first, (link,), place)
             case ast.Compare():
                 raise place.error(
                     "comparisons cannot be chained, and & and | bind more tightly than they do; "
@@ -197,7 +190,7 @@ class _StatementParser:
                 )
         raise place.error("expected a number, an access such as A[i,j], an operator or a call")
 
-    def _chain(self, node: ast.BinOp, scope: _Scope, depth: int) -> Chain:
+    def _chain(self, node: ast.BinOp, scope: _Scope, depth: int) -> Infix:
         spine = [node]
         while isinstance(spine[-1].left, ast.BinOp):
             spine.append(spine[-1].left)
@@ -211,7 +204,7 @@ class _StatementParser:
                 raise place.error("there is no '@'; write sum[j](A[i,j] * B[j,k])")
             operand = self._expression(step.right, scope, depth)
             links.append(Link(_INFIX[type(step.op)], operand, place))
-        return Chain(first, tuple(links), self._place(node))
+        return Infix(first, tuple(links), self._place(node))
 
     def _call(self, node: ast.Call, scope: _Scope, depth: int) -> Call | Reduction:
         place = self._place(node.func)
@@ -233,7 +226,7 @@ class _StatementParser:
                 return Reduction(name, indices, self._expression(node.args[0], inner, depth), place)
         raise place.error("only a plain name can be called; write exp(x) or sum[j](...)")
 
-    def _read(self, node: ast.expr, scope: _Scope) -> Read:
+    def _read(self, node: ast.expr, scope: _Scope) -> TensorRead:
         place = self._place(node)
         layers: list[list[ast.expr]] = []
         while isinstance(node, ast.Subscript):
@@ -243,7 +236,7 @@ class _StatementParser:
             raise place.error("only a name takes a subscript; assign the expression to one first")
         views = tuple(tuple(map(self._cut, layer)) for layer in reversed(layers[1:]))
         subscripts = tuple(self._subscript(item, scope) for layer in layers[:1] for item in layer)
-        return Read(self._spelling(node), views, subscripts, place)
+        return TensorRead(self._spelling(node), views, subscripts, place)
 
     def _subscript_items(self, node: ast.Subscript) -> list[ast.expr]:
         items = _items(node.slice)
@@ -300,17 +293,17 @@ def _check_index_count(scope: _Scope, new: tuple[IndexName, ...]) -> None:
 
 def _is_constant(node: Node) -> bool:
     match node:
-        case Unary(operand=operand):
+        case Prefix(operand=operand):
             return _is_constant(operand)
-        case Chain(first, links):
+        case Infix(first, links):
             return _is_constant(first) and all(_is_constant(link.operand) for link in links)
-    return isinstance(node, Constant)
+    return isinstance(node, Number)
 
 
 def _is_product(node: Node) -> bool:
     """Whether the node is only accesses and constants joined by `*`, as `1/2 * A[i,j]` is."""
-    if not isinstance(node, Chain):
-        return isinstance(node, Read) or _is_constant(node)
+    if not isinstance(node, Infix):
+        return isinstance(node, TensorRead) or _is_constant(node)
     operands = [node.first, *(link.operand for link in node.links)]
     others = [k for k, link in enumerate(node.links) if link.operator != "multiply"]
     split = others[-1] + 2 if others else 0

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galley_mlir.frontend import limits
+from galley_mlir.frontend.text import limits
 from galley_mlir.frontend.text.checks import Check, RangeCheck
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.python_scalars import calculate
@@ -21,7 +21,7 @@ _PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "u": int, "f": fl
 _NEGATIVE_POWER = "integers have no negative integer powers; convert the base, as in float64(x)"
 
 
-class Term(NamedTuple):
+class TypedTerm(NamedTuple):
     """A constant or an expression. A weak one stands for a Python scalar, as constants all do."""
 
     value: build.Operand
@@ -49,18 +49,18 @@ class Promoter:
         self.checks: list[Check] = []
         self._forbid = forbid
 
-    def operate(self, op: Operator, terms: Sequence[Term], place: Place) -> Term:
+    def operate(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
         """Apply an operator written as a symbol. Among Python scalars, the result is one too."""
         if not all(term.weak for term in terms):
             return self.call(op, terms, place)
         constants = [term.value for term in terms if not isinstance(term.value, Expr)]
         with _refusals(op, terms, place):
             if len(constants) == len(terms):
-                return Term(calculate(op, constants), weak=True)
+                return TypedTerm(calculate(op, constants), weak=True)
             if op == POWER and isinstance(terms[1].value, int) and terms[1].value < 0:
-                terms = [terms[0], Term(float(terms[1].value), weak=True)]
+                terms = [terms[0], TypedTerm(float(terms[1].value), weak=True)]
             if (known := _known_comparison(op, terms)) is not None:
-                return Term(known, weak=True)
+                return TypedTerm(known, weak=True)
             inputs, output = op.signature([term.type for term in terms])
             args = [_convert(term, dtype) for term, dtype in zip(terms, inputs, strict=True)]
         for given, dtype in zip(terms, inputs, strict=True):
@@ -71,13 +71,13 @@ class Promoter:
         if all(term.kind == "b" for term in terms) and output != BOOL:
             # NumPy computes `True // True` in int8, and Python in its own integers.
             wide = np.dtype(np.int64 if output.kind == "i" else np.float64)
-            term = Term(build.cast(_expr(term), wide), depth=term.depth + 1)
+            term = TypedTerm(build.cast(_expr(term), wide), depth=term.depth + 1)
         return term._replace(weak=True)
 
-    def call(self, op: Operator, terms: Sequence[Term], place: Place) -> Term:
+    def call(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
         """Apply an operator as NumPy's function of that name does."""
         if (known := _known_comparison(op, terms)) is not None:
-            return Term(build.literal(known, BOOL))
+            return TypedTerm(build.literal(known, BOOL))
         if op in COMPARISONS and all(term.kind in "iu" for term in terms):
             # NumPy compares a Python integer by its value, whatever the other side can hold.
             terms = [
@@ -87,15 +87,15 @@ class Promoter:
             inputs, output = op.signature([term.type for term in terms])
         args = [self.convert(t, dtype, place) for t, dtype in zip(terms, inputs, strict=True)]
         if op == POWER and output.kind == "i":
-            self._refuse_negative_exponent(terms[1], args, place)
+            self._check_exponent(terms[1], args, place)
         return _node(op, terms, args, output, place)
 
-    def strong(self, term: Term, place: Place) -> Term:
+    def strong(self, term: TypedTerm, place: Place) -> TypedTerm:
         """The term with a dtype of its own, as `numpy.asarray` gives a Python scalar."""
         dtype = np.dtype(np.uint64 if _is_beyond_int64(term) else term.type)
-        return Term(self.convert(term, dtype, place), depth=term.depth)
+        return TypedTerm(self.convert(term, dtype, place), depth=term.depth)
 
-    def convert(self, term: Term, dtype: DType, place: Place) -> Expr:
+    def convert(self, term: TypedTerm, dtype: DType, place: Place) -> Expr:
         """The term in this dtype. A Python integer must fit."""
         mend = "convert the other operand to a wider dtype, as in int64(x) or float64(x)"
         if term.weak and isinstance(term.value, Expr):
@@ -111,7 +111,7 @@ class Promoter:
             shown = "a constant" if huge else f"the constant {term.value}"
             raise place.error(f"{shown} does not fit in {dtype}; {mend}") from None
 
-    def _refuse_negative_exponent(self, exponent: Term, args: list[Expr], place: Place) -> None:
+    def _check_exponent(self, exponent: TypedTerm, args: list[Expr], place: Place) -> None:
         if exponent.kind != "i" or any(i.extent == 0 for arg in args for i in arg.free):
             return
         if isinstance(args[1], Literal):
@@ -125,25 +125,25 @@ class Promoter:
             self._forbid(negative, place.describe(_NEGATIVE_POWER))
 
 
-def _is_beyond_int64(term: Term) -> bool:
+def _is_beyond_int64(term: TypedTerm) -> bool:
     if isinstance(term.value, Expr):
         return term.weak and term.value.dtype.kind == "u"
     return isinstance(term.value, int) and term.value >= 2**63
 
 
-def subtraction_as_sum(term: Term) -> Term:
+def subtraction_as_sum(term: TypedTerm) -> TypedTerm:
     """`a - b` as `a + -b`, joined to `a` if that is a sum, so that a long chain stays shallow."""
     match term.value:
         case Map(op, (left, right), dtype) if op == SUBTRACT:
             joins = isinstance(left, Map) and left.op == ADD
             terms = left.args if isinstance(left, Map) and joins else (left,)
             total = Map(ADD, (*terms, Map(NEGATIVE, (right,), dtype)), dtype)
-            return Term(total, term.weak, term.depth - joins)
+            return TypedTerm(total, term.weak, term.depth - joins)
     return term
 
 
 @contextmanager
-def _refusals(op: Operator, terms: Sequence[Term], place: Place) -> Iterator[None]:
+def _refusals(op: Operator, terms: Sequence[TypedTerm], place: Place) -> Iterator[None]:
     """Turns NumPy's refusal of an operator into a `ProgramError`."""
     try:
         yield
@@ -168,12 +168,12 @@ def refusal(op: Operator, types: Sequence[ArgumentType]) -> str:
     return f"'{op.symbol or op.name}' is not defined for {shown}; {mend}"
 
 
-def _expr(term: Term) -> Expr:
+def _expr(term: TypedTerm) -> Expr:
     assert isinstance(term.value, Expr)
     return term.value
 
 
-def _convert(term: Term, dtype: DType) -> Expr:
+def _convert(term: TypedTerm, dtype: DType) -> Expr:
     if isinstance(term.value, Expr):
         return build.cast(term.value, dtype)
     return build.literal(term.value, dtype)
@@ -183,7 +183,7 @@ def _range_of(dtype: DType) -> range:
     return range(np.iinfo(dtype).min, np.iinfo(dtype).max + 1)
 
 
-def _known_comparison(op: Operator, terms: Sequence[Term]) -> bool | None:
+def _known_comparison(op: Operator, terms: Sequence[TypedTerm]) -> bool | None:
     """The one answer of comparing integers with a constant that their dtype cannot hold."""
     if op not in COMPARISONS or not all(term.kind in "iu" for term in terms):
         return None
@@ -197,8 +197,8 @@ def _known_comparison(op: Operator, terms: Sequence[Term]) -> bool | None:
 
 
 def _node(
-    op: Operator, terms: Sequence[Term], args: Sequence[Expr], dtype: DType, place: Place
-) -> Term:
+    op: Operator, terms: Sequence[TypedTerm], args: Sequence[Expr], dtype: DType, place: Place
+) -> TypedTerm:
     """The `Map`. It takes over the arguments of a first one with the same associative operator."""
     op = build.for_dtype(op, args[0].dtype)
     depths = [t.depth + (arg is not t.value) for t, arg in zip(terms, args, strict=True)]
@@ -210,4 +210,4 @@ def _node(
             depths[0] -= 1
     if max(depths) >= limits.MAX_NESTING:
         raise place.error(limits.TOO_DEEP)
-    return Term(Map(op, tuple(args), dtype), depth=max(depths) + 1)
+    return TypedTerm(Map(op, tuple(args), dtype), depth=max(depths) + 1)

@@ -8,7 +8,7 @@ import re
 import tokenize
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend import limits
+from galley_mlir.frontend.text import limits
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.threadsafe import PYTHONS_PARSER
 
@@ -24,7 +24,7 @@ _KEYWORD_MENDS = {
 }
 
 
-class Source:
+class ProgramText:
     """A program's lines. Python sees them without comments and indentation, which mean nothing."""
 
     def __init__(self, text: str) -> None:

@@ -11,7 +11,7 @@ PythonScalar: TypeAlias = bool | int | float | complex
 
 
 @dataclass(frozen=True)
-class Constant:
+class Number:
     value: PythonScalar
     place: Place
 
@@ -39,7 +39,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class Read:
+class TensorRead:
     """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
 
     name: str
@@ -49,7 +49,7 @@ class Read:
 
 
 @dataclass(frozen=True)
-class Unary:
+class Prefix:
     """A prefix operator, under its NumPy name."""
 
     operator: str
@@ -66,7 +66,7 @@ class Link(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chain:
+class Infix:
     """Infix operators applied from left to right. It is flat, so a long sum is not deep."""
 
     first: Node
@@ -93,7 +93,7 @@ class Reduction:
     place: Place
 
 
-Node: TypeAlias = Constant | IndexName | Read | Unary | Chain | Call | Reduction
+Node: TypeAlias = Number | IndexName | TensorRead | Prefix | Infix | Call | Reduction
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Assignment:
     name: str
     indices: tuple[IndexName, ...]
     value: Node
-    reads: tuple[Read, ...]
+    reads: tuple[TensorRead, ...]
     place: Place
 
 

@@ -19,6 +19,7 @@ from galley_mlir.frontend.user_operators.declared_algebra import (
     with_algebra,
 )
 from galley_mlir.frontend.user_operators.tracing import Trace, trace
+from galley_mlir.frontend.vocabulary import ARG_EXTREMES, CASTS, CONSTANTS, FUNCTIONS
 from galley_mlir.ir.expansion import evaluate, signature_of
 from galley_mlir.ir.operator import ArgumentType, Operator, Signature
 from galley_mlir.ir.operators import OPERATORS
@@ -116,10 +117,7 @@ def _in_one_dtype(traced: Trace, types: Sequence[ArgumentType]) -> Signature:
 
 
 def _built_in_names() -> dict[str, Operator | None]:
-    # The vocabulary looks names up here, so it cannot be imported before this module is.
-    from galley_mlir.frontend.text.vocabulary import ARG_EXTREMES, CASTS, FUNCTIONS
-
-    names: dict[str, Operator | None] = dict.fromkeys([*ARG_EXTREMES, *CASTS, "inf", "nan"])
+    names: dict[str, Operator | None] = dict.fromkeys([*ARG_EXTREMES, *CASTS, *CONSTANTS])
     for op in OPERATORS.values():
         if op.aggregate_name:
             names[op.aggregate_name] = op

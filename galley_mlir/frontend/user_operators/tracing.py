@@ -26,7 +26,7 @@ _CONVERTS = (
 )
 
 
-class Step(NamedTuple):
+class TraceStep(NamedTuple):
     """An argument, a constant, a cast or a built-in operator applied to earlier steps."""
 
     action: str
@@ -39,7 +39,7 @@ class Trace:
     """A function as plain data. It has no dtypes until it is called on expressions."""
 
     arity: int
-    steps: tuple[Step, ...]
+    steps: tuple[TraceStep, ...]
     result: int
 
     def __call__(self, *args: Expr) -> Expr:
@@ -56,11 +56,11 @@ class Trace:
         """The same binary function, except that it gives `value` when both arguments equal it."""
         first = len(self.steps)
         added = (
-            Step("constant", (), value),
-            Step("equal", (0, first)),
-            Step("equal", (1, first)),
-            Step("bitwise_and", (first + 1, first + 2)),
-            Step("where", (first + 3, 0, self.result)),
+            TraceStep("constant", (), value),
+            TraceStep("equal", (0, first)),
+            TraceStep("equal", (1, first)),
+            TraceStep("bitwise_and", (first + 1, first + 2)),
+            TraceStep("where", (first + 3, 0, self.result)),
         )
         return Trace(self.arity, self.steps + added, first + 4)
 
@@ -69,7 +69,7 @@ def _as_expr(value: build.Operand) -> Expr:
     return value if isinstance(value, Expr) else Literal(np.asarray(value)[()])
 
 
-def _replay(step: Step, operands: list[Any]) -> build.Operand:
+def _replay(step: TraceStep, operands: list[Any]) -> build.Operand:
     if step.action == "constant":
         return Literal(step.detail) if isinstance(step.detail, np.generic) else step.detail
     if step.action == "cast":
@@ -93,11 +93,11 @@ class _UntraceableError(GalleyError):
     """Not a `TypeError` or `ValueError`, which NumPy would catch and replace."""
 
 
-def _forward(name: str) -> Callable[..., Traced]:
+def _forward(name: str) -> Callable[..., Tracer]:
     return lambda *operands: operands[0]._record(name, *operands)
 
 
-def _both_ways(name: str) -> tuple[Callable[..., Traced], Callable[..., Traced]]:
+def _both_ways(name: str) -> tuple[Callable[..., Tracer], Callable[..., Tracer]]:
     return _forward(name), lambda right, left: right._record(name, left, right)
 
 
@@ -108,10 +108,10 @@ def _refuse(reason: str) -> Callable[..., NoReturn]:
     return refuse
 
 
-class Traced:
+class Tracer:
     """Stands for an argument, or for something worked out from the arguments."""
 
-    def __init__(self, steps: list[Step], step: Step) -> None:
+    def __init__(self, steps: list[TraceStep], step: TraceStep) -> None:
         if len(steps) >= _MAX_STEPS:
             raise _UntraceableError(f"it takes more than {_MAX_STEPS} operations; split it up")
         self._steps = steps
@@ -140,14 +140,14 @@ class Traced:
     __float__ = __int__ = __complex__ = __index__ = __array__ = _refuse(_CONVERTS)
     __round__ = __trunc__ = __floor__ = __ceil__ = _refuse(_CONVERTS)
 
-    def __pos__(self) -> Traced:
+    def __pos__(self) -> Tracer:
         return self
 
-    def __divmod__(self, other: Any) -> tuple[Traced, Traced]:
+    def __divmod__(self, other: Any) -> tuple[Tracer, Tracer]:
         return self // other, self % other
 
-    def astype(self, dtype: Any) -> Traced:
-        return Traced(self._steps, Step("cast", (self._number,), _supported(np.dtype(dtype))))
+    def astype(self, dtype: Any) -> Tracer:
+        return Tracer(self._steps, TraceStep("cast", (self._number,), _supported(np.dtype(dtype))))
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Any, **options: Any) -> Any:
         name = ufunc.__name__
@@ -162,7 +162,7 @@ class Traced:
             raise _UntraceableError(f"call np.{function.__name__} without keywords")
         return self._rewrite(function.__name__, args)
 
-    def _rewrite(self, name: str, args: Any) -> Traced:
+    def _rewrite(self, name: str, args: Any) -> Tracer:
         if name not in _REWRITES:
             raise _UntraceableError(
                 f"kernels have no function '{name}'; write it with Python's operators, np.where "
@@ -170,11 +170,11 @@ class Traced:
             )
         return _REWRITES[name](*(arg if arg is None else self._lift(arg) for arg in args))
 
-    def _record(self, name: str, *operands: Any) -> Traced:
-        return Traced(self._steps, Step(name, tuple(self._lift(x)._number for x in operands)))
+    def _record(self, name: str, *operands: Any) -> Tracer:
+        return Tracer(self._steps, TraceStep(name, tuple(self._lift(x)._number for x in operands)))
 
-    def _lift(self, value: Any) -> Traced:
-        if isinstance(value, Traced):
+    def _lift(self, value: Any) -> Tracer:
+        if isinstance(value, Tracer):
             if value._steps is not self._steps:
                 raise _UntraceableError("it uses a value kept from another operator's definition")
             return value
@@ -186,7 +186,7 @@ class Traced:
             raise _UntraceableError(
                 f"it must work with single numbers and return one, not {type(value).__name__}"
             )
-        return Traced(self._steps, Step("constant", (), value))
+        return Tracer(self._steps, TraceStep("constant", (), value))
 
 
 def _supported(dtype: DType) -> DType:
@@ -219,9 +219,9 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 def trace(name: str, function: Callable[..., Any]) -> Trace:
     """Call the function once, on stand-ins for its arguments."""
     arity = _arity(name, function)
-    steps: list[Step] = []
+    steps: list[TraceStep] = []
     try:
-        args = [Traced(steps, Step("argument")) for _ in range(arity)]
+        args = [Tracer(steps, TraceStep("argument")) for _ in range(arity)]
         result = args[0]._lift(function(*args))
     except _UntraceableError as error:
         raise ProgramError(f"cannot trace the function of '{name}': {error}") from None
