@@ -12,6 +12,7 @@ import dask.system
 import dask.utils
 import distributed
 
+from galley_mlir.backends.dask import costs
 from galley_mlir.errors import BackendError
 from galley_mlir.storage.held.forks import inherited_clients
 from galley_mlir.threadsafe import ProcessLock
@@ -20,7 +21,7 @@ _WAIT_FOR_WORKERS = 60
 _PARTS_A_THREAD = 16
 """More parts than threads let Dask even out what the estimates miss."""
 _PARTS_IN_MEMORY = 6
-"""A thread's memory over a part's operands. Copies, other layouts and the next part need room."""
+"""How many parts' operands a thread's memory must hold, to leave room for copies and layouts."""
 
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _OWN_CLIENT = "galley-mlir"
@@ -29,20 +30,19 @@ _starting = ProcessLock()
 
 
 class Resources(NamedTuple):
+    """What the cluster offers, and the user's settings."""
+
     workers: int
-    threads: int
-    """Of all the workers together."""
-    worker_memory: int
-    """Of the smallest worker."""
-    part_memory: int
-    """What the operands of one part should not exceed."""
-    task_seconds: float
-    """What Dask spends on one part."""
-    bandwidth: float
+    threads: int  # of all the workers together
+    worker_memory: int  # bytes, of the smallest worker
+    part_memory: int  # bytes that the operands of one part should not exceed
+    task_seconds: float  # what Dask spends on one part
+    bandwidth: float  # bytes a second
     parts_a_thread: int = _PARTS_A_THREAD
 
 
 def current_client() -> Any:
+    """Dask's current client, or else that of a new local cluster."""
     with _starting:
         with contextlib.suppress(ValueError):
             return distributed.get_client()
@@ -55,9 +55,9 @@ def current_client() -> Any:
 
 
 def _own_client() -> Any:
-    """Its worker is a part of this process, so a script needs no `__main__` guard.
+    """Start a cluster whose worker is in this process, so that a script needs no `__main__` guard.
 
-    It becomes Dask's current client, since only it can compute a result's `to_dask()`.
+    Its client becomes Dask's current one, since only it can compute a result's `to_dask()`.
     """
     cluster = distributed.LocalCluster(
         n_workers=1,
@@ -89,8 +89,8 @@ def resources_of(client: Any) -> Resources:
         sum(threads for threads, _ in workers),
         min(memory for _, memory in workers),
         size_setting("part-memory", part_memory),
-        _setting("task-overhead", "5ms", dask.utils.parse_timedelta, least=0),
-        size_setting("bandwidth", "500MB"),
+        _setting("task-overhead", costs.TASK_OVERHEAD, dask.utils.parse_timedelta, least=0),
+        size_setting("bandwidth", costs.BANDWIDTH),
         _setting("parts-a-thread", _PARTS_A_THREAD, int),
     )
 

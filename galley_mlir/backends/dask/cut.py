@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from galley_mlir.backends.dask import costs
 from galley_mlir.backends.dask.cluster import Resources
 from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.errors import MemoryLimitError
@@ -28,38 +29,35 @@ from galley_mlir.storage.values import Array
 from galley_mlir.threadsafe import kept_property
 
 _MOST_FOR_RESULT = 64
-"""A result's size is an upper bound, so it alone asks for no more parts a thread than this."""
+"""The most parts a thread that a large result may ask for, since its size is an upper bound."""
 _MOST_PARTS = 100_000
 _BINS = 1024
-_SORTED_BYTES_A_SECOND = 2e8
 _RELATIVE_TOLERANCE = 1e-9
-_REPLANNED = 1.5
-"""The work of parts that cannot keep the whole query's loop order, over that of the whole."""
 
 Grid = dict[Index, Edges]
+"""For each index that is cut, the coordinates at which its pieces start and end."""
 
 
 class Cut(NamedTuple):
+    """A way to divide a query into parts, with the bytes and seconds that it should take."""
+
     grid: Grid
     moved: float
-    """The bytes that are expected to travel."""
     seconds: float
     loop_order: tuple[str, ...] = ()
-    """Empty where each part chooses its own."""
-
-    @property
-    def parts(self) -> int:
-        return _count(self.grid)
+    """The loops of every part, or nothing if each chooses its own."""
 
     def __str__(self) -> str:
         along = " and ".join(f"{len(e) - 1} along {i.name}" for i, e in self.grid.items())
-        pieces = f"{self.parts} parts ({along})" if self.grid else "one part"
+        pieces = f"{_count(self.grid)} parts ({along})" if self.grid else "one part"
         loops = f", each with loops {', '.join(self.loop_order)}" if self.loop_order else ""
         return f"{pieces}, moving about {describe_bytes(int(self.moved))}{loops}"
 
 
 @dataclass(frozen=True)
-class _Operand:
+class _CutTensor:
+    """An operand or the result, under the query's indices."""
+
     name: str
     indices: tuple[Index, ...]
     tensor: Summary
@@ -70,7 +68,7 @@ class _Operand:
 
     @kept_property
     def profiles(self) -> dict[Index, Profile]:
-        """Empty where entries are spread evenly, or are taken to be."""
+        """Samples of where its bytes lie along each index. Empty if it is taken to be even."""
         tensor = self.tensor
         if not isinstance(tensor, Storage) or tensor.format.is_dense or not tensor.stored:
             return {}
@@ -93,9 +91,11 @@ class _Operand:
         pieces = np.searchsorted(edges, coordinates, "right") - 1
         return np.bincount(pieces, nbytes, len(edges) - 1) / nbytes.sum()
 
+    def own(self, grid: Grid) -> Grid:
+        return {index: grid[index] for index in self.indices if index in grid}
+
     def largest_window(self, grid: Grid) -> float:
-        own = [index for index in self.indices if index in grid]
-        return self.nbytes * math.prod(self.shares(index, grid[index]).max() for index in own)
+        return self.nbytes * math.prod(self.shares(*cut).max() for cut in self.own(grid).items())
 
 
 def choose_cut(
@@ -105,48 +105,46 @@ def choose_cut(
     resources: Resources,
     plan: Sequence[LogicalQuery] = (),
 ) -> Cut:
-    """Raises `MemoryLimitError` if no cut makes the operands of a part fit in a worker.
+    """The quickest cut whose parts fit in a worker. Raises `MemoryLimitError` if there is none.
 
     The queries of `plan` that read the result have a say in how it is left.
     """
-    return _Cutter(query, tensors, demand, resources, plan).best()
+    reads = dict.fromkeys(accesses(query.body))
+    operands = [_CutTensor(x.name, x.indices, tensors[x.name]) for x in reads]
+    search = _CutSearch(query, operands, demand, resources, plan)
+    firsts = list(search.first_cuts())
+    grids = search.fitted(firsts, [*operands, search.result], resources.threads * _MOST_FOR_RESULT)
+    grids = grids or search.fitted(firsts, operands, _MOST_PARTS)
+    if not grids:
+        largest = max(operands, key=lambda operand: operand.nbytes)
+        raise MemoryLimitError(
+            f"No cut of `{query}` into {_MOST_PARTS:,} parts or fewer gives operands of "
+            f"at most {describe_bytes(resources.part_memory)} a part; {largest.name} has "
+            f"{describe_bytes(int(largest.nbytes))}. Give the workers more memory a thread."
+        )
+    return min(map(search.priced, grids), key=lambda cut: cut.seconds)
 
 
-class _Cutter:
-    def __init__(
-        self,
-        query: LogicalQuery,
-        tensors: Mapping[str, Summary],
-        demand: Demand,
-        resources: Resources,
-        plan: Sequence[LogicalQuery],
-    ) -> None:
-        self.query, self.resources = query, resources
-        self.readers = [(q, x) for q in plan for x in accesses(q.body) if x.name == query.name]
-        reads = dict.fromkeys(accesses(query.body))
-        self.operands = [_Operand(x.name, x.indices, tensors[x.name]) for x in reads]
-        self.result = _Operand(query.name, query.indices, demand.result)
-        self.seconds, self.loops = demand.seconds, demand.loops
+@dataclass
+class _CutSearch:
+    query: LogicalQuery
+    operands: list[_CutTensor]
+    demand: Demand
+    resources: Resources
+    plan: Sequence[LogicalQuery]
+
+    def __post_init__(self) -> None:
+        query = self.query
+        self.readers = [(q, x) for q in self.plan for x in accesses(q.body) if x.name == query.name]
+        self.result = _CutTensor(query.name, query.indices, self.demand.result)
+        self.most_written = self.demand.seconds * costs.WRITTEN_BYTES_A_SECOND
         is_empty = any(index.extent == 0 for index in (*query.indices, *query.reduced))
         self.indices = [] if is_empty else [i for i in ordered_indices(query.body) if i.extent > 1]
 
-    def best(self) -> Cut:
-        firsts = list(self._first_cuts())
-        for_result = self.resources.threads * _MOST_FOR_RESULT
-        grids = self._all_fitted(firsts, [*self.operands, self.result], for_result)
-        grids = grids or self._all_fitted(firsts, self.operands, _MOST_PARTS)
-        if not grids:
-            largest = max(self.operands, key=lambda operand: operand.nbytes)
-            raise MemoryLimitError(
-                f"No cut of `{self.query}` into {_MOST_PARTS:,} parts or fewer gives operands of "
-                f"at most {describe_bytes(self.resources.part_memory)} a part; {largest.name} has "
-                f"{describe_bytes(int(largest.nbytes))}. Give the workers more memory a thread."
-            )
-        return min(map(self._priced, grids), key=lambda cut: cut.seconds)
-
-    def _first_cuts(self) -> Iterator[Grid]:
+    def first_cuts(self) -> Iterator[Grid]:
+        """No cut, and those along one index: into equal work, or as an operand is held."""
         threads, overhead = self.resources.threads, self.resources.task_seconds
-        worthwhile = self.seconds / (4 * overhead) if overhead else math.inf
+        worthwhile = self.demand.seconds / (4 * overhead) if overhead else math.inf
         count = int(max(min(worthwhile, threads * self.resources.parts_a_thread), min(threads, 2)))
         for_result = 2 * self.result.nbytes / self.resources.part_memory
         for_result = math.ceil(min(for_result, threads * _MOST_FOR_RESULT))
@@ -159,10 +157,10 @@ class _Cutter:
                 if len(edges) <= wanted // 2:
                     yield {index: self._halved(index, edges)}
 
-    def _all_fitted(self, grids: list[Grid], tensors: list[_Operand], most: int) -> list[Grid]:
-        return [fitted for x in grids if (fitted := self._fitted(x, tensors, most)) is not None]
+    def fitted(self, grids: list[Grid], tensors: list[_CutTensor], most: int) -> list[Grid]:
+        return [fitted for x in grids if (fitted := self._fit(x, tensors, most)) is not None]
 
-    def _fitted(self, grid: Grid, tensors: list[_Operand], most: int) -> Grid | None:
+    def _fit(self, grid: Grid, tensors: list[_CutTensor], most: int) -> Grid | None:
         """Halve pieces, along the index where that saves most, until a part's tensors fit."""
 
         def footprint(grid: Grid) -> float:
@@ -178,49 +176,48 @@ class _Cutter:
                 return None
         return {index: edges for index, edges in grid.items() if len(edges) > 2}
 
-    def _priced(self, grid: Grid) -> Cut:
-        resources, parts = self.resources, _count(grid)
+    def priced(self, grid: Grid) -> Cut:
+        resources, loops, parts = self.resources, self.demand.loops, _count(grid)
         moved = sum(dict(self._traffic(operand, grid) for operand in self.operands).values())
         partials = _count({i: edges for i, edges in grid.items() if i in self.query.reduced})
-        # Each iteration, which takes a nanosecond or more, writes one entry at most.
-        moved += min(self.result.nbytes * (partials - 1), self.seconds * 1e10)
+        moved += min(self.result.nbytes * (partials - 1), self.most_written)
         longest = math.prod(self._work(index, edges).max() for index, edges in grid.items())
-        seconds = self.seconds * max(longest, 1 / resources.threads)
-        keeps_order = not self.loops or set(grid) <= {self.loops[0]}
-        seconds *= 1 if keeps_order else _REPLANNED
+        seconds = self.demand.seconds * max(longest, 1 / resources.threads)
+        keeps_order = not loops or set(grid) <= {loops[0]}
+        seconds *= 1 if keeps_order else costs.REPLANNED
         # Merges overlap the parts, but for the last one at each level of their tree.
         seconds += (parts + math.log2(partials)) * resources.task_seconds
         seconds += moved / resources.bandwidth
         excess = max(0.0, self.result.largest_window(grid) - resources.part_memory)
         seconds += sum(self._recutting(operand, grid) for operand in self.operands)
         seconds += (excess + self._moved_later(grid)) / resources.bandwidth
-        return Cut(grid, moved, seconds, tuple(i.name for i in self.loops if keeps_order))
+        return Cut(grid, moved, seconds, tuple(i.name for i in loops if keeps_order))
 
-    def _recutting(self, operand: _Operand, grid: Grid) -> float:
+    def _recutting(self, operand: _CutTensor, grid: Grid) -> float:
         """The seconds to crop blocks that lie across the parts, and to sort for an inner index."""
-        own = {index: grid[index] for index in operand.indices if index in grid}
+        own = operand.own(grid)
         both = {i: _edges([*own.get(i, ()), *operand.grid.get(i, ())]) for i in own | operand.grid}
         crops = _count(both) if operand.grid and both != operand.grid else 0
         seconds, tensor = crops * self.resources.task_seconds, operand.tensor
         new = [index for index in own if own[index] != operand.grid.get(index)]
         if new and isinstance(tensor, Storage) and not tensor.format.is_dense:
             is_inner = operand.indices[tensor.format.order[0]] not in new
-            seconds += is_inner * operand.nbytes / _SORTED_BYTES_A_SECOND
+            seconds += is_inner * operand.nbytes / costs.SORTED_BYTES_A_SECOND
         return seconds
 
     def _moved_later(self, grid: Grid) -> float:
-        """A reader that aggregates a cut index either merges partial results or cuts anew."""
+        """The bytes that later queries move, to merge or cut anew, if they sum over a cut index."""
         moved = 0.0
         for reader, access in self.readers:
             pairs = zip(self.query.indices, access.indices, strict=True)
             summed = {i: grid[i] for i, theirs in pairs if i in grid and theirs in reader.reduced}
             partials = math.prod(reader.shape) * reader.dtype.itemsize * (_count(summed) - 1)
-            moved += min(partials, self.result.nbytes, self.seconds * 1e10)
+            moved += min(partials, self.result.nbytes, self.most_written)
         return moved
 
-    def _traffic(self, operand: _Operand, grid: Grid) -> tuple[object, float]:
-        """What identifies the operand's windows, and the bytes that they move."""
-        own = {index: grid[index] for index in operand.indices if index in grid}
+    def _traffic(self, operand: _CutTensor, grid: Grid) -> tuple[object, float]:
+        """A key by which the operand's windows count once, and the bytes that they move."""
+        own = operand.own(grid)
         copies = min(self.resources.workers, _count(grid) // _count(own))
         stays = isinstance(operand.tensor, HeldStorage) and all(
             set(edges) <= set(own.get(index, ())) for index, edges in operand.grid.items()
@@ -243,13 +240,15 @@ class _Cutter:
         return (union + join / join.sum()) / 2
 
     def _balanced(self, index: Index, count: int) -> Edges:
-        fine = _even_edges(index.extent, max(_BINS, 4 * count))
+        """The edges of `count` pieces of about equal work."""
+        bins = max(_BINS, 4 * count)
+        fine = _edges([index.extent * piece // bins for piece in range(bins + 1)])
         done = np.cumsum(self._work(index, fine))
         ends = np.searchsorted(done, np.arange(1, count) / count - _RELATIVE_TOLERANCE)
         return _edges([0, *(fine[min(end + 1, len(fine) - 1)] for end in ends), index.extent])
 
     def _halved(self, index: Index, edges: Edges) -> Edges:
-        """Each piece is split where half of the largest operand's bytes in it lie."""
+        """Split each piece where half of the largest operand's bytes in it lie."""
         having = [operand for operand in self.operands if index in operand.indices]
         middles = [(start + stop) // 2 for start, stop in itertools.pairwise(edges)]
         if having and (profiles := max(having, key=lambda x: x.nbytes).profiles):
@@ -266,7 +265,3 @@ def _count(grid: Grid) -> int:
 
 def _edges(points: Sequence[int]) -> Edges:
     return tuple(sorted(set(points)))
-
-
-def _even_edges(extent: int, count: int) -> Edges:
-    return _edges([extent * piece // count for piece in range(count + 1)])

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from galley_mlir.backends.dask.costs import SECONDS_A_READ
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats import Annotation, EstimatedTensor, Estimator, annotate, summarize
 
-_SECONDS_A_READ = 1e-9
 _INDEX_BYTES = 4
 
 
@@ -19,7 +20,7 @@ class Demand(NamedTuple):
     seconds: float
     result: EstimatedTensor
     loops: tuple[Index, ...] = ()
-    """The order that the parts share, if they are cut along its first index."""
+    """The loop order that the parts share, if they are cut along its first index."""
 
 
 def estimate(
@@ -33,7 +34,7 @@ def estimate(
     fill, stats = annotate(
         query.body, estimator, of_access, lambda expr: bounds(expr, lambda x: tensors[x].bounds)
     )
-    seconds = estimator.estimate(stats) * (1 + len(accesses(query.body))) * _SECONDS_A_READ
+    seconds = estimator.estimate(stats) * (1 + len(accesses(query.body))) * SECONDS_A_READ
     reduced = [index for index in query.reduced if index in query.body.free]
     kept = estimator.aggregate(stats, reduced) if reduced else stats
     return Demand(seconds, summarize(estimator, kept, query.indices, query.dtype, fill))
@@ -43,8 +44,6 @@ def bytes_of(tensor: Summary) -> float:
     """A stored tensor's own size, or an estimated one's in the smaller of two formats."""
     if hasattr(tensor, "nbytes"):
         return tensor.nbytes
-    dense = float(tensor.dtype.itemsize)
-    for extent in tensor.shape:
-        dense *= extent
+    dense = math.prod(tensor.shape, start=float(tensor.dtype.itemsize))
     coordinates = _INDEX_BYTES * max(1, len(tensor.shape) - 1)
     return min(dense, tensor.nnz * float(tensor.dtype.itemsize + coordinates))

@@ -13,11 +13,13 @@ from galley_mlir.storage.held.block import Window
 
 
 class Part(NamedTuple):
+    """A query over one window of a larger query's indices, and the inputs that it needs."""
+
     query: LogicalQuery
     operands: dict[str, tuple[str, Window]]
-    """By the names in the part's query: a tensor of the whole query, and its window."""
+    """For each name in the part's query: a tensor of the whole query, and its window."""
     offsets: dict[str, int]
-    """Scalar inputs, so that all parts share one kernel where a cut index is used as a value."""
+    """The start of each cut index that is used as a value. As inputs, they let parts share code."""
 
 
 def part_of(query: LogicalQuery, window: windows.Window) -> Part:
@@ -44,7 +46,7 @@ def part_of(query: LogicalQuery, window: windows.Window) -> Part:
 
 
 def merge_of(part: LogicalQuery) -> tuple[LogicalQuery, tuple[str, ...]]:
-    """Combines two partial results by the aggregate's own operator, and the names it gives them."""
+    """The query that combines two partial results of an aggregate, and its names for them."""
     assert part.op is not None
     names = (f"{part.name}#left", f"{part.name}#right")
     both = tuple(Access(name, part.indices, part.dtype) for name in names)
