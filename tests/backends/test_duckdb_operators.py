@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from galley_mlir.backends.duckdb.operators import operator_sql
-from galley_mlir.backends.duckdb.scope import Scope
+from galley_mlir.backends.duckdb.scope import SqlScope
 from galley_mlir.backends.duckdb.types import constant, sql_type
 from galley_mlir.ir.operators import CAST, OPERATORS, POWER
 from tests.edge_values import DTYPES, assert_same_values, edge_grid, edge_values, signatures
@@ -27,7 +27,7 @@ def in_sql(connection, op, arrays, dtype):
         f"coalesce({name}, 'nan') AS {name}" if array.dtype.kind == "f" else name
         for name, array in zip(names, arrays, strict=True)
     ]
-    sql, scope = f"SELECT {', '.join(columns)} FROM input", Scope()
+    sql, scope = f"SELECT {', '.join(columns)} FROM input", SqlScope()
     value = operator_sql(op, names, [array.dtype for array in arrays], dtype, scope)
     for projection in [*scope.projections(), f"{value} AS v"]:
         sql = f"SELECT {projection} FROM ({sql})"

@@ -1,28 +1,78 @@
-"""The sum of a group of double-double numbers, in 128-bit fixed point.
+"""The SQL of an aggregate: a call in the GROUP BY, and what turns its result into the dtype.
 
-DuckDB folds a list one element at a time, which is far slower than its own sum of integers.
+A sum of double-double pairs is taken in 128-bit fixed point, since DuckDB folds a list one element
+at a time, which is far slower than its own sum of integers.
 """
 
 from __future__ import annotations
 
-from galley_mlir.backends.duckdb.scope import Scope
-from galley_mlir.backends.duckdb.types import pair
+import numpy as np
+
+from galley_mlir.backends.duckdb.operators import operator_sql
+from galley_mlir.backends.duckdb.scope import SqlScope
+from galley_mlir.backends.duckdb.types import narrow, pair, sql_type, wrap
+from galley_mlir.ir.double_double import ADD_PAIRS
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import ADD, MULTIPLY
 
 _BITS = 124
-"""Of the largest total that the terms could have."""
+"""The fixed-point bits of the largest total that a group of pairs could have."""
 
 _LARGEST_EXPONENT = 1000
 
+_AGGREGATES = {
+    "b": {
+        "bitwise_or": "bool_or({})",
+        "bitwise_and": "bool_and({})",
+        "bitwise_xor": "(bit_xor({}::TINYINT) = 1)",
+    },
+    "i": {
+        "add": "sum({})",
+        "maximum": "max({})",
+        "minimum": "min({})",
+        "bitwise_or": "bit_or({})",
+        "bitwise_and": "bit_and({})",
+        "bitwise_xor": "bit_xor({})",
+    },
+    # DuckDB orders NaN after every number, so only its `max` propagates NaN.
+    "f": {
+        "add": "sum({})",
+        "multiply": "(CASE WHEN bool_or({0} = 0) THEN 0 ELSE product({0}) END)",
+        "maximum": "max({})",
+        "minimum": "-max(-{})",
+    },
+}
 
-def gather_pairs(value: str, scope: Scope) -> str:
-    """The aggregate: the terms, and a bound on their total."""
-    term = scope.bind(value)
-    size = f"sum(abs(struct_extract({term}, 'high')))"
-    return f"struct_pack(terms := list({term}), size := {size})"
+
+def aggregate_call(op: Operator, value: str, dtype: DType, scope: SqlScope) -> str:
+    """One of DuckDB's aggregates if there is one, or else a fold over the group's values."""
+    if op == ADD_PAIRS:
+        term = scope.bind(value)
+        size = f"sum(abs(struct_extract({term}, 'high')))"
+        return f"struct_pack(terms := list({term}), size := {size})"
+    if template := _AGGREGATES[dtype.kind.replace("u", "i")].get(op.key):
+        return template.format(scope.bind(value) if op == MULTIPLY else value)
+    inner = scope.inner()
+    left, right = inner.fresh(), inner.fresh()
+    step = inner.enclose(operator_sql(op, [left, right], [dtype, dtype], dtype, inner))
+    return f"list_reduce(list({value}), lambda {left}, {right}: {step})"
 
 
-def sum_of_pairs(gathered: str, scope: Scope) -> str:
-    """The sum of what `gather_pairs` gave. It is NaN unless all the terms are finite."""
+def aggregate_result(
+    op: Operator, column: str, dtype: DType, scope: SqlScope, may_raise: bool
+) -> str:
+    """What `aggregate_call` gave, in the dtype. DuckDB's sums and products are wider."""
+    if op == ADD_PAIRS:
+        return _sum_of_pairs(column, scope)
+    if dtype == np.float32 and op in (ADD, MULTIPLY):
+        return narrow(column, dtype, scope)
+    if dtype.kind in "iu" and op == ADD:
+        return f"{column}::{sql_type(dtype)}" if may_raise else wrap(column, dtype)
+    return column
+
+
+def _sum_of_pairs(gathered: str, scope: SqlScope) -> str:
+    """Add up a group's `terms`, whose total `size` bounds. It is NaN unless all are finite."""
     size = scope.bind(f"struct_extract({gathered}, 'size')")
     exponent = f"least({_BITS} - ceil(log2({size} + 1e-300)), {_LARGEST_EXPONENT})"
     scale = scope.bind(f"(CASE WHEN isfinite({size}) THEN pow(2, {exponent}) END)")

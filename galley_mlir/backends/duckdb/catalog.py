@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
-from galley_mlir.backends.duckdb.tables import Table, identifier
+from galley_mlir.backends.duckdb.tables import SqlTable, identifier
 from galley_mlir.backends.duckdb.translate import Translation, translate
 from galley_mlir.ir import algebra
 from galley_mlir.ir.expr import Expr, accesses
@@ -16,11 +16,11 @@ from galley_mlir.storage.storage import Storage
 
 
 class Catalog:
-    """Knows what can be told without running a query. `Session` adds what running tells."""
+    """A table for each tensor, known without running a query. `Session` also runs them."""
 
     def __init__(self, tensors: Mapping[str, Storage]) -> None:
-        self.tensors = tensors
-        self.tables: dict[str, Table] = {}
+        self.tensors = dict(tensors)
+        self.tables: dict[str, SqlTable] = {}
         self._definitions: dict[str, Expr] = {}
         self._bounds: dict[str, Bounds] = {}
 
@@ -28,25 +28,23 @@ class Catalog:
         for access in accesses(query.body):
             if access.name not in self.tables:
                 self.add_input(access.name)
-        return translate(
-            query, self.tables, lambda expr: algebra.bounds(expr, self._bounds_of), may_raise
-        )
+        return translate(query, self.tables, self._bounds_of, may_raise)
 
-    def add_input(self, name: str) -> Table:
+    def add_input(self, name: str) -> SqlTable:
         storage = self.tensors[name]
         value = None if storage.shape else dense_array(storage)[()]
         null_is_nan = storage.dtype.kind == "f" and storage.bounds.nan
         rows = storage.nnz
         distinct = tuple(min(extent, rows) for extent in storage.shape)
-        facts = (distinct, value, null_is_nan, bool(storage.shape) and storage.all_ones)
-        table = Table(self.next_name(name), storage.shape, storage.fill, rows, *facts)
-        self.tables[name] = table
-        return table
+        all_ones = bool(storage.shape) and storage.all_ones
+        facts = storage.shape, storage.fill, rows, distinct, value, null_is_nan, all_ones
+        self.tables[name] = SqlTable(self._next_name(name), *facts)
+        return self.tables[name]
 
     def add_result(
         self, query: LogicalQuery, translation: Translation, rows: int | None = None
-    ) -> Table:
-        """Without a count of rows, the result is taken to be as large as its largest operand."""
+    ) -> SqlTable:
+        """Add the table of a query's result. `rows` defaults to those of its largest operand."""
         operands = [(access, self.tables[access.name]) for access in accesses(query.body)]
         if rows is None:
             largest = max((table.rows for _, table in operands), default=0)
@@ -57,28 +55,29 @@ class Catalog:
                 if index in distinct and access in translation.joined:
                     distinct[index] = min(distinct[index], count)
         self._definitions[query.name] = query.expr
-        table = Table(
-            self.next_name(query.name), query.shape, translation.fill, rows, (*distinct.values(),)
-        )
-        self.tables[query.name] = table
-        return table
+        facts = query.shape, translation.fill, rows, tuple(distinct.values())
+        self.tables[query.name] = SqlTable(self._next_name(query.name), *facts)
+        return self.tables[query.name]
 
-    def next_name(self, name: str) -> str:
+    def _next_name(self, name: str) -> str:
         return identifier(name, len(self.tables))
 
     def statement(self, query: LogicalQuery, translation: Translation) -> str:
-        return f"CREATE TEMP TABLE {self.next_name(query.name)} AS\n{translation.sql}"
+        return f"CREATE TEMP TABLE {self._next_name(query.name)} AS\n{translation.sql}"
 
     def bounds_of_result(self, name: str) -> Bounds:
         # In order of definition, so that a long chain of queries does not recurse.
         for earlier, expr in self._definitions.items():
             if earlier not in self._bounds:
-                self._bounds[earlier] = algebra.bounds(expr, self._bounds_of)
+                self._bounds[earlier] = self._bounds_of(expr)
             if earlier == name:
                 break
         return self._bounds[name]
 
-    def _bounds_of(self, name: str) -> Bounds:
+    def _bounds_of(self, expr: Expr) -> Bounds:
+        return algebra.bounds(expr, self._bounds_of_tensor)
+
+    def _bounds_of_tensor(self, name: str) -> Bounds:
         if name not in self._definitions:
             return self.tensors[name].bounds
         if name not in self._bounds:

@@ -18,7 +18,7 @@ from galley_mlir.storage.memory import describe_bytes
 
 Result = TypeVar("Result")
 _RETRY_SECONDS = 0.05
-"""An interrupt that comes before its query has started is lost."""
+"""How often to interrupt again: an interrupt that comes before its query starts is lost."""
 
 _CONFIGURATION: dict[str, Any] = {
     "autoinstall_known_extensions": False,
@@ -32,7 +32,7 @@ _open: weakref.WeakSet[Database] = weakref.WeakSet()
 
 
 def _abandon_databases() -> None:
-    """A forked child must never free its parent's databases, which would wait for their threads."""
+    """Leak the parent's databases in a forked child. To free one would wait for its threads."""
     for database in _open:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(database))
         database._remove_folder.detach()
@@ -57,14 +57,14 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "galley-duckdb")
         self.folder = tempfile.mkdtemp(prefix="galley-duckdb-")
         self._remove_folder = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
-        self._instance = self.connection = self._duckdb.connect(
+        self._instance = self.connection = duckdb.connect(
             config={**_CONFIGURATION, "temp_directory": self.folder}
         )
         self._threads = self._memory_limit = 0
         _open.add(self)
 
     def begin(self, threads: int, memory_limit: int) -> None:
-        """A new connection, whose tables and views all go when it is closed."""
+        """Open a new connection, whose tables and views all go when it is closed."""
         self.connection = self._instance.cursor()
         self.connection.execute("SET enable_progress_bar = false")
         if threads != self._threads:
@@ -75,37 +75,35 @@ class Database:
             self.run(f"SET memory_limit = '{memory_limit:d}B'")
 
     def run(self, sql: str) -> list[tuple[Any, ...]]:
-        return self._interruptible(lambda: self.connection.execute(sql).fetchall())
+        return self._execute(lambda: self.connection.execute(sql).fetchall())
 
     def columns(self, sql: str) -> dict[str, Any]:
-        return self._interruptible(lambda: self.connection.execute(sql).fetchnumpy())
-
-    def _interruptible(self, job: Callable[[], Result]) -> Result:
-        """DuckDB may not look at signals for hours, so the thread that gets them only waits."""
-        with self._own_errors():
-            if threading.current_thread() is not threading.main_thread():
-                return job()
-            try:
-                running = self._thread.submit(job)
-            except RuntimeError:  # the interpreter is shutting down
-                return job()
-            try:
-                return running.result()
-            finally:
-                while not running.done():
-                    self.connection.interrupt()
-                    wait([running], _RETRY_SECONDS)
+        return self._execute(lambda: self.connection.execute(sql).fetchnumpy())
 
     def close(self) -> None:
         self._thread.shutdown(wait=False)
         self._instance.close()
         self._remove_folder()
 
-    @contextmanager
-    def _own_errors(self) -> Iterator[None]:
+    def _interruptible(self, job: Callable[[], Result]) -> Result:
+        """Run the job off the main thread, since DuckDB may not look at signals for hours."""
+        if threading.current_thread() is not threading.main_thread():
+            return job()
+        try:
+            running = self._thread.submit(job)
+        except RuntimeError:  # the interpreter is shutting down
+            return job()
+        try:
+            return running.result()
+        finally:
+            while not running.done():
+                self.connection.interrupt()
+                wait([running], _RETRY_SECONDS)
+
+    def _execute(self, job: Callable[[], Result]) -> Result:
         duckdb = self._duckdb
         try:
-            yield
+            return self._interruptible(job)
         except (duckdb.OutOfRangeException, duckdb.ConversionException) as error:
             raise IntegerOverflowError(_failure(error)) from error
         except (duckdb.OutOfMemoryException, MemoryError) as error:
@@ -123,7 +121,7 @@ def _failure(error: Exception) -> str:
 
 @contextmanager
 def borrow(threads: int, memory_limit: int) -> Iterator[Database]:
-    """A database for one call alone. After an error it is closed."""
+    """Lend a database to one call. It is kept for the next, unless the call raises."""
     try:
         database = _idle.pop()
     except IndexError:

@@ -10,15 +10,16 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from galley_mlir.backends.duckdb.tables import Table
+from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.ir.expr import Access, Index
 
-_MOST_STARTS = 8
-_SMALL_TABLE = 100_000
-_ESTIMATE_MARGIN = 10
+# To tune these, time the rows on our DuckDB backend in `scripts/bench subgraphs`.
+_MOST_STARTS = 8  # first tables from which to search
+_SMALL_TABLE = 100_000  # rows that are cheap to hash, where the other side's are only estimated
+_ESTIMATE_MARGIN = 10  # a larger table streams if it has this many times those estimated rows
 
 
-class Step(NamedTuple):
+class JoinStep(NamedTuple):
     """Joins one table to the rows so far, after cutting it down by vectors on its new indices."""
 
     access: Access
@@ -27,17 +28,19 @@ class Step(NamedTuple):
     """Whether the table streams past a hash table of the rows so far, or the other way round."""
 
 
-class _State(NamedTuple):
-    steps: tuple[Step, ...]
+class _Prefix(NamedTuple):
+    """The start of an order, with estimates for its join. `cost` sums the rows after each step."""
+
+    steps: tuple[JoinStep, ...]
     waiting: tuple[Access, ...]
     rows: float
     distinct: Mapping[Index, float]
     cost: float
 
 
-def join_order(accesses: Sequence[Access], tables: Mapping[str, Table]) -> tuple[Step, ...]:
-    """Greedy from each of the smallest starts: next comes the table that leaves fewest rows."""
-    empty = _State((), tuple(accesses), 1.0, {}, 0.0)
+def join_order(accesses: Sequence[Access], tables: Mapping[str, SqlTable]) -> tuple[JoinStep, ...]:
+    """The cheapest of some greedy orders, in which the table that leaves fewest rows comes next."""
+    empty = _Prefix((), tuple(accesses), 1.0, {}, 0.0)
     starts = sorted(_successors(empty, tables), key=lambda state: state.rows)[:_MOST_STARTS]
     finished = []
     for state in starts:
@@ -47,8 +50,8 @@ def join_order(accesses: Sequence[Access], tables: Mapping[str, Table]) -> tuple
     return min(finished, key=lambda state: state.cost, default=empty).steps
 
 
-def _successors(state: _State, tables: Mapping[str, Table]) -> list[_State]:
-    """A table with no new index only drops rows, so it goes first; a cross product goes last."""
+def _successors(state: _Prefix, tables: Mapping[str, SqlTable]) -> list[_Prefix]:
+    """The ways to join one more table. One with no new index goes first, a cross product last."""
     known = state.distinct.keys()
     filters = [access for access in state.waiting if access.free <= known]
     if filters:
@@ -58,8 +61,8 @@ def _successors(state: _State, tables: Mapping[str, Table]) -> list[_State]:
     return [_join(state, access, tables) for access in connected or wide or state.waiting]
 
 
-def _join(state: _State, access: Access, tables: Mapping[str, Table]) -> _State:
-    """The usual estimate: values are independent, and the side with fewer is within the other."""
+def _join(state: _Prefix, access: Access, tables: Mapping[str, SqlTable]) -> _Prefix:
+    """Join a table, taking columns as independent and the smaller key set as within the larger."""
     new = access.free.difference(state.distinct)
     rest = [other for other in state.waiting if other is not access]
     vectors = tuple(other for other in rest if len(other.indices) == 1 and other.free <= new)
@@ -74,8 +77,8 @@ def _join(state: _State, access: Access, tables: Mapping[str, Table]) -> _State:
     own = tables[access.name].rows
     is_known = len(state.steps) == 1 and not state.steps[0].vectors
     streams = own > (state.rows if is_known else max(_SMALL_TABLE, _ESTIMATE_MARGIN * state.rows))
-    return _State(
-        (*state.steps, Step(access, vectors, streams)),
+    return _Prefix(
+        (*state.steps, JoinStep(access, vectors, streams)),
         tuple(other for other in rest if other not in vectors),
         rows,
         distinct,

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from galley_mlir.backends.duckdb.scope import Scope
+from galley_mlir.backends.duckdb.scope import SqlScope
 from galley_mlir.backends.duckdb.types import cast, constant, narrow, pair, sql_type, wrap
 from galley_mlir.ir.build import for_dtype
 from galley_mlir.ir.double_double import PAIR
@@ -24,9 +24,10 @@ _DOUBLE = np.dtype(np.float64)
 _LONGEST_INLINE = 400
 """Longer text gets a name, which keeps expressions within DuckDB's limit on their depth."""
 
-_UNCHANGED = dict.fromkeys("conjugate real floor ceil trunc rint".split(), "{0}")
+_ON_REALS = {"conjugate": "{0}", "real": "{0}", "imag": "0::{type}"}
 _EXACT = {
-    **_UNCHANGED,
+    **_ON_REALS,
+    **dict.fromkeys("floor ceil trunc rint".split(), "{0}"),
     "isnan": "false",
     "isinf": "false",
     "isfinite": "true",
@@ -52,7 +53,6 @@ _ON_INTEGERS = {
     "invert": "(~{0})",
     "sign": "sign({0})::{type}",
     "relu": "greatest({0}, 0::{type})",
-    "imag": "0::{type}",
     "fmod": "coalesce({0}::HUGEINT % nullif({1}, 0), 0)::{type}",
     "remainder": "coalesce(({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0), 0)::{type}",
     "right_shift": (
@@ -75,6 +75,7 @@ _WRAPPING = {
     ),
 }
 _ON_FLOATS = {
+    **_ON_REALS,
     **{name: f"{name}({{0}})" for name in "floor ceil trunc isnan isinf isfinite signbit".split()},
     "add": "({0} + {1})",
     "subtract": "({0} - {1})",
@@ -103,18 +104,12 @@ _ON_FLOATS = {
     ),
     "nextafter": "nextafter({0}, {1})",
     "fmod": "({0} % {1})",
-    "conjugate": "{0}",
-    "real": "{0}",
-    "imag": "0::{type}",
 }
+_TRIGONOMETRIC = "sin cos tan sinh cosh tanh".split()
 _IN_DOUBLE = {
-    **{
-        name: name.replace("arc", "a") + "({0})"
-        for name in (
-            "sqrt cbrt exp log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh "
-            "arccosh arctanh"
-        ).split()
-    },
+    **{name: f"{name}({{0}})" for name in "sqrt cbrt exp log2 log10".split()},
+    **{name: f"{name}({{0}})" for name in _TRIGONOMETRIC},
+    **{f"arc{name}": f"a{name}({{0}})" for name in _TRIGONOMETRIC},
     "log": "ln({0})",
     "exp2": "pow(2, {0})",
     "power": "pow({0}, {1})",
@@ -133,9 +128,9 @@ _IN_DOUBLE = {
 
 
 def operator_sql(
-    op: Operator, args: Sequence[str], dtypes: Sequence[DType], dtype: DType, scope: Scope
+    op: Operator, args: Sequence[str], dtypes: Sequence[DType], dtype: DType, scope: SqlScope
 ) -> str:
-    """`op(*args)`. Each argument, and the result, can stand beside any SQL operator as it is."""
+    """The SQL of `op(*args)`. Neither it nor an argument needs brackets beside an SQL operator."""
     args = [scope.bind(arg) if len(arg) > _LONGEST_INLINE else arg for arg in args]
     if len(args) > op.arity:
         half = len(args) // 2
@@ -169,10 +164,10 @@ def comparison_symbol(op: Operator) -> str:
     return {"==": "=", "!=": "<>"}.get(str(op.symbol), str(op.symbol))
 
 
-def _expanded(op: Operator, args: Sequence[str], dtypes: Sequence[DType], scope: Scope) -> str:
-    """A definition is a graph. What it uses twice gets a name, or the text would double."""
+def _expanded(op: Operator, args: Sequence[str], dtypes: Sequence[DType], scope: SqlScope) -> str:
+    """An operator's definition as SQL. What it uses twice is named, or the text would double."""
     assert op.expand is not None
-    uses: list[int] = [0] * len(args)
+    uses = [0] * len(args)
 
     def count(node: Map, operands: list[int]) -> int:
         for operand in operands:
@@ -194,13 +189,13 @@ def _expanded(op: Operator, args: Sequence[str], dtypes: Sequence[DType], scope:
     return interpret(op.expand, [shared(arg) for arg in args], dtypes, constant, write)
 
 
-def _fill_in(template: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+def _fill_in(template: str, args: Sequence[str], dtype: DType, scope: SqlScope) -> str:
     args = [scope.bind(x) if template.count(f"{{{k}}}") > 1 else x for k, x in enumerate(args)]
     product = "UHUGEINT" if dtype.kind == "u" else "HUGEINT"
     return template.format(*args, type=sql_type(dtype), product=product)
 
 
-def _on_integers(name: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+def _on_integers(name: str, args: Sequence[str], dtype: DType, scope: SqlScope) -> str:
     if name in _WRAPPING:
         return wrap(_fill_in(_WRAPPING[name], args, dtype, scope), dtype)
     if name == "power":
@@ -210,8 +205,8 @@ def _on_integers(name: str, args: Sequence[str], dtype: DType, scope: Scope) -> 
     return _fill_in(_ON_INTEGERS[name], args, dtype, scope)
 
 
-def _integer_power(base: str, exponent: str, dtype: DType, scope: Scope) -> str:
-    """Squares and multiplies along the exponent's binary digits."""
+def _integer_power(base: str, exponent: str, dtype: DType, scope: SqlScope) -> str:
+    """A power that wraps around, by squaring and multiplying along the exponent's binary digits."""
     base, digit, so_far, factor = scope.bind(base), scope.fresh(), scope.fresh(), scope.fresh()
     times = partial(_on_integers, "multiply", dtype=dtype, scope=scope)
     factors = (
@@ -222,7 +217,7 @@ def _integer_power(base: str, exponent: str, dtype: DType, scope: Scope) -> str:
     return f"list_reduce({factors}, lambda {so_far}, {factor}: {step})"
 
 
-def _on_floats(name: str, args: Sequence[str], dtype: DType, scope: Scope) -> str:
+def _on_floats(name: str, args: Sequence[str], dtype: DType, scope: SqlScope) -> str:
     if name in _ON_FLOATS:
         return _fill_in(_ON_FLOATS[name], args, dtype, scope)
     if name in _DIVISIONS:
@@ -237,7 +232,7 @@ def _rounded_up(rest: str, y: str) -> str:
     return f"{rest} <> 0 AND ({y} < 0) <> ({rest} < 0)"
 
 
-def _remainder(x: str, y: str, scope: Scope) -> str:
+def _remainder(x: str, y: str, scope: SqlScope) -> str:
     rest = scope.bind(f"({x} % {y})")
     return (
         f"(CASE WHEN {_rounded_up(rest, y)} THEN {rest} + {y} "
@@ -245,8 +240,8 @@ def _remainder(x: str, y: str, scope: Scope) -> str:
     )
 
 
-def _floor_divide(x: str, y: str, scope: Scope) -> str:
-    """From the exact remainder, as Python does: `floor(1 / 0.1)` is 10, and `1 // 0.1` is 9."""
+def _floor_divide(x: str, y: str, scope: SqlScope) -> str:
+    """`x // y` from the exact remainder, as in Python: `floor(1 / 0.1)` is 10, `1 // 0.1` is 9."""
     rest = scope.bind(f"({x} % {y})")
     whole = scope.bind(f"(({x} - {rest}) / {y} - ({_rounded_up(rest, y)})::TINYINT)")
     return (
@@ -255,8 +250,8 @@ def _floor_divide(x: str, y: str, scope: Scope) -> str:
     )
 
 
-def _hypot(x: str, y: str, scope: Scope) -> str:
-    """Scaled by a power of two, so that the squares neither overflow nor vanish."""
+def _hypot(x: str, y: str, scope: SqlScope) -> str:
+    """`hypot`, scaled by a power of two so that the squares neither overflow nor vanish."""
     larger = f"greatest(abs({x}), abs({y}))"
     scale = scope.bind(
         f"pow(2, CASE WHEN {larger} > 1e150 THEN -600 WHEN {larger} < 1e-120 THEN 700 ELSE 0 END)"
@@ -267,7 +262,7 @@ def _hypot(x: str, y: str, scope: Scope) -> str:
     )
 
 
-def _logaddexp(x: str, y: str, scope: Scope) -> str:
+def _logaddexp(x: str, y: str, scope: SqlScope) -> str:
     rest = _on_floats("log1p", [f"exp(-abs({x} - {y}))"], _DOUBLE, scope)
     return f"(CASE WHEN {x} = {y} THEN {x} + ln(2) ELSE greatest({x}, {y}) + {rest} END)"
 

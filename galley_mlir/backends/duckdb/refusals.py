@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import Any
 
 from galley_mlir.errors import BackendError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Aggregate, Expr, Map, walk
 from galley_mlir.ir.input import InputProgram, Query
-from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operator import DType
 
 
 def check(program: InputProgram) -> None:
@@ -25,23 +25,16 @@ def check(program: InputProgram) -> None:
                 )
 
 
-def _dtypes_in(expr: Expr) -> Iterator[DType]:
-    for node in walk(expr):
-        yield node.dtype
-        if isinstance(node, Map):
-            yield from _dtypes_inside(node.op, [arg.dtype for arg in node.args[: node.op.arity]])
-        elif isinstance(node, Aggregate):
-            yield from _dtypes_inside(node.op, [node.dtype] * 2)
-
-
-def _dtypes_inside(op: Operator, dtypes: list[DType]) -> list[DType]:
+def _dtypes_in(expr: Expr) -> list[DType]:
+    """The dtype of every node, those inside the definitions of operators too."""
     found: list[DType] = []
-    if op.expand is not None:
-        interpret(
-            op.expand,
-            [None] * len(dtypes),
-            dtypes,
-            lambda value: found.append(value.dtype),
-            lambda node, _: found.append(node.dtype),
-        )
+
+    def note(value: Any, *_: object) -> None:
+        found.append(value.dtype)
+
+    for node in walk(expr):
+        note(node)
+        if isinstance(node, Map | Aggregate) and node.op.expand is not None:
+            args = node.args[: node.op.arity] if isinstance(node, Map) else (node, node)
+            interpret(node.op.expand, [None] * len(args), [x.dtype for x in args], note, note)
     return found

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from galley_mlir.backends.duckdb.join_order import join_order
 from galley_mlir.backends.duckdb.operators import comparison_symbol
 from galley_mlir.backends.duckdb.support import Join
-from galley_mlir.backends.duckdb.tables import Table
+from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.types import constant
 from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal
 
@@ -18,7 +18,7 @@ from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal
 class Rows:
     """A FROM clause in the making, and the SQL of each index and operand in it."""
 
-    tables: Mapping[str, Table]
+    tables: Mapping[str, SqlTable]
     source: str = ""
     aliases: Iterator[str] = field(default_factory=lambda: map("a{}".format, itertools.count()))
     filters: list[str] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Rows:
         return "\n".join(lines)
 
     def visit(self, join: Join, indices: Sequence[Index]) -> None:
-        """The points of one join. An index that no table lists runs over its range."""
+        """Add the points of one join. An index that no table lists runs over its range."""
         for access, vectors, streams in join_order(join.tables, self.tables):
             part = Rows(self.tables, aliases=self.aliases, values=self.values)
             for operand in (access, *vectors):
@@ -51,7 +51,7 @@ class Rows:
             self.filters.append(f"{left} {comparison_symbol(comparison.op)} {right}")
 
     def visit_union(self, joins: Sequence[Join], indices: Sequence[Index]) -> None:
-        """The points of several joins, each point once."""
+        """Add the points of several joins, each point once."""
         selects = []
         for join in joins:
             rows = Rows(self.tables)
@@ -62,7 +62,7 @@ class Rows:
         self._add(f"(SELECT DISTINCT * FROM (\n{union}\n))", indices)
 
     def look_up(self, access: Access) -> None:
-        """An operand that may have no row at a point, and then holds its fill."""
+        """Left-join an operand that may have no row at a point, and then holds its fill."""
         table = self.tables[access.name]
         fill = constant(table.fill)
         if not access.indices:
@@ -86,7 +86,7 @@ class Rows:
     def _attach(
         self, source: str, coordinates: Mapping[Index, str], kind: str, streams: bool = False
     ) -> None:
-        """DuckDB builds a hash table of a join's right side, and streams the left one past it."""
+        """Join `source`: on the left if it `streams`, since DuckDB hashes the right side."""
         shared = [index for index in coordinates if index in self.coordinates]
         matches = " AND ".join(f"{coordinates[i]} = {self.coordinates[i]}" for i in shared)
         self.coordinates = {**coordinates, **self.coordinates}

@@ -11,7 +11,7 @@ import numpy as np
 
 from galley_mlir.backends.duckdb.catalog import Catalog
 from galley_mlir.backends.duckdb.database import Database, IntegerOverflowError
-from galley_mlir.backends.duckdb.tables import Table
+from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation
 from galley_mlir.backends.duckdb.types import from_sql
 from galley_mlir.errors import MemoryLimitError
@@ -24,23 +24,23 @@ from galley_mlir.storage.memory import SMALL_ALLOCATION, describe_bytes
 from galley_mlir.storage.storage import Storage
 
 _COPIES_WHILE_FETCHING = 2
-"""The fetched columns, and their sorted copies."""
-_WORTH_FREEING = 500_000
-_LEAST_ROWS = 10_000
-"""A table takes at least the memory of this many rows."""
+"""A result is held as the fetched columns, and as their sorted copies."""
+# A DROP takes time. To tune these, time our DuckDB backend in `scripts/bench subgraphs`.
+_WORTH_FREEING = 500_000  # rows of finished tables
+_LEAST_ROWS = 10_000  # a table takes at least the memory of this many rows
 
 
 class Session(Catalog):
+    """A catalog whose tables exist in a database."""
+
     def __init__(self, tensors: Mapping[str, Storage], database: Database, memory_limit: int):
-        self._given = dict(tensors)
-        super().__init__(self._given)
+        super().__init__(tensors)
         self._database = database
         self._memory_limit = memory_limit
-        self._views: set[str] = set()
         self._finished: list[str] = []
 
     def run(self, query: LogicalQuery) -> int:
-        """The result's entries. Integers rarely overflow, so SQL that wraps is the second try."""
+        """Make the result and count its entries. If integers overflow, try SQL that wraps."""
         try:
             return self._run(query, self.translate(query, may_raise=True))
         except IntegerOverflowError:
@@ -58,18 +58,17 @@ class Session(Catalog):
         self.add_result(query, translation, rows)
         return rows
 
-    def add_input(self, name: str) -> Table:
-        """DuckDB scans the arrays where they lie."""
+    def add_input(self, name: str) -> SqlTable:
+        """Also register the input's arrays as a view, which DuckDB scans in place."""
         table = super().add_input(name)
         if table.shape:
             coordinates, values = entries(self.tensors[name], drop_fill=True)
             columns = {f"c{k}": column for k, column in enumerate(coordinates)} | {"v": values}
             self._database.connection.register(table.name, columns)
-            self._views.add(name)
         return table
 
     def bounds_of_result(self, name: str) -> Bounds:
-        """Measured, which is tighter than what follows from the definition."""
+        """The measured bounds of a result, which are tighter than those of its definition."""
         table = self.tables[name]
         if table.value is not None:
             return bounds_of_values(np.asarray(table.value))
@@ -87,7 +86,7 @@ class Session(Catalog):
         if table.value is not None:
             return dense_storage(np.array(table.value), given_sparse=True)
         shape, rows = table.shape, table.rows
-        needed = _COPIES_WHILE_FETCHING * rows * _row_bytes(len(shape), table.dtype.itemsize)
+        needed = _COPIES_WHILE_FETCHING * rows * _row_bytes(table)
         if needed > self._memory_limit:
             raise MemoryLimitError(
                 f"The result '{name}' has {rows:,} entries and needs {describe_bytes(needed)}, but "
@@ -98,9 +97,7 @@ class Session(Catalog):
         values = np.asarray(columns.pop("v"), table.dtype)
         is_dense = 2 * rows >= math.prod(shape) > 0
         format = dense_format(len(shape)) if is_dense else sparse_format(shape, rows)
-        return assemble(
-            shape, format, [np.asarray(c) for c in columns.values()], values, table.fill
-        )
+        return assemble(shape, format, list(map(np.asarray, columns.values())), values, table.fill)
 
     def fetching(self) -> Mapping[str, Storage]:
         """The inputs and the results so far. A result is fetched when it is first looked up."""
@@ -108,10 +105,10 @@ class Session(Catalog):
 
     def adopt(self, name: str, storage: Storage) -> None:
         """Let later queries read a result that was computed outside this session."""
-        self._given[name] = storage
+        self.tensors[name] = storage
 
     def release(self, names: Collection[str]) -> None:
-        """Nothing will read these tables again. They are freed once that is worth a statement."""
+        """Note tables that nothing will read again, and drop them once enough have gathered."""
         self._finished += [
             name for name in names if name in self.tables and self.tables[name].shape
         ]
@@ -119,15 +116,15 @@ class Session(Catalog):
         if cost < min(_WORTH_FREEING, self._memory_limit // 1000):
             return
         for name in self._finished:
-            if name in self._views:
+            if name not in self._definitions:
                 self._database.connection.unregister(self.tables[name].name)
             else:
                 self._database.run(f"DROP TABLE {self.tables[name].name}")
         self._finished = []
 
     def _require_disk(self, query: LogicalQuery) -> None:
-        """Refuse at once what would otherwise fill the disk first."""
-        needed = math.prod(query.shape) * _row_bytes(len(query.shape), query.dtype.itemsize)
+        """Refuse a dense result that cannot fit in memory and disk, before it fills them."""
+        needed = math.prod(query.shape) * _row_bytes(query)
         if needed < SMALL_ALLOCATION:
             return
         room = self._memory_limit + shutil.disk_usage(self._database.folder).free
@@ -147,5 +144,5 @@ class _Fetching(dict[str, Storage]):
         return self.setdefault(name, self._session.fetch(name))
 
 
-def _row_bytes(rank: int, value_bytes: int) -> int:
-    return 8 * rank + value_bytes
+def _row_bytes(tensor: SqlTable | LogicalQuery) -> int:
+    return 8 * len(tensor.shape) + tensor.dtype.itemsize

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, TypeAlias
 
-from galley_mlir.backends.duckdb.tables import Table
+from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal, Map, rewrite
 from galley_mlir.ir.operator import Scalar
@@ -36,17 +37,17 @@ class Join:
     @property
     def listed(self) -> frozenset[Index]:
         """The indices that take their values from rows, and need not run over their range."""
-        found = frozenset().union(*(access.free for access in self.tables))
-        return found.union(*map(_listed_by_some, self.unions))
+        in_unions = (branch.listed for union in self.unions for branch in union)
+        return frozenset().union(*(access.free for access in self.tables), *in_unions)
 
 
 Union: TypeAlias = tuple[Join, ...]
-EVERYWHERE = Join()
+_EVERYWHERE = Join()
 _NOWHERE = Join(unions=((),))
 
 
 class Sparsity(NamedTuple):
-    """The expression equals `fill` outside `points`. With no fill, those are all the points."""
+    """The `points` outside which an expression equals `fill`: all of them, if it has no fill."""
 
     fill: Scalar | None
     points: Join
@@ -75,7 +76,7 @@ def with_constants(body: Expr, value_of: Callable[[Access], Scalar | None]) -> E
 
 
 def sparsity(
-    expr: Expr, tables: Mapping[str, Table], bounds_of: Callable[[Expr], Bounds]
+    expr: Expr, tables: Mapping[str, SqlTable], bounds_of: Callable[[Expr], Bounds]
 ) -> Sparsity:
     match expr:
         case Literal(value):
@@ -87,7 +88,7 @@ def sparsity(
         case Map(op, args):
             parts = [sparsity(arg, tables, bounds_of) for arg in args]
             return _map_sparsity(expr, parts, bounds_of)
-    return Sparsity(None, EVERYWHERE)
+    return Sparsity(None, _EVERYWHERE)
 
 
 def _is_position(expr: Expr) -> bool:
@@ -100,17 +101,14 @@ def _map_sparsity(
     fills = [part.fill for part in parts]
     fill, drivers, annihilating = map_support(expr, fills, bounds_of)
     if fill is None:
-        return Sparsity(None, EVERYWHERE)
+        return Sparsity(None, _EVERYWHERE)
     by_position = expr.op == WHERE and not annihilating and parts[0].points.comparisons
     if by_position and fills[1] is not None and same_value(fills[1], fills[2]):
         # A comparison of indices holds at a great many points, and the branches at few.
         drivers = (1, 2)
     points = [parts[k].points for k in drivers]
     if annihilating or len(points) == 1:
-        joined = EVERYWHERE
-        for join in points:
-            joined &= join
-        return Sparsity(fill, joined)
+        return Sparsity(fill, reduce(Join.__and__, points, _EVERYWHERE))
     branches = [branch for join in points for branch in _as_union(join)]
     return Sparsity(fill, Join(unions=(tuple(dict.fromkeys(branches)),)))
 
@@ -118,10 +116,6 @@ def _map_sparsity(
 def _as_union(join: Join) -> Union:
     is_union = len(join.unions) == 1 and not join.tables and not join.comparisons
     return join.unions[0] if is_union else (join,)
-
-
-def _listed_by_some(union: Union) -> frozenset[Index]:
-    return frozenset().union(*(branch.listed for branch in union))
 
 
 def multiply_out(points: Join, budget: int = _MOST_JOINS) -> list[Join]:

@@ -10,8 +10,8 @@ from galley_mlir.ir.operator import DType, Scalar
 
 
 @dataclass(frozen=True)
-class Table:
-    """A row for each entry that differs from the fill, and no other.
+class SqlTable:
+    """A tensor's table, with a row for each entry that differs from the fill, and no other.
 
     `distinct` bounds the coordinates that occur in each dimension. It and `rows` only guide the
     order of joins. `value` is the one entry of a scalar, once that is known.
@@ -24,7 +24,7 @@ class Table:
     distinct: tuple[int, ...]
     value: Scalar | None = None
     null_is_nan: bool = False
-    """DuckDB reads NaN in a NumPy array as NULL."""
+    """Whether `v` may be NULL, which is how DuckDB reads NaN in a NumPy array."""
     all_ones: bool = False
     """Whether every row holds 1, so that a join need not read `v`."""
 

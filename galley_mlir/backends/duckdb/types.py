@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.backends.duckdb.scope import Scope
+from galley_mlir.backends.duckdb.scope import SqlScope
 from galley_mlir.ir.operator import DType, Scalar
 
 _INTEGERS = {1: "TINYINT", 2: "SMALLINT", 4: "INTEGER", 8: "BIGINT"}
 
 _PAIR = "STRUCT(high DOUBLE, low DOUBLE)"
-"""Programs have no complex numbers here, so a complex128 is a pair of `ir.double_double`."""
+"""The type of complex128, which here only ever holds a pair of `ir.double_double`."""
 
 
 def sql_type(dtype: DType) -> str:
@@ -26,7 +26,7 @@ def sql_type(dtype: DType) -> str:
 
 
 def constant(value: Scalar) -> str:
-    """Through text, which keeps every digit, NaN, the infinities and the lowest integer."""
+    """An SQL literal, cast from text to keep every digit, NaN, infinity and the lowest integer."""
     if value.dtype.kind == "b":
         return "true" if value else "false"
     if value.dtype.kind == "c":
@@ -39,7 +39,7 @@ def pair(high: str, low: str) -> str:
 
 
 def from_sql(value: Any, dtype: DType) -> Scalar:
-    """What DuckDB gave for a value of the dtype."""
+    """The NumPy scalar for a value that DuckDB returned."""
     return dtype.type(complex(*value.values()) if dtype.kind == "c" else value)
 
 
@@ -52,7 +52,7 @@ def wrap(wide: str, dtype: DType) -> str:
     return f"((({wide} + {-limits.min}) & {mask}) - {-limits.min})::{sql_type(dtype)}"
 
 
-def narrow(double: str, dtype: DType, scope: Scope) -> str:
+def narrow(double: str, dtype: DType, scope: SqlScope) -> str:
     """A DOUBLE in a float dtype. One too large for float32 becomes infinite, and does not raise."""
     if dtype.itemsize == 8:
         return double
@@ -60,8 +60,8 @@ def narrow(double: str, dtype: DType, scope: Scope) -> str:
     return f"coalesce(TRY_CAST({x} AS FLOAT), sign({x}) * 'inf'::FLOAT)"
 
 
-def cast(value: str, source: DType, target: DType, scope: Scope) -> str:
-    """`astype`."""
+def cast(value: str, source: DType, target: DType, scope: SqlScope) -> str:
+    """The SQL of NumPy's `astype`."""
     if source == target:
         return value
     if target.kind == "c":

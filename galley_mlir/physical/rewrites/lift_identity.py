@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from galley_mlir.errors import ProgramError
+from galley_mlir.ir.algebra import identity
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import Access, Expr, Literal, Map
@@ -34,10 +35,7 @@ def lift_identity(query: LogicalQuery, fresh_name: Callable[[], str]) -> tuple[L
     op, dtype = query.op, query.dtype
     assert op is not None
     if any(index.extent == 0 for index in query.reduced):
-        raise ProgramError(
-            f"'{op.name}' cannot aggregate over an index of extent 0, since it has no identity "
-            f"for {dtype}; declare one in define_operator"
-        )
+        aggregate_of_nothing(query)
     carrier = _nothing(dtype).dtype
     lifted = derived_operator(
         op.name,
@@ -53,6 +51,17 @@ def lift_identity(query: LogicalQuery, fresh_name: Callable[[], str]) -> tuple[L
     unwrap = derived_operator("unwrap", 1, partial(_unwrap, dtype), key=f"unwrap({dtype})")
     body = Map(unwrap, (Access(carried.name, query.indices, carrier),), dtype)
     return carried, replace(query, op=None, reduced=(), body=body)
+
+
+def aggregate_of_nothing(query: LogicalQuery) -> Scalar:
+    """The value of an aggregate over an index of extent 0. Raises if there is no identity."""
+    assert query.op is not None
+    if (neutral := identity(query.op, query.dtype)) is None:
+        raise ProgramError(
+            f"'{query.op.name}' cannot aggregate over an index of extent 0, since it has no "
+            f"identity for {query.dtype}; declare one in define_operator"
+        )
+    return neutral
 
 
 def _nothing(dtype: DType) -> Scalar:
