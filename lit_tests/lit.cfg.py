@@ -32,6 +32,7 @@ tools = [tool_folder("llvm", "FileCheck"), tool_folder("mlir", "mlir-opt")]
 config.environment["PATH"] = os.pathsep.join([*tools, config.environment["PATH"]])
 config.environment["PYTHONPATH"] = os.pathsep.join([str(here.parent), str(here.parent / "passes")])
 config.environment["GALLEY_MLIR_CACHE_DIR"] = str(output / "kernel_cache")
+config.environment["GALLEY_MLIR_TARGET"] = "core_cache=512K,shared_cache=32M"
 
 python = shlex.quote(sys.executable)
 config.substitutions += [

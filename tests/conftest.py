@@ -17,6 +17,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Plans must not depend on the caches of the machine that runs the tests.
+os.environ["GALLEY_MLIR_TARGET"] = "core_cache=512K,shared_cache=32M"
+
 DEFAULT_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir import cgroups
 from galley_mlir.errors import ProgramError
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.memory import parse_bytes
+from galley_mlir.target import Target
 
 _CHOICES = {
     "search": ("exact", "greedy"),
@@ -71,10 +71,7 @@ def parse_options(**given: Any) -> Options:
 
 def _thread_count(threads: Any) -> int:
     if threads is None:
-        allowed = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
-        return int(min(allowed or 1, cgroups.cpu_quota()))
+        return Target.cores()
     if isinstance(threads, bool) or not isinstance(threads, numbers.Integral) or threads < 1:
         raise ProgramError(f"threads must be a positive integer or None, not {threads!r}.")
     return int(threads)

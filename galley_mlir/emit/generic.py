@@ -145,7 +145,7 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
     optional = {
         "narrowings": [description.Narrowing(*narrowing) for narrowing in form.narrowings],
         "short_sides": [description.ShortSide(*side) for side in form.short_sides],
-        "hints": form.hints,
+        "hints": {name: value for name, value in vars(form.hints).items() if value},
     }
     description.annotate(function, **{name: value for name, value in optional.items() if value})
     if form.op is not None and result.dtype.kind == "b":

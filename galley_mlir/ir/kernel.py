@@ -7,7 +7,7 @@ operands and constants in order of first use.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.expr import INDEX_DTYPE
@@ -180,6 +180,43 @@ class ResultForm:
 
 
 @dataclass(frozen=True)
+class Hints:
+    """What the planner tells the passes, for their choice of code. Each is off by default.
+
+    Hints change speed and the rounding of floating-point sums, and nothing else.
+    """
+
+    quick: bool = False
+    """So little work that LLVM's full optimizer would take far longer than it can save."""
+    long: bool = False
+    """So much work between two polls of the cancellation flag that every loop must poll it."""
+    unroll: bool = False
+    """Unroll the innermost loop, which follows long fibers."""
+    tile: int = 0
+    """Run the short dense innermost loop as masked vectors of this many lanes."""
+    span: int = 0
+    """The same with vectors that overlap. It holds only for the extent that it was chosen for."""
+    panels: bool = False
+    """Loop over tiles outermost, so that one panel of a wide operand stays in the cache."""
+    crowded: bool = False
+    """A bytemap gets so many writes that reading all its marks costs less than sorting its keys."""
+    prefetch: tuple[int, ...] = ()
+    """The operands whose rows to ask for, a few turns before a sparse loop picks them."""
+    whole: tuple[int, ...] = ()
+    """Of those, the ones whose dense rows to ask for whole."""
+    stream: tuple[int, ...] = ()
+    """Of those, the ones whose next sparse row to ask for while the loop reads this one."""
+    wide: bool = False
+    """Carry the total of a float32 sum in float64."""
+    blocks: bool = False
+    """With `wide`: the innermost loop is vectorised, and adds up its own terms in float32."""
+    strips: int = 0
+    """Add up the innermost loop this many terms at a time, and those sums in float64."""
+    flush: bool = False
+    """Empty a tile's float32 totals into second totals now and then."""
+
+
+@dataclass(frozen=True)
 class KernelForm:
     depth: int
     operands: tuple[OperandForm, ...]
@@ -191,5 +228,4 @@ class KernelForm:
     short_sides: tuple[tuple[int, int], ...] = ()
     """Pairs of a loop and a looked-up operand that leads it when its fiber is much shorter."""
     tuned: bool = True
-    hints: tuple[str, ...] = field(default=())
-    """What the statistics say of the innermost loop, for the choice of instructions."""
+    hints: Hints = Hints()

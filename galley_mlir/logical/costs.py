@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from galley_mlir import target
 from galley_mlir.ir.double_double import MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.operator import Operator
@@ -30,7 +31,6 @@ PAIR_SUM = 5.0
 
 _DENSE_READ = 0.2
 _UNCACHED_READ = 1.0
-CACHED_ENTRIES = 2**21
 _ITERATION = 0.3
 _LOOP = 0.1
 _VECTORIZED = 0.15
@@ -70,8 +70,12 @@ class Size(NamedTuple):
     """Whether it outgrows the cache, and no cheap transposition puts its updates in order."""
 
 
+def outgrows_cache(entries: float) -> bool:
+    return entries > target.host().far_entries
+
+
 def dense_read(entries: float) -> float:
-    return _DENSE_READ if entries <= CACHED_ENTRIES else _UNCACHED_READ
+    return _UNCACHED_READ if outgrows_cache(entries) else _DENSE_READ
 
 
 def operator_cost(op: Operator) -> float:

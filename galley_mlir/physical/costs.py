@@ -2,6 +2,8 @@
 
 import math
 
+from galley_mlir.target import Target
+
 LOOP_START = 2.0
 ITERATION = 0.7
 SINGLE_TRIP = 0.3
@@ -10,7 +12,6 @@ VECTOR_AGGREGATE = 20.0
 VECTOR_ITERATION = 0.12
 VECTOR_UPDATE = 0.8
 STRIDED_READ = 1.0
-CACHED_ENTRIES = 2**17
 STREAMED_MISS = 0.5
 RANDOM_MISS = 3.0
 LOOKUP = 1.0
@@ -47,12 +48,12 @@ NOTICED = 2e8
 """Beyond this a conversion holds up the first call, and so counts for more."""
 
 
-def miss(footprint: float, *, contiguous: bool) -> float:
+def miss(footprint: float, target: Target, *, contiguous: bool) -> float:
     """What one access adds when this many entries are gone through again and again."""
-    if footprint <= CACHED_ENTRIES:
+    if footprint <= target.near_entries:
         return 0.0
     return (STREAMED_MISS if contiguous else RANDOM_MISS) / (
-        1 if footprint > 16 * CACHED_ENTRIES else 4
+        1 if footprint > target.far_entries else 4
     )
 
 

@@ -12,6 +12,7 @@ from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
 from galley_mlir.ir.kernel import (
     ZERO,
     Coordinate,
+    Hints,
     KernelForm,
     Narrowing,
     Node,
@@ -29,13 +30,7 @@ from galley_mlir.physical.rewrites.specialize import Nest, map_leaves
 from galley_mlir.physical.schedule.blas import is_dense_product
 from galley_mlir.physical.schedule.formats import choose_levels
 from galley_mlir.physical.schedule.guards import guard_zeros
-from galley_mlir.physical.schedule.hints import (
-    QUICK,
-    choose_hints,
-    polling_hints,
-    prefetch_hints,
-    workspace_hints,
-)
+from galley_mlir.physical.schedule.hints import choose_hints, needs_polling
 from galley_mlir.physical.schedule.long_sums import with_sum_hints
 from galley_mlir.physical.schedule.loop_order import choose_loop_order
 from galley_mlir.physical.schedule.protocols import Schedule, choose_protocols
@@ -44,6 +39,7 @@ from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
 from galley_mlir.physical.schedule.worst_case import worst_case
 from galley_mlir.physical.verify import verify
 from galley_mlir.stats import Estimator
+from galley_mlir.target import Target
 
 INT32_MAX = 2**31 - 1
 
@@ -57,8 +53,7 @@ class Goal(NamedTuple):
     format: Format | None = None
     memory: float = math.inf
     """The bytes that the call may use."""
-    has_masks: bool = False
-    """Whether the CPU's vector loads and stores take a mask at no cost."""
+    target: Target = Target()
     loop_order: tuple[str, ...] = ()
     """Settles the order of a nest whose indices have just these names."""
     outermost: Index | None = None
@@ -73,14 +68,15 @@ def plan_query(
     goal: Goal,
 ) -> PhysicalQuery:
     """The query's constants are left for the caller to bind."""
-    sizes = Sizes(nest, traits, summaries, goal.estimator, goal.memory)
+    sizes = Sizes(nest, traits, summaries, goal.estimator, goal.memory, goal.target)
     same_pattern = goal.tuned and keeps_pattern(sizes, goal.format)
     order = sizes.operands[0].stored_order if same_pattern else _loop_order(sizes, goal)
     schedule = choose_protocols(sizes, order, tuned=goal.tuned)
     form = _kernel_form(sizes, order, schedule, goal)
     result = form.result
     worst = worst_case(sizes, order, schedule, result)
-    form = replace(form, hints=form.hints + polling_hints(worst, tuned=goal.tuned))
+    if needs_polling(worst, tuned=goal.tuned):
+        form = replace(form, hints=replace(form.hints, long=True))
     verify(form)
     entries = sizes.result_entries()
     last_write = schedule.loops[result.loops[-1]].visits if result.loops else 1.0
@@ -116,7 +112,7 @@ def _loop_order(sizes: Sizes, goal: Goal) -> tuple[int, ...]:
     natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
     first = indices.index(goal.outermost) if goal.tuned and goal.outermost in indices else None
     wanted = goal.format.order if goal.format else natural
-    return choose_loop_order(sizes, wanted, first, tuned=goal.tuned, has_masks=goal.has_masks)
+    return choose_loop_order(sizes, wanted, first, tuned=goal.tuned)
 
 
 def _kernel_form(
@@ -126,12 +122,6 @@ def _kernel_form(
     operands = tuple(_operand_form(sizes, schedule, order, n, tuned) for n in range(len(nest.uses)))
     traits = [operand.traits for operand in sizes.operands]
     result = _result_form(sizes, order, schedule, single_trip_loops(operands), goal)
-    hints: tuple[str, ...] = ()
-    if tuned:
-        hints = choose_hints(sizes, order, schedule, has_masks=goal.has_masks)
-        if QUICK not in hints:
-            hints += workspace_hints(sizes, order, schedule, result)
-        hints += prefetch_hints(sizes, order, schedule)
     return KernelForm(
         depth=len(order),
         operands=operands,
@@ -142,7 +132,7 @@ def _kernel_form(
         narrowings=_narrowings(nest, order) if tuned else (),
         short_sides=tuple(schedule.short_sides),
         tuned=tuned,
-        hints=hints,
+        hints=choose_hints(sizes, order, schedule, result) if tuned else Hints(),
     )
 
 

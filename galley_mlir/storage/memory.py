@@ -8,8 +8,8 @@ import numbers
 import re
 import sys
 
-from galley_mlir import cgroups
 from galley_mlir.errors import MemoryLimitError, ProgramError
+from galley_mlir.target import cgroups
 
 SMALL_ALLOCATION = 32 << 20
 """Requests below this many bytes are granted unchecked: asking the system would cost more."""

@@ -1,14 +1,14 @@
-"""Sorts many entries, in pieces that fit a core's cache."""
+"""Sorts many entries, in pieces that fit the cache."""
 
 from __future__ import annotations
 
 import itertools
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from galley_mlir import target
 from galley_mlir.storage.levels import INT64, index_dtype_for
 from galley_mlir.storage.sorting import KEY_BITS, is_uniform, pack, sort_entries, sum_duplicates
 from galley_mlir.storage.values import Array
@@ -17,13 +17,17 @@ FEWEST_ENTRIES = 1 << 18
 """Below this, one sort is as fast."""
 
 _BUCKETS = 256
-_RUN = 1 << 18
+_MOST_WORKERS = 16
 _SAMPLES = 64 * _BUCKETS
 
 
 def worker_count() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 16)
+    return min(target.Target.cores(), _MOST_WORKERS)
+
+
+def _run_length() -> int:
+    """The keys that a worker sorts at once: its share of the shared cache."""
+    return max(target.host().shared_entries // _MOST_WORKERS, 1024)
 
 
 def sorted_and_summed(
@@ -39,15 +43,16 @@ def sorted_and_summed(
     if sum(widths) >= KEY_BITS or is_uniform(values):
         return sum_duplicates(*sort_entries(shape, coords, values))
     count = len(values)
+    run_length = _run_length()
     # A run is sorted by as many of a key's bits as leave room for its place in the run.
-    dropped = max(sum(widths) + (_RUN - 1).bit_length() - KEY_BITS, 0)
+    dropped = max(sum(widths) + (run_length - 1).bit_length() - KEY_BITS, 0)
     sample = pack([column[:: count // _SAMPLES + 1] for column in coords], widths)[0]
     sample = np.sort(sample >> dropped << dropped)
     bounds = np.unique([0, *sample[:: len(sample) // _BUCKETS + 1], 1 << sum(widths)])
     keys, moved = np.empty(count, INT64), np.empty(count, values.dtype)
 
     def sort_run(start: int) -> Array:
-        run = slice(start, start + _RUN)
+        run = slice(start, start + run_length)
         (own,) = pack([column[run] for column in coords], widths)
         leading, order = _sorted_with_order(own >> dropped if dropped else own)
         keys[run] = own.take(order) if dropped else leading
@@ -73,7 +78,7 @@ def sorted_and_summed(
         columns = [np.empty(count, index_dtype_for(size)) for size in shape]
         result = np.empty(count, values.dtype)
     with ThreadPoolExecutor(threads) as pool:
-        edges = np.array(list(pool.map(sort_run, range(0, count, _RUN))))
+        edges = np.array(list(pool.map(sort_run, range(0, count, run_length))))
         ends = (edges - edges[:, :1]).sum(axis=0).tolist()
         duplicates = list(pool.map(sort_bucket, range(len(bounds) - 1)))
     return sum_duplicates(columns, result) if any(duplicates) else (columns, result)

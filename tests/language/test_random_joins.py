@@ -14,7 +14,7 @@ PATHS = {
     *(f"{protocol} lookup" for protocol in ("search", "scatter", "bytemap", "hash")),
     *(f"{level} result" for level in ("dense", "compressed", "bytemap", "hash")),
     *("short_sides", "narrowings", "threads", "memory slices"),
-    *("crowded hint", "stream1 hint"),
+    *("crowded hint", "stream hint"),
 }
 
 

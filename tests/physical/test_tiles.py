@@ -5,18 +5,22 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir import physical_plans
+from galley_mlir import target
 from galley_mlir.physical.schedule import hints
+
+
+def set_masks(monkeypatch, has_masks):
+    monkeypatch.setattr(target, "host", lambda: target.Target(vector_bytes=64 if has_masks else 32))
 
 
 @pytest.fixture(params=[True, False], ids=["masks", "no masks"])
 def tiled(request, monkeypatch, tmp_path):
     """Runs a program on either kind of CPU. One without masks gets spans, and never a tile."""
-    monkeypatch.setattr(physical_plans, "has_masks", lambda: request.param)
+    set_masks(monkeypatch, request.param)
 
     def run(program, tensors, threads=1, way="span"):
         result = gm.run(program, tensors, threads=threads, dump_dir=tmp_path)
-        is_tiled = any(f'"{way}' in x.read_text() for x in tmp_path.glob("*.mlir"))
+        is_tiled = any(f"{way} = " in x.read_text() for x in tmp_path.glob("*.mlir"))
         assert is_tiled == (request.param or way == "span")
         return result.to_numpy()
 
@@ -74,16 +78,16 @@ def test_dot_products_of_cached_rows_take_masks(tiled, width):
 
 
 def test_dot_products_of_rows_beyond_the_cache_take_none(monkeypatch):
-    monkeypatch.setattr(physical_plans, "has_masks", lambda: True)
+    set_masks(monkeypatch, True)
     A = sp.random_array((40_000, 40_000), density=1e-4, format="csr", rng=0)
-    assert '"tile' not in gm.compile(SAMPLED, {"A": A, "U": whole_numbers((40_000, 32))}).mlir
+    assert "tile = " not in gm.compile(SAMPLED, {"A": A, "U": whole_numbers((40_000, 32))}).mlir
 
 
 def test_wide_rows_from_memory_are_prefetched_whole():
     A = sp.random_array((90_000, 90_000), density=2e-5, format="csr", rng=0).ceil()
     X = whole_numbers((90_000, 50))
     program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})
-    assert '"whole1"' in program.mlir
+    assert "whole = [1]" in program.mlir
     np.testing.assert_array_equal(program().to_numpy(), A @ X)
 
 
@@ -94,7 +98,7 @@ def test_wide_rows_from_memory_are_prefetched_whole():
 def test_a_narrow_product_reads_its_matrix_once_if_a_row_is_one_vector(
     monkeypatch, width, has_masks, loops
 ):
-    monkeypatch.setattr(physical_plans, "has_masks", lambda: has_masks)
+    set_masks(monkeypatch, has_masks)
     A = gm.tensor(sp.random_array((30_000, 30_000), density=4e-4, format="csr", rng=0).ceil())
     X = gm.tensor(whole_numbers((30_000, width)))
     program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})

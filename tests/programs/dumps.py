@@ -30,10 +30,11 @@ def choices(folder):
         for pattern, kind in (
             (r"protocols = \[(.*?)\]", "lookup"),
             (r"galley\.result = \{.*?levels = \[(.*?)\]", "result"),
-            (r"galley\.hints = \[(.*?)\]", "hint"),
         ):
             names = re.findall(r"\w+", " ".join(re.findall(pattern, text)))
             found.update(f"{name} {kind}" for name in names)
+        hints = " ".join(re.findall(r"galley\.hints = \{(.*?)\}", text))
+        found.update(f"{name} hint" for name in re.findall(r"(\w+) = ", hints))
         found.update(re.findall(r"galley\.(short_sides|narrowings|absorbing)", text))
         if re.search(r'galley\.result = \{[^}]*"compressed", "dense"', text):
             found.add("blocks")

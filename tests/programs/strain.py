@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from random import Random
 from unittest.mock import patch
 
-from galley_mlir.backends.mlir import physical_plans
+from galley_mlir import target
 from galley_mlir.backends.mlir.slicing import stream
 from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
@@ -30,6 +30,7 @@ _LOOKUP_COSTS = (
     ("TABLE_START", "BYTEMAP_TABLE_ENTRY", "BYTEMAP_READ"),
     ("TABLE_START", "HASH_TABLE_ENTRY", "HASH_READ"),
 )
+_CACHES = ((512 << 10, 32 << 20), (512 << 10, 32 << 20), (64, 4096), (8, 64))
 
 
 class SkewedEstimator(ChainEstimator):
@@ -94,16 +95,17 @@ def strained(seed):
         (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
         (hints, "_MOST_TILED", random.choice((0, 256, 256))),
-        (hints, "_PREFETCHED_ENTRIES", 0),
-        (hints, "_FAR_ENTRIES", 0),
+        (hints, "_PREFETCHED_ABOVE", 0),
+        (hints, "_WHOLE_ABOVE", 0),
         (hints, "_WHOLE_ROWS", range(4, 129)),
         (hints, "_STREAMED_FIBER", 0),
         (hints, "_KEYS_A_WRITE", random.choice((0, math.inf))),
         (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
         (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
-    has_masks = random.random() < 0.5  # either code runs on any CPU
-    changes.append((physical_plans, "has_masks", lambda: has_masks))
+    vector_bytes = 64 if random.random() < 0.5 else 32  # either code runs on any CPU
+    machine = target.Target(*Random(f"caches {seed}").choice(_CACHES), vector_bytes)
+    changes.append((target, "host", lambda: machine))
     if random.random() < 0.3:
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))
     options = {"estimator": SkewedEstimator(random.choice((0, 0.05, 1, 1, 1, 20)))}

@@ -83,7 +83,7 @@ def test_an_interrupt_stops_every_thread_and_leaves_the_library_usable():
 def test_a_long_row_adds_no_polling_where_the_entries_bound_the_work(program):
     entries = np.arange(10**5)
     A = gm.from_coords([entries * (entries % 2), entries], 1.0 + entries, (10**5, 10**5))
-    assert '"long"' not in gm.compile(program, {"A": A}).mlir
+    assert "long = true" not in gm.compile(program, {"A": A}).mlir
 
 
 def test_an_interrupt_frees_the_buffers_without_a_collection():
@@ -123,5 +123,5 @@ def test_loops_that_poll_give_the_same_answers(monkeypatch, passes):
     }
     for program, answer in expected.items():
         compiled = gm.compile(program, {"D": D, "S": S}, passes=passes)
-        assert '"long"' in compiled.mlir
+        assert "long = true" in compiled.mlir
         np.testing.assert_array_equal(compiled().to_numpy(), answer)

@@ -10,7 +10,7 @@ SHAPES = [(50,), (300, 200), (2**31, 2**31), (2**20, 2**21, 2**12), (10**12, 10*
 @pytest.mark.parametrize("skew", [1, 8])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_entries_are_sorted_and_duplicates_added_in_order(monkeypatch, shape, skew, in_place):
-    monkeypatch.setattr(ordering, "_RUN", 512)
+    monkeypatch.setattr(ordering, "_run_length", lambda: 512)
     rng = np.random.default_rng(0)
     chosen = rng.integers(3000, size=5000)
     coords = [(rng.random(3000) ** skew * size).astype(np.int64)[chosen] for size in shape]

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from galley_mlir import target
 from galley_mlir.backends.context import Context
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.logical import LogicalQuery
@@ -16,7 +17,6 @@ from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.planner import Goal, plan_query
 from galley_mlir.physical.rewrites.pipeline import Specialized
 from galley_mlir.runtime.counters import COUNTERS
-from galley_mlir.runtime.jit import llvm
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
 from galley_mlir.storage.memory import available_memory
 
@@ -32,11 +32,9 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
     format = context.formats.get(query.name)
-    return Goal(context.estimator, tuned, is_output, format, limit, has_masks(), context.loop_order)
-
-
-def has_masks() -> bool:
-    return b"+avx512f" in llvm.host()[2]
+    return Goal(
+        context.estimator, tuned, is_output, format, limit, target.host(), context.loop_order
+    )
 
 
 def physical_query(

@@ -91,7 +91,7 @@ class Annotator:
             fill = _ordinary(query.dtype)
         run = max([index.extent for index in self._dense_levels(stats, query.indices)], default=1)
         size = dense_size(query.indices)
-        is_scattered = size > cost.CACHED_ENTRIES and any(
+        is_scattered = cost.outgrows_cache(size) and any(
             self._scatters(access, query) for access in accesses(query.body)
         )
         result = Size(len(query.indices), size, nnz, run, is_scattered)

@@ -23,7 +23,9 @@ _FEW_ROWS = 16
 """This many times `_SMALL` empty rows cost less than building a level of the others."""
 
 _LARGEST_BLOCK = 2**16
-_CACHED = 2**20
+_CACHED_RESULT = 1 / 4
+"""The share of the shared cache in which a dense result is cheap to update in any order."""
+
 _OVERLAP = 4.0
 """How many writes an entry may well get, where a reduction encloses the result's loops."""
 
@@ -107,13 +109,14 @@ def _is_dense(
         return True
     outer_mask = mask_of(order[depth] for depth in outer)
     space, writes = sizes.space(outer_mask), loops[outer[-1]].visits
-    if size <= _CACHED and writes >= _OVERLAP * space:
+    cached = _CACHED_RESULT * sizes.target.shared_entries
+    if size <= cached and writes >= _OVERLAP * space:
         return True
     # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
     least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if len(depths) == 1 else 1)
     if sizes.prefix(outer_mask) < least * space:
         return False
-    overlaps = outer[-1] >= len(outer) and size > max(_CACHED, sizes.input_entries)
+    overlaps = outer[-1] >= len(outer) and size > max(cached, sizes.input_entries)
     return writes >= space * (_OVERLAP if overlaps else least)
 
 

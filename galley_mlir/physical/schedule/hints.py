@@ -3,24 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from galley_mlir.ir.formats import BYTEMAP, DENSE
-from galley_mlir.ir.kernel import ResultForm
+from galley_mlir.ir.kernel import Hints, ResultForm
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes
 from galley_mlir.physical.schedule.worst_case import WorstCase
-
-QUICK = "quick"
-"""So little work that LLVM's full optimizer would take far longer than it can save."""
-
-UNROLL = "unroll"
-PANELS = "panels"
-
-CROWDED = "crowded"
-"""A bytemap gets so many writes that reading all its marks costs less than sorting its keys."""
-
-LONG = "long"
-"""So much work between two polls of the cancellation flag that every loop must poll it."""
+from galley_mlir.target import Target
 
 _LITTLE_WORK = 4_000.0
 _MOST_UNPOLLED = 2**26
@@ -29,56 +19,65 @@ _FEW_OPERANDS = 3
 _LONG_FIBER = 4
 _TILES = (8, 16, 32)
 _SPAN_STEP = 4
-_PREFETCHED_ENTRIES = 2**18
-_FAR_ENTRIES = 2**22
+_PREFETCHED_ABOVE = 4
+"""The rows of an operand of this many times a core's cache are worth asking for."""
+_WHOLE_ABOVE = 1
+"""An operand of this many times the shared cache has its rows in memory."""
 _WHOLE_ROWS = range(34, 129)
 """Rows worth asking for whole, from memory. That slows longer ones, and any in the last cache."""
 
 _MOST_TILED = 256
-_MOST_MASKED = 2**19
-_PANEL_ROWS = 2**15
+_MOST_MASKED = 1 / 8
+"""The share of the shared cache that an operand may take, if masked loads read it."""
+_LARGEST_PANEL = 1 / 4
+"""The share of the shared cache that one tile's width of the wide operands may take."""
 _STREAMED_FIBER = 64
 _KEYS_A_WRITE = 320
 _LEAST_KEYS_READ = 4096
 
 
-def polling_hints(worst: WorstCase, *, tuned: bool) -> tuple[str, ...]:
+def needs_polling(worst: WorstCase, *, tuned: bool) -> bool:
     """Tuned kernels always poll as any loop but the outermost and the innermost starts."""
-    unpolled = worst.stretch if tuned else worst.steps
-    return (LONG,) if unpolled > _MOST_UNPOLLED else ()
+    return (worst.stretch if tuned else worst.steps) > _MOST_UNPOLLED
 
 
 def choose_hints(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, *, has_masks: bool
-) -> tuple[str, ...]:
-    """Hints change speed and the order of floating-point sums, and nothing else."""
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
+) -> Hints:
+    hints = _innermost_hints(sizes, order, schedule)
+    if not hints.quick and _is_crowded(sizes, order, schedule, result):
+        hints = replace(hints, crowded=True)
+    return _with_prefetching(hints, sizes, order, schedule)
+
+
+def _innermost_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> Hints:
     if max(schedule.cost, schedule.loops[-1].visits) < _LITTLE_WORK:
-        return (QUICK,)
+        return Hints(quick=True)
     innermost = schedule.loops[-1]
     # A plan has many joins of many operands, and unrolling gains little among their lookups.
     if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
-        return (QUICK,)
+        return Hints(quick=True)
     if not innermost.counts:
-        return (UNROLL,) if innermost.length >= _LONG_FIBER else ()
+        return Hints(unroll=innermost.length >= _LONG_FIBER)
     extent = sizes.extents[order[-1]]
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
     spans = is_row_of_sums and extent >= _SPAN_STEP
-    if len(order) == 1 or not (spans or (has_masks and _masks_pay(sizes, order))):
-        return ()
+    if len(order) == 1 or not (spans or (sizes.target.has_masks and _masks_pay(sizes, order))):
+        return Hints()
     tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
-    hint = f"span{_span(extent)}" if spans else f"tile{tile}"
+    hints = Hints(span=_span(extent)) if spans else Hints(tile=tile)
     # Each tile beyond the first repeats the reductions around it, which must not be the outermost.
     has_rows = order[0] < sizes.nest.rank
     if innermost.length <= (_MOST_TILED if has_rows else tile):
-        return (hint,)
+        return hints
     if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
-        return (hint, PANELS)
-    return ()
+        return replace(hints, panels=True)
+    return Hints()
 
 
-def is_one_vector(extent: int, *, has_masks: bool) -> bool:
+def is_one_vector(extent: int, target: Target) -> bool:
     """Whether a row of sums of this extent gets the smallest tile, and so needs no loop."""
-    return extent <= _TILES[0] and (has_masks or extent >= _SPAN_STEP)
+    return extent <= _TILES[0] and (target.has_masks or extent >= _SPAN_STEP)
 
 
 def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
@@ -87,7 +86,8 @@ def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
     So they are for tiny rows, and for rows of small operands that a third loop reads again.
     """
     rows = (x for x in sizes.operands if x.mask >> order[-1] & 1)
-    is_cached = len(order) > 2 and all(x.entries <= _MOST_MASKED for x in rows)
+    most = _MOST_MASKED * sizes.target.shared_entries
+    is_cached = len(order) > 2 and all(x.entries <= most for x in rows)
     return is_cached or sizes.extents[order[-1]] <= _TILES[0]
 
 
@@ -100,20 +100,21 @@ def _span(extent: int) -> int:
     return max(-(-extent // (parts * _SPAN_STEP)), 2) * _SPAN_STEP
 
 
-def workspace_hints(
+def _is_crowded(
     sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
-) -> tuple[str, ...]:
+) -> bool:
     if BYTEMAP not in result.levels:
-        return ()
+        return False
     keys = math.prod(sizes.extents[order[loop]] for loop in result.loops[result.ordered :])
     drains = schedule.loops[result.loops[result.ordered - 1]].visits if result.ordered else 1.0
     writes = schedule.loops[result.loops[-1]].visits
-    return (CROWDED,) if max(keys, _LEAST_KEYS_READ) * drains <= _KEYS_A_WRITE * writes else ()
+    return max(keys, _LEAST_KEYS_READ) * drains <= _KEYS_A_WRITE * writes
 
 
-def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> tuple[str, ...]:
+def _with_prefetching(
+    hints: Hints, sizes: Sizes, order: tuple[int, ...], schedule: Schedule
+) -> Hints:
     """For each operand that is too large for the cache, and whose rows a sparse loop picks."""
-    hints = []
     for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
         loops = [order.index(operand.indices[dimension]) for dimension in layout.order]
         if len(loops) < 2 or layout.levels[0] != DENSE or not 0 < loops[0] < loops[1]:
@@ -121,18 +122,19 @@ def prefetch_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> 
         inner = schedule.loops[loops[1]]
         is_plain_row = len(loops) == 2 and inner.counts and inner.length <= _MOST_TILED
         if (
-            operand.entries > _PREFETCHED_ENTRIES
+            operand.entries > _PREFETCHED_ABOVE * sizes.target.core_entries
             and not schedule.loops[loops[0]].counts
             and operand.traits.dtype.kind != "c"
             and (layout.levels[1] != DENSE or is_plain_row)
         ):
-            hints.append(f"prefetch{number}")
-            if is_plain_row and operand.size > _FAR_ENTRIES and int(inner.length) in _WHOLE_ROWS:
-                hints.append(f"whole{number}")
+            hints = replace(hints, prefetch=(*hints.prefetch, number))
+            is_far = operand.size > _WHOLE_ABOVE * sizes.target.shared_entries
+            if is_plain_row and is_far and int(inner.length) in _WHOLE_ROWS:
+                hints = replace(hints, whole=(*hints.whole, number))
             is_last = len(loops) == 2 and loops[1] == len(order) - 1
             if is_last and not inner.counts and inner.length >= _STREAMED_FIBER:
-                hints.append(f"stream{number}")
-    return tuple(hints)
+                hints = replace(hints, stream=(*hints.stream, number))
+    return hints
 
 
 def _reuses_panels(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> bool:
@@ -142,4 +144,5 @@ def _reuses_panels(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> 
         return False
     wide = (x for x in sizes.operands if x.mask >> last & 1 and not x.mask >> order[0] & 1)
     rows = sum(operand.size for operand in wide) / sizes.extents[last]
-    return rows <= _PANEL_ROWS and schedule.loops[-2].visits >= _LONG_FIBER * rows
+    fits = rows * _TILES[-1] <= _LARGEST_PANEL * sizes.target.shared_entries
+    return fits and schedule.loops[-2].visits >= _LONG_FIBER * rows

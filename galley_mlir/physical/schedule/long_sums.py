@@ -3,8 +3,8 @@
 Each addition rounds to the precision of the total, so the error grows with the number of terms.
 How a long sum is kept right depends on where its total is:
 
-- in a register: the kernel carries it in float64 (`WIDE`), or adds up strips of a dense loop;
-- in the registers of a tile: they are emptied into a second total now and then (`FLUSH`);
+- in a register: the kernel carries it in float64 (`Hints.wide`), or adds up a dense loop in strips;
+- in the registers of a tile: they are emptied into second totals now and then (`Hints.flush`);
 - in memory, as for the sums of a matrix's columns: the query gets a float64 result, which a
   second query rounds (`with_wide_result`).
 
@@ -29,13 +29,6 @@ from galley_mlir.ir.operators import ADD
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
 from galley_mlir.ir.properties.traits import FULL, Traits
-from galley_mlir.physical.schedule.hints import QUICK
-
-WIDE = "wide"
-BLOCKS = "blocks"
-"""With `WIDE`: the innermost loop is vectorised, and adds up its own terms in float32."""
-
-FLUSH = "flush"
 
 _STRIP = 8 * MOST_NARROW_TERMS
 """The terms that a vectorised loop may take, since it has eight totals or more."""
@@ -61,12 +54,16 @@ def with_sum_hints(query: PhysicalQuery, traits: Mapping[str, Traits]) -> Physic
     limits = _limits(query, traits)
     if _most_terms(query, loops, limits) <= MOST_NARROW_TERMS:
         return query
-    hints: tuple[str, ...] = (WIDE,) if innermost in loops else (FLUSH,)
-    if innermost in loops and _is_vectorised(query.kernel):
+    hints = query.kernel.hints
+    if innermost not in loops:
+        hints = replace(hints, flush=True)
+    elif not _is_vectorised(query.kernel):
+        hints = replace(hints, wide=True)
+    else:
         is_repeated = not query.over_values and _most_terms(query, loops - {innermost}, limits) > 1
         is_long = query.over_values is not None or query.loops[-1].extent > _STRIP
-        hints = (WIDE, BLOCKS) * is_repeated + (f"strips{_STRIP}",) * is_long
-    kernel = replace(query.kernel, hints=query.kernel.hints + hints)
+        hints = replace(hints, wide=is_repeated, blocks=is_repeated, strips=_STRIP * is_long)
+    kernel = replace(query.kernel, hints=hints)
     return replace(query, over_values=kernel) if query.over_values else replace(query, form=kernel)
 
 
@@ -120,7 +117,7 @@ def _is_vectorised(form: KernelForm) -> bool:
         (x.loops[-1], x.levels[-1], x.protocols[-1]) for x in form.operands if innermost in x.loops
     }
     is_plain = all(x.op.key in _PLAIN for x in nodes(form.body) if isinstance(x, Apply))
-    return is_plain and QUICK not in form.hints and along == {(innermost, DENSE, LOCATE)}
+    return is_plain and not form.hints.quick and along == {(innermost, DENSE, LOCATE)}
 
 
 def _reductions(form: KernelForm) -> frozenset[int]:
@@ -130,8 +127,7 @@ def _reductions(form: KernelForm) -> frozenset[int]:
 def _loops_in_registers(form: KernelForm) -> frozenset[int]:
     """The reductions that run inside every loop of the result, but for the loop over a tile."""
     kept = sorted(form.result.loops)
-    is_tiled = any(hint.startswith(("tile", "span")) for hint in form.hints)
-    if is_tiled and kept[-1:] == [form.depth - 1]:
+    if (form.hints.tile or form.hints.span) and kept[-1:] == [form.depth - 1]:
         kept.pop()
     return _reductions(form).difference(range(max(kept, default=0)))
 

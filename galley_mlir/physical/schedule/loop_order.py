@@ -38,7 +38,6 @@ def choose_loop_order(
     first: int | None = None,
     *,
     tuned: bool,
-    has_masks: bool,
 ) -> tuple[int, ...]:
     """`wanted_order` is the order of dimensions in which the result will be read, if known.
 
@@ -47,7 +46,7 @@ def choose_loop_order(
     count = len(sizes.extents)
     if count == 1:
         return (0,)
-    search = _Search(sizes, wanted_order, first, tuned, has_masks)
+    search = _Search(sizes, wanted_order, first, tuned)
     greedy = search.best(beam=1, ceiling=math.inf)
     best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
     return best.order if best else tuple(range(count))
@@ -60,13 +59,11 @@ class _Search:
         wanted_order: tuple[int, ...] | None,
         first: int | None,
         tuned: bool,
-        has_masks: bool,
     ) -> None:
         self.first = first
         self.sizes = sizes
         self.wanted_order = wanted_order
         self.tuned = tuned
-        self.has_masks = has_masks
         self.count = len(sizes.extents)
         self.everything = (1 << self.count) - 1
         self._loops: dict[tuple[int, int], float] = {}
@@ -129,7 +126,7 @@ class _Search:
 
     def _misses(self, operand: Operand, order: tuple[int, ...], bound: int) -> float:
         """A loop over an index that a dense operand lacks goes through the rest of it each time."""
-        if operand.size <= costs.CACHED_ENTRIES:
+        if operand.size <= self.sizes.target.near_entries:
             return 0.0
         outer = 0
         for index in order:
@@ -137,7 +134,7 @@ class _Search:
                 break
             outer |= 1 << index
         footprint = self.sizes.space(operand.mask & ~outer)
-        each = costs.miss(footprint, contiguous=self._is_counted(order[-1]))
+        each = costs.miss(footprint, self.sizes.target, contiguous=self._is_counted(order[-1]))
         return self.sizes.prefix(bound) * each
 
     def _loop_cost(self, bound: int, index: int) -> float:
@@ -155,7 +152,9 @@ class _Search:
 
     def _unscattered(self, number: int, fiber: float, probes: float) -> float:
         operand = self.sizes.operands[number]
-        read = costs.BYTEMAP_READ + 4 * costs.miss(operand.entries, contiguous=False)
+        read = costs.BYTEMAP_READ + 4 * costs.miss(
+            operand.entries, operand.target, contiguous=False
+        )
         table = operand.amortized(operand.entries * costs.BYTEMAP_TABLE_ENTRY) + probes * read
         return min(table, probes * costs.search(fiber))
 
@@ -201,7 +200,7 @@ class _Search:
 
     def _is_one_vector(self, bound: int, index: int) -> bool:
         is_row_of_sums = self.tuned and bool(bound & ~self.sizes.outputs)
-        return is_row_of_sums and is_one_vector(self.sizes.extents[index], has_masks=self.has_masks)
+        return is_row_of_sums and is_one_vector(self.sizes.extents[index], self.sizes.target)
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
         sizes = self.sizes
@@ -224,7 +223,7 @@ class _Search:
         if not has_workspace:
             return cost + writes * costs.HASH_UPDATE + entries * costs.HASH_ENTRY
         is_streamed = self._is_counted(order[-1])
-        cost += 2 * writes * costs.miss(sizes.space(late), contiguous=is_streamed)
+        cost += 2 * writes * costs.miss(sizes.space(late), sizes.target, contiguous=is_streamed)
         is_block = self.tuned and all(self._is_counted(x) for x in order if late >> x & 1)
         if is_streamed and (is_dense or is_block):
             return cost + writes * costs.VECTOR_ITERATION / 2

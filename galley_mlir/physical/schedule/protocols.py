@@ -15,7 +15,8 @@ from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
 SKEW = 24
 """A fiber this many times longer than another is better searched than followed."""
 
-_CACHED_BYTEMAP_SLOTS = 2**22
+_SMALL_BYTEMAP = 1 / 8
+"""A bytemap of up to this share of the shared cache is considered, however empty it is."""
 
 
 class Loop(NamedTuple):
@@ -184,12 +185,13 @@ class _Chooser:
                 else sizes.nodes(number, mask_of(above[: at + 1]))
             )
         slots = parents * extent
-        if slots <= max(4 * _CACHED_BYTEMAP_SLOTS, 256 * entries):
-            read = costs.BYTEMAP_READ + 2 * costs.miss(slots / 32, contiguous=False)
-            building = entries * costs.BYTEMAP_TABLE_ENTRY + slots / 32
+        words = slots / 32
+        if words <= max(_SMALL_BYTEMAP * sizes.target.shared_entries, 8 * entries):
+            read = costs.BYTEMAP_READ + 2 * costs.miss(words, sizes.target, contiguous=False)
+            building = entries * costs.BYTEMAP_TABLE_ENTRY + words
             prices[READ_BYTEMAP] = table(BYTEMAP, building) + probes * read
         prices[READ_HASH] = table(HASH, entries * costs.HASH_TABLE_ENTRY) + probes * (
-            costs.HASH_READ + 4 * costs.miss(entries, contiguous=False)
+            costs.HASH_READ + 4 * costs.miss(entries, sizes.target, contiguous=False)
         )
         return prices
 

@@ -13,6 +13,7 @@ from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical import costs
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.stats import Estimator, dense_size, dense_stats
+from galley_mlir.target import Target
 
 WORKSPACE_FLOOR = 2**16
 """A dense workspace of this many entries is always affordable."""
@@ -35,6 +36,7 @@ class Operand(NamedTuple):
     required: bool
     stats: Any
     """None for an operand that is treated as dense."""
+    target: Target
 
     @property
     def is_dense(self) -> bool:
@@ -78,12 +80,12 @@ class Operand(NamedTuple):
 
     @property
     def strided_read(self) -> float:
-        return costs.STRIDED_READ * (1 if self.size <= costs.CACHED_ENTRIES else 4)
+        return costs.STRIDED_READ * (1 if self.size <= self.target.near_entries else 4)
 
     @property
     def transposition(self) -> float:
         entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
-        if self.size > 16 * costs.CACHED_ENTRIES:
+        if self.size > self.target.far_entries:
             entry = costs.UNCACHED_TRANSPOSED_ENTRY * self.size
         if not self.is_dense:
             entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
@@ -118,9 +120,11 @@ class Sizes:
         traits: Mapping[str, Traits],
         summaries: Mapping[str, Summary],
         estimator: Estimator[Any],
-        memory: float = math.inf,
+        memory: float,
+        target: Target,
     ) -> None:
         self.nest = nest
+        self.target = target
         self.memory = memory
         """The bytes that the call may use."""
         self.estimator = estimator
@@ -144,6 +148,7 @@ class Sizes:
                     size,
                     use.required,
                     stats,
+                    target,
                 )
             )
         self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)

@@ -24,10 +24,11 @@ from galley_mlir.ir.formats import BYTEMAP
 from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.jit import disk_cache, llvm
+from galley_mlir.target import Target
 
 Result = TypeVar("Result")
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
-_THREADS = min(os.cpu_count() or 1, 4) + 1
+_THREADS = min(Target.cores(), 4) + 1
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,7 @@ def _with_mlir(job: Callable[[Any], Result]) -> Result:
 def _build_kernel(form: KernelForm) -> CompiledKernel:
     key = _key(repr(form))
     symbol = f"galley_{key[:32]}"
-    effort = llvm.QUICK if "quick" in form.hints else llvm.FULL
+    effort = llvm.QUICK if form.hints.quick else llvm.FULL
     if form.depth > llvm.DEEPEST_OPTIMIZED:
         effort = llvm.PLAIN
     slots, origin = _link(key, lambda lowering: lowering.kernel_to_llvm(form, symbol), effort)

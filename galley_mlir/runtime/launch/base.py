@@ -12,8 +12,6 @@ from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
-from galley_mlir.physical.schedule.hints import LONG
-from galley_mlir.physical.schedule.long_sums import FLUSH
 from galley_mlir.runtime.jit.compiler import claim, kernel_for
 from galley_mlir.runtime.launch import slices, workspaces
 from galley_mlir.runtime.launch.frames import address, constant_words, operand_words
@@ -45,7 +43,7 @@ class Launch:
         self.origin = claim(form)
         self.function = kernel.function
         self.slots = kernel.slots
-        self.lacks_flush = FLUSH in form.hints and FLUSH_PERIOD not in kernel.slots
+        self.lacks_flush = form.hints.flush and FLUSH_PERIOD not in kernel.slots
         """Whether the passes could not keep a long sum's tile in registers, so that it drifts."""
         self.shape = tuple(index.extent for index in query.indices)
         self.format = query.format
@@ -70,7 +68,7 @@ class Launch:
 
         self.threads = slices.thread_count(query, threads) if form.tuned else 1
         may_be_long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST
-        self.long = may_be_long or LONG in form.hints
+        self.long = may_be_long or form.hints.long
         self.layout = workspaces.workspace_layout(query, self.slots, self.fill, 0)
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:

@@ -11,7 +11,7 @@ func.func @kernel(%A: !matrix, %B: !matrix, %rows: index, %columns: index) -> !m
   galley.index_widths = [32, 32],
   galley.result = {loops = [0, 1], levels = ["dense", "compressed"]},
   galley.extents = [[0], [1]],
-  galley.hints = []
+  galley.hints = {}
 } {
   %C = tensor.empty(%rows, %columns) : !matrix
   %result = linalg.generic {

@@ -11,7 +11,7 @@ func.func @kernel(%x: !vector, %n: !extent, %y: !vector) -> !vector attributes {
   galley.index_widths = [32],
   galley.result = {loops = [0], levels = ["dense"]},
   galley.extents = [[0], [0]],
-  galley.hints = []
+  galley.hints = {}
 } {
   %result = linalg.generic {
     indexing_maps = [

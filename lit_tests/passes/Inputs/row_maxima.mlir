@@ -13,7 +13,7 @@ func.func @kernel(%D: !matrix, %identity: f64, %n: !extent, %y: !vector) -> !vec
   galley.constants = 1,
   galley.result = {loops = [0], levels = ["dense"], fill = 0},
   galley.extents = [[0], [0]],
-  galley.hints = []
+  galley.hints = {}
 } {
   %result = linalg.generic {
     indexing_maps = [

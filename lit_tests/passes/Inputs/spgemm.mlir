@@ -12,7 +12,7 @@ func.func @kernel(%A: !matrix, %B: !matrix, %rows: index, %columns: index) -> !m
   galley.result = {loops = [0, 2], levels = ["dense", "bytemap"]},
   galley.extents = [[0], [2]],
   galley.sums = true,
-  galley.hints = []
+  galley.hints = {}
 } {
   %C = tensor.empty(%rows, %columns) : !matrix
   %result = linalg.generic {

@@ -13,7 +13,7 @@ func.func @kernel(%A: !sparse, %B: !dense, %C: !dense) -> !dense attributes {
   galley.result = {loops = [0, 2], levels = ["dense", "dense"]},
   galley.extents = [[0, 2]],
   galley.sums = true,
-  galley.hints = []
+  galley.hints = {}
 } {
   %result = linalg.generic {
     indexing_maps = [

@@ -13,7 +13,7 @@ func.func @kernel(%A: !matrix, %x: !vector, %y: !vector) -> !vector attributes {
   galley.result = {loops = [0], levels = ["dense"]},
   galley.extents = [[0]],
   galley.sums = true,
-  galley.hints = []
+  galley.hints = {}
 } {
   %result = linalg.generic {
     indexing_maps = [

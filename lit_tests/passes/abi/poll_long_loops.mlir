@@ -1,7 +1,7 @@
 // In a long kernel, the counting loop runs in strips, and each fiber reads the flag as it starts.
-// RUN: sed 's/hints = \[/&"long"/' %S/../Inputs/spmv.mlir \
+// RUN: sed 's/hints = {/&long = true/' %S/../Inputs/spmv.mlir \
 // RUN:   | %galley-opt --through=poll-long-loops | FileCheck %s
-// RUN: sed 's/hints = \[/&"long"/' %S/../Inputs/spmv.mlir \
+// RUN: sed 's/hints = {/&long = true/' %S/../Inputs/spmv.mlir \
 // RUN:   | %galley-opt --pipeline=stock --through=poll-long-loops | FileCheck %s
 // CHECK: scf.while (%[[FIRST:[^ ]+]] =
 // CHECK: llvm.load volatile

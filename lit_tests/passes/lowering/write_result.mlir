@@ -22,7 +22,7 @@
 // BYTEMAP: memref.store {{.*}}, %[[ENTRIES]][
 
 // A crowded bytemap marks bits, and reads them back in order with no list of keys.
-// RUN: sed 's/hints = \[/&"crowded"/' %S/../Inputs/spgemm.mlir \
+// RUN: sed 's/hints = {/&crowded = true/' %S/../Inputs/spgemm.mlir \
 // RUN:   | %galley-opt --through=write-result \
 // RUN:   | FileCheck %s --check-prefix=BITS --implicit-check-not=keys
 // BITS: %[[BITS:[^ ]+]] = {{.*}}slot = "workspace.bits"

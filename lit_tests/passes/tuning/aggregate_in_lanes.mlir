@@ -8,7 +8,7 @@
 // CHECK: scf.for %{{.+}} = %[[REST]] to {{.*}} -> (f64)
 
 // A kernel with little work is not worth the longer compile.
-// RUN: sed 's/hints = \[/&"quick"/' %S/../Inputs/row_maxima.mlir \
+// RUN: sed 's/hints = {/&quick = true/' %S/../Inputs/row_maxima.mlir \
 // RUN:   | %galley-opt --through=aggregate-in-lanes | FileCheck %s --check-prefix=QUICK
 // QUICK: func.func @kernel
 // QUICK-NOT: vector<

@@ -1,5 +1,5 @@
 // The loop over j looks ahead in A's coordinates, but not past the last, and asks for B's row.
-// RUN: sed 's/hints = \[/&"prefetch1"/' %S/../Inputs/spgemm.mlir \
+// RUN: sed 's/hints = {/&prefetch = [1]/' %S/../Inputs/spgemm.mlir \
 // RUN:   | %galley-opt --through=prefetch-rows | FileCheck %s
 // CHECK: slot = "operand0.level1.count"
 // CHECK: galley.loop = 1
@@ -13,7 +13,7 @@
 // UNASKED-NOT: prefetch
 
 // A dense row is asked for by its first lines, and the rest in a loop if the plan wants it whole.
-// RUN: sed 's/hints = \[/&"prefetch1", "whole1"/' %S/../Inputs/spmm.mlir \
+// RUN: sed 's/hints = {/&prefetch = [1], whole = [1]/' %S/../Inputs/spmm.mlir \
 // RUN:   | %galley-opt --through=prefetch-rows | FileCheck %s --check-prefix=WHOLE
 // WHOLE-COUNT-5: memref.prefetch
 // WHOLE: scf.for

@@ -1,5 +1,5 @@
 // The loop over k runs in strips that ask for the next row of B, and then over what is left.
-// RUN: sed 's/hints = \[/&"stream1"/' %S/../Inputs/spgemm.mlir \
+// RUN: sed 's/hints = {/&stream = [1]/' %S/../Inputs/spgemm.mlir \
 // RUN:   | %galley-opt --through=stream-rows | FileCheck %s
 // CHECK: galley.loop = 1
 // CHECK: scf.for %[[FIRST:[^ ]+]] = %{{[^ ]+}} to %[[REST:[^ ]+]] step %c16

@@ -1,5 +1,5 @@
 // A loop over tiles of k encloses the one over j, and the tile is stored once, after it.
-// RUN: sed 's/hints = \[/&"tile16"/' %S/../Inputs/spmm.mlir \
+// RUN: sed 's/hints = {/&tile = 16/' %S/../Inputs/spmm.mlir \
 // RUN:   | %galley-opt --through=tile-short-loops | FileCheck %s
 // CHECK: galley.loop = 0
 // CHECK: scf.for {{.*}} step %c16
@@ -11,7 +11,7 @@
 // CHECK: vector.maskedstore
 
 // Without masks, 28 lanes are a vector that ends with the tile, and two from its start.
-// RUN: sed 's/hints = \[/&"span28"/' %S/../Inputs/spmm.mlir \
+// RUN: sed 's/hints = {/&span = 28/' %S/../Inputs/spmm.mlir \
 // RUN:   | %galley-opt --through=tile-short-loops \
 // RUN:   | FileCheck %s --check-prefix=SPAN --implicit-check-not=masked
 // SPAN: galley.loop = 1
@@ -28,7 +28,7 @@
 // UNASKED-NOT: vector<
 
 // A long sum counts its terms, and moves the tile into a second total when the period is over.
-// RUN: sed -e 's/f64/f32/g' -e 's/hints = \[/&"tile16", "flush"/' %S/../Inputs/spmm.mlir \
+// RUN: sed -e 's/f64/f32/g' -e 's/hints = {/&tile = 16, flush = true/' %S/../Inputs/spmm.mlir \
 // RUN:   | %galley-opt --through=tile-short-loops | FileCheck %s --check-prefix=FLUSH
 // FLUSH: slot = "flush.period"
 // FLUSH: galley.loop = 1

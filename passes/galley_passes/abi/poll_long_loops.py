@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from galley_passes.abi.poll_cancellation import goes_on, poll
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import Kernel, before, nested, producer
 from galley_passes.support.scopes import LOOPS, scopes
 
@@ -17,7 +16,7 @@ _STRIP = 2**16
 
 
 def poll_long_loops(kernel: Kernel) -> None:
-    if "long" not in annotation(kernel.function, "hints", ()):
+    if not kernel.hints.long:
         return
     counts = {scope.loop_operation: not scope.positions for scope in scopes(kernel)}
     for loop in nested(kernel.function, *LOOPS):

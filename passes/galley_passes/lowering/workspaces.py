@@ -10,7 +10,6 @@ from galley_passes.lowering.probes import mix
 from galley_passes.native.order_keys import call_order_keys
 from galley_passes.support import builder as b
 from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import COMBINE, Kernel
 
 
@@ -185,5 +184,5 @@ def workspace_for(
 ) -> BytemapWorkspace | BitSetWorkspace | HashWorkspace:
     if "hash" in kernel.result.levels:
         return HashWorkspace(kernel, entries)
-    is_crowded = "crowded" in annotation(kernel.function, "hints", ())
+    is_crowded = kernel.hints.crowded
     return (BitSetWorkspace if is_crowded else BytemapWorkspace)(kernel, entries)

@@ -8,19 +8,15 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import Kernel, before
 from galley_passes.support.scopes import scopes
 
-_HINT = "strips"
-
 
 def sum_in_strips(kernel: Kernel) -> None:
-    for hint in annotation(kernel.function, "hints", ()):
-        if hint.startswith(_HINT):
-            for loop in {x.loop_operation: None for x in scopes(kernel, kernel.depth - 1)}:
-                if loop.name == "scf.for" and len(loop.results) == 1:
-                    _cut(loop, int(hint.removeprefix(_HINT)))
+    if kernel.hints.strips:
+        for loop in {x.loop_operation: None for x in scopes(kernel, kernel.depth - 1)}:
+            if loop.name == "scf.for" and len(loop.results) == 1:
+                _cut(loop, kernel.hints.strips)
 
 
 def _cut(loop: b.Operation, length: int) -> None:

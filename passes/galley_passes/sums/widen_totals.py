@@ -20,11 +20,10 @@ Use = tuple[b.Operation, int]
 
 
 def widen_totals(kernel: Kernel) -> None:
-    hints = annotation(kernel.function, "hints", ())
-    if "wide" not in hints:
+    if not kernel.hints.wide:
         return
     additions = [x for x in nested(kernel.function, "arith.addf") if annotation(x, "accumulates")]
-    if "blocks" in hints:
+    if kernel.hints.blocks:
         additions = [_after_its_loop(kernel, addition) for addition in additions]
     totals = _totals(additions)
     narrow, wide = ir.F32Type.get(), ir.F64Type.get()

@@ -75,6 +75,29 @@ class ShortSide:
     operand: int
 
 
+@dataclass(frozen=True)
+class PassHints:
+    """The planner's advice to the passes: see `galley_mlir.ir.kernel.Hints` for each field.
+
+    `galley.hints` holds only those that are set, as in `{span = 28, prefetch = [1]}`.
+    """
+
+    quick: bool = False
+    long: bool = False
+    unroll: bool = False
+    tile: int = 0
+    span: int = 0
+    panels: bool = False
+    crowded: bool = False
+    prefetch: tuple[int, ...] = ()
+    whole: tuple[int, ...] = ()
+    stream: tuple[int, ...] = ()
+    wide: bool = False
+    blocks: bool = False
+    strips: int = 0
+    flush: bool = False
+
+
 def to_attribute(value: Any) -> Any:
     match value:
         case bool():

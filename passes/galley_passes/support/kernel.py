@@ -11,6 +11,7 @@ from galley_passes.support import builder as b
 from galley_passes.support.description import (
     Narrowing,
     OperandArgument,
+    PassHints,
     Result,
     ShortSide,
     annotation,
@@ -69,6 +70,10 @@ class Kernel:
     @cached_property
     def short_sides(self) -> tuple[ShortSide, ...]:
         return tuple(ShortSide(**x) for x in annotation(self.function, "short_sides", ()))
+
+    @cached_property
+    def hints(self) -> PassHints:
+        return PassHints(**annotation(self.function, "hints", {}))
 
     def at_start(self) -> ir.InsertionPoint:
         return ir.InsertionPoint.at_block_begin(self.entry)

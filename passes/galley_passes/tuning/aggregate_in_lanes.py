@@ -18,8 +18,7 @@ _LANES = 16
 
 
 def aggregate_in_lanes(kernel: Kernel) -> None:
-    is_quick = "quick" in annotation(kernel.function, "hints", ())
-    if is_quick or annotation(kernel.function, "sums", False):
+    if kernel.hints.quick or annotation(kernel.function, "sums", False):
         return
     for scope in scopes(kernel, kernel.depth - 1):
         loop = scope.loop_operation

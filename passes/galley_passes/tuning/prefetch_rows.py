@@ -13,7 +13,6 @@ from functools import partial
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import Scope, scopes
 
@@ -26,13 +25,12 @@ _LINES = 5
 
 
 def prefetch_rows(kernel: Kernel) -> None:
-    hints = annotation(kernel.function, "hints", ())
     for number, operand in enumerate(kernel.operands):
-        if f"prefetch{number}" in hints:
+        if number in kernel.hints.prefetch:
             for scope in scopes(kernel, operand.loops[0]):
                 if len(scope.positions) == 1:
                     with scope.at_start():
-                        _prefetch(kernel, scope, number, whole=f"whole{number}" in hints)
+                        _prefetch(kernel, scope, number, whole=number in kernel.hints.whole)
 
 
 def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:

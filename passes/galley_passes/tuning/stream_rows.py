@@ -9,7 +9,6 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import Kernel, before
 from galley_passes.support.scopes import Scope, scopes, scopes_around
 from galley_passes.tuning.prefetch_rows import LINE_BITS, row_ahead, touch
@@ -18,9 +17,8 @@ _STRIP = 16
 
 
 def stream_rows(kernel: Kernel) -> None:
-    hints = annotation(kernel.function, "hints", ())
     for number, operand in enumerate(kernel.operands):
-        if f"stream{number}" not in hints or kernel.short_sides:
+        if number not in kernel.hints.stream or kernel.short_sides:
             continue
         for scope in scopes(kernel, operand.loops[1]):
             loop, picker = scope.loop_operation, scopes_around(scope.marker)[operand.loops[0]]

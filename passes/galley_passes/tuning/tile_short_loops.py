@@ -5,13 +5,12 @@ iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row 
 registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
 short loop are reordered.
 
-`span<lanes>` covers such a row with vectors that overlap. `tile<lanes>` uses masks, and suits any
+The hint `span` covers such a row with vectors that overlap. `tile` uses masks, and suits any
 extent and any short loop. The plan asks for it only where the CPU has mask registers.
 """
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 from functools import partial
 
@@ -19,30 +18,23 @@ from mlir import ir
 
 from galley_passes.sums.flush_totals import flush_totals
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.kernel import Kernel, after, before, producer, replace
 from galley_passes.support.lanes import Chunk, LoopBody, first_lanes
 from galley_passes.support.scopes import scopes, scopes_around
 
 Tile = Callable[[list[Chunk]], None]
 
-_HINT = re.compile(r"(tile|span)(\d+)")
 _OVERLAP = 4
 
 OVERWRITTEN = "result.tiles"
 """The result's slot where each row that the loops reach is written whole."""
 
-_PANELS = "panels"
-"""The loop over tiles goes outermost, so that one panel of a wide operand stays in the cache."""
-
 
 def tile_short_loops(kernel: Kernel) -> None:
-    hints = annotation(kernel.function, "hints", ())
-    hint = next(filter(None, map(_HINT.fullmatch, hints)), None)
+    has_masks, lanes = bool(kernel.hints.tile), kernel.hints.tile or kernel.hints.span
     innermost = kernel.depth - 1
-    if hint is None or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
+    if not lanes or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
         return
-    has_masks, lanes = hint[1] == "tile", int(hint[2])
     found = list(scopes(kernel, innermost))
     for scope in found:
         loop = scope.loop_operation
@@ -165,7 +157,7 @@ def _keep_in_registers(
         result.owner.attributes["slot"] = ir.StringAttr.get(OVERWRITTEN)
     repeated = reduction
     outermost = list(dict.fromkeys(scope.loop_operation for scope in scopes(kernel, 0)))
-    has_panels = _PANELS in annotation(kernel.function, "hints") and kernel.result.is_dense
+    has_panels = kernel.hints.panels and kernel.result.is_dense
     if has_panels and len(outermost) == 1:
         repeated = reduction if len(outermost[0].results) else outermost[0]
 
@@ -185,7 +177,7 @@ def _keep_in_registers(
                 b.create("memref.store", [body.widen(chunk, known)[value], registers])
             with after(reduction):
                 chunk.store(b.op("memref.load", registers, result=type), result, place)
-        if "flush" in annotation(kernel.function, "hints"):
+        if kernel.hints.flush:
             flush_totals(kernel, reduction, loop, totals)
 
     with before(repeated):

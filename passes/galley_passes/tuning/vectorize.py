@@ -38,13 +38,12 @@ def vectorize(kernel: Kernel) -> None:
             if product is not None and product.name == "arith.mulf":
                 product.attributes["fastmath"] = ir.Attribute.parse("#arith.fastmath<contract>")
 
-    hints = annotation(kernel.function, "hints", ())
     innermost = {scope.loop_operation: scope for scope in scopes(kernel, kernel.depth - 1)}
     for loop in nested(kernel.function, "scf.for"):
         scope = innermost.get(loop)
         if scope is not None and not scope.positions:
             _hint(loop, _VECTORIZED)
-        elif scope is not None and "unroll" in hints:
+        elif scope is not None and kernel.hints.unroll:
             _hint(loop, _INTERLEAVED if len(loop.results) else _UNROLLED)
         else:
             _hint(loop, _AS_WRITTEN)

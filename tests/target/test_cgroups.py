@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir import cgroups
 from galley_mlir.backends.options import parse_options
 from galley_mlir.storage.memory import available_memory
+from galley_mlir.target import cgroups
 
 
 @pytest.fixture

@@ -1,0 +1,11 @@
+"""The planner's hints reach the passes."""
+
+from dataclasses import asdict
+
+from galley_mlir.ir.kernel import Hints
+from galley_passes.support.description import PassHints
+
+
+def test_the_passes_know_every_hint_and_each_is_off_by_default():
+    assert asdict(Hints()) == asdict(PassHints())
+    assert not any(asdict(Hints()).values())
