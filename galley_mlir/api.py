@@ -19,10 +19,12 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
+from galley_mlir.versioned import public
 
 _sources: BoundedCache[Any, Source] = BoundedCache(1024)
 
 
+@public
 def run(
     expr: Any,
     tensors: Mapping[str, Any] | None = None,
@@ -203,6 +205,7 @@ def _misspelling(keys: tuple[Any, ...], names: tuple[str, ...]) -> str | None:
     )
 
 
+@public
 def compile(expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> Program:
     """Plan and compile a program for tensors like these. The options are those of `run`."""
     return Program(expr, tensors, **options)

@@ -6,11 +6,19 @@ they are free to move.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from galley_mlir.errors import GalleyError
+
+Public = TypeVar("Public", bound=Callable[..., Any])
+
+
+def public(definition: Public) -> Public:
+    """Make pickles name a function or class as `galley_mlir.NAME`, so that its module may move."""
+    definition.__module__ = "galley_mlir"
+    return definition
 
 
 @contextmanager

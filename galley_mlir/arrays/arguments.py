@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.frontend.lazy import LazyArray
+from galley_mlir.frontend.lazy import LazyBase
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 
 _ARRAY_TYPES: set[type] = {np.ndarray}
@@ -64,11 +64,11 @@ def is_traced(value: Any, with_floats: bool) -> bool:
     """Whether `signature` counts this leaf among the arrays."""
     if type(value) in (float, complex):
         return with_floats
-    return not isinstance(value, LazyArray) and _is_array(value)
+    return not isinstance(value, LazyBase) and _is_array(value)
 
 
 def _is_array(value: Any) -> bool:
-    if isinstance(value, LazyArray):
+    if isinstance(value, LazyBase):
         raise LazyArgumentError
     if not isinstance(getattr(value, "dtype", None), np.dtype) or not hasattr(value, "shape"):
         return False

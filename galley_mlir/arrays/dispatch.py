@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,67 +12,59 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.arrays.computing import TRACING, compute, evaluate
-from galley_mlir.arrays.namespace import make_namespace, require_version
-from galley_mlir.arrays.tensor import Tensor, tensor
-from galley_mlir.arrays.tracing import Traced
-from galley_mlir.driver import parse_options
-from galley_mlir.frontend.lazy import LazyArray, functions
+from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate
+from galley_mlir.arrays.traces import TraceCache
+from galley_mlir.frontend.lazy import LazyBase, functions
 from galley_mlir.frontend.lazy.graph import Input, Rearranged, View, node_of
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.formats import Format
-from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.export import to_numpy
+from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
 
 _COMPARING = (np.allclose, np.array_equal, np.array_equiv)
 _REDUCING = (np.sum, np.max, np.min, np.mean, np.any, np.all, np.count_nonzero, np.linalg.norm)
-_PLAIN = (Tensor, np.ndarray, bool, int, float)
+_PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 
 
-class Dispatcher:
-    """The `Engine` behind `Tensor` and `LazyArray`."""
+def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap) -> Any:
+    """What NumPy's `function` gives for arguments that include tensors or lazy arrays."""
+    operands = _leaves([*args, *kwargs.values()])
+    for operand in operands:
+        if isinstance(operand, LazyBase):
+            return call_lazily(function, args, kwargs, type(operand))
+    if _is_traceable(function, args, kwargs):
+        with contextlib.suppress(UnsupportedError):
+            return _traced(function, wrap).call(tuple(args), dict(kwargs))
+    return _call_eagerly(function, args, kwargs, operands, wrap)
 
-    def __init__(self) -> None:
-        self._lazy_namespace = make_namespace(_call_lazily)
-        self._eager_namespace = make_namespace(self.call)
 
-    def call(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-        operands = _leaves([*args, *kwargs.values()])
-        if any(isinstance(operand, LazyArray) for operand in operands):
-            return _call_lazily(function, args, kwargs)
-        if _is_routine(function, args, kwargs):
-            with contextlib.suppress(UnsupportedError):
-                return _traced(function).call(tuple(args), dict(kwargs))
-        return _call_eagerly(function, args, kwargs, operands)
+def call_lazily(
+    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], kind: type[LazyBase]
+) -> Any:
+    """Add the call to the graph. Its results are lazy arrays of this class."""
+    views, options = _mapped((args, kwargs), LazyBase, as_view)
+    return _mapped(functions.call(function, views, options), View, kind)
 
-    def operate(self, ufunc: np.ufunc, operands: Sequence[Any]) -> Any:
-        if not all(map(_is_operand, operands)):
-            return NotImplemented
-        matrix = getattr(sys.modules.get("scipy.sparse"), "spmatrix", ())
-        if (
-            ufunc is np.multiply
-            and isinstance(operands[0], (np.matrix, matrix))
-            and operands[1].ndim
-        ):
-            raise UnsupportedError(
-                f"* is a matrix product for a {type(operands[0]).__name__} but pointwise here; "
-                "write A @ x or np.multiply(A, x)"
-            )
-        result = self.call(ufunc, operands, {})
-        if isinstance(result, LazyArray) and all(map(_is_weak, operands)):
-            return LazyArray(replace(result._view, weak=True))
-        return result
 
-    def compute(self, lazy: LazyArray) -> Tensor:
-        return compute(lazy)
-
-    def namespace(self, array: Any, version: str | None) -> Any:
-        require_version(version)
-        return self._lazy_namespace if isinstance(array, LazyArray) else self._eager_namespace
+def operate(ufunc: np.ufunc, operands: Sequence[Any], wrap: Wrap) -> Any:
+    """Apply one of Python's operators, or return `NotImplemented` for a foreign operand."""
+    if not all(map(_is_operand, operands)):
+        return NotImplemented
+    matrix = getattr(sys.modules.get("scipy.sparse"), "spmatrix", ())
+    if ufunc is np.multiply and isinstance(operands[0], (np.matrix, matrix)) and operands[1].ndim:
+        raise UnsupportedError(
+            f"* is a matrix product for a {type(operands[0]).__name__} but pointwise here; "
+            "write A @ x or np.multiply(A, x)"
+        )
+    result = call(ufunc, operands, {}, wrap)
+    if isinstance(result, LazyBase) and all(map(_is_weak, operands)):
+        return type(result)(replace(result._view, weak=True))
+    return result
 
 
 def _is_operand(value: Any) -> bool:
@@ -81,10 +74,11 @@ def _is_operand(value: Any) -> bool:
 
 
 def _is_weak(value: Any) -> bool:
-    return value._view.weak if isinstance(value, LazyArray) else type(value) in PYTHON_SCALARS
+    return value._view.weak if isinstance(value, LazyBase) else type(value) in PYTHON_SCALARS
 
 
 def _leaves(values: Sequence[Any]) -> list[Any]:
+    """The values, with each list or tuple among them replaced by its items."""
     return [x for value in values for x in (value if type(value) in (list, tuple) else [value])]
 
 
@@ -99,47 +93,47 @@ def _mapped(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
     return value
 
 
-def _call_lazily(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    views, options = _mapped((args, kwargs), LazyArray, as_view)
-    return _mapped(functions.call(function, views, options), View, LazyArray)
-
-
-def _is_routine(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+def _is_traceable(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
     """Whether the call's program depends on no array's values, so that its trace can be kept."""
     if TRACING.get():
         return False
     if function in _REDUCING:
         settings = _leaves([*args[1:], *kwargs.values()])
-        return bool(args) and type(args[0]) is Tensor and all(type(x) in _FLAGS for x in settings)
+        is_tensor = bool(args) and isinstance(args[0], TensorBase)
+        return is_tensor and all(type(x) in _FLAGS for x in settings)
     return (
         type(function) is np.ufunc
         and not kwargs
         and not (function is np.power and type(args[-1]) is float)  # it may become a literal
-        and all(type(x) in _PLAIN for x in args)
-        and any(type(x) is Tensor and x.ndim for x in args)
+        and all(isinstance(x, TensorBase) or type(x) in _PLAIN for x in args)
+        and any(isinstance(x, TensorBase) and x._storage.shape for x in args)
     )
 
 
 @functools.cache
-def _traced(function: Any) -> Traced:
-    return Traced(lambda *args, **kwargs: _call_lazily(function, args, kwargs), {})
+def _traced(function: Any, wrap: Wrap) -> TraceCache:
+    def lazily(*args: Any, **kwargs: Any) -> Any:
+        return call_lazily(function, args, kwargs, LazyBase)
+
+    return TraceCache(lazily, {}, wrap, LazyBase)
 
 
 def _call_eagerly(
-    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], operands: list[Any]
+    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], operands: list[Any], wrap: Wrap
 ) -> Any:
-    tensors = [operand for operand in operands if isinstance(operand, Tensor)]
+    """Build the call's graph and run it. NumPy does what has no graph, if that stays small."""
+    tensors = [operand._storage for operand in operands if isinstance(operand, TensorBase)]
     dense_size = max((x.size for x in operands if isinstance(x, np.ndarray)), default=0)
-    has_sparse = any(hasattr(x, "nnz") and not isinstance(x, Tensor) for x in operands)
-    is_small = all(x.size <= max(dense_size, _SMALL) for x in tensors)
+    has_sparse = any(hasattr(x, "nnz") and not isinstance(x, TensorBase) for x in operands)
+    is_small = all(math.prod(x.shape) <= max(dense_size, _SMALL) for x in tensors)
     if function in _COMPARING and is_small and not has_sparse:
         return _call_numpy(function, args, kwargs)
     try:
         result = functions.call(function, args, kwargs)
     except UnsupportedError as refusal:
         targets = [args[0] if function.__name__ in ("at", "setitem") else kwargs.get("out")]
-        changes_tensor = any(isinstance(target, Tensor) for target in _leaves(targets))
-        stays_small = all(x.size <= dense_size or _is_dense_anyway(x) for x in tensors)
+        changes_tensor = any(isinstance(target, TensorBase) for target in _leaves(targets))
+        stays_small = all(math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors)
         if changes_tensor or not stays_small or not tensors:
             raise
         try:
@@ -148,52 +142,58 @@ def _call_eagerly(
             raise refusal from None
     is_plain_ufunc = isinstance(function, np.ufunc) and isinstance(result, View) and not kwargs
     if is_plain_ufunc and not any(np.ndim(arg) for arg in args):
-        return _fold(function, args, result)
-    result = _mapped(result, View, _evaluated)
+        return _fold(function, args, result, wrap)
+    result = _mapped(result, View, lambda view: _evaluated(view, wrap))
     return bool(result) if function in _COMPARING else result
 
 
-def _is_dense_anyway(value: Tensor) -> bool:
+def _is_dense_anyway(value: Storage) -> bool:
     """Whether handing NumPy the dense array costs no more than a vector or the tensor itself."""
-    return value.format.is_dense or value.ndim <= 1 or value.size <= 2 * value.nnz
+    return value.format.is_dense or len(value.shape) <= 1 or math.prod(value.shape) <= 2 * value.nnz
 
 
 def _call_numpy(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    """NumPy gets read-only copies, so that no function changes a tensor or seems to."""
+    """Call NumPy on dense, read-only copies, so that no function changes a tensor or seems to."""
 
-    def dense(value: Tensor) -> Any:
-        array = value.to_numpy()
+    def dense(value: TensorBase) -> Any:
+        array = to_numpy(value._storage, True)
         array.flags.writeable = False
         return array
 
-    arrays, options = _mapped((args, kwargs), Tensor, dense)
+    arrays, options = _mapped((args, kwargs), TensorBase, dense)
     return function(*arrays, **options)
 
 
-def _fold(ufunc: np.ufunc, scalars: Sequence[Any], typed: View) -> Tensor:
-    """Arithmetic on single numbers, such as `error < tolerance`, needs no kernel."""
+def _fold(ufunc: np.ufunc, scalars: Sequence[Any], typed: View, wrap: Wrap) -> Any:
+    """Do arithmetic on single numbers, such as `error < tolerance`, without a kernel."""
     with np.errstate(all="ignore"):
         value = _call_numpy(ufunc, scalars, {})
-    return tensor(value) if value.dtype == typed.dtype else _evaluated(typed)
+    if value.dtype != typed.dtype:
+        return _evaluated(typed, wrap)
+    storage = as_storage(value)
+    storage.persistent = True
+    return wrap(storage, True)
 
 
-def _evaluated(view: View) -> Tensor:
-    """Re-indexing tensors, as in `t[0]` or `t.T`, needs neither a plan nor a copy."""
-    if isinstance(view.node, Input) and isinstance(view.node.value, Tensor):
+def _evaluated(view: View, wrap: Wrap) -> Any:
+    """The `Tensor` of a view. Re-indexing a tensor, as in `t[0]` or `t.T`, needs no plan."""
+    if isinstance(view.node, Input) and isinstance(view.node.value, TensorBase | Storage):
         storage = as_storage(view.node.value)
         is_permuted = None not in view.axes and view.axes != tuple(range(view.ndim))
         if is_permuted and type(storage) is Storage:
-            return Tensor._wrap(_transposed(storage, view))
+            return wrap(_transposed(storage, view), False)
     match node_of(view):
-        case Input(value=Tensor() as whole):
+        case Input(value=TensorBase() as whole):
             return whole
-        case Rearranged(action=action, operands=(Input(value=Tensor() as source),)):
-            return Tensor._wrap(rearrange(action, [as_storage(source)]))
-    return evaluate([view], parse_options())[0]
+        case Input(value=Storage() as storage):
+            return wrap(storage, False)
+        case Rearranged(action=action, operands=(Input(value=TensorBase() | Storage() as source),)):
+            return wrap(rearrange(action, [as_storage(source)]), False)
+    return evaluate([view], {}, wrap)[0]
 
 
 def _transposed(storage: Storage, view: View) -> Storage:
-    """The same buffers, whose levels now hold other dimensions."""
+    """The storage with its dimensions permuted as in the view. It shares every buffer."""
     format = Format(storage.format.levels, tuple(map(view.axes.index, storage.format.order)))
     return Storage(
         view.shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse

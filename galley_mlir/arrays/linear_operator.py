@@ -11,8 +11,10 @@ from galley_mlir.api import Program, compile
 from galley_mlir.arrays.tensor import Tensor, tensor
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.text.spellings import own_spelling, respelt
+from galley_mlir.versioned import public
 
 
+@public
 def linear_operator(
     program: str | Program,
     tensors: Mapping[str, Any],
@@ -52,6 +54,7 @@ def _product(
     example: Any,
     options: dict[str, Any],
 ) -> Callable[[Any], Any]:
+    """The function from a vector to the result of the program, whose other inputs are fixed."""
     if not isinstance(program, Program):
         program = compile(program, {**tensors, vector: example}, **options)
     names = program._source.names

@@ -59,6 +59,7 @@ def require_version(version: str | None) -> None:
 
 
 def make_namespace(call: Call) -> ModuleType:
+    """A module of the standard's functions, each of which hands NumPy's function to `call`."""
     namespace = _functions_of(np, "galley_mlir.array_api", call)
     vars(namespace).update(
         {name: np.dtype(name) for name in _DTYPES},

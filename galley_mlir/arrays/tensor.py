@@ -3,35 +3,39 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.dispatch import call
+from galley_mlir.arrays.methods import ArrayMethods, deferral, scipy_callers
+from galley_mlir.arrays.namespace import make_namespace, require_version
 from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
+from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage import export
-from galley_mlir.storage.array_methods import ArrayMethods, deferral, scipy_callers
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
-from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.pickling import state_of, storage_from
 from galley_mlir.storage.sparse_inputs import read_coordinates
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_shape, plain_array
 from galley_mlir.storage.values import Array, DType, cast_fill
+from galley_mlir.versioned import public
 
 
-class Tensor(ArrayMethods):
+class Tensor(TensorBase, ArrayMethods):
     """An immutable array, dense or sparse, whose unstored entries equal `fill_value`.
 
     It keeps its statistics and the other layouts that plans ask of it. Make one with `tensor`,
     `from_coords` or `load`. Operators, methods and NumPy's functions on it give new tensors.
     """
 
-    __slots__ = ("__weakref__", "_format_was_asked", "_storage")
+    __slots__ = ("__weakref__", "_format_was_asked")
     __module__ = "galley_mlir"  # pickles name the public path
 
-    _storage: Storage
     _format_was_asked: bool
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -39,7 +43,7 @@ class Tensor(ArrayMethods):
 
     @staticmethod
     def _wrap(storage: Storage, format_was_asked: bool = False) -> Tensor:
-        """`format_was_asked` says that the user chose the format, so `to_scipy` may follow it."""
+        """The tensor of a storage. If the user asked for its format, `to_scipy` follows it."""
         wrapper = object.__new__(Tensor)
         wrapper._storage = storage
         wrapper._format_was_asked = format_was_asked
@@ -135,17 +139,9 @@ class Tensor(ArrayMethods):
         array = self.to_numpy(copy is not False)
         return array if dtype is None else array.astype(dtype, copy=False)
 
-    def __bool__(self) -> bool:
-        return bool(self.item())
-
-    def __int__(self) -> int:
-        return int(self.item())
-
-    def __float__(self) -> float:
-        return float(self.item())
-
-    def __complex__(self) -> complex:
-        return complex(self.item())
+    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
+        require_version(api_version)
+        return _NAMESPACE
 
     def __index__(self) -> int:
         if self.shape or self.dtype.kind not in "iu":
@@ -169,21 +165,18 @@ class Tensor(ArrayMethods):
             f"fill_value={self.fill_value!s}, format={format!r})"
         )
 
-    def __copy__(self) -> Tensor:
-        return self
-
-    def __deepcopy__(self, memo: Any) -> Tensor:
-        return self
-
     def __getstate__(self) -> dict[str, Any]:
         return {**state_of(self._storage), "format_was_asked": self._format_was_asked}
 
     def __setstate__(self, state: Any) -> None:
-        self._storage = storage_from(state)
-        self._storage.persistent = True
+        self._storage = storage_from(state, check_compressed)
         self._format_was_asked = bool(state.get("format_was_asked"))
 
 
+_NAMESPACE = make_namespace(partial(call, wrap=Tensor._wrap))
+
+
+@public
 def tensor(obj: Any, fill_value: Any = None, format: Any = None, copy: bool = True) -> Tensor:
     """An immutable `Tensor` of an array, a sparse array, a number or another `Tensor`.
 
@@ -194,7 +187,7 @@ def tensor(obj: Any, fill_value: Any = None, format: Any = None, copy: bool = Tr
     if isinstance(obj, Tensor) and fill_value is None and format is None:
         obj._storage.persistent = True
         return obj
-    source = as_storage(obj, "The tensor")
+    source = as_storage(obj, "The tensor", check_compressed)
     target = source.format if format is None else parse_format(format, len(source.shape))
     refilled = source if fill_value is None else _with_fill(source, fill_value)
     storage = refilled.converted(target)
@@ -205,6 +198,7 @@ def tensor(obj: Any, fill_value: Any = None, format: Any = None, copy: bool = Tr
     return persistent_tensor(storage, was_asked)
 
 
+@public
 def from_coords(coords: Any, values: Any, shape: Any, fill_value: Any = 0) -> Tensor:
     """A sparse `Tensor` from one coordinate array a dimension, with the entries in any order.
 

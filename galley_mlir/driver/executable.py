@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.forecast import Expected
@@ -25,7 +24,6 @@ from galley_mlir.ir.input import InputProgram, Rearrange
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
 from galley_mlir.stats import resolve_estimator
-from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
 
@@ -186,11 +184,3 @@ def executable_for(
 ) -> Executable:
     key = (program, options, tuple((formats or {}).items()))
     return _executables.get(key) or _executables.keep(key, Executable(program, options, formats))
-
-
-def finish(storage: Storage, format: Any) -> Tensor:
-    """A result as the caller's `Tensor`, in the format asked for, if any."""
-    if format is None:
-        return Tensor._wrap(storage)
-    wanted = parse_format(format, len(storage.shape))
-    return Tensor._wrap(storage if storage.format == wanted else storage.converted(wanted), True)

@@ -5,20 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from galley_mlir.arrays.evaluation import finish
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends.options import Options
 from galley_mlir.cache import BoundedCache
-from galley_mlir.driver.executable import Executable, executable_for, finish
+from galley_mlir.driver.executable import Executable, executable_for
 from galley_mlir.driver.report import StageReport
 from galley_mlir.driver.shortcuts import Shortcut, signature_of, single_kernel
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import BoundProgram, InputType, bind, parse, run_checks
-from galley_mlir.frontend.lazy import LazyArray, lower
+from galley_mlir.frontend.lazy import LazyBase, lower
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.frontend.user_operators.registry import generation
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import Query
 from galley_mlir.runtime.counters import timed
+from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
@@ -49,7 +51,7 @@ class Source:
                 self.syntax = parse(expr)
             self.names = tuple(self.syntax.inputs)
             self.lowered = None
-        elif isinstance(expr, LazyArray):
+        elif isinstance(expr, LazyBase):
             if outputs is not None:
                 raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
             self.lowered, self.defaults = lower([expr])
@@ -74,7 +76,9 @@ class Source:
             for name in self.names
             if name in tensors or name in self.defaults
         }
-        storages = {name: as_storage(value, name) for name, value in given.items()}
+        storages = {
+            name: as_storage(value, name, check_compressed) for name, value in given.items()
+        }
         return self._binding(given, storages, tensors), storages
 
     def _binding(
@@ -105,7 +109,7 @@ class Source:
 
     def _check_like_defaults(self, types: dict[str, InputType]) -> None:
         for name, (shape, dtype, _) in types.items():
-            original = as_storage(self.defaults[name], name)
+            original = as_storage(self.defaults[name], name, check_compressed)
             if (shape, dtype) != (original.shape, original.dtype):
                 raise TensorError(
                     f"{name} must have the shape {original.shape} and the dtype {original.dtype}, "
@@ -147,7 +151,7 @@ class Source:
                     return self.run(renamed)
                 return self._run_bound(*self.bind(tensors))
             else:
-                storage = as_storage(given, name)
+                storage = as_storage(given, name, check_compressed)
                 parts.append(type(given))
             storages.append(storage)
             parts.append(storage.traits or signature_of(storage))
@@ -179,7 +183,10 @@ class Source:
         for name, message in bound.guards.items():
             if stored[name].values[0]:
                 raise ProgramError(message)
-        results = {name: finish(stored[x], formats.get(name)) for name, x in bound.outputs.items()}
+        results = {
+            name: finish(stored[x], formats.get(name), Tensor._wrap)
+            for name, x in bound.outputs.items()
+        }
         return results if self.outputs is not None else results.popitem()[1]
 
 

@@ -23,8 +23,10 @@ from galley_mlir.explain.steps import format_text, steps_of
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime.jit import compiler
 from galley_mlir.storage.storage import Storage
+from galley_mlir.versioned import public
 
 
+@public
 def explain(
     expr: Any, tensors: Mapping[str, Any] | None = None, analyze: bool = False, **options: Any
 ) -> Explanation:

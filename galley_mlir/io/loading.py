@@ -22,10 +22,12 @@ from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_shape
 from galley_mlir.storage.values import DType, cast_fill, supported_dtype
+from galley_mlir.versioned import public
 
 _OPTIONS_OF = {"npy": (), "npz": (), "mtx": ("encoding", "delimiter", "decimal")}
 
 
+@public
 def load(
     path: str | os.PathLike[str],
     *,

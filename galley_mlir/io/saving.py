@@ -20,10 +20,12 @@ from galley_mlir.io.files import (
 from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
+from galley_mlir.versioned import public
 
 _LIST_DTYPES = ("bool", "int64", "float64")
 
 
+@public
 def save(path: str | os.PathLike[str], tensor: Any) -> None:
     """Write a tensor, or anything that `tensor` takes, in the format that the suffix names.
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from galley_mlir.versioned import public
+
 DENSE = "dense"
 COMPRESSED = "compressed"
 SINGLETON = "singleton"
@@ -12,6 +14,7 @@ HASH = "hash"
 LEVEL_KINDS = (DENSE, COMPRESSED, SINGLETON, BYTEMAP, HASH)
 
 
+@public
 class Format(NamedTuple):
     """Level `k` has the kind `levels[k]` and stores dimension `order[k]`."""
 

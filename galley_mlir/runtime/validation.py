@@ -8,7 +8,7 @@ from typing import Any
 
 from galley_mlir.runtime.jit.compiler import helper_address
 from galley_mlir.runtime.launch.frames import address
-from galley_mlir.storage import validate
+from galley_mlir.storage.validate import check_compressed_with_numpy
 from galley_mlir.storage.values import Array
 
 _WORTH_COMPILING = 2_000_000
@@ -25,13 +25,10 @@ def _native(width: int) -> Any:
 
 
 def check_compressed(positions: Array, coordinates: Array, size: int) -> int:
+    """The `Checker` to give `as_storage`: NumPy's at first, and compiled code once that pays."""
     global _checked
     if _checked < _WORTH_COMPILING:
         _checked += len(coordinates) + _CALL_OVERHEAD
-        return validate.check_compressed_with_numpy(positions, coordinates, size)
+        return check_compressed_with_numpy(positions, coordinates, size)
     check = _native(positions.itemsize * 8)
     return int(check(address(positions), address(coordinates), len(positions) - 1, size))
-
-
-def install() -> None:
-    validate.check_compressed = check_compressed

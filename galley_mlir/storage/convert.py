@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import enum
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.levels import (
     Level,
     Tree,
@@ -23,9 +23,6 @@ from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.values import Array, differs, filled
 
-if TYPE_CHECKING:
-    from galley_mlir.storage.storage import Storage
-
 _COUNTING_TRANSPOSE_FROM = 2000
 """With fewer entries than this, a sort is done before SciPy has built its objects."""
 
@@ -38,7 +35,7 @@ class _Route(enum.Enum):
     REBUILD = enum.auto()
 
 
-def _route(source: Storage, target: Format) -> _Route:
+def _route(source: Buffers, target: Format) -> _Route:
     kinds, order = source.format
     if SINGLETON in kinds or SINGLETON in target.levels:
         return _Route.TO_DENSE if target.is_dense else _Route.REBUILD
@@ -59,7 +56,7 @@ def _route(source: Storage, target: Format) -> _Route:
     return _Route.REBUILD
 
 
-def convert(source: Storage, target: Format) -> Tree:
+def convert(source: Buffers, target: Format) -> Tree:
     """The levels and values of the same tensor in the target format."""
     match _route(source, target):
         case _Route.RELABEL:
@@ -78,7 +75,7 @@ def convert(source: Storage, target: Format) -> Tree:
             return _rebuild(source, target)
 
 
-def _compress_vector(source: Storage) -> Tree:
+def _compress_vector(source: Buffers) -> Tree:
     """Apart from `_rebuild` because an iterative program pays for it at every step."""
     values, size = source.values, source.stored
     require_memory(source.nnz * 20, "Listing the tensor's entries", "Keep it dense.")
@@ -89,7 +86,7 @@ def _compress_vector(source: Storage) -> Tree:
     return (level,), values[found]
 
 
-def conversion_bytes(source: Storage, target: Format) -> int:
+def conversion_bytes(source: Buffers, target: Format) -> int:
     """An upper bound on the memory that `convert` holds at once, its result included."""
     route = _route(source, target)
     if route is _Route.RELABEL:
@@ -119,7 +116,7 @@ def conversion_bytes(source: Storage, target: Format) -> int:
     return total + nodes * item + count * (32 + 2 * item + 3 * index * len(sizes))
 
 
-def dense_view(source: Storage) -> Array:
+def dense_view(source: Buffers) -> Array:
     """The values of an all-dense storage as an array of its shape, without a copy."""
     order = source.format.order
     stored = shaped(source.values, [level.size for level in source.levels])
@@ -136,7 +133,7 @@ def shaped(values: Array, shape: list[int] | tuple[int, ...]) -> Array:
         ) from error
 
 
-def dense_values(source: Storage, order: tuple[int, ...]) -> Array:
+def dense_values(source: Buffers, order: tuple[int, ...]) -> Array:
     """Every value of the tensor in a new flat array, with the dimensions nested in `order`."""
     if source.format.is_dense and source.stored:
         require_memory(source.values.nbytes, "A copy of the dense tensor", "Free some memory.")
@@ -154,13 +151,13 @@ def dense_values(source: Storage, order: tuple[int, ...]) -> Array:
     return values
 
 
-def _is_padded(source: Storage) -> bool:
+def _is_padded(source: Buffers) -> bool:
     """Whether the format itself forces fills to be stored."""
     kinds = [kind for kind in source.format.levels if kind != SINGLETON]
     return not kinds or kinds[-1] == DENSE
 
 
-def _entries_in(source: Storage, order: tuple[int, ...]) -> tuple[list[Array], Array]:
+def _entries_in(source: Buffers, order: tuple[int, ...]) -> tuple[list[Array], Array]:
     """The entries without padding, in stored order, with their columns arranged as `order`."""
     if _is_padded(source):
         columns, values = walk_differing(source.levels, source.values, source.fill)
@@ -169,7 +166,7 @@ def _entries_in(source: Storage, order: tuple[int, ...]) -> tuple[list[Array], A
     return [columns[source.format.order.index(dimension)] for dimension in order], values
 
 
-def _rebuild(source: Storage, target: Format) -> Tree:
+def _rebuild(source: Buffers, target: Format) -> Tree:
     order = target.order
     if source.stored > 1 << 20:
         require_memory(
@@ -206,7 +203,7 @@ def _with_first_level(levels: tuple[Level, ...], kind: str) -> tuple[Level, ...]
     return (first, second._replace(positions=positions), *rest)
 
 
-def _transpose_matrix(source: Storage) -> Tree:
+def _transpose_matrix(source: Buffers) -> Tree:
     """The transpose with a dense first level, by SciPy's counting sort."""
     from scipy.sparse import csr_array
 

@@ -1,9 +1,10 @@
-"""The one door through which a user's arrays become storages."""
+"""`as_storage`: turns any array that a user may pass into a validated `Storage`."""
 
 from __future__ import annotations
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,30 +13,43 @@ from galley_mlir.errors import TensorError
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.sparse_inputs import read_pydata, read_scipy
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.validate import plain_array
+from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, plain_array
 
-Reader = Callable[[Any, str], Storage]
+Reader = Callable[[Any, str, Checker], Storage]
+_READERS: dict[type, Reader] = {}
 
 
-def as_storage(obj: Any, name: str = "The input") -> Storage:
-    """The validated storage of any input. It shares the input's buffers where it can."""
+class TensorBase:
+    """The base class of the public `Tensor`, by which the layers below it recognise one."""
+
+    __slots__ = ("_storage",)
+
+    _storage: Storage
+
+
+def as_storage(
+    obj: Any, name: str = "The input", check: Checker = check_compressed_with_numpy
+) -> Storage:
+    """The validated storage of any input. It shares the input's buffers where it can.
+
+    Errors call the input `name`. `check` validates the index arrays of a CSR or CSC matrix:
+    callers that run programs pass `runtime.validation.check_compressed`, which is faster.
+    """
     kind = type(obj)
     if kind is np.ndarray:
         return dense_storage(obj, None, False, name)
     reader = _READERS.get(kind)
     if reader is None:
         reader = _READERS[kind] = _reader_for(kind)
-    return reader(obj, name)
+    return reader(obj, name, check)
 
 
 def _reader_for(kind: type) -> Reader:
-    """Neither sparse library is imported here: whoever holds such an array has done so."""
-    from galley_mlir.arrays.tensor import Tensor
-
-    if issubclass(kind, Tensor):
-        return lambda tensor, _: tensor._storage
+    """The reader of a type. It imports no array library: whoever holds such an array has."""
+    if issubclass(kind, TensorBase):
+        return lambda tensor, name, check: tensor._storage
     if issubclass(kind, Storage):
-        return lambda storage, _: storage
+        return lambda storage, name, check: storage
     scipy = sys.modules.get("scipy.sparse")
     # Another thread may be halfway through importing one of them.
     if issubclass(kind, (getattr(scipy, "sparray", ()), getattr(scipy, "spmatrix", ()))):
@@ -45,11 +59,11 @@ def _reader_for(kind: type) -> Reader:
     if issubclass(kind, getattr(sys.modules.get("dask.array"), "Array", ())):
         from galley_mlir.storage.held.dask_arrays import read_dask
 
-        return read_dask
+        return lambda array, name, check: read_dask(array, name, partial(as_storage, check=check))
     return _read_array_like
 
 
-def _read_array_like(obj: Any, name: str) -> Storage:
+def _read_array_like(obj: Any, name: str, check: Checker) -> Storage:
     array = plain_array(obj, name)
     if array.ndim == 0 and array.dtype.kind in "OSU" and not isinstance(obj, np.ndarray):
         if isinstance(obj, int):
@@ -60,6 +74,3 @@ def _read_array_like(obj: Any, name: str) -> Storage:
             f"array or a Tensor. {mend}"
         )
     return dense_storage(array, None, False, name)
-
-
-_READERS: dict[type, Reader] = {}

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from galley_mlir.ir.properties.degrees import Degrees
+from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import dense_view
 from galley_mlir.storage.levels import Level, run_starts, walk_differing
 from galley_mlir.storage.values import Array, differs
-
-if TYPE_CHECKING:
-    from galley_mlir.storage.storage import Storage
 
 Spread = tuple[int, int]
 """Of one dimension: how many coordinates have entries, and the most that one of them has."""
 
 
-def measure_degrees(storage: Storage) -> Degrees:
+def measure_degrees(storage: Buffers) -> Degrees:
     """Upper bounds on the degrees, in time and memory proportional to what is stored."""
     shape, levels, order = storage.shape, storage.levels, storage.format.order
     rank = len(shape)
@@ -49,7 +46,7 @@ def measure_degrees(storage: Storage) -> Degrees:
     return Degrees(distinct, largest, tuple(fanout))
 
 
-def _dense_spreads(storage: Storage) -> list[Spread]:
+def _dense_spreads(storage: Buffers) -> list[Spread]:
     shape = storage.shape
     if 2 * storage.nnz >= storage.stored or not shape:
         count = storage.nnz

@@ -9,7 +9,14 @@ from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.levels import INT32, INT32_MAX, INT64, Level, with_index_dtype
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.validate import checked_level, checked_shape, checked_values, corrupt
+from galley_mlir.storage.validate import (
+    Checker,
+    check_compressed_with_numpy,
+    checked_level,
+    checked_shape,
+    checked_values,
+    corrupt,
+)
 from galley_mlir.storage.values import cast_fill
 from galley_mlir.versioned import reading
 
@@ -32,24 +39,27 @@ def state_of(storage: Storage) -> dict[str, Any]:
     }
 
 
-def storage_from(state: Any) -> Storage:
-    """The storage that `state_of` described."""
+def storage_from(state: Any, check: Checker = check_compressed_with_numpy) -> Storage:
+    """The persistent storage that `state_of` described."""
     with reading(state, _NAME, VERSION, TensorError):
-        return _read(state)
+        storage = _read(state, check)
+    storage.persistent = True
+    return storage
 
 
-def _read(state: dict[str, Any]) -> Storage:
+def _read(state: dict[str, Any], check: Checker) -> Storage:
     shape = checked_shape(state["shape"], _NAME)
     format = parse_format((state["levels"], state["order"]), len(shape))
     values = checked_values(state["values"], _NAME)
     levels = []
     nodes = 1
     for kind, dimension, (positions, coordinates) in zip(*format, state["indices"], strict=True):
+        size = shape[dimension]
         if kind == DENSE:
-            levels.append(Level(shape[dimension]))
-            nodes *= shape[dimension]
+            levels.append(Level(size))
+            nodes *= size
             continue
-        level, is_canonical = checked_level(positions, coordinates, nodes, shape[dimension], _NAME)
+        level, is_canonical = checked_level(positions, coordinates, nodes, size, _NAME, check)
         if not is_canonical:
             raise corrupt(_NAME, "its coordinates are out of order")
         levels.append(level)

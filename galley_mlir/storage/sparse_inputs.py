@@ -23,6 +23,8 @@ from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed
 from galley_mlir.storage.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import (
+    Checker,
+    check_compressed_with_numpy,
     checked_coords,
     checked_level,
     checked_shape,
@@ -36,12 +38,12 @@ from galley_mlir.storage.values import ZEROS, Array, DType, cast_fill, supported
 _SPARSE_VECTOR = Format((COMPRESSED,), (0,))
 
 
-def read_scipy(matrix: Any, name: str) -> Storage:
+def read_scipy(matrix: Any, name: str, check: Checker) -> Storage:
     """Any SciPy sparse array or matrix. Canonical CSR and CSC keep their buffers."""
     layout = matrix.format
     if layout in ("csr", "csc"):
         return read_compressed(
-            layout, matrix.shape, matrix.indptr, matrix.indices, matrix.data, name
+            layout, matrix.shape, matrix.indptr, matrix.indices, matrix.data, name, check
         )
     shape = checked_shape(matrix.shape, name)
     match layout:
@@ -58,12 +60,12 @@ def read_scipy(matrix: Any, name: str) -> Storage:
     raise TensorError(f"{name} has the unknown format {layout!r}. Convert it with .tocoo().")
 
 
-def read_pydata(array: Any, name: str) -> Storage:
+def read_pydata(array: Any, name: str, check: Checker) -> Storage:
     """A pydata/sparse array, with its fill value."""
     shape, fill = checked_shape(array.shape, name), array.fill_value
     if hasattr(array, "compressed_axes"):
         parts = (array.compressed_axes, array.indptr, array.indices, array.data)
-        return read_gcxs(shape, *parts, name, fill)
+        return read_gcxs(shape, *parts, name, fill, check)
     if isinstance(array.data, dict):
         return _read_dictionary(shape, array.data, array.dtype, name, fill)
     return read_coordinates(shape, array.coords, array.data, name, fill)
@@ -89,7 +91,13 @@ def read_coordinates(
 
 
 def read_compressed(
-    layout: str, shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, name: str
+    layout: str,
+    shape: tuple[int, ...],
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    name: str,
+    check: Checker = check_compressed_with_numpy,
 ) -> Storage:
     """The three arrays of a `"csr"` or `"csc"` matrix, or of a CSR vector."""
     if len(shape) == 2:
@@ -100,7 +108,7 @@ def read_compressed(
         format, parents, size = _SPARSE_VECTOR, 1, shape[0]
     else:
         raise corrupt(name, f"a {layout} array cannot have the shape {shape}")
-    level, is_canonical = checked_level(indptr, indices, parents, size, name)
+    level, is_canonical = checked_level(indptr, indices, parents, size, name, check)
     values = checked_values(data, name)
     if len(values) != len(indices):
         raise corrupt(name, f"it has {len(indices)} indices but {len(values)} values")
@@ -123,11 +131,12 @@ def read_blocks(shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, na
     _, height, width = blocks.shape
     if shape[0] % height or shape[1] % width:
         raise corrupt(name, f"blocks of {height} x {width} do not tile its shape")
-    level, _ = checked_level(indptr, indices, shape[0] // height, shape[1] // width, name)
+    grid = (shape[0] // height, shape[1] // width)
+    level, _ = checked_level(indptr, indices, *grid, name, check_compressed_with_numpy)
     if len(blocks) != len(indices):
         raise corrupt(name, f"it has {len(indices)} indices but {len(blocks)} blocks")
     values = blocks[: len(level.coordinates)].reshape(-1)
-    levels = (Level(shape[0] // height), level, Level(height), Level(width))
+    levels = (Level(grid[0]), level, Level(height), Level(width))
     block_rows, block_columns, rows, columns = walk_tree(levels, values)
     coords = (block_rows * np.int64(height) + rows, block_columns * np.int64(width) + columns)
     return read_coordinates(shape, coords, values, name)
@@ -147,7 +156,14 @@ def read_diagonals(shape: tuple[int, ...], offsets: Any, data: Any, name: str) -
 
 
 def read_gcxs(
-    shape: tuple[int, ...], axes: Any, indptr: Any, indices: Any, data: Any, name: str, fill: Any
+    shape: tuple[int, ...],
+    axes: Any,
+    indptr: Any,
+    indices: Any,
+    data: Any,
+    name: str,
+    fill: Any,
+    check: Checker = check_compressed_with_numpy,
 ) -> Storage:
     """pydata's GCXS: a CSR matrix whose rows run over `axes` and whose columns over the rest."""
     if len(shape) < 2:
@@ -158,7 +174,7 @@ def read_gcxs(
         raise corrupt(name, f"its compressed axes are {outer}")
     sizes = [[shape[axis] for axis in part] for part in (outer, inner)]
     flat_shape = tuple(min(math.prod(part), INT64_MAX) for part in sizes)
-    flat = read_compressed("csr", flat_shape, indptr, indices, data, name)
+    flat = read_compressed("csr", flat_shape, indptr, indices, data, name, check)
     fill = cast_fill(fill, flat.dtype)
     if len(shape) == 2 and len(outer) == 1:
         return Storage(shape, CSC if outer[0] else CSR, flat.levels, flat.values, fill, True)

@@ -1,4 +1,4 @@
-"""`Storage`: a tensor's buffers in one format, with what has been learnt or built from them."""
+"""`Storage`: a tensor's buffers in one format, with what has been measured or built from them."""
 
 from __future__ import annotations
 
@@ -12,29 +12,32 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.rearrangements import Action
+from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import conversion_bytes, convert
-from galley_mlir.storage.levels import INT32, Level
+from galley_mlir.storage.levels import Level
 from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_degrees
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.values import Array, DType, count_differing
+from galley_mlir.storage.values import Array, count_differing
 
 __all__ = ["Level", "Storage"]
 
 Derived = TypeVar("Derived")
 
 
-class Storage:
-    """Trusted buffers that never change. The constructor checks nothing; see `ingest` for that.
+class Storage(Buffers):
+    """A tensor as every layer below the public API sees it: `Buffers`, with caches.
 
-    `levels` are in stored order and share one index dtype. `values` is flat, contiguous, aligned
-    and native-endian, and `fill` is a NumPy scalar of its dtype. `given_sparse` says that a stored
-    zero may stand for an unstored one, and so must annihilate NaN: it is false only for data given
-    dense. `persistent` says that the tensor outlives the call, so conversions pay off later.
-    `computed` says that a kernel made the index arrays, so that no caller can change them.
-    `traits`, `coarse_bounds` and `words` are the runtime's to fill.
+    The constructor checks nothing, so a user's array must come through `ingest.as_storage`.
+    Nothing in the caches refers back to the storage, so dropping it frees everything at once.
 
-    Nothing derived from a storage refers back to it, so dropping it frees everything at once.
+    Attributes:
+        given_sparse: False only if the data was given as a dense array. If true, a stored zero
+            may stand for an unstored entry, so it must act like one: 0 * NaN is 0.
+        persistent: The storage belongs to a `Tensor` that will be used again, and not to one
+            call. So converting it or building a lookup table pays off in later calls too.
+        computed: A kernel made the index arrays, so no caller holds them and can change them.
+        traits, coarse_bounds, words: Caches that the runtime fills.
     """
 
     __slots__ = (
@@ -43,18 +46,11 @@ class Storage:
         "_bounds",
         "_degrees",
         "_derived",
-        "_nnz",
         "coarse_bounds",
         "computed",
-        "dtype",
-        "fill",
-        "format",
         "given_sparse",
-        "levels",
         "persistent",
-        "shape",
         "traits",
-        "values",
         "words",
     )
 
@@ -73,43 +69,16 @@ class Storage:
         self.values = values
         self.fill = fill
         self.given_sparse = given_sparse
-        self.dtype: DType = values.dtype
+        self.dtype = values.dtype
         self.persistent = self.computed = False
         self.traits: Any = None
         self.words: Any = None
         self.coarse_bounds: Bounds | None = None
-        self._nnz: int | None = None
+        self._nnz = None
         self._bounds: Bounds | None = None
         self._all_ones: bool | None = None
         self._degrees: Degrees | None = None
         self._derived: dict[Hashable, Any] = {}
-
-    @property
-    def stored(self) -> int:
-        return len(self.values)
-
-    @property
-    def index_dtype(self) -> DType:
-        for level in self.levels:
-            if level.coordinates is not None:
-                return level.coordinates.dtype
-        return INT32
-
-    @property
-    def nbytes(self) -> int:
-        """The size of this layout's own buffers."""
-        return sum(array.nbytes for array in self.buffers())
-
-    @property
-    def nnz(self) -> int:
-        """The number of entries that differ from the fill. A producer that knows it may set it."""
-        if self._nnz is None:
-            self._nnz = count_differing(self.values, self.fill)
-        return self._nnz
-
-    @nnz.setter
-    def nnz(self, count: int) -> None:
-        self._nnz = count
 
     @property
     def bounds(self) -> Bounds:
@@ -192,11 +161,6 @@ class Storage:
         if known is not None:
             return self._twin(format, known.levels, known.values)
         return self._twin(format, *convert(self, format))
-
-    def buffers(self) -> list[Array]:
-        """The values and every index array."""
-        indices = [array for level in self.levels for array in level[1:] if array is not None]
-        return [self.values, *indices]
 
     def copy(self, only_shared_with: list[Array] | None = None) -> Storage:
         """The same layout in buffers of its own, or only apart from the given arrays."""

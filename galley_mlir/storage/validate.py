@@ -16,6 +16,9 @@ MAX_RANK = 64
 CANONICAL, UNSORTED, CORRUPT = 0, 1, 2
 _UNSIGNED: dict[DType, DType] = {INT32: np.dtype(np.uint32), INT64: np.dtype(np.uint64)}
 
+Checker = Callable[[Array, Array, int], int]
+"""`check_compressed_with_numpy`, or the compiled equivalent in `runtime.validation`."""
+
 
 def check_compressed_with_numpy(positions: Array, coordinates: Array, size: int) -> int:
     """Classify a compressed level as `CANONICAL`, `UNSORTED` (or with duplicates) or `CORRUPT`.
@@ -30,10 +33,6 @@ def check_compressed_with_numpy(positions: Array, coordinates: Array, size: int)
     np.greater(coordinates[1:], coordinates[:-1], out=rising[1:-1])
     rising[positions.astype(np.intp, copy=False)] = True
     return CANONICAL if rising.all() else UNSORTED
-
-
-check_compressed: Callable[[Array, Array, int], int] = check_compressed_with_numpy
-"""The check in use. The runtime may put a compiled one with the same contract here."""
 
 
 def checked_shape(shape: Any, name: str) -> tuple[int, ...]:
@@ -113,7 +112,7 @@ def checked_coords(
 
 
 def checked_level(
-    positions: Any, coordinates: Any, parents: int, size: int, name: str
+    positions: Any, coordinates: Any, parents: int, size: int, name: str, check: Checker
 ) -> tuple[Level, bool]:
     """A compressed level, and whether its coordinates are sorted and unique within each parent.
 
@@ -130,7 +129,7 @@ def checked_level(
     if positions.dtype != coordinates.dtype or size > INT32_MAX or parents > INT32_MAX:
         positions = positions.astype(INT64, copy=False)
         coordinates = coordinates.astype(INT64, copy=False)
-    verdict = check_compressed(positions, coordinates, size)
+    verdict = check(positions, coordinates, size)
     if verdict == CORRUPT:
         if not _in_range(coordinates, size):
             raise _out_of_range(coordinates, size, name)

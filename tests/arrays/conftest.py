@@ -1,6 +1,6 @@
 import pytest
 
-from galley_mlir.arrays import computing, dispatch, tracing
+from galley_mlir.arrays import dispatch, evaluation, traces, tracing
 from tests.arrays.interpreter import Interpreter
 
 
@@ -13,7 +13,7 @@ def forget_traces():
 def interpreted():
     """Programs run on dense arrays, so that thousands are checked without compiling any."""
     with pytest.MonkeyPatch.context() as patch:
-        for module in (computing, tracing):
+        for module in (evaluation, traces):
             patch.setattr(module, "executable_for", Interpreter)
         forget_traces()
         yield

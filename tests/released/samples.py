@@ -29,6 +29,7 @@ LAZY = {
     "concat": lambda a, n: np.concat([a, a], axis=1),
     "take": lambda a, n: a[:, np.array([3, 0, 0])],
     "positions": lambda a, n: np.triu(n, 1),
+    "eye": lambda a, n: np.diag(a[0], 1),
     "scalars": lambda a, n: (a * 2.5 + 1j) ** 2,
     "aggregates": lambda a, n: (a @ n.T).max(axis=0) + (n > 1).all(),
     "argmax": lambda a, n: np.argmax(a, axis=1),

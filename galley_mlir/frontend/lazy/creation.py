@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.arrays.tensor import from_coords
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.graph import Shape, View, define, loop_indices
@@ -24,6 +23,8 @@ from galley_mlir.frontend.lazy.shapes import broadcast_to
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE, IndexValue
 from galley_mlir.ir.operator import Operator
+from galley_mlir.storage.sparse_inputs import read_coordinates
+from galley_mlir.storage.validate import checked_shape
 
 
 def asarray(x: Any, dtype: Any = None, *, copy: bool | None = None) -> View:
@@ -55,7 +56,10 @@ def eye(n_rows: int, n_cols: int | None = None, k: int = 0, dtype: Any = None) -
     offset = as_integer(k, "k")
     row = np.arange(max(0, -offset), min(rows, columns - offset))
     values = np.ones(len(row), as_dtype(np.float64 if dtype is None else dtype))
-    return as_view(from_coords((row, row + offset), values, (rows, columns)))
+    shape = checked_shape((rows, columns), "The tensor")
+    storage = read_coordinates(shape, (row, row + offset), values, "The tensor")
+    storage.persistent = True
+    return as_view(storage)
 
 
 def _vector(function: Callable[..., Any], *args: Any, **kwargs: Any) -> View:

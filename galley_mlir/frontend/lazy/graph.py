@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from galley_mlir.errors import TensorError
 from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
@@ -28,7 +29,7 @@ class Node:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Input(Node):
-    """The caller's array, which is read when the program runs."""
+    """An array that is read when the program runs: the caller's, or the `Storage` of an `eye`."""
 
     value: Any
 
@@ -88,6 +89,17 @@ class View:
         chosen = list(dimensions)
         axes = tuple(None if d is None else self.axes[d] for d in chosen)
         return View(self.node, axes, tuple(1 if d is None else self.shape[d] for d in chosen))
+
+
+class LazyBase:
+    """The base class of the public `LazyArray`, by which the layers below it recognise one."""
+
+    __slots__ = ("_view",)
+
+    def __init__(self, view: View) -> None:
+        if not isinstance(view, View):
+            raise TensorError("Make a LazyArray with lazy().")
+        self._view = view
 
 
 def view_of(node: Node) -> View:

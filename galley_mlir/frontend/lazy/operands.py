@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.lazy.graph import Input, Shape, View, define, view_of
+from galley_mlir.frontend.lazy.graph import Input, LazyBase, Shape, View, define, view_of
 from galley_mlir.frontend.lazy.refusals import IndexingError, UnsupportedError
 from galley_mlir.ir.expr import Literal
 from galley_mlir.ir.operator import DType, Scalar
@@ -24,8 +24,8 @@ def as_view(operand: Any) -> View:
     """The view of a lazy array, or a new input for anything else."""
     if isinstance(operand, View):
         return operand
-    if isinstance(view := getattr(operand, "_view", None), View):
-        return view
+    if isinstance(operand, LazyBase):
+        return operand._view
     if isinstance(operand, np.ma.MaskedArray):
         raise UnsupportedError("a masked array would lose its mask; pass x.filled(value) instead")
     if not (hasattr(operand, "shape") and isinstance(getattr(operand, "dtype", None), np.dtype)):
@@ -53,9 +53,7 @@ def _from_python(operand: Any) -> View:
 
 def _holds_arrays(items: Iterable[Any]) -> bool:
     return any(
-        _holds_arrays(item)
-        if isinstance(item, list | tuple)
-        else isinstance(item, View) or hasattr(item, "_view")
+        _holds_arrays(item) if isinstance(item, list | tuple) else isinstance(item, View | LazyBase)
         for item in items
     )
 

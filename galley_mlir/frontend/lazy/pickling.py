@@ -32,6 +32,8 @@ from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.rearrangements import Action, Concat, Reshape, Select, Stride, Take
+from galley_mlir.storage import pickling as storage_pickling
+from galley_mlir.storage.storage import Storage
 from galley_mlir.versioned import reading
 
 VERSION = 1
@@ -75,6 +77,8 @@ def _plain_node(node: Node) -> Plain:
     match node:
         case Input(value=Placeholder(position, is_python_number)):
             return "placeholder", node.shape, node.dtype.name, position, is_python_number
+        case Input(value=Storage() as storage):
+            return "storage", storage_pickling.state_of(storage)
         case Input():
             return "input", node.shape, node.dtype.name, node.value
         case Formula():
@@ -87,6 +91,9 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
     match plain:
         case "placeholder", shape, dtype, position, is_python_number:
             return Input(shape, np.dtype(dtype), (), Placeholder(position, is_python_number))
+        case "storage", state:
+            storage = storage_pickling.storage_from(state)
+            return Input(storage.shape, storage.dtype, (), storage)
         case "input", shape, dtype, value:
             return Input(shape, np.dtype(dtype), (), value)
         case "formula", indices, expr:

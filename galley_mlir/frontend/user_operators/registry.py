@@ -23,6 +23,7 @@ from galley_mlir.frontend.vocabulary import ARG_EXTREMES, CASTS, CONSTANTS, FUNC
 from galley_mlir.ir.expansion import evaluate, signature_of
 from galley_mlir.ir.operator import ArgumentType, Operator, Signature
 from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.versioned import public
 
 _defined: dict[str, Operator] = {}
 _generations = itertools.count(1)
@@ -38,6 +39,7 @@ def generation() -> int:
     return _generation
 
 
+@public
 def define_operator(
     name: str,
     function: Callable[..., Any],

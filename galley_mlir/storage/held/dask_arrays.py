@@ -7,6 +7,7 @@ import itertools
 import math
 import sys
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import dask.array
@@ -15,36 +16,39 @@ from dask.highlevelgraph import HighLevelGraph
 
 from galley_mlir.errors import TensorError
 from galley_mlir.storage import export
+from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.held.storage import HeldStorage, hold
 from galley_mlir.storage.held.tasks import refuse_inherited, task, upload
-from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import DType, supported_dtype
 
 
-def read_dask(array: Any, name: str) -> Storage:
-    """Measures the chunks and lets them go, so that they need never be in memory together."""
+def read_dask(array: Any, name: str, read: Callable[[Any, str], Storage]) -> Storage:
+    """A Dask array as a `HeldStorage`, whose blocks are what `read` makes of the chunks.
+
+    Each chunk is measured and then dropped, so they need never be in memory together.
+    """
     if any(map(math.isnan, array.shape)):
         raise TensorError(f"{name} has chunks of unknown size. Call compute_chunk_sizes() on it.")
     dtype = supported_dtype(array.dtype, name)
     if not array.size:
-        return as_storage(np.empty(array.shape, dtype), name)
+        return dense_storage(np.empty(array.shape, dtype))
     edges = tuple((0, *itertools.accumulate(int(n) for n in sizes if n)) for sizes in array.chunks)
     # Optimizing drops the futures of a persisted array, which keep its chunks on the workers.
     is_persisted = "distributed" in sys.modules and sys.modules["distributed"].futures_of(array)
     delayed = array.to_delayed(optimize_graph=not is_persisted)
     chunks = zip(delayed.flat, itertools.product(*array.chunks), strict=True)
     blocks = [
-        task(_read_chunk, chunk, shape=shape, dtype=dtype, name=f"A chunk of {name}")
+        task(_read_chunk, chunk, read=read, shape=shape, dtype=dtype, name=f"A chunk of {name}")
         for chunk, shape in chunks
         if 0 not in shape
     ]
     return hold(edges, blocks, None)
 
 
-def _read_chunk(chunk: Any, shape: tuple[int, ...], dtype: DType, name: str) -> Block:
-    storage = as_storage(chunk, name)
+def _read_chunk(chunk: Any, read: Any, shape: tuple[int, ...], dtype: DType, name: str) -> Block:
+    storage = read(chunk, name)
     if (storage.shape, storage.dtype) != (shape, dtype):
         raise TensorError(
             f"{name} has shape {storage.shape} and dtype {storage.dtype}, but the Dask array "
@@ -66,7 +70,7 @@ def to_dask(storage: Storage) -> Any:
     sources: Any = list(blocks.values())
     graph = HighLevelGraph.from_collections(name, layer, sources)
     chunks = tuple(tuple(b - a for a, b in itertools.pairwise(ends)) for ends in edges)
-    empty = as_storage(np.empty((0,) * len(edges), storage.dtype))
+    empty = dense_storage(np.empty((0,) * len(edges), storage.dtype))
     return dask.array.Array(graph, name, chunks, meta=export_chunk(Block(empty)))
 
 

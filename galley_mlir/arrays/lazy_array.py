@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.dispatch import call_lazily
+from galley_mlir.arrays.evaluation import evaluate, refuse_while_tracing
+from galley_mlir.arrays.methods import ArrayMethods, deferral, scipy_callers
+from galley_mlir.arrays.namespace import make_namespace, require_version
+from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import ProgramError, TensorError
-from galley_mlir.frontend.lazy.graph import View
+from galley_mlir.frontend.lazy import LazyBase
 from galley_mlir.frontend.lazy.pickling import state_of, view_from
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.operator import DType
-from galley_mlir.storage.array_methods import ArrayMethods, deferral, scipy_callers
 
 
-class LazyArray(ArrayMethods):
+class LazyArray(LazyBase, ArrayMethods):
     """An array that is not yet computed. Make one with `lazy`, and get its value by `compute`.
 
     Operators, methods and NumPy's functions give further lazy arrays.
     """
 
-    __slots__ = ("_view",)
+    __slots__ = ()
     __module__ = "galley_mlir"
 
-    def __init__(self, view: View) -> None:
-        if not isinstance(view, View):
-            raise TensorError("Make a LazyArray with lazy().")
-        self._view = view
+    _wrap = staticmethod(Tensor._wrap)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,7 +53,11 @@ class LazyArray(ArrayMethods):
                 f"a lazy array of shape {self.shape} is not one number; "
                 "reduce it first, as with .any() or .sum()"
             )
-        return self._engine.compute(self).item()
+        return self._computed().item()
+
+    def _computed(self) -> Tensor:
+        refuse_while_tracing([self])
+        return evaluate([self], {}, Tensor._wrap)[0]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray[Any, Any]:
         callers = scipy_callers()
@@ -64,19 +70,11 @@ class LazyArray(ArrayMethods):
             )
         if copy is False:
             raise TensorError("A lazy array cannot become a NumPy array without a copy.")
-        return np.asarray(self._engine.compute(self), dtype)
+        return np.asarray(self._computed(), dtype)
 
-    def __bool__(self) -> bool:
-        return bool(self.item())
-
-    def __int__(self) -> int:
-        return int(self.item())
-
-    def __float__(self) -> float:
-        return float(self.item())
-
-    def __complex__(self) -> complex:
-        return complex(self.item())
+    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
+        require_version(api_version)
+        return _NAMESPACE
 
     def __index__(self) -> int:
         if self.shape or self.dtype.kind not in "iu":
@@ -89,14 +87,11 @@ class LazyArray(ArrayMethods):
     def __repr__(self) -> str:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"
 
-    def __copy__(self) -> LazyArray:
-        return self
-
-    def __deepcopy__(self, memo: Any) -> LazyArray:
-        return self
-
     def __getstate__(self) -> dict[str, Any]:
         return state_of(self._view)
 
     def __setstate__(self, state: Any) -> None:
         self._view = view_from(state)
+
+
+_NAMESPACE = make_namespace(partial(call_lazily, kind=LazyArray))

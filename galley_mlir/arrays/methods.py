@@ -1,17 +1,19 @@
 """The operators, methods and NumPy protocols that `Tensor` and `LazyArray` share.
 
-They run programs, which this package cannot. So each one hands NumPy's function of the same
-meaning to the `Engine`, which `galley_mlir.arrays` installs.
+Each one hands NumPy's function of the same meaning to `dispatch`.
 """
 
 from __future__ import annotations
 
 import operator
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+
+from galley_mlir.arrays.dispatch import call, operate
+from galley_mlir.storage.storage import Storage
 
 _SCIPY_OPERATORS = frozenset(
     f"__{name}__" for name in ("mul", "matmul", "truediv", "eq", "ne", "lt", "le", "gt", "ge")
@@ -31,24 +33,17 @@ _ELSEWHERE = {
 """What to write for an attribute that SciPy's, pydata/sparse's or Dask's arrays have."""
 
 
-class Engine(Protocol):
-    def call(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any: ...
-    def operate(self, ufunc: np.ufunc, operands: Sequence[Any]) -> Any: ...
-    def compute(self, lazy: Any) -> Any: ...
-    def namespace(self, array: Any, version: str | None) -> Any: ...
-
-
 def _operator(ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda self, *other: self._engine.operate(ufunc, (self, *other))
+    return lambda self, *other: operate(ufunc, (self, *other), self._wrap)
 
 
 def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    return _operator(ufunc), lambda self, other: self._engine.operate(ufunc, (other, self))
+    return _operator(ufunc), lambda self, other: operate(ufunc, (other, self), self._wrap)
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
     def method(self: ArrayMethods, *args: Any, **kwargs: Any) -> Any:
-        return self._engine.call(function, (self, *args), kwargs)
+        return call(function, (self, *args), kwargs, self._wrap)
 
     method.__name__ = method.__qualname__ = function.__name__
     method.__doc__ = f"As `numpy.{function.__name__}`."
@@ -59,7 +54,10 @@ class ArrayMethods:
     __slots__ = ()
     __array_priority__ = 100.0
 
-    _engine: ClassVar[Engine]
+    @staticmethod
+    def _wrap(storage: Storage, format_was_asked: bool = False) -> Any:
+        """The `Tensor` of a result that is computed at once."""
+        raise NotImplementedError
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,17 +123,36 @@ class ArrayMethods:
         """The array itself, since it cannot change."""
         return self
 
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def __bool__(self) -> bool:
+        return bool(self.item())
+
+    def __int__(self) -> int:
+        return int(self.item())
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __complex__(self) -> complex:
+        return complex(self.item())
+
     def __round__(self, ndigits: int | None = None) -> Any:
         return round(self.item(), ndigits)
 
     def reshape(self, *shape: Any, **kwargs: Any) -> Any:
         """As `numpy.ndarray.reshape`."""
-        return self._engine.call(np.reshape, (self, shape[0] if len(shape) == 1 else shape), kwargs)
+        extents = shape[0] if len(shape) == 1 else shape
+        return call(np.reshape, (self, extents), kwargs, self._wrap)
 
     def transpose(self, *axes: Any) -> Any:
         """As `numpy.ndarray.transpose`."""
         order = axes[0] if len(axes) == 1 else axes or None
-        return self._engine.call(np.transpose, (self, order), {})
+        return call(np.transpose, (self, order), {}, self._wrap)
 
     @property
     def device(self) -> str:
@@ -144,7 +161,7 @@ class ArrayMethods:
 
     def to_device(self, device: Any, /, *, stream: None = None) -> Any:
         """The array itself, for the device "cpu"."""
-        return self._engine.call(np.asarray, (self,), {"device": device})
+        return call(np.asarray, (self,), {"device": device}, self._wrap)
 
     if not TYPE_CHECKING:
 
@@ -157,10 +174,10 @@ class ArrayMethods:
             raise AttributeError(message, name=name, obj=self)
 
     def __getitem__(self, key: Any) -> Any:
-        return self._engine.call(operator.getitem, (self, key), {})
+        return call(operator.getitem, (self, key), {}, self._wrap)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._engine.call(operator.setitem, (self, key, value), {})
+        call(operator.setitem, (self, key, value), {}, self._wrap)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -175,15 +192,12 @@ class ArrayMethods:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         function = ufunc if method == "__call__" else getattr(ufunc, method)
-        return self._engine.call(function, inputs, kwargs)
+        return call(function, inputs, kwargs, self._wrap)
 
     def __array_function__(
         self, function: Any, types: Collection[type], args: Sequence[Any], kwargs: dict[str, Any]
     ) -> Any:
-        return self._engine.call(function, args, kwargs)
-
-    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
-        return self._engine.namespace(self, api_version)
+        return call(function, args, kwargs, self._wrap)
 
 
 def scipy_callers() -> list[str]:

@@ -1,0 +1,90 @@
+"""Runs the graphs of lazy arrays through the driver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.driver import Options, executable_for, parse_options
+from galley_mlir.errors import ProgramError, TensorError
+from galley_mlir.frontend.lazy.graph import Input, Placeholder
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
+from galley_mlir.ir.formats import Format
+from galley_mlir.ir.input import InputProgram
+from galley_mlir.runtime.validation import check_compressed
+from galley_mlir.storage.formats import parse_format
+from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.storage import Storage
+
+Wrap = Callable[[Storage, bool], Any]
+"""`Tensor._wrap`, which makes a `Tensor` of a storage and of whether its format was asked for."""
+
+TRACING: ContextVar[bool] = ContextVar("tracing", default=False)
+"""Whether `jit` is calling the user's function."""
+
+
+def evaluate(lazies: Sequence[Any], options: dict[str, Any], wrap: Wrap) -> list[Any]:
+    """The `Tensor` of each lazy array or view, from one program. The options are those of `run`."""
+    planning, format = split_options(options)
+    program, inputs = lower_to_inputs(lazies)
+    formats = output_formats(format, program, lazies)
+    tensors = {name: read_input(node) for name, node in inputs.items()}
+    results = executable_for(program, planning, formats).run(tensors)
+    return [finish(results[name], formats.get(name), wrap) for name in program.outputs]
+
+
+def finish(storage: Storage, format: Format | None, wrap: Wrap) -> Any:
+    """A result as the caller's `Tensor`, in the format asked for, if any."""
+    if format is None:
+        return wrap(storage, False)
+    return wrap(storage if storage.format == format else storage.converted(format), True)
+
+
+def split_options(options: dict[str, Any]) -> tuple[Options, Any]:
+    """Split the keywords of `run` into the parsed options and the `format` of the results."""
+    others = {name: value for name, value in options.items() if name != "format"}
+    return parse_options(**others), options.get("format")
+
+
+def output_formats(format: Any, program: InputProgram, lazies: Sequence[Any]) -> dict[str, Format]:
+    """The formats that are asked for, by the program's names of its outputs."""
+    places = range(len(lazies))
+    asked = format if isinstance(format, dict) else dict.fromkeys(places, format)
+    if unknown := [key for key in asked if key not in places]:
+        raise ProgramError(f"format has the key {unknown[0]!r}, which is not in {places}")
+    return {
+        program.outputs[place]: parse_format(spec, np.ndim(lazies[place]))
+        for place, spec in asked.items()
+        if spec is not None
+    }
+
+
+def read_input(node: Input) -> Storage:
+    """The storage of an input as it is now, which must still have the node's shape and dtype."""
+    if isinstance(node.value, Placeholder):
+        raise TracedValueError("this lazy array was made inside jit and has no value; return it")
+    storage = as_storage(node.value, "An operand", check_compressed)
+    if storage.shape != node.shape or storage.dtype != node.dtype:
+        raise TensorError(
+            f"An operand had shape {node.shape} and dtype {node.dtype} when it was used, but now "
+            f"has {storage.shape} and {storage.dtype}. Build the expression again."
+        )
+    return storage
+
+
+def refuse_while_tracing(lazies: Sequence[Any]) -> None:
+    """Raise if `jit` is tracing, when lazy arrays have shapes and dtypes but no values."""
+    if not TRACING.get():
+        return
+    values = [node.value for node in lower_to_inputs(lazies)[1].values()]
+    unknown = [x for x in values if not isinstance(x, np.generic)]
+    if unknown and all(isinstance(x, Placeholder) and x.is_python_number for x in unknown):
+        raise TracedFloatError("inside jit, this float argument has no value yet")
+    raise TracedValueError(
+        "inside jit an array has no value yet, so bool(), float(), np.asarray() and compute() "
+        "cannot be used; choose with np.where, or return the array and look at it outside"
+    )

@@ -1,0 +1,188 @@
+"""Traces a function once for each signature of its arguments, and then reruns the program."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from galley_mlir.arrays.arguments import LazyArgumentError, is_traced, replaced, signature
+from galley_mlir.arrays.evaluation import (
+    TRACING,
+    Wrap,
+    finish,
+    output_formats,
+    read_input,
+    split_options,
+)
+from galley_mlir.driver import Executable, executable_for
+from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, View, view_of
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.frontend.lazy.operands import as_view
+from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
+from galley_mlir.ir.formats import Format
+from galley_mlir.runtime.validation import check_compressed
+from galley_mlir.storage.ingest import TensorBase, as_storage
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import supported_dtype
+
+KEPT_TRACES = 256
+
+
+class _Slot:
+    """Where an output goes in what the function returns."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+class _Trace(NamedTuple):
+    """The program that one call built, and where its inputs come from and its outputs go."""
+
+    executable: Executable | None
+    arguments: list[tuple[str, int]]
+    """Input names, each with its position among the call's arrays."""
+    constants: dict[str, Storage]
+    captured: list[tuple[str, Input]]
+    """Raw arrays that the function read from outside. They may change, so each call reads them."""
+    outputs: list[tuple[str, Format | None]]
+    returned: Any
+    """What the function returned, with a `_Slot` in place of each array."""
+
+    def run(self, arrays: list[Any], wrap: Wrap) -> Any:
+        tensors = self.constants.copy()
+        for name, position in self.arguments:
+            tensors[name] = as_storage(arrays[position], "An argument", check_compressed)
+        for name, node in self.captured:
+            tensors[name] = read_input(node)
+        stored = {} if self.executable is None else self.executable.run(tensors)
+        results = [finish(stored[name], format, wrap) for name, format in self.outputs]
+        if type(self.returned) is _Slot:
+            return results[0]
+        return replaced(self.returned, lambda x: results[x.position] if type(x) is _Slot else x)
+
+
+class TraceCache:
+    """A function of lazy arrays, with the program that it builds for each signature.
+
+    The function gets a lazy array of the class `kind` for each array among its arguments.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: dict[str, Any],
+        wrap: Wrap,
+        kind: type[LazyBase],
+    ) -> None:
+        self._function, self._wrap, self._kind = function, wrap, kind
+        self._options, self._format = split_options(options)
+        self._traces: dict[Hashable, _Trace] = {}
+        self._with_floats = True  # false once the function has needed the value of a float
+
+    def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        with_floats = self._with_floats
+        arrays: list[Any] = []
+        try:
+            shapes = signature((args, kwargs) if kwargs else args, arrays, with_floats)
+        except LazyArgumentError:
+            return self._inline(args, kwargs)
+        if TRACING.get():
+            return self._inline(args, kwargs)
+        key = (shapes, bool(kwargs), _repeats(arrays))
+        trace = self._traces.get(key)
+        if trace is None:
+            try:
+                trace = self._trace(args, kwargs, key[2], with_floats)
+            except TracedFloatError:
+                if not with_floats:
+                    raise
+                self._with_floats = False
+                return self.call(args, kwargs)
+            for oldest in list(self._traces)[: 1 - KEPT_TRACES]:
+                self._traces.pop(oldest, None)
+            self._traces[key] = trace
+        return trace.run(arrays, self._wrap)
+
+    def _inline(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        """Call the function on lazy arrays, so that it adds to the graph of its caller."""
+
+        def lazy(value: Any) -> Any:
+            return self._kind(as_view(value)) if is_traced(value, False) else value
+
+        args, kwargs = replaced((args, kwargs), lazy)
+        return self._function(*args, **kwargs)
+
+    def _trace(
+        self,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        repeats: tuple[int, ...] | None,
+        with_floats: bool,
+    ) -> _Trace:
+        stand_ins: list[LazyBase] = []
+
+        def stand_in(value: Any) -> Any:
+            if not is_traced(value, with_floats):
+                return value
+            position = len(stand_ins)
+            first = repeats[position] if repeats else position
+            is_new = first == position
+            stand_ins.append(self._kind(_stand_in(value, first)) if is_new else stand_ins[first])
+            return stand_ins[-1]
+
+        args, kwargs = replaced((args, kwargs), stand_in)
+        token = TRACING.set(True)
+        try:
+            returned = self._function(*args, **kwargs)
+        finally:
+            TRACING.reset(token)
+        return self._compile(returned, stand_ins)
+
+    def _compile(self, returned: Any, stand_ins: list[LazyBase]) -> _Trace:
+        lazies: list[Any] = []
+
+        def slot(value: Any) -> Any:
+            if not isinstance(value, LazyBase | np.ndarray):
+                return value
+            lazies.append(value)
+            return _Slot(len(lazies) - 1)
+
+        returned = replaced(returned, slot)
+        program, inputs = lower_to_inputs(lazies)
+        own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
+        formats = output_formats(self._format, program, lazies)
+        executable = executable_for(program, self._options, formats) if lazies else None
+        outputs = [(name, formats.get(name)) for name in program.outputs]
+        trace = _Trace(executable, [], {}, [], outputs, returned)
+        for name, node in inputs.items():
+            if isinstance(node.value, TensorBase | Storage | np.generic):
+                trace.constants[name] = read_input(node)
+            elif not isinstance(node.value, Placeholder):
+                trace.captured.append((name, node))
+            elif id(node) in own:
+                trace.arguments.append((name, node.value.position))
+            else:
+                raise TracedValueError(
+                    "the function uses a lazy array left over from another trace; "
+                    "keep no arrays between calls, and pass them as arguments"
+                )
+        return trace
+
+
+def _repeats(arrays: list[Any]) -> tuple[int, ...] | None:
+    """Where each array first occurs, if any is given twice: `f(A, A)` reads and converts A once."""
+    if len(set(map(id, arrays))) == len(arrays):
+        return None
+    first: dict[int, int] = {}
+    found = [first.setdefault(id(x), k) if np.ndim(x) else k for k, x in enumerate(arrays)]
+    return None if found == list(range(len(arrays))) else tuple(found)
+
+
+def _stand_in(value: Any, position: int) -> View:
+    if type(value) in (float, complex):
+        node = Input((), np.dtype(type(value)), (), Placeholder(position, is_python_number=True))
+        return View(node, (), (), weak=True)
+    dtype = supported_dtype(value.dtype, "An argument")
+    return view_of(Input(tuple(map(int, value.shape)), dtype, (), Placeholder(position)))
