@@ -10,6 +10,7 @@ from mlir import ir
 from mlir._mlir_libs._mlir import globals as bindings
 from mlir._mlir_libs._mlirDialectsLLVM import translate_module_to_llvmir
 
+from galley_mlir import rules
 from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
@@ -29,7 +30,7 @@ _context = cache(pipeline.new_context)
 
 @contextmanager
 def _building() -> Iterator[None]:
-    """The one context is not safe between threads: callers hold the compiler's lock."""
+    """Enter the one MLIR context. It is not thread-safe, so callers hold the compiler's lock."""
     # The bindings would import a module for each dialect that they meet, which takes longer than
     # a compile, and look again at each operation of ours. The passes need none of those classes.
     searched, bindings.dialect_search_modules = bindings.dialect_search_modules, []
@@ -40,7 +41,13 @@ def _building() -> Iterator[None]:
         bindings.dialect_search_modules = searched
 
 
+def _report(name: str, module: ir.Module, seconds: float) -> None:
+    """Show a pass to whoever observes the rules, as `GALLEY_MLIR_DEBUG` does."""
+    rules.report(rules.Applied("passes", name, module, seconds, lambda x: x.operation.verify()))
+
+
 def kernel_text(form: KernelForm) -> str:
+    """The kernel as MLIR, before any pass."""
     with _building():
         return str(emit_kernel(form))
 
@@ -49,7 +56,7 @@ def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]
     """LLVM IR that defines `symbol`, and the names of the frame's slots."""
     with _building():
         module = emit_kernel(form)
-        pipeline.run_passes(module, pipeline.TUNED if form.tuned else pipeline.STOCK)
+        pipeline.run_passes(module, pipeline.TUNED if form.tuned else pipeline.STOCK, _report)
         for function in module.body:
             if function.attributes["sym_name"].value == ENTRY:
                 function.attributes["sym_name"] = ir.StringAttr.get(symbol)
@@ -59,9 +66,10 @@ def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]
 
 
 def helper_to_llvm(name: str) -> str:
+    """LLVM IR for one of the functions in `galley_passes.native`."""
     with _building():
         module = ir.Module.create()
         with ir.InsertionPoint(module.body):
             _HELPERS[name]()
-        pipeline.run_passes(module, [pipeline.TO_LLVM])
+        pipeline.run_passes(module, pipeline.TO_LLVM, _report)
         return str(translate_module_to_llvmir(module.operation))

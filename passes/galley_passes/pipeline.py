@@ -1,7 +1,8 @@
-"""The order of the passes. A string is a pipeline of upstream's, and a function is one of ours."""
+"""The order of the passes, and the loop that runs them."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -40,21 +41,24 @@ from galley_passes.tuning.tile_short_loops import tile_short_loops
 from galley_passes.tuning.vectorize import vectorize
 
 Pass: TypeAlias = str | Callable[[Kernel], None]
+"""One of upstream's passes by its name, or one of ours, which edits the kernel in place."""
 
-TO_LLVM = (
-    "convert-scf-to-cf,convert-complex-to-standard,convert-math-to-llvm,convert-math-to-libm,"
-    "convert-complex-to-llvm,arith-expand,convert-vector-to-llvm,convert-arith-to-llvm,"
-    "finalize-memref-to-llvm,convert-func-to-llvm,convert-cf-to-llvm,convert-ub-to-llvm,"
-    "reconcile-unrealized-casts"
+TO_LLVM: tuple[Pass, ...] = tuple(
+    "convert-scf-to-cf convert-complex-to-standard convert-math-to-llvm convert-math-to-libm "
+    "convert-complex-to-llvm arith-expand convert-vector-to-llvm convert-arith-to-llvm "
+    "finalize-memref-to-llvm convert-func-to-llvm convert-cf-to-llvm convert-ub-to-llvm "
+    "reconcile-unrealized-casts".split()
 )
 
 TUNED: tuple[Pass, ...] = (
+    # Let upstream write the loops, and label their buffers, bodies and totals.
     insert_stand_ins,
     "sparsification",
     bind_buffers,
     mark_scopes,
     mark_sums,
     widen_totals,
+    # Read the real operands, and write the real result. From then on the kernel is correct.
     narrow_loops,
     lower_lookups,
     skip_singleton_positions,
@@ -62,37 +66,51 @@ TUNED: tuple[Pass, ...] = (
     prefetch_rows,
     write_result,
     poll_cancellation,
+    # Reshape sparse loops and their branches.
     search_from_short_side,
     stream_rows,
     advance_in_cases,
     exit_early,
     join_guards,
     add_without_branch,
+    # Turn the innermost loops into plain arithmetic, and that into vector code.
     inline_operators,
     expand_math,
     tile_short_loops,
     aggregate_in_lanes,
     sum_in_strips,
     vectorize,
+    # Make it a function that the caller can run and stop.
     poll_long_loops,
     flatten_buffers,
     pack_arguments,
-    TO_LLVM,
+    *TO_LLVM,
 )
 
 STOCK: tuple[Pass, ...] = (
+    # Upstream's loops as they are, under our calling convention.
     "sparsification",
     bind_buffers,
     poll_long_loops,
     flatten_buffers,
     export_result,
     pack_arguments,
-    "sparse-tensor-codegen,sparse-buffer-rewrite,sparse-storage-specifier-to-llvm,"
+    # Upstream's own code to build a sparse result.
+    "sparse-tensor-codegen",
+    "sparse-buffer-rewrite",
+    "sparse-storage-specifier-to-llvm",
     "func.func(convert-linalg-to-loops)",
     widen_i1,
-    "func.func(expand-realloc),expand-strided-metadata,lower-affine",
-    TO_LLVM,
+    "func.func(expand-realloc)",
+    "expand-strided-metadata",
+    "lower-affine",
+    *TO_LLVM,
 )
+
+
+def pass_name(step: Pass) -> str:
+    """The pass's name as `mlir-opt` would spell it, such as `lower-lookups`."""
+    return step if isinstance(step, str) else step.__name__.replace("_", "-")
 
 
 def new_context() -> ir.Context:
@@ -103,15 +121,24 @@ def new_context() -> ir.Context:
     return context
 
 
-def run_passes(module: ir.Module, passes: Sequence[Pass]) -> None:
-    """Upstream aborts on invalid IR, so the module is verified before each of its pipelines."""
+def run_passes(
+    module: ir.Module, passes: Sequence[Pass], after_each: Callable[[str, ir.Module, float], None]
+) -> None:
+    """Run the passes in order, and call `after_each(name, module, seconds)` after each.
+
+    Upstream aborts the process on invalid IR, so ours is verified before upstream sees it.
+    """
+    is_ours = True
     with module.context, ir.Location.unknown():
         for step in passes:
-            if isinstance(step, str):
+            if is_ours and isinstance(step, str):
                 module.operation.verify()
+            is_ours, start = callable(step), time.perf_counter()
+            if callable(step):
+                step(Kernel(module.operation))
+            else:
                 manager = PassManager.parse(f"builtin.module({step})")
                 manager.enable_verifier(False)
                 manager.run(module.operation)
-            else:
-                step(Kernel(module.operation))
+            after_each(pass_name(step), module, time.perf_counter() - start)
         module.operation.verify()
