@@ -2,7 +2,7 @@
 
 
 def mid_sentence(name: str) -> str:
-    """A tensor's name, or a phrase such as "The input", for use inside a sentence."""
+    """Lower the capital of a phrase such as "The input". A tensor's name stays as it is."""
     return f"the {name[4:]}" if name.startswith("The ") else name
 
 
@@ -27,7 +27,7 @@ class MemoryLimitError(MemoryError, GalleyError):
     """A tensor or a workspace does not fit in the memory that the call may use."""
 
     _subject = ""
-    """What does not fit. It tells a result from a workspace, which slicing may shrink."""
+    """The name of what does not fit, to tell a result from a workspace that slicing may shrink."""
 
 
 class BackendError(GalleyError):

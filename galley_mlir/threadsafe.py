@@ -54,8 +54,8 @@ class ProcessLock:
 
 
 PYTHONS_PARSER = ProcessLock()
-"""Hold it around `ast.parse`. In Python 3.11 that has one depth count for all threads, and raises
-if another moves it."""
+"""The lock to hold around `ast.parse`. In Python 3.11 that has one depth count for all threads, and
+raises if another thread moves it."""
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The checks that the pickled state of every public class gets when it is read.
+"""Checks the version and the form of a public class's pickled state, as it is read.
 
 A state is a dict of plain values and arrays with a "version". It names none of our classes, so
 they are free to move.

@@ -1,4 +1,9 @@
-"""Program text, einsum and lazy arrays, each to the input dialect."""
+"""Turns what a user writes into the input dialect.
+
+`text/` reads programs, `lazy/` records NumPy calls, and `user_operators/`, which both use, traces
+Python functions. For text, `parse` needs only the text, `bind` the inputs' shapes and dtypes, and
+`run_checks` the values of Python scalars.
+"""
 
 from galley_mlir.frontend.text.binder import BoundProgram, InputType, bind
 from galley_mlir.frontend.text.checks import run_checks

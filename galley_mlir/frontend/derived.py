@@ -1,42 +1,25 @@
-"""Aggregates that are made of others: `any`, `all`, `argmin` and `argmax`."""
+"""Writes `argmin` and `argmax` in terms of plain aggregates.
+
+>>> x = example("y[j] = x[j]", x="int64").expr
+>>> show(arg_extreme(MINIMUM, x.indices, x, define=lambda best: best))
+min[j](where(x[j] == min[j](x[j]), j, 1000))
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
 
 from galley_mlir.frontend.statements import Along, Pick
-from galley_mlir.ir.build import aggregate, apply, cast
+from galley_mlir.ir.build import aggregate, apply
 from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Map
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import (
-    ADD,
-    AND,
-    BOOL,
-    EQUAL,
-    ISNAN,
-    MINIMUM,
-    MULTIPLY,
-    OR,
-    WHERE,
-)
+from galley_mlir.ir.operators import ADD, AND, BOOL, EQUAL, ISNAN, MINIMUM, MULTIPLY, OR, WHERE
 
 VISITED_BELOW = 2**28
 """`argmin` and `argmax` visit each entry of a smaller tensor. A larger one is taken for sparse."""
-
-Reader: TypeAlias = Callable[[Expr, Mapping[Index, Pick]], Expr]
-"""Gives the part of an access in which some indices are fixed or shifted."""
-
-
-def any_of(indices: Sequence[Index], body: Expr) -> Expr:
-    return aggregate(OR, indices, cast(body, BOOL))
-
-
-def all_of(indices: Sequence[Index], body: Expr) -> Expr:
-    return aggregate(AND, indices, cast(body, BOOL))
 
 
 def arg_extreme(
@@ -44,22 +27,20 @@ def arg_extreme(
     indices: Sequence[Index],
     values: Expr,
     define: Callable[[Expr], Expr],
-    read: Reader | None = None,
+    read: Callable[[Expr, Mapping[Index, Pick]], Expr] | None = None,
 ) -> Expr:
     """Where `extreme[indices](values)` first occurs, in C order; NaN comes first, as in NumPy.
 
     `values` is read twice and compared with itself, so it must be an access to something stored:
     two plans of one formula may round differently. `define` makes an expression a statement of
-    its own and gives an access to it. Every extent must be positive.
+    its own and gives an access to it. `read` gives a part of `values`, and lets a large tensor
+    be searched at just the places where its value changes. Every extent must be positive.
 
     Raises `OverflowError` if the positions do not fit in int64.
     """
     count = math.prod(index.extent for index in indices)
     beyond = INDEX_DTYPE.type(count).item()
     best = define(aggregate(extreme, indices, values))
-
-    def is_best(value: Expr) -> Expr:
-        return Map(REACHES, (value, best), BOOL)
 
     def first(found: Expr, over: Sequence[Index], position: Expr | int) -> Expr:
         return aggregate(MINIMUM, over, apply(WHERE, found, position, beyond))
@@ -71,7 +52,7 @@ def arg_extreme(
     # The first occurrence is at the start or differs from the value before it, and the places
     # where values change are few in a sparse tensor, whatever its fill.
     picks: dict[Index, Pick] = dict.fromkeys(indices, 0)
-    result, stride = first(is_best(read(values, picks)), (), 0), count
+    result, stride = first(Map(REACHES, (read(values, picks), best), BOOL), (), 0), count
     for number, index in enumerate(indices):
         stride //= index.extent
         if index.extent > 1:
@@ -79,7 +60,7 @@ def arg_extreme(
             before, here = (read(values, picks | {index: Along(short, k)}) for k in (0, 1))
             row = apply(MULTIPLY, _flat_position(indices[:number]), index.extent)
             position = apply(MULTIPLY, apply(ADD, apply(ADD, row, IndexValue(short)), 1), stride)
-            found = apply(AND, differs(before, here), is_best(here))
+            found = apply(AND, differs(before, here), Map(REACHES, (here, best), BOOL))
             result = apply(MINIMUM, result, first(found, [*indices[:number], short], position))
         del picks[index]
     return result
@@ -91,7 +72,7 @@ def _reaches(value: Expr, best: Expr) -> Expr:
 
 
 REACHES = derived_operator("reaches", 2, _reaches, key="reaches()")
-"""It reads the value once, which keeps a merge small."""
+"""Whether a value equals the extreme or is NaN. It reads the value once, to keep a merge small."""
 
 
 def _flat_position(indices: Sequence[Index]) -> Expr | int:

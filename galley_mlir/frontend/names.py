@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 
 class Names:
-    """Hands out `x`, `x'`, `x''`, `x'3` and so on. No program can spell a name with a prime."""
+    """Makes names unique: `x`, `x'`, `x''`, `x'3` and so on. No program can spell a prime."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
         self._uses = Counter(set(taken))

@@ -1,7 +1,11 @@
 """Collects a program's statements, and takes diagonals, positions and slices of its tensors.
 
 A part of an input is a `Rearrange`. A part of a definition is the definition again, over parts of
-what it reads, so the trace of `P[i,k] = sum[j](A[i,j] * B[j,k])` never computes all of `P`.
+what it reads, so this trace never computes all of `P`:
+
+>>> show(*example("P[i,k] = sum[j](A[i,j] * B[j,k]); t = sum[i](P[i,i])").statements)
+diag(P[:,:])[i] = sum[j](A[i,j] * B[j,i])
+t = sum[i](diag(P[:,:])[i])
 """
 
 from __future__ import annotations
@@ -29,9 +33,10 @@ from galley_mlir.ir.rearrangements import Reshape, Select, Stride
 
 _MAX_SECTIONS = 16
 _MAX_SLICES = 3
-"""Parts of parts multiply, as in a repeated stencil. Past so many, the definition is stored.
+"""The most parts of a definition that are written out before it is stored instead.
 
-A slice keeps every dimension, so it may cost as much as the whole; a section has fewer.
+Parts of parts multiply, as in a repeated stencil. A slice keeps every dimension, so it may cost as
+much as the whole; a section has fewer.
 """
 
 
@@ -44,6 +49,7 @@ class Along(NamedTuple):
 
 
 Pick: TypeAlias = int | Along
+"""How one dimension is read: at a fixed position, or along an index."""
 
 
 class Named(NamedTuple):
@@ -55,6 +61,8 @@ class Named(NamedTuple):
 
 
 class Statements:
+    """An input program under construction."""
+
     def __init__(self, inputs: Iterable[str]) -> None:
         self._names = Names(inputs)
         self._statements: dict[str, Statement] = {}
@@ -72,7 +80,7 @@ class Statements:
         return Access(query.name, query.indices, expr.dtype)
 
     def store(self, name: str, expr: Expr) -> Expr:
-        """The expression as an access to values that are computed only once."""
+        """Make sure that an expression is computed only once, and give an access to its values."""
         if isinstance(expr, Access) and not isinstance(self._statements.get(expr.name), Query):
             return expr
         defined = self.define(name, ordered_indices(expr), expr)
@@ -88,10 +96,6 @@ class Statements:
             name, whole, part = self._waiting.popleft()
             self._statements[name] = self._instantiate(name, whole, part)
         return access
-
-    def part(self, access: Expr, picks: Mapping[Index, Pick]) -> Expr:
-        """An access to what `store` gave, with some of its indices fixed or shifted."""
-        return self._substitute(access, picks)
 
     def program(self, outputs: Sequence[str]) -> InputProgram:
         """The statements that the outputs need."""
@@ -126,6 +130,7 @@ class Statements:
         return Access(self._parts[tensor.name, part], indices, tensor.dtype)
 
     def _add_part(self, tensor: Named, part: Select, written: bool) -> str:
+        """Name a new part. `written` says that the user's program asks for it directly."""
         name = self._names.fresh(_part_name(tensor, part))
         whole = self._statements.get(tensor.name)
         self._rank[name] = (-1 if whole is None else self._rank[tensor.name][0], len(self._rank))
@@ -147,9 +152,14 @@ class Statements:
                 picks[index] = Along(along, pick.start, pick.step)
             else:
                 picks[index] = pick
-        return Query(name, tuple(axes.values()), self._substitute(whole.expr, picks))
+        return Query(name, tuple(axes.values()), self.part(whole.expr, picks))
 
-    def _substitute(self, expr: Expr, picks: Mapping[Index, Pick]) -> Expr:
+    def part(self, expr: Expr, picks: Mapping[Index, Pick]) -> Expr:
+        """The expression with some of its indices fixed or shifted.
+
+        From outside, pass only what `store` gave: only `read` writes out the parts of definitions.
+        """
+
         def substitute(node: Expr) -> Expr:
             match node:
                 case Access(name, indices, dtype):
@@ -186,7 +196,7 @@ def _coordinate(pick: Pick) -> Expr:
 
 
 def _part_name(tensor: Named, part: Select) -> str:
-    """Such as `A[0,:]` or `A[1:5,:]`, and `diag(A[:,:])` where dimensions share an index."""
+    """A name such as `A[0,:]` or `A[1:5,:]`, or `diag(A[:,:])` where dimensions share an index."""
     shown = []
     for pick, extent in zip(part.picks, tensor.shape, strict=True):
         if not isinstance(pick, Stride):

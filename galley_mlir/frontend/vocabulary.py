@@ -6,12 +6,15 @@ import math
 
 import numpy as np
 
-from galley_mlir.ir.operators import ADD, CAST, MAXIMUM, MINIMUM, MULTIPLY, OPERATORS, SHORT_NAMES
+from galley_mlir.ir import operators as ops
 
 CONSTANTS = {"inf": math.inf, "nan": math.nan}
 CASTS = {t.name: t for t in map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())}
-FUNCTIONS = {name: op for name, op in OPERATORS.items() if op != CAST}
-FUNCTIONS |= {short: OPERATORS[name] for name, short in SHORT_NAMES.items()}
-AGGREGATES = {"sum": ADD, "prod": MULTIPLY, "min": MINIMUM, "max": MAXIMUM}
-ARG_EXTREMES = {"argmin": MINIMUM, "argmax": MAXIMUM}
-AGGREGATE_NAMES = (*AGGREGATES, "any", "all", *ARG_EXTREMES)
+FUNCTIONS = {name: op for name, op in ops.OPERATORS.items() if op != ops.CAST}
+FUNCTIONS |= {short: ops.OPERATORS[name] for name, short in ops.SHORT_NAMES.items()}
+AGGREGATES = {
+    op.aggregate_name or op.name: op
+    for op in (ops.ADD, ops.MULTIPLY, ops.MINIMUM, ops.MAXIMUM, ops.OR, ops.AND)
+}
+ARG_EXTREMES = {"argmin": ops.MINIMUM, "argmax": ops.MAXIMUM}
+AGGREGATE_NAMES = (*AGGREGATES, *ARG_EXTREMES)

@@ -1,4 +1,4 @@
-"""The questions that rewrites and estimates ask of an operator, by dtype."""
+"""Applies operators' laws: folds constants, tests for distribution, and bounds expressions."""
 
 from __future__ import annotations
 
@@ -38,11 +38,12 @@ def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
 
 
 def same_value(first: Scalar, second: Scalar) -> bool:
-    """Equality under which NaN equals NaN."""
+    """Whether two scalars are equal, counting NaN as equal to NaN."""
     return bool(first == second or (first != first and second != second))
 
 
 def identity(op: Operator, dtype: DType) -> Scalar | None:
+    """The value that an aggregate by `op` starts from, or None if there is none."""
     return None if op.identity is None else op.identity(dtype)
 
 
@@ -84,7 +85,7 @@ def _laws(op: Operator, over: Operator, dtype: DType, position: int) -> list[Dis
 
 
 def is_exact(expr: Map, bounds_of_tensor: Callable[[str], Bounds]) -> bool:
-    """Whether the node can neither wrap around nor be NaN, so that it keeps order."""
+    """Whether the node can neither wrap around nor give NaN, either of which would break order."""
     found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in expr.args])
     return found is not None and not found.nan
 
@@ -98,12 +99,12 @@ def bounds(expr: Expr, bounds_of_tensor: Callable[[str], Bounds]) -> Bounds:
             return bounds_of_tensor(name)
         case IndexValue(index):
             return Bounds(0, max(index.extent - 1, 0), False)
-        case Map(args=args):
-            found = None
-            if expr.op.monotone or expr.op == WHERE:
-                found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
+        case Map(op, args) if op.monotone or op == WHERE:
+            found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
         case Aggregate():
             found = _aggregate_bounds(expr, bounds(expr.body, bounds_of_tensor))
+        case _:
+            found = None
     return bounds_of_dtype(expr.dtype) if found is None else found
 
 
@@ -119,14 +120,15 @@ def _aggregate_bounds(expr: Aggregate, body: Bounds) -> Bounds | None:
     low = body.low if body.low >= 0 else body.low * 2 * count
     high = body.high if body.high <= 0 else body.high * 2 * count
     if expr.dtype.kind != "f":
-        return _if_representable(low, high, expr.dtype)
+        limits = bounds_of_dtype(expr.dtype)
+        return Bounds(low, high, False) if limits.low <= low and high <= limits.high else None
     largest = float(np.finfo(expr.dtype).max)
     low, high = -math.inf if low < -largest else low, math.inf if high > largest else high
     return Bounds(low, high, body.nan or (low == -math.inf and high == math.inf))
 
 
 def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
-    """None where the operator has no rule, or may wrap around."""
+    """The node's bounds, given its arguments'. None if it has no rule, or may wrap around."""
     op = expr.op
     if op == WHERE:
         return hull(args[1], args[2])
@@ -145,6 +147,7 @@ def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
 
 @lru_cache(maxsize=4096)
 def _corner_bounds(op: Operator, source: DType, dtype: DType, *args: Bounds) -> Bounds | None:
+    """The range of a monotone operator's values at its arguments' ends, and at zero."""
     corners = [(b.low, b.high, 0) if b.low < 0 < b.high else (b.low, b.high) for b in args]
     nan = any(arg.nan for arg in args)
     points = list(itertools.product(*corners))
@@ -157,13 +160,6 @@ def _corner_bounds(op: Operator, source: DType, dtype: DType, *args: Bounds) -> 
         return None
     # The same in float64 tells whether the integers wrapped around.
     wide = [fold(op, [np.float64(x) for x in point], np.dtype(float)) for point in points]
-    if any(
-        not abs(a - float(b)) <= 1 + 1e-9 * abs(float(b)) for a, b in zip(wide, found, strict=True)
-    ):
-        return None
-    return Bounds(int(min(found)), int(max(found)), False)
-
-
-def _if_representable(low: float, high: float, dtype: DType) -> Bounds | None:
-    limits = bounds_of_dtype(dtype)
-    return Bounds(low, high, False) if limits.low <= low and high <= limits.high else None
+    pairs = zip(wide, map(float, found), strict=True)
+    agree = all(abs(a - b) <= 1 + 1e-9 * abs(b) for a, b in pairs)
+    return Bounds(int(min(found)), int(max(found)), False) if agree else None

@@ -1,4 +1,9 @@
-"""Constructors that promote as NumPy 2 does, and make every conversion an explicit cast."""
+"""Builds expressions, promoting as NumPy 2 does and making every conversion an explicit cast.
+
+>>> x = example("y[i] = x[i]", x="int32").expr
+>>> show(apply(OPERATORS["multiply"], x, 0.5))
+float64(x[i]) * 0.5
+"""
 
 from __future__ import annotations
 
@@ -25,13 +30,13 @@ def cast(expr: Expr, dtype: DType) -> Expr:
 
 
 def literal(value: bool | int | float | complex, dtype: DType) -> Literal:
-    """Raises `OverflowError` for an integer that the dtype cannot hold, as NumPy does."""
+    """A constant. Raises `OverflowError` for an integer that the dtype cannot hold."""
     with np.errstate(all="ignore"):
         return Literal(dtype.type(value))
 
 
 def for_dtype(op: Operator, dtype: DType) -> Operator:
-    """The operator's one name at this dtype: `+` and `max` on booleans are both `|`."""
+    """The canonical form of the operator at a dtype: on booleans, `+` and `max` are both `|`."""
     return OPERATORS[op.on_booleans] if dtype == BOOL and op.on_booleans else op.at_dtype(dtype)
 
 

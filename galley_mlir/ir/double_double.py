@@ -66,6 +66,7 @@ def _multiply(left: Expr, right: Expr) -> Expr:
 
 
 def _like(op: Operator, expand: Any, **algebra: Any) -> Operator:
+    """The counterpart on pairs of `add` or `multiply`."""
     name = f"{op.name}_pairs"
     laws = {"commutative": True, "associative": True, "identity": op.identity}
     return derived_operator(name, 2, expand, key=f"{name}()", **laws, **algebra)

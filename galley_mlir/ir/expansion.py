@@ -1,8 +1,20 @@
-"""Derived operators, whose meaning and dtype rule both follow from one definition."""
+"""Derived operators: those defined by a formula in other operators.
+
+The formula gives the NumPy meaning, the dtype rule and each back end's code. To the optimizers the
+operator is one node, which reads each argument once.
+
+>>> from galley_mlir.ir.operators import ADD
+>>> twice = derived_operator("twice", 1, lambda x: Map(ADD, (x, x), x.dtype))
+>>> x = example("y[i] = x[i]").expr
+>>> show(Map(twice, (x,), x.dtype), twice.expand(x), twice.function(np.int8(3)))
+twice(x[i])
+x[i] + x[i]
+6
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
@@ -13,7 +25,7 @@ from galley_mlir.ir.expr import Access, Expr, Literal, Map
 from galley_mlir.ir.operator import ArgumentType, DType, Operator, Scalar, Signature
 
 Definition: TypeAlias = Callable[..., Expr]
-"""From argument expressions to an expression. It must pickle, since plans travel."""
+"""Builds the formula from argument expressions. It must pickle, since Dask sends plans away."""
 
 T = TypeVar("T")
 
@@ -25,14 +37,14 @@ def derived_operator(name: str, arity: int, expand: Definition, **algebra: Any) 
 
 
 def signature_of(expand: Definition, types: Sequence[ArgumentType]) -> Signature:
-    """A Python scalar takes the dtype that it would have in a sum with the other arguments."""
+    """A formula's dtype rule. A Python scalar is promoted as in a sum with the other arguments."""
     strong = [t for t in types if not isinstance(t, type)]
     inputs = tuple(np.result_type(*strong, t(0)) if isinstance(t, type) else t for t in types)
     return inputs, expand(*_placeholders(inputs)).dtype
 
 
 def evaluate(expand: Definition, *values: Any) -> Any:
-    """The definition on NumPy scalars or arrays."""
+    """Compute a formula on NumPy scalars or arrays."""
     arrays = np.broadcast_arrays(*values)
     result = interpret(
         expand,
@@ -51,17 +63,13 @@ def interpret(
     constant: Callable[[Scalar], T],
     operation: Callable[[Map, list[T]], T],
 ) -> T:
-    """Run a definition on values of any sort. A part that it uses twice is worked out once."""
+    """Run a formula on values of any sort, such as MLIR values or SQL text.
+
+    `constant` and `operation` make the value of a literal and of a node. A part that the formula
+    uses twice is worked out once.
+    """
     holes = _placeholders(dtypes)
-    return _interpret(expand(*holes), dict(zip(holes, args, strict=True)), constant, operation)
-
-
-def _interpret(
-    root: Expr,
-    given: Mapping[Expr, T],
-    constant: Callable[[Scalar], T],
-    operation: Callable[[Map, list[T]], T],
-) -> T:
+    root, given = expand(*holes), dict(zip(holes, args, strict=True))
     # By identity and without recursion: a definition is a graph, and may be a deep one.
     done: dict[int, T] = {}
     stack = [root]

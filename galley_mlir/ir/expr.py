@@ -1,7 +1,10 @@
 """Expressions in index notation, shared by the three dialects.
 
-Every node is typed. The arguments of a `Map` already have the dtypes that its operator computes
-in, so promotion is explicit, as `cast` nodes. `ir.build` makes nodes that keep this rule.
+    sum[j](A[i,j] * 2)  is  Aggregate(ADD, (j,), Map(MULTIPLY, (Access("A", (i, j)), Literal(2))))
+
+Every node is immutable, and has a `dtype` and a set of `free` indices: those that it varies with.
+The arguments of a `Map` already have the dtypes that its operator computes in, so promotion is
+explicit, as `cast` nodes. `ir.build` makes nodes that keep this rule.
 """
 
 from __future__ import annotations
@@ -46,7 +49,10 @@ class Literal:
 
 @dataclass(frozen=True)
 class Access:
-    """An input or an earlier result (the paper's Input and Alias), under distinct indices."""
+    """`name[indices]`: an input or an earlier result (the paper's Input and Alias).
+
+    The indices are distinct, one for each dimension.
+    """
 
     name: str
     indices: tuple[Index, ...]
@@ -86,7 +92,7 @@ class _HashedOnce:
 
 @dataclass(frozen=True)
 class Map(_HashedOnce):
-    """A pointwise operator. An associative one may have more than two arguments."""
+    """`op(args)`, applied pointwise. An associative operator may have more than two arguments."""
 
     op: Operator
     args: tuple[Expr, ...]
@@ -164,7 +170,7 @@ def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
 
 
 def rename_indices(expr: Expr, names: Mapping[Index, Index]) -> Expr:
-    """Rename free and bound indices alike. The caller sees to it that none is captured."""
+    """Rename free and bound indices alike. The caller must see that no new name clashes."""
 
     def rename(node: Expr) -> Expr:
         match node:
@@ -180,7 +186,7 @@ def rename_indices(expr: Expr, names: Mapping[Index, Index]) -> Expr:
 
 
 def ordered_indices(expr: Expr) -> tuple[Index, ...]:
-    """The free indices in order of first use. Plans never depend on the order of a set."""
+    """The free indices in order of first use, so that no plan depends on the order of a set."""
     seen: dict[Index, None] = {}
     for node in walk(expr):
         if isinstance(node, Access):

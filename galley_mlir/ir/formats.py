@@ -16,7 +16,10 @@ LEVEL_KINDS = (DENSE, COMPRESSED, SINGLETON, BYTEMAP, HASH)
 
 @public
 class Format(NamedTuple):
-    """Level `k` has the kind `levels[k]` and stores dimension `order[k]`."""
+    """How a tensor is stored: level `k` has the kind `levels[k]` and holds dimension `order[k]`.
+
+    CSC, for one, is `Format(("dense", "compressed"), (1, 0))`.
+    """
 
     levels: tuple[str, ...]
     order: tuple[int, ...]

@@ -1,4 +1,10 @@
-"""The inequality under which NaN equals NaN, by which a value differs from a fill."""
+"""The test of whether a value differs from a fill: `!=`, except that NaN equals NaN.
+
+>>> a, b = example("y[i] = a[i] + b[i]").expr.args
+>>> show(differs(a, b), spelt_out(a, b))
+is_not(a[i], b[i])
+(a[i] != b[i]) & ~(isnan(a[i]) & isnan(b[i]))
+"""
 
 from __future__ import annotations
 
@@ -20,5 +26,5 @@ IS_NOT = derived_operator("is_not", 2, spelt_out, key="is_not()")
 
 
 def differs(first: Expr, second: Expr) -> Expr:
-    """One operator, which reads each argument once. They have the same dtype."""
+    """The test as one operator, which reads each argument once. They must have one dtype."""
     return Map(IS_NOT, (first, second), BOOL)

@@ -1,4 +1,7 @@
-"""The input dialect (paper §3.1): aggregates and pointwise operators, nested at will."""
+"""The input dialect (paper §3.1): what to compute, as the front end hands it to the optimizer.
+
+Aggregates and pointwise operators nest at will, and nothing says which values are stored.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +16,10 @@ from galley_mlir.ir.rearrangements import Action
 
 @dataclass(frozen=True)
 class Query:
-    """A definition, which need never be stored. `expr` is repeated along indices that it lacks."""
+    """`name[indices] = expr`, a definition that the optimizer may inline or store.
+
+    `expr` is repeated along any of the indices that it lacks.
+    """
 
     name: str
     indices: tuple[Index, ...]
@@ -25,7 +31,7 @@ class Query:
 
 @dataclass(frozen=True)
 class Rearrange:
-    """Re-indexes inputs or earlier results, which must be stored first."""
+    """A slice, reshape, concatenation or `take` of tensors, which must be stored first."""
 
     name: str
     action: Action
@@ -41,7 +47,7 @@ Statement: TypeAlias = Query | Rearrange
 
 @dataclass(frozen=True)
 class InputProgram:
-    """Statements in order. Each has a name of its own, which no input has either."""
+    """Statements in order, and the names of the results. No two tensors share a name."""
 
     statements: tuple[Statement, ...]
     outputs: tuple[str, ...]

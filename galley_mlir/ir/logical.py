@@ -1,4 +1,8 @@
-"""The logical dialect (paper §3.2): each query is one aggregate over a pointwise expression."""
+"""The logical dialect (paper §3.2): the steps that the logical optimizer chose.
+
+Each query is one aggregate over a pointwise expression, and its result is stored. Loop orders and
+formats are still open.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,7 @@ class LogicalQuery:
 
 @dataclass(frozen=True)
 class LogicalPlan:
-    """Queries in the order in which they run. Each output is the name of one of them."""
+    """Queries in running order, the names of the results among them, and the estimated cost."""
 
     queries: tuple[LogicalQuery, ...]
     outputs: tuple[str, ...]

@@ -17,19 +17,16 @@ def format_subscript(name: str, indices: Iterable[Index]) -> str:
     return f"{name}[{inside}]" if inside else name
 
 
-def _plain_access(access: Access) -> str:
-    return format_subscript(access.name, access.indices)
-
-
 def format_definition(name: str, indices: Iterable[Index], expr: Expr) -> str:
     return f"{format_subscript(name, indices)} = {format_expr(expr)}"
 
 
-def format_expr(expr: Expr, show_access: Callable[[Access], str] = _plain_access) -> str:
+def format_expr(expr: Expr, show_access: Callable[[Access], str] | None = None) -> str:
+    """The expression as text. `show_access` replaces the usual `A[i,j]`."""
     return _format(expr, show_access)[0]
 
 
-def _format(expr: Expr, show_access: Callable[[Access], str]) -> tuple[str, int]:
+def _format(expr: Expr, show_access: Callable[[Access], str] | None) -> tuple[str, int]:
     """The text, and how tightly it binds."""
 
     def operand(arg: Expr, level: int) -> str:
@@ -40,8 +37,8 @@ def _format(expr: Expr, show_access: Callable[[Access], str]) -> tuple[str, int]
         case Literal(value):
             text = str(value)
             return text, _PRECEDENCE["unary"] if text.startswith("-") else _ATOM
-        case Access():
-            return show_access(expr), _ATOM
+        case Access(name, indices):
+            return show_access(expr) if show_access else format_subscript(name, indices), _ATOM
         case IndexValue(index):
             return index.name, _ATOM
         case Aggregate(op, indices, body):

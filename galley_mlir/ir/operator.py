@@ -1,4 +1,4 @@
-"""The shape of an operator: its NumPy meaning, its dtype rule and its algebra."""
+"""What describes an operator: its NumPy meaning, its dtype rule and its algebra."""
 
 from __future__ import annotations
 
@@ -21,14 +21,15 @@ Signature: TypeAlias = tuple[tuple[DType, ...], DType]
 """The dtypes that an operator computes in, and the dtype that it gives."""
 
 BoundsOf: TypeAlias = Callable[[], Bounds]
-"""Bounds on demand. Asking may scan a tensor, and ties the plan to the answer."""
+"""Computes bounds when called. That may scan a tensor, and ties the plan to the answer."""
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """`op(x, over(a, b)) == over(op(x, a), op(x, b))`, with the aggregate in any of `positions`.
+    """A law of the form `op(x, over(a, b)) == over(op(x, a), op(x, b))`, listed in `op`'s row.
 
-    `requires` is a condition on the bounds of the other arguments, the `x` above.
+    `over` is an operator's key. The law holds for dtypes of these `kinds`, with `over(a, b)` in any
+    of `positions` (None for all), and if the bounds of the other arguments, `x`, meet `requires`.
     """
 
     over: str
@@ -39,42 +40,51 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Operator:
-    """One row of the operator table. Operators are equal when their `key`s are.
+    """A pointwise function and its laws: one row of the table in `ir.operators`.
 
-    `ir.algebra` answers questions about a row; the optimizers ask there.
+    One that is binary, associative and commutative can also aggregate. The optimizers rely on each
+    law given here, by way of `ir.algebra`. Operators are equal when their `key`s are.
     """
 
     name: str = field(compare=False)
     arity: int = field(compare=False)
     function: Callable[..., Any] = field(compare=False, repr=False)
-    """The meaning, on NumPy arrays and scalars of the signature's dtypes."""
+    """Computes it on NumPy arrays or scalars that have the signature's dtypes."""
     signature: Callable[[Sequence[ArgumentType]], Signature] = field(compare=False, repr=False)
-    """Raises `TypeError` for dtypes that NumPy refuses."""
+    """The dtype rule. It raises `TypeError` for dtypes that NumPy refuses."""
     key: str = ""
-    """The name of a built-in; for a user's operator, the name and a digest of its definition."""
+    """A built-in's name. An internal operator adds `()`, and a user's a digest of its function."""
     symbol: str | None = field(default=None, compare=False, repr=False)
+    """How it is written as an infix or prefix operator, such as `+`."""
     aggregate_name: str | None = field(default=None, compare=False, repr=False)
+    """How it is written as an aggregate, such as `sum`."""
     commutative: bool = field(default=False, compare=False, repr=False)
     associative: bool = field(default=False, compare=False, repr=False)
     idempotent: bool = field(default=False, compare=False, repr=False)
+    """`op(x, x) == x`, so an aggregate need not count how often it meets a value."""
     identity: Callable[[DType], Scalar | None] | None = field(
         default=None, compare=False, repr=False
     )
+    """Gives the `e` of a dtype for which `op(e, x) == x`, which an aggregate may skip."""
     annihilates: Callable[[int, Scalar, BoundsOf], bool] | None = field(
         default=None, compare=False, repr=False
     )
-    """Whether this value in this position fixes the result, given bounds on the others."""
+    """Whether a value in a position fixes the result, as 0 does a product's, given the bounds of
+    the other arguments."""
     distributes: tuple[Distribution, ...] = field(default=(), compare=False, repr=False)
+    """The aggregates that can move through it, as a sum does through a product."""
     distributed_by: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    """Keys of operators that distribute over this one, though their rows cannot say so."""
+    """Keys of operators that distribute over this one, whose rows were written before it was."""
     repeated: str | None = field(default=None, compare=False, repr=False)
     """The built-in `r` for which aggregating `n` copies of `x` gives `r(x, n)`."""
     monotone: bool = field(default=False, compare=False, repr=False)
-    """Extremes lie at the ends of the arguments' ranges or at zero, so bounds follow from those."""
+    """Its extremes lie at zero or at the ends of the arguments' ranges, which gives its bounds."""
+    keeps_finite: bool = field(default=False, compare=False, repr=False)
+    """Short of overflow, it gives an infinity only when it is given one."""
     on_booleans: str | None = field(default=None, compare=False, repr=False)
-    """The built-in that this operator is on booleans."""
+    """The built-in that replaces it on booleans, as `bitwise_or` does `add`."""
     expand: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
-    """For a derived operator: its definition, from argument expressions to an expression."""
+    """Its formula in other operators (see `ir.expansion`). Back ends need no code for it."""
 
     def __post_init__(self) -> None:
         if not self.key:

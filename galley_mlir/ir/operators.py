@@ -1,4 +1,8 @@
-"""The table of built-in operators, under NumPy's names."""
+"""The table of built-in operators, under NumPy's names. `ir.operator` explains the columns.
+
+A row is all that the text language, NumPy's dispatch and the optimizers need to know of a ufunc.
+Released pickles name the private functions here, so those keep their names.
+"""
 
 from __future__ import annotations
 
@@ -29,46 +33,40 @@ SHORT_NAMES = {"maximum": "max", "minimum": "min", "absolute": "abs", "conjugate
 # Dtype rules.
 
 
-def _without_half(dtype: DType) -> DType:
-    return np.dtype(np.float32) if dtype == np.float16 else dtype
-
-
 def _like_ufunc(ufunc: np.ufunc, types: Sequence[ArgumentType]) -> Signature:
+    """The ufunc's own rule, but with float32 for float16, which kernels lack."""
     if all(isinstance(t, type) for t in types):
         types = [np.dtype(t) for t in types]
-    *inputs, output = map(_without_half, ufunc.resolve_dtypes((*types, None)))
+    dtypes = ufunc.resolve_dtypes((*types, None))
+    *inputs, output = (np.dtype(np.float32) if t == np.float16 else t for t in dtypes)
     return tuple(inputs), output
 
 
-def _promote(types: Sequence[ArgumentType]) -> DType:
+def common_dtype(types: Sequence[ArgumentType]) -> DType:
     return np.result_type(*(t(0) if isinstance(t, type) else t for t in types))
 
 
 def _same_type(types: Sequence[ArgumentType]) -> Signature:
-    dtype = _promote(types)
+    dtype = common_dtype(types)
     return (dtype,) * len(types), dtype
 
 
 def _component_type(types: Sequence[ArgumentType]) -> Signature:
-    dtype = _promote(types)
+    dtype = common_dtype(types)
     return (dtype,), np.zeros((), dtype).real.dtype
 
 
 def _where_type(types: Sequence[ArgumentType]) -> Signature:
-    dtype = _promote(types[1:])
+    dtype = common_dtype(types[1:])
     return (BOOL, dtype, dtype), dtype
 
 
 def _relu_type(types: Sequence[ArgumentType]) -> Signature:
-    dtype = _promote([*types, int])
+    dtype = common_dtype([*types, int])
     return (dtype,), dtype
 
 
 # Identities.
-
-
-def _constant(value: int) -> Callable[[DType], Scalar]:
-    return partial(_as_scalar, value)
 
 
 def _as_scalar(value: int, dtype: DType) -> Scalar:
@@ -84,7 +82,7 @@ def _extreme(sign: int, dtype: DType) -> Scalar:
     return dtype.type(complex(end, end) if dtype.kind == "c" else end)
 
 
-# Annihilators.
+# Annihilators: whether `value` in `position` fixes the result.
 
 
 def _zero(position: int, value: Scalar, others: BoundsOf) -> bool:
@@ -138,7 +136,7 @@ def _outside_range(position: int, value: Scalar, others: BoundsOf) -> bool:
     return not rest.nan and not rest.low <= value.item() <= rest.high
 
 
-# Conditions for distributing over `maximum` and `minimum`.
+# Conditions on the other arguments, under which an operator distributes.
 
 
 def _finite_scale(bounds: Bounds, dtype: DType) -> bool:
@@ -157,6 +155,9 @@ def _finite_divisor(bounds: Bounds, dtype: DType) -> bool:
     return bounds.finite and bounds.nonzero
 
 
+# Functions that NumPy lacks.
+
+
 def _sigmoid(x: Any) -> Any:
     return 1 / (1 + np.exp(-x))
 
@@ -169,6 +170,9 @@ def _unchanged(x: Any) -> Any:
     return x
 
 
+# The table.
+
+
 def _define(name: str, arity: int, function: Any, signature: Any, **algebra: Any) -> Operator:
     OPERATORS[name] = Operator(name, arity, function, signature, **algebra)
     return OPERATORS[name]
@@ -179,16 +183,22 @@ def _ufunc(name: str, **algebra: Any) -> Operator:
     return _define(name, ufunc.nin, ufunc, partial(_like_ufunc, ufunc), **algebra)
 
 
+def _ufuncs(names: str, **algebra: Any) -> None:
+    for name in names.split():
+        _ufunc(name, **algebra)
+
+
 def _monoid(name: str, identity: Callable[[DType], Scalar], **algebra: Any) -> Operator:
     return _ufunc(name, commutative=True, associative=True, identity=identity, **algebra)
 
 
 _ORDERED = "iuf"
+_OVER_SUM = (Distribution("add"),)
 _OVER_EXTREMES = (Distribution("maximum", _ORDERED), Distribution("minimum", _ORDERED))
 
 ADD = _monoid(
     "add",
-    _constant(0),
+    partial(_as_scalar, 0),
     symbol="+",
     aggregate_name="sum",
     annihilates=_infinity_in_sum,
@@ -198,11 +208,12 @@ ADD = _monoid(
     ),
     repeated="multiply",
     monotone=True,
+    keeps_finite=True,
     on_booleans="bitwise_or",
 )
 MULTIPLY = _monoid(
     "multiply",
-    _constant(1),
+    partial(_as_scalar, 1),
     symbol="*",
     aggregate_name="prod",
     annihilates=_zero,
@@ -213,6 +224,7 @@ MULTIPLY = _monoid(
     ),
     repeated="power",
     monotone=True,
+    keeps_finite=True,
     on_booleans="bitwise_and",
 )
 MAXIMUM = _monoid(
@@ -223,6 +235,7 @@ MAXIMUM = _monoid(
     annihilates=partial(_beyond, 1),
     distributes=(Distribution("minimum", _ORDERED),),
     monotone=True,
+    keeps_finite=True,
     on_booleans="bitwise_or",
 )
 MINIMUM = _monoid(
@@ -233,11 +246,12 @@ MINIMUM = _monoid(
     annihilates=partial(_beyond, -1),
     distributes=(Distribution("maximum", _ORDERED),),
     monotone=True,
+    keeps_finite=True,
     on_booleans="bitwise_and",
 )
 AND = _monoid(
     "bitwise_and",
-    _constant(-1),
+    partial(_as_scalar, -1),
     symbol="&",
     aggregate_name="all",
     idempotent=True,
@@ -246,16 +260,18 @@ AND = _monoid(
 )
 OR = _monoid(
     "bitwise_or",
-    _constant(0),
+    partial(_as_scalar, 0),
     symbol="|",
     aggregate_name="any",
     idempotent=True,
     annihilates=_all_bits,
     distributes=(Distribution("bitwise_and"),),
 )
-XOR = _monoid("bitwise_xor", _constant(0), symbol="^")
+XOR = _monoid("bitwise_xor", partial(_as_scalar, 0), symbol="^")
 
-SUBTRACT = _ufunc("subtract", symbol="-", annihilates=_infinity_in_difference, monotone=True)
+SUBTRACT = _ufunc(
+    "subtract", symbol="-", annihilates=_infinity_in_difference, monotone=True, keeps_finite=True
+)
 DIVIDE = _ufunc(
     "divide",
     symbol="/",
@@ -266,7 +282,7 @@ DIVIDE = _ufunc(
 FLOOR_DIVIDE = _ufunc("floor_divide", symbol="//", annihilates=_zero_numerator)
 REMAINDER = _ufunc("remainder", symbol="%", annihilates=_zero_numerator)
 POWER = _ufunc("power", symbol="**")
-NEGATIVE = _ufunc("negative", symbol="-", distributes=(Distribution("add"),), monotone=True)
+NEGATIVE = _ufunc("negative", symbol="-", distributes=_OVER_SUM, monotone=True, keeps_finite=True)
 INVERT = _ufunc("invert", symbol="~")
 
 LESS = _ufunc("less", symbol="<", annihilates=_outside_range)
@@ -277,33 +293,23 @@ EQUAL = _ufunc("equal", symbol="==", commutative=True, annihilates=_outside_rang
 NOT_EQUAL = _ufunc("not_equal", symbol="!=", commutative=True, annihilates=_outside_range)
 COMPARISONS = (LESS, LESS_EQUAL, GREATER, GREATER_EQUAL, EQUAL, NOT_EQUAL)
 
-WHERE = _define("where", 3, np.where, _where_type)
-CAST = _define("cast", 1, _unchanged, _same_type, monotone=True)
+WHERE = _define("where", 3, np.where, _where_type, keeps_finite=True)
+CAST = _define("cast", 1, _unchanged, _same_type, monotone=True, keeps_finite=True)
 """Converts to the dtype of its `Map` node, as `astype` does."""
 SIGMOID = _define("sigmoid", 1, _sigmoid, partial(_like_ufunc, np.exp), monotone=True)
-RELU = _define("relu", 1, _relu, _relu_type, distributes=_OVER_EXTREMES, monotone=True)
-CONJUGATE = _ufunc("conjugate", distributes=(Distribution("add"),))
-REAL = _define("real", 1, np.real, _component_type)
-IMAG = _define("imag", 1, np.imag, _component_type)
+_define("relu", 1, _relu, _relu_type, distributes=_OVER_EXTREMES, monotone=True, keeps_finite=True)
+CONJUGATE = _ufunc("conjugate", distributes=_OVER_SUM, keeps_finite=True)
+REAL = _define("real", 1, np.real, _component_type, keeps_finite=True)
+IMAG = _define("imag", 1, np.imag, _component_type, keeps_finite=True)
 ISNAN = _ufunc("isnan")
 
-for _name in (
-    "absolute square sqrt cbrt exp exp2 expm1 log log1p log2 log10 tanh sinh cosh arcsin arccos "
-    "arctan arcsinh arccosh arctanh floor ceil trunc rint sign logaddexp hypot"
-).split():
-    _ufunc(_name, monotone=True)
-for _name in (
-    "sin cos tan arctan2 copysign nextafter fmod fmax fmin reciprocal signbit isinf isfinite"
-).split():
-    _ufunc(_name)
 _ufunc("left_shift", symbol="<<", annihilates=_zero_numerator)
 _ufunc("right_shift", symbol=">>", annihilates=_zero_numerator)
+_ufuncs("absolute square sqrt cbrt logaddexp hypot", monotone=True, keeps_finite=True)
+_ufuncs("floor ceil trunc rint", monotone=True, keeps_finite=True)
+_ufuncs("exp exp2 expm1 log log1p log2 log10 sign", monotone=True)
+_ufuncs("tanh sinh cosh arcsin arccos arctan arcsinh arccosh arctanh", monotone=True)
+_ufuncs("sin cos fmax fmin", keeps_finite=True)
+_ufuncs("tan arctan2 copysign nextafter fmod reciprocal signbit isinf isfinite")
 
-KEEP_FINITE = frozenset(
-    OPERATORS[name]
-    for name in (
-        "add subtract multiply negative square maximum minimum fmax fmin where cast relu absolute "
-        "conjugate real imag sqrt cbrt sin cos floor ceil trunc rint hypot logaddexp"
-    ).split()
-)
-"""Operators that, short of overflow, give an infinity only when they are given one."""
+KEEP_FINITE = frozenset(op for op in OPERATORS.values() if op.keeps_finite)

@@ -1,4 +1,4 @@
-"""Which dtype has room for the rounding errors of a long sum."""
+"""The precision in which a long sum is carried, so that it does not drift."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.operators import ADD, CAST
 
 MOST_NARROW_TERMS = 128
-"""A float32 total of this many terms is off by about 1e-6 at worst, as when they are all equal."""
+"""The most terms that one float32 total takes. It is then off by about 1e-6 at worst."""
 
 _WIDER = {
     np.dtype(np.float32): np.dtype(np.float64),
@@ -20,7 +20,7 @@ _WIDER = {
 
 
 def wider(dtype: DType) -> DType:
-    """Double precision for single, and any other dtype as it is."""
+    """The double-precision dtype for a single-precision one, and any other dtype unchanged."""
     return _WIDER.get(dtype, dtype)
 
 

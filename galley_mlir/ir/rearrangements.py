@@ -1,4 +1,7 @@
-"""Pure re-indexing: steps that move stored entries to new coordinates and compute nothing."""
+"""The actions of a `Rearrange` statement, which move entries and compute nothing.
+
+In each, `shape` is that of the result.
+"""
 
 from __future__ import annotations
 

@@ -1,13 +1,12 @@
-"""The queries that guard a sum whose plan may cancel.
+"""How a logical plan holds a guarded sum: one whose fast plan may lose digits to cancellation.
 
-    $2[j] = cancelled(value, bound)
-    $3[j] = redo($2[j], the sum as written)
+    $2[j] = cancelled(abs(value), least)       the mask: which entries lost too much
+    $3[j] = redo($2[j], the sum as written)    the redo query: those entries again, NaN elsewhere
     y[j]  = or_else($3[j], value)
 
-`value` is the fast plan's expression, and `bound` the size of the terms that it subtracts. The
-second query has no plan of its own, and gives NaN where it has nothing to redo. A backend that
-finds no entry condemned passes over it, and runs its readers `without_redone`. Otherwise it has
-the driver plan that query, for just the condemned entries.
+`value` is the fast plan's result, and `least` a fixed share of the size of its terms. The redo
+query has no plan yet. If the mask is all false, it is skipped and its readers run `without_redone`.
+Otherwise it is planned then, for just the entries that the mask marks.
 """
 
 from __future__ import annotations
@@ -34,7 +33,7 @@ class Method(enum.Enum):
     """The ways to get a guarded sum, beside evaluating it as written."""
 
     EXPAND = "expand"
-    """Multiply it out. This is the fast plan, and the others are for what its check condemns."""
+    """Multiply it out. This is the fast plan; the others are for entries that fail its check."""
     MEASURE = "measure"
     """Keep the fast plan's value where the terms as written cancel just as much."""
     CENTRE = "centre"
@@ -48,10 +47,11 @@ class Redo(Operator):
     """`redo(masks..., written)` is `written` where any mask is set, and NaN elsewhere."""
 
     methods: tuple[Method, ...] = field(default=(), compare=False)
-    """Those that have not been tried on these entries."""
+    """The methods that have not yet been tried on these entries."""
 
 
 def redo(masks: Sequence[Expr], written: Expr, methods: Sequence[Method]) -> Map:
+    """The body of a redo query."""
     key = f"redo({','.join(method.value for method in methods)})"
     op = Redo("redo", len(masks) + 1, _redone, _no_signature, key, methods=tuple(methods))
     return Map(op, (*masks, written), written.dtype)
@@ -71,7 +71,7 @@ def is_redo(query: LogicalQuery) -> bool:
 
 
 def masks_of(query: LogicalQuery) -> tuple[Access, ...]:
-    """The results that say which entries a redo query is to compute."""
+    """The accesses to the masks that say which entries a redo query is to compute."""
     assert isinstance(query.body, Map)
     return tuple(mask for mask in query.body.args[:-1] if isinstance(mask, Access))
 
@@ -82,6 +82,7 @@ def condemns(mask: Summary) -> bool:
 
 
 def not_redone(dtype: DType) -> Literal:
+    """The NaN that a redo query gives where it has nothing to redo."""
     return Literal(dtype.type(math.nan))
 
 
@@ -102,14 +103,15 @@ def _or_else_values(redone: Any, value: Any) -> Any:
 
 
 def _derived(name: str, expand: Any, function: Any) -> Operator:
+    """A derived operator with a NumPy function of its own, which is quicker than its formula."""
     return Operator(name, 2, function, partial(signature_of, expand), f"{name}()", expand=expand)
 
 
 CANCELLED = _derived("cancelled", _cancelled, _cancelled_values)
-"""Whether a result is smaller than its terms allow, or those have overflowed. A NaN is neither."""
+"""`cancelled(size, least)`: whether `size < least`, or `least` has overflowed. A NaN is neither."""
 
 OR_ELSE = _derived("or_else", _or_else, _or_else_values)
-"""The first argument, unless that is NaN."""
+"""`or_else(redone, value)` is `redone`, or `value` where that is NaN."""
 
 
 def redone_reads(expr: Expr) -> tuple[str, ...]:
@@ -119,7 +121,14 @@ def redone_reads(expr: Expr) -> tuple[str, ...]:
 
 
 def without_redone(query: LogicalQuery, idle: Collection[str]) -> LogicalQuery:
-    """The query as it is when the redo queries of these names have found nothing to do."""
+    """Simplify a query, given that the redo queries named in `idle` found nothing to do.
+
+    >>> query = example("y[j] = redone[j] + value[j]").query
+    >>> query = replace(query, body=apply(OR_ELSE, *query.body.args))
+    >>> show(query, without_redone(query, {"redone"}))
+    y[j] = or_else(redone[j], value[j])
+    y[j] = value[j]
+    """
 
     def drop(node: Expr) -> Expr:
         match node:

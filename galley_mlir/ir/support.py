@@ -1,4 +1,13 @@
-"""Where a pointwise operator's result can differ from its fill (paper §6.1)."""
+"""Support (paper §6.1): where a pointwise result can differ from its fill value.
+
+With zero fills, a product is nonzero only where all its arguments are, and a sum where any is:
+
+>>> for text in ("y[i] = a[i] * b[i]", "y[i] = a[i] + b[i]"):
+...     node = example(text).expr
+...     print(map_support(node, [node.dtype.type(0)] * 2, lambda _: Bounds(0, 1, False))[1:])
+((0, 1), True)
+((0, 1), False)
+"""
 
 from __future__ import annotations
 
@@ -13,9 +22,10 @@ from galley_mlir.ir.properties.bounds import Bounds
 
 
 class Support(NamedTuple):
-    """The result equals `fill` except where the arguments in `drivers` differ from theirs.
+    """A result's fill, and the positions of the arguments (`drivers`) that can make it differ.
 
-    With `annihilating`, all the drivers must differ (a join); otherwise any one may (a union).
+    With `annihilating`, it differs only where all the drivers differ from their own fills (a join),
+    and otherwise only where any one does (a union).
     A result with no drivers is the constant `fill`. A dense result has None for a fill.
     """
 
@@ -39,11 +49,11 @@ def map_support(
     if expr.op == WHERE:
         return _where_support(expr, fills, varying)
     known = all(fill is not None for fill in fills)
-    if known and len(varying) == 1 and not _needs_no_bounds(expr, varying[0], fills):
+    if known and len(varying) == 1 and not _always_annihilates(expr, varying[0], fills):
         return Support(fold(expr.op, fills, expr.dtype), varying, False)
-    absorbing = tuple(k for k in varying if _absorbs(expr, k, fills[k], bounds_of))
+    absorbing = tuple(k for k in varying if _annihilates(expr, k, fills[k], bounds_of))
     if absorbing:
-        results = {k: _absorbed(expr, k, fills, bounds_of) for k in absorbing}
+        results = {k: _forced_result(expr, k, fills, bounds_of) for k in absorbing}
         fill = results[absorbing[0]]
         return Support(fill, tuple(k for k in absorbing if same_value(results[k], fill)), True)
     return Support(fold(expr.op, fills, expr.dtype), varying, False) if known else NO_SUPPORT
@@ -57,7 +67,7 @@ def _refuse() -> Bounds:
     raise _BoundsAskedError
 
 
-def _needs_no_bounds(expr: Map, position: int, fills: Sequence[Scalar | None]) -> bool:
+def _always_annihilates(expr: Map, position: int, fills: Sequence[Scalar | None]) -> bool:
     """Whether the fill at `position` annihilates anything at all, as zero does in a product."""
     try:
         return annihilates(expr.op, position, fills[position], _refuse)
@@ -65,33 +75,31 @@ def _needs_no_bounds(expr: Map, position: int, fills: Sequence[Scalar | None]) -
         return False
 
 
-def _others(expr: Map, position: int) -> Expr:
-    rest = expr.args[:position] + expr.args[position + 1 :]
-    return rest[0] if len(rest) == 1 else Map(expr.op, rest, expr.dtype)
-
-
-def _absorbs(
+def _annihilates(
     expr: Map, position: int, fill: Scalar | None, bounds_of: Callable[[Expr], Bounds]
 ) -> bool:
     if fill is None or len(expr.args) == 1:
         return False
-    return annihilates(expr.op, position, fill, lambda: bounds_of(_others(expr, position)))
+
+    def others() -> Bounds:
+        rest = expr.args[:position] + expr.args[position + 1 :]
+        return bounds_of(rest[0] if len(rest) == 1 else Map(expr.op, rest, expr.dtype))
+
+    return annihilates(expr.op, position, fill, others)
 
 
-def _absorbed(
+def _forced_result(
     expr: Map, position: int, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
 ) -> Scalar:
     """The result that the annihilator in `position` forces."""
     if expr.op.associative:
         return fills[position]
-    if _needs_no_bounds(expr, position, fills):
-        witness = [arg.dtype.type(1) for arg in expr.args]
-    else:
-        witness = [
-            arg.dtype.type(1 if k == position else bounds_of(arg).high)
-            for k, arg in enumerate(expr.args)
-        ]
-    witness[position] = fills[position]
+    # Any values that the other arguments can hold will give it.
+    always = _always_annihilates(expr, position, fills)
+    witness = [
+        fills[k] if k == position else arg.dtype.type(1 if always else bounds_of(arg).high)
+        for k, arg in enumerate(expr.args)
+    ]
     return fold(expr.op, witness, expr.dtype)
 
 

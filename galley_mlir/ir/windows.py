@@ -11,7 +11,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
 
 Window: TypeAlias = Mapping[Index, range]
-"""An index that is not listed keeps its whole extent."""
+"""A range for each of some indices. An index that is not listed keeps its whole extent."""
 
 
 def spans(indices: tuple[Index, ...], window: Window) -> tuple[range, ...]:
@@ -21,16 +21,19 @@ def spans(indices: tuple[Index, ...], window: Window) -> tuple[range, ...]:
 def restrict(
     query: LogicalQuery, window: Window, part_name: Callable[[Access], str]
 ) -> LogicalQuery:
-    """The query over the window, whose corner becomes the origin.
+    """The query over just the window, with each index counted from the start of its range.
 
     Each access reads the tensor `part_name(access)`, which must hold its own part of the window.
+
+    >>> query = example("y[i] = sum[j](A[i,j] * (j < i))").query
+    >>> part = restrict(query, {query.indices[0]: range(200, 300)}, lambda x: f"{x.name}_part")
+    >>> show(part, part.shape)
+    y[i] = sum[j](A_part[i,j] * float64(j < i + 200))
+    (100,)
     """
 
     def shrink(indices: tuple[Index, ...]) -> tuple[Index, ...]:
-        return tuple(
-            Index(i.name, len(span))
-            for i, span in zip(indices, spans(indices, window), strict=True)
-        )
+        return tuple(Index(i.name, len(window[i])) if i in window else i for i in indices)
 
     def move(node: Expr) -> Expr:
         match node:

@@ -1,4 +1,4 @@
-"""`Syntax` and the inputs' shapes and dtypes to the input dialect."""
+"""Binds a parsed program to its inputs' shapes and dtypes, which gives the input dialect."""
 
 from __future__ import annotations
 
@@ -36,14 +36,14 @@ from galley_mlir.ir.algebra import identity
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, ordered_indices
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.operator import DType, Operator
-from galley_mlir.ir.operators import MAXIMUM, MINIMUM, OPERATORS, POWER
+from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, OR, POWER
 
 _LONG_CHAIN = 16
 """From this many operators on, subtractions join the sum around them."""
 
 
 class InputType(NamedTuple):
-    """`weak` marks a Python int, float or complex, held in 64 bits or as complex128."""
+    """An input's shape and dtype. A `weak` one is a Python scalar, and held at full width."""
 
     shape: tuple[int, ...]
     dtype: DType
@@ -52,11 +52,13 @@ class InputType(NamedTuple):
 
 @dataclass(frozen=True)
 class BoundProgram:
+    """A program in the input dialect, and what must be checked around each run of it."""
+
     program: InputProgram
     outputs: dict[str, str]
     """The statement that holds each name that the caller asked for."""
     checks: tuple[Check, ...]
-    """For `run_checks`, before each run."""
+    """The checks of Python scalars, to be passed to `run_checks` before each run."""
     guards: dict[str, str]
     """More outputs of `program`, boolean scalars. A true one is a `ProgramError` with this text."""
 
@@ -124,14 +126,14 @@ class _Binder:
             self._python_scalars[name] = term
             self._tensors[name] = Named(name, (), np.dtype(term.type))
             return
-        access = self._statements.define(name, indices, self._expr(term, place))
+        access = self._statements.define(name, indices, self._promoter.strong(term, place))
         self._tensors[name] = Named(access.name, tuple(i.extent for i in indices), access.dtype)
         if term.weak and not indices and isinstance(term.value, Expr):
             self._python_scalars[name] = TypedTerm(access, weak=True)
             self._promoter.checks.append(ScalarDefinition(access.name, term.value, place))
 
     def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
-        """`wanted` has the program's spelling of each name that the caller asked for."""
+        """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
         statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
         outputs = {name: statements[own] for name, own in wanted.items()}
         program = self._statements.program([*statements.values(), *self._guards])
@@ -143,16 +145,12 @@ class _Binder:
         term = self._python_scalars.get(name)
         if term is None or isinstance(term.value, Expr):
             return self._tensors[name].name
-        return self._statements.define(name, (), self._expr(term, self._places[name])).name
+        value = self._promoter.strong(term, self._places[name])
+        return self._statements.define(name, (), value).name
 
     def _forbid(self, condition: Expr, message: str) -> None:
-        anywhere = derived.any_of(ordered_indices(condition), condition)
+        anywhere = build.aggregate(OR, ordered_indices(condition), condition)
         self._guards[self._statements.define("(refused)", (), anywhere).name] = message
-
-    def _expr(self, term: TypedTerm, place: Place) -> Expr:
-        value = self._promoter.strong(term, place).value
-        assert isinstance(value, Expr)
-        return value
 
     def _term(self, node: Node) -> TypedTerm:
         match node:
@@ -163,9 +161,8 @@ class _Binder:
             case TensorRead(name) if name in self._python_scalars:
                 return self._python_scalars[name]
             case TensorRead(name):
-                return TypedTerm(
-                    self._statements.read(self._tensors[name], self._extents.picks(node))
-                )
+                picks = self._extents.picks(node)
+                return TypedTerm(self._statements.read(self._tensors[name], picks))
             case Prefix("positive", operand, place):
                 term = self._term(operand)
                 if term.kind == "b":
@@ -174,20 +171,20 @@ class _Binder:
             case Prefix(operator, operand, place):
                 return self._promoter.operate(OPERATORS[operator], [self._term(operand)], place)
             case Infix():
-                return self._chain(node)
+                return self._infix(node)
             case Call():
                 return self._call(node)
             case Reduction():
                 return self._reduction(node)
 
-    def _chain(self, chain: Infix) -> TypedTerm:
-        term = self._term(chain.first)
-        for name, operand, place in chain.links:
+    def _infix(self, infix: Infix) -> TypedTerm:
+        term = self._term(infix.first)
+        for name, operand, place in infix.links:
             op, terms = OPERATORS[name], [term, self._term(operand)]
             if op == POWER and _is_squared_boolean(*terms):
                 op, terms = OPERATORS["square"], [term]
             term = self._promoter.operate(op, terms, place)
-            if name == "subtract" and len(chain.links) >= _LONG_CHAIN:
+            if name == "subtract" and len(infix.links) >= _LONG_CHAIN:
                 term = subtraction_as_sum(term)
         return term
 
@@ -213,19 +210,17 @@ class _Binder:
         term = self._term(node.body)
         if term.depth >= limits.MAX_NESTING:
             raise node.place.error(limits.TOO_DEEP)
-        body = self._expr(term, node.place)
+        body = self._promoter.strong(term, node.place)
         if node.function in vocabulary.ARG_EXTREMES:
             return TypedTerm(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
-        if node.function in ("any", "all"):
-            result = (derived.any_of if node.function == "any" else derived.all_of)(indices, body)
-        else:
-            op = _find_aggregate(node.function, node.place)
-            try:
-                result = build.aggregate(op, indices, body)
-            except TypeError:
-                raise node.place.error(refusal(op, [body.dtype])) from None
-            if op in (MINIMUM, MAXIMUM) or identity(op, result.dtype) is None:
-                _refuse_empty(node, indices)
+        op = _find_aggregate(node.function, node.place)
+        dtype = BOOL if node.function in ("any", "all") else None
+        try:
+            result = build.aggregate(op, indices, body, dtype)
+        except TypeError:
+            raise node.place.error(refusal(op, [body.dtype])) from None
+        if op in (MINIMUM, MAXIMUM) or identity(op, result.dtype) is None:
+            _refuse_empty(node, indices)
         converted = isinstance(result, Aggregate) and result.body is not body
         return TypedTerm(result, depth=term.depth + 1 + converted)
 

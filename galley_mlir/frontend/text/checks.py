@@ -1,4 +1,4 @@
-"""Refusals that depend on the values of Python scalars, and so are tried at every call.
+"""Errors that depend on the values of Python scalars, and so are checked for at every call.
 
 A scalar input is data, so that a new value compiles nothing. Kernels hold a Python integer in
 int64 and convert it without looking, where Python would be exact and NumPy would raise.
@@ -8,12 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.python_scalars import calculate
 from galley_mlir.frontend.text.syntax import PythonScalar
@@ -59,9 +57,10 @@ def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
             case Map(op, (arg,), dtype) if op == CAST:
                 return fold(CAST, [arg.dtype.type(evaluate(arg))], dtype).item()
             case Map(op, args, dtype):
-                first, *rest = [evaluate(arg) for arg in args]
-                result = reduce(lambda a, b: calculate(op, [a, b]), rest, first)
-                result = result if rest else calculate(op, [first])
+                first, *rest = map(evaluate, args)
+                result = calculate(op, [first, *rest[:1]])
+                for value in rest[1:]:
+                    result = calculate(op, [result, value])
                 if dtype.kind == "i" and not (isinstance(result, int) and result in _INT64):
                     raise OverflowError
                 return result
@@ -78,4 +77,4 @@ def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
         if isinstance(check, ScalarDefinition):
             defined[check.name] = value
         elif check.allowed is not None and value not in check.allowed:
-            raise ProgramError(check.place.describe(f"the integer {value} {check.problem}"))
+            raise check.place.error(f"the integer {value} {check.problem}")

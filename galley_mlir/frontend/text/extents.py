@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 from galley_mlir.frontend.statements import Along, Named, Pick
-from galley_mlir.frontend.text.syntax import IndexName, Position, Slice, TensorRead
+from galley_mlir.frontend.text.syntax import IndexName, Position, TensorRead
 from galley_mlir.ir.expr import Index
 
 
 class Extents:
-    """Raises `ProgramError` for a wrong rank, a position out of range, or extents that clash."""
+    """The indices of one statement, and how each of its accesses reads its tensor.
+
+    Raises `ProgramError` for a wrong rank, a position out of range, or extents that clash.
+    """
 
     def __init__(self, reads: Iterable[TensorRead], tensors: Mapping[str, Named]) -> None:
         self._first_use: dict[str, tuple[Index, TensorRead]] = {}
@@ -37,8 +40,8 @@ class Extents:
             if len(layer) > len(ranges) or (last and len(layer) < len(ranges)):
                 raise read.place.error(_wrong_rank(read, len(layer), ranges.values()))
             for item, (dimension, within) in zip(layer, list(ranges.items()), strict=False):
-                if isinstance(item, Slice):
-                    ranges[dimension] = within[item.start : item.stop : item.step]
+                if isinstance(item, slice):
+                    ranges[dimension] = within[item]
                 elif isinstance(item, Position):
                     picks[dimension] = _position(item, ranges.pop(dimension))
                 else:

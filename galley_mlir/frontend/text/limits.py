@@ -3,11 +3,11 @@
 MAX_CHARACTERS = 200_000
 MAX_STATEMENTS = 2_000
 MAX_OPERANDS = 1_000
-"""In one call, or one run of operators such as `a + b - c`."""
+"""The most operands in one call, or in one run of operators such as `a + b - c`."""
 MAX_NESTING = 100
 MAX_RANK = 32
 MAX_INDICES = 256
-"""In scope at one place."""
+"""The most indices in scope at one place."""
 
 TOO_DEEP = (
     f"the expression is nested more than {MAX_NESTING} deep; "

@@ -1,4 +1,4 @@
-"""Program text to `Syntax`: all that can be decided without seeing the tensors."""
+"""Parses text into `Syntax`, and checks all that can be decided without the tensors."""
 
 from __future__ import annotations
 
@@ -21,7 +21,6 @@ from galley_mlir.frontend.text.syntax import (
     Position,
     Prefix,
     Reduction,
-    Slice,
     Syntax,
     TensorRead,
 )
@@ -95,6 +94,8 @@ def _parse_statement(source: ProgramText, statement: ast.stmt) -> Assignment:
 
 
 class _StatementParser:
+    """Parses one statement. `unbound` collects the indices that are to be summed implicitly."""
+
     def __init__(self, source: ProgramText) -> None:
         self.unbound: dict[str, IndexName] = {}
         self._place = source.place
@@ -136,7 +137,7 @@ class _StatementParser:
     def _bind(
         self, items: list[ast.expr], outer: _Scope, where: str
     ) -> tuple[tuple[IndexName, ...], dict[str, str]]:
-        """New indices, and the scope within which they hold."""
+        """Declare new indices, and give them with the scope within which they hold."""
         bound: dict[str, IndexName] = {}
         for item in items:
             place = self._place(item)
@@ -161,22 +162,22 @@ class _StatementParser:
             raise place.error(limits.TOO_DEEP)
         match node:
             case ast.Constant(value=int() | float() | complex() as value):
-                return Number(value, place)
+                return Number(value)
             case ast.Name() if place.excerpt in scope:
                 return IndexName(scope[place.excerpt], place)
             case ast.Name() if place.excerpt in CONSTANTS:
-                return Number(CONSTANTS[place.excerpt], place)
+                return Number(CONSTANTS[place.excerpt])
             case ast.Name() | ast.Subscript():
                 self._reads.append(self._read(node, scope))
                 return self._reads[-1]
             case ast.UnaryOp(op=op, operand=operand):
                 return Prefix(_PREFIX[type(op)], self._expression(operand, scope, depth + 1), place)
             case ast.BinOp():
-                return self._chain(node, scope, depth + 1)
+                return self._infix(node, scope, depth + 1)
             case ast.Compare(left=left, ops=[comparison], comparators=[right]):
                 first, second = (self._expression(x, scope, depth + 1) for x in (left, right))
                 link = Link(_INFIX[type(comparison)], second, self._place_between(left, right))
-                return Infix(first, (link,), place)
+                return Infix(first, (link,))
             case ast.Compare():
                 raise place.error(
                     "comparisons cannot be chained, and & and | bind more tightly than they do; "
@@ -190,7 +191,7 @@ class _StatementParser:
                 )
         raise place.error("expected a number, an access such as A[i,j], an operator or a call")
 
-    def _chain(self, node: ast.BinOp, scope: _Scope, depth: int) -> Infix:
+    def _infix(self, node: ast.BinOp, scope: _Scope, depth: int) -> Infix:
         spine = [node]
         while isinstance(spine[-1].left, ast.BinOp):
             spine.append(spine[-1].left)
@@ -204,7 +205,7 @@ class _StatementParser:
                 raise place.error("there is no '@'; write sum[j](A[i,j] * B[j,k])")
             operand = self._expression(step.right, scope, depth)
             links.append(Link(_INFIX[type(step.op)], operand, place))
-        return Infix(first, tuple(links), self._place(node))
+        return Infix(first, tuple(links))
 
     def _call(self, node: ast.Call, scope: _Scope, depth: int) -> Call | Reduction:
         place = self._place(node.func)
@@ -256,7 +257,7 @@ class _StatementParser:
             return IndexName(scope[place.excerpt], place)
         return self.unbound.setdefault(place.excerpt, IndexName(place.excerpt, place))
 
-    def _cut(self, item: ast.expr) -> Position | Slice:
+    def _cut(self, item: ast.expr) -> Position | slice:
         place = self._place(item)
         if isinstance(item, ast.Name):
             raise place.error("indices go together in the last brackets, as in A[i,j]")
@@ -266,7 +267,7 @@ class _StatementParser:
         start, stop, step = (None if part is None else self._integer(part) for part in parts)
         if step == 0:
             raise place.error("a slice's step cannot be zero; leave it out for a step of 1")
-        return Slice(start, stop, step, place)
+        return slice(start, stop, step)
 
     def _integer(self, node: ast.expr) -> int:
         match node:

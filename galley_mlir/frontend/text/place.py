@@ -45,7 +45,7 @@ class Place(NamedTuple):
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A question that ends a message, or nothing if no known name is close."""
+    """The ending ". Did you mean 'x'?" for a message, or "" if no known name is close."""
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     close = difflib.get_close_matches(name.lower()[:100], by_lower_case, n=1)
     return f". Did you mean '{by_lower_case[close[0]]}'?" if close else ""

@@ -1,4 +1,4 @@
-"""Applies operators with NumPy's promotion and refusals, Python scalars included."""
+"""Applies operators with NumPy's promotion rules, and raises where NumPy would."""
 
 from __future__ import annotations
 
@@ -22,7 +22,11 @@ _NEGATIVE_POWER = "integers have no negative integer powers; convert the base, a
 
 
 class TypedTerm(NamedTuple):
-    """A constant or an expression. A weak one stands for a Python scalar, as constants all do."""
+    """A constant or an expression, as the binder passes it around.
+
+    A `weak` one stands for a Python scalar, as all constants do, and takes the dtype of what it
+    meets. `depth` is how deeply it nests, which has a limit.
+    """
 
     value: build.Operand
     weak: bool = False
@@ -40,7 +44,7 @@ class TypedTerm(NamedTuple):
 
 
 class Promoter:
-    """Builds terms, and gathers the refusals that must wait for the inputs' values.
+    """Builds terms, and gathers the checks that must wait for the inputs' values.
 
     `forbid(condition, message)` is told of a condition on tensors that must be false everywhere.
     """
@@ -81,7 +85,8 @@ class Promoter:
         if op in COMPARISONS and all(term.kind in "iu" for term in terms):
             # NumPy compares a Python integer by its value, whatever the other side can hold.
             terms = [
-                self.strong(term, place) if isinstance(term.value, Expr) else term for term in terms
+                TypedTerm(self.strong(x, place), depth=x.depth) if isinstance(x.value, Expr) else x
+                for x in terms
             ]
         with _refusals(op, terms, place):
             inputs, output = op.signature([term.type for term in terms])
@@ -90,10 +95,10 @@ class Promoter:
             self._check_exponent(terms[1], args, place)
         return _node(op, terms, args, output, place)
 
-    def strong(self, term: TypedTerm, place: Place) -> TypedTerm:
+    def strong(self, term: TypedTerm, place: Place) -> Expr:
         """The term with a dtype of its own, as `numpy.asarray` gives a Python scalar."""
         dtype = np.dtype(np.uint64 if _is_beyond_int64(term) else term.type)
-        return TypedTerm(self.convert(term, dtype, place), depth=term.depth)
+        return self.convert(term, dtype, place)
 
     def convert(self, term: TypedTerm, dtype: DType, place: Place) -> Expr:
         """The term in this dtype. A Python integer must fit."""
@@ -112,6 +117,7 @@ class Promoter:
             raise place.error(f"{shown} does not fit in {dtype}; {mend}") from None
 
     def _check_exponent(self, exponent: TypedTerm, args: list[Expr], place: Place) -> None:
+        """Refuse a negative integer exponent: now, before each call, or by a guard on a tensor."""
         if exponent.kind != "i" or any(i.extent == 0 for arg in args for i in arg.free):
             return
         if isinstance(args[1], Literal):
@@ -154,7 +160,7 @@ def _refusals(op: Operator, terms: Sequence[TypedTerm], place: Place) -> Iterato
 
 
 def refusal(op: Operator, types: Sequence[ArgumentType]) -> str:
-    """Says that an operator has no meaning for these types, and what to write."""
+    """The message that an operator has no meaning for these types, with what to write instead."""
     shown = " and ".join(t.__name__ if isinstance(t, type) else t.name for t in types)
     kinds = {np.dtype(t).kind for t in types}
     if kinds == {"b"}:
@@ -184,7 +190,7 @@ def _range_of(dtype: DType) -> range:
 
 
 def _known_comparison(op: Operator, terms: Sequence[TypedTerm]) -> bool | None:
-    """The one answer of comparing integers with a constant that their dtype cannot hold."""
+    """A comparison's fixed answer, if it is of integers with a constant beyond their dtype."""
     if op not in COMPARISONS or not all(term.kind in "iu" for term in terms):
         return None
     values = [term.value for term in terms]
@@ -199,15 +205,14 @@ def _known_comparison(op: Operator, terms: Sequence[TypedTerm]) -> bool | None:
 def _node(
     op: Operator, terms: Sequence[TypedTerm], args: Sequence[Expr], dtype: DType, place: Place
 ) -> TypedTerm:
-    """The `Map`. It takes over the arguments of a first one with the same associative operator."""
+    """Build the `Map`, flattening a first argument that has the same associative operator."""
     op = build.for_dtype(op, args[0].dtype)
     depths = [t.depth + (arg is not t.value) for t, arg in zip(terms, args, strict=True)]
     first = args[0]
-    if op.associative and isinstance(first, Map) and first.op == op:
-        same_dtype = all(arg.dtype == dtype for arg in (*first.args, *args))
-        if same_dtype:
-            args = [*first.args, *args[1:]]
-            depths[0] -= 1
+    inner = first.args if op.associative and isinstance(first, Map) and first.op == op else ()
+    if inner and all(arg.dtype == dtype for arg in (*inner, *args)):
+        args = [*inner, *args[1:]]
+        depths[0] -= 1
     if max(depths) >= limits.MAX_NESTING:
         raise place.error(limits.TOO_DEEP)
     return TypedTerm(Map(op, tuple(args), dtype), depth=max(depths) + 1)

@@ -42,9 +42,9 @@ _EXACT: dict[str, Callable[..., Any]] = {
 
 
 def calculate(op: Operator, values: Sequence[PythonScalar]) -> PythonScalar:
-    """Python's answer for integers; NumPy's for the rest, and for division by zero.
+    """Apply an operator: exactly to integers, and as NumPy does to the rest or to a zero divisor.
 
-    Raises `TypeError` or `OverflowError` where neither has one.
+    Raises `TypeError` or `OverflowError` where neither Python nor NumPy has an answer.
     """
     if all(isinstance(x, int) for x in values) and not all(isinstance(x, bool) for x in values):
         try:

@@ -96,6 +96,7 @@ class ProgramText:
                     )
 
     def _column(self, line: int, byte: int | None) -> int:
+        """The character at a byte offset of Python's, or the line's end for None."""
         code = self._code[line - 1]
         if byte is None:
             return len(code)

@@ -13,7 +13,6 @@ PythonScalar: TypeAlias = bool | int | float | complex
 @dataclass(frozen=True)
 class Number:
     value: PythonScalar
-    place: Place
 
 
 @dataclass(frozen=True)
@@ -31,19 +30,11 @@ class Position:
 
 
 @dataclass(frozen=True)
-class Slice:
-    start: int | None
-    stop: int | None
-    step: int | None
-    place: Place
-
-
-@dataclass(frozen=True)
 class TensorRead:
     """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
 
     name: str
-    views: tuple[tuple[Position | Slice, ...], ...]
+    views: tuple[tuple[Position | slice, ...], ...]
     subscripts: tuple[IndexName | Position, ...]
     place: Place
 
@@ -71,7 +62,6 @@ class Infix:
 
     first: Node
     links: tuple[Link, ...]
-    place: Place
 
 
 @dataclass(frozen=True)
@@ -109,7 +99,10 @@ class Assignment:
 
 @dataclass(frozen=True, eq=False)
 class Syntax:
-    """`inputs` are read from the caller and `results` assigned, each in order of first use."""
+    """A program's statements, and the names that it reads from the caller and that it assigns.
+
+    The names are in order of first use.
+    """
 
     assignments: tuple[Assignment, ...]
     inputs: tuple[str, ...]

@@ -16,19 +16,14 @@ import numpy as np
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.user_operators import laws
-from galley_mlir.frontend.user_operators.laws import (
-    Law,
-    counter_example,
-    ordinary_samples,
-    samples_within,
-)
+from galley_mlir.frontend.user_operators.laws import Law, ordinary_samples, samples_within
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.build import for_dtype
 from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
 
 DTYPES = tuple(map(np.dtype, "f8 i8 ? c16 f4 c8 i4 i2 i1 u8 u4 u2 u1".split()))
-"""The most ordinary come first."""
+"""Every dtype, the most ordinary first. A law must hold on the first that an operator takes."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,7 @@ class Declaration:
 
 @dataclass(frozen=True, eq=False)
 class UserOperator(Operator):
-    """The row has the flags as declared. `at_dtype` drops those that fail at a dtype."""
+    """An operator with the laws that its user declared. `at_dtype` drops those that fail there."""
 
     by_dtype: Mapping[DType, Mapping[str, Any]] = field(default_factory=dict, repr=False)
 
@@ -56,7 +51,7 @@ class UserOperator(Operator):
 
 def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
     """The operator with the declared properties. Raises `ProgramError` for a false one."""
-    name, f, arity = op.name, op.function, op.arity
+    name, arity = op.name, op.arity
     if arity != 2 and (declared.associative or declared.identity is not None):
         raise ProgramError(
             f"'{name}' takes {arity} arguments, and only an operator of two can be associative "
@@ -64,20 +59,17 @@ def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
         )
     if arity == 1 and declared.annihilator is not None:
         raise ProgramError(f"'{name}' takes one argument, so it needs no annihilator; leave it out")
-    defined, closed = _dtypes(op), _dtypes(op, closed=True)
-    lawful: dict[str, list[DType]] = {}
-    if declared.commutative:
-        lawful["commutative"] = _verify(
-            f"'{name}' is not commutative", defined, lambda _: laws.commutativity(name, f, arity)
-        )
-    if declared.associative:
-        lawful["associative"] = _verify(
-            f"'{name}' is not associative", closed, lambda _: laws.associativity(name, f)
-        )
-    if declared.idempotent:
-        lawful["idempotent"] = _verify(
-            f"'{name}' is not idempotent", closed, lambda _: laws.idempotence(name, f, arity)
-        )
+    closed = _dtypes(op, closed=True)
+    flags = {
+        "commutative": dict.fromkeys(_dtypes(op), laws.commutativity(op)),
+        "associative": dict.fromkeys(closed, laws.associativity(op)),
+        "idempotent": dict.fromkeys(closed, laws.idempotence(op)),
+    }
+    lawful = {
+        flag: _verify(f"'{name}' is not {flag}", claims)
+        for flag, claims in flags.items()
+        if getattr(declared, flag)
+    }
     distributors = {other: _distributed_by(op, other) for other in declared.distributed_by}
     by_dtype: dict[DType, dict[str, Any]] = {}
     for dtype in DTYPES:
@@ -91,7 +83,9 @@ def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
         associative=declared.associative,
         idempotent=declared.idempotent,
         identity=None if declared.identity is None else _identity(op, declared.identity),
-        annihilates=_annihilator(op, declared.annihilator),
+        annihilates=None
+        if declared.annihilator is None
+        else _annihilator(op, declared.annihilator),
         distributes=tuple(
             law for over in declared.distributes_over for law in _distributes_over(op, over)
         ),
@@ -113,23 +107,21 @@ def _dtypes(op: Operator, closed: bool = False) -> list[DType]:
 
 
 def _failure(claims: Sequence[Law], samples: laws.Array, finite_only: bool = True) -> str | None:
-    examples = (counter_example(law, samples, finite_only) for law in claims)
+    examples = (laws.counter_example(law, samples, finite_only) for law in claims)
     return next(filter(None, examples), None)
 
 
-def _verify(
-    complaint: str, dtypes: Sequence[DType], laws_at: Callable[[DType], Sequence[Law]]
-) -> list[DType]:
-    """The dtypes on which the laws hold. They must hold on the most ordinary one."""
-    if not dtypes:
+def _verify(complaint: str, claims: Mapping[DType, Sequence[Law]]) -> list[DType]:
+    """The dtypes whose laws hold. Raises `ProgramError` unless the first dtype's do."""
+    if not claims:
         raise ProgramError(
             f"{complaint}: that needs a dtype that its arguments and result share, and there is "
             "none; leave the property out"
         )
-    failures = {dtype: _failure(laws_at(dtype), ordinary_samples(dtype)) for dtype in dtypes}
-    if example := failures[dtypes[0]]:
+    failures = {dtype: _failure(claims[dtype], ordinary_samples(dtype)) for dtype in claims}
+    if example := next(iter(failures.values())):
         raise ProgramError(f"{complaint}: {example}; leave the property out, or mend the function")
-    return [dtype for dtype in dtypes if failures[dtype] is None]
+    return [dtype for dtype in claims if failures[dtype] is None]
 
 
 def _at_each_dtype(op: Operator, number: complex) -> dict[DType, Scalar]:
@@ -151,40 +143,30 @@ def _at_each_dtype(op: Operator, number: complex) -> dict[DType, Scalar]:
 
 def _identity(op: Operator, number: complex) -> Callable[[DType], Scalar | None]:
     values = _at_each_dtype(op, number)
-
-    def laws_at(dtype: DType) -> list[Law]:
-        return laws.neutrality(op.name, op.function, values[dtype])
-
-    _verify(f"{number} is not the identity of '{op.name}'", list(values), laws_at)
+    claims = {dtype: laws.neutrality(op, x) for dtype, x in values.items()}
+    _verify(f"{number} is not the identity of '{op.name}'", claims)
     exact = {}
     for dtype, value in values.items():
         # A stand-in for infinity must hold up to the dtype's ends, and nowhere may it give NaN.
         samples = ordinary_samples(dtype)
         if dtype.kind in "iu" and value.item() != number:
             samples = samples_within(bounds_of_dtype(dtype), dtype)
-        if not _failure(laws_at(dtype), samples):
+        if not _failure(claims[dtype], samples):
             exact[dtype] = value
     return partial(dict.get, exact)
 
 
-def _annihilator(
-    op: Operator, number: complex | None
-) -> Callable[[int, Scalar, BoundsOf], bool] | None:
-    if number is None:
-        return None
+def _annihilator(op: Operator, number: complex) -> Callable[[int, Scalar, BoundsOf], bool]:
     values = _at_each_dtype(op, number)
-    holding = _verify(
-        f"{number} is not an annihilator of '{op.name}'",
-        list(values),
-        lambda dtype: laws.annihilation(op.name, op.function, op.arity, values[dtype]),
-    )
+    claims = {t: laws.annihilation(op, x) for t, x in values.items()}
+    holding = _verify(f"{number} is not an annihilator of '{op.name}'", claims)
     always = [t for t in holding if _absorbs(op, values[t], bounds_of_dtype(t))]
     return partial(_annihilates, op, {dtype: values[dtype] for dtype in holding}, always)
 
 
 def _absorbs(op: Operator, value: Scalar, others: Bounds) -> bool:
-    claims = laws.annihilation(op.name, op.function, op.arity, value)
-    return not _failure(claims, samples_within(others, value.dtype), finite_only=False)
+    samples = samples_within(others, value.dtype)
+    return not _failure(laws.annihilation(op, value), samples, finite_only=False)
 
 
 def _annihilates(
@@ -195,7 +177,7 @@ def _annihilates(
     value: Scalar,
     others: BoundsOf,
 ) -> bool:
-    """Where NaN, an infinity or a huge number would break the law, none may be met."""
+    """A user's `Operator.annihilates`. Outside `always`, it tries the law at the others' bounds."""
     if value.dtype not in values or not same_value(value, values[value.dtype]):
         return False
     return value.dtype in always or _absorbs(op, value, others())
@@ -205,26 +187,24 @@ def _distribution(outer: Operator, inner: Operator) -> tuple[list[DType], list[L
     """The dtypes that both operators keep, the law at each position, and the complaint."""
     inner_dtypes = _dtypes(inner, closed=True)
     dtypes = [dtype for dtype in _dtypes(outer, closed=True) if dtype in inner_dtypes]
-    claims = laws.distribution(
-        (outer.name, inner.name), outer.function, outer.arity, inner.function
-    )
-    return dtypes, claims, f"'{outer.name}' does not distribute over '{inner.name}'"
+    complaint = f"'{outer.name}' does not distribute over '{inner.name}'"
+    return dtypes, laws.distribution(outer, inner), complaint
 
 
 def _distributed_by(op: Operator, other: Operator) -> list[DType]:
     dtypes, claims, complaint = _distribution(other, op)
-    return _verify(complaint, dtypes, lambda _: claims)
+    return _verify(complaint, dict.fromkeys(dtypes, claims))
 
 
 def _distributes_over(op: Operator, over: Operator) -> list[Distribution]:
-    """The law may hold in some positions only, as it does for a quotient's numerator."""
+    """The laws for the row. They may hold in some positions only, as in a quotient's numerator."""
     dtypes, claims, complaint = _distribution(op, over)
     positions = tuple(
         k
         for k, law in enumerate(claims)
-        if dtypes and not counter_example(law, ordinary_samples(dtypes[0]))
+        if dtypes and not _failure([law], ordinary_samples(dtypes[0]))
     )
-    holding = _verify(complaint, dtypes, lambda _: [claims[k] for k in positions] or claims)
+    holding = _verify(complaint, dict.fromkeys(dtypes, [claims[k] for k in positions] or claims))
     found = []
     for kind in "biufc":
         same_kind = [dtype for dtype in DTYPES if dtype.kind == kind]
@@ -245,18 +225,9 @@ def _distributes_within(
     """Whether the law survives the poles and infinities that the other arguments may hold."""
     if dtype not in holding or dtype.kind not in "fc" or op.arity == 1:
         return dtype in holding
-    claims = laws.distribution((op.name, over.name), op.function, op.arity, over.function)
+    claims = laws.distribution(op, over)
     ordinary = ordinary_samples(dtype)
     possible = samples_within(others, dtype)
     risky = possible[np.isin(possible, ordinary) | ~np.isfinite(possible)]
-    for value in risky:
-        rest = [value] * (op.arity - 1)
-        for k in positions:
-            pinned = Law(2, partial(_with_rest, claims[k].sides, rest), ("", ""))
-            if counter_example(pinned, ordinary, finite_only=False):
-                return False
-    return True
-
-
-def _with_rest(sides: Callable[..., Any], rest: Sequence[Scalar], *first: Any) -> Any:
-    return sides(*first, *rest)
+    pinned = [laws.pinned(claims[k], [x] * (op.arity - 1)) for x in risky for k in positions]
+    return not _failure(pinned, ordinary, finite_only=False)

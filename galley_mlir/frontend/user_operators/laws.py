@@ -8,11 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
 
 Array: TypeAlias = np.ndarray[Any, Any]
-Function: TypeAlias = Callable[..., Any]
 
 _INTEGERS = (1, 2, 3, 0, -1, 5, -2, 12, -7, 100)
 _REALS = (1, 2, 3, 0, -1, 0.5, -2, 0.25, -1.5, 7, 12.75, 100)
@@ -21,76 +20,87 @@ _MOST_POINTS = 20_000
 
 
 class Law(NamedTuple):
-    """`sides(*values)` gives two things that must be equal. `text` shows them, given the values."""
+    """An equation in some variables. `sides(*values)` computes its two sides.
+
+    `text` has a format string for each side, or "" for a right side that is a plain value.
+    """
 
     variables: int
     sides: Callable[..., tuple[Any, Any]]
     text: tuple[str, str]
 
 
-def commutativity(name: str, f: Function, arity: int) -> list[Law]:
+def commutativity(op: Operator) -> list[Law]:
     """Exchanging any two neighbours changes nothing, so neither does any other order."""
 
     def exchange(items: Sequence[Any], k: int) -> list[Any]:
         return [*items[:k], items[k + 1], items[k], *items[k + 2 :]]
 
     def law(k: int) -> Law:
-        text = (_call(name, holes), _call(name, exchange(holes, k)))
-        return Law(arity, lambda *x: (f(*x), f(*exchange(x, k))), text)
+        text = (_call(op, holes), _call(op, exchange(holes, k)))
+        return Law(op.arity, lambda *x: (op.function(*x), op.function(*exchange(x, k))), text)
 
-    holes = _holes(arity)
-    return [law(k) for k in range(arity - 1)]
+    holes = _holes(op.arity)
+    return [law(k) for k in range(op.arity - 1)]
 
 
-def associativity(name: str, f: Function) -> list[Law]:
+def associativity(op: Operator) -> list[Law]:
+    name, f = op.name, op.function
     text = (f"{name}({name}({{0}}, {{1}}), {{2}})", f"{name}({{0}}, {name}({{1}}, {{2}}))")
     return [Law(3, lambda a, b, c: (f(f(a, b), c), f(a, f(b, c))), text)]
 
 
-def idempotence(name: str, f: Function, arity: int) -> list[Law]:
-    return [Law(1, lambda a: (f(*[a] * arity), a), (_call(name, ["{0}"] * arity), ""))]
+def idempotence(op: Operator) -> list[Law]:
+    text = (_call(op, ["{0}"] * op.arity), "")
+    return [Law(1, lambda a: (op.function(*[a] * op.arity), a), text)]
 
 
-def neutrality(name: str, f: Function, value: Scalar) -> list[Law]:
+def neutrality(op: Operator, value: Scalar) -> list[Law]:
     return [
-        Law(1, lambda a: (f(value, a), a), (f"{name}({value}, {{0}})", "")),
-        Law(1, lambda a: (f(a, value), a), (f"{name}({{0}}, {value})", "")),
+        Law(1, lambda a: (op.function(value, a), a), (f"{op.name}({value}, {{0}})", "")),
+        Law(1, lambda a: (op.function(a, value), a), (f"{op.name}({{0}}, {value})", "")),
     ]
 
 
-def annihilation(name: str, f: Function, arity: int, value: Scalar) -> list[Law]:
-    """One law for each position."""
+def annihilation(op: Operator, value: Scalar) -> list[Law]:
+    """That `value` as an argument is also the result: one law for each position."""
 
     def law(k: int) -> Law:
-        text = _call(name, _insert(_holes(arity - 1), k, str(value)))
-        return Law(arity - 1, lambda *x: (f(*_insert(x, k, value)), value), (text, ""))
+        text = _call(op, _insert(_holes(op.arity - 1), k, str(value)))
+        return Law(op.arity - 1, lambda *x: (op.function(*_insert(x, k, value)), value), (text, ""))
 
-    return [law(k) for k in range(arity)]
+    return [law(k) for k in range(op.arity)]
 
 
-def distribution(names: tuple[str, str], f: Function, arity: int, over: Function) -> list[Law]:
-    """`f` over `over`, one law for each position. The first two variables are aggregated."""
+def distribution(op: Operator, over: Operator) -> list[Law]:
+    """That `op` distributes over `over`, by position. The first two variables are aggregated."""
+    f, g = op.function, over.function
 
     def law(k: int) -> Law:
         def sides(a: Any, b: Any, *rest: Any) -> tuple[Any, Any]:
-            apart = over(f(*_insert(rest, k, a)), f(*_insert(rest, k, b)))
-            return f(*_insert(rest, k, over(a, b))), apart
+            apart = g(f(*_insert(rest, k, a)), f(*_insert(rest, k, b)))
+            return f(*_insert(rest, k, g(a, b))), apart
 
         def shown(argument: str) -> str:
-            return _call(names[0], _insert(_holes(arity + 1)[2:], k, argument))
+            return _call(op, _insert(_holes(op.arity + 1)[2:], k, argument))
 
-        text = (shown(_call(names[1], _holes(2))), _call(names[1], [shown("{0}"), shown("{1}")]))
-        return Law(arity + 1, sides, text)
+        text = (shown(_call(over, _holes(2))), _call(over, [shown("{0}"), shown("{1}")]))
+        return Law(op.arity + 1, sides, text)
 
-    return [law(k) for k in range(arity)]
+    return [law(k) for k in range(op.arity)]
+
+
+def pinned(law: Law, last: Sequence[Scalar]) -> Law:
+    """The law with its last variables fixed at these values, and without its text."""
+    return Law(law.variables - len(last), lambda *first: law.sides(*first, *last), ("", ""))
 
 
 def _holes(count: int) -> list[str]:
     return [f"{{{k}}}" for k in range(count)]
 
 
-def _call(name: str, args: Sequence[str]) -> str:
-    return f"{name}({', '.join(args)})"
+def _call(op: Operator, args: Sequence[str]) -> str:
+    return f"{op.name}({', '.join(args)})"
 
 
 def _insert(items: Sequence[Any], position: int, item: Any) -> list[Any]:
@@ -98,7 +108,7 @@ def _insert(items: Sequence[Any], position: int, item: Any) -> list[Any]:
 
 
 def ordinary_samples(dtype: DType) -> Array:
-    """Small numbers. In the narrowest integers their sums and products wrap around."""
+    """Small numbers of a dtype. In the narrowest integers their sums and products wrap around."""
     if dtype.kind == "b":
         return np.array([False, True])
     numbers = {"f": _REALS, "c": _COMPLEXES}.get(dtype.kind, _INTEGERS)
@@ -118,7 +128,7 @@ def samples_within(bounds: Bounds, dtype: DType) -> Array:
 
 
 def counter_example(law: Law, samples: Array, finite_only: bool = True) -> str | None:
-    """Shows where the law fails. With `finite_only`, a pole or an overflow is no failure."""
+    """A sentence on where the law fails, or None. `finite_only` excuses poles and overflows."""
     points = _combinations(samples, law.variables)
     with np.errstate(all="ignore"):
         try:

@@ -1,4 +1,4 @@
-"""The operators that users have defined."""
+"""`define_operator`, and the table of the operators that it has defined."""
 
 from __future__ import annotations
 
@@ -13,18 +13,24 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import vocabulary
 from galley_mlir.frontend.user_operators.declared_algebra import (
     Declaration,
     UserOperator,
     with_algebra,
 )
 from galley_mlir.frontend.user_operators.tracing import Trace, trace
-from galley_mlir.frontend.vocabulary import ARG_EXTREMES, CASTS, CONSTANTS, FUNCTIONS
 from galley_mlir.ir.expansion import evaluate, signature_of
 from galley_mlir.ir.operator import ArgumentType, Operator, Signature
-from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.operators import NEGATIVE, OPERATORS, common_dtype
 from galley_mlir.versioned import public
 
+_BUILT_IN: dict[str, Operator | None] = {
+    **dict.fromkeys([*vocabulary.ARG_EXTREMES, *vocabulary.CASTS, *vocabulary.CONSTANTS]),
+    **{op.symbol: op for op in OPERATORS.values() if op.symbol and op != NEGATIVE},
+    **vocabulary.AGGREGATES,
+    **vocabulary.FUNCTIONS,
+}
 _defined: dict[str, Operator] = {}
 _generations = itertools.count(1)
 _generation = 0
@@ -114,18 +120,7 @@ def _loses_identity(traced: Trace, identity: complex) -> bool:
 
 def _in_one_dtype(traced: Trace, types: Sequence[ArgumentType]) -> Signature:
     """Laws are known for arguments of one dtype, so those are promoted first, as in a ufunc."""
-    dtype = np.result_type(*(t(0) if isinstance(t, type) else t for t in types))
-    return signature_of(traced, [dtype] * len(types))
-
-
-def _built_in_names() -> dict[str, Operator | None]:
-    names: dict[str, Operator | None] = dict.fromkeys([*ARG_EXTREMES, *CASTS, *CONSTANTS])
-    for op in OPERATORS.values():
-        if op.aggregate_name:
-            names[op.aggregate_name] = op
-        if op.symbol:
-            names.setdefault(op.symbol, op)
-    return names | FUNCTIONS
+    return signature_of(traced, [common_dtype(types)] * len(types))
 
 
 def _checked_name(name: object) -> str:
@@ -133,7 +128,7 @@ def _checked_name(name: object) -> str:
         raise ProgramError(f"{name!r} cannot name an operator; use a Python identifier")
     # Python's parser gives a program's names in this form.
     name = unicodedata.normalize("NFKC", name)
-    if name in _built_in_names():
+    if name in _BUILT_IN:
         raise ProgramError(f"'{name}' is built in and cannot be redefined; choose another name")
     return name
 
@@ -159,7 +154,7 @@ def _operators(option: str, names: Any, aggregates: bool) -> tuple[Operator, ...
         return ()
     if isinstance(names, str) or not isinstance(names, Iterable):
         names = [names]
-    known = _built_in_names() | _defined
+    known = _BUILT_IN | _defined
     found = set()
     for name in names:
         op = known.get(name) if isinstance(name, str) else None

@@ -90,7 +90,7 @@ def _replay(step: TraceStep, operands: list[Any]) -> build.Operand:
 
 
 class _UntraceableError(GalleyError):
-    """Not a `TypeError` or `ValueError`, which NumPy would catch and replace."""
+    """The function cannot be traced. NumPy would swallow a `TypeError` or a `ValueError`."""
 
 
 def _forward(name: str) -> Callable[..., Tracer]:
@@ -109,7 +109,7 @@ def _refuse(reason: str) -> Callable[..., NoReturn]:
 
 
 class Tracer:
-    """Stands for an argument, or for something worked out from the arguments."""
+    """Stands for an argument or a value made from the arguments, and records what is done to it."""
 
     def __init__(self, steps: list[TraceStep], step: TraceStep) -> None:
         if len(steps) >= _MAX_STEPS:

@@ -1,4 +1,4 @@
-"""What is known of a tensor's values: a range, and whether NaN occurs."""
+"""Bounds: the range of the values of a tensor or an expression, and whether NaN may occur."""
 
 from __future__ import annotations
 
@@ -25,10 +25,6 @@ class Bounds(NamedTuple):
     @property
     def nonzero(self) -> bool:
         return not self.nan and (self.low > 0 or self.high < 0)
-
-    @property
-    def nonnegative(self) -> bool:
-        return not self.nan and self.low >= 0
 
     @property
     def magnitude(self) -> float:
@@ -65,5 +61,5 @@ def bounds_of_values(values: np.ndarray[Any, Any]) -> Bounds:
 
 
 def hull(first: Bounds, second: Bounds) -> Bounds:
-    """The bounds of values that come from either side."""
+    """The narrowest bounds that contain both."""
     return Bounds(min(first.low, second.low), max(first.high, second.high), first.nan or second.nan)

@@ -1,4 +1,4 @@
-"""What the optimizers may know of a tensor: statistics and facts, never its arrays."""
+"""All that the optimizers see of a tensor: statistics and facts, never its arrays."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from galley_mlir.ir.properties.degrees import Degrees
 
 
 class Summary(Protocol):
-    """`nnz`, `degrees` and `bounds` may scan the tensor, so they are read only where needed."""
+    """A stored tensor's description, or the estimated one of a result that is yet to be computed.
+
+    `fill` is the value of the unstored entries, and `nnz` counts the entries that differ from it.
+    `nnz`, `degrees` and `bounds` may scan the tensor, so they are read only where needed.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...

@@ -1,4 +1,4 @@
-"""The coarse description of a tensor that cached plans are keyed by."""
+"""Traits: a description of a tensor that is coarse enough for many to share a cached plan."""
 
 from __future__ import annotations
 
@@ -13,42 +13,53 @@ from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
 
 FULL = -1
 """The size class of a tensor stored dense in which too many entries are set for sparsity to pay."""
-
 FULL_DENSITY = 0.25
+"""The share of its entries above which such a tensor is `FULL`."""
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Traits:
-    """All that a physical plan's correctness may rest on, and a rough size.
+    """The facts about a tensor that a physical plan may rely on, and its rough size.
 
-    The runtime interns them, so that they compare and hash by identity.
+    The runtime measures and interns them, so that they compare and hash by identity. A field with
+    a default keeps it where finding out would not pay.
     """
 
     shape: tuple[int, ...]
     dtype: DType
     fill: bytes
+    """The bits of the fill value. Empty for a scalar, whose value is no trait."""
     format: Format
     given_sparse: bool
-    """Whether a stored zero may stand for an unstored one."""
+    """Whether its data came sparse, so that even a stored zero must annihilate NaN."""
     persistent: bool
     """Whether the tensor outlives the call, so that converting it pays off later."""
     size_class: int
     index_width: int = 32
+    """The bits of a stored position or coordinate."""
     ones: bool = False
+    """Whether every stored value is 1, so that a kernel need not read them."""
     singletons: tuple[int, ...] = ()
     """The levels in which every parent has exactly one child."""
     skew: tuple[int, ...] = ()
+    """For each dimension, the size class of the most entries at one coordinate."""
     finite: bool = False
     """Whether it is known to hold no NaN or infinity, so that a zero times it needs no test."""
 
 
 def size_class(entries: int) -> int:
-    """Counts within a factor of two share a class. So do small ones, which all take no time."""
+    """The bit length of a count. Counts below 64 all take no time, and share one class."""
     return max(entries.bit_length(), 6)
 
 
 def coarsen(bounds: Bounds, dtype: DType) -> Bounds:
-    """Wider bounds that many tensors share. They keep sign, finiteness, NaN and a zero end."""
+    """Round bounds outward to powers of 16, so that many tensors share them, and so a plan.
+
+    They keep their signs, their finiteness, NaN and an end at zero.
+
+    >>> coarsen(Bounds(0.3, 20.0, False), np.dtype(float))
+    Bounds(low=0.0625, high=256.0, nan=False)
+    """
     if dtype.kind in "fc":
         largest = float(np.finfo(dtype).max)
         limits = Bounds(-largest, largest, True)
