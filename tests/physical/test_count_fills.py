@@ -1,6 +1,7 @@
 import itertools
 import pickle
 from functools import partial, reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,13 +15,21 @@ from galley_mlir.ir.expr import Access, Index, Literal, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MAXIMUM, MINIMUM, MULTIPLY, OR, XOR
 from galley_mlir.ir.support import map_support
-from galley_mlir.physical.rewrites.count_fills import count_fills, lift_identity
+from galley_mlir.physical.rewrites.context import Split
+from galley_mlir.physical.rewrites.count_fills import count_fills
+from galley_mlir.physical.rewrites.lift_identity import lift_identity
 from tests.edge_values import DTYPES, assert_same_values, edge_grid, edge_values
 from tests.emit.scalar_harness import Case, run_cases
 
+NAMES = map("t{}".format, itertools.count())
 
-def names():
-    return map("t{}".format, itertools.count()).__next__
+
+def queries_of(rule, query, fill=None):
+    """What the rule makes of a query whose body has this fill."""
+    neutral = identity(query.op, query.dtype)
+    context = SimpleNamespace(identity=neutral, fill=lambda _: fill, fresh_name=NAMES.__next__)
+    result = rule(query, context)
+    return result.queries if isinstance(result, Split) else (result,)
 
 
 def row_query(op, array, extent=None):
@@ -76,7 +85,7 @@ def test_the_queries_give_the_aggregate_and_skip_only_identities(op, fill):
     if op in (OR, XOR) and fill.dtype.kind in "fc":
         fill = np.int16(6)
     array = with_fills(fill)
-    queries = count_fills(row_query(op, array), fill, names())
+    queries = queries_of(count_fills, row_query(op, array), fill)
     with np.errstate(all="ignore"):
         expected = op.function.reduce(array, axis=1, dtype=array.dtype)
     assert_same_values(interpret(queries, array), expected, [array], ulps=4)
@@ -86,13 +95,13 @@ def test_the_queries_give_the_aggregate_and_skip_only_identities(op, fill):
 
 def test_an_unstored_zero_annihilates_nan_in_a_product():
     array = np.array([[np.nan, 0], [np.inf, 0], [np.inf, 2]])
-    result = interpret(count_fills(row_query(MULTIPLY, array), array[0, 1], names()), array)
+    result = interpret(queries_of(count_fills, row_query(MULTIPLY, array), array[0, 1]), array)
     assert result.tolist() == [0, 0, np.inf]
 
 
 def test_a_complex_infinity_keeps_its_other_part():
     array = with_fills(np.complex128(np.inf))
-    result = interpret(count_fills(row_query(ADD, array), array[2, 0], names()), array)
+    result = interpret(queries_of(count_fills, row_query(ADD, array), array[2, 0]), array)
     assert result.tolist() == [12, np.inf, np.inf]
 
 
@@ -100,7 +109,7 @@ def test_a_complex_infinity_keeps_its_other_part():
 def test_more_fills_than_int64_counts(extent):
     def result(op, fill):
         array = np.array([[5, 7]], fill.dtype)
-        return interpret(count_fills(row_query(op, array, extent), fill, names()), array)[0]
+        return interpret(queries_of(count_fills, row_query(op, array, extent), fill), array)[0]
 
     assert result(ADD, np.uint64(3)) == (12 + 3 * (extent - 2)) % 2**64
     assert result(MULTIPLY, np.uint64(3)) == 35 * pow(3, extent - 2, 2**64) % 2**64
@@ -113,7 +122,7 @@ def test_more_fills_than_int64_counts(extent):
 def test_the_fill_and_the_extent_are_not_part_of_any_operator():
     def operators(fill, extent):
         query = row_query(ADD, np.zeros((2, 2)), extent)
-        return [query.body.op for query in count_fills(query, np.float64(fill), names())]
+        return [query.body.op for query in queries_of(count_fills, query, np.float64(fill))]
 
     assert operators(1, 10) == operators(np.nan, 10**9)
 
@@ -122,29 +131,29 @@ def test_the_fill_and_the_extent_are_not_part_of_any_operator():
 def test_an_aggregate_without_an_identity_is_exact(dtype):
     op = user_operator(lambda a, b: np.maximum(a, b), idempotent=True)
     array = np.stack(edge_grid([dtype] * 2), axis=1)
-    queries = lift_identity(row_query(op, array), names())
+    queries = queries_of(lift_identity, row_query(op, array))
     assert_same_values(interpret(queries, array), np.maximum(*array.T), [array])
 
 
 def test_fills_are_counted_for_a_lifted_aggregate():
     op = user_operator(lambda a, b: a + b + 1)
     array = with_fills(np.int64(2**60 + 1))
-    carried, unwrapped = lift_identity(row_query(op, array), names())
-    counted = count_fills(carried, fill_of(carried.body, {"A": array[2, 0]}), iter("ab").__next__)
+    carried, unwrapped = queries_of(lift_identity, row_query(op, array))
+    counted = queries_of(count_fills, carried, fill_of(carried.body, {"A": array[2, 0]}))
     assert (interpret([*counted, unwrapped], array) == reduce(op.function, array.T)).all()
 
 
 def test_an_empty_aggregate_without_an_identity_is_refused():
     with pytest.raises(gm.ProgramError, match="no identity"):
-        lift_identity(row_query(user_operator(np.add), np.zeros((2, 0))), names())
+        queries_of(lift_identity, row_query(user_operator(np.add), np.zeros((2, 0))))
 
 
 def test_the_derived_operators_compile():
     op = user_operator(lambda a, b: a + b + 1)
     values = edge_values(np.dtype(np.int64))
-    carried, _ = lift_identity(row_query(op, values[None]), names())
+    carried, _ = queries_of(lift_identity, row_query(op, values[None]))
     wrapped = carried.body.op.function(values)
-    completion = count_fills(carried, wrapped[0], names())[-1].body.op
+    completion = queries_of(count_fills, carried, wrapped[0])[-1].body.op
     arrays = [wrapped, np.arange(len(values)), wrapped[::-1].copy(), np.full(len(values), 30)]
     dtypes = [array.dtype for array in arrays]
     emit = partial(emit_operator, completion, arg_dtypes=dtypes, dtype=wrapped.dtype)

@@ -5,23 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Literal, Map
-from galley_mlir.ir.operators import (
-    ADD,
-    COMPARISONS,
-    GREATER,
-    GREATER_EQUAL,
-    LESS,
-    LESS_EQUAL,
-    NEGATIVE,
-    NOT_EQUAL,
-    OPERATORS,
-    SUBTRACT,
-)
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _NO_OVERFLOW = 2**61
-_SIGNS = {ADD: (1, 1), SUBTRACT: (1, -1), NEGATIVE: (-1,)}
+_SIGNS = {ops.ADD: (1, 1), ops.SUBTRACT: (1, -1), ops.NEGATIVE: (-1,)}
 
 
 class Comparison(NamedTuple):
@@ -34,9 +23,10 @@ class Comparison(NamedTuple):
 
 
 def index_comparison(expr: Expr) -> Comparison | None:
-    if not isinstance(expr, Map) or expr.op not in COMPARISONS or expr.op == NOT_EQUAL:
+    """The expression in normal form, if it compares an index with another or with a number."""
+    if not isinstance(expr, Map) or expr.op not in ops.COMPARISONS or expr.op == ops.NOT_EQUAL:
         return None
-    difference = _linear(Map(SUBTRACT, expr.args, expr.args[0].dtype))
+    difference = _linear(Map(ops.SUBTRACT, expr.args, expr.args[0].dtype))
     if difference is None or not difference[0]:
         return None
     (left, sign), *others = difference[0]
@@ -48,9 +38,9 @@ def index_comparison(expr: Expr) -> Comparison | None:
 
 def split_distance(expr: Map) -> tuple[Map, Map] | None:
     """The two comparisons that `abs(i - j) <= w` makes: `i - j <= w` and `i - j >= -w`."""
-    for below, above in ((LESS, GREATER), (LESS_EQUAL, GREATER_EQUAL)):
+    for below, above in ((ops.LESS, ops.GREATER), (ops.LESS_EQUAL, ops.GREATER_EQUAL)):
         match expr.args if expr.op == below else expr.args[::-1] if expr.op == above else ():
-            case (Map(op, (distance,)), Literal(width)) if op == OPERATORS["absolute"]:
+            case (Map(op, (distance,)), Literal(width)) if op == ops.OPERATORS["absolute"]:
                 upper = Map(below, (distance, Literal(width)), expr.dtype)
                 if index_comparison(upper):
                     return upper, Map(above, (distance, Literal(-width)), expr.dtype)
@@ -73,7 +63,7 @@ def bands(comparisons: Iterable[Comparison]) -> dict[tuple[Index, Index | None],
 
 
 def _linear(expr: Expr) -> tuple[list[tuple[Index, int]], int] | None:
-    """At most two indices with their signs, and a constant. Such a sum cannot overflow."""
+    """The expression as at most two signed indices and a constant, if that cannot overflow."""
     if expr.dtype != INDEX_DTYPE:
         return None
     match expr:

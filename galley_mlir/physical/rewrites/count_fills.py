@@ -1,77 +1,54 @@
 """Accounts for the entries that equal the fill by counting them, not by visiting them.
 
-A kernel skips entries that equal the body's fill, which is right only when that is the
-aggregate's identity. Otherwise, with `N` entries to aggregate and the fill `f`:
+A kernel skips entries that equal the body's fill, which is right only when that is the aggregate's
+identity. Otherwise one query aggregates the other entries, one counts them, and the last adds the
+fill once for each entry that is left. Below, the fill is 1 and a row has 1000 entries.
 
-    y[i] = op[j](body)
+>>> from tests.physical.examples import rewritten
+>>> rewritten(count_fills, "y[i] = sum[j](exp(A[i,j]))", A="sparse")
+y$1[i] = sum[j](unless_fill(exp(A[i,j]), 1.0, 0.0))
+y$2[i] = sum[j](differs(exp(A[i,j]), 1.0))
+y[i] = with_fills(y$1[i], y$2[i], 1.0, 1000)
 
-becomes
-
-    rest[i]  = op[j](body where it differs from f, else the identity)
-    count[i] = sum[j](body differs from f)
-    y[i]     = op(rest[i], f repeated N - count[i] times)
-
-The rewrite goes by values, so it holds whatever is stored. `f` and `N` are literals, which a
-kernel takes as arguments.
+The rewrite goes by values, so it holds whatever is stored. Kernels take literals as arguments.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from galley_mlir.ir.algebra import fold, identity
+from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map
 from galley_mlir.ir.inequality import spelt_out
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
-from galley_mlir.ir.operators import (
-    ADD,
-    AND,
-    EQUAL,
-    MULTIPLY,
-    OPERATORS,
-    SUBTRACT,
-    WHERE,
-)
-from galley_mlir.physical.rewrites.lift_identity import lift_identity
-
-__all__ = ["complete", "count_fills", "lift_identity", "repeated"]
+from galley_mlir.ir.operators import ADD, AND, EQUAL, MULTIPLY, OPERATORS, SUBTRACT, WHERE
+from galley_mlir.physical.rewrites.context import RewriteContext, Split
 
 _MOST_COUNTED = 2**52
 """No kernel visits this many entries, and float64 holds every count up to it."""
 
 
-def count_fills(
-    query: LogicalQuery, fill: Scalar, fresh_name: Callable[[], str]
-) -> tuple[LogicalQuery, ...]:
-    """Queries that give the same result, in which each aggregate's body has its identity for fill.
-
-    `fill` is that of the query's body. The aggregate must have an identity: see `lift_identity`.
-    """
-    assert query.op is not None
-    neutral = identity(query.op, query.dtype)
-    assert neutral is not None
+def count_fills(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
+    fill, neutral = context.fill(query.body), context.identity
+    if query.op is None or fill is None or same_value(fill, neutral):
+        return query
     # The partial results need not be repeated along indices that the body lacks.
     kept = tuple(index for index in query.indices if index in query.body.free)
     others = Map(_UNLESS_FILL, (query.body, Literal(fill), Literal(neutral)), query.dtype)
     ones = Map(_DIFFERS, (query.body, Literal(fill)), INDEX_DTYPE)
-    rest = LogicalQuery(fresh_name(), kept, query.op, query.reduced, others)
-    count = LogicalQuery(fresh_name(), kept, ADD, query.reduced, ones)
-    body = complete(
-        query.op,
-        Access(rest.name, kept, rest.dtype),
-        Access(count.name, kept, count.dtype),
-        fill,
-        math.prod(index.extent for index in query.reduced),
-    )
-    return rest, count, replace(query, op=None, reduced=(), body=body)
+    rest = LogicalQuery(context.fresh_name(), kept, query.op, query.reduced, others)
+    count = LogicalQuery(context.fresh_name(), kept, ADD, query.reduced, ones)
+    total = math.prod(index.extent for index in query.reduced)
+    results = Access(rest.name, kept, rest.dtype), Access(count.name, kept, count.dtype)
+    body = complete(query.op, *results, fill, total)
+    return Split((rest, count, replace(query, op=None, reduced=(), body=body)))
 
 
 def complete(op: Operator, partial_result: Expr, count: Expr, fill: Scalar, total: int) -> Expr:
@@ -101,7 +78,7 @@ _UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill
 
 
 def _needs_squaring(op: Operator, fill: Scalar) -> bool:
-    """A complex product by a count would turn the other part of an infinity into NaN."""
+    """Whether no one operator repeats the fill. A complex infinity times a count has a NaN."""
     return not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
 
 

@@ -2,11 +2,17 @@
 
 Values are carried in a wider dtype, in which one value that none of them maps to stands for
 "nothing yet". The lifted operator passes over it, and is the user's own on all else.
+
+>>> from galley_mlir import define_operator
+>>> from tests.physical.examples import rewritten
+>>> define_operator("either", lambda p, q: p + q - p * q, commutative=True, associative=True)
+>>> rewritten(lift_identity, "y[i] = either[j](A[i,j])")
+y$1[i] = either[j](wrap(A[i,j]))
+y[i] = unwrap(y$1[i])
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -20,22 +26,23 @@ from galley_mlir.ir.expr import Access, Expr, Literal, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.operators import ADD, AND, EQUAL, IMAG, MULTIPLY, OPERATORS, OR, REAL, WHERE
+from galley_mlir.physical.rewrites.context import RewriteContext, Split
 
 _INT64 = np.dtype(np.int64)
 _COMPLEX128 = np.dtype(np.complex128)
 _HALF_WIDTH = 32
 
 _NOTHING_COMPLEX = np.complex128(complex(-1.2345678901234567e308, 5e-324))
-"""No narrower dtype holds this. A complex128 that equals it is carried without its imaginary
-part, which is 10**-631 of its size."""
+"""Stands for nothing among values of 8 bytes or more. A complex128 that equals it is carried
+without its imaginary part, which is 10**-631 of its size."""
 
 
-def lift_identity(query: LogicalQuery, fresh_name: Callable[[], str]) -> tuple[LogicalQuery, ...]:
-    """An aggregate that has an identity, and a pointwise query that gives the original result."""
+def lift_identity(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
     op, dtype = query.op, query.dtype
-    assert op is not None
+    if op is None or context.identity is not None:
+        return query
     if any(index.extent == 0 for index in query.reduced):
-        aggregate_of_nothing(query)
+        aggregate_of_nothing(query)  # raises
     carrier = _nothing(dtype).dtype
     lifted = derived_operator(
         op.name,
@@ -47,10 +54,11 @@ def lift_identity(query: LogicalQuery, fresh_name: Callable[[], str]) -> tuple[L
         idempotent=op.idempotent,
         identity=partial(_identity, dtype),
     )
-    carried = replace(query, name=fresh_name(), op=lifted, body=Map(_WRAP, (query.body,), carrier))
+    wrapped = Map(_WRAP, (query.body,), carrier)
+    carried = replace(query, name=context.fresh_name(), op=lifted, body=wrapped)
     unwrap = derived_operator("unwrap", 1, partial(_unwrap, dtype), key=f"unwrap({dtype})")
     body = Map(unwrap, (Access(carried.name, query.indices, carrier),), dtype)
-    return carried, replace(query, op=None, reduced=(), body=body)
+    return Split((carried, replace(query, op=None, reduced=(), body=body)))
 
 
 def aggregate_of_nothing(query: LogicalQuery) -> Scalar:
@@ -75,7 +83,7 @@ def _identity(dtype: DType, carrier: DType) -> Scalar:
 
 
 def _is_split(dtype: DType) -> bool:
-    """A 64-bit integer travels as two halves, which the parts of a complex128 hold exactly."""
+    """Whether values are carried as two halves, which the parts of a complex128 hold exactly."""
     return dtype.kind in "iu" and dtype.itemsize == 8
 
 

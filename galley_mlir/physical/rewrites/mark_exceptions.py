@@ -1,48 +1,33 @@
 """Keeps a result sparse where a fill annihilates most values of a smaller operand, if not all.
 
-Bounds on `d` cannot show that `A[i,j] / d[i]` is sparse when `d` has both signs, or one zero. So
+Bounds on `d` cannot show that `A[i,j] / d[i]` is sparse when `d` has both signs, or one zero. So a
+first query marks the exceptions, and the second visits the entries of `A` and the marked rows.
 
-    C[i,j] = A[i,j] / d[i]
-
-becomes
-
-    odd[i] = differs(0 / d[i], 0)
-    C[i,j] = where(differs(A[i,j], 0) | odd[i], A[i,j] / d[i], 0)
-
-which visits the entries of `A`, and only those whole rows that `odd` marks.
+>>> from tests.physical.examples import rewritten
+>>> rewritten(mark_exceptions, "C[i,j] = A[i,j] / d[i]", A="sparse", j=5000)
+C$1[i] = is_not(0.0 / d[i], 0.0)
+C[i,j] = where(is_not(A[i,j], 0.0) | C$1[i], A[i,j] / d[i], 0.0)
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from galley_mlir.ir.algebra import fold, same_value
 from galley_mlir.ir.build import apply
-from galley_mlir.ir.expr import (
-    Access,
-    Expr,
-    Index,
-    Literal,
-    Map,
-    accesses,
-    ordered_indices,
-    rewrite,
-)
+from galley_mlir.ir.expr import Access, Expr, Index, Literal, Map, accesses, ordered_indices
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import OR, WHERE
-from galley_mlir.ir.properties.traits import Traits
-from galley_mlir.physical.rewrites.specialize import Simplifier
+from galley_mlir.physical.rewrites.context import FullFibers, RewriteContext, Split, substitute
 
-LEAST_SAVING = 2**20
-"""How many visits must be at stake."""
-
-LEAST_RATIO = 16
+LEAST_SAVING = 2**20  # the points that a dense kernel would visit
+LEAST_RATIO = 16  # of those points, to the ones that are still visited
 
 _MADE_BY_REWRITE = re.compile(r".+\$\d+")
 
@@ -50,29 +35,15 @@ _Candidate: TypeAlias = tuple[Map, Expr, Expr, Scalar]
 """A node, its sparse part, the node with that part at its fill, and what this usually gives."""
 
 
-class FullFibers(NamedTuple):
-    """Each mark gives the result `length` entries, except maybe where `sparse` has its own."""
-
-    marks: str
-    length: float
-    sparse: str
-
-
-def mark_exceptions(
-    query: LogicalQuery,
-    simplifier: Simplifier,
-    traits: Mapping[str, Traits],
-    fresh_name: Callable[[], str],
-) -> tuple[tuple[LogicalQuery, ...], FullFibers | None] | None:
-    """The query that marks the exceptions and the one that reads it, or None if nothing is won."""
-    for node, sparse, at_fill, usual in _candidates(query, simplifier):
-        fill = simplifier.fill(sparse)
+def mark_exceptions(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
+    for node, sparse, at_fill, usual in _candidates(query, context):
+        fill = context.fill(sparse)
         assert fill is not None
-        entries = sum(2.0 ** traits[access.name].size_class for access in accesses(sparse))
+        entries = sum(2.0 ** context.traits[x.name].size_class for x in accesses(sparse))
         visits = entries * _size(node) / _size(sparse) + _size(at_fill)
         if not entries or _size(node) < max(LEAST_RATIO * visits, LEAST_SAVING):
             continue
-        name = fresh_name()
+        name = context.fresh_name()
         is_odd = differs(at_fill, Literal(usual))
         odd = LogicalQuery(name, ordered_indices(at_fill), None, (), is_odd)
         mask = apply(OR, differs(sparse, Literal(fill)), Access(name, odd.indices, odd.dtype))
@@ -80,9 +51,9 @@ def mark_exceptions(
         queries = odd, replace(query, body=substitute(query.body, node, masked))
         is_result = query.op is None and node == query.body and sparse.free == node.free
         if is_result and isinstance(sparse, Access):
-            return queries, FullFibers(name, _size(node) / _size(at_fill), sparse.name)
-        return queries, None
-    return None
+            return Split(queries, FullFibers(name, _size(node) / _size(at_fill), sparse.name))
+        return Split(queries)
+    return query
 
 
 def is_marked(expr: Map) -> bool:
@@ -93,14 +64,14 @@ def is_marked(expr: Map) -> bool:
     return False
 
 
-def _candidates(query: LogicalQuery, simplifier: Simplifier) -> Iterator[_Candidate]:
+def _candidates(query: LogicalQuery, context: RewriteContext) -> Iterator[_Candidate]:
     body = query.body
     if _size(body) < LEAST_SAVING:
         return
-    for node in _dense_nodes(body, simplifier):
+    for node in _dense_nodes(body, context):
         for position, (sparse, other) in enumerate((node.args, node.args[::-1])):
-            fill = simplifier.fill(sparse)
-            if fill is None or simplifier.fill(other) is not None or not sparse.free:
+            fill = context.fill(sparse)
+            if fill is None or context.fill(other) is not None or not sparse.free:
                 continue
             usual = _usual_result(node, position, fill, other)
             if usual is not None and other.free < node.free:
@@ -109,32 +80,32 @@ def _candidates(query: LogicalQuery, simplifier: Simplifier) -> Iterator[_Candid
     # What a rewrite has made would match again.
     names = (query.name, *(access.name for access in accesses(body)))
     if not any(map(_MADE_BY_REWRITE.fullmatch, names)):
-        yield from _compound_candidates(body, simplifier)
+        yield from _compound_candidates(body, context)
 
 
-def _compound_candidates(node: Expr, simplifier: Simplifier) -> Iterator[_Candidate]:
+def _compound_candidates(node: Expr, context: RewriteContext) -> Iterator[_Candidate]:
     """Whole expressions around one sparse part, as in `where(d[i] > 0, A[i,j] / d[i], 0)`."""
-    if not isinstance(node, Map) or not node.free or _is_sparse(node, simplifier, node.free):
+    if not isinstance(node, Map) or not node.free or _is_sparse(node, context, node.free):
         return
-    parts = set(_sparse_parts(node, simplifier, node.free))
-    if len(parts) == 1 and (fill := simplifier.fill(sparse := parts.pop())) is not None:
+    parts = set(_sparse_parts(node, context, node.free))
+    if len(parts) == 1 and (fill := context.fill(sparse := parts.pop())) is not None:
         at_fill = substitute(node, sparse, Literal(fill))
         if at_fill.free and at_fill.free < node.free:
-            known = simplifier.fill(node)
+            known = context.fill(node)
             for sign in (1, -1):
                 usual, second = _sample(at_fill, 2 * sign), _sample(at_fill, 3 * sign)
                 if same_value(usual, second) and (known is None or same_value(usual, known)):
                     yield node, sparse, at_fill, usual
     for arg in node.args:
-        yield from _compound_candidates(arg, simplifier)
+        yield from _compound_candidates(arg, context)
 
 
-def _sparse_parts(expr: Expr, simplifier: Simplifier, span: frozenset[Index]) -> Iterator[Expr]:
-    if _is_sparse(expr, simplifier, span):
+def _sparse_parts(expr: Expr, context: RewriteContext, span: frozenset[Index]) -> Iterator[Expr]:
+    if _is_sparse(expr, context, span):
         yield expr
     elif isinstance(expr, Map):
         for arg in expr.args:
-            yield from _sparse_parts(arg, simplifier, span)
+            yield from _sparse_parts(arg, context, span)
 
 
 def _sample(expr: Expr, number: int) -> Scalar:
@@ -147,34 +118,30 @@ def _sample(expr: Expr, number: int) -> Scalar:
     return expr.dtype.type(number % 2 if kind == "b" else abs(number) if kind == "u" else number)
 
 
-def substitute(body: Expr, part: Expr, replacement: Expr) -> Expr:
-    return rewrite(body, lambda node: replacement if node == part else node)
-
-
 def _size(expr: Expr) -> float:
     return math.prod(float(index.extent) for index in expr.free)
 
 
-def _dense_nodes(expr: Expr, simplifier: Simplifier) -> Iterator[Map]:
+def _dense_nodes(expr: Expr, context: RewriteContext) -> Iterator[Map]:
     """The binary operators without a fill that no sparse operand masks."""
-    if isinstance(expr, Map) and expr.op != WHERE and not _is_sparse(expr, simplifier):
-        if len(expr.args) == 2 and simplifier.fill(expr) is None:
+    if isinstance(expr, Map) and expr.op != WHERE and not _is_sparse(expr, context):
+        if len(expr.args) == 2 and context.fill(expr) is None:
             yield expr
         for arg in expr.args:
-            yield from _dense_nodes(arg, simplifier)
+            yield from _dense_nodes(arg, context)
 
 
-def _is_sparse(expr: Expr, simplifier: Simplifier, span: frozenset[Index] = frozenset()) -> bool:
-    """Whether sparse operands that have all the indices of `span` drive it."""
+def _is_sparse(expr: Expr, context: RewriteContext, span: frozenset[Index] = frozenset()) -> bool:
+    """Whether the expression is driven by sparse operands that have all the indices of `span`."""
     if not isinstance(expr, Map):
-        return simplifier.fill(expr) is not None and span <= expr.free
-    _, drivers, annihilating = simplifier.supports[expr]
-    sides = [_is_sparse(expr.args[position], simplifier, span) for position in drivers]
+        return context.fill(expr) is not None and span <= expr.free
+    _, drivers, annihilating = context.supports[expr]
+    sides = [_is_sparse(expr.args[position], context, span) for position in drivers]
     return bool(sides) and (any if annihilating else all)(sides)
 
 
 def _usual_result(node: Map, position: int, fill: Scalar, other: Expr) -> Scalar | None:
-    """What the operator gives at the fill, if two ordinary values agree on it. It is a guess."""
+    """A guess at what the operator gives at the fill: what two ordinary values agree on."""
     kind = other.dtype.kind
     for samples in ((2, 3), (-2, -3))[: 0 if kind == "b" else 2 if kind == "f" else 1]:
         first, second = (

@@ -12,15 +12,13 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from galley_mlir.ir.expr import Expr, IndexValue, Literal, Map, accesses, walk
-from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, Node, nodes
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, nodes
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import DIVIDE, MULTIPLY
 from galley_mlir.ir.redo import CANCELLED, OR_ELSE
+from galley_mlir.physical.rewrites.fold_constants import MOST_CHAINED
 from galley_mlir.physical.rewrites.scalar_formula import scalar_formula
-
-_MOST_ARGUMENTS = 16
-"""Longer sums and products are paired up in another order."""
 
 
 class ScalarArguments:
@@ -31,7 +29,7 @@ class ScalarArguments:
         # Index comparisons narrow loops by their values, and a user's annihilator may be any.
         is_plain = not any(
             isinstance(x, IndexValue)
-            or (isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > _MOST_ARGUMENTS))
+            or (isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED))
             for x in found
         )
         parts = tuple(dict.fromkeys(_scalar_parts(query.body))) if is_plain else ()
@@ -49,15 +47,13 @@ class ScalarArguments:
     def places(
         self, values: list[Scalar], form: KernelForm, constants: tuple[Scalar, ...]
     ) -> dict[int, int] | None:
-        """Which part each constant is, if the kernel depends on the parts in no other way."""
+        """The part that each constant holds, or None if the kernel depends on them otherwise."""
         known = {value.tobytes(): part for part, value in enumerate(values)}
         if len(known) < len(values) or not self.literals.isdisjoint(known):
             return None
         places = {}
-        for node in nodes(form.body):
-            for arg in node.args if isinstance(node, Apply) else ():
-                if not isinstance(arg, Constant):
-                    continue
+        for node in (x for x in nodes(form.body) if isinstance(x, Apply)):
+            for arg in (x for x in node.args if isinstance(x, Constant)):
                 value = constants[arg.number].tobytes()
                 if value in known and _has_fixed_fill(node):
                     places[arg.number] = known[value]
@@ -70,8 +66,8 @@ def _is_opaque(op: Operator) -> bool:
     return op.expand is not None and op not in (CANCELLED, OR_ELSE)
 
 
-def _has_fixed_fill(node: Node) -> bool:
-    assert isinstance(node, Apply)
+def _has_fixed_fill(node: Apply) -> bool:
+    """Whether the node's fill is the same for any ordinary value of its constant."""
     others = {arg.fill for arg in node.args if not isinstance(arg, Constant)}
     is_scaled_zero = node.op in (MULTIPLY, DIVIDE) and {node.fill} | others == {ZERO}
     return is_scaled_zero or (node.fill is None and others == {None})

@@ -1,4 +1,4 @@
-"""Evaluates a formula of scalars at once, since its values are new at each call of a loop."""
+"""Turns a formula of scalars into a Python function, for values that are new at each call."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from galley_mlir.ir.operators import ADD, DIVIDE, MULTIPLY, SUBTRACT
 from galley_mlir.ir.redo import CANCELLED
 
 Formula: TypeAlias = Callable[[Mapping[str, Scalar]], Scalar]
-"""From the values of the scalars, by name. Call it with NumPy's warnings turned off."""
+"""A function of the scalars' values, by name. Call it with NumPy's warnings turned off."""
 
 _ON_FLOATS = {
     ADD: lambda x, y: x + y,

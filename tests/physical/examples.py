@@ -1,0 +1,32 @@
+"""Runs a rewrite of `physical.rewrites` on index notation, for the examples in its docstrings."""
+
+import numpy as np
+
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.traits import FULL, Traits, size_class
+from galley_mlir.physical.rewrites.context import RewriteContext
+from galley_mlir.physical.rewrites.pipeline import RULES
+from tests.examples import example
+
+
+def rewritten(rule, text, **given):
+    """Print what `rule` makes of the query, which the rules before it must pass on.
+
+    The keywords are those of `example`, and a float is the value of a scalar.
+    """
+    scalars = {name: np.float64(x) for name, x in given.items() if isinstance(x, float)}
+    program = example(text, **given | dict.fromkeys(scalars, ""))
+    traits = {name: _traits(tensor) for name, tensor in program.tensors.items()}
+    fills = {name: tensor.fill for name, tensor in program.tensors.items()} | scalars
+    result = program.query
+    context = RewriteContext(result, traits, fills, lambda _: Bounds(-1, 1, False), True)
+    for step in RULES[: RULES.index(rule) + 1]:
+        result = step(result, context)
+    print(result)
+
+
+def _traits(tensor):
+    is_sparse = not tensor.format.is_dense
+    size = size_class(tensor.nnz) if is_sparse else FULL
+    fill = tensor.fill.tobytes()
+    return Traits(tensor.shape, tensor.dtype, fill, tensor.format, is_sparse, False, size)
