@@ -20,7 +20,7 @@ from galley_mlir.ir.support import NO_SUPPORT, Support
 class FullFibers(NamedTuple):
     """A bound on a result's size, known before it is computed: see `mark_exceptions`.
 
-    Each entry of the tensor `marks` gives it `length` entries, but maybe where `sparse` has some.
+    Each entry of the tensor `marks` gives it `length` entries, less at most those of `sparse`.
     """
 
     marks: str

@@ -188,7 +188,7 @@ class _NestBuilder:
         return node
 
     def number_operands(self, node: Node, *, required: bool) -> Node:
-        """Give each merge its own operand, since upstream mishandles one that occurs twice.
+        """Give each merge its own operand, since MLIR mishandles one that occurs twice.
 
         Reads that are dense, required or `present`, or within a function of one operand, share one.
         """

@@ -1,7 +1,7 @@
 """Stores a part of a body that merges too many sparse operands at once.
 
-Upstream writes a loop nest for each case of a merge, that is for each set of operands that may be
-present. So compile time doubles with each term of a sum.
+MLIR's sparsifier writes a loop nest for each case of a merge, that is for each set of operands that
+may be present. So compile time doubles with each term of a sum.
 
 >>> from tests.physical.examples import rewritten
 >>> terms = dict.fromkeys("abcde", "sparse")

@@ -1,7 +1,7 @@
 """Stores an `(i == j)` that cannot narrow a loop, since it is then a sparse operand.
 
-In a sum it would make the kernel visit every point. A product over the same indices is sparser
-still, and is stored in its place.
+Added to a tensor, it would make the kernel visit every point. A product over the same indices is
+sparser still, and is stored in its place.
 
 >>> from tests.physical.examples import rewritten
 >>> rewritten(store_equality, "C[i,j] = A[i,j] + d[i] * (i == j)", A="sparse")
