@@ -28,7 +28,7 @@ class JoinStep(NamedTuple):
     """Whether the table streams past a hash table of the rows so far, or the other way round."""
 
 
-class _Prefix(NamedTuple):
+class _JoinPrefix(NamedTuple):
     """The start of an order, with estimates for its join. `cost` sums the rows after each step."""
 
     steps: tuple[JoinStep, ...]
@@ -40,7 +40,7 @@ class _Prefix(NamedTuple):
 
 def join_order(accesses: Sequence[Access], tables: Mapping[str, SqlTable]) -> tuple[JoinStep, ...]:
     """The cheapest of some greedy orders, in which the table that leaves fewest rows comes next."""
-    empty = _Prefix((), tuple(accesses), 1.0, {}, 0.0)
+    empty = _JoinPrefix((), tuple(accesses), 1.0, {}, 0.0)
     starts = sorted(_successors(empty, tables), key=lambda state: state.rows)[:_MOST_STARTS]
     finished = []
     for state in starts:
@@ -50,7 +50,7 @@ def join_order(accesses: Sequence[Access], tables: Mapping[str, SqlTable]) -> tu
     return min(finished, key=lambda state: state.cost, default=empty).steps
 
 
-def _successors(state: _Prefix, tables: Mapping[str, SqlTable]) -> list[_Prefix]:
+def _successors(state: _JoinPrefix, tables: Mapping[str, SqlTable]) -> list[_JoinPrefix]:
     """The ways to join one more table. One with no new index goes first, a cross product last."""
     known = state.distinct.keys()
     filters = [access for access in state.waiting if access.free <= known]
@@ -61,7 +61,7 @@ def _successors(state: _Prefix, tables: Mapping[str, SqlTable]) -> list[_Prefix]
     return [_join(state, access, tables) for access in connected or wide or state.waiting]
 
 
-def _join(state: _Prefix, access: Access, tables: Mapping[str, SqlTable]) -> _Prefix:
+def _join(state: _JoinPrefix, access: Access, tables: Mapping[str, SqlTable]) -> _JoinPrefix:
     """Join a table, taking columns as independent and the smaller key set as within the larger."""
     new = access.free.difference(state.distinct)
     rest = [other for other in state.waiting if other is not access]
@@ -77,7 +77,7 @@ def _join(state: _Prefix, access: Access, tables: Mapping[str, SqlTable]) -> _Pr
     own = tables[access.name].rows
     is_known = len(state.steps) == 1 and not state.steps[0].vectors
     streams = own > (state.rows if is_known else max(_SMALL_TABLE, _ESTIMATE_MARGIN * state.rows))
-    return _Prefix(
+    return _JoinPrefix(
         (*state.steps, JoinStep(access, vectors, streams)),
         tuple(other for other in rest if other not in vectors),
         rows,
