@@ -10,18 +10,20 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
-from galley_mlir.cache import BoundedCache
-from galley_mlir.driver import parse_options
-from galley_mlir.driver.dump import dump
-from galley_mlir.driver.report import mlir_of
-from galley_mlir.driver.source import Source
+from galley_mlir.arrays.evaluation import finish
+from galley_mlir.arrays.lazy_array import LazyArray
+from galley_mlir.arrays.tensor import Tensor
+from galley_mlir.backends.options import parse_options
+from galley_mlir.driver import run as driver
+from galley_mlir.driver.forecast import forecast
+from galley_mlir.driver.parse import PARSED, Request, hashable, named_tensors, parse, request_for
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import InputType
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 from galley_mlir.versioned import public
-
-_sources: BoundedCache[Any, Source] = BoundedCache(1024)
 
 
 @public
@@ -62,69 +64,62 @@ def run(
         dump_dir: A folder that gets the plans as text, and a `.mlir` file for each kernel.
         progress: Whether long work shows a bar, when standard error is a terminal.
     """
-    key = (
-        expr,
-        outputs,
-        format,
-        threads,
-        memory_limit,
-        search,
-        estimator,
-        distribute,
-        passes,
-        backend,
-        dump_dir,
-        progress,
-    )
+    settings = threads, memory_limit, search, estimator, distribute, passes, backend, dump_dir
+    key = (expr, outputs, format, settings, progress)
     try:
-        source = _sources[key]
+        request = PARSED[key]
     except (KeyError, TypeError):
-        source = _source_for(key)
-    return source.run(tensors)
+        options = dict(zip(_SETTINGS, settings, strict=True), progress=progress)
+        request, tensors = _read_arguments(key, tensors, options)
+    return _call(request, tensors)
 
 
-_OPTIONS = (
-    "threads",
-    "memory_limit",
-    "search",
-    "estimator",
-    "distribute",
-    "passes",
-    "backend",
-    "dump_dir",
-    "progress",
-)
+_SETTINGS = "threads memory_limit search estimator distribute passes backend dump_dir".split()
 
 
-def _source_for(arguments: tuple[Any, ...]) -> Source:
-    """Text is cached under the arguments themselves, or their hashable twins."""
-    expr, outputs, format, *settings = arguments
+def _read_arguments(key: Any, tensors: Any, options: dict[str, Any]) -> tuple[Request, Any]:
+    """The request of a call of `run`. Text is kept under the arguments, with lists as tuples."""
+    expr, outputs, format, *settings = key
     if isinstance(outputs, Iterable) and not isinstance(outputs, str):
         outputs = tuple(outputs)
-    key: Any = (expr, outputs, _frozen(format), *settings)
+    key = (expr, outputs, hashable(format), *settings)
     try:
-        known = _sources.get(key) if isinstance(expr, str) else None
-    except TypeError:
-        key = known = None
-    if known is not None:
-        return known
-    format = dict(format) if isinstance(format, Mapping) else _frozen(format)
-    source = Source(
-        expr, outputs, format, parse_options(**dict(zip(_OPTIONS, settings, strict=True)))
-    )
-    return _sources.keep(key, source) if key is not None and isinstance(expr, str) else source
+        return PARSED[key], tensors
+    except (KeyError, TypeError) as error:
+        can_keep = isinstance(error, KeyError) and isinstance(expr, str)
+    request, tensors = read_program(expr, tensors, outputs=outputs, format=format, **options)
+    return PARSED.keep(key, request) if can_keep else request, tensors
 
 
-def _frozen(format: Any) -> Any:
-    if isinstance(format, Mapping):
-        return frozenset((name, _frozen(each)) for name, each in format.items())
-    return tuple(map(_frozen, format)) if isinstance(format, list) else format
+def read_program(
+    expr: Any, tensors: Any, /, outputs: Any = None, format: Any = None, **options: Any
+) -> tuple[Request, dict[str, Any]]:
+    """The request for text or a lazy array, and its tensors: the caller's, then the array's own."""
+    checked = parse_options(**options)
+    if isinstance(expr, str):
+        request = request_for(expr, outputs, format, checked)
+        return request, named_tensors(request, tensors)
+    if not isinstance(expr, LazyArray):
+        raise ProgramError(
+            f"A program is text, such as 'y[i] = A[i,j] * x[j]', or a lazy array, "
+            f"not {type(expr).__name__}."
+        )
+    if outputs is not None:
+        raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
+    program, nodes = lower_to_inputs([expr])
+    types = {name: InputType(node.shape, node.dtype) for name, node in nodes.items()}
+    request = request_for(program, None, format, checked, types)
+    return request, {name: x.value for name, x in nodes.items()} | named_tensors(request, tensors)
 
 
-def make_source(expr: Any, options: Mapping[str, Any]) -> Source:
-    """`options` are the keywords of `run`."""
-    rest = {name: value for name, value in options.items() if name not in ("outputs", "format")}
-    return Source(expr, options.get("outputs"), options.get("format"), parse_options(**rest))
+def _call(request: Request, tensors: Any) -> Any:
+    """Parse, then optimize, prepare and run: a `Tensor`, or a dict of them if outputs are named."""
+    program, inputs = parse(request, tensors)
+    results = driver.run(program, inputs)
+    if request.outputs is None:
+        _, statement, format = program.outputs[0]
+        return finish(results[statement], format, Tensor._wrap)
+    return {name: finish(results[x], format, Tensor._wrap) for name, x, format in program.outputs}
 
 
 class Program:
@@ -138,30 +133,28 @@ class Program:
     __module__ = "galley_mlir"
 
     def __init__(self, expr: Any, tensors: Mapping[str, Any] | None = None, **options: Any) -> None:
-        self._source = source = make_source(expr, options)
+        request, given = read_program(expr, tensors, **options)
+        self._request = request
         self._expr, self._options = expr, options
         if "outputs" in options:
-            options["outputs"] = source.outputs  # an iterator is used up, and would not pickle
-        binding, storages = source.bind(tensors)
-        given = respelt(tensors or {}, source.names)
-        self._tensors = {name: given[name] for name in source.names if name in given}
-        self._reports = list(binding.executable.forecast(storages))
+            options["outputs"] = request.outputs  # an iterator is used up, and would not pickle
+        program, inputs = parse(request, given)
+        self._tensors = {name: given[name] for name in request.inputs}
+        self._reports = forecast(program, inputs)
         for report in self._reports:
-            report.compile_kernels()
-        if source.options.dump_dir is not None:
-            dump(source.options.dump_dir, binding.bound.program, self._reports)
+            program.backend.compile(report.description)
 
     def __call__(self, tensors: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
         if tensors is not None and not isinstance(tensors, Mapping):
             raise ProgramError("Call a Program with a dict of tensors, or with tensors by keyword.")
         given = {**self._tensors, **(tensors or {}), **named}
         if len(given) > len(self._tensors):
-            names = self._source.names
+            names = self._request.inputs
             passed = {**respelt(tensors or {}, names), **respelt(named, names)}
             if message := _misspelling(tuple(passed), names):
                 warnings.warn(message, stacklevel=2)
             given = self._tensors | passed
-        return self._source.run(given)
+        return _call(self._request, given)
 
     @property
     def logical_plan(self) -> str:
@@ -171,21 +164,20 @@ class Program:
     @property
     def physical_plan(self) -> str:
         """Each query with its protocols, loop order, conversions and formats."""
-        return "\n".join(report.physical_text for report in self._reports)
+        return "\n".join(report.description.text for report in self._reports)
 
     @kept_property
     def mlir(self) -> str:
         """Each kernel as emitted, split by the marker of `mlir-opt --split-input-file`."""
-        return "// -----\n".join(
-            mlir_of(query) for report in self._reports for query in report.kernels
-        )
+        kernels = (kernel for report in self._reports for kernel in report.description.kernels)
+        return "// -----\n".join(code() for _, code in kernels)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the program and its tensors, and is compiled again where it is loaded."""
         return partial(Program, **self._options), (self._expr, self._tensors)
 
     def __repr__(self) -> str:
-        return f"<galley_mlir.Program of {', '.join(self._source.names) or 'no inputs'}>"
+        return f"<galley_mlir.Program of {', '.join(self._request.inputs) or 'no inputs'}>"
 
 
 @lru_cache(maxsize=256)

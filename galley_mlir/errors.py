@@ -26,6 +26,8 @@ class FileFormatError(GalleyError, ValueError):
 class MemoryLimitError(MemoryError, GalleyError):
     """A tensor or a workspace does not fit in the memory that the call may use."""
 
+    _names_limit = False
+    """Whether the message ends with a limit that would do."""
     _subject = ""
     """The name of what does not fit, to tell a result from a workspace that slicing may shrink."""
 

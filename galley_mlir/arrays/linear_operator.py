@@ -57,7 +57,7 @@ def _product(
     """The function from a vector to the result of the program, whose other inputs are fixed."""
     if not isinstance(program, Program):
         program = compile(program, {**tensors, vector: example}, **options)
-    names = program._source.names
+    names = program._request.inputs
     tensors, vector = respelt(tensors, names), own_spelling(vector, names)
     if vector not in names:
         raise ProgramError(f"the program does not read {vector!r}; name its vector with vector=")

@@ -16,12 +16,12 @@ from galley_mlir.arrays.evaluation import (
     read_input,
     split_options,
 )
-from galley_mlir.driver import Executable, executable_for
+from galley_mlir.driver.parse import ParsedProgram, parse_lowered
+from galley_mlir.driver.run import run
 from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, View, view_of
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
-from galley_mlir.ir.formats import Format
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
@@ -40,13 +40,12 @@ class _Slot:
 class _Trace(NamedTuple):
     """The program that one call built, and where its inputs come from and its outputs go."""
 
-    executable: Executable | None
+    program: ParsedProgram
     arguments: list[tuple[str, int]]
     """Input names, each with its position among the call's arrays."""
     constants: dict[str, Storage]
     captured: list[tuple[str, Input]]
     """Raw arrays that the function read from outside. They may change, so each call reads them."""
-    outputs: list[tuple[str, Format | None]]
     returned: Any
     """What the function returned, with a `_Slot` in place of each array."""
 
@@ -56,8 +55,8 @@ class _Trace(NamedTuple):
             tensors[name] = as_storage(arrays[position], "An argument", check_compressed)
         for name, node in self.captured:
             tensors[name] = read_input(node)
-        stored = {} if self.executable is None else self.executable.run(tensors)
-        results = [finish(stored[name], format, wrap) for name, format in self.outputs]
+        stored = run(self.program, tensors)
+        results = [finish(stored[name], format, wrap) for _, name, format in self.program.outputs]
         if type(self.returned) is _Slot:
             return results[0]
         return replaced(self.returned, lambda x: results[x.position] if type(x) is _Slot else x)
@@ -153,9 +152,7 @@ class TraceCache:
         program, inputs = lower_to_inputs(lazies)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
         formats = output_formats(self._format, program, lazies)
-        executable = executable_for(program, self._options, formats) if lazies else None
-        outputs = [(name, formats.get(name)) for name in program.outputs]
-        trace = _Trace(executable, [], {}, [], outputs, returned)
+        trace = _Trace(parse_lowered(program, self._options, formats), [], {}, [], returned)
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

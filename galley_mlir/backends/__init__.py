@@ -1,31 +1,49 @@
-"""The engines that run a logical plan. Each is a module that follows `Backend`."""
+"""The engines that run a logical plan, and the protocol through which the driver knows them."""
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.description import Description, Record
+from galley_mlir.backends.expected import Operands
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.storage.storage import Storage
 
 
 class Backend(Protocol):
-    def check(self, program: InputProgram) -> None:
-        """Refuse, before any work, a program that the backend cannot run."""
+    """All that the driver asks of a back end. Any method may be called on several threads."""
 
-    def execute(
-        self, plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-    ) -> dict[str, Storage]:
-        """The plan's outputs."""
+    def check(self, program: InputProgram) -> None:
+        """Refuse a program that the back end cannot run, before any work."""
+
+    def receive(self, tensor: Storage) -> Storage:
+        """An input that is held on a cluster, in the place where this back end reads it."""
+
+    def traits(self, tensor: Storage) -> Traits:
+        """What plans for this back end may rely on. Inputs of equal traits share a plan."""
+
+    def prepare(self, plan: LogicalPlan, context: Context) -> Any:
+        """The plan in the form that `run` takes. The driver keeps it for later calls."""
+
+    def run(
+        self, prepared: Any, tensors: dict[str, Storage], context: Context
+    ) -> Mapping[str, Storage]:
+        """Compute the plan's outputs. It may add them to `tensors` and return that."""
 
     def describe(
-        self, plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-    ) -> list[tuple[LogicalQuery, str]]:
-        """How each query would run, as text."""
+        self, plan: LogicalPlan, tensors: Operands, context: Context, ran: Sequence[Record] | None
+    ) -> Description:
+        """How the plan ran, given the records of its run, or else how it is expected to."""
+
+    def compile(self, description: Description) -> None:
+        """Build the code that a run as described will need."""
 
 
 def load_backend(name: str) -> Backend:
-    return importlib.import_module(f"galley_mlir.backends.{name}")
+    """The `BACKEND` of the package of this name. `options.BACKENDS` lists them."""
+    return importlib.import_module(f"galley_mlir.backends.{name}").BACKEND

@@ -1,93 +1,69 @@
-"""What a backend is given beside the plan, and what it can record of a run."""
+"""What a back end is given beside the plan and its tensors."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from galley_mlir.backends.description import Measurement, Record
 from galley_mlir.backends.options import Options
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.redo import condemns, masks_of
 from galley_mlir.runtime.memory import UNLIMITED, Budget
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.storage import Storage
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """What one query really took."""
-
-    entries: int
-    seconds: float
-    planning_seconds: float
-    compiling_seconds: float
-    peak_bytes: int
-    cache: str
-    """Where its kernel came from: "memory", "disk" or "compiled"; "" if it has none."""
-    threads: int = 1
-
-
-@dataclass(frozen=True)
-class Record:
-    query: PhysicalQuery | Folded | LogicalQuery
-    measured: Measurement | None = None
-
-
 @dataclass
 class Context:
+    """The options and the state of one call."""
+
     options: Options
     estimator: Estimator[Any]
     budget: Budget = UNLIMITED
     formats: Mapping[str, Format] = field(default_factory=dict)
-    """The formats in which outputs are wanted. A backend may give any."""
+    """The formats in which outputs are wanted. A back end may give any, and they are converted."""
     trace: list[Record] | None = None
-    """Where a backend lists its queries as it runs them: physical for MLIR, and else logical."""
+    """If the run is measured, the list to which the back end adds each query that it runs."""
     loop_order: tuple[str, ...] = ()
-    """For a kernel over just these indices, which is a part of a query that was planned whole."""
+    """A loop order to use instead of searching. Dask sets it, so that every part follows the
+    whole query's plan."""
     redo: Callable[[LogicalQuery, Mapping[str, Storage], Context], Storage] | None = None
-    """Plans and runs a redo query (see `ir.redo`) that has entries to compute."""
+    """Runs a redo query (see `ir.redo`) as a program of its own."""
+
+    def for_helpers(self) -> Context:
+        """The context for queries that are not the plan's own: no formats, and no records."""
+        return replace(self, formats={}, trace=None)
 
     def redone(self, query: LogicalQuery, tensors: Mapping[str, Storage]) -> Storage | None:
-        """The result of a redo query, or None if its masks condemn nothing."""
+        """The result of a redo query, or None if its masks condemn no entry."""
         assert self.redo is not None
         start, result = time.perf_counter(), None
         if any(_condemns(tensors[mask.name]) for mask in masks_of(query)):
             result = self.redo(query, tensors, self)
         if self.trace is not None:
-            self.record(query, _redone_entries(result), time.perf_counter() - start)
+            self.record(query, _count_not_nan(result), time.perf_counter() - start)
         return result
 
     def record(self, query: LogicalQuery, entries: int, seconds: float) -> None:
-        """For a query that has no physical form."""
+        """Add a logical query to the trace, if there is one."""
         if self.trace is not None:
-            self.trace.append(Record(query, Measurement(entries, seconds, 0.0, 0.0, 0, "")))
-
-    @property
-    def threads(self) -> int:
-        return self.options.threads
-
-    @property
-    def memory_limit(self) -> int | None:
-        return self.options.memory_limit
+            self.trace.append(Record(query, Measurement(entries, seconds)))
 
 
 def _condemns(mask: Storage) -> bool:
     return condemns(mask) if mask.shape else bool(mask.fetched().values[0])
 
 
-def _redone_entries(result: Storage | None) -> int:
-    """Those that are not NaN."""
+def _count_not_nan(result: Storage | None) -> int:
     if result is None:
         return 0
-    if not result.shape:
-        return int(not np.isnan(result.fetched().values[0]))
-    if np.isnan(result.fill):
+    if result.shape and np.isnan(result.fill):
         return result.nnz
     return math.prod(result.shape) - int(np.isnan(result.fetched().values).sum())

@@ -1,6 +1,6 @@
-"""Takes an input program through the optimizers to a backend, and caches what it can."""
+"""The way of a call: parse, optimize, prepare, run.
 
-from galley_mlir.backends.options import Options, parse_options
-from galley_mlir.driver.executable import Executable, executable_for
-
-__all__ = ["Executable", "Options", "executable_for", "parse_options"]
+`parse` gives a program in the input dialect, cut into stages. For each stage, `optimize` gives a
+logical plan, which the back end prepares and `run` has it run. The driver takes and gives
+`Storage`s, and knows a back end only as a `Backend`.
+"""

@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from galley_mlir.backends.liveness import last_uses
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import InputProgram, Query, Rearrange
+from galley_mlir.ir.redo import Method
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
     """Definitions that are optimized together. They read the stored tensors `inputs`."""
 
     queries: tuple[Query, ...]
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    frees: tuple[str, ...] = ()
+    """The results of earlier stages that are dead after this one."""
+    methods: tuple[Method, ...] | None = None
+    """In a redo: the ways to compute a guarded sum that are left to try."""
 
 
-def split_into_stages(program: InputProgram) -> list[Stage | Rearrange]:
+@dataclass(frozen=True)
+class Rearranging:
+    """A stage that only re-indexes stored tensors, and so needs no plan."""
+
+    statement: Rearrange
+    inputs: tuple[str, ...]
+    frees: tuple[str, ...] = ()
+
+
+def split_into_stages(program: InputProgram) -> tuple[Stage | Rearranging, ...]:
     definitions: dict[str, Query] = {}
-    sequence: list[Stage | Rearrange] = []
+    stages: list[Stage | Rearranging] = []
 
     def store(names: tuple[str, ...]) -> None:
         wanted = [name for name in names if name in definitions]
@@ -35,7 +50,7 @@ def split_into_stages(program: InputProgram) -> list[Stage | Rearrange]:
                         inputs[access.name] = None
         queries = tuple(query for query in definitions.values() if query.name in live)
         wanted += [query.name for query in queries if query.name in program.outputs]
-        sequence.append(Stage(queries, tuple(inputs), tuple(dict.fromkeys(wanted))))
+        stages.append(Stage(queries, tuple(inputs), tuple(dict.fromkeys(wanted))))
         for name in wanted:
             definitions.pop(name, None)
 
@@ -44,6 +59,8 @@ def split_into_stages(program: InputProgram) -> list[Stage | Rearrange]:
             definitions[statement.name] = statement
         else:
             store(statement.sources)
-            sequence.append(statement)
+            stages.append(Rearranging(statement, statement.sources))
     store(program.outputs)
-    return sequence
+    passing = {statement.name for statement in program.statements}.difference(program.outputs)
+    frees = last_uses([[name for name in stage.inputs if name in passing] for stage in stages])
+    return tuple(replace(stage, frees=dead) for stage, dead in zip(stages, frees, strict=True))

@@ -5,22 +5,22 @@ from __future__ import annotations
 import textwrap
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.api import make_source
-from galley_mlir.backends.context import Record
-from galley_mlir.driver.dump import dump
-from galley_mlir.driver.report import StageReport
+from galley_mlir.api import read_program
+from galley_mlir.backends.description import StageReport
+from galley_mlir.driver.forecast import forecast
+from galley_mlir.driver.parse import parse
+from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError
+from galley_mlir.explain.conditions import facts_text, format_text
 from galley_mlir.explain.explanation import Explanation
 from galley_mlir.explain.formulas import program_text
 from galley_mlir.explain.pictures import picture_of
-from galley_mlir.explain.report import Input, Report
-from galley_mlir.explain.steps import format_text, steps_of
-from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.explain.report import InputSummary, Report
+from galley_mlir.explain.steps import steps_of
 from galley_mlir.runtime.jit import compiler
 from galley_mlir.storage.storage import Storage
 from galley_mlir.versioned import public
@@ -37,50 +37,34 @@ def explain(
     """
     if not isinstance(analyze, bool | np.bool_):
         raise ProgramError(f"analyze must be True or False, not {analyze!r}.")
-    source = make_source(expr, options)
-    start = time.perf_counter()
+    request, tensors = read_program(expr, tensors, **options)
+    start, seconds = time.perf_counter(), None
+    program, inputs = parse(request, tensors)
+    in_memory = set(compiler.kernels_in_memory())
     stages: list[StageReport] = []
-    seconds = None
     if analyze:
-        in_memory = set(compiler.kernels_in_memory())
-        source.run(tensors, stages)
+        run(program, inputs.copy(), stages)
         seconds = time.perf_counter() - start
-        stages = [
-            replace(stage, records=tuple(_with_origin(x, in_memory) for x in stage.records))
-            for stage in stages
-        ]
-    binding, storages = source.bind(tensors)
-    program = binding.bound.program
-    if not analyze:
-        stages = list(binding.executable.forecast(storages))
-        if source.options.dump_dir is not None:
-            dump(source.options.dump_dir, program, stages)
+    else:
+        stages = forecast(program, inputs)
+    is_text = isinstance(expr, str)
     report = Report(
-        program=textwrap.dedent(expr).strip() if isinstance(expr, str) else program_text(program),
-        backend=source.options.backend,
+        program=textwrap.dedent(expr).strip() if is_text else program_text(program.program),
+        backend=request.options.backend,
         cost_as_written=float(sum(stage.cost_as_written() for stage in stages)),
         cost_as_planned=float(sum(stage.plan.cost for stage in stages)),
-        inputs=tuple(_input(name, storage) for name, storage in storages.items()),
-        steps=tuple(steps_of(binding.executable, stages, storages)),
-        outputs=tuple(binding.bound.outputs.values()),
+        inputs=tuple(_input(name, storage) for name, storage in inputs.items()),
+        steps=tuple(steps_of(program, stages, inputs, in_memory)),
+        outputs=tuple(output.statement for output in program.outputs),
         seconds=seconds,
+        conditions=tuple(text for stage in stages for text in facts_text(stage.conditions)),
     )
     return Explanation(report)
 
 
-def _with_origin(record: Record, in_memory: set[Any]) -> Record:
-    """A kernel that this run compiled ahead of its step was no hit, though nothing waited."""
-    query, measured = record.query, record.measured
-    if not (isinstance(query, PhysicalQuery) and measured and measured.cache):
-        return record
-    origin = "memory" if query.kernel in in_memory else compiler.kernel_for(query.kernel).origin
-    in_memory.add(query.kernel)
-    return replace(record, measured=replace(measured, cache=origin))
-
-
-def _input(name: str, storage: Storage) -> Input:
-    """A tensor that Dask's workers hold gets no picture, which would fetch it."""
-    return Input(
+def _input(name: str, storage: Storage) -> InputSummary:
+    """An input's summary. One that Dask's workers hold gets no picture, which would fetch it."""
+    return InputSummary(
         name,
         storage.shape,
         storage.dtype.name,

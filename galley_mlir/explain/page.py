@@ -11,7 +11,7 @@ from importlib.resources import files
 from galley_mlir.explain import wording
 from galley_mlir.explain.graph import as_svg
 from galley_mlir.explain.pictures import as_png, frame
-from galley_mlir.explain.report import Input, Report, Step
+from galley_mlir.explain.report import InputSummary, Report, Step
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
@@ -66,7 +66,7 @@ def _facts(facts: Sequence[tuple[str, str]]) -> str:
     return f"<dl>{rows}</dl>" if facts else ""
 
 
-def _input(tensor: Input) -> str:
+def _input(tensor: InputSummary) -> str:
     image = ""
     if tensor.picture is not None:
         height, width = frame(tensor.shape)

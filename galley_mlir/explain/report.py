@@ -15,8 +15,8 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Input:
-    """`entries` counts those that differ from the fill. Only a scalar has a `value`."""
+class InputSummary:
+    """An input. `entries` counts those that differ from the fill; only a scalar has a `value`."""
 
     name: str
     shape: tuple[int, ...]
@@ -29,7 +29,7 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Level:
+class LevelAccess:
     """How a kernel reaches one dimension of an operand: `iterate`, or a kind of lookup."""
 
     index: str
@@ -39,10 +39,10 @@ class Level:
 
 @dataclass(frozen=True)
 class Operand:
-    """`levels` are in stored order. `conversion` is `transposed`, `converted` or None."""
+    """A kernel's operand, with its levels in stored order, maybe `transposed` or `converted`."""
 
     access: str
-    levels: tuple[Level, ...]
+    levels: tuple[LevelAccess, ...]
     conversion: str | None
 
 
@@ -84,17 +84,27 @@ class Step:
     code: str | None = field(default=None, repr=False)
     """The kernel's MLIR, or the SQL."""
     guarded: bool = False
+    conditions: tuple[str, ...] = ()
+    """For each operand, what it must be like for the prepared kernel to be used again."""
+    frees: tuple[str, ...] = ()
+    """The intermediates whose buffers are freed after the step."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """Costs are in the logical optimizer's units. `seconds` is the whole run's, if it was run."""
+    """A whole plan. Costs are in the logical optimizer's units, and `seconds` is a run's time."""
 
     program: str
     backend: str
     cost_as_written: float
     cost_as_planned: float
-    inputs: tuple[Input, ...]
+    inputs: tuple[InputSummary, ...]
     steps: tuple[Step, ...]
     outputs: tuple[str, ...]
     seconds: float | None = None
+    conditions: tuple[str, ...] = ()
+    """The facts about values on which the logical plan relies."""
+
+
+# The pickles of release 5948dcc hold these names.
+Input, Level = InputSummary, LevelAccess

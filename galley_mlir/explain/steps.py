@@ -8,78 +8,87 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from galley_mlir.backends.context import Record
 from galley_mlir.backends.dask.demand import estimate
-from galley_mlir.driver import Executable
-from galley_mlir.driver.report import StageReport, expected_rearrangement, mlir_of
+from galley_mlir.backends.description import Record, StageReport
+from galley_mlir.driver.forecast import expect_rearranged
+from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.stages import Rearranging
+from galley_mlir.explain.conditions import conditions_text, format_text
 from galley_mlir.explain.formulas import rearrangement_text
-from galley_mlir.explain.report import Actual, Level, Operand, Step
+from galley_mlir.explain.report import Actual, LevelAccess, Operand, Step
 from galley_mlir.ir.expr import Expr, Index, accesses
-from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import Rearrange
-from galley_mlir.ir.kernel import OperandForm
+from galley_mlir.ir.kernel import KernelForm, OperandForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_subscript
 from galley_mlir.ir.physical import Folded, PhysicalQuery, StoredOperand
 from galley_mlir.ir.redo import is_redo, redone_reads
-from galley_mlir.storage.formats import format_name
+from galley_mlir.runtime.jit import compiler
+from galley_mlir.stats import Estimator
 from galley_mlir.storage.storage import Storage
 
 _CACHES = {"compiled": "miss", "disk": "disk", "memory": "memory"}
-"""Of a step's kernels, the one that came from furthest away counts."""
+"""What a report calls each origin. A step shows the first of these that any of its kernels has."""
 
 
 def steps_of(
-    executable: Executable, stages: Iterable[StageReport], inputs: Mapping[str, Storage]
+    program: ParsedProgram,
+    stages: Iterable[StageReport],
+    inputs: Mapping[str, Storage],
+    in_memory: set[KernelForm],
 ) -> Iterator[Step]:
-    """`stages` has a report for each stage of the executable, in order."""
+    """The steps of all stages. `in_memory` has the kernels that the process had before the run."""
     reports = iter(stages)
-    backend = executable.options.backend
     orders = {name: storage.format.order for name, storage in inputs.items()}
     known: dict[str, Any] = dict(inputs)
-    for item in executable.sequence:
-        if isinstance(item, Rearrange):
+    for stage in program.stages:
+        if isinstance(stage, Rearranging):
+            item = stage.statement
             formula, shape = rearrangement_text(item), item.action.shape
             yield Step(item.name, "rearrange", formula, item.sources, shape, item.dtype.name)
-            if backend != "mlir":
-                known[item.name] = expected_rearrangement(item, [known[x] for x in item.sources])
-        elif backend == "mlir":
-            yield from _kernel_steps(next(reports), orders)
+            if known.keys() >= set(item.sources):
+                known[item.name] = expect_rearranged(item, [known[x] for x in item.sources])
+        elif (report := next(reports)).description.kind == "kernel":
+            records = [_with_origin(record, in_memory) for record in report.description.records]
+            yield from _kernel_steps(report, records, orders)
         else:
-            yield from _described_steps(next(reports), executable, known)
+            yield from _logical_steps(report, program.context.estimator, known)
 
 
-def format_text(format: Format) -> str:
-    if name := format_name(format):
-        return name
-    if format.is_dense and format.order == tuple(reversed(range(len(format.order)))):
-        return "dense by columns"
-    is_in_order = format.order == tuple(sorted(format.order))
-    return f"({', '.join(format.levels)})" + ("" if is_in_order else f" in order {format.order}")
+def _with_origin(record: Record, in_memory: set[KernelForm]) -> Record:
+    """The record with where its kernel came from. One that was compiled ahead was no hit."""
+    query, measured = record.query, record.measured
+    if not (isinstance(query, PhysicalQuery) and measured and not query.blas):
+        return record
+    origin = "memory" if query.kernel in in_memory else compiler.kernel_for(query.kernel).origin
+    in_memory.add(query.kernel)
+    return replace(record, measured=replace(measured, cache=origin))
 
 
-def _kernel_steps(stage: StageReport, orders: dict[str, tuple[int, ...]]) -> Iterator[Step]:
-    """A logical query may have become several kernels, or have been found to repeat another."""
-    pending = _by_name(stage.records)
+def _kernel_steps(
+    stage: StageReport, listed: list[Record], orders: dict[str, tuple[int, ...]]
+) -> Iterator[Step]:
+    """A step for each kernel. A logical query may have several, or none if it repeats another."""
+    pending = _by_name(listed)
     redone = {x.name: pending.pop(x.name, []) for x in stage.plan.queries if is_redo(x)}
     recorded = set(pending)
     for logical in stage.plan.queries:
+        frees = stage.description.frees[logical.name]
         if is_redo(logical):
-            yield _redo_step(logical, redone[logical.name])
+            yield replace(_redo_step(logical, redone[logical.name]), frees=frees)
         elif logical.name not in recorded:
-            yield _logical_step(logical, "reused")
+            yield replace(_logical_step(logical, "reused"), frees=frees)
         reads = _reads(logical.body)
         while logical.name in pending:
             name = next(iter(pending))
             records = pending.pop(name)
-            query: Any = records[0].query
-            step = _constant_step(query) if isinstance(query, Folded) else _kernel(query, orders)
-            step = replace(step, actual=_actual(records))
-            if name == logical.name and (len(records) > 1 or {*step.reads} <= {*reads}):
-                # A kernel holds scalars as constants, which are stand-ins until the plan runs.
-                step = replace(step, formula=str(logical), reads=reads, shape=logical.shape)
-            if name == logical.name and redone_reads(logical.body):
-                step = replace(step, formula=str(logical), reads=reads, guarded=True)
+            step = replace(_physical_step(records[0], orders), actual=_actual(records))
+            if name == logical.name:
+                step = replace(step, frees=frees)
+                if len(records) > 1 or {*step.reads} <= {*reads}:
+                    # A kernel holds scalars as constants, which are stand-ins until the plan runs.
+                    step = replace(step, formula=str(logical), reads=reads, shape=logical.shape)
+                if redone_reads(logical.body):
+                    step = replace(step, formula=str(logical), reads=reads, guarded=True)
             yield _sliced(step, records) if len(records) > 1 else step
 
 
@@ -90,7 +99,14 @@ def _by_name(records: Iterable[Record]) -> dict[str, list[Record]]:
     return grouped
 
 
-def _kernel(query: PhysicalQuery, orders: dict[str, tuple[int, ...]]) -> Step:
+def _physical_step(record: Record, orders: dict[str, tuple[int, ...]]) -> Step:
+    query: Any = record.query
+    conditions = tuple(map(_whole, conditions_text(record.conditions)))
+    if isinstance(query, Folded):
+        formula = format_definition(query.name, query.indices, query.expr)
+        shape, dtype = _shape(query.indices), query.expr.dtype.name
+        reads = _reads(query.expr)
+        return Step(query.name, "constant", formula, reads, shape, dtype, conditions=conditions)
     pairs = zip(query.sources, query.form.operands, strict=True)
     operands = [
         _operand(query, *pair, orders) for pair in pairs if pair[1].loops and not query.blas
@@ -107,7 +123,8 @@ def _kernel(query: PhysicalQuery, orders: dict[str, tuple[int, ...]]) -> Step:
         tuple(dict.fromkeys(operands)),
         format_text(query.format),
         min(float(query.entries), math.prod(_shape(query.indices))),
-        code=None if query.blas else mlir_of(query),
+        code=None if query.blas or not record.code else record.code(),
+        conditions=conditions,
     )
 
 
@@ -120,17 +137,11 @@ def _operand(
     stored, order = [query.loops[loop] for loop in form.loops], source.layout.order
     access = format_subscript(source.name, (stored[order.index(d)] for d in range(len(order))))
     levels = tuple(
-        Level(index.name, kind, protocol)
+        LevelAccess(index.name, kind, protocol)
         for index, kind, protocol in zip(stored, form.levels, form.protocols, strict=True)
     )
     change = "converted" if orders.get(source.name, order) == order else "transposed"
     return Operand(_whole(access), levels, change if source.converted else None)
-
-
-def _constant_step(query: Folded) -> Step:
-    formula = format_definition(query.name, query.indices, query.expr)
-    shape, dtype = _shape(query.indices), query.expr.dtype.name
-    return Step(query.name, "constant", formula, _reads(query.expr), shape, dtype)
 
 
 def _logical_step(query: LogicalQuery, kind: str) -> Step:
@@ -143,7 +154,7 @@ def _redo_step(query: LogicalQuery, records: Sequence[Record]) -> Step:
 
 
 def _sliced(step: Step, records: Sequence[Record]) -> Step:
-    """Entries add up only where the slices tile the result, which they may do several times."""
+    """The step of a query that ran in slices. Entries add up only if the slices tile its result."""
     assert step.actual and step.actual.entries is not None
     queries: list[Any] = [record.query for record in records]
     covered = sum(math.prod(_shape(query.indices)) for query in queries)
@@ -159,31 +170,28 @@ def _sliced(step: Step, records: Sequence[Record]) -> Step:
 
 
 def _whole(text: str) -> str:
-    """Without the marks that tell two slices of one tensor apart."""
+    """The text without the marks that tell two slices of one tensor apart."""
     return re.sub(r"(?<=\w)\$\d+'", "", text)
 
 
-def _described_steps(
-    stage: StageReport, executable: Executable, known: dict[str, Any]
+def _logical_steps(
+    stage: StageReport, estimator: Estimator[Any], known: dict[str, Any]
 ) -> Iterator[Step]:
-    """A step for each logical query, with its SQL or with how it is cut into parts."""
-    records = _by_name(stage.records)
-    is_sql = executable.options.backend == "duckdb"
-    descriptions = {query.name: (query, text) for query, text in stage.descriptions}
+    """A step for each logical query, with its code or with a note of how it runs."""
+    records = _by_name(stage.description.records)
     for query in stage.plan.queries:
         if is_redo(query):
             yield _redo_step(query, records.get(query.name, ()))
             continue
-        expected, description = descriptions[query.name]
-        known[query.name] = estimate(expected, known, executable.context.estimator).result
-        detail = description.removeprefix(str(expected)).strip()
-        has_code = is_sql and detail == description.strip()
+        (record,) = records[query.name]
+        assert isinstance(record.query, LogicalQuery)
+        known[query.name] = estimate(record.query, known, estimator).result
         yield replace(
-            _logical_step(query, "sql" if is_sql else "parts"),
+            _logical_step(query, stage.description.kind),
             estimated_entries=float(known[query.name].nnz),
-            actual=_actual(records.get(query.name, ())),
-            note=None if has_code else detail,
-            code=detail if has_code else None,
+            actual=_actual([record]),
+            note=record.note,
+            code=record.code() if record.code else None,
         )
 
 

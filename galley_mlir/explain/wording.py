@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 
-from galley_mlir.explain.report import Actual, Input, Level, Operand, Report, Step
+from galley_mlir.explain.report import Actual, InputSummary, LevelAccess, Operand, Report, Step
 from galley_mlir.ir import kernel
 from galley_mlir.storage.memory import describe_bytes
 
@@ -61,7 +61,12 @@ def saving(report: Report) -> str:
 
 def totals(report: Report) -> list[tuple[str, str]]:
     """Labelled facts about the whole plan, and about its run if there was one."""
-    return _about_guards(report) + ([] if report.seconds is None else _about_whole_run(report))
+    relied_on = [("holds while", "; ".join(report.conditions))] if report.conditions else []
+    return (
+        relied_on
+        + _about_guards(report)
+        + ([] if report.seconds is None else _about_whole_run(report))
+    )
 
 
 def _about_guards(report: Report) -> list[tuple[str, str]]:
@@ -90,7 +95,7 @@ def _about_whole_run(report: Report) -> list[tuple[str, str]]:
     return facts
 
 
-def about_input(tensor: Input) -> str:
+def about_input(tensor: InputSummary) -> str:
     if not tensor.shape:
         return f"{tensor.value}, {tensor.dtype}"
     parts = [shape(tensor.shape), tensor.dtype, tensor.format, entries(tensor.entries)]
@@ -107,12 +112,16 @@ def about_step(step: Step) -> list[tuple[str, str]]:
     if step.guarded:
         facts.append(("guarded", "entries that lose digits to cancellation are computed again"))
     if step.note:
-        facts.append(("parts" if step.kind == "parts" else "SQL", " ".join(step.note.split())))
+        facts.append(("SQL" if step.kind == "sql" else step.kind, " ".join(step.note.split())))
     if step.loops:
         facts.append(("loops", ", ".join(step.loops)))
     facts += [(operand.access, _about_operand(operand)) for operand in step.operands]
     result = [shape(step.shape), step.dtype, *([step.format] if step.format and step.shape else [])]
     facts.append(("result", ", ".join(result)))
+    if step.conditions:
+        facts.append(("holds for", "; ".join(step.conditions)))
+    if step.frees:
+        facts.append(("frees", ", ".join(step.frees)))
     if step.kind == "redo":
         redone = [("redone", entries(step.actual.entries or 0))] if step.actual else []
         return facts + redone + (_about_run(step.actual) if step.actual else [])
@@ -147,7 +156,7 @@ def _about_operand(operand: Operand) -> str:
     return "; ".join([layout, *visits])
 
 
-def _visit(protocol: str, levels: list[Level]) -> str:
+def _visit(protocol: str, levels: list[LevelAccess]) -> str:
     indices = ", ".join(level.index for level in levels)
     if protocol == kernel.ITERATE:
         return f"iterate {indices}"

@@ -1,7 +1,9 @@
-"""Measures a tensor's traits and facts, the keys under which plans are cached."""
+"""Measures what plans rely on: a tensor's traits, and the facts that a plan asks of its values."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,16 +25,26 @@ _interned: dict[tuple[Any, ...], Traits] = {}
 
 
 def traits_of(storage: Storage) -> Traits:
-    """Callers on a hot path try `storage.traits` first, where the answer is kept."""
+    """The tensor's traits, which are measured once and kept in `storage.traits`."""
     traits = storage.traits
     if traits is None:
-        fields = _measure(storage)
-        traits = _interned.get(fields)
-        if traits is None:
-            if len(_interned) >= _MOST_INTERNED:
-                _interned.clear()
-            traits = _interned.setdefault(fields, Traits(*fields))
-        storage.traits = traits
+        traits = storage.traits = _intern(_measure(storage))
+    return traits
+
+
+def rough_traits(storage: Storage) -> Traits:
+    """Traits that need no buffer, for a tensor that may be held on a cluster."""
+    layout = (storage.shape, storage.dtype, storage.fill.tobytes(), storage.format)
+    return _intern((*layout, False, False, size_class(storage.nnz) if storage.shape else FULL))
+
+
+def _intern(fields: tuple[Any, ...]) -> Traits:
+    """The one `Traits` with these fields, so that keys compare and hash by identity."""
+    traits = _interned.get(fields)
+    if traits is None:
+        if len(_interned) >= _MOST_INTERNED:
+            _interned.clear()
+        traits = _interned.setdefault(fields, Traits(*fields))
     return traits
 
 
@@ -62,7 +74,7 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
 
 
 def _is_finite(storage: Storage) -> bool:
-    """Worth a look in a tensor that lasts, or in a small matrix such as a layer's weights."""
+    """Whether it is known to be finite. Only a lasting tensor or a small matrix is scanned."""
     stored = len(storage.values)
     is_cheap = storage.persistent or (len(storage.shape) > 1 and stored <= _SMALL_MATRIX)
     if not is_cheap or stored < _LEAST_FOR_SPECIAL_CODE or storage.dtype.kind != "f":
@@ -71,7 +83,7 @@ def _is_finite(storage: Storage) -> bool:
 
 
 def _is_full(storage: Storage) -> bool:
-    """A sample is enough to tell that a large array is too full to be worth counting."""
+    """Whether a dense array has too many entries for sparsity to pay. A sample may settle it."""
     values = storage.values
     if len(values) > _SAMPLED_ABOVE and storage.fill == 0:
         sample = values[:: len(values) // _SAMPLE | 1]
@@ -80,42 +92,47 @@ def _is_full(storage: Storage) -> bool:
     return storage.nnz > FULL_DENSITY * len(values)
 
 
-class Facts:
-    """What a plan has asked of its tensors. It is valid for those that give the same answers."""
+@dataclass(slots=True)
+class Conditions:
+    """What tensors must be like for a plan to be right for them.
 
-    def __init__(self) -> None:
-        self.bounds: dict[str, Bounds] = {}
-        self.short_rows: dict[str, bool] = {}
+    Traits are part of the key under which the plan is kept. The rest are *facts*, which may cost a
+    scan, so they are noted only when the optimizer asks for them, and tested before each reuse.
+    """
 
-    def or_none(self) -> Facts | None:
-        """None if nothing was asked, so that a call has nothing to test."""
-        return self if self.bounds or self.short_rows else None
+    traits: Mapping[str, Traits]
+    bounds: dict[str, Bounds] = field(default_factory=dict)
+    short_rows: dict[str, bool] = field(default_factory=dict)
+    has_facts: bool = False
 
-    def ask(self, name: str, storage: Storage) -> Bounds:
-        if name not in self.bounds:
-            self.bounds[name] = _coarse(storage)
-        return self.bounds[name]
+    def ask_bounds(self, tensors: Mapping[str, Any], name: str) -> Bounds:
+        """The coarse bounds of a tensor's values, on which the plan relies from now on."""
+        self.has_facts = True
+        return self.bounds.setdefault(name, coarse_bounds(tensors[name]))
 
-    def ask_rows(self, name: str, storage: Storage) -> bool:
-        return self.short_rows.setdefault(name, has_short_rows(storage))
+    def ask_short_rows(self, tensors: Mapping[str, Any], name: str) -> bool:
+        """Whether a matrix has only short rows, on which the plan relies from now on."""
+        self.has_facts = True
+        return self.short_rows.setdefault(name, _has_short_rows(tensors[name]))
 
-    def hold_for(self, tensors: Any) -> bool:
+    def facts_hold(self, tensors: Mapping[str, Storage]) -> bool:
         for name, bounds in self.bounds.items():
-            if _coarse(tensors[name]) != bounds:
+            if coarse_bounds(tensors[name]) != bounds:
                 return False
         for name, answer in self.short_rows.items():
-            if has_short_rows(tensors[name]) != answer:
+            if _has_short_rows(tensors[name]) != answer:
                 return False
         return True
 
 
-def has_short_rows(matrix: Storage) -> bool:
+def _has_short_rows(matrix: object) -> bool:
     """Whether a float32 sum can add up the entries under any node of the first level."""
-    positions = matrix.levels[1].positions
+    positions = matrix.levels[1].positions if isinstance(matrix, Storage) else None
     return positions is not None and bool(np.diff(positions).max(initial=0) <= MOST_NARROW_TERMS)
 
 
-def _coarse(storage: Storage) -> Bounds:
-    if storage.coarse_bounds is None:
-        storage.coarse_bounds = coarsen(storage.bounds, storage.dtype)
-    return storage.coarse_bounds
+def coarse_bounds(tensor: Any) -> Bounds:
+    """Bounds of the tensor's values, widened so that many tensors share them."""
+    if tensor.coarse_bounds is None:
+        tensor.coarse_bounds = coarsen(tensor.bounds, tensor.dtype)
+    return tensor.coarse_bounds

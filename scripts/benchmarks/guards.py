@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import galley_mlir as gm
 from benchmarks.harness import Case, Row, Settings, check, compare
 from benchmarks.workloads import Workload, data
-from galley_mlir.driver import planned_stage
+from galley_mlir import logical
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.redo import if_nothing_cancels
@@ -103,8 +103,8 @@ def _measure(
 ) -> Iterator[Row]:
     workload = make()
     ours = workload.time(settings)
-    optimize = planned_stage.optimize
-    with patch.object(planned_stage, "optimize", lambda *x, **y: _unchecked(optimize(*x, **y))):
+    optimize = logical.optimize
+    with patch.object(logical, "optimize", lambda *x, **y: _unchecked(optimize(*x, **y))):
         unchecked = workload.time(settings, estimator=ChainEstimator())
     if is_well_conditioned:
         check(ours.value, unchecked.value, "the unchecked plan")

@@ -1,7 +1,7 @@
 import pytest
 
 from galley_mlir.arrays import dispatch, evaluation, traces, tracing
-from tests.arrays.interpreter import Interpreter
+from tests.arrays.interpreter import interpret
 
 
 def forget_traces():
@@ -14,7 +14,7 @@ def interpreted():
     """Programs run on dense arrays, so that thousands are checked without compiling any."""
     with pytest.MonkeyPatch.context() as patch:
         for module in (evaluation, traces):
-            patch.setattr(module, "executable_for", Interpreter)
+            patch.setattr(module, "run", interpret)
         forget_traces()
         yield
     forget_traces()

@@ -1,4 +1,4 @@
-"""A stand-in for the driver's `Executable` that runs the input dialect on dense arrays."""
+"""A stand-in for the driver's `run`, which evaluates the input dialect on dense arrays."""
 
 import numpy as np
 
@@ -10,17 +10,13 @@ from galley_mlir.storage.rearrange import rearrange
 from tests.frontend.interpret import _over
 
 
-class Interpreter:
-    def __init__(self, program, options, formats):
-        self.program = program
-
-    def run(self, tensors):
-        arrays = {name: to_numpy(storage, True) for name, storage in tensors.items()}
-        for statement in self.program.statements:
-            assert statement.name not in arrays
-            with np.errstate(all="ignore"):
-                arrays[statement.name] = _value(statement, arrays)
-        return {name: as_storage(arrays[name]) for name in self.program.outputs}
+def interpret(parsed, tensors):
+    arrays = {name: to_numpy(storage, True) for name, storage in tensors.items()}
+    for statement in parsed.program.statements:
+        assert statement.name not in arrays
+        with np.errstate(all="ignore"):
+            arrays[statement.name] = _value(statement, arrays)
+    return {name: as_storage(arrays[name]) for name in parsed.program.outputs}
 
 
 def _value(statement, arrays):

@@ -6,7 +6,9 @@ import scipy.sparse
 from scipy.special import expit
 
 import galley_mlir as gm
-from galley_mlir.api import make_source
+from galley_mlir.api import read_program
+from galley_mlir.driver.optimize import optimize
+from galley_mlir.driver.parse import parse
 
 rng = np.random.default_rng(0)
 ITEMS, SUPPLIERS, PARTS, FEATURES, HIDDEN, VERTICES = 60_000, 100, 2_000, 80, 25, 3_000
@@ -85,10 +87,9 @@ Z[i,c] = sum[j,h](N[i,j] * H[j,h] * W2[h,c])
 
 
 def logical_plan(expr, tensors):
-    binding, storages = make_source(expr, {}).bind(tensors)
-    (only_stage,) = binding.executable.sequence
-    inputs = {name: storages[name] for name in only_stage.stage.inputs}
-    return only_stage.planned(inputs, binding.executable.context).plan
+    program, inputs = parse(*read_program(expr, tensors))
+    (stage,) = program.stages
+    return optimize(stage, inputs, program.backend, program.context)[0].plan
 
 
 def assert_costs_no_more(code, text, tensors):

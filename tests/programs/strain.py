@@ -9,7 +9,7 @@ from random import Random
 from unittest.mock import patch
 
 from galley_mlir import target
-from galley_mlir.backends.mlir.slicing import stream
+from galley_mlir.backends.mlir.slicing import chains, stream
 from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
@@ -91,7 +91,7 @@ def strained(seed):
         (derived, "VISITED_BELOW", 0),
         (mark_exceptions, "LEAST_SAVING", 0),
         (mark_exceptions, "LEAST_RATIO", 0),
-        (stream, "LARGE_BYTES", random.choice((0, 0, 2**26))),
+        (chains, "LARGE_BYTES", random.choice((0, 0, 2**26))),
         (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
         (hints, "_MOST_TILED", random.choice((0, 256, 256))),

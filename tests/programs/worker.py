@@ -11,9 +11,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
+from galley_mlir.backends.mlir.slicing import stream
 from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
-from galley_mlir.backends.mlir.slicing.stream import Stream
-from galley_mlir.driver.redo import Redoer
+from galley_mlir.driver import redo
 from galley_mlir.runtime.launch.slices import Crew
 from tests.programs import dumps
 
@@ -90,8 +90,8 @@ def _try(case):
             for x in (
                 (Crew, "run"),
                 (SlicedRun, "_in_slices"),
-                (Stream, "run"),
-                (Redoer, "__call__"),
+                (stream, "_run_chain"),
+                (redo, "optimize"),
             )
         )
         if "dump_dir" not in case.options:

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir.slicing import stream
+from galley_mlir.backends.mlir.slicing import chains, stream
 
 N = 20_011
 rng = np.random.default_rng(0)
@@ -32,10 +32,10 @@ CHAINS = {
 @pytest.fixture(autouse=True)
 def batches(monkeypatch):
     """Intermediates of a few megabytes count as large. Lists the batches that have run."""
-    monkeypatch.setattr(stream, "LARGE_BYTES", 2**20)
+    monkeypatch.setattr(chains, "LARGE_BYTES", 2**20)
     monkeypatch.setattr(stream, "BATCH_BYTES", 2**18)
-    seen, run = [], stream.Stream._run_batch
-    monkeypatch.setattr(stream.Stream, "_run_batch", lambda *x: seen.append(x[3]) or run(*x))
+    seen, run = [], stream._run_batch
+    monkeypatch.setattr(stream, "_run_batch", lambda *x: seen.append(x[4]) or run(*x))
     return seen
 
 

@@ -1,73 +1,41 @@
-"""Beyond one machine: each logical query is cut into parts, which Dask's workers run as kernels."""
+"""Beyond one machine: each logical query is cut into parts, which Dask's workers run as kernels.
+
+Dask is optional, so the modules that import it are imported only once `check` has found it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator
 
-from galley_mlir.backends import mlir
+from galley_mlir.backends.by_query import QueryBackend
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.options import Options
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.backends.description import Record
+from galley_mlir.backends.expected import Operands
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.runtime.memory import Budget
-from galley_mlir.stats import resolve_estimator
+from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.storage.storage import Storage
 
-__all__ = ["check", "describe", "execute"]
 
-_USABLE_SHARE = 0.7
-"""Of a worker's memory. A part that needs more raises, before Dask kills the worker for it."""
+class DaskBackend(QueryBackend):
+    kind = "parts"
 
+    def check(self, program: InputProgram) -> None:
+        require_extra("dask", "backend='dask'")
 
-def check(program: InputProgram) -> None:
-    """Every program runs, if Dask is there. The other modules of this package import it."""
-    require_extra("dask", "backend='dask'")
+    def run(
+        self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context
+    ) -> dict[str, Storage]:
+        from galley_mlir.backends.dask.executor import Execution
 
+        return Execution(plan, context).run(tensors)
 
-def execute(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> dict[str, Storage]:
-    from galley_mlir.backends.dask.cluster import current_client, resources_of
-    from galley_mlir.backends.dask.executor import Execution
+    def translate(self, plan: LogicalPlan, tensors: Operands, context: Context) -> Iterator[Record]:
+        """The expected cuts. A run knows the size of each intermediate, so its own may differ."""
+        from galley_mlir.backends.dask.executor import Execution
 
-    client = current_client()
-    resources = resources_of(client)
-    usable = int(_USABLE_SHARE * resources.worker_memory)
-    limit = min(context.memory_limit or usable, usable)
-    # Dask gives each core a task of its own. A user's estimator need not pickle, so it stays here.
-    options = Options(1, limit, passes=context.options.passes)
-    run_query = partial(_run_on_worker, options, limit == usable)
-    return Execution(client, resources, context, run_query).run(plan, tensors)
+        for query, cut in Execution(plan, context).forecast(tensors):
+            yield Record(query, note=str(cut or "cut once its operands exist"))
 
 
-def describe(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> list[tuple[LogicalQuery, str]]:
-    """The expected cuts. A run knows the true size of each intermediate, so its own may differ."""
-    from galley_mlir.backends.dask.cluster import current_client, resources_of
-    from galley_mlir.backends.dask.executor import forecast
-
-    cuts = forecast(plan, tensors, context, resources_of(current_client()))
-    return [(query, f"{query}\n  {cut or 'cut once its operands exist'}") for query, cut in cuts]
-
-
-def _run_on_worker(
-    options: Options,
-    limit_is_workers: bool,
-    query: LogicalQuery,
-    tensors: dict[str, Storage],
-    loop_order: tuple[str, ...],
-) -> Storage:
-    estimator, budget = resolve_estimator(options.estimator), Budget(options.memory_limit)
-    context = Context(options, estimator, budget, loop_order=loop_order)
-    try:
-        return mlir.execute(LogicalPlan((query,), (query.name,)), tensors, context)[query.name]
-    except MemoryLimitError as error:
-        if not limit_is_workers:
-            raise
-        raise MemoryLimitError(
-            f"{error} Here the limit is {_USABLE_SHARE:.0%} of a Dask worker's memory_limit."
-        ) from None
+BACKEND = DaskBackend()

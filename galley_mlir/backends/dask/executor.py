@@ -3,114 +3,103 @@
 from __future__ import annotations
 
 import itertools
-import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
+from galley_mlir.backends.by_query import run_queries
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.dask.cluster import Resources, size_setting
+from galley_mlir.backends.dask.cluster import current_client, resources_of, size_setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
 from galley_mlir.backends.dask.demand import Demand, estimate
 from galley_mlir.backends.dask.loop_order import shared_loop_order
 from galley_mlir.backends.dask.parts import Part, merge_of, part_of
+from galley_mlir.backends.dask.worker import USABLE_SHARE, run_part
+from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.redo import expected_plan, is_redo, without_redone
-from galley_mlir.runtime.progress import PROGRESS
+from galley_mlir.ir.redo import expected_plan
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
 from galley_mlir.storage.held.tasks import cancelled_on_error, keep, task, upload
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
-RunQuery: TypeAlias = Callable[[LogicalQuery, dict[str, Storage], tuple[str, ...]], Storage]
-"""What a worker does with a query, its operands and any loop order. It must pickle."""
-
 _SENT_WITH_THE_TASK = 1 << 14
-
-
-def forecast(
-    plan: LogicalPlan, tensors: Mapping[str, Summary], context: Context, resources: Resources
-) -> list[tuple[LogicalQuery, Cut | None]]:
-    """The cuts that estimates suggest. Raises `MemoryLimitError` if an input cannot be cut to fit.
-
-    There is no cut where only intermediates are too large, since their sizes are upper bounds.
-    """
-    known, least = dict(tensors), dict(tensors)
-    cuts: list[tuple[LogicalQuery, Cut | None]] = []
-    plan = expected_plan(plan)
-    for query in plan.queries:
-        demand = _demand_of(query, known, context)
-        try:
-            cuts.append((query, choose_cut(query, known, demand, resources, plan.queries)))
-        except MemoryLimitError:
-            choose_cut(query, least, demand, resources)
-            cuts.append((query, None))
-        known[query.name], least[query.name] = demand.result, replace(demand.result, nnz=0)
-    return cuts
-
-
-def _demand_of(query: LogicalQuery, tensors: Mapping[str, Summary], context: Context) -> Demand:
-    demand = estimate(query, tensors, context.estimator)
-    return demand._replace(loops=shared_loop_order(query, tensors, demand, context))
+"""An operand of at most these bytes travels inside each task that reads it."""
 
 
 class Execution:
-    def __init__(
-        self, client: Any, resources: Resources, context: Context, run_query: RunQuery
-    ) -> None:
-        self._client, self._resources = client, resources
-        self._context, self._run_query = context, run_query
+    """One run of a plan on the current client's cluster."""
+
+    def __init__(self, plan: LogicalPlan, context: Context) -> None:
+        self._plan, self._expected, self._context = plan, expected_plan(plan), context
+        self._client = current_client()
+        self._resources = resources_of(self._client)
+        usable = int(USABLE_SHARE * self._resources.worker_memory)
+        limit = min(context.options.memory_limit or usable, usable)
+        # Dask gives each core a task. A user's estimator need not pickle, so it stays here.
+        options = Options(1, limit, passes=context.options.passes)
+        self._settings: dict[str, Any] = {"options": options, "limit_is_workers": limit == usable}
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
         self._unsent: list[tuple[str, Window]] = []
 
-    def run(self, plan: LogicalPlan, tensors: Mapping[str, Storage]) -> dict[str, Storage]:
-        """Small outputs are fetched, and large ones stay on the workers."""
+    def forecast(self, tensors: Mapping[str, Summary]) -> list[tuple[LogicalQuery, Cut | None]]:
+        """The cuts that estimates suggest. Raises `MemoryLimitError` if no cut makes an input fit.
+
+        There is no cut where only intermediates are too large, since their sizes are upper bounds.
+        """
+        known, least, queries = dict(tensors), dict(tensors), self._expected.queries
+        cuts: list[tuple[LogicalQuery, Cut | None]] = []
+        for query in queries:
+            demand = self._demand_of(query, known)
+            try:
+                cuts.append((query, choose_cut(query, known, demand, self._resources, queries)))
+            except MemoryLimitError:
+                choose_cut(query, least, demand, self._resources)
+                cuts.append((query, None))
+            known[query.name], least[query.name] = demand.result, replace(demand.result, nnz=0)
+        return cuts
+
+    def run(self, inputs: Mapping[str, Storage]) -> dict[str, Storage]:
+        """The plan's outputs. Small ones are fetched, and large ones stay on the workers."""
+        plan, tensors = self._plan, self._tensors
         largest = size_setting("fetch-below", "128MB", least=0)
-        reads = [{access.name for access in accesses(query.body)} for query in plan.queries]
-        last_read = {name: step for step, names in enumerate(reads) for name in names}
-        self._tensors = {x: self._reachable(tensors[x]) for x in last_read if x in tensors}
-        if sum(tensor.nbytes for tensor in self._tensors.values()) > self._resources.part_memory:
-            # An input that cannot be cut to fit is refused now, not after hours of other work.
-            forecast(plan, tensors, self._context, self._resources)
-        progress, expected = PROGRESS.get(), expected_plan(plan)
-        idle: set[str] = set()
-        for step, query in enumerate(plan.queries):
-            if not is_redo(query):
-                start = time.perf_counter()
-                result = self._result_of(without_redone(query, idle), expected)
-                self._tensors[query.name] = result
-                self._context.record(query, result.nnz, time.perf_counter() - start)
-            elif redone := self._context.redone(query, self._tensors):
-                self._tensors[query.name] = redone
-            else:
-                idle.add(query.name)
-            if progress is not None:
-                progress.finish_query()
-            for name in reads[step] - idle:
-                if isinstance(self._tensors[name], HeldStorage) or last_read[name] == step:
-                    self._windows.pop(name, None)
-                if last_read[name] == step and name not in plan.outputs:
-                    del self._tensors[name]
-        outputs = {name: self._tensors[name] for name in plan.outputs}
+        read = {access.name for query in plan.queries for access in accesses(query.body)}
+        tensors.update({name: self._reachable(x) for name, x in inputs.items() if name in read})
+        if sum(tensor.nbytes for tensor in tensors.values()) > self._resources.part_memory:
+            self.forecast(inputs)  # to refuse an input now, not after hours of other work
+        steps = run_queries(plan, self._context, self._run, lambda: tensors, tensors.__setitem__)
+        for _, finished in steps:
+            for name in [
+                x for x in self._windows if x in finished or isinstance(tensors[x], HeldStorage)
+            ]:
+                del self._windows[name]
+            for name in set(finished).difference(plan.outputs):
+                tensors.pop(name, None)
+        outputs = {name: tensors[name] for name in plan.outputs}
         return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
+
+    def _demand_of(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> Demand:
+        demand = estimate(query, tensors, self._context.estimator)
+        return demand._replace(loops=shared_loop_order(query, tensors, demand, self._context))
 
     def _reachable(self, tensor: Storage) -> Storage:
         """A tensor that another client holds comes over by way of this process."""
         holder = tensor.client if isinstance(tensor, HeldStorage) else None
         return tensor if holder in (None, self._client) else tensor.fetched()
 
-    def _result_of(self, query: LogicalQuery, plan: LogicalPlan) -> Storage:
-        demand = _demand_of(query, self._tensors, self._context)
-        cut = choose_cut(query, self._tensors, demand, self._resources, plan.queries)
+    def _run(self, query: LogicalQuery) -> int:
+        """Compute a query's blocks on the workers, and return how many entries they have."""
+        demand = self._demand_of(query, self._tensors)
+        cut = choose_cut(query, self._tensors, demand, self._resources, self._expected.queries)
         # Dask learns how long tasks take by their names, and balances the workers by that.
         label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
         blocks = []
@@ -125,7 +114,8 @@ class Execution:
         for (name, at), sent in zip(unsent, started[len(blocks) :], strict=True):
             self._windows[name][at] = sent
         with cancelled_on_error(started, self._client):
-            return hold(edges, started[: len(blocks)], self._client)
+            self._tensors[query.name] = hold(edges, started[: len(blocks)], self._client)
+        return self._tensors[query.name].nnz
 
     def _task_of(self, part: Part, label: str, loop_order: tuple[str, ...]) -> Delayed:
         small = {name: Block(as_storage(np.int64(start))) for name, start in part.offsets.items()}
@@ -139,7 +129,7 @@ class Execution:
         return self._submit(label, part.query, large, small, loop_order)
 
     def _window(self, name: str, window: Window) -> Delayed:
-        """One task for each window, however many parts read it. A local one is sent once."""
+        """The task that gives a window of a tensor. All the parts that read it share the task."""
         tensor, windows = self._tensors[name], self._windows.setdefault(name, {})
         if window not in windows:
             if isinstance(tensor, HeldStorage):
@@ -167,20 +157,8 @@ class Execution:
         small: dict[str, Block],
         loop_order: tuple[str, ...] = (),
     ) -> Delayed:
-        settings = {"run": self._run_query, "query": query, "names": tuple(large), "small": small}
-        return task(_kernel, *large.values(), label=label, loop_order=loop_order, **settings)
-
-
-def _kernel(
-    *blocks: Block,
-    run: RunQuery,
-    query: LogicalQuery,
-    names: Sequence[str],
-    small: dict[str, Block],
-    loop_order: tuple[str, ...],
-) -> Block:
-    operands = small | dict(zip(names, blocks, strict=True))
-    return Block(run(query, {name: block.storage for name, block in operands.items()}, loop_order))
+        settings = {"query": query, "names": tuple(large), "small": small, **self._settings}
+        return task(run_part, *large.values(), label=label, loop_order=loop_order, **settings)
 
 
 def _spans(grid: Grid, indices: Sequence[Index]) -> Iterator[dict[Index, range]]:

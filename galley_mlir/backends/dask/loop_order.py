@@ -8,44 +8,33 @@ query, cut along its outermost loop, the parts together do just the work of the 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.demand import Demand, bytes_of
-from galley_mlir.backends.mlir.forecast import Expected, forecast
+from galley_mlir.backends.expected import Expected
+from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.storage import HeldStorage
 from galley_mlir.storage.storage import Storage
 
 LEAST_COST_A_BYTE = 200.0
-"""In nanoseconds. With less, the way in which each part is stored should decide its order."""
-
-
-@dataclass(frozen=True)
-class _Remote(Expected):
-    """A tensor that the physical optimizer may plan for, and cannot fetch."""
-
-    known_degrees: Degrees
-
-    @property
-    def degrees(self) -> Degrees:
-        return self.known_degrees
+"""Nanoseconds of loops for each byte moved. Below it, how a part is stored decides its order."""
 
 
 def shared_loop_order(
     query: LogicalQuery, tensors: Mapping[str, Summary], demand: Demand, context: Context
 ) -> tuple[Index, ...]:
-    """Empty where each part is to choose its own."""
+    """The loop order for all the query's parts, or () if each is to choose its own."""
     operands = {access.name: tensors[access.name] for access in accesses(query.body)}
     moved = sum(map(bytes_of, operands.values()))
     if context.options.passes != "tuned" or demand.seconds * 1e9 < LEAST_COST_A_BYTE * moved:
         return ()
     plannable = {name: _plannable(tensor) for name, tensor in operands.items()}
-    kernel, *others = forecast([query], (query.name,), plannable, context).queries
+    first, *others = forecast([query], (query.name,), plannable, context).records
+    kernel = first.query
     if others or not isinstance(kernel, PhysicalQuery) or kernel.blas:
         return ()
     if set(kernel.loops) != {*query.indices, *query.reduced}:
@@ -56,8 +45,9 @@ def shared_loop_order(
 
 
 def _plannable(tensor: Summary) -> Storage | Expected:
+    """The tensor, or a stand-in with its statistics if reading it would fetch it."""
     if isinstance(tensor, Storage) and not isinstance(tensor, HeldStorage):
         return tensor
     given_sparse = isinstance(tensor, HeldStorage) and tensor.given_sparse
     known = (tensor.shape, tensor.dtype, tensor.fill, tensor.format, tensor.nnz, given_sparse)
-    return _Remote(*known, lambda: tensor.bounds, tensor.degrees)
+    return Expected(*known, lambda: tensor.bounds, tensor.degrees)

@@ -2,80 +2,57 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Mapping
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
+from galley_mlir.backends.by_query import QueryBackend, run_queries
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.description import Record
+from galley_mlir.backends.duckdb import refusals
 from galley_mlir.backends.duckdb.catalog import Catalog
 from galley_mlir.backends.duckdb.database import borrow
-from galley_mlir.backends.duckdb.refusals import check
 from galley_mlir.backends.duckdb.session import Session
-from galley_mlir.ir.expr import accesses
-from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.ir.redo import if_nothing_cancels, is_redo, without_redone
-from galley_mlir.runtime.progress import PROGRESS
+from galley_mlir.ir.input import InputProgram
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.storage.memory import available_memory
 from galley_mlir.storage.storage import Storage
 
-__all__ = ["check", "describe", "execute"]
+
+class DuckdbBackend(QueryBackend):
+    kind = "sql"
+
+    def check(self, program: InputProgram) -> None:
+        refusals.check(program)
+
+    def run(
+        self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context
+    ) -> dict[str, Storage]:
+        memory_limit, results = context.options.memory_limit or _free_memory(), {}
+        with borrow(context.options.threads, memory_limit) as database:
+            session = Session(tensors, database, memory_limit)
+            steps = run_queries(plan, context, session.run, session.fetching, session.adopt)
+            for query, finished in steps:
+                if query.name in plan.outputs:
+                    results[query.name] = session.fetch(query.name)
+                session.release(finished)
+        return results
+
+    def translate(self, plan: LogicalPlan, tensors: Any, context: Context) -> Iterator[Record]:
+        """Each query's SQL. A run knows the scalars' values, so its SQL may visit fewer points."""
+        catalog = Catalog(tensors)
+        for query in if_nothing_cancels(plan.queries):
+            translation = catalog.translate(query)
+            yield Record(query, code=partial(str, f"{catalog.statement(query, translation)};"))
+            catalog.add_result(query, translation)
 
 
-def execute(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> dict[str, Storage]:
-    """The plan's outputs."""
-    memory_limit = context.memory_limit or _free_memory()
-    results, progress = {}, PROGRESS.get()
-    idle: set[str] = set()
-    with borrow(context.threads, memory_limit) as database:
-        session = Session(tensors, database, memory_limit)
-        for query, finished in zip(plan.queries, _last_uses(plan), strict=True):
-            if not is_redo(query):
-                start = time.perf_counter()
-                entries = session.run(without_redone(query, idle))
-                context.record(query, entries, time.perf_counter() - start)
-            elif redone := context.redone(query, session.fetching()):
-                session.adopt(query.name, redone)
-            else:
-                idle.add(query.name)
-            if query.name in plan.outputs:
-                results[query.name] = session.fetch(query.name)
-            session.release(finished)
-            if progress is not None:
-                progress.finish_query()
-    return results
-
-
-def describe(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> list[tuple[LogicalQuery, str]]:
-    """The SQL of each query, without running any.
-
-    A run knows the scalars that earlier queries gave, so its SQL may visit fewer points.
-    """
-    catalog = Catalog(tensors)
-    described = []
-    for query in if_nothing_cancels(plan.queries):
-        translation = catalog.translate(query)
-        described.append((query, f"{catalog.statement(query, translation)};"))
-        catalog.add_result(query, translation)
-    return described
+BACKEND = DuckdbBackend()
 
 
 def _free_memory() -> int:
-    """Rounded down to four binary digits, so that DuckDB need not be told anew at each call."""
+    """The free bytes, rounded down to four binary digits so that DuckDB's limit seldom changes."""
     free = available_memory()
     shift = max(free.bit_length() - 4, 0)
     return free >> shift << shift
-
-
-def _last_uses(plan: LogicalPlan) -> list[list[str]]:
-    """For each query, the tensors that no later one reads."""
-    last = {}
-    for number, query in enumerate(plan.queries):
-        for name in (query.name, *(access.name for access in accesses(query.body))):
-            last[name] = number
-    finished: list[list[str]] = [[] for _ in plan.queries]
-    for name, number in last.items():
-        finished[number].append(name)
-    return finished

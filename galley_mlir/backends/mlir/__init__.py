@@ -1,42 +1,32 @@
-"""The default backend: each logical query becomes MLIR kernels on this machine's CPU."""
+"""The default back end: each logical query becomes MLIR kernels on this machine's CPU.
+
+`plan` has the data of a prepared plan, `prepare` makes it, and `run` replays it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
-from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.runner import Runner
-from galley_mlir.cache import BoundedCache
+from galley_mlir.backends.mlir.describe import compile_kernels, describe
+from galley_mlir.backends.mlir.prepare import prepare_plan
+from galley_mlir.backends.mlir.run import run_plan
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.ir.redo import if_nothing_cancels
+from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.storage import Storage
 
-__all__ = ["Runner", "check", "describe", "execute"]
 
-_runners: BoundedCache[Any, Runner] = BoundedCache(512)
+class MlirBackend:
+    """Follows `Backend`."""
+
+    traits = staticmethod(traits_of)
+    prepare = staticmethod(prepare_plan)
+    run = staticmethod(run_plan)
+    describe = staticmethod(describe)
+    compile = staticmethod(compile_kernels)
+
+    def check(self, program: InputProgram) -> None:
+        """Every program of the language has kernels."""
+
+    def receive(self, tensor: Storage) -> Storage:
+        return tensor.fetched()
 
 
-def check(program: InputProgram) -> None:
-    """Every program of the language has kernels."""
-
-
-def execute(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> dict[str, Storage]:
-    key = (plan, context.options, tuple(context.formats.items()), context.loop_order)
-    runner = _runners.get(key) or _runners.keep(key, Runner(plan))
-    return runner.run({name: storage.fetched() for name, storage in tensors.items()}, context)
-
-
-def describe(
-    plan: LogicalPlan, tensors: Mapping[str, Storage], context: Context
-) -> list[tuple[LogicalQuery, str]]:
-    known: Any = tensors
-    described = []
-    for query in if_nothing_cancels(plan.queries):
-        physical, known = forecast([query], plan.outputs, known, context)
-        described.append((query, "\n".join(map(str, physical))))
-    return described
+BACKEND = MlirBackend()

@@ -27,7 +27,7 @@ _physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(409
 
 
 def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
-    limit: float = context.memory_limit or math.inf
+    limit: float = context.options.memory_limit or math.inf
     if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"

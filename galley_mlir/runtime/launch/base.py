@@ -12,7 +12,7 @@ from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
-from galley_mlir.runtime.jit.compiler import claim, kernel_for
+from galley_mlir.runtime.jit.compiler import kernel_for
 from galley_mlir.runtime.launch import slices, workspaces
 from galley_mlir.runtime.launch.frames import address, constant_words, operand_words
 from galley_mlir.runtime.memory import Budget, tensor_called
@@ -32,7 +32,13 @@ _UNUSED = -1
 
 
 class Launch:
-    """Safe to call from several threads. `run` takes the tensors of `query.sources`, in order."""
+    """A kernel's address, with its frame filled in except for the addresses of buffers.
+
+    `run` takes the tensors of `query.sources`, in order. Several threads may call it at once.
+    """
+
+    shares = 1
+    """How many threads each compute a partial result of their own. See `SparseLaunch`."""
 
     def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
         self.query = query
@@ -40,7 +46,6 @@ class Launch:
         self.what = tensor_called(query.name)
         form = query.form
         kernel = kernel_for(form)
-        self.origin = claim(form)
         self.function = kernel.function
         self.slots = kernel.slots
         self.lacks_flush = form.hints.flush and FLUSH_PERIOD not in kernel.slots

@@ -40,6 +40,10 @@ def _controller() -> Any:
 
 
 class BlasLaunch:
+    """A batch of matrix products, `[batch, rows, inner]` times `[batch, inner, columns]`."""
+
+    shares = 1
+
     def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
         self.query, self.threads, self.given_sparse = query, threads, given_sparse
         self.sides = [

@@ -2,27 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
+from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Index, IndexValue, accesses, walk
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 
+LARGE_BYTES = 2**26
+"""Smaller intermediates are stored whole."""
 
-class Chain(NamedTuple):
+
+@dataclass(frozen=True, eq=False)
+class Chain:
     """Consecutive queries that share an index. Nothing later reads any result but the last."""
 
     queries: tuple[LogicalQuery, ...]
     indices: tuple[Index, ...]
     """Each query's name for the shared index. Only the last query may reduce it."""
+    inputs: tuple[str, ...]
+    cut: dict[tuple[str, int], str]
+    """For each input and dimension that has the shared index, the name of its batch."""
+    widths: BoundedCache[Any, int] = field(default_factory=lambda: BoundedCache(16))
+    """By the inputs' traits: the rows in a batch, or 0 if the queries are better run whole."""
 
 
-def chains_from(plan: LogicalPlan, start: int) -> Iterator[Chain]:
-    """The longest chain along each index of a query's result."""
-    for index in plan.queries[start].indices:
-        chain = _longest(plan, start, index)
-        if chain is not None:
-            yield chain
+def chains_from(plan: LogicalPlan, start: int) -> tuple[Chain, ...]:
+    """The longest chain along each index of a query's result, if that result may be large."""
+    first = plan.queries[start]
+    if math.prod(first.shape) * first.dtype.itemsize <= LARGE_BYTES:
+        return ()
+    return tuple(filter(None, (_longest(plan, start, index) for index in first.indices)))
+
+
+def _chain(queries: tuple[LogicalQuery, ...], indices: tuple[Index, ...]) -> Chain:
+    inside = {query.name for query in queries}
+    reads = [
+        (access, index)
+        for query, index in zip(queries, indices, strict=True)
+        for access in accesses(query.body)
+        if access.name not in inside
+    ]
+    cut = [(x.name, x.indices.index(index)) for x, index in reads if index in x.indices]
+    inputs = tuple(dict.fromkeys(access.name for access, _ in reads))
+    return Chain(queries, indices, inputs, {(x, at): f"{x}$rows{at or ''}" for x, at in cut})
 
 
 def _longest(plan: LogicalPlan, start: int, index: Index) -> Chain | None:
@@ -41,8 +65,8 @@ def _longest(plan: LogicalPlan, start: int, index: Index) -> Chain | None:
         indices.append(index)
         read_later = {x.name for later in plan.queries[stop:] for x in accesses(later.body)}
         if dimensions and read_later.isdisjoint(dimensions):
-            longest = Chain(plan.queries[start:stop], tuple(indices))
+            longest = plan.queries[start:stop], tuple(indices)
         if query.name in plan.outputs or index not in query.indices:
             break
         dimensions[query.name] = query.indices.index(index)
-    return longest
+    return _chain(*longest) if longest else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 from galley_mlir.backends.context import Context
@@ -12,36 +12,30 @@ from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.slicing.waste import waste_free_room
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import BYTEMAP, DENSE, Format
-from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.storage import Storage
 
 _COPIES = 3
-"""Of an output that is made in slices: the slices, their conversions, and the whole."""
+"""An output made in slices is held three times: the slices, their conversions and the whole."""
 _MARGIN = 3
 _INDEX_BYTES = 8
 _UNITS = ("MB", "GB", "TB")
 
 
-def enough_memory(
-    queries: Sequence[LogicalQuery],
-    outputs: Collection[str],
-    inputs: Mapping[str, Storage],
-    context: Context,
-) -> int:
-    """Room for the outputs at their upper bounds, and for slices that are too wide to be wasteful.
+def enough_memory(plan: LogicalPlan, inputs: Mapping[str, Storage], context: Context) -> int:
+    """The bytes for the outputs at their upper bounds, and for slices too wide to be wasteful.
 
     It is not the least limit that would do, which only running the plan could tell.
     """
     bounding = replace(context, estimator=resolve_estimator("chain"))
-    expected = forecast(queries, outputs, inputs, bounding).tensors
+    expected = forecast(plan.queries, plan.outputs, inputs, bounding).tensors
     size = 0
-    for name in outputs:
+    for name in plan.outputs:
         own = expected[name].format
         size += max(_bytes(expected[name], x) for x in (own, context.formats.get(name, own)))
-    expected.clear()  # a forecast is a cycle, which would keep the inputs alive
-    reads = Counter(access.name for query in queries for access in accesses(query.body))
+    reads = Counter(access.name for query in plan.queries for access in accesses(query.body))
     entries = sum(x.stored * reads[name] for name, x in inputs.items() if not x.format.is_dense)
     return _COPIES * size + int(_MARGIN * waste_free_room(entries))
 

@@ -10,11 +10,14 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.plan import PreparedPlan, PreparedQuery
+from galley_mlir.backends.mlir.prepare import prepare_alone
+from galley_mlir.backends.mlir.run_query import Tensors, combine, run_query
 from galley_mlir.backends.mlir.slicing.enough_memory import as_option, enough_memory
 from galley_mlir.backends.mlir.slicing.parts import cut, join
 from galley_mlir.backends.mlir.slicing.survey import (
@@ -24,8 +27,6 @@ from galley_mlir.backends.mlir.slicing.survey import (
     TooManySlicesError,
 )
 from galley_mlir.backends.mlir.slicing.waste import allowed_waste, cut_time, launch_time
-from galley_mlir.backends.mlir.step import Step, Tensors, combine
-from galley_mlir.backends.mlir.step_kinds import step_for
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
@@ -37,8 +38,6 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 
-_WOULD_DO = " would do."
-
 _TARGET_USE = 0.5
 """The share of the free memory that a slice aims to use."""
 
@@ -47,22 +46,17 @@ _AMPLE_BYTES = 2**25
 
 
 class SlicedRun:
-    """`tensors` holds what the steps have stored so far, and gets the outputs."""
+    """The rest of one run. `tensors` has what the run has stored so far, and gets the outputs."""
 
-    def __init__(
-        self,
-        steps: Sequence[Step],
-        inputs: Mapping[str, Storage],
-        tensors: Tensors,
-        context: Context,
-        too_large: Iterable[str],
-    ) -> None:
-        self.steps, self.inputs, self.tensors = steps, inputs, tensors
-        self.outputs = {step.name for step in steps if step.is_output}
+    def __init__(self, plan: PreparedPlan, tensors: Tensors, context: Context) -> None:
+        self.plan, self.tensors = plan, tensors
+        self.queries = {entry.prepared.name: entry.prepared for entry in plan.entries}
+        self.inputs = inputs = {name: x for name, x in tensors.items() if name not in self.queries}
+        self.outputs = set(plan.logical.outputs)
         self.budget = context.budget if context.budget.tallies else Budget(None, tally=True)
         self.context = replace(context, budget=self.budget)
         self.slice_context = replace(self.context, formats={})
-        self.too_large = set(too_large)
+        self.too_large = set(plan.too_large)
         """The intermediates that are not to be stored."""
         self.unstored: dict[str, LogicalQuery] = {}
         self._attempts: Counter[str] = Counter()
@@ -74,72 +68,72 @@ class SlicedRun:
         self._cutting = 0.0
         """The seconds of the cuts that have not been charged to a slice yet."""
 
-    def finish(self, start: int, failure: MemoryLimitError | None) -> None:
-        """Run the steps from `start`, which has just met `failure` or is known to be too large."""
+    def finish(self, name: str, failure: MemoryLimitError | None) -> None:
+        """Run the queries from this one, which has just met `failure` or is known not to fit."""
+        start = list(self.queries).index(name)
         while True:
             try:
-                return self._run_from(start, failure)
+                self._run_from(start, failure)
+                break
             except MemoryLimitError as error:
                 crowding = self._crowding()
                 if not crowding:
-                    # A redo is a run of its own, which may have named a limit already.
-                    if not str(error).endswith(_WOULD_DO):
-                        error.args = (f"{error}{self._advice()}",)
+                    self._advise(error)
                     raise
             self.too_large.update(crowding)
             self.unstored.clear()
             self.tensors.clear()
             self.tensors.update(self.inputs)
             start, failure = 0, None
+        if self.context.options.memory_limit is not None:
+            self.plan.too_large = frozenset(self.too_large)
 
-    def _advice(self) -> str:
-        """A sentence that names a limit that would do, if it is the limit that is too low."""
+    def _advise(self, error: MemoryLimitError) -> None:
+        """Name a limit that would do, if it is the limit that is too low and no redo has yet."""
         limit = self.budget.limit
-        if limit is None or self.budget.room() < self._left():
-            return ""
-        queries = [step.query for step in self.steps]
-        enough = enough_memory(queries, self.outputs, self.inputs, self.context)
+        if limit is None or self.budget.room() < self._left() or error._names_limit:
+            return
+        enough = enough_memory(self.plan.logical, self.inputs, self.context)
         enough = max(enough + self._held_before, 2 * limit)
-        return f" memory_limit={as_option(enough)}{_WOULD_DO}"
+        error.args = (f"{error} memory_limit={as_option(enough)} would do.",)
+        error._names_limit = True
 
     def _crowding(self) -> list[str]:
         """The stored intermediates that take more than they leave for an output."""
-        held = {
-            step.name: self.tensors[step.name].nbytes
-            for step in self.steps
-            if step.name in self.tensors and not step.is_output
-        }
+        intermediates = (self.queries.keys() & self.tensors.keys()) - self.outputs
+        held = {name: self.tensors[name].nbytes for name in intermediates}
         if sum(held.values()) <= self.budget.room():
             return []
         return [name for name, size in held.items() if 4 * size >= max(held.values())]
 
     def _run_from(self, start: int, failure: MemoryLimitError | None) -> None:
-        progress = PROGRESS.get()
-        for number, step in enumerate(self.steps[start:], start):
-            if step.name not in self.too_large:
+        progress, left = PROGRESS.get(), list(self.queries.values())[start:]
+        while left:
+            prepared = left.pop(0)
+            if prepared.name not in self.too_large:
                 try:
-                    self.tensors[step.name] = self._whole(step, failure)
+                    self.tensors[prepared.name] = self._whole(prepared, failure)
                 except MemoryLimitError:
-                    if step.is_output:
+                    if prepared.is_output:
                         raise
-                    self.too_large.add(step.name)
-            if step.name in self.too_large:
-                self.unstored[step.name] = step.query
+                    self.too_large.add(prepared.name)
+            if prepared.name in self.too_large:
+                self.unstored[prepared.name] = prepared.query
             failure = None
-            readers = (*(x.query for x in self.steps[number + 1 :]), *self.unstored.values())
-            needed = {x.name for reader in readers for x in accesses(reader.body)}
-            for name in self.tensors.keys() - needed - self.outputs:
+            readers = (*left, *(self.queries[name] for name in self.unstored))
+            needed = self.outputs.union(*(reader.operands for reader in readers))
+            for name in self.tensors.keys() - needed:
                 del self.tensors[name]
             if progress is not None:
                 progress.finish_query()
 
-    def _whole(self, step: Step, failure: MemoryLimitError | None) -> Storage:
-        if failure is None and self.unstored.keys().isdisjoint(step.names):
+    def _whole(self, prepared: PreparedQuery, failure: MemoryLimitError | None) -> Storage:
+        if failure is None and self.unstored.keys().isdisjoint(prepared.operands):
             try:
-                return step.run(self.tensors, self.context)
+                return run_query(prepared, self.tensors, self.context)
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
-        return self._evaluate(step.query, {}, failure)
+        return self._evaluate(prepared.query, {}, failure)
 
     def _evaluate(
         self,
@@ -188,14 +182,14 @@ class SlicedRun:
             parts.clear()  # at once, whatever still refers to `part_name`
 
     def _left(self) -> float:
-        """What the limit leaves. With no limit to raise, no slice counts as wasteful."""
+        """The bytes that the limit leaves: infinite with no limit, so that no slice is wasteful."""
         return (self.budget.limit or math.inf) - self.budget.used
 
     def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
         context = self.slice_context
         if self._surveyor.is_surveying:
             context = replace(context, trace=None)
-        return step_for(query, context.options).run(tensors, context)
+        return run_query(prepare_alone(query, context), tensors, context)
 
     def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
         if name not in self.unstored:
@@ -207,7 +201,7 @@ class SlicedRun:
         return self._piece(query, window)
 
     def _piece(self, query: LogicalQuery, window: Window) -> Storage:
-        """It is sliced again only for an unstored operand that no narrower window would cut."""
+        """One slice. It is cut further only for an unstored operand that the window misses."""
         evaluate = self._evaluate if self._uncut(query, window) else self._at_once
         return evaluate(query, window)
 
@@ -223,7 +217,7 @@ class SlicedRun:
     def _index_to_slice(
         self, query: LogicalQuery, window: Window, besides: Index | None
     ) -> Index | None:
-        """Best is an index that cuts every unstored operand, and the others at their top level."""
+        """The best index to cut: one that every unstored operand has, and stored ones on top."""
 
         def merit(index: Index) -> tuple[float, ...]:
             having = [access for access in accesses(query.body) if index in access.indices]

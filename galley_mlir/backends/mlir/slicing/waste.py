@@ -1,7 +1,7 @@
 """The time that slicing adds to a query, in seconds.
 
 It is worked out from sizes and never timed, so that a call is refused on every machine or on none.
-To measure the constants again, time `cut` and `Step.run` over some thousands of tiny slices.
+To measure the constants again, time `cut` and `run_query` over some thousands of tiny slices.
 """
 
 from __future__ import annotations

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from galley_mlir.driver.report import StageReport, mlir_of
+from galley_mlir.backends.description import StageReport
 from galley_mlir.errors import ProgramError
 from galley_mlir.ir.input import InputProgram
 
@@ -15,16 +15,17 @@ _LONGEST_NAME = 40
 
 
 def dump(folder: str, program: InputProgram, reports: Sequence[StageReport]) -> None:
-    """Kernel files of an earlier dump are removed, and every other file is left alone."""
+    """Write a text file for each dialect and one for each kernel, and remove older kernel files."""
     files = {
         "input_program.txt": str(program),
         "logical_plan.txt": "\n".join(str(report.plan) for report in reports),
-        "physical_plan.txt": "\n".join(report.physical_text for report in reports),
+        "physical_plan.txt": "\n".join(report.description.text for report in reports),
     }
-    kernels = {(query.name, query.form): query for report in reports for query in report.kernels}
-    for number, query in enumerate(kernels.values()):
-        name = re.sub(r"[^A-Za-z0-9_]", "", query.name)[:_LONGEST_NAME]
-        files[f"kernel_{number:03d}_{name}.mlir"] = mlir_of(query)
+    listed = (kernel for report in reports for kernel in report.description.kernels)
+    kernels = {(query.name, query.form): code for query, code in listed}
+    for number, ((name, _), code) in enumerate(kernels.items()):
+        name = re.sub(r"[^A-Za-z0-9_]", "", name)[:_LONGEST_NAME]
+        files[f"kernel_{number:03d}_{name}.mlir"] = code()
     try:
         root = Path(folder)
         root.mkdir(parents=True, exist_ok=True)

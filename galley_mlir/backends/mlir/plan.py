@@ -1,0 +1,124 @@
+"""A prepared plan, as plain data: launches, buffers, and the conditions under which they hold.
+
+Buffers go by the names of the plan's tensors. A query's kernel depends on its operands' real
+statistics (paper §5), so each query has a table of *cases*, which runs fill in as they meet new
+operands. Running a plan is, for each query: find the case whose conditions hold, do its action,
+and free what is dead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from galley_mlir.backends.mlir.slicing.chains import Chain
+from galley_mlir.cache import BoundedCache
+from galley_mlir.ir.expr import Index
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import Folded
+from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
+from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
+from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.blas_product import BlasLaunch
+from galley_mlir.runtime.traits import Conditions
+from galley_mlir.storage.storage import Storage
+
+
+@dataclass(frozen=True, slots=True)
+class KernelCall:
+    """Launch a kernel. The launch has its address, its frame, and the size of its result."""
+
+    launch: Launch | BlasLaunch
+    arguments: tuple[str, ...]
+    """The buffers that it reads, in the kernel's order."""
+    computation: Computation | None = None
+    """Equal for calls that give the same tensor, so that a run computes it once."""
+    scalar_places: Mapping[int, int] | None = None
+    """For each constant that is made from scalar operands, which of `ScalarArguments` it is."""
+
+
+@dataclass(frozen=True, slots=True)
+class InParts:
+    """Run simpler queries in place of one. The last has its name."""
+
+    queries: tuple[PreparedQuery, ...]
+    fibers: FullFibers | None = None
+    """The rows that the last query fills, so that its size is known before it runs."""
+
+
+Action: TypeAlias = KernelCall | InParts | Folded
+
+
+class Case(NamedTuple):
+    """How to compute a query, for operands that meet the conditions."""
+
+    conditions: Conditions
+    action: Action
+
+
+@dataclass(frozen=True, slots=True)
+class OfScalars:
+    """A query of scalars alone is a formula to evaluate, since their values seldom come back."""
+
+    formula: Callable[[Mapping[str, Scalar]], Scalar]
+
+
+@dataclass(frozen=True, slots=True)
+class WhenCondemned:
+    """A redo query (see `ir.redo`) is passed over unless its check has condemned entries."""
+
+    nothing: Storage
+    """Its result then."""
+
+
+@dataclass(frozen=True, slots=True)
+class UnlessRedone:
+    """A query that takes in redone entries has a simpler form for when there are none."""
+
+    redone: tuple[str, ...]
+    simpler: PreparedQuery
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PreparedQuery:
+    """A logical query, with the cases that it has met."""
+
+    query: LogicalQuery
+    name: str
+    operands: tuple[str, ...]
+    scalars: tuple[str, ...]
+    """The operands of rank 0."""
+    is_output: bool
+    outermost: Index | None
+    """The index that must lead the loops, in a batch that was cut along it."""
+    branch: OfScalars | WhenCondemned | UnlessRedone | None
+    """A test of the operands' values that comes before the cases."""
+    arguments: ScalarArguments | None
+    cases: BoundedCache[Any, Case]
+    """By the operands' traits, then the scalars' bytes. See `prepare.prepare_case`."""
+
+
+class PlanEntry(NamedTuple):
+    """A query in its place in a plan."""
+
+    prepared: PreparedQuery
+    frees: tuple[str, ...]
+    """The intermediates that are dead after it."""
+    chains: tuple[Chain, ...]
+    """The runs of queries from this one that could go a batch of rows at a time."""
+
+
+@dataclass(slots=True, eq=False)
+class PreparedPlan:
+    """A logical plan, ready to run under one set of options."""
+
+    logical: LogicalPlan
+    entries: tuple[PlanEntry, ...]
+    may_repeat: bool
+    """Whether two queries may turn out to be the same computation."""
+    has_compiled_ahead: bool
+    too_large: frozenset[str] = field(default=frozenset())
+    """The intermediates that did not fit the memory limit in an earlier run."""

@@ -1,0 +1,189 @@
+"""The prepare stage: from a logical plan to a `PreparedPlan`, and from operands to a `Case`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.liveness import last_uses
+from galley_mlir.backends.mlir.forecast import forecast
+from galley_mlir.backends.mlir.physical_plans import goal_for
+from galley_mlir.backends.mlir.plan import (
+    Case,
+    InParts,
+    KernelCall,
+    OfScalars,
+    PlanEntry,
+    PreparedPlan,
+    PreparedQuery,
+    UnlessRedone,
+    WhenCondemned,
+)
+from galley_mlir.backends.mlir.plan_query import plan_physically
+from galley_mlir.backends.mlir.slicing.chains import chains_from
+from galley_mlir.cache import BoundedCache
+from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.formats import COMPRESSED, Format
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
+from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.rewrites.pipeline import Split
+from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
+from galley_mlir.physical.rewrites.scalar_formula import scalar_formula
+from galley_mlir.physical.schedule.long_sums import with_wide_result
+from galley_mlir.runtime.counters import timed
+from galley_mlir.runtime.jit import compiler
+from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.kinds import launch_for
+from galley_mlir.storage.assemble import assemble, dense_storage
+from galley_mlir.storage.storage import Storage
+
+_PREPARED: BoundedCache[Any, PreparedPlan] = BoundedCache(4096)
+"""The cache of this stage. The key is a logical plan with all that `prepare_plan` is told."""
+
+MOST_CASES = 128
+"""How many cases a query of a prepared plan keeps."""
+
+_MOST_COMPILED_AHEAD = 8
+
+
+def prepare_plan(
+    plan: LogicalPlan, context: Context, outermost: tuple[Index, ...] = ()
+) -> PreparedPlan:
+    """The plan with its buffers' lifetimes. `outermost` may give each query its leading index."""
+    key = (plan, outermost, context.options, context.loop_order, *context.formats.items())
+    if (known := _PREPARED.get(key)) is not None:
+        return known
+    queries = [
+        _prepare_query(query, query.name in plan.outputs, outermost[n] if outermost else None)
+        for n, query in enumerate(plan.queries)
+    ]
+    intermediates = {query.name for query in queries if not query.is_output}
+    frees = last_uses([[x for x in query.operands if x in intermediates] for query in queries])
+    entries = (PlanEntry(x, frees[n], chains_from(plan, n)) for n, x in enumerate(queries))
+    shapes = {(query.shape, query.dtype, query.op) for query in plan.queries}
+    prepared = PreparedPlan(plan, tuple(entries), len(shapes) < len(queries), len(queries) == 1)
+    return _PREPARED.keep(key, prepared)
+
+
+def prepare_alone(query: LogicalQuery, context: Context) -> PreparedQuery:
+    """Prepare a query that belongs to no plan, such as a slice of one."""
+    return prepare_plan(LogicalPlan((query,), ()), context).entries[0].prepared
+
+
+def _prepare_query(query: LogicalQuery, is_output: bool, outermost: Index | None) -> PreparedQuery:
+    found = accesses(query.body)
+    operands = tuple(dict.fromkeys(access.name for access in found))
+    scalars = tuple(dict.fromkeys(access.name for access in found if not access.indices))
+    branch: OfScalars | WhenCondemned | UnlessRedone | None = None
+    if is_redo(query):
+        branch = WhenCondemned(constant_tensor(query.shape, not_redone(query.dtype).value, False))
+    elif redone := redone_reads(query.body):
+        simpler = _prepare_query(without_redone(query, redone), is_output, outermost)
+        branch = UnlessRedone(redone, simpler)
+    elif not query.indices and not query.reduced:
+        branch = OfScalars(scalar_formula(query.body))
+    arguments = ScalarArguments(query) if scalars and not is_redo(query) else None
+    cases = BoundedCache[Any, Case](MOST_CASES)
+    return PreparedQuery(
+        query, query.name, operands, scalars, is_output, outermost, branch, arguments, cases
+    )
+
+
+def prepare_case(
+    prepared: PreparedQuery,
+    key: tuple[Any, ...],
+    tensors: Mapping[str, Storage],
+    context: Context,
+    plan: PreparedPlan | None,
+) -> Case:
+    """Add a case for these operands, under `key`: their traits, then the scalars' bytes.
+
+    Most values of a scalar only change a kernel's constants. Such a call is also kept under the
+    traits and the signs of those constants, so that a new value needs no planning.
+    """
+    cases, arguments = prepared.cases, prepared.arguments
+    values = arguments and arguments.evaluate({x: tensors[x].values[0] for x in prepared.scalars})
+    if arguments is None or not values:
+        return cases.keep(key, _plan_case(prepared, tensors, context, plan))
+    by_signs = (*key[: len(prepared.operands)], *[value > 0 for value in values])
+    if (known := cases.get(by_signs)) is not None:
+        cases.keep(by_signs, known)  # or a stream of new values would push it out
+        return cases.keep(key, Case(known.conditions, _with_scalars(known.action, values)))
+    conditions, call = case = _plan_case(prepared, tensors, context, plan)
+    if (
+        isinstance(call, KernelCall)
+        and isinstance(call.launch, Launch)
+        and not conditions.has_facts
+    ):
+        query = call.launch.query
+        if places := arguments.places(values, query.form, query.constants):
+            cases.keep(by_signs, Case(conditions, replace(call, scalar_places=places)))
+    return cases.keep(key, case)
+
+
+def _with_scalars(call: Any, values: list[Scalar]) -> KernelCall:
+    constants = list(call.launch.query.constants)
+    for number, place in call.scalar_places.items():
+        constants[number] = values[place]
+    return KernelCall(call.launch.with_constants(tuple(constants)), call.arguments)
+
+
+def _plan_case(
+    prepared: PreparedQuery,
+    tensors: Mapping[str, Storage],
+    context: Context,
+    plan: PreparedPlan | None,
+) -> Case:
+    query, operands = prepared.query, {name: tensors[name] for name in prepared.operands}
+    with timed("planning_seconds"):
+        goal = goal_for(query, prepared.is_output, context)._replace(outermost=prepared.outermost)
+        conditions, planned = plan_physically(query, operands, goal)
+    if isinstance(planned, Folded):
+        return Case(conditions, planned)
+    if isinstance(planned, PhysicalQuery):
+        if plan and not (plan.has_compiled_ahead or _is_at_hand(planned)):
+            compiler.start_compiling(planned.kernel)
+            _compile_ahead(plan, tensors, context)
+        given_sparse = any(operand.given_sparse for operand in operands.values())
+        launch = launch_for(planned, context.options.threads, given_sparse)
+        if not (isinstance(launch, Launch) and launch.lacks_flush):
+            arguments = tuple(source.name for source in planned.sources)
+            return Case(conditions, KernelCall(launch, arguments, Computation(planned)))
+        planned = Split(with_wide_result(query))
+    parts = (
+        _prepare_query(x, prepared.is_output and x.name == query.name, prepared.outermost)
+        for x in planned.queries
+    )
+    return Case(conditions, InParts(tuple(parts), planned.fibers))
+
+
+def _is_at_hand(query: PhysicalQuery) -> bool:
+    return query.blas or compiler.is_at_hand(query.kernel)
+
+
+def _compile_ahead(plan: PreparedPlan, tensors: Mapping[str, Storage], context: Context) -> None:
+    """While one kernel compiles, start on those that the next queries are expected to need."""
+    plan.has_compiled_ahead = True
+    queries, outputs = plan.logical.queries, plan.logical.outputs
+    done = max((n + 1 for n, query in enumerate(queries) if query.name in tensors), default=0)
+    with timed("planning_seconds"):
+        expected = forecast(queries[done : done + _MOST_COMPILED_AHEAD], outputs, tensors, context)
+    for record in expected.records:
+        if isinstance(record.query, PhysicalQuery) and not record.query.blas:
+            compiler.start_compiling(record.query.kernel)
+
+
+def constant_tensor(shape: tuple[int, ...], value: Scalar, given_sparse: bool) -> Storage:
+    """A tensor that is `value` everywhere, and stores no entry unless it is a scalar."""
+    if not shape:
+        return dense_storage(np.array(value), None, given_sparse)
+    format = Format((COMPRESSED,) * len(shape), tuple(range(len(shape))))
+    nowhere = [np.empty(0, np.int64)] * len(shape)
+    return assemble(shape, format, nowhere, np.empty(0, value.dtype), value, is_sorted=True)

@@ -1,0 +1,38 @@
+"""Runs a prepared plan's queries in order, and frees each intermediate after its last use."""
+
+from __future__ import annotations
+
+from weakref import WeakValueDictionary
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.mlir.plan import PreparedPlan
+from galley_mlir.backends.mlir.run_query import Computed, Tensors, run_query
+from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
+from galley_mlir.backends.mlir.slicing.stream import run_in_batches
+from galley_mlir.errors import MemoryLimitError
+from galley_mlir.runtime.progress import PROGRESS
+
+
+def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> Tensors:
+    """Add the plan's outputs to `tensors`. From a query that does not fit, it goes on in slices."""
+    computed: Computed | None = WeakValueDictionary() if plan.may_repeat else None
+    progress, too_large = PROGRESS.get(), plan.too_large
+    batched: tuple[str, ...] = ()
+    for prepared, frees, chains in plan.entries:
+        name, failure = prepared.name, None
+        if chains and name not in batched and not too_large:
+            batched = run_in_batches(chains, tensors, context)
+        if name not in batched:
+            try:
+                if name not in too_large:
+                    tensors[name] = run_query(prepared, tensors, context, computed, plan)
+            except MemoryLimitError as error:
+                failure = error.with_traceback(None)
+            if name not in tensors:
+                SlicedRun(plan, tensors, context).finish(name, failure)
+                break
+        for dead in frees:
+            tensors.pop(dead, None)
+        if progress is not None:
+            progress.finish_query()
+    return tensors

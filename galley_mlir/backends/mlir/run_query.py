@@ -1,0 +1,187 @@
+"""Runs one query of a prepared plan: finds the case for its operands, and does its action."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import MutableMapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.description import Measurement, Record
+from galley_mlir.backends.mlir.plan import (
+    Case,
+    InParts,
+    KernelCall,
+    OfScalars,
+    PreparedPlan,
+    PreparedQuery,
+    UnlessRedone,
+)
+from galley_mlir.backends.mlir.prepare import constant_tensor, prepare_alone, prepare_case
+from galley_mlir.ir.expr import Access, Index, Map
+from galley_mlir.ir.formats import dense_format
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
+from galley_mlir.runtime.counters import COUNTERS
+from galley_mlir.runtime.launch.sparse_result import SparseLaunch
+from galley_mlir.runtime.memory import Budget, tensor_called
+from galley_mlir.runtime.traits import traits_of
+from galley_mlir.storage.memory import describe_bytes
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import ZEROS
+
+Tensors: TypeAlias = dict[str, Storage]
+Computed: TypeAlias = MutableMapping[Computation | None, Storage]
+"""The live results of a run, by which a query that repeats another is found."""
+
+_SCALAR = dense_format(0)
+
+
+def run_query(
+    prepared: PreparedQuery,
+    tensors: Tensors,
+    context: Context,
+    computed: Computed | None = None,
+    plan: PreparedPlan | None = None,
+) -> Storage:
+    """The query's result. Given its `plan`, a first run compiles later kernels meanwhile."""
+    if (branch := prepared.branch) is not None:
+        if type(branch) is UnlessRedone:
+            if all(_is_nan_throughout(tensors[name]) for name in branch.redone):
+                return run_query(branch.simpler, tensors, context, computed, plan)
+        elif isinstance(branch, OfScalars):
+            if context.trace is None and (result := _evaluate(prepared, branch, tensors)):
+                return result
+        else:
+            return context.redone(prepared.query, tensors) or branch.nothing
+    parts: list[Any] = []
+    for name in prepared.operands:
+        parts.append(tensors[name].traits or traits_of(tensors[name]))
+    for name in prepared.scalars:
+        parts.append(tensors[name].values.tobytes())
+    case = prepared.cases.get(key := tuple(parts))
+    waited = 0.0
+    if case is None or (case.conditions.has_facts and not case.conditions.facts_hold(tensors)):
+        before = COUNTERS.compiling_seconds
+        case = prepare_case(prepared, key, tensors, context, plan)
+        waited = COUNTERS.compiling_seconds - before
+    if context.trace is None:
+        return _perform(prepared, case, tensors, context, computed)
+    return _perform_measured(prepared, case, tensors, context, computed, waited)
+
+
+def _perform(
+    prepared: PreparedQuery,
+    case: Case,
+    tensors: Tensors,
+    context: Context,
+    computed: Computed | None,
+) -> Storage:
+    action, budget = case.action, context.budget
+    if type(action) is KernelCall:
+        if computed and (result := computed.get(action.computation)) is not None:
+            return result
+        launch, operands = action.launch, []
+        for name in action.arguments:
+            operands.append(tensors[name])
+        if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
+            shares = launch.run_shares(operands, budget)
+            result = combine(prepared.query, shares, context.for_helpers())
+        else:
+            result = launch.run(operands, budget)
+        if computed is not None and action.computation is not None:
+            computed[action.computation] = result
+        return budget.hold(result) if budget.tallies else result
+    if isinstance(action, InParts):
+        scope = {name: tensors[name] for name in prepared.operands}
+        for part in action.queries:
+            if action.fibers is not None and part.name == prepared.name:
+                _require_room(part.query, action.fibers, scope, budget)
+            scope[part.name] = run_query(part, scope, context, computed)
+        return scope[prepared.name]
+    given_sparse = any(tensors[name].given_sparse for name in prepared.operands)
+    return constant_tensor(prepared.query.shape, action.value, given_sparse)
+
+
+def _perform_measured(
+    prepared: PreparedQuery,
+    case: Case,
+    tensors: Tensors,
+    context: Context,
+    computed: Computed | None,
+    waited: float,
+) -> Storage:
+    """Do the case's action, and add a record to the trace. It `waited` so long for its kernel."""
+    (conditions, action), budget = case, context.budget
+    repeats = isinstance(action, KernelCall) and action.computation in (computed or ())
+    earlier_peak, budget.peak = budget.peak, budget.used
+    start = time.perf_counter()
+    try:
+        result = _perform(prepared, case, tensors, context, computed)
+    finally:
+        peak, budget.peak = budget.peak, max(budget.peak, earlier_peak)
+    seconds = time.perf_counter() - start
+    if repeats or isinstance(action, InParts) or context.trace is None:
+        return result
+    query: Any = action
+    threads = 1
+    if isinstance(action, KernelCall):
+        launch = action.launch
+        query, threads = launch.query, max(launch.threads, 1 if budget.limit else launch.shares)
+    measured = Measurement(result.nnz, seconds, waited, peak, threads)
+    context.trace.append(Record(query, measured, conditions))
+    return result
+
+
+def _evaluate(prepared: PreparedQuery, branch: OfScalars, tensors: Tensors) -> Storage | None:
+    """The formula's value, or None at a zero that may be unstored and so must annihilate NaN."""
+    scalars = {name: tensors[name].values[0] for name in prepared.operands}
+    given_sparse = [name for name in prepared.operands if tensors[name].given_sparse]
+    if not all(scalars[name] for name in given_sparse):
+        return None
+    with np.errstate(all="ignore"):
+        value = branch.formula(scalars)
+    return Storage((), _SCALAR, (), np.array([value]), ZEROS[value.dtype], bool(given_sparse))
+
+
+def _is_nan_throughout(redone: Storage) -> bool:
+    if not redone.shape:
+        return math.isnan(redone.values.item(0).real)
+    return not redone.stored and math.isnan(redone.fill.real)
+
+
+def _require_room(
+    query: LogicalQuery, fibers: FullFibers, tensors: Tensors, budget: Budget
+) -> None:
+    """Refuse at once a result whose full rows do not fit. A kernel could take hours to tell."""
+    marks = tensors[fibers.marks]
+    count = math.prod(marks.shape) - marks.nnz if marks.fill else marks.nnz
+    size = (count * fibers.length - tensors[fibers.sparse].stored) * query.dtype.itemsize
+    if size > (room := budget.room(size)):
+        needs = (
+            f"at least {describe_bytes(int(size))}, since {count:,} of its slices are full "
+            "(as where a sparse row is divided by zero)"
+        )
+        raise budget.refusal(tensor_called(query.name), needs, room)
+
+
+def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Storage:
+    """Aggregate partial results of a query in their order, by halves to keep the error small."""
+    assert query.op is not None
+    shape = zip(query.indices, parts[0].shape, strict=True)
+    indices = tuple(Index(index.name, size) for index, size in shape)
+    names = (f"{query.name}$part0", f"{query.name}$part1")
+    body = Map(query.op, tuple(Access(name, indices, query.dtype) for name in names), query.dtype)
+    merge = prepare_alone(LogicalQuery(query.name, indices, None, (), body), context)
+
+    def total(some: list[Storage]) -> Storage:
+        if len(some) == 1:
+            return some[0]
+        halves = total(some[: len(some) // 2]), total(some[len(some) // 2 :])
+        return run_query(merge, dict(zip(names, halves, strict=True)), context)
+
+    return total(parts)

@@ -1,0 +1,55 @@
+"""Plans a program without running it, for `compile` and `explain`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from galley_mlir.backends.description import StageReport
+from galley_mlir.backends.dump import dump
+from galley_mlir.backends.expected import Expected, expect_entries
+from galley_mlir.driver.optimize import cost_as_written, optimize, plan_logically
+from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.stages import Rearranging
+from galley_mlir.ir.input import Rearrange
+from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.storage import Storage
+
+
+def forecast(program: ParsedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
+    """A report for each stage. One that reads an earlier stage's result rests on estimates."""
+    backend, context = program.backend, program.context
+    known: dict[str, Any] = dict(tensors)
+    reports = []
+    for stage in program.stages:
+        are_stored = not any(isinstance(known[name], Expected) for name in stage.inputs)
+        if isinstance(stage, Rearranging):
+            statement, sources = stage.statement, [known[name] for name in stage.inputs]
+            known[statement.name] = (
+                rearrange(statement.action, sources)
+                if are_stored
+                else expect_rearranged(statement, sources)
+            )
+            continue
+        if are_stored:
+            (plan, conditions, _), inputs = optimize(stage, known, backend, context)
+        else:
+            inputs = {name: known[name] for name in stage.inputs}
+            inputs |= {
+                name: backend.receive(x) for name, x in inputs.items() if isinstance(x, Storage)
+            }
+            plan, conditions = plan_logically(stage, inputs, backend, context)
+        description = backend.describe(plan, inputs, context, None)
+        known.update(description.outputs)
+        as_written = partial(cost_as_written, stage, inputs, context)
+        reports.append(StageReport(plan, conditions, as_written, description))
+    if context.options.dump_dir is not None:
+        dump(context.options.dump_dir, program.program, reports)
+    return reports
+
+
+def expect_rearranged(statement: Rearrange, sources: list[Any]) -> Expected:
+    """What re-indexing is expected to give: at most the entries of its sources."""
+    entries = sum(source.nnz for source in sources)
+    return expect_entries(statement.action.shape, statement.dtype, sources[0].fill, entries)

@@ -1,0 +1,211 @@
+"""The parse stage: from what the caller gave to a program in the input dialect, cut into stages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from galley_mlir import frontend
+from galley_mlir.backends import Backend, load_backend
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.options import Options
+from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.redo import run_redo
+from galley_mlir.driver.stages import Rearranging, Stage, split_into_stages
+from galley_mlir.errors import ProgramError, TensorError
+from galley_mlir.frontend import InputType
+from galley_mlir.frontend.text.checks import Check
+from galley_mlir.frontend.text.spellings import respelt
+from galley_mlir.frontend.user_operators import generation
+from galley_mlir.ir.formats import Format
+from galley_mlir.ir.input import InputProgram, Query
+from galley_mlir.runtime.counters import timed
+from galley_mlir.runtime.validation import check_compressed
+from galley_mlir.stats import resolve_estimator
+from galley_mlir.storage.formats import parse_format
+from galley_mlir.storage.ingest import TensorBase, as_storage
+from galley_mlir.storage.storage import Storage
+
+PARSED: BoundedCache[Any, Any] = BoundedCache(4096)
+"""The cache of this stage. The key is as much as the caller has told so far:
+
+- text or a lowered lazy array with its options, for a `Request`;
+- a request with the shapes and dtypes of its inputs, for a `ParsedProgram`;
+- a program in the input dialect with its options, for a `ParsedProgram`. `compute` and `jit` start
+  here, and all requests end here, so that equal programs share their plans.
+"""
+
+_PYTHON_SCALARS = (bool, int, float, complex)
+
+
+class Output(NamedTuple):
+    """A result that the caller wants."""
+
+    name: str
+    statement: str
+    format: Format | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ParsedProgram:
+    """A program that can run on any tensors of its shapes and dtypes."""
+
+    program: InputProgram
+    stages: tuple[Stage | Rearranging, ...]
+    views: tuple[str, ...]
+    """The outputs that only re-index an input, and so may share its memory."""
+    outputs: tuple[Output, ...]
+    backend: Backend
+    context: Context
+    checks: tuple[Check, ...] = ()
+    """Tests of the Python scalars among the inputs, before a run."""
+    guards: Mapping[str, str] = field(default_factory=dict)
+    """Boolean outputs, each with the message of the error that it raises if it is true."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Request:
+    """A program with its options, before it has met its tensors."""
+
+    source: frontend.Syntax | InputProgram
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...] | None
+    """The names whose results are wanted in a dict. None asks for the last statement's."""
+    format: Any
+    options: Options
+    types: tuple[InputType, ...] = ()
+    """For a lowered lazy array: the shape and dtype that each input must have."""
+
+
+def request_for(
+    source: str | InputProgram,
+    outputs: Any,
+    format: Any,
+    options: Options,
+    types: Mapping[str, InputType] | None = None,
+) -> Request:
+    """Read a program's text, or take a lowered lazy array with its inputs' `types`."""
+    names, types = None if outputs is None else _output_names(outputs), types or {}
+    key: Any = (source, names, hashable(format), options, *types.items())
+    try:
+        return PARSED[key]
+    except KeyError:
+        pass
+    except TypeError:  # a format that cannot be hashed
+        key = None
+    format = dict(format) if isinstance(format, Mapping) else hashable(format)
+    if isinstance(source, str):
+        with timed("planning_seconds"):
+            syntax = frontend.parse(source)
+        request = Request(syntax, syntax.inputs, names, format, options)
+    else:
+        request = Request(source, tuple(types), names, format, options, tuple(types.values()))
+    return request if key is None else PARSED.keep(key, request)
+
+
+def hashable(value: Any) -> Any:
+    """An option with its lists as tuples and its dicts as frozen sets, for use in a key."""
+    if isinstance(value, Mapping):
+        return frozenset((name, hashable(each)) for name, each in value.items())
+    return tuple(map(hashable, value)) if isinstance(value, list) else value
+
+
+def _output_names(outputs: Any) -> tuple[str, ...]:
+    if isinstance(outputs, str):
+        return (outputs,) if outputs else ()
+    names = tuple(outputs) if isinstance(outputs, Iterable) else (outputs,)
+    if not all(isinstance(name, str) for name in names):
+        raise ProgramError(f"outputs must list names that the program assigns, not {outputs!r}.")
+    return names
+
+
+def parse(request: Request, tensors: Any) -> tuple[ParsedProgram, dict[str, Storage]]:
+    """The program for the shapes and dtypes of these tensors, and the tensors as checked inputs."""
+    if type(tensors) is not dict:
+        tensors = named_tensors(request, tensors)
+    inputs, parts = {}, [request, generation()]
+    for name in request.inputs:
+        if name not in tensors:
+            tensors = named_tensors(request, tensors)
+            if name not in tensors:
+                continue  # `bind` says where the program reads it
+        given = tensors[name]
+        is_tensor = isinstance(given, TensorBase)
+        storage = given._storage if is_tensor else as_storage(given, name, check_compressed)
+        inputs[name] = storage
+        parts += (storage.shape, storage.dtype, type(given))
+    program = PARSED.get(key := tuple(parts))
+    if program is None or len(inputs) < len(request.inputs):
+        program = PARSED.keep(key, _bind(request, tensors, inputs))
+    if program.checks:
+        frontend.run_checks(program.checks, tensors)
+    return program, inputs
+
+
+def named_tensors(request: Request, tensors: Any) -> dict[Any, Any]:
+    """The caller's tensors in a dict, under the program's spellings. Unread ones become None."""
+    if not isinstance(tensors, Mapping | None):
+        raise ProgramError(
+            f"The tensors must be a dict from names to arrays, such as {{'A': A}}, "
+            f"not {type(tensors).__name__}."
+        )
+    given = respelt({} if tensors is None else tensors, request.inputs)
+    return dict.fromkeys(given) | {name: given[name] for name in request.inputs if name in given}
+
+
+def _bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) -> ParsedProgram:
+    """Check the program against its inputs, and resolve the formats that were asked for."""
+    types = {
+        name: InputType(x.shape, x.dtype, type(tensors[name]) in _PYTHON_SCALARS)
+        for name, x in inputs.items()
+    }
+    if isinstance(request.source, InputProgram):
+        for name, (shape, dtype, _) in zip(request.inputs, request.types, strict=True):
+            if types[name][:2] != (shape, dtype):
+                raise TensorError(
+                    f"{name} must have the shape {shape} and the dtype {dtype}, "
+                    "as in the lazy array. Use jit for code that takes other shapes."
+                )
+        bound = frontend.BoundProgram(request.source, {"result": request.source.outputs[0]}, (), {})
+    else:
+        with timed("planning_seconds"):
+            bound = frontend.bind(request.source, types, request.outputs, tensors.keys())
+    ranks = {name: len(x.shape) for name, x in types.items()} | {
+        x.name: len(x.indices if isinstance(x, Query) else x.action.shape)
+        for x in bound.program.statements
+    }
+    asked = _asked_formats(request.format, tuple(bound.outputs))
+    outputs = tuple(
+        Output(name, x, None if asked.get(name) is None else parse_format(asked[name], ranks[x]))
+        for name, x in bound.outputs.items()
+    )
+    formats = {x.statement: x.format for x in outputs if x.format is not None}
+    shared = parse_lowered(bound.program, request.options, formats)
+    return replace(shared, outputs=outputs, checks=bound.checks, guards=bound.guards)
+
+
+def _asked_formats(format: Any, outputs: tuple[str, ...]) -> Mapping[str, Any]:
+    if not isinstance(format, Mapping):
+        return dict.fromkeys(outputs, format)
+    asked = respelt(format, outputs)
+    for name in asked.keys() - outputs:
+        raise ProgramError(f"format names {name!r}, which is not an output: {', '.join(outputs)}.")
+    return asked
+
+
+def parse_lowered(
+    program: InputProgram, options: Options, formats: Mapping[str, Format]
+) -> ParsedProgram:
+    """Cut a program in the input dialect into stages, or find it in the cache."""
+    key = (program, options, *formats.items())
+    if (known := PARSED.get(key)) is not None:
+        return known
+    backend = load_backend(options.backend)
+    backend.check(program)
+    context = Context(options, resolve_estimator(options.estimator), formats=formats, redo=run_redo)
+    stages = split_into_stages(program)
+    computed = {name for stage in stages if isinstance(stage, Stage) for name in stage.outputs}
+    views = tuple(name for name in program.outputs if name not in computed)
+    outputs = tuple(Output(name, name, formats.get(name)) for name in program.outputs)
+    return PARSED.keep(key, ParsedProgram(program, stages, views, outputs, backend, context))

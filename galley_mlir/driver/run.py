@@ -1,0 +1,109 @@
+"""The run stage: takes a parsed program's stages in order, each to its plan and its back end."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+from galley_mlir.backends import Backend
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.description import Record, StageReport
+from galley_mlir.backends.dump import dump
+from galley_mlir.driver.optimize import Optimized, cost_as_written, optimize
+from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.stages import Rearranging, Stage
+from galley_mlir.errors import GalleyError, MemoryLimitError, ProgramError
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.runtime.progress import showing_progress
+from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+
+def run(
+    program: ParsedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
+) -> dict[str, Storage]:
+    """Add the program's outputs to `tensors`, and to `reports` what each stage did."""
+    backend, context = program.backend, program.context
+    options = context.options
+    if reports is None and options.dump_dir is not None:
+        reports = []
+    if reports is not None or options.memory_limit is not None:
+        context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
+    borrowed = _borrowed_buffers(tensors) if program.views else None
+    try:
+        for stage in program.stages:
+            if isinstance(stage, Rearranging):
+                _rearrange(stage, tensors, context.budget)
+            else:
+                optimized, scope = optimize(stage, tensors, backend, context)
+                if reports is None and not options.progress:
+                    scope = backend.run(optimized.prepared, scope, context)
+                else:
+                    scope = _run_watched(stage, optimized, scope, backend, context, reports)
+                for name in stage.outputs:
+                    tensors[name] = scope[name]
+                del scope
+            for name in stage.frees:
+                del tensors[name]
+        for name in program.views if borrowed else ():
+            if type(tensors[name]) is Storage:
+                tensors[name] = tensors[name].copy(only_shared_with=borrowed)
+        if options.memory_limit is not None:
+            _convert_within_budget(tensors, context)
+    except MemoryError as error:
+        if isinstance(error, GalleyError):
+            raise
+        raise MemoryLimitError(
+            f"The system ran out of memory ({error}). Set a memory_limit below what is free, "
+            "so that the plan is sliced to fit."
+        ) from None
+    if reports is not None and options.dump_dir is not None:
+        dump(options.dump_dir, program.program, reports)
+    for name in program.guards:
+        if tensors[name].values[0]:
+            raise ProgramError(program.guards[name])
+    return tensors
+
+
+def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) -> None:
+    name, sources = stage.statement.name, [tensors[name] for name in stage.inputs]
+    tensors[name] = rearrange(stage.statement.action, sources)
+    budget.admit(tensors[name], name, sources)
+
+
+def _run_watched(
+    stage: Stage,
+    optimized: Optimized,
+    inputs: dict[str, Storage],
+    backend: Backend,
+    context: Context,
+    reports: list[StageReport] | None,
+) -> Mapping[str, Storage]:
+    """Run a stage with a progress bar, or with a record of each query, or both."""
+    plan, conditions, prepared = optimized
+    trace: list[Record] | None = None if reports is None else []
+    has_bar = context.options.progress
+    with showing_progress(len(plan.queries)) if has_bar else contextlib.nullcontext():
+        results = backend.run(prepared, inputs.copy(), replace(context, trace=trace))
+    if reports is not None:
+        as_written = partial(cost_as_written, stage, inputs, context)
+        description = backend.describe(plan, inputs, context, trace)
+        reports.append(StageReport(plan, conditions, as_written, description))
+    return results
+
+
+def _borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:
+    """The arrays of raw inputs. Their owner may change them, so no output may share them."""
+    raw = (x for x in inputs.values() if type(x) is Storage and not x.persistent)
+    return [buffer for storage in raw for buffer in storage.buffers()]
+
+
+def _convert_within_budget(tensors: dict[str, Storage], context: Context) -> None:
+    for name, wanted in context.formats.items():
+        if type(tensors[name]) is Storage and tensors[name].format != wanted:
+            what = f"Converting {name} to the format that was asked for"
+            context.budget.require(tensors[name].layout_bytes(wanted), what)
+            tensors[name] = context.budget.hold(tensors[name].converted(wanted))
