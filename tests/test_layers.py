@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = (
-    "errors threadsafe cache rules versioned extras cgroups target",
+    "errors threadsafe cache rules versioned extras target",
     "ir",
     "storage",
     "frontend",

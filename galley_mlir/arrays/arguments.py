@@ -22,7 +22,7 @@ class LazyArgumentError(Exception):
 
 
 def signature(values: Sequence[Any], arrays: list[Any], with_floats: bool) -> tuple[Hashable, ...]:
-    """All that a trace may depend on. The arrays, which it may not, are appended to `arrays`.
+    """The key of a call's trace: all that it may depend on. The arrays are appended to `arrays`.
 
     `with_floats` counts Python's floats and complex numbers among the arrays.
     """
@@ -77,6 +77,7 @@ def _is_array(value: Any) -> bool:
 
 
 def _items(value: Any) -> Sequence[Any] | None:
+    """The items of a tuple, list, dict or dataclass, or None for any other value."""
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, dict):
@@ -87,7 +88,7 @@ def _items(value: Any) -> Sequence[Any] | None:
 
 
 def _constant(value: Any) -> Hashable:
-    """Refuses an object that could change while its hash stays the same."""
+    """The key of an argument that is no array. One that could change unseen is refused."""
     if isinstance(value, slice):
         return (value.start, value.stop, value.step)
     is_fixed = value is None or value is Ellipsis or isinstance(value, enum.Enum | ModuleType)

@@ -29,6 +29,7 @@ _REDUCING = (np.sum, np.max, np.min, np.mean, np.any, np.all, np.count_nonzero, 
 _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
+"""Tensors of up to this many entries are compared by NumPy, as dense arrays."""
 
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap) -> Any:
@@ -74,6 +75,7 @@ def _is_operand(value: Any) -> bool:
 
 
 def _is_weak(value: Any) -> bool:
+    """Whether the value is or stands for a Python scalar, which takes the dtype that it meets."""
     return value._view.weak if isinstance(value, LazyBase) else type(value) in PYTHON_SCALARS
 
 
@@ -142,7 +144,7 @@ def _call_eagerly(
             raise refusal from None
     is_plain_ufunc = isinstance(function, np.ufunc) and isinstance(result, View) and not kwargs
     if is_plain_ufunc and not any(np.ndim(arg) for arg in args):
-        return _fold(function, args, result, wrap)
+        return _apply_to_scalars(function, args, result, wrap)
     result = _mapped(result, View, lambda view: _evaluated(view, wrap))
     return bool(result) if function in _COMPARING else result
 
@@ -164,7 +166,7 @@ def _call_numpy(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -
     return function(*arrays, **options)
 
 
-def _fold(ufunc: np.ufunc, scalars: Sequence[Any], typed: View, wrap: Wrap) -> Any:
+def _apply_to_scalars(ufunc: np.ufunc, scalars: Sequence[Any], typed: View, wrap: Wrap) -> Any:
     """Do arithmetic on single numbers, such as `error < tolerance`, without a kernel."""
     with np.errstate(all="ignore"):
         value = _call_numpy(ufunc, scalars, {})

@@ -9,7 +9,7 @@ import numpy as np
 
 from galley_mlir.arrays.dispatch import call_lazily
 from galley_mlir.arrays.evaluation import evaluate, refuse_while_tracing
-from galley_mlir.arrays.methods import ArrayMethods, deferral, scipy_callers
+from galley_mlir.arrays.methods import ArrayMethods, scipy_callers, scipy_stand_in
 from galley_mlir.arrays.namespace import make_namespace, require_version
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import ProgramError, TensorError
@@ -35,14 +35,6 @@ class LazyArray(LazyBase, ArrayMethods):
         return self._view.shape
 
     @property
-    def ndim(self) -> int:
-        return self._view.ndim
-
-    @property
-    def size(self) -> int:
-        return self._view.size
-
-    @property
     def dtype(self) -> DType:
         return self._view.dtype
 
@@ -61,7 +53,7 @@ class LazyArray(LazyBase, ArrayMethods):
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray[Any, Any]:
         callers = scipy_callers()
-        if (stand_in := deferral(callers)) is not None:
+        if (stand_in := scipy_stand_in(callers)) is not None:
             return stand_in
         if callers and callers[-1] in ("multiply", "maximum", "minimum"):
             raise UnsupportedError(
@@ -80,9 +72,6 @@ class LazyArray(LazyBase, ArrayMethods):
         if self.shape or self.dtype.kind not in "iu":
             raise UnsupportedError("only a lazy integer of no dimensions can be an index")
         return self.item()
-
-    def __format__(self, spec: str) -> str:
-        return format(self.item(), spec) if spec else repr(self)
 
     def __repr__(self) -> str:
         return f"LazyArray(shape={self.shape}, dtype={self.dtype})"

@@ -5,6 +5,7 @@ Each one hands NumPy's function of the same meaning to `dispatch`.
 
 from __future__ import annotations
 
+import math
 import operator
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -38,6 +39,7 @@ def _operator(ufunc: np.ufunc) -> Callable[..., Any]:
 
 
 def _operators(ufunc: np.ufunc) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The two methods of a binary operator, such as `__add__` and `__radd__`."""
     return _operator(ufunc), lambda self, other: operate(ufunc, (other, self), self._wrap)
 
 
@@ -51,6 +53,8 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class ArrayMethods:
+    """A subclass supplies `_wrap`, `shape` and `item`."""
+
     __slots__ = ()
     __array_priority__ = 100.0
 
@@ -62,6 +66,15 @@ class ArrayMethods:
     @property
     def shape(self) -> tuple[int, ...]:
         raise NotImplementedError
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of entries, stored or not."""
+        return math.prod(self.shape)
 
     def item(self) -> Any:
         raise NotImplementedError
@@ -123,8 +136,7 @@ class ArrayMethods:
         """The array itself, since it cannot change."""
         return self
 
-    def __copy__(self) -> Self:
-        return self
+    __copy__ = copy
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -140,6 +152,9 @@ class ArrayMethods:
 
     def __complex__(self) -> complex:
         return complex(self.item())
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if spec else str(self)
 
     def __round__(self, ndigits: int | None = None) -> Any:
         return round(self.item(), ndigits)
@@ -210,7 +225,7 @@ def scipy_callers() -> list[str]:
     return names
 
 
-def deferral(callers: Sequence[str]) -> Any:
+def scipy_stand_in(callers: Sequence[str]) -> Any:
     """What `__array__` returns so that SciPy's `A @ x` gives way to `x`, or else None.
 
     SciPy's operators heed none of NumPy's protocols. They convert the right operand to a dense

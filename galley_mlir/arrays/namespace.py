@@ -1,6 +1,6 @@
 """The Array API namespace that `__array_namespace__` returns.
 
-NumPy 2 has the standard's names, so each function here is NumPy's of that name, sent our way.
+NumPy 2 has the standard's names, so each function here dispatches as NumPy's of that name does.
 """
 
 from __future__ import annotations
@@ -13,23 +13,19 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.lazy.functions import FUNCTIONS, NEWER
+from galley_mlir.frontend.lazy.functions import FUNCTIONS, NEWER, WAY_OUT
 from galley_mlir.frontend.lazy.operands import broadcast_shapes
+from galley_mlir.storage.values import ZEROS
 
 Call = Callable[[Any, Sequence[Any], Mapping[str, Any]], Any]
 
 _VERSIONS = ("2021.12", "2022.12", "2023.12", "2024.12")
-_DTYPES = (
-    "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
-).split()
+_DTYPES = {dtype.name: dtype for dtype in ZEROS}
 
 
 class _Namespace(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(
-            f"{name} is not supported on lazy or sparse arrays; "
-            "compute the arguments and convert them with .to_scipy() or .to_numpy()"
-        )
+        raise AttributeError(f"{name} is not supported on lazy or sparse arrays; {WAY_OUT}")
 
 
 class _Info:
@@ -49,8 +45,7 @@ class _Info:
         return dict(zip(kinds, map(np.dtype, ("f8", "c16", "i8", "i8")), strict=True))
 
     def dtypes(self, *, device: Any = None, kind: Any = None) -> dict[str, Any]:
-        dtypes = {name: np.dtype(name) for name in _DTYPES}
-        return {name: d for name, d in dtypes.items() if kind is None or np.isdtype(d, kind)}
+        return {name: d for name, d in _DTYPES.items() if kind is None or np.isdtype(d, kind)}
 
 
 def require_version(version: str | None) -> None:
@@ -62,8 +57,8 @@ def make_namespace(call: Call) -> ModuleType:
     """A module of the standard's functions, each of which hands NumPy's function to `call`."""
     namespace = _functions_of(np, "galley_mlir.array_api", call)
     vars(namespace).update(
-        {name: np.dtype(name) for name in _DTYPES},
-        **{name: _sent(getattr(np, name, own), name, call) for name, own in NEWER.items()},
+        _DTYPES,
+        **{name: _forwarding(getattr(np, name, own), name, call) for name, own in NEWER.items()},
         linalg=_functions_of(np.linalg, "galley_mlir.array_api.linalg", call),
         e=math.e,
         pi=math.pi,
@@ -89,14 +84,14 @@ def _functions_of(module: ModuleType, name: str, call: Call) -> ModuleType:
     supported = set(map(id, FUNCTIONS))
     for attribute, function in list(vars(module).items()):
         if id(function) in supported and not attribute.startswith("_"):
-            setattr(namespace, attribute, _sent(function, attribute, call))
+            setattr(namespace, attribute, _forwarding(function, attribute, call))
     return namespace
 
 
-def _sent(function: Any, name: str, call: Call) -> Callable[..., Any]:
-    def sent(*args: Any, **kwargs: Any) -> Any:
+def _forwarding(function: Any, name: str, call: Call) -> Callable[..., Any]:
+    def forward(*args: Any, **kwargs: Any) -> Any:
         return call(function, args, kwargs)
 
-    sent.__name__ = sent.__qualname__ = name
-    sent.__doc__ = f"As `numpy.{name}`."
-    return sent
+    forward.__name__ = forward.__qualname__ = name
+    forward.__doc__ = f"As `numpy.{name}`."
+    return forward

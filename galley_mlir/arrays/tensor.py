@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from galley_mlir.arrays.dispatch import call
-from galley_mlir.arrays.methods import ArrayMethods, deferral, scipy_callers
+from galley_mlir.arrays.methods import ArrayMethods, scipy_callers, scipy_stand_in
 from galley_mlir.arrays.namespace import make_namespace, require_version
 from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
@@ -52,15 +51,6 @@ class Tensor(TensorBase, ArrayMethods):
     @property
     def shape(self) -> tuple[int, ...]:
         return self._storage.shape
-
-    @property
-    def ndim(self) -> int:
-        return len(self._storage.shape)
-
-    @property
-    def size(self) -> int:
-        """The number of entries, stored or not."""
-        return math.prod(self._storage.shape)
 
     @property
     def dtype(self) -> DType:
@@ -132,7 +122,7 @@ class Tensor(TensorBase, ArrayMethods):
         return storage.values.item() if storage.stored else storage.fill.item()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        if (stand_in := deferral(scipy_callers())) is not None:
+        if (stand_in := scipy_stand_in(scipy_callers())) is not None:
             return stand_in
         if copy is False and not (self.format.is_dense and (dtype is None or dtype == self.dtype)):
             raise TensorError("This tensor cannot become a NumPy array without a copy.")
@@ -147,9 +137,6 @@ class Tensor(TensorBase, ArrayMethods):
         if self.shape or self.dtype.kind not in "iu":
             raise TypeError("Only an integer scalar Tensor can be an index.")
         return self.item()
-
-    def __format__(self, spec: str) -> str:
-        return format(self.item(), spec) if spec else str(self)
 
     def __str__(self) -> str:
         return repr(self) if self.shape else str(self._storage.values[0])
@@ -227,6 +214,4 @@ def _with_fill(source: Storage, fill_value: Any) -> Storage:
     if not source.format.is_dense and source.format.levels[-1] == DENSE:
         # The old fills that pad the dense levels count as unstored.
         source = source.converted(sparse_format(source.shape, source.nnz, source.format.order))
-    return Storage(
-        source.shape, source.format, source.levels, source.values, fill, source.given_sparse
-    )
+    return source.with_fill(fill)

@@ -1,1 +1,1 @@
-"""Tensors in level formats, and their conversion from and to NumPy and SciPy."""
+"""Tensors in level formats: reading, validating, converting, re-indexing and exporting them."""

@@ -1,4 +1,4 @@
-"""Between storages and lists of entries or dense arrays. Arguments are trusted."""
+"""Builds storages from entries or dense arrays, and back. It does not check its arguments."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def assemble(
 
 
 def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, ...], Array]:
-    """Coordinates by dimension, and values, in stored order. They may be the storage's buffers.
+    """The coordinates by dimension and the values, in stored order. They may share the buffers.
 
     Stored values equal to the fill are listed too, unless `drop_fill`.
     """
@@ -76,7 +76,7 @@ def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, 
 def dense_storage(
     array: Array, fill: Any = None, given_sparse: bool = False, name: str = "The array"
 ) -> Storage:
-    """Dense levels over the array's own buffer if it is C- or F-contiguous, else over a copy."""
+    """A dense storage over the array's buffer if it is C- or F-contiguous, else over a copy."""
     shape = array.shape
     format, reversed_format = c_and_fortran_formats(len(shape))
     if len(shape) > 1 and array.flags.fnc:

@@ -14,6 +14,7 @@ from galley_mlir.storage.levels import (
     Level,
     Tree,
     build_tree,
+    child_slots,
     index_dtype_for,
     walk_differing,
     walk_tree,
@@ -28,11 +29,11 @@ _COUNTING_TRANSPOSE_FROM = 2000
 
 
 class _Route(enum.Enum):
-    RELABEL = enum.auto()
+    RELABEL = enum.auto()  # compressed, bytemap and hash levels have the same arrays
     TO_DENSE = enum.auto()
-    FIRST_LEVEL = enum.auto()
+    FIRST_LEVEL = enum.auto()  # only the first level changes, between dense and sparse
     TRANSPOSE_MATRIX = enum.auto()
-    REBUILD = enum.auto()
+    REBUILD = enum.auto()  # list the entries, sort them, and build a new tree
 
 
 def _route(source: Buffers, target: Format) -> _Route:
@@ -76,7 +77,7 @@ def convert(source: Buffers, target: Format) -> Tree:
 
 
 def _compress_vector(source: Buffers) -> Tree:
-    """Apart from `_rebuild` because an iterative program pays for it at every step."""
+    """A dense vector as a compressed one: a fast path, as an iteration does it at every step."""
     values, size = source.values, source.stored
     require_memory(source.nnz * 20, "Listing the tensor's entries", "Keep it dense.")
     is_mask = values.dtype.kind == "b" and not source.fill
@@ -124,7 +125,7 @@ def dense_view(source: Buffers) -> Array:
 
 
 def shaped(values: Array, shape: list[int] | tuple[int, ...]) -> Array:
-    """Flat values in C order under a shape."""
+    """`values.reshape(shape)`, with a `TensorError` for a shape that is beyond NumPy."""
     try:
         return values.reshape(shape)
     except ValueError as error:
@@ -145,8 +146,7 @@ def dense_values(source: Buffers, order: tuple[int, ...]) -> Array:
         columns, stored = _entries_in(source, order)
         slots = columns[0]
         for dimension, column in zip(order[1:], columns[1:], strict=True):
-            slots = np.multiply(slots, source.shape[dimension], dtype=np.int64)
-            slots += column
+            slots = child_slots(slots, source.shape[dimension], column)
         values[slots] = stored
     return values
 

@@ -19,7 +19,7 @@ _ROWS_ALWAYS_AFFORDABLE = 1 << 24
 
 
 def to_numpy(storage: Storage, copy: bool) -> Array:
-    """Every value. A new array is in C order."""
+    """The dense array: a read-only view if allowed and possible, or else a new one in C order."""
     if not copy and storage.format.is_dense:
         return _read_only(dense_array(storage))
     return shaped(dense_values(storage, tuple(range(len(storage.shape)))), storage.shape)

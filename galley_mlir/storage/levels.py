@@ -75,7 +75,7 @@ def build_tree(
         kind, size, column = kinds[depth], sizes[depth], columns[depth]
         if kind == DENSE:
             nodes *= size
-            node_of = column if node_of is None else _child_slots(node_of, size, column)
+            node_of = column if node_of is None else child_slots(node_of, size, column)
             levels.append(Level(size))
             continue
         if kind == SINGLETON:
@@ -105,7 +105,8 @@ def build_tree(
     return with_index_dtype(levels, dtype), np.ascontiguousarray(values)
 
 
-def _child_slots(parents: Array, size: int, coordinates: Array) -> Array:
+def child_slots(parents: Array, size: int, coordinates: Array) -> Array:
+    """The positions of these children in a dense level of this size."""
     slots = np.multiply(parents, size, dtype=INT64)
     slots += coordinates
     return slots

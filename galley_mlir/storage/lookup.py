@@ -14,7 +14,7 @@ SLOT_MULTIPLIER = 0xD6E8FEB86659FD93
 
 
 def build_bytemap(level: Level) -> Array:
-    """Presence bits with running counts, for the slots `s = parent * size + coordinate`.
+    """A bit for each slot `s = parent * size + coordinate`, with running counts of set bits.
 
     Word `2 * (s >> 6)` holds bit `s & 63`; the next word counts the entries in earlier words.
     """

@@ -13,7 +13,7 @@ from galley_mlir.storage.levels import Level, run_starts, walk_differing
 from galley_mlir.storage.values import Array, differs
 
 Spread = tuple[int, int]
-"""Of one dimension: how many coordinates have entries, and the most that one of them has."""
+"""How many coordinates of a dimension have entries, and the most entries that one has."""
 
 
 def measure_degrees(storage: Buffers) -> Degrees:
@@ -57,7 +57,7 @@ def _dense_spreads(storage: Buffers) -> list[Spread]:
 
 
 def _tree_spreads(levels: tuple[Level, ...]) -> list[Spread]:
-    """Spreads by level, from the leaves up, where every level but the first is sparse."""
+    """The spread of each level of a tree in which every level but the first is sparse."""
     spreads = [_spread(levels[-1].coordinates, levels[-1].size)]
     boundaries = levels[-1].positions
     for level in levels[-2:0:-1]:
@@ -68,6 +68,7 @@ def _tree_spreads(levels: tuple[Level, ...]) -> list[Spread]:
 
 
 def _spread(coordinates: Array, size: int, weights: Array | None = None) -> Spread:
+    """The spread of coordinates, each of which stands for one entry or for its weight."""
     if size <= 4 * len(coordinates) + 1024:
         return _summarise(np.bincount(coordinates, weights))
     if weights is not None:

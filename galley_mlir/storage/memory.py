@@ -33,7 +33,7 @@ def available_memory() -> int:
 
 
 def _machine_room() -> int:
-    """Importing psutil takes as long as the rest of a first call whose kernels are cached."""
+    """The machine's free bytes. /proc comes first, as importing psutil is slow."""
     with contextlib.suppress(OSError), open("/proc/meminfo", "rb") as file:
         if match := re.search(rb"MemAvailable: *(\d+) kB", file.read()):
             return int(match[1]) * 1024

@@ -10,11 +10,18 @@ import numpy as np
 
 from galley_mlir import target
 from galley_mlir.storage.levels import INT64, index_dtype_for
-from galley_mlir.storage.sorting import KEY_BITS, is_uniform, pack, sort_entries, sum_duplicates
+from galley_mlir.storage.sorting import (
+    KEY_BITS,
+    is_uniform,
+    pack,
+    sort_entries,
+    sort_keys,
+    sum_duplicates,
+)
 from galley_mlir.storage.values import Array
 
 FEWEST_ENTRIES = 1 << 18
-"""Below this, one sort is as fast."""
+"""With fewer entries, `sorting.sort_entries` is as fast."""
 
 _BUCKETS = 256
 _MOST_WORKERS = 16
@@ -33,7 +40,7 @@ def _run_length() -> int:
 def sorted_and_summed(
     shape: Sequence[int], coords: Sequence[Array], values: Array, threads: int, *, in_place: bool
 ) -> tuple[list[Array], Array]:
-    """Row-major entries, with duplicates added up in the order given.
+    """The entries in row-major order, with duplicates added up in the order given.
 
     A sample of the entries sets the bounds of the buckets. Each run of the input is sorted by
     bucket, and then each bucket is gathered from all the runs and sorted. With `in_place`,
@@ -85,14 +92,9 @@ def sorted_and_summed(
 
 
 def _sorted_with_order(keys: Array) -> tuple[Array, Array]:
-    """Stable, and may use up `keys`. A key that carries its place needs only the plain sort."""
+    """The sorted keys and their stable order. It may overwrite `keys`."""
     tag_width = (len(keys) - 1).bit_length()
     if int(keys.max(initial=0)).bit_length() + tag_width > KEY_BITS:
         order = keys.argsort(kind="stable")
         return keys.take(order), order
-    keys <<= tag_width
-    keys |= np.arange(len(keys))
-    keys.sort()
-    order = keys & ((1 << tag_width) - 1)
-    keys >>= tag_width
-    return keys, order
+    return keys, sort_keys(keys)

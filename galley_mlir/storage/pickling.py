@@ -25,7 +25,7 @@ _NAME = "The pickled Tensor"
 
 
 def state_of(storage: Storage) -> dict[str, Any]:
-    """Singleton levels are written as compressed ones. Cached layouts are left behind."""
+    """The state of a storage, without its caches. Singleton levels are written as compressed."""
     tree = storage.converted(_without_singletons(storage.format))
     return {
         "version": VERSION,

@@ -1,4 +1,7 @@
-"""Pure re-indexing. Dense stays dense, sparse stays sparse, and extents cost no memory."""
+"""Slices, reshapes, concatenates and gathers storages with NumPy, outside any kernel.
+
+Dense stays dense and sparse stays sparse, in memory that follows the entries and not the extents.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ _KEPT_RESULTS = 8
 
 
 def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
-    """The action's result. It may share buffers with the sources."""
+    """The action's result, which may share the sources' buffers and be cached by the first."""
     source = sources[0]
     if (in_place := source.rearranged(action)) is not None:
         return in_place

@@ -28,15 +28,10 @@ def sort_entries(
     if len(words) == 1 and len(keyed) == len(columns) and is_uniform(values):
         keys.sort()
     elif len(words) == 1 and sum(widths) + tag_width <= KEY_BITS:
-        # Each key carries its place in its low bits, so the vectorised plain sort yields the order.
-        keys <<= tag_width
-        keys |= np.arange(len(values), dtype=index_dtype_for(len(values)))
-        keys.sort()
-        order = keys & ((1 << tag_width) - 1)
+        order = sort_keys(keys)
         values = values.take(order)
         result = [column.take(order) for column in columns[len(keyed) :]]
         del order
-        keys >>= tag_width
     else:
         if len(keyed) > 1 and _follows(keyed[:1], np.greater_equal):
             # Rows that are in order already, as from a hash workspace, need only their numbers.
@@ -52,8 +47,23 @@ def sort_entries(
     return result, values
 
 
+def sort_keys(keys: Array) -> Array:
+    """Sort int64 keys in place, and return their stable order. They must have room for a tag.
+
+    The tag is the key's position, put in its low bits. NumPy's plain sort, which is vectorised
+    and much faster than `argsort`, then yields the order too.
+    """
+    tag_width = (len(keys) - 1).bit_length()
+    keys <<= tag_width
+    keys |= np.arange(len(keys), dtype=index_dtype_for(len(keys)))
+    keys.sort()
+    order = keys & ((1 << tag_width) - 1)
+    keys >>= tag_width
+    return order
+
+
 def inspect_order(columns: Sequence[Array]) -> tuple[bool, bool]:
-    """Whether the entries are sorted, and whether they are also unique. Disorder shows early."""
+    """Whether the entries are sorted, and also unique. It stops at the first unsorted block."""
     is_strict = True
     for start in range(0, len(columns[0]) - 1, _BLOCK):
         block = [column[start : start + _BLOCK + 1] for column in columns]
@@ -64,6 +74,7 @@ def inspect_order(columns: Sequence[Array]) -> tuple[bool, bool]:
 
 
 def _follows(columns: Sequence[Array], compare_last: np.ufunc) -> bool:
+    """Whether each entry follows the one before it. `compare_last` says if they may be equal."""
     *outer, last = columns
     follows = compare_last(last[1:], last[:-1])
     for column in reversed(outer):
@@ -85,13 +96,13 @@ def sum_duplicates(columns: Sequence[Array], values: Array) -> tuple[list[Array]
 
 
 def is_uniform(values: Array) -> bool:
-    """Whether the values need not move, as in an unweighted graph."""
+    """Whether all values are equal and not 0, as in an unweighted graph, so need no sorting."""
     first = values[0]
     return bool(first != 0 and first == values[-1] and not count_differing(values, first))
 
 
 def pack(columns: Sequence[Array], widths: Sequence[int]) -> list[Array]:
-    """The columns as few non-negative 64-bit words, most significant first."""
+    """The columns' bits packed into non-negative 64-bit words, most significant first."""
     words: list[Array] = []
     used = 0
     for column, width in zip(columns, widths, strict=True):
@@ -110,11 +121,7 @@ def _order_of(words: Sequence[Array]) -> Array:
     tag_width = (len(words[0]) - 1).bit_length()
     dropped = max(int(words[0].max()).bit_length() + tag_width - KEY_BITS, 0)
     keys = words[0] >> dropped
-    keys <<= tag_width
-    keys |= np.arange(len(keys), dtype=index_dtype_for(len(keys)))
-    keys.sort()
-    order = keys & ((1 << tag_width) - 1)
-    keys >>= tag_width
+    order = sort_keys(keys)
     tied = ~run_starts([keys])
     del keys
     if not tied.any():

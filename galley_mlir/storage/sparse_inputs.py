@@ -39,7 +39,7 @@ _SPARSE_VECTOR = Format((COMPRESSED,), (0,))
 
 
 def read_scipy(matrix: Any, name: str, check: Checker) -> Storage:
-    """Any SciPy sparse array or matrix. Canonical CSR and CSC keep their buffers."""
+    """Read any SciPy sparse array or matrix. Canonical CSR and CSC keep their buffers."""
     layout = matrix.format
     if layout in ("csr", "csc"):
         return read_compressed(
@@ -61,7 +61,7 @@ def read_scipy(matrix: Any, name: str, check: Checker) -> Storage:
 
 
 def read_pydata(array: Any, name: str, check: Checker) -> Storage:
-    """A pydata/sparse array, with its fill value."""
+    """Read a pydata/sparse array, with its fill value."""
     shape, fill = checked_shape(array.shape, name), array.fill_value
     if hasattr(array, "compressed_axes"):
         parts = (array.compressed_axes, array.indptr, array.indices, array.data)
@@ -74,7 +74,7 @@ def read_pydata(array: Any, name: str, check: Checker) -> Storage:
 def read_coordinates(
     shape: tuple[int, ...], coords: Sequence[Any], data: Any, name: str, fill: Any = None
 ) -> Storage:
-    """Entries in any order. Duplicates are summed."""
+    """Read entries in any order. Duplicates are summed."""
     values = checked_values(data, name)
     columns = checked_coords(coords, shape, len(values), name)
     fill = ZEROS[values.dtype] if fill is None else cast_fill(fill, values.dtype)
@@ -99,7 +99,7 @@ def read_compressed(
     name: str,
     check: Checker = check_compressed_with_numpy,
 ) -> Storage:
-    """The three arrays of a `"csr"` or `"csc"` matrix, or of a CSR vector."""
+    """Read the three arrays of a `"csr"` or `"csc"` matrix, or of a CSR vector."""
     if len(shape) == 2:
         shape = (int(shape[0]), int(shape[1]))
         format, (parents, size) = (CSR, shape) if layout == "csr" else (CSC, shape[::-1])
@@ -124,7 +124,7 @@ def read_compressed(
 
 
 def read_blocks(shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, name: str) -> Storage:
-    """SciPy's block sparse rows."""
+    """Read SciPy's BSR format."""
     blocks = plain_array(data, name)
     if len(shape) != 2 or blocks.ndim != 3 or 0 in blocks.shape[1:]:
         raise corrupt(name, f"its blocks have the shape {blocks.shape}")
@@ -143,7 +143,7 @@ def read_blocks(shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, na
 
 
 def read_diagonals(shape: tuple[int, ...], offsets: Any, data: Any, name: str) -> Storage:
-    """SciPy's diagonals. Their zeros are padding, as they are to SciPy."""
+    """Read SciPy's DIA format. Its zeros are padding, as they are to SciPy."""
     offsets, diagonals = index_vector(offsets, name), plain_array(data, name)
     if len(shape) != 2 or diagonals.ndim != 2 or len(diagonals) != len(offsets):
         raise corrupt(name, f"it has {len(offsets)} offsets for data of shape {diagonals.shape}")
@@ -165,7 +165,7 @@ def read_gcxs(
     fill: Any,
     check: Checker = check_compressed_with_numpy,
 ) -> Storage:
-    """pydata's GCXS: a CSR matrix whose rows run over `axes` and whose columns over the rest."""
+    """Read pydata's GCXS: a CSR matrix with rows over `axes` and columns over the rest."""
     if len(shape) < 2:
         return read_coordinates(shape, [indices][: len(shape)], data, name, fill)
     outer = index_vector(axes, name).tolist()

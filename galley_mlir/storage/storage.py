@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +19,6 @@ from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_degrees
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.values import Array, count_differing
-
-__all__ = ["Level", "Storage"]
-
-Derived = TypeVar("Derived")
 
 
 class Storage(Buffers):
@@ -133,7 +129,7 @@ class Storage(Buffers):
         return self._derived[key]
 
     def inherit(self, whole: Storage) -> None:
-        """Take over what holds for any range of the first level of a tensor."""
+        """Copy what is known of `whole`, of which this is a range of the first level."""
         if not whole.format.is_dense and whole.all_ones:
             self._all_ones = True
         for level in range(1, len(self.levels)):
@@ -162,8 +158,12 @@ class Storage(Buffers):
             return self._twin(format, known.levels, known.values)
         return self._twin(format, *convert(self, format))
 
+    def with_fill(self, fill: Any) -> Storage:
+        """The same buffers with another value for the unstored entries."""
+        return Storage(self.shape, self.format, self.levels, self.values, fill, self.given_sparse)
+
     def copy(self, only_shared_with: list[Array] | None = None) -> Storage:
-        """The same layout in buffers of its own, or only apart from the given arrays."""
+        """A copy of the buffers: all of them, or only those that may overlap the given arrays."""
         foreign = only_shared_with
 
         def own(array: Any) -> Any:
@@ -178,32 +178,33 @@ class Storage(Buffers):
         return self._twin(self.format, levels, own(self.values))
 
     def bytemap_table(self, level: int) -> Array:
-        """See `lookup.build_bytemap`."""
+        """The table of `lookup.build_bytemap` for a level, built once."""
         table = self._derived.get(key := ("bytemap", level))
         return self._publish(key, build_bytemap(self.levels[level])) if table is None else table
 
     def hash_table(self, level: int) -> tuple[Array, int]:
-        """See `lookup.build_hash`."""
+        """The table and the shift of `lookup.build_hash` for a level, built once."""
         key = ("hash", level)
         return self._derived.get(key) or self._publish(key, build_hash(self.levels[level]))
 
     def rearranged(self, action: Action) -> Storage | None:
-        """The result of an action that a tensor held elsewhere can do there, or else None."""
+        """The result of an action if it can be done on Dask's workers, or else None."""
         return None
 
     def fetched(self) -> Storage:
-        """The tensor in this process's memory, where it is unless Dask holds it."""
+        """The tensor in this process's memory. Only a `HeldStorage` has anything to fetch."""
         return self
 
     def rearrangements(self) -> dict[Hashable, Storage]:
-        """The place where `rearrange` keeps recent results."""
+        """The cache in which `rearrange` keeps recent results."""
         return self._derived.setdefault("rearrangements", {})
 
-    def _publish(self, key: Hashable, built: Derived) -> Derived:
-        """Keep the first of racing builds, since kernels may hold its address."""
+    def _publish(self, key: Hashable, built: Any) -> Any:
+        """Cache what was built. Of racing builds the first stays: kernels may hold its address."""
         return self._derived.setdefault(key, built)
 
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
+        """A new storage of the same tensor in these buffers, with the statistics known so far."""
         twin = Storage(self.shape, format, levels, values, self.fill, self.given_sparse)
         twin.persistent = self.persistent
         twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees

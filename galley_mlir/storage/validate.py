@@ -67,7 +67,7 @@ def plain_array(obj: Any, name: str) -> Array:
 
 
 def checked_values(values: Any, name: str) -> Array:
-    """A vector of values as kernels read it."""
+    """The values as a vector that kernels can read."""
     array = plain_array(values, name)
     if array.ndim != 1:
         raise TensorError(
@@ -77,7 +77,7 @@ def checked_values(values: Any, name: str) -> Array:
 
 
 def index_vector(indices: Any, name: str) -> Array:
-    """A contiguous vector of int32 or int64."""
+    """The indices as a contiguous vector of int32 or int64."""
     array = plain_array(indices, name)
     if array.ndim != 1 or (array.dtype.kind not in "iu" and array.size):
         raise TensorError(
@@ -93,7 +93,7 @@ def index_vector(indices: Any, name: str) -> Array:
 def checked_coords(
     coords: Sequence[Any], shape: tuple[int, ...], count: int, name: str
 ) -> list[Array]:
-    """One vector of `count` coordinates a dimension, each within its extent."""
+    """The coordinates as one vector of `count` for each dimension, checked against its extent."""
     if len(coords) != len(shape):
         raise TensorError(
             f"{name} has {len(coords)} coordinate arrays for {len(shape)} dimensions. Give one "
@@ -143,7 +143,7 @@ def corrupt(name: str, cause: str) -> TensorError:
 
 
 def _in_range(coordinates: Array, size: int) -> bool:
-    """One pass: seen as unsigned, a negative coordinate is larger than any valid one."""
+    """Whether all are in `[0, size)`, in one pass: as unsigned, negative ones are the largest."""
     if not len(coordinates):
         return True
     largest = int(coordinates.view(_UNSIGNED[coordinates.dtype]).max())

@@ -53,7 +53,7 @@ def contract(
 
 
 def _aligned(view: View, places: list[int], rank: int) -> View:
-    """Dimension `d` moves to `places[d]`. Two that meet there give their diagonal."""
+    """The view with dimension `d` moved to `places[d]`. Two that meet give their diagonal."""
     extents = dict(zip(places, view.shape, strict=True))
     if any(extents[place] != extent for place, extent in zip(places, view.shape, strict=True)):
         raise ProgramError(f"an index is repeated over unequal extents of the shape {view.shape}")

@@ -1,4 +1,4 @@
-"""Arrays made from nothing but a shape. None of them stores more than a vector."""
+"""NumPy's functions that create arrays. None of them stores more than a vector."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ def filled_like(value: int, x: Any, dtype: Any = None, *, shape: Any = None) -> 
 
 
 def eye(n_rows: int, n_cols: int | None = None, k: int = 0, dtype: Any = None) -> View:
-    """A sparse input, because `i + k == j` would be tested at every position."""
+    """The identity as a sparse input, because `i + k == j` would be tested at every position."""
     rows, columns = as_shape((n_rows, n_rows if n_cols is None else n_cols))
     offset = as_integer(k, "k")
     row = np.arange(max(0, -offset), min(rows, columns - offset))
@@ -98,7 +98,7 @@ def positions(shape: Shape, dimension: int) -> View:
 
 
 def triangle(keeps: Operator, x: Any, k: int = 0) -> View:
-    """The entries at which `keeps(row + k, column)`."""
+    """The array with zeros except where `keeps(row + k, column)`."""
     view = at_least(as_view(x), 1, "a triangular part")
     if view.ndim == 1:
         view = broadcast_to(view, view.shape * 2)

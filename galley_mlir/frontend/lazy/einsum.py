@@ -14,15 +14,15 @@ from galley_mlir.frontend.lazy.graph import View
 from galley_mlir.frontend.lazy.operands import as_dtype, as_integer, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 
-Term = tuple[Any, ...]
-"""Labels, which are letters or integers, and at most one `Ellipsis`."""
+Subscript = tuple[Any, ...]
+"""The labels of one array, which are letters or integers, and at most one `Ellipsis`."""
 
-Subscripts = tuple[tuple[Term, ...], Term | None]
-"""A term an operand, and the output's, which is None where it is implicit."""
+Subscripts = tuple[tuple[Subscript, ...], Subscript | None]
+"""The subscript of each operand, and that of the output, or None if it is implicit."""
 
 
 def einsum(*arguments: Any, optimize: Any = None, **options: Any) -> View:
-    """`optimize` is accepted and ignored, because the order is always optimized."""
+    """`numpy.einsum`. It ignores `optimize`, because the order is always optimized."""
     subscripts, operands = split_arguments(arguments)
     return contract_subscripts(subscripts, *operands, **options)
 
@@ -57,7 +57,7 @@ def contract_subscripts(
     return contract(labelled, _output_labels(output, counts), dtype)
 
 
-def _sublist(labels: Any) -> Term:
+def _sublist(labels: Any) -> Subscript:
     if not isinstance(labels, list | tuple | range | np.ndarray):
         raise ProgramError("einsum takes a string first, or a list of labels after each operand")
     return tuple(label if label is Ellipsis else as_integer(label, "a label") for label in labels)
@@ -68,7 +68,7 @@ def _parse(subscripts: str) -> Subscripts:
     return tuple(map(_parse_term, inputs.split(","))), _parse_term(output) if arrow else None
 
 
-def _parse_term(text: str) -> Term:
+def _parse_term(text: str) -> Subscript:
     before, dots, after = text.partition("...")
     for letter in before + after:
         if letter.isascii() and not letter.isalpha():
@@ -78,8 +78,8 @@ def _parse_term(text: str) -> Term:
     return (*before, *[Ellipsis] * bool(dots), *after)
 
 
-def _labels(term: Term, view: View, position: int) -> list[Any]:
-    """The dimensions under an ellipsis are labelled (-n,) to (-1,), so they align at the right."""
+def _labels(term: Subscript, view: View, position: int) -> list[Any]:
+    """A label for each dimension. An ellipsis gives (-n,) to (-1,), which align at the right."""
     dots = term.count(Ellipsis)
     spare = view.ndim - len(term) + dots
     if dots > 1 or spare < 0 or (spare and not dots):
@@ -91,11 +91,11 @@ def _labels(term: Term, view: View, position: int) -> list[Any]:
     return _with_dots(term, [(d,) for d in range(-spare, 0)])
 
 
-def _with_dots(term: Term, hidden: list[Any]) -> list[Any]:
+def _with_dots(term: Subscript, hidden: list[Any]) -> list[Any]:
     return [each for label in term for each in (hidden if label is Ellipsis else [label])]
 
 
-def _output_labels(output: Term | None, counts: Counter[Any]) -> list[Any]:
+def _output_labels(output: Subscript | None, counts: Counter[Any]) -> list[Any]:
     hidden = sorted(label for label in counts if isinstance(label, tuple))
     if output is None:
         return hidden + sorted(x for x, count in counts.items() if count == 1 and x not in hidden)

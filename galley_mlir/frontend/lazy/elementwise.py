@@ -44,6 +44,7 @@ def pointwise(operands: list[View], make: Callable[..., Expr]) -> View:
 
 
 def apply(op: Operator, *operands: Any) -> View:
+    """Apply an operator to arrays and Python scalars, with NumPy's promotion."""
     values = [x if type(x) in PYTHON_SCALARS else as_view(x) for x in operands]
     types = [argument_type(value) for value in values]
     try:
@@ -71,6 +72,7 @@ def argument_type(value: Any) -> ArgumentType:
 
 
 def _typed(op: Operator, position: int, value: Any, dtype: DType) -> View:
+    """An operand as a view. A small exponent becomes a literal, which the optimizer can expand."""
     if isinstance(value, View):
         return value
     if op == ops.WHERE and type(value) is int and abs(value) < 2**63:
@@ -85,7 +87,7 @@ def _typed(op: Operator, position: int, value: Any, dtype: DType) -> View:
 
 
 def _compare_out_of_range(op: Operator, values: list[Any]) -> View:
-    """Every entry lies on the same side of a Python integer that its dtype cannot hold."""
+    """Compare with a Python integer that the dtype cannot hold: all entries give one answer."""
     answer = op.function(*(0 if isinstance(value, View) else value for value in values))
     shapes = [value.shape for value in values if isinstance(value, View)]
     return define(loop_indices(broadcast_shapes(*shapes)), [], lambda: Literal(np.bool_(answer)))
@@ -113,7 +115,7 @@ def astype(x: Any, dtype: Any, *, copy: bool = True, casting: Any = "unsafe") ->
 
 
 def inexact(x: Any) -> View:
-    """Integers and booleans as float64, as statistics and norms take them."""
+    """The array with integers and booleans cast to float64, as statistics and norms take them."""
     view = as_view(x)
     return astype(view, view.dtype if view.dtype.kind in "fc" else np.float64)
 
@@ -144,7 +146,7 @@ def conjugate(x: Any) -> View:
 
 
 def square(x: Any) -> View:
-    """As a power, which the optimizer knows how to expand."""
+    """`x ** 2`, which the optimizer knows how to expand."""
     view = as_view(x)
     return power(astype(view, np.int8) if view.dtype == BOOL else view, 2)
 
@@ -248,4 +250,4 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "rad2deg": lambda x: multiply(_as_float(x), 180 / math.pi),
     "expit": lambda x: apply(ops.SIGMOID, x if as_view(x).dtype.kind == "f" else inexact(x)),
 }
-"""By the name of NumPy's ufunc, or of SciPy's for `expit`."""
+"""Our function for each of NumPy's ufuncs, and for SciPy's `expit`, by name."""

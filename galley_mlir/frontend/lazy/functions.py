@@ -1,4 +1,4 @@
-"""Which of NumPy's functions have a lazy meaning, and what it is."""
+"""The table from each supported NumPy function to our own, which builds its graph."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ _NEUTRAL_KEYWORDS: dict[str, tuple[Any, ...]] = {
     "device": (None, "cpu"),
     "order": ("K", "C"),
 }
-_WAY_OUT = "compute the arguments and convert them with .to_scipy() or .to_numpy()"
+"""NumPy's keywords, with the values for which they can be ignored."""
+
+WAY_OUT = "compute the arguments and convert them with .to_scipy() or .to_numpy()"
 
 
 def _allclose(*args: Any, **kwargs: Any) -> View:
@@ -50,6 +52,7 @@ def _setitem(x: Any, key: Any, value: Any) -> None:
 
 
 def _named(module: Any, names: str, owner: Any = np) -> dict[Any, Implementation]:
+    """Map the function of each name in `owner` to that of the same name in `module`."""
     return {getattr(owner, name): getattr(module, name) for name in names.split()}
 
 
@@ -58,10 +61,10 @@ NEWER: dict[str, Implementation] = {
     "matvec": contractions.matvec,
     "vecmat": contractions.vecmat,
 }
-"""NumPy 2.0 lacks these names. Where it does, our own function stands for NumPy's."""
+"""Functions that NumPy added after 2.0. Where it lacks one, ours is also its key below."""
 
 FUNCTIONS: dict[Any, Implementation] = {
-    **{getattr(np, name): meaning for name, meaning in each.UFUNCS.items() if hasattr(np, name)},
+    **{getattr(np, name): own for name, own in each.UFUNCS.items() if hasattr(np, name)},
     **_named(each, "astype where clip round isclose nan_to_num result_type"),
     **_named(reductions, "sum prod max min any all count_nonzero ptp mean average var std"),
     **_named(reductions, "argmin argmax nansum nanprod nanmean nanmax nanmin"),
@@ -73,7 +76,7 @@ FUNCTIONS: dict[Any, Implementation] = {
     **_named(shapes, "column_stack tile kron"),
     **_named(indexing, "take diagonal diag flip roll repeat diff"),
     **_named(creation, "asarray full full_like eye arange linspace meshgrid tril triu"),
-    **{getattr(np, name, meaning): meaning for name, meaning in NEWER.items()},
+    **{getattr(np, name, own): own for name, own in NEWER.items()},
     operator.getitem: indexing.getitem,
     operator.setitem: _setitem,
     np.einsum: einsum,
@@ -123,11 +126,11 @@ _REDUCTIONS: dict[Any, Implementation] = {
 
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    """What `function(*args, **kwargs)` means where lazy arrays are given and returned as views."""
-    meaning = _meaning(function)
-    if meaning is None:
+    """Build the graph of NumPy's `function(*args, **kwargs)`. Lazy arrays come and go as views."""
+    own = _implementation(function)
+    if own is None:
         raise UnsupportedError(
-            f"{_name(function)} is not supported on lazy or sparse arrays; {_WAY_OUT}"
+            f"{_name(function)} is not supported on lazy or sparse arrays; {WAY_OUT}"
         )
     options = {key: value for key, value in kwargs.items() if not _is_neutral(key, value)}
     if options and not isinstance(function, np.ufunc):
@@ -141,14 +144,14 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         if dtype is not None and as_dtype(dtype) != ops.BOOL:
             args = [each.astype(arg, dtype) for arg in args]
     try:
-        return meaning(*args, **options)
+        return own(*args, **options)
     except TypeError:
-        _check_arguments(function, meaning, args, options)
+        _check_arguments(function, own, args, options)
         raise
 
 
 def _with_required(function: Any, args: Sequence[Any], options: dict[str, Any]) -> list[Any]:
-    """Required arguments that were named move out of `options`, since our names are not NumPy's."""
+    """Move required arguments from `options` to `args`, since our names are not NumPy's."""
     named = itertools.takewhile(options.__contains__, _required_names(function)[len(args) :])
     return [*args, *map(options.pop, list(named))]
 
@@ -162,7 +165,7 @@ def _required_names(function: Any) -> tuple[str, ...]:
     return tuple(x.name for x in parameters if x.default is x.empty and x.kind < x.VAR_POSITIONAL)
 
 
-def _meaning(function: Any) -> Implementation | None:
+def _implementation(function: Any) -> Implementation | None:
     if function in FUNCTIONS:
         return FUNCTIONS[function]
     if function is getattr(sys.modules.get("scipy.special"), "expit", None):
@@ -187,13 +190,13 @@ def _is_neutral(keyword: str, value: Any) -> bool:
 
 
 def _check_arguments(
-    function: Any, meaning: Implementation, args: Sequence[Any], options: Mapping[str, Any]
+    function: Any, own: Implementation, args: Sequence[Any], options: Mapping[str, Any]
 ) -> None:
     try:
-        inspect.signature(meaning).bind(*args, **options)
+        inspect.signature(own).bind(*args, **options)
     except TypeError as error:
         raise UnsupportedError(
-            f"{_name(function)} on lazy or sparse arrays: {error}; mend the call, or {_WAY_OUT}"
+            f"{_name(function)} on lazy or sparse arrays: {error}; mend the call, or {WAY_OUT}"
         ) from None
 
 

@@ -7,6 +7,7 @@ nothing here recurses, so a graph may be as deep and as shared as a loop makes i
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,7 +37,7 @@ class Input(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Formula(Node):
-    """`expr` over `indices`, in which an access to the name "k" reads operand k.
+    """A tensor computed as `expr` over `indices`. An access to the name "k" reads operand k.
 
     `depth` counts the formulas of two or more dimensions on the longest path that ends here.
     """
@@ -48,6 +49,8 @@ class Formula(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rearranged(Node):
+    """The operands' entries at new coordinates: a slice, reshape, concatenation or `take`."""
+
     action: Action
 
 
@@ -61,10 +64,11 @@ class Placeholder:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class View:
-    """Dimension `d` is axis `axes[d]` of the node, or repeats the node where that is None.
+    """A node as an array, whose dimensions may be permuted, added or broadcast.
 
-    Every axis of the node occurs once, and a dimension of extent 1 is always a repeat.
-    A `weak` view stands for a Python scalar, and takes the dtype of what it meets.
+    Dimension `d` is axis `axes[d]` of the node, or repeats the node where that is None. Every axis
+    of the node occurs once, and a dimension of extent 1 is always a repeat. A `weak` view stands
+    for a Python scalar, and takes the dtype of what it meets.
     """
 
     node: Node
@@ -85,7 +89,7 @@ class View:
         return math.prod(self.shape)
 
     def arranged(self, dimensions: Iterable[int | None]) -> View:
-        """These dimensions in this order, with a new one of extent 1 for each None."""
+        """The view of these dimensions in this order, with one of extent 1 for each None."""
         chosen = list(dimensions)
         axes = tuple(None if d is None else self.axes[d] for d in chosen)
         return View(self.node, axes, tuple(1 if d is None else self.shape[d] for d in chosen))
@@ -125,7 +129,7 @@ def rearranged(action: Action, sources: Sequence[Node]) -> Node:
 
 
 def stored(view: View) -> View:
-    """The same values, computed once: two plans of one formula may round differently."""
+    """A view of the same values that forces them to be computed once and stored."""
     if isinstance(view.node, Input):
         return view
     return View(rearranged(Reshape(view.node.shape), [view.node]), view.axes, view.shape)
@@ -136,18 +140,18 @@ def without_ones(shape: Shape) -> Shape:
 
 
 def loop_indices(shape: Shape, reduced: Sequence[int] = ()) -> tuple[Index, ...]:
-    """An index a dimension. Bound ones have names of their own, so renaming never captures."""
+    """An index for each dimension. Reduced ones are named apart, so renaming captures none."""
     return tuple(Index(f"{'j' if d in reduced else 'i'}{d}", n) for d, n in enumerate(shape))
 
 
 def define(
     indices: tuple[Index, ...], operands: Sequence[View], build: Callable[..., Expr]
 ) -> View:
-    """A view with a dimension for each of `indices`, of what `build` makes of the operands.
+    """Add a formula over `indices` to the graph, and return its view.
 
-    The operands are aligned with the last indices, as in broadcasting. `build` gets an access to
-    each, and may append further operands. A dimension whose index it binds comes back with
-    extent 1, as with `keepdims`.
+    `build` gets an access to each operand, aligned with the last indices as in broadcasting, and
+    returns the expression. It may append further operands. A dimension whose index it binds comes
+    back with extent 1, as with `keepdims`.
     """
     expr = build(*(_access(k, operand, indices) for k, operand in enumerate(operands)))
     used = tuple(index for index in indices if index in expr.free)
@@ -171,9 +175,5 @@ def _access(position: int, view: View, indices: tuple[Index, ...]) -> Access:
 
 def _numbered(flags: Iterable[bool]) -> tuple[int | None, ...]:
     """0, 1, 2 and so on where a flag is set, and None elsewhere."""
-    numbers: list[int | None] = []
-    count = 0
-    for flag in flags:
-        numbers.append(count if flag else None)
-        count += flag
-    return tuple(numbers)
+    numbers = itertools.count()
+    return tuple(next(numbers) if flag else None for flag in flags)

@@ -28,7 +28,7 @@ from galley_mlir.ir.rearrangements import Select, Stride, Take
 
 
 def select(view: View, picks: Sequence[int | Stride], shape: Shape) -> View:
-    """As `Select`, but a dimension of `shape` that no stride reads repeats the rest."""
+    """The view of a `Select`. A dimension of `shape` that no stride reads is a broadcast."""
     by_axis = dict(zip(view.axes, picks, strict=True))
     numbers: dict[int, int] = {}
     own: list[int | Stride] = []
@@ -45,6 +45,7 @@ def select(view: View, picks: Sequence[int | Stride], shape: Shape) -> View:
 
 
 def is_whole(action: Select, shape: Shape) -> bool:
+    """Whether the selection leaves an array of this shape as it is."""
     return action.shape == shape and action.picks == tuple(map(Stride, range(len(shape))))
 
 
@@ -91,7 +92,7 @@ def _entry(entry: Any) -> Any:
 
 
 def _expanded(entries: list[Any], ndim: int) -> list[Any]:
-    """With a full slice for each dimension that the key leaves out."""
+    """The entries of a key, with a full slice for each dimension that it leaves out."""
     dots = [k for k, entry in enumerate(entries) if entry is Ellipsis]
     missing = ndim - sum(entry is not None for entry in entries) + len(dots)
     if len(dots) > 1:
@@ -116,6 +117,7 @@ def _sliced(entry: slice, extent: int) -> range:
 
 
 def _gather(view: View, axis: int, chosen: Any, written: list[Any]) -> View:
+    """Index one axis by the array `chosen`, which is among the entries `written` in the key."""
     if chosen.dtype == bool:
         if isinstance(chosen, View) or chosen.ndim != 1:
             raise UnsupportedError(

@@ -1,4 +1,4 @@
-"""Lowers a graph to the input dialect, a small statement an operation.
+"""Lowers a graph to the input dialect, with one small statement for each operation.
 
 Equal statements are written once, and names follow the order of use. So the same code on arrays
 of the same shapes and dtypes gives an equal program, which finds its plan in the cache.
@@ -14,7 +14,7 @@ import numpy as np
 
 from galley_mlir.frontend.lazy.graph import Input, node_of
 from galley_mlir.frontend.lazy.operands import as_view
-from galley_mlir.frontend.lazy.push_selections import Part, operands_first, push_selections
+from galley_mlir.frontend.lazy.push_selections import NodePart, operands_first, push_selections
 from galley_mlir.ir.expr import Access, Expr, Index, rewrite
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 
@@ -26,10 +26,11 @@ def lower(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Any]]:
 
 
 def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Input]]:
-    roots = [Part(node_of(as_view(lazy))) for lazy in lazies]
+    """As `lower`, but with the `Input` node of each name."""
+    roots = [NodePart(node_of(as_view(lazy))) for lazy in lazies]
     recipes = push_selections([root.node for root in roots])
-    writer = _Writer()
-    names: dict[Part, str] = {}
+    writer = _ProgramWriter()
+    names: dict[NodePart, str] = {}
     for part in operands_first(roots, lambda part: recipes[part].operands):
         step, operands = recipes[part]
         sources = tuple(names[operand] for operand in operands)
@@ -46,7 +47,7 @@ def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Inpu
     return InputProgram(tuple(writer.statements.values()), tuple(writer.outputs)), writer.inputs
 
 
-class _Writer:
+class _ProgramWriter:
     def __init__(self) -> None:
         self.inputs: dict[str, Input] = {}
         self.statements: dict[str, Statement] = {}
@@ -76,8 +77,8 @@ class _Writer:
         self.statements[name] = replace(unnamed, name=name)
         return name
 
-    def output(self, name: str, root: Part) -> None:
-        """Each output is a query of its own, so that no result shares an input's memory."""
+    def output(self, name: str, root: NodePart) -> None:
+        """Add an output as a query of its own, so that no result shares an input's memory."""
         if name in self.outputs or not isinstance(self.statements.get(name), Query):
             indices = tuple(Index(f"i{d}", extent) for d, extent in enumerate(root.node.shape))
             copied = Access(name, indices, root.node.dtype)

@@ -18,6 +18,7 @@ from galley_mlir.storage.values import supported_dtype
 
 PYTHON_SCALARS = (bool, int, float, complex)
 _STRUCTURAL = (0, 1, -1, math.inf, -math.inf)
+"""The identities and annihilators, which the optimizer must see to use."""
 
 
 def as_view(operand: Any) -> View:
@@ -59,7 +60,7 @@ def _holds_arrays(items: Iterable[Any]) -> bool:
 
 
 def scalar_view(value: Scalar) -> View:
-    """A constant if it shapes the plan, else an input, so that another value reuses the kernels."""
+    """A scalar as an input, so that other values reuse the kernels, unless it shapes the plan."""
     if value in _STRUCTURAL:
         return constant(value)
     return View(Input((), value.dtype, (), value), (), ())
@@ -106,7 +107,7 @@ def as_axis(axis: Any, ndim: int) -> int:
 
 
 def as_axes(axes: Any, ndim: int) -> tuple[int, ...]:
-    """Distinct axes, not negative. None means all."""
+    """The axes as distinct numbers from 0. None means all."""
     if axes is None:
         return tuple(range(ndim))
     numbers = tuple(as_axis(axis, ndim) for axis in as_integers(axes, "an axis"))
@@ -116,7 +117,7 @@ def as_axes(axes: Any, ndim: int) -> tuple[int, ...]:
 
 
 def broadcast_shapes(*shapes: Shape) -> Shape:
-    """Unlike NumPy's, this allows any number of entries and of dimensions."""
+    """`numpy.broadcast_shapes`, without its limits on the size and the number of dimensions."""
     rank = max(map(len, shapes), default=0)
     result = [1] * rank
     for shape in shapes:

@@ -46,7 +46,7 @@ Plain = tuple[Any, ...]
 
 
 def state_of(view: View) -> dict[str, Any]:
-    """The view's node is the last one listed."""
+    """The state of a view, whose own node is the last one listed."""
     places: dict[Node, int] = {}
     nodes: list[tuple[tuple[int, ...], Plain]] = []
     for node in operands_first([view.node], lambda node: node.operands):

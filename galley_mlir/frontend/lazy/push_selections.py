@@ -1,7 +1,16 @@
 """Moves slices, diagonals and `take` towards the inputs, so that only what is read is computed.
 
-    (A @ B)[0]    becomes  A[0] @ B
-    trace(A @ B)  becomes  sum[i,k](A[i,k] * B[k,i])
+One row of a product, `(A @ B)[0]`, becomes `A[0] @ B`:
+
+>>> import numpy as np
+>>> from galley_mlir import lazy
+>>> from galley_mlir.frontend.lazy import lower
+>>> product = lazy(np.ones((2, 3))) @ np.ones((3, 4))
+>>> print(lower([product])[0])
+t0[i0,i1] = sum[j2](x0[i0,j2] * x1[j2,i1])
+>>> print(lower([product[0]])[0])
+t0 = Select(picks=(0, Stride(axis=0, start=0, step=1)), shape=(3,)) of x0
+t1[i0] = sum[j2](t0[j2] * x1[j2,i0])
 
 Re-indexing needs its source stored, which for an outer product may be impossible. But pushing
 repeats a formula once for each part that is read, so a node that is read in many overlapping
@@ -24,7 +33,9 @@ from galley_mlir.ir.rearrangements import Action, Select, Stride, Take
 
 _MOST_PARTS = 64
 _MOST_REPEATED_DEPTH = 8
+"""A formula is repeated for at most so many parts, and only if its `depth` is at most this."""
 _ALWAYS_FITS = 2**22
+"""A formula of more entries is repeated even if that is more work, since it may not fit."""
 
 Item = TypeVar("Item")
 
@@ -38,7 +49,7 @@ class Gather:
     shape: Shape
 
 
-class Part(NamedTuple):
+class NodePart(NamedTuple):
     """What is read of a node: all of it where `selection` is None."""
 
     node: Node
@@ -49,10 +60,10 @@ class Recipe(NamedTuple):
     """How a part is made of `operands`. With no `step` it is the one operand itself."""
 
     step: Input | Action | tuple[tuple[Index, ...], Expr] | None
-    operands: tuple[Part, ...]
+    operands: tuple[NodePart, ...]
 
 
-Recipes: TypeAlias = dict[Part, Recipe]
+Recipes: TypeAlias = dict[NodePart, Recipe]
 
 
 def push_selections(roots: Sequence[Node]) -> Recipes:
@@ -60,7 +71,7 @@ def push_selections(roots: Sequence[Node]) -> Recipes:
     nodes = operands_first(roots, lambda node: node.operands)
     # A gather is pushed with its positions, past nodes that come before them in this order.
     positions = [n.operands[1] for n in nodes if isinstance(getattr(n, "action", None), Take)]
-    wanted = {node: {Part(node): None} for node in (*roots, *positions)}
+    wanted = {node: {NodePart(node): None} for node in (*roots, *positions)}
     recipes: Recipes = {}
     for node in reversed(nodes):
         parts = wanted.pop(node, {})
@@ -93,7 +104,7 @@ def operands_first(roots: Iterable[Item], operands: Callable[[Item], Sequence[It
     return order
 
 
-def _is_worth_pushing(node: Node, parts: Collection[Part]) -> bool:
+def _is_worth_pushing(node: Node, parts: Collection[NodePart]) -> bool:
     if not isinstance(node, Formula):
         return False
     size = math.prod(node.shape)
@@ -104,35 +115,39 @@ def _is_worth_pushing(node: Node, parts: Collection[Part]) -> bool:
     return may_repeat and (read < size or size > _ALWAYS_FITS)
 
 
-def _recipe(part: Part, pushes: bool) -> Recipe:
+def _recipe(part: NodePart, pushes: bool) -> Recipe:
     node, selection = part
     match node, selection:
         case Input() as source, None:
             return Recipe(source, ())
         case Formula(indices=indices, expr=expr), None:
-            return Recipe((indices, expr), tuple(map(Part, node.operands)))
+            return Recipe((indices, expr), tuple(map(NodePart, node.operands)))
         case Rearranged(action=Select() as inner), None | Select():
             composed = _composed(inner, selection) if isinstance(selection, Select) else inner
             return Recipe(None, (_selected(node.operands[0], composed),))
         case Rearranged(action=Take(axis, shape)), None:
-            return Recipe(None, (Part(node.operands[0], Gather(axis, node.operands[1], shape)),))
+            return Recipe(
+                None, (NodePart(node.operands[0], Gather(axis, node.operands[1], shape)),)
+            )
         case Rearranged(action=action), None:
-            return Recipe(action, tuple(map(Part, node.operands)))
+            return Recipe(action, tuple(map(NodePart, node.operands)))
         case Formula() as formula, Select() as select if pushes:
             return _select_in(formula, select)
         case Formula() as formula, Gather() as gather if pushes and _can_gather(formula, gather):
             return _gather_in(formula, gather)
         case _, Gather(axis, positions, shape):
-            return Recipe(Take(axis, shape), (Part(node), Part(positions)))
+            return Recipe(Take(axis, shape), (NodePart(node), NodePart(positions)))
     assert isinstance(selection, Select)
-    return Recipe(selection, (Part(node),))
+    return Recipe(selection, (NodePart(node),))
 
 
-def _selected(node: Node, select: Select) -> Part:
-    return Part(node, None if is_whole(select, node.shape) else select)
+def _selected(node: Node, select: Select) -> NodePart:
+    return NodePart(node, None if is_whole(select, node.shape) else select)
 
 
 def _composed(inner: Select, outer: Select) -> Select:
+    """The one selection that does `inner` and then `outer`."""
+
     def through(pick: int | Stride) -> int | Stride:
         if isinstance(pick, int):
             return pick
@@ -147,9 +162,10 @@ def _composed(inner: Select, outer: Select) -> Select:
 
 
 def _select_in(formula: Formula, select: Select) -> Recipe:
+    """A selection of a formula, as the same formula of selections of its operands."""
     indices = tuple(Index(f"i{axis}", extent) for axis, extent in enumerate(select.shape))
     picks = dict(zip(formula.indices, select.picks, strict=True))
-    operands: list[Part] = []
+    operands: list[NodePart] = []
 
     def substitute(expr: Expr) -> Expr:
         if isinstance(expr, IndexValue) and expr.index in picks:
@@ -182,15 +198,16 @@ def _coordinate(pick: int | Stride, indices: tuple[Index, ...]) -> Expr:
 
 
 def _can_gather(formula: Formula, gather: Gather) -> bool:
-    """Some operand must be gathered, which checks the positions, and no index be a value."""
+    """Whether the index is no value, and some operand has it and so will check the positions."""
     index = formula.indices[gather.axis]
     return index in formula.expr.free and IndexValue(index) not in walk(formula.expr)
 
 
 def _gather_in(formula: Formula, gather: Gather) -> Recipe:
+    """A gather of a formula, as the same formula of gathers of its operands."""
     old = formula.indices[gather.axis]
     new = Index(old.name, gather.shape[gather.axis])
-    operands: list[Part] = []
+    operands: list[NodePart] = []
 
     def renamed(indices: tuple[Index, ...]) -> tuple[Index, ...]:
         return tuple(new if index == old else index for index in indices)
@@ -202,7 +219,7 @@ def _gather_in(formula: Formula, gather: Gather) -> Recipe:
         if old in expr.indices:
             shape = tuple(index.extent for index in indices)
             own = Gather(expr.indices.index(old), gather.positions, shape)
-        operands.append(Part(formula.operands[int(expr.name)], own))
+        operands.append(NodePart(formula.operands[int(expr.name)], own))
         return Access(str(len(operands) - 1), indices, expr.dtype)
 
     expr = rewrite(formula.expr, substitute)

@@ -1,4 +1,4 @@
-"""Aggregates along axes, and the statistics and norms made of them."""
+"""NumPy's reductions along axes, and the statistics and norms that are made of them."""
 
 from __future__ import annotations
 
@@ -43,8 +43,9 @@ def reduce(
 ) -> View:
     view = as_view(x)
     axes = as_axes(axis, view.ndim)
+    zero = build.literal(0, view.dtype)
     try:
-        dtype = as_dtype(dtype) if dtype is not None else build.aggregate(op, (), _like(view)).dtype
+        dtype = as_dtype(dtype) if dtype is not None else build.aggregate(op, (), zero).dtype
     except TypeError as error:
         raise UnsupportedError(f"{op.name} cannot reduce {view.dtype}: {error}") from error
     needs_entries = op in (ops.MAXIMUM, ops.MINIMUM) and initial is None
@@ -60,14 +61,10 @@ def reduce(
     result = define(indices, [view], lambda value: build.aggregate(op, bound, value, dtype))
     if initial is not None:
         result = each.apply(op, result, each.astype(initial, dtype))
-    return _kept(result, axes, keepdims)
+    return _without_axes(result, axes, keepdims)
 
 
-def _like(view: View) -> Expr:
-    return build.literal(0, view.dtype)
-
-
-def _kept(result: View, axes: tuple[int, ...], keepdims: bool) -> View:
+def _without_axes(result: View, axes: tuple[int, ...], keepdims: bool) -> View:
     return result if keepdims else result.arranged(d for d in range(result.ndim) if d not in axes)
 
 
@@ -87,6 +84,7 @@ min = partial(reduce, ops.MINIMUM)
 
 
 def truth(op: Operator, x: Any, axis: Any = None, **options: Any) -> View:
+    """Reduce the truth values of the entries."""
     return reduce(op, x, axis, ops.BOOL, **options)
 
 
@@ -136,7 +134,7 @@ def var(
     correction: float | None = None,
     keepdims: bool = False,
 ) -> View:
-    """The zeros' deviations are counted, not visited, so this is sparse and cancels nothing."""
+    """The variance. Zeros are counted and not visited, so it stays sparse and nothing cancels."""
     view = each.inexact(x) if dtype is None else each.astype(x, dtype)
     count, axes = float(_count(view, axis)), as_axes(axis, view.ndim)
     centre = mean(view, axes, keepdims=True)
@@ -147,7 +145,7 @@ def var(
     of_zeros = each.multiply(each.astype(zeros, deviations.dtype), each.squared_magnitude(centre))
     total = each.add(of_entries, each.where(zeros, of_zeros, 0))
     freedom = count - float(ddof if correction is None else correction)
-    return _kept(each.divide(total, freedom if freedom > 0 else 0.0), axes, keepdims)
+    return _without_axes(each.divide(total, freedom if freedom > 0 else 0.0), axes, keepdims)
 
 
 def std(x: Any, axis: Any = None, dtype: Any = None, **options: Any) -> View:
@@ -191,14 +189,14 @@ nanmin = partial(_nan_extreme, ops.MINIMUM)
 
 
 def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
-    """The first position of the extreme, or of a NaN. With no axis, in the flattened array."""
+    """`argmax` or `argmin`: the first position of the extreme, or of a NaN."""
     view = as_view(x)
     axes = as_axes(None if axis is None else as_axis(axis, view.ndim), view.ndim)
     _require_entries(f"arg{op.aggregate_name}", view, axes)
     if _count(view, axes) >= 2**63:
         raise ProgramError(f"a flat position in the shape {view.shape} needs over 63 bits")
     if view.dtype.kind in "fc":
-        view = stored(view)
+        view = stored(view)  # it is read twice, and two plans of it may round differently
     indices = loop_indices(view.shape, axes)
     bound = [indices[d] for d in axes if view.shape[d] != 1]
 
@@ -219,7 +217,7 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
     def first(values: Expr, extreme: Expr) -> Expr:
         return arg_extreme(op, bound, values, lambda _: extreme, read)
 
-    return _kept(define(indices, operands, first), axes, keepdims)
+    return _without_axes(define(indices, operands, first), axes, keepdims)
 
 
 argmax = partial(position_of, ops.MAXIMUM)
@@ -267,4 +265,4 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> V
     summed, compared = axes if abs(ord) == 1 else axes[::-1]
     sums = sum(each.absolute(view), summed, keepdims=True)
     extreme = partial(max, initial=0) if ord > 0 else min
-    return _kept(extreme(sums, compared, keepdims=True), axes, keepdims)
+    return _without_axes(extreme(sums, compared, keepdims=True), axes, keepdims)

@@ -16,4 +16,4 @@ class TracedValueError(ProgramError, TypeError):
 
 
 class TracedFloatError(TracedValueError):
-    """That value comes from Python floats alone, so a trace for these very floats would have it."""
+    """The missing value depends only on Python floats, so `jit` can make them constants."""

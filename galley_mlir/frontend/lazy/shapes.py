@@ -67,7 +67,7 @@ def squeeze(x: Any, axis: Any = None) -> View:
 
 
 def with_rank(x: Any, ndim: int) -> View:
-    """Leading dimensions of extent 1 are added until there are `ndim`."""
+    """The array with leading dimensions of extent 1 added, until it has at least `ndim`."""
     view = as_view(x)
     return view.arranged([*[None] * (ndim - view.ndim), *range(view.ndim)])
 
@@ -101,6 +101,7 @@ def reshape(x: Any, shape: Any, order: str = "C", *, copy: bool | None = None) -
 
 
 def _resolved(shape: tuple[int, ...], view: View) -> tuple[int, ...]:
+    """The shape with its -1 worked out, checked against the size of the view."""
     known = math.prod(extent for extent in shape if extent != -1)
     resolved = shape
     if shape.count(-1) == 1 and known > 0:

@@ -12,8 +12,9 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.ir.rearrangements import Concat, Select, Stride
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.levels import Level
 from galley_mlir.storage.rearrange import rearrange
-from galley_mlir.storage.storage import Level, Storage
+from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import differs
 
 Window: TypeAlias = tuple[range, ...]
@@ -21,7 +22,7 @@ Window: TypeAlias = tuple[range, ...]
 
 
 class Block:
-    """Dask sees its true size, and sends its buffers without the layouts derived from them."""
+    """A storage as Dask holds it. It reports its true size, and pickles without its caches."""
 
     __slots__ = ("storage",)
 
@@ -76,7 +77,7 @@ def cropped(block: Block, window: Window, dropped: tuple[int, ...] = ()) -> Bloc
 
 
 def joined(*blocks: Block, grid: tuple[int, ...]) -> Block:
-    """One block of several, which are given in C order of a grid of this shape."""
+    """The blocks joined into one. They are given in the C order of a grid of this shape."""
     parts = [block.storage for block in blocks]
     for axis, count in reversed(list(enumerate(grid))):
         if count > 1:
@@ -91,11 +92,10 @@ def _concat(parts: list[Storage], axis: int) -> Storage:
 
 
 def refilled(block: Block, fill: Any) -> Block:
-    """The same values under another fill."""
+    """A block of the same values whose fill is `fill`. This may make it dense."""
     storage = block.storage
     if not differs(np.asarray(storage.fill), fill):
         return block
     if storage.stored < math.prod(storage.shape):
         return Block(dense_storage(dense_array(storage), fill, storage.given_sparse))
-    parts = (storage.shape, storage.format, storage.levels, storage.values)
-    return Block(Storage(*parts, fill, storage.given_sparse))
+    return Block(storage.with_fill(fill))

@@ -1,4 +1,4 @@
-"""Statistics that are taken of each block where it lies, and merged without moving any."""
+"""Statistics of each block, which are measured on the workers and merged on the client."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-Place: TypeAlias = tuple[int, ...]
+GridPosition: TypeAlias = tuple[int, ...]
 """A block's position in its grid."""
 
 _SAMPLES = 1024
@@ -30,9 +30,11 @@ class Profile(NamedTuple):
 
 
 class Census(NamedTuple):
+    """The statistics of one block."""
+
     size: int
     fill: Any
-    """Of a scalar, its value."""
+    """The fill, or for a scalar its value."""
     is_dense: bool
     given_sparse: bool
     nnz: int
@@ -69,12 +71,15 @@ def sample_profiles(storage: Storage) -> tuple[Profile, ...]:
     return tuple(Profile(c, np.full(len(c), storage.nbytes / max(len(c), 1))) for c in columns)
 
 
-def merge_degrees(censuses: Mapping[Place, Census], shape: tuple[int, ...]) -> Degrees:
-    """Blocks in one slab share its coordinates, and blocks in one line share their fibres."""
+def merge_degrees(censuses: Mapping[GridPosition, Census], shape: tuple[int, ...]) -> Degrees:
+    """Upper bounds on the degrees of a tensor, from those of its blocks.
+
+    Blocks in one slab share its coordinates, and blocks in one line share their fibres.
+    """
     distinct, largest, fanout = [], [], []
     for d, extent in enumerate(shape):
         in_slab: dict[int, int] = defaultdict(int)
-        in_line: dict[Place, int] = defaultdict(int)
+        in_line: dict[GridPosition, int] = defaultdict(int)
         for place, census in censuses.items():
             in_slab[place[d]] += census.degrees.largest[d]
             in_line[place[:d] + place[d + 1 :]] += census.degrees.fanout[d]

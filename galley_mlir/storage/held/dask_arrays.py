@@ -1,4 +1,4 @@
-"""From Dask arrays and to them, a chunk at a time."""
+"""Conversion from and to Dask arrays, one chunk at a time."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import math
 import sys
 import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -58,7 +59,9 @@ def _read_chunk(chunk: Any, read: Any, shape: tuple[int, ...], dtype: DType, nam
 
 
 def to_dask(storage: Storage) -> Any:
-    export_chunk = _exporter(storage)
+    needs_scipy = importlib.util.find_spec("sparse") is None and len(storage.shape) == 2
+    library = "numpy" if storage.format.is_dense else "scipy" if needs_scipy else "sparse"
+    export_chunk = partial(_export_chunk, library=library)
     if isinstance(storage, HeldStorage):
         edges, blocks = storage.edges, storage.blocks
         refuse_inherited(list(blocks.values()), storage.client)
@@ -74,21 +77,9 @@ def to_dask(storage: Storage) -> Any:
     return dask.array.Array(graph, name, chunks, meta=export_chunk(Block(empty)))
 
 
-def _exporter(storage: Storage) -> Any:
-    if storage.format.is_dense:
-        return _numpy_chunk
-    if importlib.util.find_spec("sparse") is None and len(storage.shape) == 2:
-        return _scipy_chunk
-    return _pydata_chunk
-
-
-def _numpy_chunk(block: Block) -> Any:
-    return export.to_numpy(block.storage, False)
-
-
-def _scipy_chunk(block: Block) -> Any:
-    return export.to_scipy(block.storage, "csr", False)
-
-
-def _pydata_chunk(block: Block) -> Any:
+def _export_chunk(block: Block, library: str) -> Any:
+    if library == "numpy":
+        return export.to_numpy(block.storage, False)
+    if library == "scipy":
+        return export.to_scipy(block.storage, "csr", False)
     return export.to_sparse(block.storage)

@@ -25,7 +25,7 @@ inherited_clients: list[Any] = []
 
 
 def _disown_everything() -> None:
-    """It must run before this process starts a client or a cluster."""
+    """Drop all that was inherited. It must run before this process starts a client or cluster."""
     _restart_locks_and_pools()
     distributed = sys.modules.get("distributed")
     if distributed is None:
@@ -46,7 +46,7 @@ def _disown_everything() -> None:
 
 
 def _restart_locks_and_pools() -> None:
-    """A thread that is gone may hold one of Dask's global locks, or count as idle in a pool."""
+    """Reset Dask's global locks and pools, which may still count on threads of the parent."""
     for name, module in list(sys.modules.items()):
         for value in list(getattr(module, "__dict__", {}).values()) if _is_dasks(name) else ():
             if type(value) in _LOCKS:
@@ -66,7 +66,7 @@ def _open_clients() -> list[Any]:
 
 
 def _was_made_elsewhere(client: Any) -> bool:
-    """A client's id ends in a UUID that holds the low bits of its process's id."""
+    """Whether another process made the client, whose id holds the low bits of that one's pid."""
     with suppress(ValueError):
         made = uuid.UUID(client.id[-36:])
         return made.version == 1 and made.clock_seq != os.getpid() % _CLOCK_SEQUENCES

@@ -1,4 +1,4 @@
-"""`HeldStorage`: a tensor as a grid of blocks, of which only the statistics are here."""
+"""`HeldStorage`: a tensor that Dask holds as a grid of blocks."""
 
 from __future__ import annotations
 
@@ -17,7 +17,13 @@ from galley_mlir.ir.properties.bounds import hull
 from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.held.block import Window, cropped, joined, refilled
-from galley_mlir.storage.held.census import Census, Place, Profile, merge_degrees, take_census
+from galley_mlir.storage.held.census import (
+    Census,
+    GridPosition,
+    Profile,
+    merge_degrees,
+    take_census,
+)
 from galley_mlir.storage.held.tasks import fetch, task
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.rearrange import selected_spans
@@ -29,16 +35,17 @@ Edges: TypeAlias = tuple[int, ...]
 
 
 class HeldStorage(Storage):
-    """Its statistics cost nothing. Reading `levels` or `values` fetches the whole tensor.
+    """A tensor in blocks on Dask's workers, of which this process has only the statistics.
 
     The blocks are results that `client`'s workers keep, or tasks that make them when needed.
+    Reading `levels` or `values` fetches the whole tensor.
     """
 
     def __init__(
         self,
         edges: tuple[Edges, ...],
-        blocks: Mapping[Place, Delayed],
-        censuses: Mapping[Place, Census],
+        blocks: Mapping[GridPosition, Delayed],
+        censuses: Mapping[GridPosition, Census],
         client: Any,
     ) -> None:
         self.edges, self.blocks, self.censuses, self.client = edges, blocks, censuses, client
@@ -63,7 +70,7 @@ class HeldStorage(Storage):
 
     @property
     def stored(self) -> int:
-        """Until the tensor is fetched, the sum over its blocks, which may differ a little."""
+        """The sum over the blocks, and later the fetched tensor's count, which may differ."""
         return self._stored
 
     @property
@@ -104,7 +111,7 @@ class HeldStorage(Storage):
         return pieces[0] if len(pieces) == 1 else task(joined, *pieces, grid=grid)
 
     def rearranged(self, action: Action) -> Storage | None:
-        """Slices and positions, taken block by block. None for what needs the whole tensor."""
+        """Take slices and positions block by block. None if the action needs the whole tensor."""
         if action == Reshape(self.shape):
             return self
         if not isinstance(action, Select) or 0 in action.shape:
@@ -132,7 +139,7 @@ class HeldStorage(Storage):
 
 
 def hold(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> Storage:
-    """Measure the blocks, which are in C order, and give them one fill. A scalar is fetched."""
+    """A `HeldStorage` of blocks in C order, measured and given one fill. A scalar is fetched."""
     if not edges:
         return fetch(blocks, client)[0].storage
     by_place = dict(zip(np.ndindex(*(len(ends) - 1 for ends in edges)), blocks, strict=True))
@@ -146,7 +153,7 @@ def hold(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> St
     return HeldStorage(edges, by_place | odd, censuses | _censuses(odd, client), client)
 
 
-def _censuses(blocks: Mapping[Place, Delayed], client: Any) -> dict[Place, Census]:
+def _censuses(blocks: Mapping[GridPosition, Delayed], client: Any) -> dict[GridPosition, Census]:
     tasks = [task(take_census, block) for block in blocks.values()]
     return dict(zip(blocks, fetch(tasks, client) if tasks else [], strict=True))
 

@@ -21,14 +21,14 @@ from galley_mlir.threadsafe import ignoring_warning
 def task(
     function: Callable[..., Any], *operands: Delayed, label: str = "", **settings: Any
 ) -> Delayed:
-    """`function(*operands, **settings)` on a worker. Dask never looks inside the settings."""
+    """A task for `function(*operands, **settings)`. Dask never looks inside the settings."""
     key = f"{label or function.__name__.strip('_')}-{uuid.uuid4().hex}"
     bound = functools.partial(_call, function, **settings)
     return dask.delayed(bound, name=key, traverse=False)(*operands, dask_key_name=key)
 
 
 class _OutOfMemoryError(Exception):
-    """Stands in for a subclass of `MemoryError` on the way home, since Dask cannot pickle one."""
+    """Carries a `MemoryError` from a worker to the client: Dask cannot pickle its subclasses."""
 
 
 def _call(function: Callable[..., Any], /, *operands: Any, **settings: Any) -> Any:
@@ -40,7 +40,7 @@ def _call(function: Callable[..., Any], /, *operands: Any, **settings: Any) -> A
 
 
 def upload(block: Block) -> Delayed:
-    """The block as part of the graph, so that the scheduler can restore it if a worker dies."""
+    """A task that holds the block, so that the scheduler can restore it if a worker dies."""
     return task(_uploaded, block=block)
 
 
@@ -80,7 +80,7 @@ def refuse_inherited(tasks: Sequence[Delayed], client: Any) -> None:
 
 @contextmanager
 def cancelled_on_error(started: Sequence[Delayed], client: Any) -> Iterator[None]:
-    """A traceback that someone keeps would otherwise keep the cluster at work."""
+    """Cancel the tasks if the block raises, or a kept traceback would keep them running."""
     try:
         yield
     except BaseException:
