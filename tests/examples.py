@@ -1,24 +1,36 @@
-"""Turns index notation into IR, for the examples in docstrings, which all see `example` and `show`.
+"""Turns index notation into IR, for the examples in docstrings, which all see `__all__`.
 
     example("y[i] = sum[j](A[i,j] * x[j])", A="sparse bool", j=50).query
 
 Every index has extent 1000, and every input is dense float64, unless a keyword says otherwise. For
-an index it gives the extent. For an input it gives "sparse", a dtype or both, or a whole summary.
-A sparse input has five entries a row. A scalar input needs a keyword.
+an index it gives the extent. For an input it gives "sparse", a dtype or both, or "one-hot", or a
+whole summary. A sparse input has five entries a row. A scalar input needs a keyword.
 """
 
+import inspect
 import math
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from galley_mlir.frontend import InputType, bind, parse
-from galley_mlir.ir.expr import Aggregate, Expr
-from galley_mlir.ir.formats import dense_format
+from galley_mlir.ir.expr import Aggregate, Expr, rewrite
+from galley_mlir.ir.formats import COMPRESSED, DENSE, Format, dense_format
+from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
+from galley_mlir.logical import optimize
+from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.context import RuleContext
+from galley_mlir.logical.analysis.laws import Laws, Policy
+from galley_mlir.logical.analysis.marks import FIRST_METHODS
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.rules.normalize import normalized
+from galley_mlir.logical.search.eliminate import Eliminator, Residual
+from galley_mlir.stats import ChainEstimator
 from tests.stats.patterns import described
 
-__all__ = ["example", "show"]
+__all__ = ["example", "show", "try_rule"]
 
 _SUBSCRIPT = re.compile(r"(\w+)\[([\w, ]+)\](?!\()")
 
@@ -29,6 +41,7 @@ class Example:
 
     statements: tuple
     tensors: dict
+    one_hot: list
 
     @property
     def expr(self):
@@ -44,6 +57,54 @@ class Example:
     def query(self):
         return self.queries[-1]
 
+    @cached_property
+    def catalog(self):
+        return Catalog(self.tensors, ChainEstimator(), ())
+
+    @property
+    def context(self):
+        laws = Laws(Values(lambda name: self.tensors[name].bounds, lambda name: None), Policy.CHECK)
+        singletons = dict.fromkeys(self.one_hot, (1,))
+        lookups = dict.fromkeys(self.one_hot, lambda: 100.0)
+        return RuleContext(self.catalog, laws, singletons, lookups, FIRST_METHODS)
+
+    @property
+    def drafted(self):
+        """The last statement as a pointwise query, with a draft for each of its aggregates."""
+
+        def draft(x):
+            return self.catalog.draft(x.op, x.indices, x.body) if isinstance(x, Aggregate) else x
+
+        return replace(self.query, op=None, reduced=(), body=rewrite(self.expr, draft))
+
+    def eliminate(self, *names):
+        """The steps that aggregate these indices in turn, the factors left, and the eliminator."""
+        node = normalized(self.expr)
+        eliminator = Eliminator(self.catalog, node.op, node.body.op, node.dtype)
+        steps, residual = [], Residual(node.body.args, node.indices)
+        for name in names:
+            index = next(index for index in node.indices if index.name == name)
+            step, residual = eliminator.eliminate(residual, index)
+            steps.append(step)
+        return steps, residual.factors, eliminator
+
+    def plan(self):
+        """The logical plan of the last statement."""
+        return optimize(
+            self.statements,
+            [self.query.name],
+            self.tensors,
+            estimator=ChainEstimator(),
+            search="exact",
+            distribute=True,
+            bounds_of_tensor=lambda name: self.tensors[name].bounds,
+        )
+
+    def show(self, *results):
+        """Print expressions or queries, after the drafts that they read."""
+        exprs = [x if isinstance(x, Expr) else x.expr for x in results]
+        show(*(self.catalog.drafts[name].query for name in self.catalog.needed(exprs)), *results)
+
 
 def example(text, **given):
     """The program in `text`, whose statements are set apart by semicolons or new lines."""
@@ -55,7 +116,31 @@ def example(text, **given):
             shapes[name] = tuple(given.get(index.strip(), 1000) for index in indices.split(","))
     tensors = {name: _summary(shape, given.get(name, "")) for name, shape in shapes.items()}
     types = {name: InputType(tensor.shape, tensor.dtype) for name, tensor in tensors.items()}
-    return Example(bind(parse(text), types, None).program.statements, tensors)
+    one_hot = [name for name in tensors if given.get(name) == "one-hot"]
+    return Example(bind(parse(text), types, None).program.statements, tensors, one_hot)
+
+
+def try_rule(rule, text, **given):
+    """Print what a logical rule makes of `text`. Its annotations tell what it is to be given."""
+    case = example(text, **given)
+    statement = case.statements[-1]
+    kinds = [parameter.annotation for parameter in inspect.signature(rule).parameters.values()]
+    if kinds == ["InputProgram"]:
+        return show(rule(InputProgram(case.statements, (statement.name,))))
+    if rule.__name__ != "normalize":  # the others expect its work to be done
+        statement = replace(statement, expr=normalized(statement.expr))
+    arguments = {
+        "Query": statement,
+        "LogicalQuery": _as_logical(statement),
+        "Expr": statement.expr,
+        "Aggregate": statement.expr,
+        "RuleContext": case.context,
+        "Catalog": case.catalog,
+        "Laws": case.context.laws,
+    }
+    result = rule(*(arguments[kind] for kind in kinds))
+    for form in result if inspect.isgenerator(result) else [result]:
+        case.show(replace(statement, expr=form) if isinstance(form, Expr) else form)
 
 
 def show(*results):
@@ -67,6 +152,8 @@ def show(*results):
 def _summary(shape, words):
     if not isinstance(words, str):
         return words
+    if words == "one-hot":
+        return replace(described(shape, shape[0]), format=Format((DENSE, COMPRESSED), (0, 1)))
     dtype = words.replace("sparse", "").strip() or "float64"
     if "sparse" in words:
         return described(shape, 5 * shape[0] if shape[1:] else 5, dtype=dtype)

@@ -7,12 +7,12 @@ from typing import Any
 
 from galley_mlir.ir.algebra import may_distribute
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, rewrite
-from galley_mlir.ir.input import Query
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.logical.analysis.terms import combine, is_product
-from galley_mlir.logical.rules.inline_definitions import live_queries
-from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
+from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.stats import Estimator
 
 
@@ -36,7 +36,7 @@ def cost_as_written(
         return _contract_in_order(node, catalog) if isinstance(node, Aggregate) else node
 
     bodies, total = [], 0.0
-    for query in live_queries(queries, outputs):
+    for query in queries_of(drop_dead_statements(InputProgram(tuple(queries), tuple(outputs)))):
         body = rewrite(query.expr, evaluate)
         annotation = catalog.price(LogicalQuery(query.name, query.indices, None, (), body))[1]
         catalog.record(Access(query.name, query.indices, body.dtype), annotation)
@@ -47,9 +47,7 @@ def cost_as_written(
 
 def _contract_in_order(node: Aggregate, catalog: Catalog) -> Expr:
     body = node.body
-    if not (isinstance(body, Map) and is_product(body)) or not may_distribute(
-        body.op, node.op, body.dtype, 0
-    ):
+    if not is_product(body) or not may_distribute(body.op, node.op, body.dtype, 0):
         return catalog.draft(node.op, node.indices, body)
     result = body.args[0]
     for position in range(1, len(body.args)):

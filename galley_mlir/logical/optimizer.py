@@ -1,4 +1,4 @@
-"""The logical optimizer's stages, in order."""
+"""The logical optimizer's entry point. `logical.pipeline` lists the rules that it runs."""
 
 from __future__ import annotations
 
@@ -6,23 +6,32 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from galley_mlir.ir.input import Query
+from galley_mlir.ir.expr import Expr
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import Method
-from galley_mlir.logical.accuracy.hazards import FIRST_METHODS
-from galley_mlir.logical.rules.collapse_self_joins import Singletons, has_keys
-from galley_mlir.logical.rules.defer_lookups import Lookups
-from galley_mlir.logical.rules.inline_definitions import inline_free_definitions, live_queries
-from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singletons
+from galley_mlir.logical.analysis.laws import Laws, Policy
+from galley_mlir.logical.analysis.marks import FIRST_METHODS
+from galley_mlir.logical.analysis.terms import queries_of
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.pipeline import PROGRAM_RULES
+from galley_mlir.logical.rules.collapse_self_joins import has_keys
 from galley_mlir.logical.search.linearize import linearize
 from galley_mlir.logical.search.planner import Effort
 from galley_mlir.logical.search.statements import StatementPlanner
+from galley_mlir.logical.verify import verify
+from galley_mlir.rules import apply_rules
 from galley_mlir.stats import Estimator
 
 _ORDER_STEPS = {"exact": 2000, "greedy": 0}
+"""By `search`: the steps that a program may try beyond its greedy elimination orders."""
+
 _DISTRIBUTIONS = 100
+"""The multiplied-out forms that a program may try. Counts keep a plan reproducible."""
 
 
 def optimize(
@@ -42,16 +51,20 @@ def optimize(
 
     The plan is right for any tensors of these shapes and dtypes whose values lie within the bounds
     that `bounds_of_tensor` gave, and which have the fills, formats and singleton levels of those
-    that `singletons` names, and are lookups where `lookups` says so. All else
-    that `tensors` tell is used for costs alone. `methods` are the ways in which the outermost
-    guarded sums may be computed, beside as written.
+    that `singletons` names, and are lookups where `lookups` says so. All else that `tensors` tell
+    is used for costs alone. `RuleContext` describes the last three arguments.
     """
-    outputs = list(dict.fromkeys(outputs))
-    catalog = Catalog(tensors, estimator, [query.name for query in queries], singletons)
-    queries = inline_free_definitions(live_queries(queries, outputs), outputs)
-    effort = Effort(_ORDER_STEPS[search], _DISTRIBUTIONS)
+    program = InputProgram(tuple(queries), tuple(dict.fromkeys(outputs)))
+    program = apply_rules("logical program", PROGRAM_RULES, program, verify=verify)
+    statements = {query.name: query for query in queries_of(program)}
+    catalog = Catalog(tensors, estimator, [query.name for query in queries])
+
+    def definition_of(name: str) -> Expr | None:
+        query = catalog.drafts[name].query if name in catalog.drafts else statements.get(name)
+        return query.expr if query else None
+
+    laws = Laws(Values(bounds_of_tensor, definition_of), Policy.CHECK)
     lookups = {name: cache(x) for name, x in (lookups or {}).items() if has_keys(tensors[name])}
-    planner = StatementPlanner(
-        queries, catalog, effort, distribute, bounds_of_tensor, lookups, methods
-    )
-    return linearize([plan.query for plan in planner.plan_program(outputs)], outputs, catalog)
+    context = RuleContext(catalog, laws, singletons or {}, lookups, methods)
+    effort = Effort(distribute, _ORDER_STEPS[search], _DISTRIBUTIONS)
+    return linearize(StatementPlanner(context, effort).plan(program), program.outputs, catalog)

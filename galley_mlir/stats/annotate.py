@@ -12,12 +12,12 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import EQUAL
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.support import map_support
-from galley_mlir.stats.estimated import dense_stats, diagonal_stats, empty_stats
+from galley_mlir.stats.estimated import dense_stats, diagonal_stats
 from galley_mlir.stats.estimator import Estimator
 
 
 class Annotation(NamedTuple):
-    """`stats` describe where an expression differs from `fill`, over all its free indices.
+    """An expression's fill, and statistics of where it differs from that, over its free indices.
 
     A dense expression has None for a fill. One without indices has its value.
     """
@@ -54,12 +54,13 @@ def annotate_map(
     """The annotation of one node, from those of its arguments."""
     match expr.args:
         case (IndexValue(row), IndexValue(column)) if expr.op == EQUAL and row != column:
-            return Annotation(np.False_, diagonal_stats(estimator, row, column))
+            length = min(row.extent, column.extent)
+            return Annotation(np.False_, diagonal_stats(estimator, (row, column), length))
     fill, drivers, annihilating = map_support(expr, [arg.fill for arg in args], bounds_of)
     if fill is None or not expr.free:
         return Annotation(fill, dense_stats(estimator, tuple(sorted(expr.free))))
     if not drivers:
-        return Annotation(fill, empty_stats(estimator, tuple(sorted(expr.free))))
+        return Annotation(fill, diagonal_stats(estimator, tuple(sorted(expr.free)), 0))
     parts = list({expr.args[position]: args[position].stats for position in drivers}.values())
     if not annihilating and len(parts) > 1:
         parts = [estimator.non_annihilating_map(parts)]

@@ -126,6 +126,7 @@ class ChainEstimator:
 
 
 def _stored_degrees(tensor: Summary, index_bits: list[int]) -> Constraints:
+    """The constraints that a tensor's measured degrees give."""
     everything = sum(index_bits)
     found: dict[tuple[int, int], float] = {}
     for bit, distinct, largest, fanout in zip(index_bits, *tensor.degrees, strict=True):
@@ -151,6 +152,7 @@ def _size(extents: dict[int, float], mask: int) -> float:
 
 
 def _tighten(constraints: dict[tuple[int, int], float], others: Constraints) -> None:
+    """Add the other constraints, and keep the smaller degree where both have one."""
     for key, degree in others.items():
         if degree < constraints.setdefault(key, degree):
             constraints[key] = degree

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import TypeAlias
 
 Constraints: TypeAlias = Mapping[tuple[int, int], float]
-"""`(given, counted)` to the paper's `D(counted | given)`."""
+"""Maps `(given, counted)` to the paper's `D(counted | given)`."""
 
 _EXHAUSTIVE_INDICES = 4
 _STATES_IN_ALL = 24
@@ -57,5 +57,5 @@ def chains(constraints: Constraints, start: int, everything: int) -> dict[int, f
 
 
 def cheapest_cover(reached: Mapping[int, float], wanted: int) -> float:
-    """The bound on `wanted`: a chain that covers more indices bounds these as well."""
+    """The least bound on the indices `wanted`. A chain that covers more bounds these as well."""
     return min([cost for state, cost in reached.items() if state & wanted == wanted])

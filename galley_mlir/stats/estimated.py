@@ -41,20 +41,11 @@ def dense_stats(estimator: Estimator[Any], indices: tuple[Index, ...]) -> Any:
     return estimator.from_tensor(_pattern(shape, math.prod(shape), _full_degrees(shape)), indices)
 
 
-def empty_stats(estimator: Estimator[Any], indices: tuple[Index, ...]) -> Any:
-    """The statistics of a tensor with only fill entries."""
-    shape = tuple(index.extent for index in indices)
-    zeros = (0,) * len(shape)
-    return estimator.from_tensor(_pattern(shape, 0, Degrees(zeros, zeros, zeros)), indices)
-
-
-def diagonal_stats(estimator: Estimator[Any], row: Index, column: Index) -> Any:
-    """The statistics of `(row == column)`."""
-    length = min(row.extent, column.extent)
-    degrees = Degrees((length, length), (1, 1), (1, 1))
-    return estimator.from_tensor(
-        _pattern((row.extent, column.extent), length, degrees), (row, column)
-    )
+def diagonal_stats(estimator: Estimator[Any], indices: tuple[Index, ...], nnz: int) -> Any:
+    """The statistics of `nnz` entries that share no coordinate, as those of `(i == j)` do."""
+    shape, most = tuple(index.extent for index in indices), (min(nnz, 1),) * len(indices)
+    degrees = Degrees((nnz,) * len(shape), most, most)
+    return estimator.from_tensor(_pattern(shape, nnz, degrees), indices)
 
 
 def summarize(
@@ -84,14 +75,12 @@ def summarize(
 def _estimate_degrees(
     estimator: Estimator[Any], stats: Any, indices: tuple[Index, ...], nnz: int
 ) -> Degrees:
-    """A degree is the size of what is left when a tensor with one entry pins some indices."""
+    """Estimate each degree as the size of a join with one entry, which pins some indices."""
     if len(indices) == 1:
         return Degrees((nnz,), (min(nnz, 1),), (nnz,))
 
     def pinned(fixed: tuple[Index, ...]) -> int:
-        ones = (1,) * len(fixed)
-        point = _pattern(tuple(index.extent for index in fixed), 1, Degrees(ones, ones, ones))
-        joined = estimator.annihilating_map([stats, estimator.from_tensor(point, fixed)])
+        joined = estimator.annihilating_map([stats, diagonal_stats(estimator, fixed, 1)])
         room = math.prod(index.extent for index in indices if index not in fixed)
         return max(min(nnz, 1), _count(estimator, joined, min(nnz, room)))
 

@@ -25,20 +25,15 @@ class Estimator(Protocol[Stats]):
 
     def from_tensor(self, tensor: Summary, indices: tuple[Index, ...]) -> Stats:
         """The statistics of `tensor[indices]`, from its `shape`, `nnz` and `degrees`."""
-        ...
 
     def annihilating_map(self, args: Sequence[Stats]) -> Stats:
-        """Of a result that is non-fill only where all of `args` are, as a product is."""
-        ...
+        """The statistics of a product: a result that is non-fill only where all `args` are."""
 
     def non_annihilating_map(self, args: Sequence[Stats]) -> Stats:
-        """Of a result that is non-fill only where one of `args` is, as a sum is."""
-        ...
+        """The statistics of a sum: a result that is non-fill only where one of `args` is."""
 
     def aggregate(self, stats: Stats, indices: Collection[Index]) -> Stats:
-        """Of the result of aggregating `indices` away."""
-        ...
+        """The statistics of the result of aggregating `indices` away."""
 
     def estimate(self, stats: Stats) -> float:
         """The number of non-fill entries."""
-        ...

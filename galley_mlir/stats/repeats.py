@@ -7,10 +7,11 @@ import numpy as np
 from galley_mlir.storage.storage import Storage
 
 _SAMPLE = 2**14
+"""About how many rows are sampled, so that sorting them takes little time."""
 
 
 def key_repeats(table: Storage) -> float:
-    """The mean number of rows a combination of keys, where each row has one entry.
+    """The mean number of rows that share a combination of keys. Each row has one entry.
 
     The sample takes all the rows of some values of one key, so that repeats stay together.
     """

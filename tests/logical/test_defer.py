@@ -7,7 +7,7 @@ import pytest
 
 import galley_mlir as gm
 from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
-from galley_mlir.logical.search.planner import Planner
+from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.stats import key_repeats
 from tests.logical.planning import dense, lines, plan, run_both_ways
 from tests.logical.test_plans import ITEMS, SELF_JOIN, STAR
@@ -53,7 +53,7 @@ FORMATS = {"F": ROWS, "B": ROWS, "L": Format((DENSE, COMPRESSED, COMPRESSED), (0
     ],
 )
 def test_the_meaning_is_kept(lookup, monkeypatch):
-    monkeypatch.setattr(Planner, "cheaper", lambda self, usual, other: other)
+    monkeypatch.setattr(Catalog, "cheaper", lambda self, usual, other: other)
     rows = "i,m" if "[m," in lookup and ",m]" not in lookup else "i"
     for function in [
         "sum[k](relu({}) * w[k])",

@@ -1,4 +1,4 @@
-"""The tests that condemn the entries of an expanded sum which have lost too many digits.
+"""The checks that find the entries of an expanded sum which have lost too many digits.
 
 The rounding error of an expansion goes with the size of its terms. An entry is kept if that size
 is at most `most_loss` times the size of the terms as written, for which the result is a floor.
@@ -41,7 +41,7 @@ from galley_mlir.ir.operators import (
     WHERE,
 )
 from galley_mlir.ir.redo import CANCELLED
-from galley_mlir.logical.accuracy.hazards import Term, is_sum
+from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum
 from galley_mlir.logical.accuracy.magnitudes import (
     ABSOLUTE,
     Magnitudes,
@@ -52,14 +52,13 @@ from galley_mlir.logical.accuracy.magnitudes import (
 )
 from galley_mlir.logical.accuracy.methods import widened
 from galley_mlir.logical.accuracy.signs import sign_of
-from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed, unsplit
-from galley_mlir.logical.analysis.terms import combine, constant, has_aggregate, operands
-from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.analysis.context import RuleContext
+from galley_mlir.logical.analysis.marks import SPLIT, sealed, unsplit
+from galley_mlir.logical.analysis.terms import combine, constant, has_aggregate, is_map, operands
 from galley_mlir.logical.costs import SPARSE_BELOW
-from galley_mlir.logical.rules.background import parts_of
-from galley_mlir.logical.rules.normalize import SQUARE, normalize
+from galley_mlir.logical.rules.background import background_splits
+from galley_mlir.logical.rules.normalize import SQUARE, normalized
 from galley_mlir.logical.rules.rename_apart import bound_by_number
-from galley_mlir.logical.search.catalog import Catalog
 
 MOST_LOSS = {4: 2.0**5, 8: 2.0**8}
 """By the bytes of a real number: how many times smaller than its terms a result may be."""
@@ -73,27 +72,26 @@ def most_loss(dtype: DType) -> float:
 
 
 class Checks:
-    """Each method gives conditions under which to redo an entry, over drafts.
+    """Builds the conditions under which an entry is redone, as expressions over drafts.
 
     `plan` turns a sum into an expression over drafts, multiplying out all the sums inside it.
     """
 
-    def __init__(self, catalog: Catalog, values: Values, plan: Callable[[Expr], Expr]) -> None:
-        self._catalog = catalog
-        self._values = values
+    def __init__(self, context: RuleContext, plan: Callable[[Expr], Expr]) -> None:
+        self._catalog = context.catalog
         self._plan = plan
-        self.magnitudes = Magnitudes(values)
+        self.magnitudes = Magnitudes(context.laws.values)
 
-    def cheapest(self, term: Term, value: Expr) -> list[Expr]:
-        """The check for the fast plan, whose result is `value`."""
+    def cheapest(self, term: SumTerm, value: Expr) -> list[Expr]:
+        """The cheapest conditions that check `value`, the expanded form of the term."""
         if self._is_by_factor(term):
             return self._by_factor(term, value)
         condition = self.by_entry(term, value, most_loss(value.dtype))
         crowded = self._crowded_rows(term, value)
         return [condition if crowded is None else Map(AND, (crowded, condition), BOOL)]
 
-    def _crowded_rows(self, term: Term, value: Expr) -> Expr | None:
-        """For `sum[j]((X[i,j] - m[j]) * V[j,c])`: the rows that store half of a background.
+    def _crowded_rows(self, term: SumTerm, value: Expr) -> Expr | None:
+        """The rows of `sum[j]((X[i,j] - m[j]) * V[j,c])` that store half of the background.
 
         In any other row the unstored terms alone are nearly as large as those of the expansion.
         None for other sums, and where it would cost more than it spares in false alarms.
@@ -101,20 +99,18 @@ class Checks:
         catalog, (factor, *others) = self._catalog, term.factors
         if others or not is_pointwise(factor) or any(map(has_aggregate, term.weights)):
             return None
-        found = next(parts_of(self._plan(unsplit(factor)), catalog), None)
+        found = next(background_splits(self._plan(unsplit(factor)), catalog), None)
         if found is None:
             return None
         background = found.background
         if any(map(is_sum, operands(MULTIPLY, background))):
             background = sealed(background)
-        sizes = operands(
-            MULTIPLY, combine(MULTIPLY, self.magnitudes.of([background, *term.weights]))
-        )
+        product = combine(MULTIPLY, self.magnitudes.of([background, *term.weights]))
         # What is the same along the sum scales the stored part and the total alike.
-        sizes = tuple(x for x in sizes if x.free.intersection(term.reduced))
+        sizes = tuple(x for x in operands(MULTIPLY, product) if x.free.intersection(term.reduced))
         if not sizes:
             return None
-        size = normalize(combine(MULTIPLY, sizes))
+        size = normalized(combine(MULTIPLY, sizes))
         columns = tuple(x for x in ordered_indices(size) if x not in found.stored.free)
         if not columns or not found.stored.free.issuperset(term.reduced):
             return None
@@ -125,11 +121,11 @@ class Checks:
         crowded = catalog.share(catalog.draft(None, (), apply(INVERT, is_roomy)))
         return crowded if catalog.cost(crowded) < _MOST_FOR_ROWS * catalog.cost(value) else None
 
-    def may_condemn_falsely(self, term: Term) -> bool:
-        """Whether the cheapest check also condemns an entry that is near zero by right."""
+    def has_false_alarms(self, term: SumTerm) -> bool:
+        """Whether the cheapest check also fails an entry whose true value is near zero."""
         return not self._is_by_factor(term) and not self.is_nonnegative(term)
 
-    def by_entry(self, term: Term, value: Expr, loss: float) -> Expr:
+    def by_entry(self, term: SumTerm, value: Expr, loss: float) -> Expr:
         """Compare each entry of `value` with the size of the terms that cancel in it.
 
         A value in a wider dtype than the term's is compared with a size in that dtype.
@@ -147,32 +143,32 @@ class Checks:
             return Map(AND, (meets, condition), BOOL)
         return condition
 
-    def overflows(self, term: Term) -> Expr:
-        """For a result that needs no other check."""
+    def overflows(self, term: SumTerm) -> Expr:
+        """The condition that the terms overflow, for a result that needs no other check."""
         return apply(EQUAL, self._bound(term), np.inf)
 
-    def _bound(self, term: Term, *, is_wide: bool = False) -> Expr:
+    def _bound(self, term: SumTerm, *, is_wide: bool = False) -> Expr:
         weights, products = self.magnitudes.of(term.weights), self.magnitudes.products(term)
         if is_wide:
             weights, *products = (list(map(widened, x)) for x in (weights, *products))
         return self._total(term.reduced, weights, products)
 
-    def is_nonnegative(self, term: Term) -> bool:
-        """Bounds are read only where they might show it, and so not for an odd power."""
+    def is_nonnegative(self, term: SumTerm) -> bool:
+        """Whether the sum is proved not to be negative. No input is scanned for an odd power."""
         _, factors = self.magnitudes.set_flat_apart(term)
         is_even = is_power(factors) and len(factors) % 2 == 0
-        may_be = is_even or all(is_marked(x, SPLIT) for x in factors)
-        return may_be and sign_of(term.written, self._values) > 0
+        may_be = is_even or all(is_map(x, SPLIT) for x in factors)
+        return may_be and sign_of(term.written, self.magnitudes.values) > 0
 
-    def _is_by_factor(self, term: Term) -> bool:
+    def _is_by_factor(self, term: SumTerm) -> bool:
         _, factors = self.magnitudes.set_flat_apart(term)
-        is_real = all(x.dtype.kind == "f" and not is_marked(x, SPLIT) for x in term.factors)
+        is_real = all(x.dtype.kind == "f" and not is_map(x, SPLIT) for x in term.factors)
         return is_real and len(factors) > 1 and not is_power(factors)
 
-    def _by_factor(self, term: Term, value: Expr) -> list[Expr]:
+    def _by_factor(self, term: SumTerm, value: Expr) -> list[Expr]:
         """Check each factor by itself, as each column for a covariance.
 
-        A product of different factors is often near zero by right, so its entries tell nothing.
+        A product of different factors is often truly near zero, so its entries tell nothing.
         This bounds the error by the product of the factors' norms, as for any dot product.
         """
         loss = most_loss(value.dtype) ** (2 / len(term.factors))
@@ -191,7 +187,7 @@ class Checks:
         return conditions
 
     def _votes(self, factor: Expr, loss: float) -> Expr | None:
-        """For a factor with a sparse operand: what adds up above zero if it mostly cancels.
+        """An expression whose sum is positive if a factor with a sparse operand mostly cancels.
 
         Only stored entries can cancel. Unlike a norm, a vote is not swayed by a few outliers,
         which the other factors might wipe out.
@@ -199,7 +195,7 @@ class Checks:
         if not is_pointwise(factor):
             return None
         factor = self._plan(factor)
-        found = next(parts_of(factor, self._catalog), None)
+        found = next(background_splits(factor, self._catalog), None)
         if found is None:
             return None
         size = combine(ADD, [self.magnitudes.power(x, 2) for x in all_but_largest(factor)])
@@ -207,7 +203,7 @@ class Checks:
         vote = apply(WHERE, cancels, size, apply(NEGATIVE, size))
         return sealed(apply(WHERE, found.stored, vote, 0))
 
-    def _from_diagonal(self, term: Term, factor: Expr, value: Expr) -> Expr | None:
+    def _from_diagonal(self, term: SumTerm, factor: Expr, value: Expr) -> Expr | None:
         """The sums of squares of a join's columns, which cost least from their Gram matrix."""
         own = factor.free.difference(term.reduced)
         if term.weights or len(term.factors) != 2 or is_pointwise(factor):
@@ -225,6 +221,7 @@ class Checks:
     def _total(
         self, reduced: tuple[Index, ...], weights: list[Expr], products: list[list[Expr]]
     ) -> Expr:
+        """The plan of the sum along `reduced` of each product times the weights."""
         bodies = [combine(MULTIPLY, [*weights, *product]) for product in products]
         return combine(ADD, [self._plan(Aggregate(ADD, reduced, body)) for body in bodies])
 

@@ -8,6 +8,11 @@ far smaller than its own. That is a hazard where
 
 It is none where the program's own error is already that large: in `(X[i,j] - u[i] * v[j]) * w[j]`,
 which rounds the product, in a chain of matrix products, and in a plain sum of three terms or more.
+
+>>> try_rule(guard_hazards, "y[i] = sum[j]((X[i,j] - m[j]) * v[j])", X="sparse")
+y[i] = guard(sum[j]((X[i,j] + -1.0 * m[j]) * v[j]))
+
+A guard changes no value. It keeps the other rules out, and leaves the sum to `accuracy.guard`.
 """
 
 from __future__ import annotations
@@ -18,71 +23,72 @@ from functools import partial
 from typing import NamedTuple
 
 from galley_mlir.ir.algebra import may_distribute
-from galley_mlir.ir.expr import (
-    Aggregate,
-    Expr,
-    Index,
-    Map,
-    accesses,
-    children,
-    with_children,
-)
+from galley_mlir.ir.expr import Aggregate, Expr, Index, Map, accesses, children, with_children
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.redo import Method
-from galley_mlir.logical.accuracy.signs import is_subtraction, sign_of
-from galley_mlir.logical.analysis.laws import Laws
+from galley_mlir.logical.accuracy.signs import sign_of
+from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import (
+    FIRST_METHODS,
     SPLIT,
     guarded,
     is_guarded,
-    is_marked,
     sealed,
     unsplit,
 )
-from galley_mlir.logical.analysis.terms import combine, has_aggregate, operands, reads_tensors
+from galley_mlir.logical.analysis.terms import (
+    combine,
+    has_aggregate,
+    is_map,
+    is_subtraction,
+    names_read,
+    operands,
+    reads_tensors,
+)
 from galley_mlir.logical.rules.lift_aggregates import expose_products
-from galley_mlir.logical.search.catalog import Catalog
 from galley_mlir.stats import dense_size
-
-FIRST_METHODS = (Method.EXPAND,)
 
 _MOST_SCALE = 16
 """How many times larger than the other terms those of a difference may be, and be reordered."""
 
 
-class Term(NamedTuple):
+class SumTerm(NamedTuple):
     """`sum[reduced](weights * factors)`. It is a hazard if it has factors: those may cancel."""
 
     reduced: tuple[Index, ...]
     weights: tuple[Expr, ...]
     factors: tuple[Expr, ...] = ()
 
-    def with_factors(self, factors: Sequence[Expr]) -> Aggregate:
-        return Aggregate(ADD, self.reduced, combine(MULTIPLY, [*factors, *self.weights]))
-
     @property
     def written(self) -> Aggregate:
-        return self.with_factors(self.factors)
+        return Aggregate(ADD, self.reduced, combine(MULTIPLY, [*self.factors, *self.weights]))
+
+
+def guard_hazards(statement: Query, context: RuleContext) -> Query:
+    expr = Hazards(context).protect(statement.expr, context.methods)
+    return Query(statement.name, statement.indices, expr)
 
 
 def is_sum(expr: Expr) -> bool:
-    """A floating-point sum that a rewrite could multiply out: of terms, or along indices."""
+    """Whether it is a floating-point sum, of terms or along indices, which may be expanded."""
     if isinstance(expr, Aggregate):
         return expr.op == ADD and expr.dtype.kind in "fc"
     is_open = isinstance(expr, Map) and expr.op in (ADD, SPLIT)
     return is_open and expr.dtype.kind in "fc" and bool(expr.free)
 
 
-def parts(expr: Expr) -> tuple[Expr, ...]:
+def terms_or_factors(expr: Expr) -> tuple[Expr, ...]:
     """The terms of a sum or the factors of a product. Anything else, and a `SPLIT`, has none."""
-    is_polynomial = is_marked(expr, MULTIPLY) or (is_sum(expr) and not is_marked(expr, SPLIT))
+    is_polynomial = is_map(expr, MULTIPLY) or (is_sum(expr) and not is_map(expr, SPLIT))
     return children(expr) if is_polynomial else ()
 
 
 class Hazards:
-    def __init__(self, catalog: Catalog, laws: Laws) -> None:
-        self._catalog = catalog
-        self._laws = laws
+    """Finds hazards, and seals the factors that must not be multiplied out unchecked."""
+
+    def __init__(self, context: RuleContext) -> None:
+        self._catalog, self._laws = context.catalog, context.laws
         self._protected: set[Expr] = set()
 
     def protect(self, expr: Expr, methods: tuple[Method, ...] = FIRST_METHODS) -> Expr:
@@ -101,15 +107,15 @@ class Hazards:
         args = tuple(self.protect(child, methods) for child in children(expr))
         if isinstance(expr, Aggregate):
             args = (self._keep_difference_first(args[0]),)
-        if is_marked(expr, MULTIPLY) and (risky := _risky(args)) and len(risky) > 1:
+        if is_map(expr, MULTIPLY) and len(risky := _risky(args)) > 1:
             args = tuple(sealed(x) if x in risky and has_aggregate(x) else x for x in args)
         return expr if args == children(expr) else with_children(expr, args)
 
     def _keep_difference_first(self, body: Expr) -> Expr:
-        """Under a `min` or `max`, `t[j] - t0[i] + d[j]` must not add a small `d` to `t` first."""
-        if not is_marked(body, ADD) or body.dtype.kind != "f" or len(parts(body)) < 3:
+        """Seal the difference in `t[j] - t0[i] + d[j]`, lest a `min` add `d` to `t` first."""
+        if not is_map(body, ADD) or body.dtype.kind != "f" or len(terms_or_factors(body)) < 3:
             return body
-        first, second, *rest = parts(body)
+        first, second, *rest = terms_or_factors(body)
         difference = Map(ADD, (first, second), body.dtype)
 
         def size(expr: Expr) -> float:
@@ -127,7 +133,7 @@ class Hazards:
         if isinstance(expr, Aggregate) and is_sum(expr):
             body = expose_products(expr.body, ADD, self._laws)
             return Aggregate(ADD, expr.indices, self._protect_within(body))
-        if isinstance(expr, Map) and parts(expr):
+        if isinstance(expr, Map) and terms_or_factors(expr):
             node = Map(expr.op, tuple(map(self._protect_within, expr.args)), expr.dtype)
             return self._seal(node) if self._gains_nothing(node) else node
         if isinstance(expr, Map):
@@ -139,14 +145,14 @@ class Hazards:
             expr = Map(expr.op, args, expr.dtype)
         return self.protect(expr)
 
-    def analyse(self, node: Aggregate) -> tuple[Aggregate, list[Term]]:
+    def analyse(self, node: Aggregate) -> tuple[Aggregate, list[SumTerm]]:
         """The sum with its hazards sealed, and the same sum as terms of one hazard at most."""
         safe, terms = self._analyse(node.indices, (), node.body)
         return Aggregate(ADD, node.indices, safe), terms
 
     def _analyse(
         self, reduced: tuple[Index, ...], weights: tuple[Expr, ...], product: Expr
-    ) -> tuple[Expr, list[Term]]:
+    ) -> tuple[Expr, list[SumTerm]]:
         """For `sum[reduced](weights * product)`: the product with its hazards sealed, and terms."""
         factors = list(operands(MULTIPLY, product))
         risky = _risky(factors)
@@ -158,24 +164,25 @@ class Hazards:
         others = (*weights, *(x for x in factors if x not in risky))
         if len(risky) > 1 or (risky and self._is_difference(risky[0])):
             safe = [self._seal(x) if x in risky else x for x in factors]
-            return combine(MULTIPLY, safe), [Term(reduced, others, tuple(risky))]
+            return combine(MULTIPLY, safe), [SumTerm(reduced, others, tuple(risky))]
         whole = combine(MULTIPLY, factors)
         if risky:
             (factor,) = risky
             inner, terms = self._analyse_inside(reduced, others, factor)
-            can_open = not any(term.factors for term in terms) or self._can_open(others, factor)
+            has_hazard = any(term.factors for term in terms)
+            can_open = not has_hazard or self._can_open(others, factor)
             inner = inner if can_open else self._seal(factor)
             whole = combine(MULTIPLY, [inner if x is factor else x for x in factors])
-            if can_open and any(term.factors for term in terms):
+            if can_open and has_hazard:
                 return whole, terms
-        return whole, [Term(reduced, (*weights, whole))]
+        return whole, [SumTerm(reduced, (*weights, whole))]
 
     def _analyse_inside(
         self, reduced: tuple[Index, ...], weights: tuple[Expr, ...], total: Expr
-    ) -> tuple[Expr, list[Term]]:
+    ) -> tuple[Expr, list[SumTerm]]:
         if isinstance(total, Aggregate):
             reduced += total.indices
-        found = [self._analyse(reduced, weights, part) for part in parts(total)]
+        found = [self._analyse(reduced, weights, part) for part in terms_or_factors(total)]
         safe = with_children(total, tuple(part for part, _ in found))
         return safe, [term for _, terms in found for term in terms]
 
@@ -187,26 +194,26 @@ class Hazards:
         return sealed(self.protect(unsplit(factor)))
 
     def _seal_reductions(self, expr: Expr) -> Expr:
-        """An inner sum that is smaller than an operand, such as a mean, is best computed first."""
+        """Seal each inner sum that is smaller than an operand, such as a mean, to store it."""
         if isinstance(expr, Aggregate):
             entries = max([self._catalog.nnz(x) for x in accesses(expr)], default=0.0)
             is_small = is_sum(expr) and dense_size(expr.free) < entries
             return self._seal(expr) if is_small else expr
-        if not parts(expr):
+        if not terms_or_factors(expr):
             return expr
-        node = with_children(expr, tuple(map(self._seal_reductions, parts(expr))))
+        node = with_children(expr, tuple(map(self._seal_reductions, terms_or_factors(expr))))
         return self._seal(node) if self._gains_nothing(node) else node
 
     def _gains_nothing(self, expr: Expr) -> bool:
         """Whether it is a sum of dense terms, one of which reads as many entries as the sum has."""
-        if not is_marked(expr, ADD) or not is_sum(expr):
+        if not is_map(expr, ADD) or not is_sum(expr):
             return False
         leaves = _leaves(expr)
         spans = any(x.free == expr.free for x in leaves)
         return spans and not any(map(is_sum, leaves)) and all(map(self._is_dense, leaves))
 
     def _is_dense(self, leaf: Expr) -> bool:
-        """An aggregate that was sealed for being small is dense, and `(i == j)` is not."""
+        """Whether a factor is dense. A small aggregate counts as such, and `(i == j)` does not."""
         if has_aggregate(leaf):
             return dense_size(leaf.free) < max(map(self._catalog.nnz, accesses(leaf)), default=0)
         if len(leaf.free) > 1 and not reads_tensors(leaf):
@@ -214,21 +221,20 @@ class Hazards:
         return not any(self._catalog.is_sparse(x) for x in accesses(leaf))
 
     def _may_cancel(self, expr: Expr) -> bool:
-        if is_marked(expr, SPLIT) or _has_subtraction(expr):
+        if is_map(expr, SPLIT) or _has_subtraction(expr):
             return True
         return not self._laws.allow(lambda: self._has_one_sign(expr))
 
     def _has_one_sign(self, expr: Expr) -> bool:
         values = self._laws.values
-        signs = {sign_of(term, values) for term in parts(expr)} if is_sum(expr) else {1}
+        signs = {sign_of(term, values) for term in terms_or_factors(expr)} if is_sum(expr) else {1}
         is_definite = signs in ({1}, {-1})
-        return is_definite and all(map(self._has_one_sign, parts(expr)))
+        return is_definite and all(map(self._has_one_sign, terms_or_factors(expr)))
 
     def _is_difference(self, factor: Expr) -> bool:
         """Whether the program takes this sum so exactly that even one such factor is a hazard."""
-        if isinstance(factor, Aggregate):
+        if not isinstance(factor, Map):
             return False
-        assert isinstance(factor, Map)
         if factor.op == SPLIT:
             return True
         if self.is_rounded(factor):
@@ -245,7 +251,7 @@ class Hazards:
 
     def is_rounded(self, factor: Expr) -> bool:
         """Whether a term is a product of dense tensors, rounded anew at each point."""
-        for term in (factor,) if isinstance(factor, Aggregate) else parts(factor):
+        for term in (factor,) if isinstance(factor, Aggregate) else terms_or_factors(factor):
             reads = [x for x in _factors_within(term) if x.free]
             is_product = len(reads) > 1 and not any(map(is_sum, reads))
             if is_product and term.free == factor.free and all(map(self._is_dense, reads)):
@@ -254,9 +260,9 @@ class Hazards:
 
 
 def _risky(factors: Sequence[Expr]) -> list[Expr]:
-    """The sums among the factors, but for plain contractions that no other one repeats."""
+    """The factors that may cancel: the sums, but for plain contractions that occur only once."""
     sums = [x for x in factors if is_sum(x)]
-    tensors = [tuple(sorted(access.name for access in accesses(x))) for x in sums]
+    tensors = [tuple(sorted(names_read(x))) for x in sums]
     counts = Counter(tensors)
     pairs = zip(sums, tensors, strict=True)
     return [x for x, names in pairs if counts[names] > 1 or not _is_contraction(x)]
@@ -272,16 +278,16 @@ def _is_contraction(expr: Expr) -> bool:
 
 def _factors_within(term: Expr) -> list[Expr]:
     """The factors of a product, with those under an inner aggregate in place of it."""
-    inner = () if is_marked(term, ADD) else parts(term)
+    inner = () if is_map(term, ADD) else terms_or_factors(term)
     return [x for part in inner for x in _factors_within(part)] if inner else [term]
 
 
 def _leaves(expr: Expr) -> list[Expr]:
     """What a pointwise expression adds and multiplies."""
-    inner = () if isinstance(expr, Aggregate) else parts(expr)
+    inner = () if isinstance(expr, Aggregate) else terms_or_factors(expr)
     return [leaf for part in inner for leaf in _leaves(part)] if inner else [expr]
 
 
 def _has_subtraction(expr: Expr) -> bool:
-    is_one = isinstance(expr, Map) and expr.op == ADD and is_sum(expr) and is_subtraction(expr)
-    return is_one or any(map(_has_subtraction, parts(expr)))
+    is_one = is_map(expr, ADD) and is_sum(expr) and is_subtraction(expr)
+    return is_one or any(map(_has_subtraction, terms_or_factors(expr)))

@@ -1,21 +1,22 @@
-"""Expressions for the size of an expansion's terms, with which its rounding error goes."""
+"""Expressions for the size of an expansion's terms, to which its rounding error is proportional."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from galley_mlir.ir.build import apply, literal
-from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
+from galley_mlir.ir.expr import Aggregate, Expr, Literal
 from galley_mlir.ir.operators import ADD, MULTIPLY, OPERATORS
-from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
+from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum, terms_or_factors
 from galley_mlir.logical.accuracy.signs import sign_of
-from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed
-from galley_mlir.logical.analysis.terms import combine, operands
+from galley_mlir.logical.analysis.marks import SPLIT, sealed
+from galley_mlir.logical.analysis.terms import combine, is_map, operands
 from galley_mlir.logical.analysis.values import Values
-from galley_mlir.logical.rules.background import split_terms
 from galley_mlir.logical.rules.rename_apart import bound_by_number
+from galley_mlir.logical.rules.split_background import split_terms
 from galley_mlir.stats import dense_size
 
 ABSOLUTE = OPERATORS["absolute"]
@@ -24,9 +25,11 @@ _MOST_FLAT = 4
 """How many times its constant the rest of a flat factor may be."""
 
 
+@dataclass
 class Magnitudes:
-    def __init__(self, values: Values) -> None:
-        self._values = values
+    """Builds those expressions, with no `abs` around what `values` prove not to be negative."""
+
+    values: Values
 
     def of(self, factors: Iterable[Expr]) -> list[Expr]:
         return [self.power(x, 1) for x in factors]
@@ -36,18 +39,18 @@ class Magnitudes:
 
         What is never negative stays as it is, so that the expansion's own queries can be shared.
         """
-        inner = terms_of(expr) if is_marked(expr, SPLIT) else parts(expr)
+        inner = terms_of(expr) if is_map(expr, SPLIT) else terms_or_factors(expr)
         powers = tuple(self.power(x, degree) for x in inner)
         if isinstance(expr, Aggregate) and powers:
             return Aggregate(ADD, expr.indices, powers[0])
         if powers:
             return combine(ADD if is_sum(expr) else MULTIPLY, powers)
         is_even = degree % 2 == 0 and expr.dtype.kind == "f"
-        if not is_even and sign_of(expr, self._values) < 1:
+        if not is_even and sign_of(expr, self.values) < 1:
             expr = apply(ABSOLUTE, expr)
         return combine(MULTIPLY, [sealed(expr) if is_sum(expr) else expr] * degree)
 
-    def products(self, term: Term) -> list[list[Expr]]:
+    def products(self, term: SumTerm) -> list[list[Expr]]:
         """Products whose sum is about as large as the expanded factors' terms, if those cancel.
 
         A term cancels only if the rest are as large, so they can stand in for the costliest one.
@@ -64,12 +67,12 @@ class Magnitudes:
                 for small in all_but_largest(factor)
             ]
         first, degree = factors[0], len(factors)
-        is_shared = degree % 2 == 0 and first.dtype.kind == "f" and not is_marked(first, SPLIT)
+        is_shared = degree % 2 == 0 and first.dtype.kind == "f" and not is_map(first, SPLIT)
         if flat or is_shared or not is_pointwise(first):
             return [[*flat, self.power(x, degree)] for x in terms_of(first)]
         return [[self.power(x, degree)] for x in all_but_largest(first)] * 2
 
-    def set_flat_apart(self, term: Term) -> tuple[list[Literal], list[Expr]]:
+    def set_flat_apart(self, term: SumTerm) -> tuple[list[Literal], list[Expr]]:
         """The sizes of the flat factors of a product of several, and its other factors.
 
         A flat factor, such as `1 - A[i,j]` for an adjacency matrix, has one sign, and terms that
@@ -82,26 +85,25 @@ class Magnitudes:
     def _flat_size(self, factor: Expr) -> Literal | None:
         terms = terms_of(factor)
         constants = [abs(x.value) for x in terms if isinstance(x, Literal)]
-        if len(terms) != 2 or len(constants) != 1 or not sign_of(factor, self._values):
+        if len(terms) != 2 or len(constants) != 1 or not sign_of(factor, self.values):
             return None
-        size = sum(self._values.bounds(term).magnitude for term in terms)
+        size = sum(self.values.bounds(term).magnitude for term in terms)
         is_flat = size <= (1 + _MOST_FLAT) * constants[0]
         return literal(size, np.finfo(factor.dtype).dtype) if is_flat else None
 
 
 def is_power(factors: Sequence[Expr]) -> bool:
+    """Whether the factors are all the same."""
     return len(set(map(bound_by_number, factors))) == 1
 
 
 def is_pointwise(expr: Expr) -> bool:
     """Whether no inner aggregate is multiplied out with it."""
-    return not isinstance(expr, Aggregate) and all(map(is_pointwise, parts(expr)))
+    return not isinstance(expr, Aggregate) and all(map(is_pointwise, terms_or_factors(expr)))
 
 
 def terms_of(factor: Expr) -> Sequence[Expr]:
-    if isinstance(factor, Map) and factor.op == SPLIT:
-        return split_terms(factor)
-    return operands(ADD, factor)
+    return split_terms(factor) if is_map(factor, SPLIT) else operands(ADD, factor)
 
 
 def all_but_largest(factor: Expr) -> Sequence[Expr]:

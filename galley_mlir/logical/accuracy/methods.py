@@ -1,4 +1,4 @@
-"""Forms of a guarded sum that cancel less, for the entries that its check has condemned."""
+"""Forms of a guarded sum that cancel less, for the entries that have failed its check."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from galley_mlir.ir.expr import Aggregate, Expr, Map, ordered_indices
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL, SUBTRACT
 from galley_mlir.ir.precision import wider
-from galley_mlir.logical.accuracy.hazards import Term, is_sum, parts
-from galley_mlir.logical.analysis.marks import SPLIT, is_marked, sealed
-from galley_mlir.logical.analysis.terms import combine, has_aggregate
-from galley_mlir.logical.rules.background import split_terms
-from galley_mlir.logical.rules.normalize import normalize
-from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum, terms_or_factors
+from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.marks import SPLIT, sealed
+from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map
+from galley_mlir.logical.rules.normalize import normalized
+from galley_mlir.logical.rules.split_background import split_terms
 from galley_mlir.stats import dense_size
 
 
@@ -24,13 +24,16 @@ def can_widen(dtype: DType) -> bool:
 def widened(expr: Expr) -> Expr:
     """The sums and products in twice the precision. What they are taken of rounds as before.
 
-    In float32 that is float64, and in float64 it is pairs of float64.
+    >>> show(widened(example("s = sum[i](x[i] * exp(y[i]))", x="float32", y="float32").expr))
+    sum[i](float64(x[i]) * float64(exp(y[i])))
+
+    For float64 it is pairs of float64. The sum can then be expanded, and stay sparse.
     """
     is_pairs = wider(expr.dtype) == expr.dtype
     plus, times = (ADD_PAIRS, MULTIPLY_PAIRS) if is_pairs else (ADD, MULTIPLY)
-    if isinstance(expr, Map) and expr.op == SPLIT:
+    if is_map(expr, SPLIT):
         return combine(plus, split_terms(expr, widened))
-    inner = tuple(map(widened, parts(expr)))
+    inner = tuple(map(widened, terms_or_factors(expr)))
     if not inner:
         return cast(expr, PAIR_DTYPE if is_pairs else wider(expr.dtype))
     if isinstance(expr, Aggregate):
@@ -43,10 +46,13 @@ def rounded(wide: Expr, dtype: DType) -> Expr:
     return apply(REAL, wide) if wider(dtype) == dtype else cast(wide, dtype)
 
 
-def centred(term: Term, catalog: Catalog) -> Term | None:
+def centred(term: SumTerm, catalog: Catalog) -> SumTerm | None:
     """The term with each difference of dense operands moved to near zero, if it has one.
 
-        (x[i] - y[j])    becomes  ((x[i] - c) + (c - y[j])),  where c = max[j](y[j])
+    >>> case = example("D[i,j] = x[i] - y[j]")
+    >>> case.show(*centred(SumTerm((), (), (normalized(case.expr),)), case.catalog).factors)
+    $1 = max[i](x[i])
+    seal(x[i] + -1.0 * $1) + seal(-1.0 * y[j] + $1)
 
     Near values subtract exactly, so an offset that both sides have is gone before any product.
     """
@@ -55,12 +61,12 @@ def centred(term: Term, catalog: Catalog) -> Term | None:
 
 
 def _centred(factor: Expr, catalog: Catalog) -> Expr:
-    if not is_marked(factor, ADD) or len(parts(factor)) != 2 or factor.dtype.kind != "f":
+    if not is_map(factor, ADD) or len(terms_or_factors(factor)) != 2 or factor.dtype.kind != "f":
         return factor
-    small, large = sorted(parts(factor), key=lambda side: dense_size(side.free))
+    small, large = sorted(terms_or_factors(factor), key=lambda side: dense_size(side.free))
     own = tuple(index for index in ordered_indices(small) if index not in large.free)
     if not own or has_aggregate(factor) or catalog.is_sparse(small) or catalog.is_sparse(large):
         return factor
     centre = catalog.share(catalog.draft(MAXIMUM, own, small))
     sides = apply(SUBTRACT, small, centre), apply(ADD, large, centre)
-    return Map(ADD, tuple(sealed(normalize(side)) for side in sides), factor.dtype)
+    return Map(ADD, tuple(sealed(normalized(side)) for side in sides), factor.dtype)

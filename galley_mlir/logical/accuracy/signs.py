@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections import Counter
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Map
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
 from galley_mlir.logical.analysis.values import Values
 from galley_mlir.logical.rules.rename_apart import bound_by_number
 
 _DEEPEST = 8
-"""How many definitions in a row are looked into."""
+"""The most definitions in a row that are looked into, which bounds the recursion."""
 
 
 def sign_of(expr: Expr, values: Values, depth: int = _DEEPEST) -> int:
@@ -39,14 +39,3 @@ def sign_of(expr: Expr, values: Values, depth: int = _DEEPEST) -> int:
             return math.prod(sign_of(factor, values, depth) for factor in unpaired)
     found = values.bounds(expr)
     return 1 if found.low >= 0 else -1 if found.high <= 0 else 0
-
-
-def is_subtraction(total: Map) -> bool:
-    """Whether a sum has a minus sign on some of its terms, and not on all."""
-    return len(set(map(_is_negated, total.args))) > 1
-
-
-def _is_negated(term: Expr) -> bool:
-    if isinstance(term, Map) and term.op == MULTIPLY:
-        return sum(map(_is_negated, term.args)) % 2 == 1
-    return isinstance(term, Literal) and bool(term.value.real < 0)

@@ -34,7 +34,10 @@ _ORDINARY_VALUE = 1.5
 """Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
 
 _LONGEST_RUN = 1024
+"""The largest extent of an index that may be a dense level below sparse ones."""
+
 _FULL_RUN = 0.75
+"""The share of such a level that must be filled for it to count as dense."""
 
 
 class Annotator:
@@ -102,7 +105,7 @@ class Annotator:
         return price, Annotation(fill, stats)
 
     def _scatters(self, access: Access, query: LogicalQuery) -> bool:
-        """As a fact table does, when its rows are aggregated by one of their keys."""
+        """Whether the query aggregates a fact table's rows by a key, and so writes out of order."""
         if len(access.indices) < 3 or access.name not in self.tensors:
             return False
         format = self.tensors[access.name].format
@@ -114,10 +117,6 @@ class Annotator:
         if result.name not in self._results:
             self._results[result.name] = result
             self._annotations[result] = annotation
-
-    def record_unknown(self, result: Access) -> None:
-        """Make a result readable that has no estimate, as a dense one."""
-        self.record(result, Annotation(None, dense_stats(self._estimator, result.indices)))
 
     def expect(self, result: Access, summary: Summary) -> None:
         """Replace the estimate of a recorded result by one that is known to be better."""
@@ -137,6 +136,7 @@ class Annotator:
         return Annotation(tensor.fill, self._estimator.from_tensor(tensor, access.indices))
 
     def _annotate_renamed(self, name: str, indices: tuple[Index, ...]) -> Annotation:
+        """The annotation of a recorded result that is read under other indices than its own."""
         result = self._results[name]
         fill, stats = self._annotations[result]
         if name not in self._summaries:
@@ -145,6 +145,7 @@ class Annotator:
         return Annotation(fill, self._estimator.from_tensor(self._summaries[name], indices))
 
     def _work_of(self, expr: Expr) -> tuple[Work, ...]:
+        """The reads and the costly operations of one iteration."""
         found = self._work.get(expr)
         if found is None:
             found = ()

@@ -1,8 +1,9 @@
 """Decides whether a rewrite is sound, while reading as little of the inputs as it can.
 
 Many laws hold only for some values, and finding out scans tensors. So a statement is first planned
-in `DOUBT`, with no such law, and then, if one was wanted, in `HOPE`, with all of them. Only if hope
-gives a cheaper plan are its conditions tested. If one fails, `CHECK` tests each as it comes up.
+under `REFUSE`, with no such law, and then, if one was refused, under `ASSUME`, with all of them.
+Only if that plan is cheaper are its conditions tested. If one fails, the statement is planned under
+`CHECK`, which tests each condition as it comes up.
 """
 
 from __future__ import annotations
@@ -18,29 +19,29 @@ from galley_mlir.logical.analysis.terms import combine, other_arguments
 from galley_mlir.logical.analysis.values import Values
 
 
-class Stance(enum.Enum):
-    DOUBT = enum.auto()
-    HOPE = enum.auto()
+class Policy(enum.Enum):
+    REFUSE = enum.auto()
+    ASSUME = enum.auto()
     CHECK = enum.auto()
 
 
 class Laws:
-    """`wanted` tells whether doubt refused anything, and `conditions` what hope assumed."""
+    """Answers the rules under one policy, and notes what it has refused or assumed."""
 
-    def __init__(self, values: Values, stance: Stance) -> None:
+    def __init__(self, values: Values, policy: Policy) -> None:
         self.values = values
-        self.stance = stance
-        self.wanted = False
+        self.policy = policy
+        self.has_refused = False
         self.conditions: list[Callable[[], bool]] = []
 
     def allow(self, condition: Callable[[], bool] | None = None) -> bool:
         """Whether to make a rewrite that departs from the program, and is sound on `condition`."""
-        if self.stance is Stance.DOUBT:
-            self.wanted = True
+        if self.policy is Policy.REFUSE:
+            self.has_refused = True
             return False
         if condition is None:
             return True
-        if self.stance is Stance.CHECK:
+        if self.policy is Policy.CHECK:
             return condition()
         self.conditions.append(condition)
         return True
@@ -50,11 +51,10 @@ class Laws:
 
         With no position: whether it may move into any group of a product's arguments.
         """
-        if not _has_law(node, over, position or 0):
-            return False
-        if _is_unconditional(node, over, position or 0):
-            return True
-        return self.allow(lambda: self._law_holds(node, over, position))
+        return _has_law(node, over, position or 0) and (
+            _is_unconditional(node, over, position or 0)
+            or self.allow(lambda: self._law_holds(node, over, position))
+        )
 
     def can_expand(self, node: Map, over: Operator, position: int) -> bool:
         """Whether the other arguments may move into an `over` that stands at `position`.
@@ -103,6 +103,6 @@ def _is_unconditional(node: Map, over: Operator, position: int) -> bool:
 
 
 def _needs_order(node: Map, over: Operator) -> bool:
-    """Arithmetic passes through an extreme only while it neither wraps around nor makes NaN."""
+    """Whether this is arithmetic under a `min` or `max`, which must not wrap or make NaN."""
     arithmetic = node.op.monotone and not node.op.idempotent and len(node.args) > 1
     return arithmetic and over.monotone and over.idempotent

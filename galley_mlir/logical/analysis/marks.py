@@ -9,6 +9,10 @@ from galley_mlir.ir.expr import Expr, Literal, Map, rewrite
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import CAST, WHERE
 from galley_mlir.ir.redo import Method
+from galley_mlir.logical.analysis.terms import is_map
+
+FIRST_METHODS = (Method.EXPAND,)
+"""The methods for a guarded sum that no check has failed yet."""
 
 
 def _first(value: Any, *others: Any) -> Any:
@@ -30,19 +34,15 @@ class Guard(Operator):
 
 
 def sealed(expr: Expr) -> Expr:
-    is_done = isinstance(expr, Literal) or is_marked(expr, SEAL)
+    is_done = isinstance(expr, Literal) or is_map(expr, SEAL)
     return expr if is_done else Map(SEAL, (expr,), expr.dtype)
 
 
 def guarded(expr: Expr, methods: tuple[Method, ...]) -> Map:
-    """`methods` are those that the planner may choose among."""
+    """Mark a sum with a `Guard`. The planner may compute it as written, or by these methods."""
     key = f"guard({','.join(method.value for method in methods)})"
     op = Guard("guard", 1, _first, CAST.signature, key, monotone=True, methods=methods)
     return Map(op, (expr,), expr.dtype)
-
-
-def is_marked(expr: Expr, mark: Operator) -> bool:
-    return isinstance(expr, Map) and expr.op == mark
 
 
 def is_guarded(expr: Expr) -> bool:
@@ -54,9 +54,9 @@ def is_wrapper(op: Operator) -> bool:
 
 
 def unsplit(expr: Expr) -> Expr:
-    return expr.args[0] if isinstance(expr, Map) and expr.op == SPLIT else expr
+    return expr.args[0] if is_map(expr, SPLIT) else expr
 
 
 def unwrapped(expr: Expr) -> Expr:
-    """Without its seals and guards."""
+    """The expression without its seals and guards."""
     return rewrite(expr, lambda x: x.args[0] if isinstance(x, Map) and is_wrapper(x.op) else x)

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
 from galley_mlir.ir.algebra import annihilates, identity
 from galley_mlir.ir.build import cast
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children, walk
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children, rewrite, walk
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.operator import DType, Operator, Scalar
-from galley_mlir.ir.operators import BOOL, CAST, NOT_EQUAL
+from galley_mlir.ir.operators import BOOL, CAST, MULTIPLY, NOT_EQUAL
 from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
 
 ORDINARY = Bounds(1, 2, False)
 """Bounds for asking whether a law holds for everyday values, before any tensor is scanned."""
+
+
+def is_map(expr: Expr, op: Operator) -> TypeGuard[Map]:
+    return isinstance(expr, Map) and expr.op == op
 
 
 def operands(op: Operator, expr: Expr) -> tuple[Expr, ...]:
@@ -28,9 +34,24 @@ def combine(op: Operator, args: Iterable[Expr]) -> Expr:
     return flat[0] if len(flat) == 1 else Map(op, flat, flat[0].dtype)
 
 
-def is_product(expr: Expr) -> bool:
-    """Whether the node's arguments may be regrouped and reordered at will."""
+def is_product(expr: Expr) -> TypeGuard[Map]:
+    """Whether the arguments may be regrouped at will, as under `*`, and also `+` or `max`."""
     return isinstance(expr, Map) and expr.op.associative and expr.op.commutative
+
+
+def is_subtraction(total: Map) -> bool:
+    """Whether a normalized sum has a minus sign on some of its terms, and not on all."""
+    return len(set(map(_is_negated, total.args))) > 1
+
+
+def _is_negated(term: Expr) -> bool:
+    if is_map(term, MULTIPLY):
+        return sum(map(_is_negated, term.args)) % 2 == 1
+    return isinstance(term, Literal) and bool(term.value.real < 0)
+
+
+def uncast(expr: Expr) -> Expr:
+    return expr.args[0] if is_map(expr, CAST) else expr
 
 
 def replace_argument(expr: Map, position: int, new: Expr) -> Expr:
@@ -50,6 +71,24 @@ def reads_tensors(expr: Expr) -> bool:
     return any(isinstance(node, Access) for node in walk(expr))
 
 
+def names_read(expr: Expr) -> list[str]:
+    """The name in each access, left to right, with repeats."""
+    return [node.name for node in walk(expr) if isinstance(node, Access)]
+
+
+def redirect(expr: Expr, moved: Mapping[str, tuple[str, Sequence[int]]]) -> Expr:
+    """Read each moved result under its new name, with its dimensions in the order given."""
+
+    def visit(node: Expr) -> Expr:
+        if isinstance(node, Access) and node.name in moved:
+            name, positions = moved[node.name]
+            if name != node.name:
+                return Access(name, tuple(node.indices[k] for k in positions), node.dtype)
+        return node
+
+    return rewrite(expr, visit)
+
+
 def size(expr: Expr) -> int:
     return sum(1 for _ in walk(expr))
 
@@ -65,10 +104,8 @@ def filters_by_multiplying(op: Operator, dtype: DType) -> bool:
 
 def differs_from(expr: Expr, value: Scalar) -> Expr:
     """`expr != value`, in its simplest form."""
-    if value == 0:
-        inner = expr.args[0] if isinstance(expr, Map) and expr.op == CAST else expr
-        if inner.dtype == BOOL:
-            return inner
+    if value == 0 and uncast(expr).dtype == BOOL:
+        return uncast(expr)
     return Map(NOT_EQUAL, (expr, Literal(value)), BOOL)
 
 
@@ -80,6 +117,11 @@ def indicator(expr: Expr) -> Expr:
 def constant(value: int, dtype: DType) -> Literal:
     """The integer in this dtype, wrapped around if need be."""
     return Literal(np.array(value).astype(dtype)[()])
+
+
+def queries_of(program: InputProgram) -> list[Query]:
+    """The statements of a program. The optimizer is given no rearrangements, only queries."""
+    return [statement for statement in program.statements if isinstance(statement, Query)]
 
 
 def in_dependency_order(roots: Iterable[str], reads: Callable[[str], Sequence[str]]) -> list[str]:

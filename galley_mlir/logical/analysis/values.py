@@ -3,30 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import reduce
 from typing import TypeVar
 
 from galley_mlir.ir.algebra import bounds, identity, is_exact
 from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, accesses, children
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import KEEP_FINITE
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, hull
 from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
-from galley_mlir.logical.analysis.terms import in_dependency_order, operands
+from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, operands
 
 Fact = TypeVar("Fact")
 
 _EXACT_IN_FLOAT64 = 2**53
-
-
-def keeps_finite(op: Operator) -> bool:
-    return op in KEEP_FINITE or op in (ADD_PAIRS, MULTIPLY_PAIRS, SPLIT) or is_wrapper(op)
+_ALSO_FINITE = (ADD_PAIRS, MULTIPLY_PAIRS, SPLIT)
 
 
 class Values:
-    """Each answer may scan inputs, and ties the plan to what was found.
+    """Proves facts about values. Each answer may scan inputs, and ties the plan to what was found.
 
     `definition_of` gives the expression behind a name, or None for an input.
     """
@@ -45,19 +42,21 @@ class Values:
         return bounds(expr, self._bounds_of_name)
 
     def may_be_infinite(self, expr: Expr) -> bool:
-        """Overflow is left aside, since any reordering of a sum may move it."""
+        """Whether a value may be infinite, but for overflow, which any reordering may move."""
         if expr.dtype.kind not in "fc":
             return False
         match expr:
             case Access(name) if self.definition_of(name) is not None:
                 return self._derive(name, self._infinite, self.may_be_infinite)
-            case Map(op) | Aggregate(op) if keeps_finite(op):
+            case Map(op) | Aggregate(op) if (
+                op in KEEP_FINITE or op in _ALSO_FINITE or is_wrapper(op)
+            ):
                 return any(map(self.may_be_infinite, children(expr)))
         found = self.bounds(expr)
         return found.low == -math.inf or found.high == math.inf
 
     def is_finite(self, expr: Expr) -> bool:
-        """Neither infinite nor NaN."""
+        """Whether no value is infinite or NaN."""
         return expr.dtype.kind not in "fc" or self.bounds(expr).finite
 
     def is_exact_integer(self, expr: Expr) -> bool:
@@ -85,12 +84,13 @@ class Values:
 
     def _derive(self, name: str, known: dict[str, Fact], ask: Callable[[Expr], Fact]) -> Fact:
         """Work through the definitions behind `name` from the first, so as not to recurse."""
-        for needed in in_dependency_order([name], lambda each: self._unknown_reads(each, known)):
+
+        def reads(each: str) -> list[str]:
+            definition = None if each in known else self.definition_of(each)
+            return [] if definition is None else names_read(definition)
+
+        for needed in in_dependency_order([name], reads):
             definition = self.definition_of(needed)
             if needed not in known and definition is not None:
                 known[needed] = ask(definition)
         return known[name]
-
-    def _unknown_reads(self, name: str, known: Mapping[str, object]) -> Sequence[str]:
-        definition = None if name in known else self.definition_of(name)
-        return [] if definition is None else [access.name for access in accesses(definition)]

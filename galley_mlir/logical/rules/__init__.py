@@ -1,1 +1,1 @@
-"""The rewrites of the logical optimizer, one to a file."""
+"""The rewrites of the logical optimizer, one to a file. `logical.pipeline` has their order."""

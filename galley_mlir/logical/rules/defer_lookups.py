@@ -1,7 +1,7 @@
 """Defers a lookup, so that a function of its result is computed once a key and not once a row.
 
-    y[i] = sum[k](relu(sum[s](L[i,s] * E[s,k])) * w[k])
-    becomes  y[i] = sum[s](L[i,s] * sum[k](relu(E[s,k]) * w[k]))
+>>> try_rule(defer_lookups, "y[i] = sum[k](relu(sum[s](L[i,s] * E[s,k])) * w[k])", L="one-hot")
+y[i] = sum[s](L[i,s] * sum[k](relu(E[s,k]) * w[k]))
 
 `L` stores a single 1 for each `i`, so the inner sum only picks a row of `E`. Where a join of such
 tables may pick nothing, the lookup passes only what keeps zero at zero. With several keys, a mask
@@ -11,25 +11,25 @@ keeps the function to the combinations that occur.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map
 from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MULTIPLY
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
 from galley_mlir.ir.properties.degrees import Degrees
-from galley_mlir.logical.analysis.terms import combine, operands
-from galley_mlir.logical.search.catalog import Catalog
+from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.context import Lookups, RuleContext
+from galley_mlir.logical.analysis.terms import combine, operands, other_arguments, uncast
 from galley_mlir.stats import EstimatedTensor
 
-Lookups: TypeAlias = Mapping[str, Callable[[], float]]
-"""The inputs that store only ones, and one at most for each coordinate of their first level, which
-is a row. Each has a function that estimates how many rows share a combination of keys."""
-
 _FEWEST_REPEATS = 2.0
+"""How many rows must share a key, on average, for the function to run less often."""
 
 
 class _Lookup(NamedTuple):
@@ -45,16 +45,21 @@ class _Lookup(NamedTuple):
     has_passed_a_function: bool = False
 
 
-def defer_lookups(expr: Expr, catalog: Catalog, lookups: Lookups) -> Expr:
-    """The expression itself if nothing may gain. Bound indices must be named apart."""
-    deferrer = _Deferrer(catalog, lookups)
-    return deferrer.close(deferrer.visit(expr)) if lookups else expr
+def defer_lookups(statement: Query, context: RuleContext) -> Iterator[Query]:
+    """The deferred form, if one may gain. Bound indices must be named apart."""
+    if context.lookups:
+        deferrer = _Deferrer(context.catalog, context.lookups)
+        expr = deferrer.close(deferrer.visit(statement.expr))
+        if expr is not statement.expr:
+            yield Query(statement.name, statement.indices, expr)
 
 
+@dataclass
 class _Deferrer:
-    def __init__(self, catalog: Catalog, lookups: Lookups) -> None:
-        self._catalog = catalog
-        self._lookups = lookups
+    """Walks up from each lookup, and moves every operator that it may pass into its value."""
+
+    catalog: Catalog
+    lookups: Lookups
 
     def visit(self, node: Expr) -> Expr | _Lookup:
         if isinstance(node, Aggregate):
@@ -81,7 +86,7 @@ class _Deferrer:
             body = picked if mask is None else combine(times, [cast(mask, dtype), picked])
             return Aggregate(node.op, others, body) if others else body
 
-        are_full = all(self._catalog.tensors[x.name].format.levels[0] == DENSE for x in tables)
+        are_full = all(self.catalog.tensors[x.name].format.levels[0] == DENSE for x in tables)
         always_finds = are_full and len(set(keys)) == len(keys)
         return _Lookup(tables, rows, tuple(dict.fromkeys(keys)), always_finds, value, node)
 
@@ -110,7 +115,8 @@ class _Deferrer:
         """Make the lookup here, as late as it can be, or else where it was written."""
         if not isinstance(found, _Lookup):
             return found
-        if not found.has_passed_a_function or self._repeats(found) < _FEWEST_REPEATS:
+        repeats = (self.lookups[table.name]() for table in found.tables)
+        if not found.has_passed_a_function or math.prod(repeats) < _FEWEST_REPEATS:
             return found.written
         masks = [self._occurring_keys(table) for table in found.tables if table.indices[2:]]
         value = found.value(combine(for_dtype(MULTIPLY, BOOL), masks) if masks else None)
@@ -120,14 +126,11 @@ class _Deferrer:
             for_dtype(ADD, dtype), found.keys, combine(for_dtype(MULTIPLY, dtype), factors)
         )
 
-    def _repeats(self, lookup: _Lookup) -> float:
-        return math.prod(self._lookups[table.name]() for table in lookup.tables)
-
     def _occurring_keys(self, table: Access) -> Expr:
-        """No degree tells how few these are, so the estimate comes from the table's repeats."""
-        row, catalog = self._row(table), self._catalog
+        """A draft of the combinations of keys that occur, sized by the table's repeats."""
+        row, catalog = self._row(table), self.catalog
         keys = catalog.draft(for_dtype(ADD, BOOL), (row,), cast(table, BOOL))
-        tensor, repeats = catalog.tensors[table.name], self._lookups[table.name]()
+        tensor, repeats = catalog.tensors[table.name], self.lookups[table.name]()
         dimensions = [table.indices.index(index) for index in keys.indices]
         distinct = tuple(tensor.degrees.distinct[d] for d in dimensions)
         largest = tuple(math.ceil(tensor.degrees.largest[d] / repeats) for d in dimensions)
@@ -146,18 +149,19 @@ class _Deferrer:
         return catalog.share(keys)
 
     def _table_in(self, factor: Expr) -> Access | None:
-        read = factor.args[0] if isinstance(factor, Map) and factor.op == CAST else factor
-        return read if isinstance(read, Access) and read.name in self._lookups else None
+        read = uncast(factor)
+        return read if isinstance(read, Access) and read.name in self.lookups else None
 
     def _row(self, table: Access) -> Index:
-        return table.indices[self._catalog.tensors[table.name].format.order[0]]
+        return table.indices[self.catalog.tensors[table.name].format.order[0]]
 
 
 def _passes(lookup: _Lookup, node: Map, position: int) -> bool:
-    others = node.args[:position] + node.args[position + 1 :]
+    """Whether the node may be applied before the lookup that is its argument at `position`."""
+    others = other_arguments(node, position)
     if node.dtype.kind == "c" or any(arg.free & lookup.rows for arg in others):
         return False
-    if lookup.always_finds or _is_product(node):
+    if lookup.always_finds or _is_multiplication(node):
         return True
     values = [arg.value for arg in others if isinstance(arg, Literal)]
     values.insert(position, node.args[position].dtype.type(0))
@@ -167,12 +171,14 @@ def _passes(lookup: _Lookup, node: Map, position: int) -> bool:
 def _through(lookup: _Lookup, node: Map, position: int) -> _Lookup:
     def value(mask: Expr | None) -> Expr:
         args = (*node.args[:position], lookup.value(mask), *node.args[position + 1 :])
-        return combine(node.op, args) if _is_product(node) else Map(node.op, args, node.dtype)
+        return (
+            combine(node.op, args) if _is_multiplication(node) else Map(node.op, args, node.dtype)
+        )
 
-    is_linear = _is_product(node) or node.op in (ADD, CAST)
+    is_linear = _is_multiplication(node) or node.op in (ADD, CAST)
     passed = lookup.has_passed_a_function or not is_linear
     return lookup._replace(value=value, written=node, has_passed_a_function=passed)
 
 
-def _is_product(node: Map) -> bool:
+def _is_multiplication(node: Map) -> bool:
     return node.op == for_dtype(MULTIPLY, node.dtype)

@@ -1,6 +1,7 @@
-"""Pointwise distributivity (paper §4.1): the forms of an aggregate that the planner compares.
+"""Multiplies products of sums out (paper §4.1), in the forms that the planner compares.
 
-    sum[j](t[j] * (S[s,j] + P[p,j]))    becomes  sum[j](t[j] * S[s,j] + t[j] * P[p,j])
+>>> try_rule(distribute_once, "y[s,p] = sum[j](t[j] * (S[s,j] + P[p,j]))")
+y[s,p] = sum[j](t[j] * S[s,j] + t[j] * P[p,j])
 
 It pays when the terms are sparser than their sum, or have fewer indices. In floating point the
 terms may cancel, which `logical.accuracy` guards against.
@@ -13,15 +14,26 @@ from collections.abc import Iterator
 
 from galley_mlir.ir.expr import Aggregate, Expr, Index, Map
 from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import ADD
 from galley_mlir.logical.analysis.laws import Laws
-from galley_mlir.logical.analysis.terms import combine, is_product, operands, other_arguments
-from galley_mlir.logical.rules.repeat import repeat
+from galley_mlir.logical.analysis.terms import (
+    combine,
+    is_map,
+    is_product,
+    operands,
+    other_arguments,
+)
+from galley_mlir.logical.rules.fold_repeats import fold_repeats
+from galley_mlir.logical.rules.lift_aggregates import lifted
+from galley_mlir.logical.rules.normalize import normalized
+from galley_mlir.logical.rules.rename_apart import renamed_apart
 
 _MOST_TERMS = 100
+"""The most terms of a full expansion, whose size is exponential in the number of sums."""
 
 
 def distribute_once(node: Aggregate, laws: Laws) -> Iterator[Aggregate]:
-    """Single applications: into one sum go the factors that hold an index, or all the factors."""
+    """Each way to move into one sum the factors that hold an index, or all the factors."""
     product = node.body
     if not isinstance(product, Map):
         return
@@ -60,15 +72,24 @@ def distribute_fully(node: Aggregate, laws: Laws) -> Aggregate | None:
     return Aggregate(node.op, node.indices, combine(node.op, _collect(node.op, terms)))
 
 
+def multiplied_out(expr: Expr, laws: Laws) -> Expr:
+    """A sum with all its products multiplied out and an aggregate for each term, with no search."""
+    expr = lifted(renamed_apart(normalized(expr), {}), laws)
+    if isinstance(expr, Aggregate):
+        expr = distribute_fully(expr, laws) or expr
+    if isinstance(expr, Aggregate) and is_map(expr.body, ADD):
+        return combine(ADD, [Aggregate(ADD, expr.indices, term) for term in expr.body.args])
+    return expr
+
+
 def _collect(over: Operator, terms: list[Expr]) -> Iterator[Expr]:
     """Terms that differ only in the order of their factors become one, as in `2 * a * b`."""
     alike: dict[object, list[Expr]] = {}
     for term in terms:
-        factors = Counter(term.args) if isinstance(term, Map) and is_product(term) else None
-        key = (term.op, frozenset(factors.items())) if isinstance(term, Map) and factors else term
+        key = (term.op, frozenset(Counter(term.args).items())) if is_product(term) else term
         alike.setdefault(key, []).append(term)
     for copies in alike.values():
-        one = repeat(over, Index("", len(copies)), copies[0])
+        one = fold_repeats(over, Index("", len(copies)), copies[0])
         yield from copies if one is None else [one]
 
 
@@ -76,6 +97,5 @@ def _sums(product: Map, over: Operator, laws: Laws) -> Iterator[int]:
     """The positions of the factors that the others may be distributed over."""
     if is_product(product):
         for position, factor in enumerate(product.args):
-            is_sum = isinstance(factor, Map) and factor.op == over and factor.free
-            if is_sum and laws.can_expand(product, over, position):
+            if is_map(factor, over) and factor.free and laws.can_expand(product, over, position):
                 yield position

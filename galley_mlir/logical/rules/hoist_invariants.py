@@ -1,10 +1,11 @@
 """Stores the parts of a body that a query would otherwise evaluate again and again.
 
-    y[i] = sum[j](A[i,j] * exp(x[j]))
-    becomes  $1[j] = exp(x[j]);  y[i] = sum[j](A[i,j] * $1[j])
+>>> try_rule(hoist_invariants, "y[i] = sum[j](A[i,j] * exp(x[j]))", A="sparse", i=10**6)
+$1[j] = exp(x[j])
+y[i] = sum[j](A[i,j] * $1[j])
 
 It pays when the part is costly or reads several tensors, and has far fewer entries than the query
-has iterations.
+has iterations. Factors may be regrouped, but never the terms of a floating-point difference.
 """
 
 from __future__ import annotations
@@ -12,25 +13,33 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, children
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY
-from galley_mlir.logical.accuracy.signs import is_subtraction
-from galley_mlir.logical.analysis.terms import combine, is_product, reads_tensors, replace_argument
+from galley_mlir.logical.analysis.catalog import CLEAR_GAIN, Catalog
+from galley_mlir.logical.analysis.terms import (
+    combine,
+    is_product,
+    is_subtraction,
+    reads_tensors,
+    replace_argument,
+)
 from galley_mlir.logical.costs import QUERY
-from galley_mlir.logical.search.catalog import Catalog
-from galley_mlir.logical.search.planner import CLEAR_GAIN
 from galley_mlir.stats import dense_size
 
 _MOST_HOISTED = 8
+"""The most parts stored for one query, since each round prices the query anew."""
+
 _LEAST_ROWS = 4096
 _LEAST_COLUMNS = 24
+"""The smallest sides, in rows and columns, for which BLAS repays storing both."""
 
 
 def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
     if _is_tall_product(query, catalog):
-        assert isinstance(query.body, Map)
-        sides = (catalog.draft(None, (), x) if isinstance(x, Map) else x for x in query.body.args)
+        sides = (
+            catalog.draft(None, (), x) if isinstance(x, Map) else x for x in children(query.body)
+        )
         return replace(query, body=combine(MULTIPLY, sides))
     loops = frozenset(query.indices + query.reduced)
     cost = catalog.price_of(query)
@@ -90,13 +99,15 @@ def _hoistings(
 
 
 def _has_float_difference(expr: Map) -> bool:
-    """`X[i,j] - m[j] + c[j]` would lose `c` if that met a large `m` first."""
+    """Whether regrouping is unsafe: `X[i,j] - m[j] + c[j]` loses a `c` that meets `m` first."""
     return expr.op == ADD and expr.dtype.kind in "fc" and is_subtraction(expr)
 
 
 def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:
-    """A kernel filters a sparse matrix about as fast as it reads a filtered one, so storing that
-    pays only in a nest that comes back to its rows many times."""
+    """How many loops the group must lack for storing it to pay.
+
+    A kernel filters a sparse matrix about as fast as it reads a filtered one, so that takes two.
+    """
     is_filtered = any(
         isinstance(x, Access) and x.indices[1:] and catalog.is_sparse(x) for x in group
     )

@@ -1,35 +1,50 @@
 """Puts definitions in the place of their names, so that rewrites reach across statements.
 
-X[i,j] = L[i,s] * S[s,j];  y[i] = sum[j](X[i,j] * t[j])
-becomes  y[i] = sum[j](L[i,s] * S[s,j] * t[j])
+>>> try_rule(inline_definitions, "X[i,j] = u[i] * v[j]; y[i] = sum[j](X[i,j] * t[j])")
+X[i,j] = u[i] * v[j]
+y[i] = sum[j](u[i] * v[j] * t[j])
+
+The rule takes what is read once, or costs nothing. `search.statements` tries the rest by cost.
 """
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
-from galley_mlir.ir.expr import Access, Expr, accesses, rewrite
-from galley_mlir.ir.input import Query
+from galley_mlir.ir.expr import Access, Expr, rewrite
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.logical.analysis.terms import (
     depth,
     has_aggregate,
-    in_dependency_order,
+    names_read,
+    queries_of,
     reads_tensors,
     size,
 )
-from galley_mlir.logical.rules.rename_apart import rename_apart
+from galley_mlir.logical.rules.rename_apart import renamed_apart
 
 _DEEPEST = 64
+"""The most levels of a statement after inlining. Rules recurse, on Python's stack."""
+
 _LARGEST = 400
+"""The most nodes that the copies of one definition may add, which bounds planning time."""
+
 _LARGEST_FORMULA = 32
+"""The most nodes of a formula in indices that counts as free to evaluate."""
 
 
-def live_queries(queries: Sequence[Query], outputs: Sequence[str]) -> list[Query]:
-    """The queries that the outputs need, in the program's order."""
-    reads = {query.name: [access.name for access in accesses(query.expr)] for query in queries}
-    live = set(in_dependency_order(outputs, lambda name: reads.get(name, ())))
-    return [query for query in queries if query.name in live]
+def inline_definitions(program: InputProgram) -> InputProgram:
+    queries = queries_of(program)
+    uses = Counter(name for query in queries for name in names_read(query.expr))
+    uses.update(program.outputs)
+    done: dict[str, Query] = {}
+    for query in queries:
+        read = {name: done[name] for name in names_read(query.expr) if name in done}
+        chosen = inlinable(query, {name: read[name] for name in read if uses[name] == 1})
+        chosen |= {name: read[name] for name in read if _is_free(read[name].expr)}
+        done[query.name] = inline(query, chosen) if chosen else query
+    return InputProgram(tuple(done.values()), program.outputs)
 
 
 def inline(query: Query, definitions: Mapping[str, Query]) -> Query:
@@ -38,14 +53,14 @@ def inline(query: Query, definitions: Mapping[str, Query]) -> Query:
             return node
         definition = definitions[node.name]
         names = dict(zip(definition.indices, node.indices, strict=True))
-        return rename_apart(definition.expr, names, node.indices)
+        return renamed_apart(definition.expr, names, node.indices)
 
     return Query(query.name, query.indices, rewrite(query.expr, substitute))
 
 
-def fitting(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]:
+def inlinable(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]:
     """The definitions that leave the reader small enough to plan, and shallow enough to walk."""
-    uses = Counter(access.name for access in accesses(reader.expr))
+    uses = Counter(names_read(reader.expr))
     room = _DEEPEST - depth(reader.expr)
     return {
         name: definition
@@ -54,21 +69,8 @@ def fitting(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]
     }
 
 
-def inline_free_definitions(queries: Sequence[Query], outputs: Sequence[str]) -> list[Query]:
-    """Inline what is read once, or costs nothing to evaluate. The rest is left to the costs."""
-    uses = Counter(access.name for query in queries for access in accesses(query.expr))
-    uses.update(outputs)
-    done: dict[str, Query] = {}
-    for query in queries:
-        read = {each.name: done[each.name] for each in accesses(query.expr) if each.name in done}
-        chosen = fitting(query, {name: read[name] for name in read if uses[name] == 1})
-        chosen |= {name: read[name] for name in read if _is_free(read[name].expr)}
-        done[query.name] = inline(query, chosen) if chosen else query
-    return live_queries(list(done.values()), outputs)
-
-
 def _is_free(expr: Expr) -> bool:
-    """Another name for a tensor, or a formula in indices such as `(i < j)`."""
+    """Whether it only renames a tensor, or is a small formula in indices such as `(i < j)`."""
     if isinstance(expr, Access):
         return True
     return not reads_tensors(expr) and not has_aggregate(expr) and size(expr) <= _LARGEST_FORMULA

@@ -1,20 +1,23 @@
 """Lifts aggregates above the operators that distribute over them (paper §4.1, rules 2 and 3).
 
-    sum[j](A[i,j] * sum[k](B[j,k] * x[k]))  becomes  sum[j,k](A[i,j] * B[j,k] * x[k])
-    sum[j](where(M[i,j], a[j], 0))          becomes  sum[j](float64(M[i,j]) * a[j])
-    sum[j](A[i,j] * B[j,k] / d[i])          becomes  sum[j](A[i,j] * B[j,k] * (1 / d[i]))
+>>> try_rule(lift_aggregates, "y[i] = sum[j](A[i,j] * sum[k](B[j,k] * x[k]))")
+y[i] = sum[j,k](A[i,j] * B[j,k] * x[k])
 
-One aggregate over one product leaves the search free to choose any order. The last two forms hide
-products, and are exposed only where the values are finite. Bound indices must be named apart.
+One aggregate over one product leaves the search free to choose any order, which rounds differently.
+In floating point no factor that moves may be infinite. Bound indices must be named apart.
 """
 
 from __future__ import annotations
 
+from typing import TypeGuard
+
 from galley_mlir.ir.algebra import identity, may_distribute
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map, children, with_children
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, AND, DIVIDE, MULTIPLY, WHERE
+from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import is_guarded
 from galley_mlir.logical.analysis.terms import (
@@ -26,7 +29,11 @@ from galley_mlir.logical.analysis.terms import (
 )
 
 
-def lift_aggregates(expr: Expr, laws: Laws) -> Expr:
+def lift_aggregates(statement: Query, context: RuleContext) -> Query:
+    return Query(statement.name, statement.indices, lifted(statement.expr, context.laws))
+
+
+def lifted(expr: Expr, laws: Laws) -> Expr:
     def lift(node: Expr) -> Expr:
         if is_guarded(node):  # the planner first chooses what to seal
             return node
@@ -44,28 +51,33 @@ def lift_aggregates(expr: Expr, laws: Laws) -> Expr:
     return lift_outermost(lift(expr))
 
 
+def lets_through(expr: Expr, over: Operator) -> TypeGuard[Map]:
+    """Whether an aggregate by `over` may pass the operator at the top of the expression."""
+    return isinstance(expr, Map) and (
+        expr.op == over or may_distribute(expr.op, over, expr.dtype, 0)
+    )
+
+
 def _lift_from(expr: Expr, laws: Laws, over: Operator) -> Expr:
     """Lift within an aggregate's body. Its own kind goes first, since those can merge with it."""
-    if not isinstance(expr, Map):
+    if not lets_through(expr, over):
         return expr
-    if expr.op == over or may_distribute(expr.op, over, expr.dtype, 0):
-        args = tuple(_lift_from(arg, laws, over) for arg in expr.args)
-        return _lift_node(Map(expr.op, args, expr.dtype), laws, over)
-    return expr
+    args = tuple(_lift_from(arg, laws, over) for arg in expr.args)
+    return _lift_node(Map(expr.op, args, expr.dtype), laws, over)
 
 
 def _lift_node(node: Map, laws: Laws, over: Operator | None = None) -> Expr:
     if not is_product(node):
         return node
     args = list(node.args)
-    lifted: tuple[Index, ...] = ()
+    reduced: tuple[Index, ...] = ()
     for position, arg in enumerate(node.args):
         if not isinstance(arg, Aggregate) or over not in (None, arg.op):
             continue
         if laws.can_expand(node, arg.op, position):
-            over, args[position], lifted = arg.op, arg.body, lifted + arg.indices
+            over, args[position], reduced = arg.op, arg.body, reduced + arg.indices
     body = combine(node.op, args)
-    return Aggregate(over, lifted, body) if over and lifted else body
+    return Aggregate(over, reduced, body) if over and reduced else body
 
 
 def _merge(node: Aggregate, laws: Laws) -> Expr:
@@ -87,7 +99,10 @@ def _merge(node: Aggregate, laws: Laws) -> Expr:
 
 
 def expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
-    """The body of an aggregate by `over`, with a `where` or a division as a product."""
+    """The body of a sum, with `where(c, a, 0)` as `c * a` and `a / d` as `a * (1 / d)`.
+
+    The first needs a finite `a`, and the second a finite `d` that is never zero.
+    """
     dtype = expr.dtype
     times = for_dtype(MULTIPLY, dtype)
     if not isinstance(expr, Map) or over != for_dtype(ADD, dtype):

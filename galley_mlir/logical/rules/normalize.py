@@ -1,26 +1,32 @@
-"""Normalization (paper §4.1): the few forms that the other rules have to know.
+"""Rewrites a statement into the few forms that the other rules have to know (paper §4.1).
 
-    A[i,j] - (u[i] * v[j])      becomes  A[i,j] + -1 * u[i] * v[j]
-    x[i] ** 2                   becomes  x[i] * x[i]
-    sum[i](sum[j](A[i,j]))      becomes  sum[i,j](A[i,j])
+>>> try_rule(normalize, "s = sum[i](sum[j](A[i,j] ** 2 - u[i] * v[j]))")
+s = sum[i,j](A[i,j] * A[i,j] + -1.0 * u[i] * v[j])
 
 A floating-point difference in parentheses is usually there to cancel first, so `a + (b - c)`
-becomes `a + 1 * (b + -1 * c)`, whose factor keeps the sums from merging. `restore` brings back
-the cheaper spellings once a plan is chosen.
+becomes `a + 1 * (b + -1 * c)`, whose factor keeps the sums from merging. `restore_spellings` brings
+back the cheaper spellings once a plan is chosen.
 """
 
 from __future__ import annotations
 
 from galley_mlir.ir.algebra import fold, identity
 from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map, rewrite
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, OPERATORS, POWER, SUBTRACT
-from galley_mlir.logical.analysis.terms import combine, constant, operands, size
+from galley_mlir.logical.analysis.context import RuleContext
+from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands, size
 
 SQUARE = OPERATORS["square"]
 _LARGEST_COPIED_BASE = 64
+"""The most nodes of a base whose power becomes a product, lest nested powers blow up."""
 
 
-def normalize(expr: Expr) -> Expr:
+def normalize(statement: Query, context: RuleContext) -> Query:
+    return Query(statement.name, statement.indices, normalized(statement.expr))
+
+
+def normalized(expr: Expr) -> Expr:
     """The normal form. Copies of a base may bind the same names, so rename afterwards."""
     return rewrite(expr, _normalize_node)
 
@@ -67,17 +73,18 @@ def _normalize_aggregate(node: Aggregate) -> Expr:
     if not all(index.extent for index in node.indices):
         empty = identity(node.op, node.dtype)
         return node if empty is None else Literal(empty)
-    inner = node.body
-    same = isinstance(inner, Aggregate) and inner.op == node.op
-    if same and isinstance(inner, Aggregate) and set(inner.indices).isdisjoint(node.indices):
-        return Aggregate(node.op, node.indices + inner.indices, inner.body)
+    match node.body:
+        case Aggregate(op, indices, body) if op == node.op and set(indices).isdisjoint(
+            node.indices
+        ):
+            return Aggregate(op, node.indices + indices, body)
     return node
 
 
 def _negate(expr: Expr) -> Expr:
     if isinstance(expr, Literal):
         return Literal(fold(NEGATIVE, [expr.value], expr.dtype))
-    if isinstance(expr, Map) and expr.op == ADD and expr.dtype.kind in "iu":
+    if is_map(expr, ADD) and expr.dtype.kind in "iu":
         return combine(ADD, map(_negate, expr.args))
     first, *rest = operands(MULTIPLY, expr)
     if is_minus_one(first):

@@ -1,7 +1,7 @@
 """Pushes a sparse mask into the aggregates whose results it wipes out.
 
-    M[i,j] * exp(sum[d](Q[i,d] * K[j,d]))
-    becomes  M[i,j] * where(M[i,j] != 0, exp(sum[d]((M[i,j] != 0) * Q[i,d] * K[j,d])), 0)
+>>> try_rule(push_masks, "S[i,j] = M[i,j] * exp(sum[d](Q[i,d] * K[j,d]))", M="sparse")
+S[i,j] = M[i,j] * where(M[i,j] != 0.0, exp(sum[d](float64(M[i,j] != 0.0) * Q[i,d] * K[j,d])), 0.0)
 
 The aggregate is then computed only where the mask has entries, though a blocking function stands
 between them. The `where` hides the wrong values elsewhere, so the rewrite holds for any mask.
@@ -15,6 +15,7 @@ from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, BOOL, INVERT, MULTIPLY, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
+from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import is_guarded
 from galley_mlir.logical.analysis.terms import (
@@ -27,25 +28,26 @@ from galley_mlir.logical.analysis.terms import (
     other_arguments,
     replace_argument,
 )
-from galley_mlir.logical.search.catalog import Catalog
 
 _DENSEST_MASK = 0.1
+"""The largest share of entries in a mask that repays walking it in place of a dense loop."""
+
 _DENSEST_REDONE = 0.5
-"""A guarded sum may be evaluated as written, and then gains by any entry that it is spared."""
+"""The same beside a guarded sum, which may be evaluated as written, so gains by any mask."""
 
 
-def push_masks(node: Map, catalog: Catalog, laws: Laws) -> Expr:
+def push_masks(node: Expr, context: RuleContext) -> Expr:
     """Use the sparsest argument of the node that masks an aggregate in another."""
-    nested = [has_aggregate(arg) for arg in node.args]
-    if not any(nested):
+    if not isinstance(node, Map) or not any(nested := [has_aggregate(arg) for arg in node.args]):
         return node
+    catalog = context.catalog
     densest = _DENSEST_REDONE if any(map(is_guarded, node.args)) else _DENSEST_MASK
     candidates = [k for k, arg in enumerate(node.args) if arg.free and not nested[k]]
     for position in sorted(candidates, key=lambda k: catalog.density(node.args[k])):
         fill = catalog.annotate(node.args[position]).fill
         if fill is None or fill != fill or catalog.density(node.args[position]) > densest:
             continue
-        masked = _mask_by(node, position, fill, laws)
+        masked = _mask_by(node, position, fill, context.laws)
         if masked is not node:
             return masked
     return node

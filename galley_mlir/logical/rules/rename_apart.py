@@ -1,4 +1,10 @@
-"""Gives every bound index a name of its own (paper §4.1, rule 4)."""
+"""Gives every bound index a name of its own (paper §4.1, rule 4).
+
+>>> try_rule(rename_apart, "y[i] = sum[j](A[i,j]) ** 2")
+y[i] = sum[j](A[i,j]) * sum[j2](A[i,j2])
+
+`normalize` had copied the sum. Later rules may now move either copy without capturing an index.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +21,17 @@ from galley_mlir.ir.expr import (
     rename_indices,
     walk,
 )
+from galley_mlir.ir.input import Query
+from galley_mlir.logical.analysis.context import RuleContext
 
 
-def rename_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index] = ()) -> Expr:
-    """Rename free indices as `free` says, and bound ones so that no two indices share a name.
+def rename_apart(statement: Query, context: RuleContext) -> Query:
+    expr = renamed_apart(statement.expr, {}, statement.indices)
+    return Query(statement.name, statement.indices, expr)
 
-    `sum[j](A[i,j]) * sum[j](B[i,j])` becomes `sum[j](A[i,j]) * sum[j2](B[i,j2])`.
-    """
+
+def renamed_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index] = ()) -> Expr:
+    """Rename free indices as `free` says, and bound ones so that no two indices share a name."""
     taken = {free.get(index, index).name for index in expr.free} | {i.name for i in avoid}
 
     def fresh(index: Index) -> Index:
@@ -50,7 +60,7 @@ def rename_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index]
 
 
 def bound_by_number(expr: Expr) -> Expr:
-    """The same for all expressions that differ only in the names of their bound indices."""
+    """The expression with its bound indices numbered, to compare it whatever their names."""
     bound = (index for node in walk(expr) if isinstance(node, Aggregate) for index in node.indices)
     names = {index: Index(f"#{k}", index.extent) for k, index in enumerate(dict.fromkeys(bound))}
     return rename_indices(expr, names) if names else expr

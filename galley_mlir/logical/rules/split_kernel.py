@@ -1,28 +1,33 @@
 """Splits a body that would compile slowly.
 
-    A + B + C + D + E   becomes  $1 = A + B + C;  D + E + $1
+>>> try_rule(split_kernel, "y[i] = a[i] + b[i] + c[i] + d[i]", **dict.fromkeys("abcd", "sparse"))
+$1[i] = a[i] + b[i] + c[i]
+y[i] = d[i] + $1[i]
 
 A kernel has a case for each combination of sparse operands that can meet in a union, so its size
-is exponential in their number. Products and dense operands only add to it.
+is exponential in their number. Products and dense operands only add to it. The regrouped terms
+may round differently.
 """
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, rewrite
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, children, rewrite
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.terms import combine, is_product, reads_tensors, replace_argument
-from galley_mlir.logical.search.catalog import Catalog
 
 _MOST_CASES = 7
-"""A union of three sparse operands has this many."""
+"""The most cases in a kernel: those of a union of three sparse operands."""
 
 _MOST_OPERANDS = 12
+"""The most tensors that a kernel reads, which bounds its compile time."""
+
 _GROWTH = 4
+"""A stored part may have this many times the entries of the query's body and operands."""
 
 
 def split_kernel(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
@@ -32,10 +37,10 @@ def split_kernel(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
     return replace(query, body=rewrite(query.body, splitter.split))
 
 
+@dataclass
 class _Splitter:
-    def __init__(self, catalog: Catalog, body: Expr) -> None:
-        self._catalog = catalog
-        self._body = body
+    catalog: Catalog
+    body: Expr
 
     def fits(self, expr: Expr) -> bool:
         operands = {access for access in accesses(expr) if access.indices}
@@ -45,15 +50,14 @@ class _Splitter:
         """Store parts of a node until it fits. Its arguments each fit already."""
         if not isinstance(node, Map) or self.fits(node):
             return node
-        if is_product(node):
-            node = self._store_groups(node)
-        if isinstance(node, Map):
-            for position in sorted(range(len(node.args)), key=self._heaviest_first(node)):
-                assert isinstance(node, Map)
-                arg = node.args[position]
-                if not self.fits(node) and self._is_worth_storing(arg):
-                    node = replace_argument(node, position, self._store(arg))
-        return node
+        result = self._store_groups(node) if is_product(node) else node
+        weights = [(self._cases(arg), len(accesses(arg))) for arg in children(result)]
+        for position in sorted(range(len(weights)), key=weights.__getitem__, reverse=True):
+            assert isinstance(result, Map)
+            arg = result.args[position]
+            if not self.fits(result) and self._is_worth_storing(arg):
+                result = replace_argument(result, position, self._store(arg))
+        return result
 
     def _store_groups(self, node: Map) -> Expr:
         """Join arguments with the same indices, oldest first, so that the queries look alike."""
@@ -85,28 +89,27 @@ class _Splitter:
     def _stored_if_compound(self, expr: Expr) -> Expr:
         return self._store(expr) if isinstance(expr, Map) and reads_tensors(expr) else expr
 
-    def _heaviest_first(self, node: Map) -> Callable[[int], tuple[int, int]]:
-        return lambda k: (-self._cases(node.args[k]), -len(accesses(node.args[k])))
-
     def _is_worth_storing(self, part: Expr) -> bool:
-        """It has several operands, and no more entries than the query would touch anyway."""
+        """Whether it has several operands, and not many more entries than the query touches."""
         operands = dict.fromkeys(access for access in accesses(part) if access.indices)
         if len(operands) < 2:
             return False
-        nnz = self._catalog.nnz
-        return nnz(part) <= _GROWTH * (nnz(self._body) + sum(map(nnz, operands)))
+        nnz = self.catalog.nnz
+        return nnz(part) <= _GROWTH * (nnz(self.body) + sum(map(nnz, operands)))
 
     def _store(self, part: Expr) -> Access:
-        return self._catalog.draft(None, (), part)
+        return self.catalog.draft(None, (), part)
 
     def _cases(self, expr: Expr) -> int:
+        """The number of combinations of sparse operands that a kernel must tell apart."""
         if isinstance(expr, Access):
-            return int(self._catalog.is_sparse(expr))
+            return int(self.catalog.is_sparse(expr))
         if not isinstance(expr, Map):
             return 0
-        cases = {arg: self._cases(arg) for arg in expr.args}
-        joined = [n for arg, n in cases.items() if n and self._catalog.annihilates(expr, arg)]
-        united = [
-            n + 1 for arg, n in cases.items() if n and not self._catalog.annihilates(expr, arg)
-        ]
+        joined, united = [], []
+        for arg in dict.fromkeys(expr.args):
+            if (cases := self._cases(arg)) and self.catalog.annihilates(expr, arg):
+                joined.append(cases)
+            else:
+                united.append(cases + 1)
         return math.prod(joined) * math.prod(united) - (0 if joined else 1)

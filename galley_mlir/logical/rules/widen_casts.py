@@ -1,10 +1,10 @@
 """Pushes widening casts down to the tensors, so that they do not hide an aggregate's products.
 
-    sum[j](int64(A[i,j] & x[j]))    becomes  sum[j](int64(A[i,j]) * int64(x[j]))
-    sum[j](int64(A[i,j] * x[j]))    becomes  sum[j](int64(A[i,j]) * int64(x[j]))
+>>> try_rule(widen_casts, "y[i] = sum[j](A[i,j] * x[j])", A="int8", x="int8")
+y[i] = sum[j](int64(A[i,j]) * int64(x[j]))
 
-The first is exact. The second no longer overflows where a narrow product would, which the language
-allows inside an aggregate. A 64-bit integer is widened only where its values are small.
+The product no longer overflows or rounds where a narrow one would, which the language allows inside
+an aggregate. For booleans it is exact. A 64-bit integer is widened only where its values are small.
 """
 
 from __future__ import annotations
@@ -14,19 +14,21 @@ import numpy as np
 from galley_mlir.ir.algebra import may_distribute
 from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Aggregate, Expr, Map, rewrite
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MULTIPLY, NEGATIVE, SUBTRACT
+from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.rules.normalize import expand_power
 
 
-def widen_casts(expr: Expr, laws: Laws) -> Expr:
+def widen_casts(statement: Query, context: RuleContext) -> Query:
     def widen_body(node: Expr) -> Expr:
         if isinstance(node, Aggregate) and may_distribute(MULTIPLY, node.op, node.dtype, 0):
-            return Aggregate(node.op, node.indices, _widen_below(node.body, node.op, laws))
+            return Aggregate(node.op, node.indices, _widen_below(node.body, node.op, context.laws))
         return node
 
-    return rewrite(expr, widen_body)
+    return Query(statement.name, statement.indices, rewrite(statement.expr, widen_body))
 
 
 def _widen_below(expr: Expr, over: Operator, laws: Laws) -> Expr:
@@ -57,6 +59,7 @@ def _widen(expr: Expr, dtype: DType, over: Operator, laws: Laws) -> Expr:
 
 
 def _passes(node: Map, over: Operator, laws: Laws) -> bool:
+    """Whether a cast may move from the result of the node to its arguments."""
     if node.dtype == BOOL:
         return node.op.key == MULTIPLY.on_booleans
     # An unsigned difference wraps around as a matter of course, so it stays narrow.

@@ -1,7 +1,11 @@
 """Variable elimination in a product (paper §4.3 and §4.4): one step and what it leaves.
 
-    sum[j,k](A[i,j] * B[j,k] * x[k])    becomes  $1[j] = sum[k](B[j,k] * x[k])
-                                        and      sum[j](A[i,j] * $1[j])
+>>> case = example("y[i] = sum[j,k](A[i,j] * B[j,k] * x[k])")
+>>> steps, factors, eliminator = case.eliminate("k")
+>>> case.show(*factors)
+$1[j] = sum[k](B[j,k] * x[k])
+A[i,j]
+$1[j]
 
 A step takes the factors that hold an index: its minimal sub-expression. It also takes the sparse
 factors whose indices it covers anyway, since they only prune it, and then aggregates every index
@@ -16,6 +20,7 @@ from typing import NamedTuple
 from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.terms import (
     ORDINARY,
     combine,
@@ -23,12 +28,12 @@ from galley_mlir.logical.analysis.terms import (
     indicator,
     reads_tensors,
 )
-from galley_mlir.logical.search.catalog import Catalog
 
 _DENSEST_MASK = 0.5
+"""The largest share of entries in a factor that a step takes only to be pruned by it."""
 
 
-class Step(NamedTuple):
+class EliminationStep(NamedTuple):
     """One query: it replaces `factors` by `result`. `filters` prune it and stay in the product."""
 
     factors: tuple[Expr, ...]
@@ -53,25 +58,28 @@ class Eliminator:
         self._over = over
         self._times = times
         self._can_filter = filters_by_multiplying(times, dtype)
-        self._steps: dict[tuple[object, ...], Step] = {}
+        self._steps: dict[tuple[object, ...], EliminationStep] = {}
         self._indicators: dict[Expr, Expr] = {}
         self._counted: dict[Expr, bool] = {}
         self._densities: dict[int, tuple[Expr, float]] = {}
 
     def step(
         self, factors: Sequence[Expr], filters: Sequence[Expr], reduced: tuple[Index, ...]
-    ) -> Step:
+    ) -> EliminationStep:
+        """Draft the query that aggregates `reduced` out of the factors, where the filters allow."""
         # A factor lives as long as the step that holds it, so its id is as good a key as its value.
         key = (reduced, frozenset(map(id, filters)), *sorted(map(id, factors)))
         step = self._steps.get(key)
         if step is None:
             body = combine(self._times, [*factors, *map(self._indicator, filters)])
             result = self.catalog.draft(self._over, reduced, body)
-            cost = self.catalog.own_cost(result)
-            step = self._steps[key] = Step(tuple(factors), tuple(filters), reduced, result, cost)
+            cost = self.catalog.drafts[result.name].cost
+            step = self._steps[key] = EliminationStep(
+                tuple(factors), tuple(filters), reduced, result, cost
+            )
         return step
 
-    def eliminate(self, residual: Residual, index: Index) -> tuple[Step, Residual]:
+    def eliminate(self, residual: Residual, index: Index) -> tuple[EliminationStep, Residual]:
         """The step that aggregates `index`, and the product after it."""
         holders = [factor for factor in residual.factors if index in factor.free]
         loops = frozenset().union(*[factor.free for factor in holders])
@@ -128,7 +136,7 @@ class Eliminator:
         )
 
     def _density(self, factor: Expr) -> float:
-        """An index comparison counts as sparse: it is free to test and must never be stored."""
+        """The density of a factor. A formula in indices counts as sparse, so it is never stored."""
         known = self._densities.get(id(factor))
         if known is None:
             density = self.catalog.density(factor) if reads_tensors(factor) else _DENSEST_MASK

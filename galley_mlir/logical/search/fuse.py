@@ -1,9 +1,12 @@
 """Fuses a step into its only reader where storing its result does not pay.
 
-    $1[i,j,r] = sum[k](T[i,j,k] * C[k,r]);  M[i,r] = sum[j]($1[i,j,r] * B[j,r])
-    becomes  M[i,r] = sum[j,k](T[i,j,k] * C[k,r] * B[j,r])
+>>> case = example("y[i] = sum[j,k](A[i,j] * B[j,k] * x[k])", A="sparse", i=2)
+>>> case.show(*fuse_steps(*case.eliminate("k", "j")))
+$3[i] = sum[j,k](B[j,k] * x[k] * A[i,j])
+$3[i]
 
-Both steps came out of one product, so putting them back together needs no further law.
+Unfused, `sum[k](B[j,k] * x[k])` would be stored for every `j`, though `A` needs few of them. Both
+steps came out of one product, so putting them back together needs no further law.
 """
 
 from __future__ import annotations
@@ -12,9 +15,10 @@ from collections.abc import Sequence
 
 from galley_mlir.ir.expr import Expr
 from galley_mlir.logical.costs import SPARE_LOOPS
-from galley_mlir.logical.search.eliminate import Eliminator, Step
+from galley_mlir.logical.search.eliminate import EliminationStep, Eliminator
 
 _MOST_FUSED_FACTORS = 12
+"""The most factors of a fused step. `split_kernel` would take a larger one apart again."""
 
 
 def fits_one_kernel(factors: Sequence[Expr]) -> bool:
@@ -26,11 +30,11 @@ def fits_one_kernel(factors: Sequence[Expr]) -> bool:
 
 
 def fuse_steps(
-    steps: Sequence[Step], factors: Sequence[Expr], eliminator: Eliminator
+    steps: Sequence[EliminationStep], factors: Sequence[Expr], eliminator: Eliminator
 ) -> list[Expr]:
     """The factors that are left after `steps`, made anew with the fusions that pay."""
     filters = {id(each) for step in steps for each in step.filters}
-    made: dict[int, Step] = {}
+    made: dict[int, EliminationStep] = {}
 
     def current(factor: Expr) -> Expr:
         return made[id(factor)].result if id(factor) in made else factor
@@ -46,7 +50,9 @@ def fuse_steps(
     return [current(factor) for factor in factors]
 
 
-def _fuse_if_cheaper(producer: Step, reader: Step, eliminator: Eliminator) -> Step:
+def _fuse_if_cheaper(
+    producer: EliminationStep, reader: EliminationStep, eliminator: Eliminator
+) -> EliminationStep:
     factors = [*producer.factors, *(f for f in reader.factors if f is not producer.result)]
     if not fits_one_kernel(factors):
         return reader

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, accesses, rewrite
+from galley_mlir.ir.expr import Access, Aggregate
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.redo import is_redo
-from galley_mlir.logical.analysis.terms import in_dependency_order
-from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
-from galley_mlir.logical.rules.rename_apart import rename_apart
-from galley_mlir.logical.rules.restore import restore
-from galley_mlir.logical.rules.split_kernel import split_kernel
-from galley_mlir.logical.search.catalog import Catalog, unused_names
+from galley_mlir.logical.analysis.catalog import Catalog, unused_names
+from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, redirect
+from galley_mlir.logical.pipeline import FINAL_RULES, QUERY_RULES
+from galley_mlir.logical.rules.rename_apart import renamed_apart
+from galley_mlir.logical.verify import verify
+from galley_mlir.rules import apply_rules
 
 
 def linearize(
@@ -26,11 +26,9 @@ def linearize(
         """Give a query its last form, which may read new drafts, and return what it reads."""
         query = named[name] if name in named else catalog.drafts[name].query
         if not isinstance(query.body, Access) and not is_redo(query):
-            query = split_kernel(hoist_invariants(query, catalog), catalog)
-            query = replace(query, body=catalog.share(query.body))
+            query = apply_rules("logical query", QUERY_RULES, query, catalog, verify=verify)
         finished[name] = query
-        reads = [access.name for access in accesses(query.body)]
-        return [read for read in reads if read in named or read in catalog.drafts]
+        return [read for read in names_read(query.body) if read in named or read in catalog.drafts]
 
     queries = [finished[name] for name in in_dependency_order(outputs, finish)]
     copies = _copies(queries, catalog)
@@ -54,20 +52,14 @@ def _copies(queries: Sequence[LogicalQuery], catalog: Catalog) -> dict[str, Logi
 def _with_final_names(
     queries: Sequence[LogicalQuery], copies: dict[str, LogicalQuery], catalog: Catalog
 ) -> tuple[LogicalQuery, ...]:
-    """A copied draft takes its statement's name and index order. The others are numbered."""
+    """Give a copied draft its statement's name and index order, and number the other drafts."""
     statements = {query.name for query in queries if query.name not in catalog.drafts}
     names = unused_names({*catalog.tensors, *statements, *(c.name for c in copies.values())})
     moved: dict[str, tuple[str, Sequence[int]]] = {}
-
-    def redirect(node: Expr) -> Expr:
-        if isinstance(node, Access) and node.name in moved:
-            name, positions = moved[node.name]
-            return Access(name, tuple(node.indices[k] for k in positions), node.dtype)
-        return node
-
     result = []
     for query in queries:
-        final = replace(query, body=restore(rewrite(query.body, redirect)))
+        final = replace(query, body=redirect(query.body, moved))
+        final = apply_rules("logical query", FINAL_RULES, final, catalog, verify=verify)
         if query.name in copies:
             copy = copies[query.name]
             assert isinstance(copy.body, Access)
@@ -81,7 +73,7 @@ def _with_final_names(
 
 
 def _in_place_of(draft: LogicalQuery, copy: LogicalQuery, read: Access) -> LogicalQuery:
-    expr = rename_apart(draft.expr, dict(zip(draft.indices, read.indices, strict=True)))
+    expr = renamed_apart(draft.expr, dict(zip(draft.indices, read.indices, strict=True)))
     if isinstance(expr, Aggregate):
         return LogicalQuery(copy.name, copy.indices, expr.op, expr.indices, expr.body)
     return replace(copy, body=expr)

@@ -12,31 +12,36 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from galley_mlir.ir.expr import Expr, Index
-from galley_mlir.logical.search.eliminate import Eliminator, Residual, Step
+from galley_mlir.logical.search.eliminate import EliminationStep, Eliminator, Residual
 from galley_mlir.logical.search.fuse import fits_one_kernel, fuse_steps
 
 _ALL_ORDERS_UP_TO = 5
 """With more indices than this, a step that only scans one factor is taken without branching."""
 
 _LEAST_BUDGET = 40
+"""The steps that even the cheapest plan may try beyond the greedy order."""
+
 _COST_OF_A_TRIAL = 100_000.0
-"""Pricing a step takes about this long, so a cheap plan is not worth many more trials."""
+"""The time to price a step, in ns. A search may take about as long as its plan would run."""
 
 
-class _Partial(NamedTuple):
+class _PartialOrder(NamedTuple):
     cost: float
-    steps: tuple[Step, ...]
+    steps: tuple[EliminationStep, ...]
     residual: Residual
+
+    def then(self, step: EliminationStep, residual: Residual) -> _PartialOrder:
+        return _PartialOrder(self.cost + step.cost, (*self.steps, step), residual)
 
 
 def search_order(problem: Residual, eliminator: Eliminator, budget: int) -> tuple[Expr, int]:
     """The cheapest plan found, and the steps tried beyond those of the greedy plan."""
     component = _components(problem)
-    best: _Partial | None = None
+    best: _PartialOrder | None = None
     bound = math.inf
     least: dict[tuple[Index, ...], float] = {}
     tried = 0
-    stack = [_Partial(0.0, (), problem)]
+    stack = [_PartialOrder(0.0, (), problem)]
     while stack:
         partial = stack.pop()
         remaining = partial.residual.indices
@@ -62,18 +67,18 @@ def search_order(problem: Residual, eliminator: Eliminator, budget: int) -> tupl
 
 
 def _branches(
-    partial: _Partial, eliminator: Eliminator, component: dict[Index, int]
-) -> list[_Partial]:
+    partial: _PartialOrder, eliminator: Eliminator, component: dict[Index, int]
+) -> list[_PartialOrder]:
     """The next steps, cheapest first. One connected component is finished before the next."""
     residual = partial.residual
     first = min(component[index] for index in residual.indices)
     candidates = [index for index in residual.indices if component[index] == first]
     if len(candidates) > _ALL_ORDERS_UP_TO:
         candidates = _scan_only(residual.factors, candidates) or candidates
-    found: dict[int, _Partial] = {}
+    found: dict[int, _PartialOrder] = {}
     for index in candidates:
         step, after = eliminator.eliminate(residual, index)
-        found[id(step)] = _Partial(partial.cost + step.cost, (*partial.steps, step), after)
+        found[id(step)] = partial.then(step, after)
     return sorted(found.values(), key=lambda branch: branch.cost)
 
 
@@ -88,14 +93,13 @@ def _scan_only(factors: Sequence[Expr], candidates: list[Index]) -> list[Index]:
     return [index for index in candidates if len(loops[index]) == widest[index]][:1]
 
 
-def _finish_at_once(partial: _Partial, eliminator: Eliminator) -> list[_Partial]:
+def _finish_at_once(partial: _PartialOrder, eliminator: Eliminator) -> list[_PartialOrder]:
+    """The order that aggregates all that is left in one query, if that fits a kernel."""
     factors, indices = partial.residual
     if not fits_one_kernel(factors):
         return []
     step = eliminator.step(factors, (), indices)
-    return [
-        _Partial(partial.cost + step.cost, (*partial.steps, step), Residual((step.result,), ()))
-    ]
+    return [partial.then(step, Residual((step.result,), ()))]
 
 
 def _components(problem: Residual) -> dict[Index, int]:

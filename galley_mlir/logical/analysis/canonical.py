@@ -28,7 +28,7 @@ def canonical_form(query: LogicalQuery) -> tuple[str, tuple[Index, ...]]:
 
 
 def _colors(query: LogicalQuery) -> dict[Index, str]:
-    """Tells indices apart by where they are used, not by what they are called."""
+    """A label for each index that tells where it is used, and not what it is called."""
     uses: defaultdict[Index, list[tuple[str, int]]] = defaultdict(list)
     for node in walk(query.body):
         if isinstance(node, Access):

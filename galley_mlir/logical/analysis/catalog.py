@@ -1,4 +1,7 @@
-"""Every query that the search has drafted, with its cost. Equal queries end up as one."""
+"""Holds the drafts: the queries that the search has priced, whether or not a plan takes them.
+
+A plan under way is a pointwise expression whose accesses may name drafts, such as `$1[i] + x[i]`.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +10,18 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, ordered_indices, rewrite
+from galley_mlir.ir.expr import Access, Expr, Index, Map, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.annotator import Annotator
-from galley_mlir.logical.analysis.terms import in_dependency_order
-from galley_mlir.logical.rules.collapse_self_joins import Singletons
-from galley_mlir.logical.search.canonical import canonical_form
-from galley_mlir.stats import Estimator
+from galley_mlir.logical.analysis.canonical import canonical_form
+from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, redirect
+from galley_mlir.stats import Annotation, Estimator, dense_stats
 from galley_mlir.threadsafe import kept_property
+
+CLEAR_GAIN = 0.85
+"""A form that departs from the program must cost less than this share, as estimates are rough."""
 
 
 @dataclass(frozen=True)
@@ -26,21 +31,16 @@ class Draft:
 
     @kept_property
     def reads(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(access.name for access in accesses(self.query.body)))
+        return tuple(dict.fromkeys(names_read(self.query.body)))
 
 
 class Catalog(Annotator):
-    """A plan under way is a pointwise expression whose accesses may name drafts in here."""
+    """The drafts of one program, by name. No draft takes a name that is `reserved`."""
 
     def __init__(
-        self,
-        tensors: Mapping[str, Summary],
-        estimator: Estimator[Any],
-        reserved: Collection[str],
-        singletons: Singletons | None = None,
+        self, tensors: Mapping[str, Summary], estimator: Estimator[Any], reserved: Collection[str]
     ) -> None:
         super().__init__(tensors, estimator)
-        self.singletons = singletons or {}
         self.drafts: dict[str, Draft] = {}
         self._names = unused_names({*tensors, *reserved})
         self._drafted: dict[tuple[Operator | None, tuple[Index, ...], Expr], Access] = {}
@@ -48,7 +48,7 @@ class Catalog(Annotator):
         self._shared: dict[str, tuple[str, tuple[int, ...]]] = {}
 
     def draft(self, op: Operator | None, reduced: tuple[Index, ...], body: Expr) -> Access:
-        """The result of the query `op[reduced](body)`."""
+        """Draft the query `op[reduced](body)`, and return an access to its result."""
         key = (op, reduced, body)
         result = self._drafted.get(key)
         if result is None:
@@ -63,12 +63,13 @@ class Catalog(Annotator):
         return result
 
     def draft_redo(self, body: Map) -> Expr:
-        """The result of a redo query, which is expected to have nothing to do."""
+        """Draft a redo query. It costs nothing, since it is expected to have nothing to do."""
         key = (None, (), body)
         if key not in self._drafted:
             query = LogicalQuery(next(self._names), ordered_indices(body), None, (), body)
             self._drafted[key] = Access(query.name, query.indices, body.dtype)
-            self.record_unknown(self._drafted[key])
+            unknown = Annotation(None, dense_stats(self._estimator, query.indices))
+            self.record(self._drafted[key], unknown)
             self.drafts[query.name] = Draft(query, 0.0)
         return self.share(self._drafted[key])
 
@@ -76,9 +77,6 @@ class Catalog(Annotator):
         """The cost of any query, which is known already if it is a draft."""
         draft = self.drafts.get(query.name)
         return draft.cost if draft and draft.query == query else self.price(query)[0]
-
-    def own_cost(self, result: Access) -> float:
-        return self.drafts[result.name].cost
 
     def cost_of_storing(self, expr: Expr, indices: tuple[Index, ...] | None = None) -> float:
         """The cost of the query that evaluates `expr`. A draft's result is stored already."""
@@ -89,37 +87,36 @@ class Catalog(Annotator):
 
     def cost_of_drafts(self, exprs: Iterable[Expr]) -> float:
         """The cost of the drafts that the expressions need, each counted once."""
-        return sum(self.drafts[name].cost for name in self._needed(exprs))
+        return sum(self.drafts[name].cost for name in self.needed(exprs))
 
     def cost(self, expr: Expr) -> float:
         """The cost of a plan: of its drafts, and of the pointwise expression that finishes it."""
         return self.cost_of_drafts([expr]) + self.cost_of_storing(expr)
 
+    def cheaper(self, usual: Expr, other: Expr) -> Expr:
+        """The usual plan, unless the other is clearly cheaper."""
+        return other if self.cost(other) < CLEAR_GAIN * self.cost(usual) else usual
+
     def share(self, expr: Expr) -> Expr:
         """The same plan, with each draft replaced by the first one that is equal to it."""
-        for name in self._needed([expr], skip=self._shared):
+        for name in self.needed([expr], skip=self._shared):
             draft = self.drafts[name]
-            query = replace(draft.query, body=rewrite(draft.query.body, self._redirect))
+            query = replace(draft.query, body=redirect(draft.query.body, self._shared))
             key, order = canonical_form(query)
             first, first_order = self._by_form.setdefault(key, (query, order))
             own = dict(zip(first_order, order, strict=True))
             positions = tuple(query.indices.index(own[index]) for index in first.indices)
             self._shared[name] = (first.name, positions)
             self.drafts[name] = Draft(query, draft.cost)
-        return rewrite(expr, self._redirect)
+        return redirect(expr, self._shared)
 
-    def _redirect(self, node: Expr) -> Expr:
-        if isinstance(node, Access) and node.name in self._shared:
-            name, positions = self._shared[node.name]
-            if name != node.name:
-                return Access(name, tuple(node.indices[k] for k in positions), node.dtype)
-        return node
+    def needed(self, exprs: Iterable[Expr], skip: Collection[str] = ()) -> list[str]:
+        """The drafts behind the expressions, each after those that it reads."""
 
-    def _needed(self, exprs: Iterable[Expr], skip: Collection[str] = ()) -> list[str]:
         def drafts_among(names: Iterable[str]) -> Sequence[str]:
             return [name for name in names if name in self.drafts and name not in skip]
 
-        roots = drafts_among(access.name for expr in exprs for access in accesses(expr))
+        roots = drafts_among(name for expr in exprs for name in names_read(expr))
         return in_dependency_order(roots, lambda name: drafts_among(self.drafts[name].reads))
 
 

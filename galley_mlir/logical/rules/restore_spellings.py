@@ -1,30 +1,33 @@
 """Undoes the parts of normalization that would make a kernel slower or a plan harder to read.
 
-A[i,j] + -1 * B[i,j]        becomes  A[i,j] - B[i,j]
-f(x[i]) * f(x[i])           becomes  square(f(x[i]))
+>>> try_rule(restore_spellings, "z[i] = (x[i] + -1 * y[i]) * (x[i] + -1 * y[i])")
+z[i] = square(x[i] - y[i])
+
+It also drops the planner's seals and guards.
 """
 
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import replace
 
 from galley_mlir.ir.expr import Expr, Map, rewrite
+from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, SUBTRACT
+from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.marks import unwrapped
-from galley_mlir.logical.analysis.terms import combine, constant, operands
+from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands
 from galley_mlir.logical.rules.normalize import SQUARE, is_minus_one
 
 
-def restore(expr: Expr) -> Expr:
-    return rewrite(unwrapped(expr), _restore_node)
+def restore_spellings(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
+    return replace(query, body=rewrite(unwrapped(query.body), _restore_node))
 
 
 def _restore_node(node: Expr) -> Expr:
-    if isinstance(node, Map) and node.op == MULTIPLY:
+    if is_map(node, MULTIPLY):
         return _restore_product(node)
-    if isinstance(node, Map) and node.op == ADD:
-        return _restore_sum(node)
-    return node
+    return _restore_sum(node) if is_map(node, ADD) else node
 
 
 def _restore_product(node: Map) -> Expr:
@@ -45,7 +48,7 @@ def _restore_product(node: Map) -> Expr:
 def _restore_sum(node: Map) -> Expr:
     total = node.args[0]
     for term in node.args[1:]:
-        if isinstance(term, Map) and term.op == NEGATIVE:
+        if is_map(term, NEGATIVE):
             total = Map(SUBTRACT, (total, term.args[0]), node.dtype)
         else:
             total = Map(ADD, (*operands(ADD, total), term), node.dtype)

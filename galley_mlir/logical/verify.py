@@ -1,0 +1,44 @@
+"""Checks what the rules must keep true. It runs only under `GALLEY_MLIR_DEBUG=verify`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from galley_mlir.ir.expr import Access, Aggregate, walk
+from galley_mlir.ir.input import InputProgram, Query
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.notation import format_expr
+from galley_mlir.ir.redo import is_redo
+from galley_mlir.logical.analysis.terms import has_aggregate, is_product, names_read, queries_of
+
+
+def verify(ir: InputProgram | Query | LogicalQuery) -> None:
+    """Raise an `AssertionError` that names the first invariant that is broken."""
+    for fault in _program_faults(ir) if isinstance(ir, InputProgram) else _query_faults(ir):
+        raise AssertionError(f"{fault}, in:\n{ir}")
+
+
+def _program_faults(program: InputProgram) -> Iterator[str]:
+    later = {statement.name for statement in program.statements}
+    if not later.issuperset(program.outputs):
+        yield "an output is not defined"
+    for query in queries_of(program):
+        if later.intersection(names_read(query.expr)):
+            yield f"{query.name} reads a statement that does not come before it"
+        later.discard(query.name)
+        yield from _query_faults(query)
+
+
+def _query_faults(query: Query | LogicalQuery) -> Iterator[str]:
+    if not query.expr.free.issubset(query.indices):
+        yield "an index is neither aggregated nor in the result"
+    if isinstance(query, LogicalQuery):
+        if (query.op is None) != (not query.reduced) or set(query.reduced) & set(query.indices):
+            yield "the aggregated indices do not match the operator and the result"
+        if has_aggregate(query.body) and not is_redo(query):
+            yield "the body holds an aggregate"
+    for node in walk(query.expr):
+        if isinstance(node, Access | Aggregate) and len(set(node.indices)) < len(node.indices):
+            yield f"{format_expr(node)} repeats an index"
+        if is_product(node) and any(arg.dtype != node.dtype for arg in node.args):
+            yield f"{format_expr(node)} mixes dtypes without a cast"
