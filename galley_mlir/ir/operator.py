@@ -53,7 +53,7 @@ class Operator:
     signature: Callable[[Sequence[ArgumentType]], Signature] = field(compare=False, repr=False)
     """The dtype rule. It raises `TypeError` for dtypes that NumPy refuses."""
     key: str = ""
-    """A built-in's name. An internal operator adds `()`, and a user's a digest of its function."""
+    """What identifies it: by default its name. A user's operator adds a digest of its function."""
     symbol: str | None = field(default=None, compare=False, repr=False)
     """How it is written as an infix or prefix operator, such as `+`."""
     aggregate_name: str | None = field(default=None, compare=False, repr=False)
@@ -74,7 +74,7 @@ class Operator:
     distributes: tuple[Distribution, ...] = field(default=(), compare=False, repr=False)
     """The aggregates that can move through it, as a sum does through a product."""
     distributed_by: tuple[str, ...] = field(default=(), compare=False, repr=False)
-    """Keys of operators that distribute over this one, whose rows were written before it was."""
+    """Keys of operators that distribute over this one, but were defined before it."""
     repeated: str | None = field(default=None, compare=False, repr=False)
     """The built-in `r` for which aggregating `n` copies of `x` gives `r(x, n)`."""
     monotone: bool = field(default=False, compare=False, repr=False)

@@ -1,6 +1,8 @@
 """The table of built-in operators, under NumPy's names. `ir.operator` explains the columns.
 
-A row is all that the text language, NumPy's dispatch and the optimizers need to know of a ufunc.
+A row is all that the front end and the optimizers need to know of a ufunc. Its code is found by
+name, in `emit/scalars/` and `backends/duckdb/operators.py`.
+
 Released pickles name the private functions here, so those keep their names.
 """
 

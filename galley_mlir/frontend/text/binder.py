@@ -13,7 +13,7 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import derived, vocabulary
 from galley_mlir.frontend.statements import Named, Statements
 from galley_mlir.frontend.text import limits
-from galley_mlir.frontend.text.checks import Check, ScalarDefinition
+from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import Extents
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
@@ -130,7 +130,7 @@ class _Binder:
         self._tensors[name] = Named(access.name, tuple(i.extent for i in indices), access.dtype)
         if term.weak and not indices and isinstance(term.value, Expr):
             self._python_scalars[name] = TypedTerm(access, weak=True)
-            self._promoter.checks.append(ScalarDefinition(access.name, term.value, place))
+            self._promoter.checks.append(Check(term.value, place, defines=access.name))
 
     def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
         """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
@@ -138,7 +138,7 @@ class _Binder:
         outputs = {name: statements[own] for name, own in wanted.items()}
         program = self._statements.program([*statements.values(), *self._guards])
         checks = self._promoter.checks
-        needed = any(not isinstance(check, ScalarDefinition) for check in checks)
+        needed = not all(check.defines for check in checks)
         return BoundProgram(program, outputs, tuple(checks) if needed else (), self._guards)
 
     def _output(self, name: str) -> str:

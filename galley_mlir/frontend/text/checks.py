@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -23,25 +23,15 @@ _INT64 = range(-(2**63), 2**63)
 
 
 @dataclass(frozen=True)
-class RangeCheck:
+class Check:
     """`expr`, which reads only Python scalars, must be exact in int64 and lie within `allowed`."""
 
     expr: Expr
     place: Place
     allowed: range | None = None
     problem: str = ""
-
-
-@dataclass(frozen=True)
-class ScalarDefinition:
-    """A statement among Python scalars, whose value later checks may read."""
-
-    name: str
-    expr: Expr
-    place: Place
-
-
-Check: TypeAlias = RangeCheck | ScalarDefinition
+    defines: str | None = None
+    """The name by which later checks read the value, if `expr` is a whole statement."""
 
 
 def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
@@ -74,7 +64,7 @@ def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
                 "arithmetic on the Python integers here gives a value that int64 cannot hold; "
                 "pass them as floats"
             ) from None
-        if isinstance(check, ScalarDefinition):
-            defined[check.name] = value
+        if check.defines:
+            defined[check.defines] = value
         elif check.allowed is not None and value not in check.allowed:
             raise check.place.error(f"the integer {value} {check.problem}")

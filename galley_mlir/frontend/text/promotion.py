@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from galley_mlir.frontend.text import limits
-from galley_mlir.frontend.text.checks import Check, RangeCheck
+from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.python_scalars import calculate
 from galley_mlir.ir import build
@@ -70,7 +70,7 @@ class Promoter:
         for given, dtype in zip(terms, inputs, strict=True):
             if _is_beyond_int64(given) and isinstance(given.value, Expr) and dtype.kind == "i":
                 problem = "does not fit in int64; pass it as a float or a numpy.uint64"
-                self.checks.append(RangeCheck(given.value, place, _range_of(dtype), problem))
+                self.checks.append(Check(given.value, place, _range_of(dtype), problem))
         term = _node(op, terms, args, output, place)
         if all(term.kind == "b" for term in terms) and output != BOOL:
             # NumPy computes `True // True` in int8, and Python in its own integers.
@@ -106,9 +106,9 @@ class Promoter:
         if term.weak and isinstance(term.value, Expr):
             if term.kind == "i" and dtype.kind in "iu":
                 problem = f"does not fit in {dtype}; {mend}"
-                self.checks.append(RangeCheck(term.value, place, _range_of(dtype), problem))
+                self.checks.append(Check(term.value, place, _range_of(dtype), problem))
             elif any(isinstance(x, Map) and x.dtype.kind == "i" for x in walk(term.value)):
-                self.checks.append(RangeCheck(term.value, place))
+                self.checks.append(Check(term.value, place))
         try:
             return _convert(term, dtype)
         except (OverflowError, ValueError, TypeError):
@@ -125,7 +125,7 @@ class Promoter:
                 raise place.error(_NEGATIVE_POWER)
         elif exponent.weak:
             problem = f"is an exponent, and {_NEGATIVE_POWER}"
-            self.checks.append(RangeCheck(_expr(exponent), place, range(2**63), problem))
+            self.checks.append(Check(_expr(exponent), place, range(2**63), problem))
         else:
             negative = build.apply(LESS, _expr(exponent), 0)
             self._forbid(negative, place.describe(_NEGATIVE_POWER))
@@ -141,10 +141,9 @@ def subtraction_as_sum(term: TypedTerm) -> TypedTerm:
     """`a - b` as `a + -b`, joined to `a` if that is a sum, so that a long chain stays shallow."""
     match term.value:
         case Map(op, (left, right), dtype) if op == SUBTRACT:
-            joins = isinstance(left, Map) and left.op == ADD
-            terms = left.args if isinstance(left, Map) and joins else (left,)
+            terms = left.args if isinstance(left, Map) and left.op == ADD else (left,)
             total = Map(ADD, (*terms, Map(NEGATIVE, (right,), dtype)), dtype)
-            return TypedTerm(total, term.weak, term.depth - joins)
+            return TypedTerm(total, term.weak, term.depth - (len(terms) > 1))
     return term
 
 
