@@ -92,6 +92,7 @@ class ExpressionPlanner:
         return self.plan(lifted(expr, self._laws), distribute)
 
     def _try_alternatives(self, node: Aggregate, best: Expr) -> Expr:
+        """The cheapest of `best` and the forms on offer. Only a guarded form is distributed."""
         if node.op != ADD or self._catalog.cost(best) < _WORTH_A_SPLIT:
             return best
         if self._catalog.density(node.body) <= DENSEST and not is_map(node.body, MULTIPLY):
