@@ -16,7 +16,9 @@ from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends.options import parse_options
 from galley_mlir.driver import run as driver
 from galley_mlir.driver.forecast import forecast
-from galley_mlir.driver.parse import PARSED, Request, hashable, named_tensors, parse, request_for
+from galley_mlir.driver.optimize import optimize
+from galley_mlir.driver.parse import PARSED, hashable, named_tensors, parse
+from galley_mlir.driver.programs import Request
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import InputType
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
@@ -97,7 +99,7 @@ def read_program(
     """The request for text or a lazy array, and its tensors: the caller's, then the array's own."""
     checked = parse_options(**options)
     if isinstance(expr, str):
-        request = request_for(expr, outputs, format, checked)
+        request = parse(expr, outputs, format, checked)
         return request, named_tensors(request, tensors)
     if not isinstance(expr, LazyArray):
         raise ProgramError(
@@ -108,13 +110,13 @@ def read_program(
         raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
     program, nodes = lower_to_inputs([expr])
     types = {name: InputType(node.shape, node.dtype) for name, node in nodes.items()}
-    request = request_for(program, None, format, checked, types)
+    request = parse(program, None, format, checked, types)
     return request, {name: x.value for name, x in nodes.items()} | named_tensors(request, tensors)
 
 
 def _call(request: Request, tensors: Any) -> Any:
-    """Parse, then optimize, prepare and run: a `Tensor`, or a dict of them if outputs are named."""
-    program, inputs = parse(request, tensors)
+    """Optimize, prepare and run. It gives a `Tensor`, or a dict of them if outputs are named."""
+    program, inputs = optimize(request, tensors)
     results = driver.run(program, inputs)
     if request.outputs is None:
         _, statement, format = program.outputs[0]
@@ -138,7 +140,7 @@ class Program:
         self._expr, self._options = expr, options
         if "outputs" in options:
             options["outputs"] = request.outputs  # an iterator is used up, and would not pickle
-        program, inputs = parse(request, given)
+        program, inputs = optimize(request, given)
         self._tensors = {name: given[name] for name in request.inputs}
         self._reports = forecast(program, inputs)
         for report in self._reports:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.backends.options import Options, parse_options
-from galley_mlir.driver.parse import parse_lowered
+from galley_mlir.driver.parse import staged
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend.lazy.graph import Input, Placeholder
@@ -35,7 +35,7 @@ def evaluate(lazies: Sequence[Any], options: dict[str, Any], wrap: Wrap) -> list
     program, inputs = lower_to_inputs(lazies)
     formats = output_formats(format, program, lazies)
     tensors = {name: read_input(node) for name, node in inputs.items()}
-    results = run(parse_lowered(program, planning, formats), tensors)
+    results = run(staged(program, planning, formats), tensors)
     return [finish(results[name], formats.get(name), wrap) for name in program.outputs]
 
 

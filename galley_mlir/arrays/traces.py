@@ -16,7 +16,8 @@ from galley_mlir.arrays.evaluation import (
     read_input,
     split_options,
 )
-from galley_mlir.driver.parse import ParsedProgram, parse_lowered
+from galley_mlir.driver.parse import staged
+from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
 from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, View, view_of
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
@@ -40,7 +41,7 @@ class _Slot:
 class _Trace(NamedTuple):
     """The program that one call built, and where its inputs come from and its outputs go."""
 
-    program: ParsedProgram
+    program: StagedProgram
     arguments: list[tuple[str, int]]
     """Input names, each with its position among the call's arrays."""
     constants: dict[str, Storage]
@@ -152,7 +153,7 @@ class TraceCache:
         program, inputs = lower_to_inputs(lazies)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
         formats = output_formats(self._format, program, lazies)
-        trace = _Trace(parse_lowered(program, self._options, formats), [], {}, [], returned)
+        trace = _Trace(staged(program, self._options, formats), [], {}, [], returned)
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from galley_mlir.backends.context import Context
@@ -30,10 +30,8 @@ class Backend(Protocol):
     def prepare(self, plan: LogicalPlan, context: Context) -> Any:
         """The plan in the form that `run` takes. The driver keeps it for later calls."""
 
-    def run(
-        self, prepared: Any, tensors: dict[str, Storage], context: Context
-    ) -> Mapping[str, Storage]:
-        """Compute the plan's outputs. It may add them to `tensors` and return that."""
+    def run(self, prepared: Any, tensors: dict[str, Storage], context: Context) -> None:
+        """Add the plan's outputs to `tensors`, which has its inputs. It may drop those."""
 
     def describe(
         self, plan: LogicalPlan, tensors: Operands, context: Context, ran: Sequence[Record] | None

@@ -32,10 +32,8 @@ class QueryBackend(ABC):
         """Raise `BackendError` if the program cannot run, or a library is missing."""
 
     @abstractmethod
-    def run(
-        self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context
-    ) -> Mapping[str, Storage]:
-        """Compute the plan's outputs, as a rule by way of `run_queries`."""
+    def run(self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context) -> None:
+        """Add the plan's outputs to `tensors`, as a rule by way of `run_queries`."""
 
     @abstractmethod
     def translate(self, plan: LogicalPlan, tensors: Operands, context: Context) -> Iterable[Record]:

@@ -9,15 +9,15 @@ from typing import Any
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.expected import Expected, expect_entries
-from galley_mlir.driver.optimize import cost_as_written, optimize, plan_logically
-from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.plan_stage import cost_as_written, plan_logically, plan_stage
+from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
 from galley_mlir.ir.input import Rearrange
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
 
 
-def forecast(program: ParsedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
+def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
     """A report for each stage. One that reads an earlier stage's result rests on estimates."""
     backend, context = program.backend, program.context
     known: dict[str, Any] = dict(tensors)
@@ -33,7 +33,8 @@ def forecast(program: ParsedProgram, tensors: Mapping[str, Storage]) -> list[Sta
             )
             continue
         if are_stored:
-            (plan, conditions, _), inputs = optimize(stage, known, backend, context)
+            planned, inputs = plan_stage(stage, known, backend, context)
+            plan, conditions = planned.logical, planned.conditions
         else:
             inputs = {name: known[name] for name in stage.inputs}
             inputs |= {

@@ -1,89 +1,52 @@
-"""The optimize stage: from definitions and their inputs to a logical plan."""
+"""The optimize stage: from a request and its tensors to a program with its plans."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
-from galley_mlir import logical
-from galley_mlir.backends import Backend
-from galley_mlir.backends.context import Context
-from galley_mlir.backends.expected import Expected, Operands
-from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.parse import bind, named_tensors
+from galley_mlir.driver.plan_stage import OPTIMIZED, plan_stage
+from galley_mlir.driver.programs import Request, StagedProgram
 from galley_mlir.driver.stages import Stage
-from galley_mlir.ir.logical import LogicalPlan
-from galley_mlir.ir.properties.bounds import Bounds
-from galley_mlir.runtime.counters import COUNTERS, timed
-from galley_mlir.runtime.traits import Conditions
-from galley_mlir.stats import key_repeats
+from galley_mlir.frontend import run_checks
+from galley_mlir.frontend.user_operators import generation
+from galley_mlir.runtime.validation import check_compressed
+from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
 
 
-class Optimized(NamedTuple):
-    """A stage's logical plan, what it relies on, and what the back end prepared of it."""
-
-    plan: LogicalPlan
-    conditions: Conditions
-    prepared: Any
-
-
-_OPTIMIZED: BoundedCache[Any, Optimized] = BoundedCache(4096)
-"""The cache of this stage. The key is a stage, which fixes the options, and its inputs' traits."""
-
-
-def optimize(
-    stage: Stage, tensors: Mapping[str, Storage], backend: Backend, context: Context
-) -> tuple[Optimized, dict[str, Storage]]:
-    """The plan for a stage, and the stage's inputs as the back end takes them."""
+def optimize(request: Request, tensors: Any) -> tuple[StagedProgram, dict[str, Storage]]:
+    """The program as planned for tensors like these, and the tensors as checked inputs."""
+    if type(tensors) is not dict:
+        tensors = named_tensors(request, tensors)
     inputs = {}
-    parts: list[Any] = [stage]
-    for name in stage.inputs:
-        tensor = tensors[name]
-        inputs[name] = tensor = tensor if type(tensor) is Storage else backend.receive(tensor)
-        parts.append(backend.traits(tensor))
-    found = _OPTIMIZED.get(key := tuple(parts))
-    if found is None or (found.conditions.has_facts and not found.conditions.facts_hold(inputs)):
-        plan, conditions = plan_logically(stage, inputs, backend, context)
-        found = _OPTIMIZED.keep(key, Optimized(plan, conditions, backend.prepare(plan, context)))
-    return found, inputs
-
-
-def plan_logically(
-    stage: Stage, inputs: Operands, backend: Backend, context: Context
-) -> tuple[LogicalPlan, Conditions]:
-    """Run the logical optimizer, and note what it asks of the inputs."""
-    COUNTERS.logical_plans += 1
-    traits = {
-        name: x.traits if isinstance(x, Expected) else backend.traits(x)
-        for name, x in inputs.items()
-    }
-    conditions = Conditions(traits)
-    with timed("planning_seconds"):
-        settings = _settings(context, partial(conditions.ask_bounds, inputs))
-        settings["singletons"] = {name: x.singletons for name, x in traits.items() if x.singletons}
-        if stage.methods is not None:
-            settings["methods"] = stage.methods
+    parts: list[Any] = [request, generation()]
+    for name in request.inputs:
+        if name not in tensors and name not in (tensors := named_tensors(request, tensors)):
+            parts.append(None)  # `bind` will say where the program reads it
+            continue
+        if isinstance(given := tensors[name], TensorBase):
+            storage = inputs[name] = given._storage
         else:
-            # A lookup stores a single 1 in each row, as a column of foreign keys does.
-            settings["lookups"] = {
-                name: partial(key_repeats, inputs[name])
-                for name, levels in settings["singletons"].items()
-                if len(levels) == len(inputs[name].shape) - 1 and traits[name].ones
-            }
-        return logical.optimize(stage.queries, stage.outputs, inputs, **settings), conditions
+            storage = inputs[name] = as_storage(given, name, check_compressed)
+            parts.append(type(given))  # a Python scalar promotes unlike NumPy's
+        if type(storage) is Storage:
+            parts.append(storage.traits or request.backend.traits(storage))
+        else:
+            parts.append((storage.shape, storage.dtype))
+    known = OPTIMIZED.get(key := tuple(parts))
+    program = known or bind(request, tensors, inputs)
+    if program.checks:
+        run_checks(program.checks, tensors)
+    return known or OPTIMIZED.keep(key, _with_first_plan(program, inputs)), inputs
 
 
-def cost_as_written(stage: Stage, inputs: Operands, context: Context) -> float:
-    """What the stage would cost with no optimization."""
-    settings = _settings(context, lambda name: inputs[name].bounds)
-    return logical.cost_as_written(stage.queries, stage.outputs, inputs, **settings)
-
-
-def _settings(context: Context, bounds_of: Callable[[str], Bounds]) -> dict[str, Any]:
-    return {
-        "estimator": context.estimator,
-        "search": context.options.search,
-        "distribute": context.options.distribute,
-        "bounds_of_tensor": bounds_of,
-    }
+def _with_first_plan(program: StagedProgram, inputs: dict[str, Storage]) -> StagedProgram:
+    """Plan the first stage now, if it reads just the inputs and none is held on a cluster."""
+    first = program.stages[0]
+    local = {name for name, x in inputs.items() if type(x) is Storage}
+    if not (isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local):
+        return program
+    plan, _ = plan_stage(first, inputs, program.backend, program.context)
+    return replace(program, plans={first: plan})

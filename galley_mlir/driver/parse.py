@@ -3,82 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 from galley_mlir import frontend
-from galley_mlir.backends import Backend, load_backend
+from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.programs import Output, Request, StagedProgram
 from galley_mlir.driver.redo import run_redo
-from galley_mlir.driver.stages import Rearranging, Stage, split_into_stages
+from galley_mlir.driver.stages import Stage, split_into_stages
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import InputType
-from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.spellings import respelt
-from galley_mlir.frontend.user_operators import generation
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.runtime.counters import timed
-from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.formats import parse_format
-from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
 
-PARSED: BoundedCache[Any, Any] = BoundedCache(4096)
-"""The cache of this stage. The key is as much as the caller has told so far:
+PARSED: BoundedCache[Any, Any] = BoundedCache(2048)
+"""The cache of this stage. The key is a program with its options: text, or the input dialect.
 
-- text or a lowered lazy array with its options, for a `Request`;
-- a request with the shapes and dtypes of its inputs, for a `ParsedProgram`;
-- a program in the input dialect with its options, for a `ParsedProgram`. `compute` and `jit` start
-  here, and all requests end here, so that equal programs share their plans.
+Text is kept under `run`'s arguments as they were given, and under the checked options.
 """
 
 _PYTHON_SCALARS = (bool, int, float, complex)
 
 
-class Output(NamedTuple):
-    """A result that the caller wants."""
-
-    name: str
-    statement: str
-    format: Format | None
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class ParsedProgram:
-    """A program that can run on any tensors of its shapes and dtypes."""
-
-    program: InputProgram
-    stages: tuple[Stage | Rearranging, ...]
-    views: tuple[str, ...]
-    """The outputs that only re-index an input, and so may share its memory."""
-    outputs: tuple[Output, ...]
-    backend: Backend
-    context: Context
-    checks: tuple[Check, ...] = ()
-    """Tests of the Python scalars among the inputs, before a run."""
-    guards: Mapping[str, str] = field(default_factory=dict)
-    """Boolean outputs, each with the message of the error that it raises if it is true."""
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Request:
-    """A program with its options, before it has met its tensors."""
-
-    source: frontend.Syntax | InputProgram
-    inputs: tuple[str, ...]
-    outputs: tuple[str, ...] | None
-    """The names whose results are wanted in a dict. None asks for the last statement's."""
-    format: Any
-    options: Options
-    types: tuple[InputType, ...] = ()
-    """For a lowered lazy array: the shape and dtype that each input must have."""
-
-
-def request_for(
+def parse(
     source: str | InputProgram,
     outputs: Any,
     format: Any,
@@ -95,12 +50,13 @@ def request_for(
     except TypeError:  # a format that cannot be hashed
         key = None
     format = dict(format) if isinstance(format, Mapping) else hashable(format)
+    backend = load_backend(options.backend)
     if isinstance(source, str):
         with timed("planning_seconds"):
             syntax = frontend.parse(source)
-        request = Request(syntax, syntax.inputs, names, format, options)
+        request = Request(syntax, syntax.inputs, names, format, options, backend, ())
     else:
-        request = Request(source, tuple(types), names, format, options, tuple(types.values()))
+        request = Request(source, (*types,), names, format, options, backend, (*types.values(),))
     return request if key is None else PARSED.keep(key, request)
 
 
@@ -120,29 +76,6 @@ def _output_names(outputs: Any) -> tuple[str, ...]:
     return names
 
 
-def parse(request: Request, tensors: Any) -> tuple[ParsedProgram, dict[str, Storage]]:
-    """The program for the shapes and dtypes of these tensors, and the tensors as checked inputs."""
-    if type(tensors) is not dict:
-        tensors = named_tensors(request, tensors)
-    inputs, parts = {}, [request, generation()]
-    for name in request.inputs:
-        if name not in tensors:
-            tensors = named_tensors(request, tensors)
-            if name not in tensors:
-                continue  # `bind` says where the program reads it
-        given = tensors[name]
-        is_tensor = isinstance(given, TensorBase)
-        storage = given._storage if is_tensor else as_storage(given, name, check_compressed)
-        inputs[name] = storage
-        parts += (storage.shape, storage.dtype, type(given))
-    program = PARSED.get(key := tuple(parts))
-    if program is None or len(inputs) < len(request.inputs):
-        program = PARSED.keep(key, _bind(request, tensors, inputs))
-    if program.checks:
-        frontend.run_checks(program.checks, tensors)
-    return program, inputs
-
-
 def named_tensors(request: Request, tensors: Any) -> dict[Any, Any]:
     """The caller's tensors in a dict, under the program's spellings. Unread ones become None."""
     if not isinstance(tensors, Mapping | None):
@@ -154,7 +87,7 @@ def named_tensors(request: Request, tensors: Any) -> dict[Any, Any]:
     return dict.fromkeys(given) | {name: given[name] for name in request.inputs if name in given}
 
 
-def _bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) -> ParsedProgram:
+def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) -> StagedProgram:
     """Check the program against its inputs, and resolve the formats that were asked for."""
     types = {
         name: InputType(x.shape, x.dtype, type(tensors[name]) in _PYTHON_SCALARS)
@@ -181,7 +114,7 @@ def _bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage])
         for name, x in bound.outputs.items()
     )
     formats = {x.statement: x.format for x in outputs if x.format is not None}
-    shared = parse_lowered(bound.program, request.options, formats)
+    shared = staged(bound.program, request.options, formats)
     return replace(shared, outputs=outputs, checks=bound.checks, guards=bound.guards)
 
 
@@ -194,9 +127,7 @@ def _asked_formats(format: Any, outputs: tuple[str, ...]) -> Mapping[str, Any]:
     return asked
 
 
-def parse_lowered(
-    program: InputProgram, options: Options, formats: Mapping[str, Format]
-) -> ParsedProgram:
+def staged(program: InputProgram, options: Options, formats: Mapping[str, Format]) -> StagedProgram:
     """Cut a program in the input dialect into stages, or find it in the cache."""
     key = (program, options, *formats.items())
     if (known := PARSED.get(key)) is not None:
@@ -208,4 +139,4 @@ def parse_lowered(
     computed = {name for stage in stages if isinstance(stage, Stage) for name in stage.outputs}
     views = tuple(name for name in program.outputs if name not in computed)
     outputs = tuple(Output(name, name, formats.get(name)) for name in program.outputs)
-    return PARSED.keep(key, ParsedProgram(program, stages, views, outputs, backend, context))
+    return PARSED.keep(key, StagedProgram(program, stages, views, outputs, backend, context))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
-from galley_mlir.driver.optimize import optimize
+from galley_mlir.driver.plan_stage import plan_stage
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.expr import Map, accesses
 from galley_mlir.ir.input import Query
@@ -45,8 +45,9 @@ def run_redo(query: LogicalQuery, tensors: Mapping[str, Storage], context: Conte
     backend, context = load_backend(context.options.backend), context.for_helpers()
     token = PROGRESS.set(None)  # the bar counts the queries of the program's own plan
     try:
-        optimized, inputs = optimize(stage, inputs, backend, context)
-        return backend.run(optimized.prepared, inputs, context)[query.name]
+        plan, scope = plan_stage(stage, inputs, backend, context)
+        backend.run(plan.prepared, scope, context)
+        return scope[query.name]
     finally:
         PROGRESS.reset(token)
 

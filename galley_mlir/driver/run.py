@@ -11,8 +11,8 @@ from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.dump import dump
-from galley_mlir.driver.optimize import Optimized, cost_as_written, optimize
-from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
+from galley_mlir.driver.programs import StagedProgram, StagePlan
 from galley_mlir.driver.stages import Rearranging, Stage
 from galley_mlir.errors import GalleyError, MemoryLimitError, ProgramError
 from galley_mlir.runtime.memory import Budget
@@ -23,7 +23,7 @@ from galley_mlir.storage.values import Array
 
 
 def run(
-    program: ParsedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
+    program: StagedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
 ) -> dict[str, Storage]:
     """Add the program's outputs to `tensors`, and to `reports` what each stage did."""
     backend, context = program.backend, program.context
@@ -35,21 +35,25 @@ def run(
     borrowed = _borrowed_buffers(tensors) if program.views else None
     try:
         for stage in program.stages:
-            if isinstance(stage, Rearranging):
-                _rearrange(stage, tensors, context.budget)
-            else:
-                optimized, scope = optimize(stage, tensors, backend, context)
-                if reports is None and not options.progress:
-                    scope = backend.run(optimized.prepared, scope, context)
+            if isinstance(stage, Stage):
+                plan = program.plans.get(stage)
+                if plan and (not plan.conditions.has_facts or plan.conditions.facts_hold(tensors)):
+                    scope = tensors.copy()
                 else:
-                    scope = _run_watched(stage, optimized, scope, backend, context, reports)
+                    plan, scope = plan_stage(stage, tensors, backend, context)
+                if reports is None and not options.progress:
+                    backend.run(plan.prepared, scope, context)
+                else:
+                    _run_watched(stage, plan, scope, backend, context, reports)
                 for name in stage.outputs:
                     tensors[name] = scope[name]
                 del scope
+            else:
+                _rearrange(stage, tensors, context.budget)
             for name in stage.frees:
                 del tensors[name]
-        for name in program.views if borrowed else ():
-            if type(tensors[name]) is Storage:
+        if borrowed:
+            for name in program.views:
                 tensors[name] = tensors[name].copy(only_shared_with=borrowed)
         if options.memory_limit is not None:
             _convert_within_budget(tensors, context)
@@ -62,9 +66,10 @@ def run(
         ) from None
     if reports is not None and options.dump_dir is not None:
         dump(options.dump_dir, program.program, reports)
-    for name in program.guards:
-        if tensors[name].values[0]:
-            raise ProgramError(program.guards[name])
+    if program.guards:
+        for name, message in program.guards.items():
+            if tensors[name].values[0]:
+                raise ProgramError(message)
     return tensors
 
 
@@ -76,23 +81,22 @@ def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) 
 
 def _run_watched(
     stage: Stage,
-    optimized: Optimized,
-    inputs: dict[str, Storage],
+    plan: StagePlan,
+    scope: dict[str, Storage],
     backend: Backend,
     context: Context,
     reports: list[StageReport] | None,
-) -> Mapping[str, Storage]:
+) -> None:
     """Run a stage with a progress bar, or with a record of each query, or both."""
-    plan, conditions, prepared = optimized
+    inputs = scope.copy()
     trace: list[Record] | None = None if reports is None else []
     has_bar = context.options.progress
-    with showing_progress(len(plan.queries)) if has_bar else contextlib.nullcontext():
-        results = backend.run(prepared, inputs.copy(), replace(context, trace=trace))
+    with showing_progress(len(plan.logical.queries)) if has_bar else contextlib.nullcontext():
+        backend.run(plan.prepared, scope, replace(context, trace=trace))
     if reports is not None:
         as_written = partial(cost_as_written, stage, inputs, context)
-        description = backend.describe(plan, inputs, context, trace)
-        reports.append(StageReport(plan, conditions, as_written, description))
-    return results
+        description = backend.describe(plan.logical, inputs, context, trace)
+        reports.append(StageReport(plan.logical, plan.conditions, as_written, description))
 
 
 def _borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from galley_mlir.api import read_program
 from galley_mlir.backends.description import StageReport
 from galley_mlir.driver.forecast import forecast
-from galley_mlir.driver.parse import parse
+from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError
 from galley_mlir.explain.conditions import facts_text, format_text
@@ -39,7 +39,7 @@ def explain(
         raise ProgramError(f"analyze must be True or False, not {analyze!r}.")
     request, tensors = read_program(expr, tensors, **options)
     start, seconds = time.perf_counter(), None
-    program, inputs = parse(request, tensors)
+    program, inputs = optimize(request, tensors)
     in_memory = set(compiler.kernels_in_memory())
     stages: list[StageReport] = []
     if analyze:

@@ -11,7 +11,7 @@ from typing import Any
 from galley_mlir.backends.dask.demand import estimate
 from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.driver.forecast import expect_rearranged
-from galley_mlir.driver.parse import ParsedProgram
+from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
 from galley_mlir.explain.conditions import conditions_text, format_text
 from galley_mlir.explain.formulas import rearrangement_text
@@ -31,7 +31,7 @@ _CACHES = {"compiled": "miss", "disk": "disk", "memory": "memory"}
 
 
 def steps_of(
-    program: ParsedProgram,
+    program: StagedProgram,
     stages: Iterable[StageReport],
     inputs: Mapping[str, Storage],
     in_memory: set[KernelForm],

@@ -8,7 +8,6 @@ from scipy.special import expit
 import galley_mlir as gm
 from galley_mlir.api import read_program
 from galley_mlir.driver.optimize import optimize
-from galley_mlir.driver.parse import parse
 
 rng = np.random.default_rng(0)
 ITEMS, SUPPLIERS, PARTS, FEATURES, HIDDEN, VERTICES = 60_000, 100, 2_000, 80, 25, 3_000
@@ -87,9 +86,8 @@ Z[i,c] = sum[j,h](N[i,j] * H[j,h] * W2[h,c])
 
 
 def logical_plan(expr, tensors):
-    program, inputs = parse(*read_program(expr, tensors))
-    (stage,) = program.stages
-    return optimize(stage, inputs, program.backend, program.context)[0].plan
+    (plan,) = optimize(*read_program(expr, tensors))[0].plans.values()
+    return plan.logical
 
 
 def assert_costs_no_more(code, text, tensors):

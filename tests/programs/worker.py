@@ -91,7 +91,7 @@ def _try(case):
                 (Crew, "run"),
                 (SlicedRun, "_in_slices"),
                 (stream, "_run_chain"),
-                (redo, "optimize"),
+                (redo, "plan_stage"),
             )
         )
         if "dump_dir" not in case.options:

@@ -23,12 +23,10 @@ class DaskBackend(QueryBackend):
     def check(self, program: InputProgram) -> None:
         require_extra("dask", "backend='dask'")
 
-    def run(
-        self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context
-    ) -> dict[str, Storage]:
+    def run(self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context) -> None:
         from galley_mlir.backends.dask.executor import Execution
 
-        return Execution(plan, context).run(tensors)
+        tensors.update(Execution(plan, context).run(tensors))
 
     def translate(self, plan: LogicalPlan, tensors: Operands, context: Context) -> Iterator[Record]:
         """The expected cuts. A run knows the size of each intermediate, so its own may differ."""

@@ -34,7 +34,8 @@ def run_part(
     prepared = mlir.BACKEND.prepare(LogicalPlan((query,), (query.name,)), context)
     tensors = {name: block.storage for name, block in operands.items()}
     try:
-        return Block(mlir.BACKEND.run(prepared, tensors, context)[query.name])
+        mlir.BACKEND.run(prepared, tensors, context)
+        return Block(tensors[query.name])
     except MemoryLimitError as error:
         if not limit_is_workers:
             raise

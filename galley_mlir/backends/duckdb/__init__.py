@@ -26,18 +26,15 @@ class DuckdbBackend(QueryBackend):
     def check(self, program: InputProgram) -> None:
         refusals.check(program)
 
-    def run(
-        self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context
-    ) -> dict[str, Storage]:
-        memory_limit, results = context.options.memory_limit or _free_memory(), {}
+    def run(self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context) -> None:
+        memory_limit = context.options.memory_limit or _free_memory()
         with borrow(context.options.threads, memory_limit) as database:
             session = Session(tensors, database, memory_limit)
             steps = run_queries(plan, context, session.run, session.fetching, session.adopt)
             for query, finished in steps:
                 if query.name in plan.outputs:
-                    results[query.name] = session.fetch(query.name)
+                    tensors[query.name] = session.fetch(query.name)
                 session.release(finished)
-        return results
 
     def translate(self, plan: LogicalPlan, tensors: Any, context: Context) -> Iterator[Record]:
         """Each query's SQL. A run knows the scalars' values, so its SQL may visit fewer points."""

@@ -9,8 +9,8 @@ and free what is dead.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from galley_mlir.backends.mlir.slicing.chains import Chain
 from galley_mlir.cache import BoundedCache
@@ -52,7 +52,8 @@ class InParts:
 Action: TypeAlias = KernelCall | InParts | Folded
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Case:
     """How to compute a query, for operands that meet the conditions."""
 
     conditions: Conditions
@@ -101,7 +102,8 @@ class PreparedQuery:
     """By the operands' traits, then the scalars' bytes. See `prepare.prepare_case`."""
 
 
-class PlanEntry(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class PlanEntry:
     """A query in its place in a plan."""
 
     prepared: PreparedQuery
@@ -120,5 +122,5 @@ class PreparedPlan:
     may_repeat: bool
     """Whether two queries may turn out to be the same computation."""
     has_compiled_ahead: bool
-    too_large: frozenset[str] = field(default=frozenset())
+    too_large: frozenset[str] = frozenset()
     """The intermediates that did not fit the memory limit in an earlier run."""

@@ -116,7 +116,8 @@ def prepare_case(
     if (known := cases.get(by_signs)) is not None:
         cases.keep(by_signs, known)  # or a stream of new values would push it out
         return cases.keep(key, Case(known.conditions, _with_scalars(known.action, values)))
-    conditions, call = case = _plan_case(prepared, tensors, context, plan)
+    case = _plan_case(prepared, tensors, context, plan)
+    conditions, call = case.conditions, case.action
     if (
         isinstance(call, KernelCall)
         and isinstance(call.launch, Launch)

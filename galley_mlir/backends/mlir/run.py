@@ -13,15 +13,16 @@ from galley_mlir.errors import MemoryLimitError
 from galley_mlir.runtime.progress import PROGRESS
 
 
-def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> Tensors:
+def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> None:
     """Add the plan's outputs to `tensors`. From a query that does not fit, it goes on in slices."""
     computed: Computed | None = WeakValueDictionary() if plan.may_repeat else None
     progress, too_large = PROGRESS.get(), plan.too_large
     batched: tuple[str, ...] = ()
-    for prepared, frees, chains in plan.entries:
+    for entry in plan.entries:
+        prepared = entry.prepared
         name, failure = prepared.name, None
-        if chains and name not in batched and not too_large:
-            batched = run_in_batches(chains, tensors, context)
+        if entry.chains and name not in batched and not too_large:
+            batched = run_in_batches(entry.chains, tensors, context)
         if name not in batched:
             try:
                 if name not in too_large:
@@ -31,8 +32,7 @@ def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> Tensors:
             if name not in tensors:
                 SlicedRun(plan, tensors, context).finish(name, failure)
                 break
-        for dead in frees:
+        for dead in entry.frees:
             tensors.pop(dead, None)
         if progress is not None:
             progress.finish_query()
-    return tensors

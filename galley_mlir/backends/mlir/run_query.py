@@ -116,7 +116,7 @@ def _perform_measured(
     waited: float,
 ) -> Storage:
     """Do the case's action, and add a record to the trace. It `waited` so long for its kernel."""
-    (conditions, action), budget = case, context.budget
+    action, budget = case.action, context.budget
     repeats = isinstance(action, KernelCall) and action.computation in (computed or ())
     earlier_peak, budget.peak = budget.peak, budget.used
     start = time.perf_counter()
@@ -133,7 +133,7 @@ def _perform_measured(
         launch = action.launch
         query, threads = launch.query, max(launch.threads, 1 if budget.limit else launch.shares)
     measured = Measurement(result.nnz, seconds, waited, peak, threads)
-    context.trace.append(Record(query, measured, conditions))
+    context.trace.append(Record(query, measured, case.conditions))
     return result
 
 

@@ -132,8 +132,8 @@ def _run_batch(
 ) -> Storage:
     scope = {name: tensors[name] for name in chain.inputs}
     scope |= {batch: cut_rows(tensors[name], rows) for (name, _), batch in chain.cut.items()}
-    for prepared, _, _ in plan.entries:
-        scope[prepared.name] = run_query(prepared, scope, context)
+    for entry in plan.entries:
+        scope[entry.prepared.name] = run_query(entry.prepared, scope, context)
     return scope[chain.queries[-1].name]
 
 
