@@ -2,6 +2,10 @@
 
 All of it happens on the compiler's own threads. So several kernels compile side by side, and an
 interrupt of the caller never lands inside MLIR or between two steps of linking.
+
+The kernels in this process are the compile stage's cache, and its key is the `KernelForm`. It has
+no bound: linked code cannot be unloaded while any plan may call it, so forgetting a kernel would
+free nothing. On disk the key is a digest of the form, our source, LLVM's version and the CPU.
 """
 
 from __future__ import annotations
@@ -31,17 +35,20 @@ _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _THREADS = min(Target.cores(), 4) + 1
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class CompiledKernel:
+    """A linked kernel. `function` takes the frame of its arguments."""
+
     function: Callable[[bytes], int]
     slots: tuple[str, ...]
     """The names of the frame's words after the operands and the constants."""
     origin: str
     """How it first came into the process: "compiled", or from the "disk"."""
+    is_claimed: bool = False
 
 
-class _State:
-    """What a forked child must make anew. Linked code stays valid in it."""
+class _Workers:
+    """The compiler's threads, jobs and locks. A forked child makes them anew."""
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(_THREADS, "galley-compile")
@@ -52,26 +59,28 @@ class _State:
         self.working = threading.Semaphore(_THREADS)
 
 
-_state = _State()
+_workers = _Workers()
 _kernels: dict[KernelForm, CompiledKernel] = {}
-_claimed: set[KernelForm] = set()
 _linked: dict[str, tuple[tuple[str, ...], str]] = {}
+"""The slots and origin of each object file, helpers too, by key. None may be linked twice."""
 
 
 def _pause() -> None:
     for _ in range(_THREADS):
-        _state.working.acquire()
+        _workers.working.acquire()
 
 
 def _restart() -> None:
-    global _state
-    _state = _State()
+    global _workers
+    _workers = _Workers()
 
 
 # A fork waits for running compiles, so that the child inherits no lock of LLVM's that is held.
 _forking = threading.Lock()
 os.register_at_fork(
-    before=_pause, after_in_parent=lambda: _state.working.release(_THREADS), after_in_child=_restart
+    before=_pause,
+    after_in_parent=lambda: _workers.working.release(_THREADS),
+    after_in_child=_restart,
 )
 os.register_at_fork(
     before=_forking.acquire, after_in_parent=_forking.release, after_in_child=_forking.release
@@ -80,15 +89,16 @@ os.register_at_fork(
 
 def is_at_hand(form: KernelForm) -> bool:
     """Whether the kernel needs no compiling, or is already on its way."""
-    return form in _kernels or form in _state.pending or disk_cache.has(_key(repr(form)))
+    return form in _kernels or form in _workers.pending or disk_cache.has(_key(repr(form)))
 
 
 def kernels_in_memory() -> list[KernelForm]:
-    """A snapshot, since other threads add to them."""
+    """The forms that are linked, as a snapshot, since other threads add to them."""
     return list(_kernels)
 
 
 def kernel_for(form: KernelForm) -> CompiledKernel:
+    """The kernel of a form. This waits while it is loaded or compiled."""
     kernel = _kernels.get(form)
     if kernel is None:
         with timed("compiling_seconds"):
@@ -98,22 +108,23 @@ def kernel_for(form: KernelForm) -> CompiledKernel:
 
 def claim(form: KernelForm) -> str:
     """The kernel's origin for its first user, even if it was built ahead, and then "memory"."""
-    origin = "memory" if form in _claimed else kernel_for(form).origin
-    _claimed.add(form)
-    return origin
+    kernel = kernel_for(form)
+    was_claimed, kernel.is_claimed = kernel.is_claimed, True
+    return "memory" if was_claimed else kernel.origin
 
 
 def start_compiling(form: KernelForm) -> Future[CompiledKernel]:
-    with _state.table:
-        future = _state.pending.get(form)
+    """Start to load or compile a kernel, unless that is under way or has succeeded."""
+    with _workers.table:
+        future = _workers.pending.get(form)
         if future is None or (future.done() and future.exception() is not None):
-            future = _state.pending[form] = _submit(partial(_build_kernel, form))
+            future = _workers.pending[form] = _submit(partial(_build_kernel, form))
     return future
 
 
 def kernel_text(form: KernelForm) -> str:
     """The kernel as MLIR, before any pass."""
-    return _submit(lambda: _with_mlir(lambda lowering: str(lowering.kernel_text(form)))).result()
+    return _submit(lambda: _with_mlir(lambda lowering: lowering.kernel_text(form))).result()
 
 
 def helper_address(helper: str, symbol: str) -> int:
@@ -121,7 +132,7 @@ def helper_address(helper: str, symbol: str) -> int:
 
     def build() -> int:
         _link_helper(helper)
-        with _state.linker:
+        with _workers.linker:
             return llvm.address_of(symbol)
 
     with timed("compiling_seconds"):
@@ -130,11 +141,11 @@ def helper_address(helper: str, symbol: str) -> int:
 
 def _submit(job: Callable[[], Result]) -> Future[Result]:
     def guarded() -> Result:
-        with _state.working:
+        with _workers.working:
             return job()
 
     try:
-        return _state.pool.submit(guarded)
+        return _workers.pool.submit(guarded)
     except RuntimeError:  # no thread can start, as when the interpreter is shutting down
         done: Future[Result] = Future()
         done.set_result(guarded())
@@ -142,7 +153,8 @@ def _submit(job: Callable[[], Result]) -> Future[Result]:
 
 
 def _with_mlir(job: Callable[[Any], Result]) -> Result:
-    with _state.mlir:
+    """Run a job on the module `emit.lowering`, which is imported only if a kernel needs it."""
+    with _workers.mlir:
         try:
             from galley_mlir.emit import lowering
 
@@ -162,10 +174,9 @@ def _build_kernel(form: KernelForm) -> CompiledKernel:
     slots, origin = _link(key, lambda lowering: lowering.kernel_to_llvm(form, symbol), effort)
     if form.tuned and BYTEMAP in form.result.levels:
         _link_helper("order_keys")
-    with _state.linker:
+    with _workers.linker:
         kernel = CompiledKernel(_ENTRY(llvm.address_of(symbol)), slots, origin)
-    _kernels[form] = kernel
-    return kernel
+    return _kernels.setdefault(form, kernel)
 
 
 def _link_helper(name: str) -> None:
@@ -187,7 +198,7 @@ def _link(
         else:
             COUNTERS.kernels_loaded += 1
         names, _, code = payload.partition(b"\n")
-        with _state.linker:
+        with _workers.linker:
             if key not in _linked:
                 llvm.load_object(code)
                 _linked[key] = tuple(names.decode().split()), origin
@@ -195,7 +206,7 @@ def _link(
 
 
 def _key(description: str) -> str:
-    with _state.linker:
+    with _workers.linker:
         return hashlib.sha256(_environment() + description.encode()).hexdigest()
 
 
@@ -204,21 +215,25 @@ def _environment() -> bytes:
     """A digest of all else that decides a kernel's code: our source, LLVM's version and the CPU."""
     digest = hashlib.sha256(repr((llvm.version(), llvm.host())).encode())
     for path in _source_files():
-        digest.update(path.read_bytes())
+        with open(path, "rb", buffering=0) as file:
+            digest.update(file.read())
     return digest.digest()
 
 
-def _source_files() -> list[Path]:
+def _source_files() -> list[str]:
+    """The emitter, the passes and all that they import, and every definition of an operator.
+
+    A form names a derived operator by its key alone, and `frontend` and `physical` define some.
+    """
     package = Path(__file__).parents[2]
     passes = importlib.util.find_spec("galley_passes")
-    folders = [package / name for name in ("ir", "emit")]
-    folders += map(Path, (passes and passes.submodule_search_locations) or ())
-    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
-    files += [
-        package / "physical" / f"{name}.py"
-        for name in ("rewrites/count_fills", "rewrites/lift_identity", "upstream")
-    ]
-    return [*files, Path(llvm.__file__)]
+    roots = [str(package / name) for name in ("ir", "frontend", "physical", "emit", "runtime/jit")]
+    files = [f"{package}/{name}" for name in sorted(os.listdir(package))]
+    for root in [*roots, *((passes and passes.submodule_search_locations) or ())]:
+        for folder, subfolders, names in os.walk(root):
+            subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
+            files += [f"{folder}/{name}" for name in sorted(names)]
+    return [path for path in files if path.endswith(".py")]
 
 
 # LLVM's library loads with the package, as an extension module would, and the digest is of the
