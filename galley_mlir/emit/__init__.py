@@ -1,1 +1,1 @@
-"""Turns a physical query into MLIR."""
+"""Turns a kernel's form into a `linalg.generic`, and runs the passes on it."""

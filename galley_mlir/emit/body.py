@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import reduce
 
 from mlir import ir
 
@@ -61,6 +61,8 @@ def counted_merges(form: KernelForm) -> list[int]:
 
 @dataclass
 class BodyEmitter:
+    """Emits a kernel's expression, given the region's arguments and the kernel's constants."""
+
     form: KernelForm
     module: b.Block
     elements: Sequence[b.Value]
@@ -73,8 +75,10 @@ class BodyEmitter:
         return self.constants[number]
 
     def identity(self) -> b.Value:
-        """For `sparse_tensor.reduce`: upstream wants an operation's result, from outside the
-        generic. It takes the number of a function's argument for that of a tensor, and aborts."""
+        """The aggregate's identity for `sparse_tensor.reduce`, made outside the generic.
+
+        It must be an operation's result: upstream takes a function's argument for a tensor.
+        """
         result = self.form.result
         with ir.InsertionPoint(ir.InsertionPoint.current.block.owner):
             value = self.constant(result.fill, result.dtype)
@@ -89,10 +93,8 @@ class BodyEmitter:
             case Constant(number, dtype):
                 return self.constant(number, dtype)
             case Coordinate(loop):
-                index = b.create(
-                    "linalg.index", results=[b.index_type()], dim=b.integer_attribute(loop)
-                )
-                return b.op("arith.index_cast", index.result, result=b.integer(64))
+                index = b.op("linalg.index", result=b.index_type(), dim=b.integer_attribute(loop))
+                return b.op("arith.index_cast", index, result=b.integer(64))
         leaves = varying_leaves(node)
         type = element_type(node.dtype)
         if len(leaves) == 1:
@@ -100,13 +102,13 @@ class BodyEmitter:
         return self._chain(node)
 
     def _of_one_leaf(self, node: Node, leaf: b.Value) -> b.Value:
-        """A function of one operand needs no merge, however often it names that operand."""
+        """Emit a function of one operand, which needs no merge however often it names it."""
         if isinstance(node, Apply):
             return self._scalar(node, [self._of_one_leaf(arg, leaf) for arg in node.args])
         return self.emit(node) if isinstance(node, Constant) else leaf
 
     def _may_be_absent(self, node: Node) -> bool:
-        """Where a required operand is absent the whole body is, so that needs no case."""
+        """Whether the node needs an absent case. A required operand's is the whole body's."""
         read = (self.form.operands[x.operand] for x in nodes(node) if isinstance(x, Read))
         return node.fill is not None and any(not (x.is_dense or x.required) for x in read)
 
@@ -177,6 +179,7 @@ class BodyEmitter:
         )
 
     def _scalar(self, node: Apply, args: list[b.Value]) -> b.Value:
+        """Apply a node's operator to scalars. A zero in a guarded argument gives zero."""
         dtypes = tuple(arg.dtype for arg in node.args)
         if not node.guarded:
             return self.operator(node.op, args, dtypes, node.dtype)
@@ -194,8 +197,12 @@ class BodyEmitter:
     def operator(
         self, op: Operator, args: Sequence[b.Value], dtypes: Sequence[DType], dtype: DType
     ) -> b.Value:
+        """Apply an operator: in line if its code uses no value twice, and else by a call."""
         key = (op, tuple(dtypes), dtype)
-        definition = partial(_emit_operator, *key)
+
+        def definition(*values: b.Value) -> b.Value:
+            return emit_operator(op, values, dtypes, dtype)
+
         if op.expand is None and key not in _IS_INLINE:
             _IS_INLINE[key] = _shares_no_value(args, element_type(dtype), definition, self.module)
         if _IS_INLINE.get(key):
@@ -221,11 +228,7 @@ class BodyEmitter:
 
 
 _IS_INLINE: dict[Hashable, bool] = {}
-"""By built-in operator and dtypes."""
-
-
-def _emit_operator(op: Operator, dtypes: Sequence[DType], dtype: DType, *args: b.Value) -> b.Value:
-    return emit_operator(op, args, dtypes, dtype)
+"""Whether a built-in operator's code uses no value twice, by operator and dtypes."""
 
 
 def _shares_no_value(
@@ -253,30 +256,26 @@ def _field_type(type: b.Type) -> b.Type:
 
 
 def _retype(value: b.Value, type: b.Type) -> b.Value:
-    """Between a complex number and the struct that it is lowered to."""
-    return (
-        value
-        if value.type == type
-        else b.op("builtin.unrealized_conversion_cast", value, result=type)
-    )
+    """Convert between a complex number and the struct that it is lowered to."""
+    if value.type == type:
+        return value
+    return b.op("builtin.unrealized_conversion_cast", value, result=type)
 
 
 def _pair(first: b.Value, second: b.Value) -> b.Value:
-    packed = b.create("llvm.mlir.poison", results=[_pair_type(first.type, second.type)]).result
+    packed = b.op("llvm.mlir.poison", result=_pair_type(first.type, second.type))
     for position, value in enumerate((first, second)):
-        at = ir.DenseI64ArrayAttr.get([position])
-        packed = b.op(
-            "llvm.insertvalue", packed, _retype(value, _field_type(value.type)), position=at
-        )
+        member, at = _retype(value, _field_type(value.type)), ir.DenseI64ArrayAttr.get([position])
+        packed = b.op("llvm.insertvalue", packed, member, position=at)
     return packed
 
 
 def _unpack(packed: b.Value, args: Sequence[Node]) -> list[b.Value]:
+    """The arguments' values, from pairs that nest as `((a, b), c)`."""
     values = []
     for number, arg in enumerate(args):
         path = [0] * (len(args) - 1 - number) + [1] * (number > 0)
         type, at = element_type(arg.dtype), ir.DenseI64ArrayAttr.get(path)
-        values.append(
-            _retype(b.op("llvm.extractvalue", packed, result=_field_type(type), position=at), type)
-        )
+        member = b.op("llvm.extractvalue", packed, result=_field_type(type), position=at)
+        values.append(_retype(member, type))
     return values

@@ -18,7 +18,7 @@ from galley_passes.support.kernel import COMBINE, KERNEL
 
 
 def emit_kernel(form: KernelForm) -> ir.Module:
-    """Needs a current context and location.
+    """A module with the kernel's function, built in the current context and location.
 
     Each tensor's dimensions are its levels, in stored order. A sparse result that upstream cannot
     write is emitted as a dense stand-in, and its real levels are in `galley.result`.
@@ -55,7 +55,7 @@ def emit_kernel(form: KernelForm) -> ir.Module:
 
 
 def _loops_without_extent(form: KernelForm) -> list[int]:
-    """Loops that get a vector for their extent alone. The sparsifier needs one encoded tensor."""
+    """The loops that get a dummy vector to carry their extent. Upstream needs a sparse type."""
     bound = {loop for operand in form.operands for loop in operand.loops}
     bound.update(form.result.loops if form.result.is_dense else ())
     missing = [loop for loop in range(form.depth) if loop not in bound]
@@ -66,9 +66,8 @@ def _loops_without_extent(form: KernelForm) -> list[int]:
 def _tensor_type(tensor: OperandForm | ResultForm, *, dense: bool = False) -> b.Type:
     element = element_type(tensor.dtype)
     if dense or tensor.is_dense:
-        return ir.RankedTensorType.get(
-            [ir.ShapedType.get_dynamic_size()] * len(tensor.loops), element
-        )
+        shape = [ir.ShapedType.get_dynamic_size()] * len(tensor.loops)
+        return ir.RankedTensorType.get(shape, element)
     return sparse.tensor_type(element, tensor.levels, tensor.index_width)
 
 
@@ -76,19 +75,7 @@ def _generic(
     emitter: BodyEmitter, inputs: list[b.Value], maps: Sequence[tuple[int, ...]], output: b.Value
 ) -> b.Value:
     form = emitter.form
-    kinds = ("parallel" if loop in form.result.loops else "reduction" for loop in range(form.depth))
-    generic = b.create(
-        "linalg.generic",
-        [*inputs, output],
-        [output.type],
-        regions=1,
-        indexing_maps=ir.ArrayAttr.get([_map(form.depth, x) for x in (*maps, form.result.loops)]),
-        iterator_types=ir.ArrayAttr.get(
-            [ir.Attribute.parse(f"#linalg.iterator_type<{x}>") for x in kinds]
-        ),
-        operandSegmentSizes=ir.DenseI32ArrayAttr.get([len(inputs), 1]),
-        sorted=ir.BoolAttr.get(True),
-    )
+    generic = sparse.generic(inputs, output, [*maps, form.result.loops], form.depth)
 
     def region(*elements: b.Value) -> list[b.Value]:
         emitter.elements = elements
@@ -103,11 +90,8 @@ def _generic(
     return generic.result
 
 
-def _map(depth: int, loops: tuple[int, ...]) -> ir.Attribute:
-    return ir.AffineMapAttr.get(ir.AffineMap.get(depth, 0, list(map(ir.AffineDimExpr.get, loops))))
-
-
 def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value:
+    """Combine a value with the total, and define the function that does so for the passes."""
     form = emitter.form
     op, dtype = form.op, form.result.dtype
     assert op is not None
@@ -126,25 +110,27 @@ def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value
 
 
 def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, ...]]) -> None:
+    """Put the plan's choices on the function as attributes, for the passes to read."""
     result = form.result
     description.annotate(
         function,
         loops=form.depth,
         operands=[
-            description.OperandArgument(x.loops, x.levels, x.protocols, x.required, x.ones, x.fill)
+            description.OperandAttribute(
+                x.loops, x.levels, x.protocols, x.index_width, x.required, x.ones, x.fill
+            )
             for x in form.operands
         ],
-        index_widths=[operand.index_width for operand in form.operands],
         constants=len(form.constants),
         extents=extents,
-        result=description.Result(
+        result=description.ResultAttribute(
             result.loops, result.levels, result.index_width, result.fill, result.single_trips
         ),
         sums=accumulates_natively(form),
     )
     optional = {
-        "narrowings": [description.Narrowing(*narrowing) for narrowing in form.narrowings],
-        "short_sides": [description.ShortSide(*side) for side in form.short_sides],
+        "narrowings": [description.NarrowingAttribute(*x) for x in form.narrowings],
+        "short_sides": [description.ShortSideAttribute(*side) for side in form.short_sides],
         "hints": {name: value for name, value in vars(form.hints).items() if value},
     }
     description.annotate(function, **{name: value for name, value in optional.items() if value})

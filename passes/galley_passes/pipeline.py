@@ -58,7 +58,7 @@ TUNED: tuple[Pass, ...] = (
     mark_scopes,
     mark_sums,
     widen_totals,
-    # Read the real operands, and write the real result. From then on the kernel is correct.
+    # Put the real operands and result in place of the stand-ins, and skip needless reads.
     narrow_loops,
     lower_lookups,
     skip_singleton_positions,

@@ -1,5 +1,6 @@
 import ast
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,14 @@ OURS = {step for step in (*TUNED, *STOCK) if not isinstance(step, str)}
 def test_every_pass_has_a_lit_test():
     names = {step.__name__ for step in OURS}
     assert names - {path.stem for path in LIT_TESTS.rglob("*.mlir")} == set()
+
+
+@pytest.mark.parametrize("step", sorted(OURS, key=pass_name), ids=pass_name)
+def test_a_pass_has_a_file_of_its_name_that_shows_what_it_does(step):
+    _, room, name = step.__module__.split(".")
+    assert name == step.__name__
+    assert room not in ("support", "native")
+    assert re.search(r"before: .*after: ", sys.modules[step.__module__].__doc__, re.DOTALL)
 
 
 def test_the_passes_stand_alone():

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from galley_mlir.emit.scalars import reals
-from galley_mlir.emit.scalars.notation import Complex, Flag, Real
+from galley_passes.support.notation import Complex, Flag, Real
 
 _EXP_OVERFLOWS = 709.0
 _SQUARE_OVERFLOWS = 1e150
@@ -54,7 +54,7 @@ def log(z: Complex) -> Complex:
 
 
 def log1p(z: Complex) -> Complex:
-    """NumPy adds the one first, and so does this."""
+    """`log(1 + z)`. NumPy adds the one first, and so does this."""
     x = z.real + 1
     return Complex(reals.log(reals.hypot(x, z.imag)), reals.arctan2(z.imag, x))
 

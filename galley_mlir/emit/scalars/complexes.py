@@ -10,15 +10,17 @@ from mlir import ir
 
 from galley_mlir.emit.scalars import complex_functions as elementary
 from galley_mlir.emit.scalars import reals
-from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_passes.support import builder as b
 from galley_passes.support.builder import Value
+from galley_passes.support.notation import Complex, Flag, Real
 
 _NAN = complex(math.nan, math.nan)
 _LARGEST_MULTIPLIED_POWER = 99
 
 
 def _in_double(function: Callable[..., Complex]) -> Callable[..., Complex]:
+    """The function computed in complex128, and rounded to its first argument's type."""
+
     def widened(*args: Complex) -> Complex:
         result = function(*(z.converted(ir.F64Type.get()) for z in args))
         return result.converted(args[0].real.value.type)
@@ -58,7 +60,7 @@ def _reciprocal(z: Complex) -> Complex:
 
 
 def _whole_power(z: Complex, exponent: Real) -> Complex:
-    """By squaring, so that `1j ** 2` is exactly -1."""
+    """An integer power by squaring, so that `1j ** 2` is exactly -1."""
 
     def step(product: Value, square: Value, rest: Value) -> list[Value]:
         so_far, factor = Complex.of(product), Complex.of(square)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from galley_mlir.emit.scalars.complexes import COMPLEX_FUNCTIONS
 from galley_mlir.emit.scalars.integers import emit_integer
-from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_mlir.emit.scalars.reals import REAL_FUNCTIONS
 from galley_mlir.emit.scalars.types import cast, is_nonzero, scalar_constant, to_boolean
 from galley_mlir.ir.build import for_dtype
@@ -17,6 +16,7 @@ from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import CAST, WHERE
 from galley_passes.support import builder as b
 from galley_passes.support.builder import Value
+from galley_passes.support.notation import Complex, Flag, Real
 
 
 def emit_operator(
@@ -51,7 +51,7 @@ def _emit_node(node: Map, args: list[Value]) -> Value:
 
 
 def differs(first: Value, second: Value, dtype: DType) -> Value:
-    """An `i1` that is the opposite of `same_value`, under which NaN equals NaN."""
+    """Whether two values differ, as an `i1`. NaN equals NaN, as in `same_value`."""
     if dtype.kind not in "fc":
         return b.compare("ne", first, second)
     x, y = (Real(value) if dtype.kind == "f" else Complex.of(value) for value in (first, second))

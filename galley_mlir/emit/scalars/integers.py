@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from galley_mlir.emit.scalars.notation import Real
 from galley_mlir.emit.scalars.types import cast, to_boolean
 from galley_mlir.ir.operator import DType
 from galley_passes.support import builder as b
 from galley_passes.support.builder import Value
+from galley_passes.support.notation import Real
 
 _PLAIN = {
     "add": "arith.addi",
@@ -34,6 +34,7 @@ _CONSTANT = {"imag": 0, "isnan": 0, "isinf": 0, "isfinite": 1}
 
 
 def emit_integer(name: str, args: Sequence[Value], dtypes: Sequence[DType], result: DType) -> Value:
+    """The built-in operator of this name, on booleans or integers."""
     dtype = dtypes[0]
     if name in _PLAIN:
         return b.op(_PLAIN[name], *args)
@@ -65,12 +66,8 @@ def _compare(predicate: str, args: Sequence[Value], dtypes: Sequence[DType]) -> 
     return b.select(b.compare("slt", args[signed], 0), b.constant(holds, answer.type), answer)
 
 
-def _zero(like: Value) -> Value:
-    return b.constant(0, like.type)
-
-
 def _negative(x: Value, dtype: DType) -> Value:
-    return b.subtract(_zero(x), x)
+    return b.subtract(b.constant(0, x.type), x)
 
 
 def _absolute(x: Value, dtype: DType) -> Value:
@@ -84,7 +81,7 @@ def _sign(x: Value, dtype: DType) -> Value:
 
 
 def _safe_divisor(y: Value, dtype: DType) -> Value:
-    """One in place of the divisors on which the processor may trap. Their remainder is zero."""
+    """`y`, or 1 for 0 and -1, on which the processor may trap. Their remainder is zero too."""
     traps = b.compare("ule", b.add(y, 1), 1) if dtype.kind == "i" else b.compare("eq", y, 0)
     return b.select(traps, b.constant(1, y.type), y)
 
@@ -112,7 +109,7 @@ def _floor_divide(x: Value, y: Value, dtype: DType) -> Value:
 
 
 def _power(x: Value, y: Value, dtype: DType) -> Value:
-    """By squaring. The exponent is read as unsigned, so a negative one ends too."""
+    """`x ** y` by squaring. The exponent is read as unsigned, so a negative one ends too."""
 
     def step(product: Value, square: Value, rest: Value) -> list[Value]:
         odd = b.compare("ne", b.bit_and(rest, 1), 0)

@@ -9,8 +9,8 @@ from typing import Any
 
 from mlir import ir
 
-from galley_mlir.emit.scalars.notation import Flag, Real
 from galley_passes.support import builder as b
+from galley_passes.support.notation import Flag, Real
 
 
 def _instruction(name: str) -> Callable[..., Real]:
@@ -33,7 +33,7 @@ fmod = _instruction("arith.remf")
 
 
 def maximum(x: Real, y: Real) -> Real:
-    """The inner choice is one instruction, and keeps a NaN in `x`."""
+    """NumPy's `maximum`, which keeps NaN. The inner choice is one instruction."""
     return y.is_nan().choose(y, (y > x).choose(y, x))
 
 
@@ -42,21 +42,21 @@ def minimum(x: Real, y: Real) -> Real:
 
 
 def log1p(x: Real) -> Real:
-    """MLIR lowers `math.log1p` to `log(1 + x)`. Kahan's quotient cancels that sum's rounding."""
+    """`log(1 + x)`, with Kahan's quotient to cancel the sum's rounding, which MLIR's lacks."""
     rounded = 1 + x
     exact = rounded.equals(1) | x.equals(math.inf)
     return exact.choose(x, log(rounded) * (x / (rounded - 1)))
 
 
 def expm1(x: Real) -> Real:
-    """MLIR lowers `math.expm1` to `exp(x) - 1`, which near zero needs Kahan's quotient too."""
+    """`exp(x) - 1`, with Kahan's quotient near zero, which MLIR's lacks."""
     grown = exp(x)
     near_zero = grown.equals(1).choose(x, (grown - 1) * (x / log(grown)))
     return (abs(x) < 1).choose(near_zero, grown - 1)
 
 
 def hypot(x: Real, y: Real) -> Real:
-    """In float64, scaled by a power of two so that the squares neither overflow nor vanish."""
+    """`sqrt(x*x + y*y)` in float64, scaled so that the squares neither overflow nor vanish."""
     type = x.value.type
     x, y = (abs(part.converted(ir.F64Type.get())) for part in (x, y))
     larger = (x > y).choose(x, y)
@@ -77,7 +77,7 @@ def _remainder(x: Real, y: Real) -> Real:
 
 
 def _floor_divide(x: Real, y: Real) -> Real:
-    """From the exact remainder, as Python does: `floor(1 / 0.1)` is 10, and `1 // 0.1` is 9."""
+    """`x // y` from the exact remainder: `floor(1 / 0.1)` is 10, and `1 // 0.1` is 9."""
     rest = fmod(x, y)
     whole = (x - rest) / y
     whole = _rounded_up(rest, y).choose(whole - 1, whole)
@@ -87,7 +87,7 @@ def _floor_divide(x: Real, y: Real) -> Real:
 
 
 def _power(x: Real, y: Real) -> Real:
-    """The exponent is usually the same through a loop, and LLVM then moves this test out of it."""
+    """`x ** y`, with a short cut for squares. LLVM moves its test out of a loop if it can."""
     (result,) = b.branch(
         y.equals(2).value,
         lambda: [(x * x).value],
@@ -106,12 +106,11 @@ def _sign(x: Real) -> Real:
 
 
 def _nextafter(x: Real, y: Real) -> Real:
-    """Neighbouring floats of one sign have neighbouring bit patterns."""
+    """The next float from `x` toward `y`. Neighbours of one sign have neighbouring bits."""
     bits = x.bits()
     outward = (x < y) ^ (x < 0)
     stepped = b.select(outward.value, b.add(bits, 1), b.subtract(bits, 1))
-    smallest = b.constant(1, bits.type)
-    moved, tiny = (Real(b.op("arith.bitcast", n, result=x.value.type)) for n in (stepped, smallest))
+    moved, tiny = x.with_bits(stepped), x.with_bits(b.constant(1, bits.type))
     moved = x.equals(y).choose(y, x.equals(0).choose(tiny.copysign(y), moved))
     return (x.is_nan() | y.is_nan()).choose(math.nan, moved)
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from mlir import ir
 
-from galley_mlir.emit.scalars.notation import Complex, Flag, Real
 from galley_mlir.ir.operator import DType, Scalar
 from galley_passes.support import builder as b
 from galley_passes.support.builder import Type, Value
+from galley_passes.support.notation import Complex, Real
 
 
 def element_type(dtype: DType) -> Type:
-    """Integers are signless, and a boolean is an `i8` that holds 0 or 1."""
+    """The MLIR type of a dtype. Integers are signless, and a boolean is an `i8` of 0 or 1."""
     if dtype.kind == "c":
         return ir.ComplexType.get(element_type(_component(dtype)))
     if dtype.kind == "f":
@@ -26,7 +26,7 @@ def scalar_constant(value: Scalar) -> Value:
 
 def to_boolean(condition: Value) -> Value:
     """An `i1` as a stored boolean."""
-    return b.op("arith.extui", condition, result=b.integer(8))
+    return b.zero_extend(condition, 8)
 
 
 def is_nonzero(value: Value, dtype: DType) -> Value:
@@ -39,7 +39,7 @@ def is_nonzero(value: Value, dtype: DType) -> Value:
 
 
 def cast(value: Value, source: DType, target: DType) -> Value:
-    """`astype`."""
+    """Convert a value as NumPy's `astype` does."""
     if source == target:
         return value
     if target.kind == "b":
@@ -75,12 +75,12 @@ def _resize(value: Value, width: int, signed: bool) -> Value:
 
 
 def _float_to_integer(x: Real, target: DType) -> Value:
-    """NumPy leaves values out of range to the processor. These are the ones x86-64 gives."""
+    """Truncate. A value out of range gives what NumPy gives on x86-64."""
     width = 8 * target.itemsize
     if target.kind == "i" or width < 32:
         return _resize(_truncate(x, max(width, 32)), width, signed=True)
     half = 1 << (width - 1)
-    upper: Flag = x >= half
+    upper = x >= half
     lowered = _truncate(upper.choose(x - half, x), width)
     return b.select(upper.value, b.bit_xor(lowered, half), lowered)
 

@@ -51,9 +51,11 @@ def has(key: str) -> bool:
 
 
 def read(key: str) -> bytes | None:
+    """The payload under a key, or None if it is missing, damaged or not to be trusted."""
     try:
         path = _path(key)
-        with open(path, "rb", opener=_open_without_waiting) as file:
+        # A pipe in an entry's place must not make this wait.
+        with open(path, "rb", opener=lambda x, flags: os.open(x, flags | os.O_NONBLOCK)) as file:
             if not _is_trusted(os.fstat(file.fileno())):
                 return None
             content = file.read()
@@ -67,17 +69,14 @@ def read(key: str) -> bytes | None:
     return payload
 
 
-def _open_without_waiting(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NONBLOCK)
-
-
 def _is_trusted(status: os.stat_result) -> bool:
-    """An entry is machine code, so only this user or the system's may have written it."""
+    """Whether only this user or root can have written the file. An entry is machine code."""
     is_private = status.st_uid in (os.geteuid(), 0) and not status.st_mode & 0o022
     return is_private and stat.S_ISREG(status.st_mode) and status.st_size <= MOST_BYTES
 
 
 def write(key: str, payload: bytes) -> None:
+    """Store a payload if the disk allows it, and keep its subfolder within its bound."""
     with contextlib.suppress(OSError, RuntimeError):
         path = _path(key)
         path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

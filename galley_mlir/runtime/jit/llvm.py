@@ -8,6 +8,7 @@ from __future__ import annotations
 import ctypes
 import importlib.util
 import platform
+from collections.abc import Sequence
 from ctypes import byref, c_char_p, c_int, c_size_t, c_uint, c_uint64, c_void_p
 from functools import cache
 from pathlib import Path
@@ -22,12 +23,13 @@ _CLEAN_UP = (
 )
 _NO_LOOP_PASSES = "cgscc(inline),function(sroa,early-cse,simplifycfg),globaldce"
 PLAIN, QUICK, FULL = "plain", "quick", "full"
+"""How hard LLVM tries: no loop passes, a clean-up that is quick to run, or `-O2`."""
 _PIPELINES = {PLAIN: (_NO_LOOP_PASSES, 0), QUICK: (_CLEAN_UP, 1), FULL: ("default<O2>", 2)}
 DEEPEST_OPTIMIZED = 20
-"""LLVM's analysis of loops takes exponential time in the depth of their nest."""
+"""Deeper nests get `PLAIN`: LLVM's analysis of loops takes exponential time in their depth."""
 
 
-def library_path() -> Path:
+def _library_path() -> Path:
     spec = importlib.util.find_spec("llvm")
     for folder in (spec and spec.submodule_search_locations) or ():
         for name in ("libLLVM.so", "libLLVM.dylib"):
@@ -38,7 +40,7 @@ def library_path() -> Path:
 
 @cache
 def _library() -> ctypes.CDLL:
-    library = ctypes.CDLL(str(library_path()))
+    library = ctypes.CDLL(str(_library_path()))
     target = "AArch64" if platform.machine().lower() in ("arm64", "aarch64") else "X86"
     for part in ("TargetInfo", "Target", "TargetMC", "AsmPrinter"):
         getattr(library, f"LLVMInitialize{target}{part}")()
@@ -56,6 +58,13 @@ def _take_message(message: c_void_p) -> bytes:
     text = ctypes.string_at(message)
     _call("LLVMDisposeMessage", message, returns=None)
     return text
+
+
+def _try(failure: str, name: str, *arguments: Any, last: Sequence[Any] = ()) -> None:
+    """Call a function that, if it fails, writes a message after `arguments` and returns true."""
+    message = c_void_p()
+    if _call(name, *arguments, byref(message), *last, returns=c_int):
+        raise BackendError(f"LLVM {failure}: {_take_message(message).decode()}")
 
 
 def _check(error: c_void_p, doing: str) -> None:
@@ -88,9 +97,8 @@ def _target_machine(level: int) -> c_void_p:
     if triple.startswith(b"x86"):
         # A gather or a scatter takes longer than its loads or stores one by one.
         features += b",+prefer-no-gather,+prefer-no-scatter"
-    target, message = c_void_p(), c_void_p()
-    if _call("LLVMGetTargetFromTriple", triple, byref(target), byref(message), returns=c_int):
-        raise BackendError(f"LLVM has no target for this CPU: {_take_message(message).decode()}")
+    target = c_void_p()
+    _try("has no target for this CPU", "LLVMGetTargetFromTriple", triple, byref(target))
     models = (_POSITION_INDEPENDENT, _SMALL_CODE_MODEL)
     return _call("LLVMCreateTargetMachine", target, triple, cpu, features, level, *models)
 
@@ -100,13 +108,10 @@ def compile_object(source: str, effort: str = FULL) -> bytes:
     pipeline, level = _PIPELINES[effort]
     context, machine = _call("LLVMContextCreate"), _target_machine(level)
     options = _call("LLVMCreatePassBuilderOptions")
-    module, message, output = c_void_p(), c_void_p(), c_void_p()
+    module, output = c_void_p(), c_void_p()
     try:
         text = _buffer(source.encode())
-        if _call(
-            "LLVMParseIRInContext", context, text, byref(module), byref(message), returns=c_int
-        ):
-            raise BackendError(f"LLVM could not read a kernel: {_take_message(message).decode()}")
+        _try("could not read a kernel", "LLVMParseIRInContext", context, text, byref(module))
         layout = _call("LLVMCreateTargetDataLayout", machine)
         _call("LLVMSetTarget", module, host()[0], returns=None)
         _call("LLVMSetModuleDataLayout", module, layout, returns=None)
@@ -115,10 +120,9 @@ def compile_object(source: str, effort: str = FULL) -> bytes:
         _call("LLVMPassBuilderOptionsSetLoopInterleaving", options, 1, returns=None)
         _check(_call("LLVMRunPasses", module, pipeline.encode(), machine, options), "optimizing")
         emit = "LLVMTargetMachineEmitToMemoryBuffer"
-        if _call(emit, machine, module, _OBJECT_FILE, byref(message), byref(output), returns=c_int):
-            raise BackendError(
-                f"LLVM could not compile a kernel: {_take_message(message).decode()}"
-            )
+        _try(
+            "could not compile a kernel", emit, machine, module, _OBJECT_FILE, last=[byref(output)]
+        )
         size = _call("LLVMGetBufferSize", output, returns=c_size_t)
         return ctypes.string_at(_call("LLVMGetBufferStart", output), size)
     finally:

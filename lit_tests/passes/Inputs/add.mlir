@@ -8,7 +8,6 @@ func.func @kernel(%A: !matrix, %B: !matrix, %rows: index, %columns: index) -> !m
   galley.operands = [
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"]},
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"]}],
-  galley.index_widths = [32, 32],
   galley.result = {loops = [0, 1], levels = ["dense", "compressed"]},
   galley.extents = [[0], [1]],
   galley.hints = {}

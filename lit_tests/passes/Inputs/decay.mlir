@@ -8,7 +8,6 @@ func.func @kernel(%x: !vector, %n: !extent, %y: !vector) -> !vector attributes {
   galley.loops = 1,
   galley.operands = [
     {loops = [0], levels = ["dense"], protocols = ["locate"]}],
-  galley.index_widths = [32],
   galley.result = {loops = [0], levels = ["dense"]},
   galley.extents = [[0], [0]],
   galley.hints = {}

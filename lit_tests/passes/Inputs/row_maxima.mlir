@@ -9,7 +9,6 @@ func.func @kernel(%D: !matrix, %identity: f64, %n: !extent, %y: !vector) -> !vec
   galley.loops = 2,
   galley.operands = [
     {loops = [0, 1], levels = ["dense", "dense"], protocols = ["locate", "locate"]}],
-  galley.index_widths = [32],
   galley.constants = 1,
   galley.result = {loops = [0], levels = ["dense"], fill = 0},
   galley.extents = [[0], [0]],

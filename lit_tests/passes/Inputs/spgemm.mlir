@@ -8,7 +8,6 @@ func.func @kernel(%A: !matrix, %B: !matrix, %rows: index, %columns: index) -> !m
   galley.operands = [
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true},
     {loops = [1, 2], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true}],
-  galley.index_widths = [32, 32],
   galley.result = {loops = [0, 2], levels = ["dense", "bytemap"]},
   galley.extents = [[0], [2]],
   galley.sums = true,

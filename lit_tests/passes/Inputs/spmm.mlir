@@ -9,7 +9,6 @@ func.func @kernel(%A: !sparse, %B: !dense, %C: !dense) -> !dense attributes {
   galley.operands = [
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true},
     {loops = [1, 2], levels = ["dense", "dense"], protocols = ["locate", "locate"]}],
-  galley.index_widths = [32, 32],
   galley.result = {loops = [0, 2], levels = ["dense", "dense"]},
   galley.extents = [[0, 2]],
   galley.sums = true,

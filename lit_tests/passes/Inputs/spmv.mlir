@@ -9,7 +9,6 @@ func.func @kernel(%A: !matrix, %x: !vector, %y: !vector) -> !vector attributes {
   galley.operands = [
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true},
     {loops = [1], levels = ["dense"], protocols = ["locate"]}],
-  galley.index_widths = [32, 32],
   galley.result = {loops = [0], levels = ["dense"]},
   galley.extents = [[0]],
   galley.sums = true,

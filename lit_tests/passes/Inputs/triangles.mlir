@@ -10,7 +10,6 @@ func.func @kernel(%A: !matrix, %B: !matrix, %C: !matrix, %t: !scalar) -> !scalar
     {loops = [0, 1], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true},
     {loops = [1, 2], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true, ones = true},
     {loops = [0, 2], levels = ["dense", "compressed"], protocols = ["locate", "scatter"], required = true}],
-  galley.index_widths = [32, 32, 32],
   galley.result = {loops = [], levels = []},
   galley.extents = [[]],
   galley.sums = true,

@@ -1,6 +1,6 @@
 // Each loop's body is marked with its coordinate, and with the positions that it iterates.
 // RUN: %galley-opt --through=mark-scopes %S/../Inputs/spmv.mlir \
-// RUN:   | FileCheck %s --implicit-check-not=use_probe
+// RUN:   | FileCheck %s --implicit-check-not=use_tag
 // CHECK: scf.for %[[I:[^ ]+]] =
 // CHECK-NEXT: "galley.scope"(%[[I]]) {{.*}}galley.loop = 0
 // CHECK: scf.for %[[POSITION:[^ ]+]] =

@@ -28,7 +28,6 @@ func.func @kernel(%A: !matrix, %B: !matrix, %C: !matrix, %D: !matrix, %t: !scala
     {loops = [1, 2], levels = ["dense", "compressed"], protocols = ["locate", "iterate"], required = true, ones = true},
     {loops = [0, 2], levels = ["dense", "compressed"], protocols = ["locate", "scatter"], required = true},
     {loops = [0, 2], levels = ["dense", "compressed"], protocols = ["locate", "scatter"], required = true}],
-  galley.index_widths = [32, 32, 32, 32],
   galley.result = {loops = [], levels = []},
   galley.extents = [[]],
   galley.sums = true,

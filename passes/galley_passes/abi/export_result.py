@@ -2,6 +2,9 @@
 
 The address and length of each buffer go to the slot `result.exported`: positions and coordinates
 for each sparse level, then the values. The buffers come from `malloc`, and the caller frees them.
+
+    before: return C
+    after:  exported[:] = address(C.positions), len(C.positions), ..., len(C.values)
 """
 
 from __future__ import annotations
@@ -9,21 +12,21 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, before, set_signature
+from galley_passes.support.editing import terminator
+from galley_passes.support.kernel import Kernel
 
 
 def export_result(kernel: Kernel) -> None:
-    end = kernel.entry.operations[len(kernel.entry.operations) - 1].operation
+    end = terminator(kernel.entry)
     if len(end.operands) == 0:
         return
     tensor = end.operands[0]
     exported = kernel.buffer("result.exported", b.integer(64))
 
     def part(name: str, element: b.Type, **attributes: ir.Attribute) -> b.Value:
-        type = ir.MemRefType.get([ir.ShapedType.get_dynamic_size()], element)
-        return b.op(f"sparse_tensor.{name}", tensor, result=type, **attributes)
+        return b.op(f"sparse_tensor.{name}", tensor, result=b.flat_type(element), **attributes)
 
-    with before(end):
+    with kernel.at_end():
         index_element = b.integer(kernel.result.index_width)
         buffers = [
             part(name, index_element, level=ir.IntegerAttr.get(b.index_type(), level))
@@ -33,10 +36,7 @@ def export_result(kernel: Kernel) -> None:
         ]
         buffers.append(part("values", tensor.type.element_type))
         for number, buffer in enumerate(buffers):
-            address = b.op("memref.extract_aligned_pointer_as_index", buffer, result=b.index_type())
-            b.store_index(address, exported, b.index(2 * number))
+            b.store_index(b.address_of(buffer), exported, b.index(2 * number))
             length = b.op("memref.dim", buffer, b.index(0), result=b.index_type())
             b.store_index(length, exported, b.index(2 * number + 1))
-        b.create("func.return")
-    end.erase()
-    set_signature(kernel.function, [])
+    kernel.set_return()

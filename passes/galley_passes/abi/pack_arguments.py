@@ -2,7 +2,10 @@
 
 The frame holds, in 8-byte words: for each operand its values, then the positions and coordinates
 of each level; two words for each constant; and one for each other slot, in the order of the
-module's attribute `galley.slots`. No two buffers that the kernel writes overlap any other.
+module's attribute `galley.slots`. No buffer that the kernel writes overlaps any other.
+
+    before: kernel(A, x, y):  values = slot("operand0.values"); n = slot("extent0"); ...
+    after:  entry(frame):     return kernel(values=frame[0], n=frame[9], ...)
 """
 
 from __future__ import annotations
@@ -10,9 +13,9 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
 from galley_passes.support.description import annotate
-from galley_passes.support.kernel import KERNEL, SLOT, Kernel, nested, replace, set_signature
+from galley_passes.support.editing import children, nested, replace, terminator
+from galley_passes.support.kernel import KERNEL, SLOT, Kernel
 from galley_passes.support.scopes import SCOPE
 
 ENTRY = "entry"
@@ -25,10 +28,10 @@ def pack_arguments(kernel: Kernel) -> None:
     for number in reversed(range(len(kernel.entry.arguments))):
         kernel.entry.erase_argument(number)
     arguments = _slots_to_arguments(kernel)
-    results = list(kernel.function.attributes["function_type"].value.results)
-    set_signature(kernel.function, results)
+    results = kernel.function.attributes["function_type"].value.results
+    kernel.set_return(*terminator(kernel.entry).operands)
     b.private(kernel.function)
-    pointer = memory.pointer_type()
+    pointer = b.pointer_type()
     kernel.function.attributes["arg_attrs"] = ir.ArrayAttr.get(
         [
             ir.DictAttr.get({"llvm.noalias": ir.UnitAttr.get()} if unshared else {})
@@ -36,9 +39,9 @@ def pack_arguments(kernel: Kernel) -> None:
             for unshared in [argument.type == pointer and name not in _SHARED_WITH_THE_CALLER]
         ]
     )
-    words = _fixed_words(kernel)
-    named = sorted(arguments.keys() - words.keys())
-    words.update((name, position) for position, name in enumerate(named, words.pop("")))
+    fixed = _fixed_words(kernel)
+    named = sorted(arguments.keys() - fixed)
+    words = {name: position for position, name in enumerate(fixed + named)}
     annotate(kernel.module, slots=named)
 
     def enter(frame: b.Value) -> list[b.Value]:
@@ -50,8 +53,8 @@ def pack_arguments(kernel: Kernel) -> None:
         b.function(ENTRY, [pointer], [b.integer(64)], enter)
 
 
-def _fixed_words(kernel: Kernel) -> dict[str, int]:
-    """Where operands and constants lie in the frame. The empty name is the first word after."""
+def _fixed_words(kernel: Kernel) -> list[str]:
+    """The names of the frame's first words, which hold the operands and the constants."""
     names = []
     for number, operand in enumerate(kernel.operands):
         names.append(f"operand{number}.values")
@@ -59,25 +62,23 @@ def _fixed_words(kernel: Kernel) -> dict[str, int]:
             names += [f"operand{number}.{part}{level}" for part in ("positions", "coordinates")]
     for number in range(kernel.constant_count):
         names += [f"constant{number}", f"constant{number}.upper"]
-    return {name: position for position, name in enumerate([*names, ""])}
+    return names
 
 
 def _slots_to_arguments(kernel: Kernel) -> dict[str, b.Value]:
     arguments: dict[str, b.Value] = {}
     views: dict[str, b.Value] = {}
-    for slot in [op.operation for op in kernel.entry if op.operation.name == SLOT]:
+    for slot in children(kernel.entry, SLOT):
         name, type = slot.attributes["slot"].value, slot.result.type
         if next(iter(slot.result.uses), None) is None:
             slot.erase()
             continue
         if name not in views:
             is_buffer = isinstance(type, ir.MemRefType)
-            passed = memory.pointer_type() if is_buffer else type
-            arguments[name] = kernel.entry.add_argument(passed, ir.Location.unknown())
+            passed = b.pointer_type() if is_buffer else type
+            argument = arguments[name] = kernel.entry.add_argument(passed, ir.Location.unknown())
             with kernel.at_start():
-                views[name] = (
-                    memory.as_memref(arguments[name], type) if is_buffer else arguments[name]
-                )
+                views[name] = b.as_memref(argument, type.element_type) if is_buffer else argument
         replace(slot, views[name])
     return arguments
 

@@ -1,1 +1,1 @@
-"""What upstream's sparsifier lacks: lookups, narrowed loops and results written out of order."""
+"""Passes for what upstream's sparsifier lacks: lookups, narrowed loops and unordered writes."""

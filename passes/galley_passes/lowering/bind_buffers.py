@@ -1,6 +1,9 @@
 """After the sparsifier: read operands from the caller's own buffers, through named slots.
 
 Upstream would pass each sparse tensor as a bundle of descriptors, and copy a dense result.
+
+    before: positions = sparse_tensor.positions(A, level=1); n = tensor.dim(A, 0)
+    after:  positions = slot("operand0.positions1");         n = slot("extent0")
 """
 
 from __future__ import annotations
@@ -9,13 +12,12 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotate, annotation
-from galley_passes.support.kernel import Kernel, before, producer, replace, set_signature
-
-RESULT = "result.values"
+from galley_passes.support.editing import children, producer, replace, terminator, uses
+from galley_passes.support.kernel import Kernel
 
 
 def bind_buffers(kernel: Kernel) -> None:
-    if any(op.operation.name == "linalg.generic" for op in kernel.entry):
+    if children(kernel.entry, "linalg.generic"):
         raise ValueError("the sparsifier left the linalg.generic as it was")
     _drop_dense_return(kernel)
     arguments = list(kernel.entry.arguments)
@@ -25,38 +27,28 @@ def bind_buffers(kernel: Kernel) -> None:
     for number, argument in enumerate(arguments[tensors : tensors + constants]):
         argument.replace_all_uses_with(kernel.constant(number, argument.type))
 
-    first_probe = annotation(kernel.function, "first_probe", len(arguments))
-    others = zip(
-        arguments[tensors + constants :], annotation(kernel.function, "extents"), strict=True
-    )
-    for argument, loops in others:
+    first_tag = annotation(kernel.function, "first_tag", len(arguments))
+    extents = annotation(kernel.function, "extents")
+    for argument, loops in zip(arguments[tensors + constants :], extents, strict=True):
         if argument.type == b.index_type():
             argument.replace_all_uses_with(kernel.extent(loops[0]))
         elif argument.type.encoding is None:
             _bind_tensor(kernel, argument, "result", loops)
         else:
-            name = f"probe{loops[0]}" if argument.arg_number >= first_probe else "extents"
+            name = f"tag{loops[0]}" if argument.arg_number >= first_tag else "extents"
             _bind_tensor(kernel, argument, name, loops)
 
 
 def _drop_dense_return(kernel: Kernel) -> None:
     """A dense result is written in place, into a buffer that the caller has filled."""
-    end = kernel.entry.operations[len(kernel.entry.operations) - 1].operation
-    source = producer(end.operands[0])
-    if source is None or source.name != "bufferization.to_tensor":
-        return
-    with before(end):
-        b.create("func.return")
-    end.erase()
-    source.erase()
-    for op in list(kernel.entry):
-        if op.operation.name == "linalg.fill":
-            op.operation.erase()
-    set_signature(kernel.function, [])
+    if source := producer(terminator(kernel.entry).operands[0], "bufferization.to_tensor"):
+        kernel.set_return()
+        for op in (source, *children(kernel.entry, "linalg.fill")):
+            op.erase()
 
 
 def _bind_tensor(kernel: Kernel, tensor: b.Value, name: str, loops: tuple[int, ...]) -> None:
-    for user in [use.owner.operation for use in tensor.uses]:
+    for user, _ in uses(tensor):
         kind = user.name.partition(".")[2]
         if kind in ("lvl", "dim"):
             axis = ir.IntegerAttr(user.operands[1].owner.attributes["value"]).value

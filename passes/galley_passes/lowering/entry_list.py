@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, before, set_signature
+from galley_passes.support.kernel import Kernel, Variable
 from galley_passes.support.scopes import scopes, scopes_around
-from galley_passes.support.values import differs
 
 
 class EntryList:
@@ -24,22 +23,13 @@ class EntryList:
         self.index_element = b.integer(result.index_width)
         sparse = next(k for k, level in enumerate(result.levels) if level != "dense")
         self.dense_levels = min(sparse, result.ordered)
-        self.end = kernel.variable(kernel.size("result.first"))
-        self.failed = kernel.variable(0)
+        self.end = Variable(kernel, kernel.size("result.first"))
+        self.failed = Variable(kernel, 0)
         """Set when a workspace is too small. The kernel then returns -1."""
 
-    def fill(self) -> b.Value:
-        return self.kernel.constant(self.kernel.result.fill, self.element)
-
-    def append(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
-        """Add an entry, with a coordinate for every level, unless it holds the fill."""
+    def append(self, coordinates: Sequence[b.Value], value: b.Value | None = None) -> None:
+        """Add an entry unless it holds the fill, or with no value the block from `next_block`."""
         # A fill is written too, and the next entry replaces it: a test would be mispredicted.
-        self.list_coordinates(coordinates, value)
-
-    def list_coordinates(
-        self, coordinates: Sequence[b.Value], value: b.Value | None = None
-    ) -> None:
-        """Add an entry, or without a value the block that `next_block` gave."""
         kernel = self.kernel
         end = self.end.get()
 
@@ -51,11 +41,14 @@ class EntryList:
                 b.store(value, kernel.buffer("result.entries", self.element), end)
 
         b.branch(b.compare("slt", end, kernel.size("result.limit")), write)
-        step = 1 if value is None else b.to_index(differs(value, self.fill()))
+        step = 1 if value is None else b.to_index(b.is_not_fill(value, kernel.fill(self.element)))
         self.end.set(b.add(end, step))
 
     def next_block(self) -> b.Value:
-        """Blocks start as the fill. Past the limit, writes go to a spare one that nobody reads."""
+        """The number of the next dense block. Past the limit it is a spare that nobody reads.
+
+        The caller has set every block to the fill.
+        """
         end, size = self.end.get(), self.kernel.size
         return b.select(b.compare("slt", end, size("result.limit")), end, size("result.spare"))
 
@@ -65,7 +58,7 @@ class EntryList:
             return
         kernel = self.kernel
         positions = kernel.buffer("result.positions", self.index_element)
-        next_row = kernel.variable(kernel.size("result.first_row"))
+        next_row = Variable(kernel, kernel.size("result.first_row"))
 
         def start_rows(stop: b.Value) -> None:
             end = self.end.get()
@@ -76,7 +69,7 @@ class EntryList:
         for scope in scopes(kernel, loops[-1]):
             with scope.at_start():
                 around = scopes_around(scope.marker)
-                row = linearize(kernel, loops, [around[loop].coordinate for loop in loops])
+                row = kernel.linearize(loops, [around[loop].coordinate for loop in loops])
                 if scope.loop == 0 and not self._may_skip_rows():
                     b.store_index(self.end.get(), positions, row)
                 else:
@@ -86,28 +79,12 @@ class EntryList:
                 start_rows(kernel.size("result.row_limit"))
 
     def _may_skip_rows(self) -> bool:
-        kernel = self.kernel
-        is_narrowed = any(narrowing.loop == 0 for narrowing in kernel.narrowings)
-        return is_narrowed or any(
-            (loop, protocol) == (0, "iterate")
-            for operand in kernel.operands
-            for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
-        )
+        is_narrowed = any(narrowing.loop == 0 for narrowing in self.kernel.narrowings)
+        return is_narrowed or bool(self.kernel.iterated(0))
 
     def finish(self) -> None:
-        old = self.kernel.entry.operations[len(self.kernel.entry.operations) - 1].operation
-        with before(old):
+        """Make the kernel return where the list ends, or -1 if it failed."""
+        with self.kernel.at_end():
             succeeded = b.compare("eq", self.failed.get(), 0)
-            b.create("func.return", [b.select(succeeded, self.end.get(), -1)])
-        old.erase()
-        set_signature(self.kernel.function, [b.index_type()])
-
-
-def linearize(kernel: Kernel, loops: Sequence[int], coordinates: Sequence[b.Value]) -> b.Value:
-    """The position of the coordinates in a dense array over these loops."""
-    if not coordinates:
-        return b.index(0)
-    position = coordinates[0]
-    for loop, coordinate in zip(loops[1:], coordinates[1:], strict=True):
-        position = b.add(b.multiply(position, kernel.extent(loop)), coordinate)
-    return position
+            end = b.select(succeeded, self.end.get(), -1)
+        self.kernel.set_return(end)

@@ -3,21 +3,24 @@
 In `sum[k](B[j,k] * C[i,k])` upstream merges the two rows. Here the loop follows `B` alone and
 probes `C`, which costs nothing in proportion to `C`'s row. A miss in an operand that the whole
 expression requires skips the loops inside; any other miss reads as the operand's fill.
+
+    before: for k in B[j]: total += B[j,k] * stand_in[i * extent(k) + k]
+    after:  for k in B[j]: p, found = probe(C[i], k); if found: total += B[j,k] * C.values[p]
 """
 
 from __future__ import annotations
 
 from mlir import ir
 
-from galley_passes.lowering.narrow_loops import fiber_loads
-from galley_passes.lowering.probes import PROBES, Level, Place, fiber_positions, scatter
+from galley_passes.lowering.probes import PROBES, Lookup, ProbedLevel, fiber_positions, scatter
 from galley_passes.support import builder as b
-from galley_passes.support.description import OperandArgument, annotate
-from galley_passes.support.kernel import Kernel, before, replace
-from galley_passes.support.scopes import Scope, guard, scopes, scopes_around
-from galley_passes.support.values import differs
+from galley_passes.support.description import OperandAttribute, annotate
+from galley_passes.support.editing import before, children, replace
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import Scope, enclosing_loop, scopes, scopes_around
 
 FIBER = "galley.fiber"
+"""An operation that hands a probed fiber to `search_from_short_side`."""
 _CHEAPEST_FIRST = ("test", "scatter", "bytemap", "hash", "search")
 
 
@@ -25,14 +28,36 @@ def lower_lookups(kernel: Kernel) -> None:
     _Lookups(kernel).run()
 
 
-def _is_looked_up(operand: OperandArgument) -> bool:
+def _is_looked_up(operand: OperandAttribute) -> bool:
     return any(protocol not in ("iterate", "locate", "test") for protocol in operand.protocols)
+
+
+def _resolving_loop(operand: OperandAttribute, level: int) -> int:
+    """The loop in which a level's position becomes known. A dense operand has any order."""
+    return max(operand.loops[: level + 1])
+
+
+def _guard(first: b.Operation, condition: b.Value) -> None:
+    """Run the block from `first` on only under `condition`. Else the total passes on unchanged."""
+    rest = children(first.block)
+    *rest, end = rest[rest.index(first) :]
+    passed_on = list(end.operands)
+    carried = enclosing_loop(end).regions[-1].blocks[0].arguments if passed_on else []
+    totals = [value for value in carried if value.type != b.index_type()]
+    with before(end):
+        branch = b.create("scf.if", [condition], [x.type for x in passed_on], regions=2)
+    (last,) = b.fill_region(branch.regions[0], [], lambda: passed_on, "scf.yield")
+    b.fill_region(branch.regions[1], [], lambda: totals, "scf.yield")
+    for op in rest:
+        op.move_before(last)
+    for position, result in enumerate(branch.results):
+        end.operands[position] = result
 
 
 class _Lookups:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
-        self.places: dict[tuple[b.Operation, int], Place] = {}
+        self.places: dict[tuple[b.Operation, int], Lookup] = {}
         # The operation before which a scope's next probe goes: inside all its guards so far.
         self.cursors: dict[b.Operation | None, b.Operation] = {}
 
@@ -41,7 +66,7 @@ class _Lookups:
         hidden = [n for n, operand in enumerate(kernel.operands) if _is_looked_up(operand)]
         reads = {n: kernel.users(f"operand{n}.values") for n in hidden}
         fibers = {
-            (n, level): fiber_loads(kernel, n, level)
+            (n, level): kernel.fiber_loads(n, level)
             for n in hidden
             for level, protocol in enumerate(kernel.operands[n].protocols)
             if protocol == "iterate" and level > 0
@@ -56,28 +81,27 @@ class _Lookups:
         for number, loads in reads.items():
             for load in loads:
                 self._read(number, load)
-        self._offer_short_sides()
+        self._pass_on_short_sides()
         for cursor in self.cursors.values():
             cursor.erase()
 
     def _cursor(self, scope: Scope | None) -> b.Operation:
         key = scope.marker if scope else None
         if key not in self.cursors:
-            with scope.at_start() if scope else before(self._first_loop()):
+            outermost = None if scope else next(scopes(self.kernel, 0)).loop_operation
+            with scope.at_start() if scope else before(outermost):
                 self.cursors[key] = b.create("galley.cursor").operation
         return self.cursors[key]
 
-    def _first_loop(self) -> b.Operation:
-        return next(scopes(self.kernel, 0)).loop_operation
-
     def _skip_misses(self, scope: Scope) -> None:
+        """Guard the scope's body with a probe of each required operand, the cheapest first."""
         checks = [
             (_CHEAPEST_FIRST.index(protocol), number, level)
             for number, operand in enumerate(self.kernel.operands)
             for level, protocol in enumerate(operand.protocols)
             if operand.required
             and protocol in _CHEAPEST_FIRST
-            and self._loop(operand, level) == scope.loop
+            and _resolving_loop(operand, level) == scope.loop
         ]
         around = scopes_around(scope.marker) if checks else []
         for _, number, level in sorted(checks):
@@ -87,35 +111,29 @@ class _Lookups:
             with before(cursor):
                 present = place.found
                 if operand.protocols[level] == "test" and level + 1 < len(operand.levels):
-                    present = b.compare("slt", *Level(self.kernel, number, level + 1).fiber(place))
+                    below = ProbedLevel(self.kernel, number, level + 1)
+                    present = b.compare("slt", *below.fiber(place))
                 elif operand.protocols[level] == "test":
                     value = b.load(self.kernel.values(number), place.position)
-                    present = differs(value, self.kernel.constant(operand.fill, value.type))
-                start = b.create("galley.cursor").operation
-            guard(start, present)
-            start.erase()
-            self.places[scope.marker, number] = Place(place.position, None)
+                    present = b.is_not_fill(value, self.kernel.constant(operand.fill, value.type))
+            _guard(cursor, present)
+            self.places[scope.marker, number] = Lookup(place.position, None)
 
-    @staticmethod
-    def _loop(operand: OperandArgument, level: int) -> int:
-        """The loop in which a level's position becomes known. A dense operand has any order."""
-        return max(operand.loops[: level + 1])
-
-    def _place(self, number: int, level: int, around: list[Scope]) -> Place:
+    def _place(self, number: int, level: int, around: list[Scope]) -> Lookup:
         """The position in a level at these scopes' coordinates, probed once for each scope."""
         if level < 0:
             with self.kernel.at_start():
-                return Place(b.index(0), None)
+                return Lookup(b.index(0), None)
         operand = self.kernel.operands[number]
-        scope = around[self._loop(operand, level)]
+        scope = around[_resolving_loop(operand, level)]
         protocol = operand.protocols[level]
         if protocol == "iterate":
-            return Place(scope.positions[number], None)
+            return Lookup(scope.positions[number], None)
         remembered = protocol not in ("locate", "test")
         if remembered and (scope.marker, number) in self.places:
             return self.places[scope.marker, number]
         parent = self._place(number, level - 1, around)
-        probed = Level(self.kernel, number, level)
+        probed = ProbedLevel(self.kernel, number, level)
         if protocol == "scatter":
             self._scatter(probed, parent, around[operand.loops[level - 1]] if level else None)
         with before(self._cursor(scope)):
@@ -124,7 +142,7 @@ class _Lookups:
             self.places[scope.marker, number] = place
         return place
 
-    def _scatter(self, level: Level, parent: Place, scope: Scope | None) -> None:
+    def _scatter(self, level: ProbedLevel, parent: Lookup, scope: Scope | None) -> None:
         """Scatter the fiber where its parent becomes known, and wipe it as that scope ends."""
         cursor = self._cursor(scope)
         if (cursor, level.operand) in self.places:
@@ -149,13 +167,13 @@ class _Lookups:
                 value = b.branch(place.found, read, lambda: [fill], [type])[0]
         replace(load, value)
 
-    def _offer_short_sides(self) -> None:
-        """Leave `search_from_short_side` the probed fiber, just before the loop that probes it."""
+    def _pass_on_short_sides(self) -> None:
+        """Put the probed fiber in a `FIBER` operation, just before the loop that probes it."""
         for side in self.kernel.short_sides:
             level = self.kernel.operands[side.operand].loops.index(side.loop)
             for scope in scopes(self.kernel, side.loop):
                 parent = self._place(side.operand, level - 1, scopes_around(scope.marker))
                 with before(scope.loop_operation):
-                    probed = Level(self.kernel, side.operand, level)
-                    offer = b.create(FIBER, [probed.coordinates, *probed.fiber(parent)])
-                annotate(offer, loop=side.loop)
+                    probed = ProbedLevel(self.kernel, side.operand, level)
+                    fiber = b.create(FIBER, [probed.coordinates, *probed.fiber(parent)])
+                annotate(fiber, loop=side.loop)

@@ -1,4 +1,10 @@
-"""Turn each read of a probe into a `galley.scope` at the top of the loop body that it is in."""
+"""Mark the top of each loop's body with a `galley.scope`, in place of the read of its tag.
+
+Upstream may write several loops and cases for one index. Later passes find them by these marks.
+
+    before: for p in fiber: j = coordinates[p]; ...; use(tag1[j])
+    after:  for p in fiber: j = coordinates[p]; scope(loop=1, j, p); ...
+"""
 
 from __future__ import annotations
 
@@ -6,20 +12,21 @@ import re
 
 from mlir import ir
 
-from galley_passes.lowering.insert_stand_ins import PROBE_USE
+from galley_passes.lowering.insert_stand_ins import TAG_USE
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotate
-from galley_passes.support.kernel import Kernel, after, nested, producer, slot_name
+from galley_passes.support.editing import after, children, nested, producer
+from galley_passes.support.kernel import Kernel, slot_name
 from galley_passes.support.scopes import SCOPE, enclosing_loop
 
 _COORDINATES = re.compile(r"operand(\d+)\.coordinates\d+")
 
 
 def mark_scopes(kernel: Kernel) -> None:
-    for use in nested(kernel.function, PROBE_USE):
+    for use in nested(kernel.function, TAG_USE):
         use.erase()
     for loop in range(kernel.depth):
-        for read in kernel.users(f"probe{loop}.values"):
+        for read in kernel.users(f"tag{loop}.values"):
             coordinate = read.operands[1]
             positions = _iterated_positions(enclosing_loop(read))
             source = producer(coordinate)
@@ -31,11 +38,9 @@ def mark_scopes(kernel: Kernel) -> None:
 
 
 def _iterated_positions(loop: b.Operation) -> dict[int, b.Value]:
-    """A loop loads the coordinate of each level that it iterates, at that level's position."""
+    """The loop's position in each operand that it iterates, found by its loads of coordinates."""
     positions = {}
-    for op in loop.regions[-1].blocks[0]:
-        if op.operation.name == "memref.load":
-            found = _COORDINATES.fullmatch(slot_name(op.operands[0]) or "")
-            if found:
-                positions[int(found[1])] = op.operands[1]
+    for load in children(loop.regions[-1].blocks[0], "memref.load"):
+        if found := _COORDINATES.fullmatch(slot_name(load.operands[0])):
+            positions[int(found[1])] = load.operands[1]
     return positions

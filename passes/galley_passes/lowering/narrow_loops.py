@@ -3,41 +3,30 @@
 The outermost loop takes its range from the caller, which is how a kernel is cut into slices.
 An inner loop takes one from the index comparisons that mask the whole expression, so that
 `A[i,j] * (i < j)` never visits the lower triangle. The comparison stays in the body.
+
+    before: for i in range(n):      for p in range(start, stop): ...
+    after:  for i in range(*slice): for p in range(lower_bound(i + 1), stop): ...
 """
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, producer
-from galley_passes.support.scopes import Scope, scopes, scopes_around
+from galley_passes.support.editing import before, producer, redirect, uses
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import Scope, loops_of, scopes_around
 from galley_passes.support.search import lower_bound
-
-Range = tuple[b.Value, b.Value]
 
 
 def narrow_loops(kernel: Kernel) -> None:
     for loop in sorted({0, *(narrowing.loop for narrowing in kernel.narrowings)}):
-        for number, operand in enumerate(kernel.operands):
-            if loop in operand.loops and operand.protocols[operand.loops.index(loop)] == "iterate":
-                _narrow_fibers(kernel, number, operand.loops.index(loop), loop)
-        seen: list[b.Operation] = []
-        for scope in scopes(kernel, loop):
-            if scope.loop_operation not in seen:
-                seen.append(scope.loop_operation)
-                _narrow_counter(kernel, scope)
+        for number, level in kernel.iterated(loop).items():
+            _narrow_fibers(kernel, number, level, loop)
+        for scope in loops_of(kernel, loop).values():
+            _narrow_counter(kernel, scope)
 
 
-def fiber_loads(kernel: Kernel, operand: int, level: int) -> list[tuple[b.Operation, b.Operation]]:
-    """The sparsifier's loads of where a fiber starts and stops, in pairs."""
-    by_block: dict[b.Block, list[b.Operation]] = {}
-    for load in kernel.users(f"operand{operand}.positions{level}"):
-        by_block.setdefault(load.block, []).append(load)
-    return [(x, y) if x.is_before_in_block(y) else (y, x) for x, y in by_block.values()]
-
-
-def _range(kernel: Kernel, loop: int, place: b.Operation) -> Range:
+def _range(kernel: Kernel, loop: int, place: b.Operation) -> tuple[b.Value, b.Value]:
+    """The first coordinate that the loop needs, and one past the last, as seen from `place`."""
     if loop == 0:
         low, high = kernel.size("slice.start"), kernel.size("slice.stop")
     else:
@@ -46,8 +35,7 @@ def _range(kernel: Kernel, loop: int, place: b.Operation) -> Range:
     for narrowing in kernel.narrowings:
         if narrowing.loop != loop:
             continue
-        offset = kernel.constant(narrowing.offset, b.integer(64))
-        bound = b.op("arith.index_cast", offset, result=b.index_type())
+        bound = b.to_signed_index(kernel.constant(narrowing.offset, b.integer(64)))
         if narrowing.outer >= 0:
             bound = b.add(bound, outer[narrowing.outer].coordinate)
         if narrowing.relation in (">", ">=", "=="):
@@ -59,10 +47,9 @@ def _range(kernel: Kernel, loop: int, place: b.Operation) -> Range:
 
 def _narrow_fibers(kernel: Kernel, operand: int, level: int, loop: int) -> None:
     relations = {x.relation for x in kernel.narrowings if x.loop == loop}
-    for loads in fiber_loads(kernel, operand, level):
-        uses = [[(use.owner.operation, use.operand_number) for use in x.result.uses] for x in loads]
-        first_user = _sink_users(loads)
-        with ir.InsertionPoint(first_user):
+    for loads in kernel.fiber_loads(operand, level):
+        old_uses = [uses(load.result) for load in loads]
+        with before(_sink_users(loads)):
             coordinates = kernel.coordinates(operand, level)
             start, stop = (b.to_index(load.result) for load in loads)
             low, high = _range(kernel, loop, loads[0])
@@ -70,17 +57,15 @@ def _narrow_fibers(kernel: Kernel, operand: int, level: int, loop: int) -> None:
                 start = lower_bound(kernel, coordinates, start, stop, low)
             if loop == 0 or relations - {">", ">="}:
                 stop = lower_bound(kernel, coordinates, start, stop, high)
-            for bound, load, old_uses in zip((start, stop), loads, uses, strict=True):
-                narrowed = b.convert(bound, load.result.type)
-                for user, position in old_uses:
-                    user.operands[position] = narrowed
+            for bound, load, old in zip((start, stop), loads, old_uses, strict=True):
+                redirect(old, b.convert(bound, load.result.type))
 
 
 def _sink_users(loads: tuple[b.Operation, b.Operation]) -> b.Operation:
     """Move the casts of the first load below the second, and give the operation after that."""
     casts, value = [], loads[0].result
     while value.type != b.index_type():
-        casts.append(next(iter(value.uses)).owner.operation)
+        casts.append(uses(value)[0][0])
         value = casts[-1].result
     for cast in reversed(casts):
         cast.move_after(loads[1])
@@ -92,11 +77,10 @@ def _narrow_counter(kernel: Kernel, scope: Scope) -> None:
     loop = scope.loop_operation
     if producer(scope.coordinate) is not None:
         return
-    with ir.InsertionPoint(loop):
+    with before(loop):
         low, high = _range(kernel, scope.loop, loop)
     first = 0 if loop.name == "scf.for" else scope.coordinate.arg_number
-    source = producer(loop.operands[first])
-    if source is not None and source.name == "arith.constant":
+    if producer(loop.operands[first], "arith.constant"):
         loop.operands[first] = low
     if loop.name == "scf.for":
         loop.operands[1] = high

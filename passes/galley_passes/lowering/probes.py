@@ -1,4 +1,7 @@
-"""The ways to find a coordinate in a sparse level without iterating it."""
+"""The ways to find a coordinate in a level without iterating it, for `lower_lookups`.
+
+A probe takes the level, the outcome of the lookup in the level above, and the coordinate.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +15,16 @@ PARENT_MULTIPLIER = 0x9E3779B97F4A7C15
 HASH_MULTIPLIER = 0xD6E8FEB86659FD93
 
 
-class Place(NamedTuple):
-    """A position in a level. It means nothing where `found` is false; None is always true."""
+class Lookup(NamedTuple):
+    """The outcome of a probe. `position` is valid only if `found`, where None means always."""
 
     position: b.Value
     found: b.Value | None
 
 
-class Level(NamedTuple):
+class ProbedLevel(NamedTuple):
+    """A level of one of the kernel's operands."""
+
     kernel: Kernel
     operand: int
     level: int
@@ -36,7 +41,7 @@ class Level(NamedTuple):
     def coordinates(self) -> b.Value:
         return self.kernel.coordinates(self.operand, self.level)
 
-    def fiber(self, parent: Place) -> tuple[b.Value, b.Value]:
+    def fiber(self, parent: Lookup) -> tuple[b.Value, b.Value]:
         """Where the parent's children start and stop. A missing parent has none."""
         positions = self.kernel.positions(self.operand, self.level)
         start, stop = (b.load_index(positions, at) for at in fiber_positions(parent))
@@ -44,14 +49,14 @@ class Level(NamedTuple):
 
     @property
     def scattered(self) -> b.Value:
-        """One more than each coordinate's position, or just a flag where no position is read."""
+        """A workspace with each coordinate's position plus one, or a flag if that is enough."""
         operand = self.kernel.operands[self.operand]
         flags = operand.ones and self.level == len(operand.loops) - 1
         element = b.integer(8) if flags else self.kernel.index_element(self.operand)
         return self.kernel.buffer(f"{self.name}.scatter{element.width}", element)
 
 
-def fiber_positions(parent: Place) -> tuple[b.Value, b.Value]:
+def fiber_positions(parent: Lookup) -> tuple[b.Value, b.Value]:
     """Where, among a level's positions, the start and stop of the parent's fiber are."""
     first, second = parent.position, b.add(parent.position, 1)
     if parent.found is None:
@@ -59,22 +64,22 @@ def fiber_positions(parent: Place) -> tuple[b.Value, b.Value]:
     return b.select(parent.found, first, 0), b.select(parent.found, second, 0)
 
 
-def locate(level: Level, parent: Place, coordinate: b.Value) -> Place:
-    return Place(b.add(b.multiply(parent.position, level.extent), coordinate), parent.found)
+def locate(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
+    return Lookup(b.add(b.multiply(parent.position, level.extent), coordinate), parent.found)
 
 
-def search(level: Level, parent: Place, coordinate: b.Value) -> Place:
+def search(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
     start, stop = level.fiber(parent)
     position = lower_bound(level.kernel, level.coordinates, start, stop, coordinate)
-    return Place(position, holds(level.coordinates, position, stop, coordinate))
+    return Lookup(position, holds(level.coordinates, position, stop, coordinate))
 
 
-def read_scattered(level: Level, parent: Place, coordinate: b.Value) -> Place:
+def read_scattered(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
     entry = b.load(level.scattered, coordinate)
-    return Place(b.subtract(b.to_index(entry), 1), b.compare("ne", entry, 0))
+    return Lookup(b.subtract(b.to_index(entry), 1), b.compare("ne", entry, 0))
 
 
-def scatter(level: Level, fiber: tuple[b.Value, b.Value], *, clear: bool) -> None:
+def scatter(level: ProbedLevel, fiber: tuple[b.Value, b.Value], *, clear: bool) -> None:
     """Spread a fiber over the level's workspace, or wipe it from there again."""
     workspace = level.scattered
     flags = workspace.type.element_type.width == 8
@@ -86,8 +91,8 @@ def scatter(level: Level, fiber: tuple[b.Value, b.Value], *, clear: bool) -> Non
     b.loop(*fiber, mark)
 
 
-def read_bytemap(level: Level, parent: Place, coordinate: b.Value) -> Place:
-    """The table alternates 64 presence bits with the number of entries before them."""
+def read_bytemap(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
+    """Probe a table that alternates 64 presence bits with the number of entries before them."""
     table = level.kernel.buffer(f"{level.name}.bytemap", b.integer(64))
     slot = locate(level, parent, coordinate).position
     if parent.found is not None:
@@ -98,7 +103,7 @@ def read_bytemap(level: Level, parent: Place, coordinate: b.Value) -> Place:
     found = b.compare("ne", b.bit_and(bits, bit), 0)
     earlier = b.op("math.ctpop", b.bit_and(bits, b.subtract(bit, 1)))
     position = b.to_index(b.add(b.load(table, b.add(word, 1)), earlier))
-    return Place(position, found if parent.found is None else b.bit_and(found, parent.found))
+    return Lookup(position, found if parent.found is None else b.bit_and(found, parent.found))
 
 
 def mix(seed: b.Value, coordinate: b.Value) -> b.Value:
@@ -106,24 +111,22 @@ def mix(seed: b.Value, coordinate: b.Value) -> b.Value:
     return b.multiply(b.add(b.multiply(seed, PARENT_MULTIPLIER), coordinate), HASH_MULTIPLIER)
 
 
-def read_hash(level: Level, parent: Place, coordinate: b.Value) -> Place:
-    """The table holds positions, or -1. Probing runs upward, and ends at a -1 at the latest."""
+def read_hash(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
+    """Probe a hash table of positions linearly upward, until the coordinate or a -1."""
     kernel = level.kernel
     table = kernel.buffer(f"{level.name}.hash", kernel.index_element(level.operand))
     home = b.shift_right(mix(parent.position, coordinate), kernel.size(f"{level.name}.shift"))
     start, stop = level.fiber(parent)
 
-    def entry(slot: b.Value) -> b.Value:
-        return b.op("arith.index_cast", b.load(table, slot), result=b.index_type())
-
     def is_another(slot: b.Value) -> b.Value:
-        position = entry(slot)
+        position = b.to_signed_index(b.load(table, slot))
         inside = b.select(b.compare("sge", position, start), position, stop)
         is_wanted = holds(level.coordinates, inside, stop, coordinate)
         return b.bit_and(b.compare("sge", position, 0), b.bit_xor(is_wanted, 1))
 
-    position = entry(b.loop_while(is_another, lambda slot: [b.add(slot, 1)], [home])[0])
-    return Place(position, b.compare("sge", position, 0))
+    (slot,) = b.loop_while(is_another, lambda slot: [b.add(slot, 1)], [home])
+    position = b.to_signed_index(b.load(table, slot))
+    return Lookup(position, b.compare("sge", position, 0))
 
 
 PROBES = {

@@ -1,11 +1,16 @@
-"""Store the sparsifier's `i1` workspace flags as `i8`: lowering a store of `i1` aborts LLVM."""
+"""Store the sparsifier's `i1` workspace flags as `i8`: lowering a store of `i1` aborts LLVM.
+
+before: filled = alloc(n, i1); filled[k] = flag
+after:  filled = alloc(n, i8); filled[k] = zero_extend(flag)
+"""
 
 from __future__ import annotations
 
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, after, before, nested
+from galley_passes.support.editing import after, before, nested, uses
+from galley_passes.support.kernel import Kernel
 
 
 def widen_i1(kernel: Kernel) -> None:
@@ -15,10 +20,10 @@ def widen_i1(kernel: Kernel) -> None:
         if buffer.type.element_type != bit:
             continue
         buffer.set_type(ir.MemRefType.get(buffer.type.shape, byte))
-        for user in [use.owner.operation for use in buffer.uses]:
+        for user, _ in uses(buffer):
             if user.name == "memref.store":
                 with before(user):
-                    user.operands[0] = b.op("arith.extui", user.operands[0], result=byte)
+                    user.operands[0] = b.zero_extend(user.operands[0], 8)
             elif user.name == "memref.load":
                 user.result.set_type(byte)
                 with after(user):

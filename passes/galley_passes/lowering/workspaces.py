@@ -1,16 +1,20 @@
-"""Where entries gather while they are written out of order. Each is left wiped for reuse."""
+"""Workspaces, where `write_result` gathers entries that are written out of order.
+
+`add` combines a value into the entry at some coordinates. `drain` appends every entry to the
+result, after the coordinates `outer` of the ordered levels, and leaves the workspace wiped.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
-from galley_passes.lowering.entry_list import EntryList, linearize
+from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.probes import mix
 from galley_passes.native.order_keys import call_order_keys
 from galley_passes.support import builder as b
 from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
-from galley_passes.support.kernel import COMBINE, Kernel
+from galley_passes.support.kernel import COMBINE, Kernel, Variable
 
 
 class _Workspace:
@@ -19,12 +23,13 @@ class _Workspace:
         self.entries = entries
         self.loops = kernel.result.loops[kernel.result.ordered :]
         self.values = kernel.buffer("workspace.values", entries.element)
-        self.count = kernel.variable(0)
+        self.count = Variable(kernel, 0)
 
-    def _combine(self, total: b.Value, value: b.Value) -> b.Value:
-        if self.kernel.find_function(COMBINE) is None:
-            return value
-        return b.call(COMBINE, [total, value], [value.type])[0]
+    def _update(self, position: b.Value, value: b.Value) -> None:
+        total = b.load(self.values, position)
+        if self.kernel.find_function(COMBINE) is not None:
+            (value,) = b.call(COMBINE, [total, value], [value.type])
+        b.store(value, self.values, position)
 
     def _size(self) -> b.Value:
         return reduce(b.multiply, [self.kernel.extent(loop) for loop in self.loops])
@@ -38,10 +43,7 @@ class _Workspace:
 
 
 class BytemapWorkspace(_Workspace):
-    """A value and a flag for every coordinate, and a list of those that are set.
-
-    Entries come out sorted.
-    """
+    """A value and a flag for every coordinate, and a list of those set, which is then sorted."""
 
     def __init__(self, kernel: Kernel, entries: EntryList) -> None:
         super().__init__(kernel, entries)
@@ -51,35 +53,31 @@ class BytemapWorkspace(_Workspace):
     def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
         # Whether a coordinate is new is as good as random, so nothing here branches on it: the
         # key is always listed, and the count moves on only for a new one.
-        key = linearize(self.kernel, self.loops, coordinates)
+        key = self.kernel.linearize(self.loops, coordinates)
         count = self.count.get()
         seen = b.load(self.flags, key)
         b.store(b.constant(1, seen.type), self.flags, key)
         b.store_index(key, self.keys, count)
         self.count.set(b.add(count, b.to_index(b.bit_xor(seen, 1))))
-        b.store(self._combine(b.load(self.values, key), value), self.values, key)
+        self._update(key, value)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
-        kernel = self.kernel
-        count = self.count.get()
-        size = self._size()
-        bits = kernel.buffer("workspace.bits", b.integer(64))
-        b.branch(
-            b.compare("sgt", count, 1),
-            lambda: call_order_keys(kernel, [self.keys, self.flags, bits], count, size),
-        )
+        count, size = self.count.get(), self._size()
+        buffers = [self.keys, self.flags, self.kernel.buffer("workspace.bits", b.integer(64))]
+        sort = partial(call_order_keys, self.kernel, buffers, count, size)
+        b.branch(b.compare("sgt", count, 1), sort)
 
         # Each key is read two turns early, so that no load waits for the address of a store.
         def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
             later = b.load_index(self.keys, b.add(listed, 2))
             value = b.load(self.values, key)
-            b.store(self.entries.fill(), self.values, key)
+            b.store(self.kernel.fill(value.type), self.values, key)
             b.store(b.constant(0, b.integer(8)), self.flags, key)
             self.entries.append([*outer, *self._coordinates(key)], value)
             return [following, later]
 
         b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
-        self.count.set(b.index(0))
+        self.count.set(0)
 
 
 class BitSetWorkspace(_Workspace):
@@ -93,15 +91,15 @@ class BitSetWorkspace(_Workspace):
         self.bits = kernel.buffer("workspace.bits", b.integer(64))
 
     def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
-        key = linearize(self.kernel, self.loops, coordinates)
-        self.count.set(b.index(1))
+        key = self.kernel.linearize(self.loops, coordinates)
+        self.count.set(1)
         set_bit(self.bits, key)
-        b.store(self._combine(b.load(self.values, key), value), self.values, key)
+        self._update(key, value)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
         def move(key: b.Value) -> None:
             value = b.load(self.values, key)
-            b.store(self.entries.fill(), self.values, key)
+            b.store(self.kernel.fill(value.type), self.values, key)
             self.entries.append([*outer, *self._coordinates(key)], value)
 
         def read_word(at: b.Value) -> None:
@@ -114,7 +112,7 @@ class BitSetWorkspace(_Workspace):
         words = b.shift_right(b.add(self._size(), 63), 6)
         is_written = b.compare("ne", self.count.get(), 0)
         b.loop(b.index(0), b.select(is_written, words, 0), read_group, step=64)
-        self.count.set(b.index(0))
+        self.count.set(0)
 
 
 class HashWorkspace(_Workspace):
@@ -161,11 +159,11 @@ class HashWorkspace(_Workspace):
 
         b.branch(
             b.compare("ne", entry, 0),
-            lambda: b.store(self._combine(b.load(self.values, entry), value), self.values, entry),
+            lambda: self._update(entry, value),
             lambda: b.branch(
                 b.compare("sle", self.count.get(), b.shift_right(mask, 1)),
                 insert,
-                lambda: self.entries.failed.set(b.index(1)),
+                lambda: self.entries.failed.set(1),
             ),
         )
 
@@ -176,7 +174,7 @@ class HashWorkspace(_Workspace):
             self.entries.append([*outer, *coordinates], b.load(self.values, entry))
 
         b.loop(b.index(1), b.add(self.count.get(), 1), move)
-        self.count.set(b.index(0))
+        self.count.set(0)
 
 
 def workspace_for(
@@ -184,5 +182,4 @@ def workspace_for(
 ) -> BytemapWorkspace | BitSetWorkspace | HashWorkspace:
     if "hash" in kernel.result.levels:
         return HashWorkspace(kernel, entries)
-    is_crowded = kernel.hints.crowded
-    return (BitSetWorkspace if is_crowded else BytemapWorkspace)(kernel, entries)
+    return (BitSetWorkspace if kernel.hints.crowded else BytemapWorkspace)(kernel, entries)

@@ -4,20 +4,22 @@ Levels that follow the outermost loops are appended in order. The levels after t
 out of order, which upstream cannot do: their entries gather in a bytemap or a hash table, and
 are appended when the ordered loops move on (paper §5.2). Dense levels below the last sparse one
 form a block for each of its entries, which is written in place.
+
+    before: for i: for j: for k: C[i,k] += term
+    after:  for i: (for j: for k: workspace[k] += term); append the workspace's entries to C
 """
 
 from __future__ import annotations
 
 from functools import partial
 
-from galley_passes.lowering.bind_buffers import RESULT
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.workspaces import HashWorkspace, workspace_for
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotation
-from galley_passes.support.kernel import COMBINE, Kernel, before, replace
-from galley_passes.support.scopes import Scope, scopes, scopes_around
-from galley_passes.support.values import differs
+from galley_passes.support.editing import before, replace
+from galley_passes.support.kernel import COMBINE, RESULT, Kernel, Variable
+from galley_passes.support.scopes import Scope, loops_of, scopes, scopes_around
 
 
 def write_result(kernel: Kernel) -> None:
@@ -32,12 +34,12 @@ def write_result(kernel: Kernel) -> None:
         # mends `sparse_tensor.reduce`, which overwrites an entry where it should combine with it.
         for load in loads:
             with before(load):
-                identity = kernel.constant(result.fill, load.result.type)
+                identity = kernel.fill(load.result.type)
             replace(load, identity)
         for store in stores if not (is_listed or once) else ():
             value, *place = store.operands
             with before(store):
-                total = b.op("memref.load", *place, result=value.type)
+                total = b.load(*place)
                 store.operands[0] = b.call(COMBINE, [total, value], [value.type])[0]
     if is_listed:
         _write_sparse(kernel, stores)
@@ -46,21 +48,21 @@ def write_result(kernel: Kernel) -> None:
 
 
 def _write_blocks(kernel: Kernel, element: b.Type) -> None:
-    """The stand-in becomes the list of blocks, and the next free one takes the dense levels."""
+    """Write a result that ends in dense levels. The stand-in becomes its list of blocks."""
     result, entries = kernel.result, EntryList(kernel, element)
     entries.record_positions()
-    is_touched = kernel.variable(0)
+    is_touched = Variable(kernel, 0)
     blocks = {}
     for scope in scopes(kernel, result.loops[result.listed - 1]):
         with scope.at_start():
             blocks[scope.marker] = entries.next_block()
-            is_touched.set(b.index(0))
+            is_touched.set(0)
         with scope.at_end():
-            keep = partial(entries.list_coordinates, _coordinates(kernel, scope, result.listed))
+            keep = partial(entries.append, _coordinates(kernel, scope, result.listed))
             b.branch(b.compare("ne", is_touched.get(), 0), keep)
-    for loop in {x.loop_operation: None for x in scopes(kernel, result.loops[result.listed])}:
+    for loop in loops_of(kernel, result.loops[result.listed]):
         with before(loop):
-            is_touched.set(b.index(1))
+            is_touched.set(1)
     with kernel.at_start():
         zero = b.index(0)
     for user in kernel.users(RESULT):
@@ -80,33 +82,22 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
     result = kernel.result
     entries = EntryList(kernel, stores[0].operands[0].type)
     entries.record_positions()
-    if result.ordered == len(result.loops):
-        for store in stores:
-            value, _, *coordinates = store.operands
-            with before(store):
-                entries.append(coordinates, value)
-            store.erase()
-        entries.finish()
-        return
-
-    workspace = workspace_for(kernel, entries)
-    last_output_loop = max(result.loops)
+    workspace = workspace_for(kernel, entries) if result.ordered < len(result.loops) else None
     for store in stores:
         value, _, *coordinates = store.operands
-
-        def add(value: b.Value = value, at: list[b.Value] = coordinates[result.ordered :]) -> None:
-            workspace.add(at, value)
-
         with before(store):
-            if last_output_loop < kernel.depth - 1 or isinstance(workspace, HashWorkspace):
-                b.branch(differs(value, entries.fill()), add)
+            if workspace is None:
+                entries.append(coordinates, value)
+            elif max(result.loops) < kernel.depth - 1 or isinstance(workspace, HashWorkspace):
+                add = partial(workspace.add, coordinates[result.ordered :], value)
+                b.branch(b.is_not_fill(value, kernel.fill(value.type)), add)
             else:
-                add()
+                workspace.add(coordinates[result.ordered :], value)
         store.erase()
-    if result.ordered == 0:
+    if workspace and result.ordered == 0:
         with kernel.at_end():
             workspace.drain([])
-    else:
+    elif workspace:
         for scope in scopes(kernel, result.loops[result.ordered - 1]):
             with scope.at_end():
                 workspace.drain(_coordinates(kernel, scope, result.ordered))

@@ -5,32 +5,29 @@ from __future__ import annotations
 from functools import partial
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
-
-CHECK_COMPRESSED = "galley_check_compressed"
 
 
 def define_check_compressed() -> None:
-    """`(positions, coordinates, rows, size)` gives 0 if canonical, 1 if unsorted, 2 if corrupt.
+    """Define `galley_check_compressed<index width>(positions, coordinates, rows, size)`.
 
-    The first position is known to be zero, and the last to be the number of coordinates.
+    It gives 0 if the matrix is canonical, 1 if unsorted and 2 if corrupt. The caller has checked
+    that the first position is zero, and that the last is the number of coordinates.
     """
-    arguments = [memory.pointer_type()] * 2 + [b.index_type()] * 2
+    arguments = [b.pointer_type()] * 2 + [b.index_type()] * 2
     for width in (32, 64):
-        b.function(
-            f"{CHECK_COMPRESSED}{width}", arguments, [b.index_type()], partial(_check, width)
-        )
+        name = f"galley_check_compressed{width}"
+        b.function(name, arguments, [b.index_type()], partial(_check, width))
 
 
 def _check(width: int, *arguments: b.Value) -> list[b.Value]:
     element = b.integer(width)
-    positions, coordinates = (memory.as_memref(x, memory.flat_type(element)) for x in arguments[:2])
+    positions, coordinates = (b.as_memref(x, element) for x in arguments[:2])
     rows, size = arguments[2:]
     zero = b.constant(0, element)
 
     def falls(buffer: b.Value, predicate: str, at: b.Value) -> b.Value:
         fell = b.compare(predicate, b.load(buffer, at), b.load(buffer, b.subtract(at, 1)))
-        return b.op("arith.extui", fell, result=element)
+        return b.zero_extend(fell, width)
 
     def position_step(at: b.Value, bad: b.Value) -> list[b.Value]:
         return [b.bit_or(bad, falls(positions, "slt", at))]
@@ -51,12 +48,11 @@ def _check(width: int, *arguments: b.Value) -> list[b.Value]:
             at = b.select(counts, start, 0)
             earlier = b.load(coordinates, b.select(counts, b.subtract(start, 1), 0))
             fell = b.bit_and(counts, b.compare("sle", b.load(coordinates, at), earlier))
-            return [b.add(allowed, b.op("arith.extui", fell, result=element))]
+            return [b.add(allowed, b.zero_extend(fell, width))]
 
         allowed = b.loop(b.index(1), rows, row_step, [zero])[0]
         order = b.select(b.compare("eq", drops, allowed), b.index(0), 1)
-        signed = b.op("arith.index_cast", largest, result=b.index_type())
-        return [b.select(b.compare("ult", signed, size), order, 2)]
+        return [b.select(b.compare("ult", b.to_signed_index(largest), size), order, 2)]
 
     bad = b.loop(b.index(1), b.add(rows, 1), position_step, [zero])[0]
     filled = b.compare("ne", b.load(positions, rows), 0)

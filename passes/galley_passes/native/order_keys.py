@@ -8,11 +8,11 @@ through a two-level bit set.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
 from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
 from galley_passes.support.kernel import Kernel
 
@@ -23,17 +23,22 @@ _RANKED_VECTORS = (1, 2, 4)
 
 
 def _signature() -> list[b.Type]:
-    return [memory.pointer_type()] * 3 + [b.index_type()] * 2
+    return [b.pointer_type()] * 3 + [b.index_type()] * 2
 
 
 def call_order_keys(
     kernel: Kernel, buffers: Sequence[b.Value], count: b.Value, size: b.Value
 ) -> None:
-    """`buffers` are the keys, the flags and a zeroed bit set. The first two have 64 spare items."""
+    """Sort the first `count` keys, which are below `size`.
+
+    `buffers` are the keys, the flags and a zeroed bit set. The first two have 64 spare items.
+    """
     if kernel.find_function(ORDER_KEYS) is None:
         with ir.InsertionPoint(kernel.top):
             b.function(ORDER_KEYS, _signature(), [], None)
-    b.call(ORDER_KEYS, [*map(memory.as_pointer, buffers), count, size])
+    addresses = (b.convert(b.address_of(buffer), b.integer(64)) for buffer in buffers)
+    pointers = [b.op("llvm.inttoptr", x, result=b.pointer_type()) for x in addresses]
+    b.call(ORDER_KEYS, [*pointers, count, size])
 
 
 def define_order_keys() -> None:
@@ -42,10 +47,7 @@ def define_order_keys() -> None:
 
 def _order_keys(*arguments: b.Value) -> None:
     *pointers, count, size = arguments
-    keys, flags, bits = (
-        memory.as_memref(pointer, memory.flat_type(b.integer(width)))
-        for pointer, width in zip(pointers, (32, 8, 64), strict=True)
-    )
+    keys, flags, bits = map(b.as_memref, pointers, map(b.integer, (32, 8, 64)))
 
     def long_list() -> None:
         def widen(at: b.Value, low: b.Value, high: b.Value) -> list[b.Value]:
@@ -54,15 +56,14 @@ def _order_keys(*arguments: b.Value) -> None:
 
         first = b.load(keys, b.index(0))
         low, high = map(b.to_index, b.loop(b.index(0), count, widen, [first, first]))
+        through_bits = partial(_through_bits, keys, bits, count, low, high)
         b.branch(
             b.compare("slt", b.subtract(high, low), b.multiply(count, 64)),
             lambda: _read_flags(keys, flags, low, high),
             lambda: b.branch(
                 b.compare("slt", b.subtract(high, low), b.multiply(count, 1024)),
-                lambda: _through_bits(keys, bits, count, None, low, high),
-                lambda: _through_bits(
-                    keys, bits, count, b.add(b.shift_right(size, 6), 1), low, high
-                ),
+                lambda: through_bits(None),
+                lambda: through_bits(b.add(b.shift_right(size, 6), 1)),
             ),
         )
 
@@ -76,30 +77,25 @@ def _order_keys(*arguments: b.Value) -> None:
 
 
 def _rank(keys: b.Value, count: b.Value, vectors: int) -> None:
-    """Each key goes to the place given by the number of smaller keys."""
+    """Sort a short list: each key goes to the place given by the number of smaller keys."""
     lanes = vectors * _LANES
-    word = b.integer(64)
-    listed = memory.load_vector(keys, b.index(0), lanes)
-    in_use = b.shift_right(b.constant(-1, word), b.convert(b.subtract(b.index(64), count), word))
-    copy = b.create(
-        "memref.alloca",
-        results=[ir.MemRefType.get([lanes], b.integer(32))],
-        operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
-    ).result
+    listed = b.load_vector(keys, b.index(0), lanes)
+    in_use, copy = b.low_bits(count), b.allocate(b.integer(32), lanes)
     b.create("vector.store", [listed, copy, b.index(0)])
 
     def place(at: b.Value) -> None:
         key = b.load(copy, at)
-        smaller = memory.lane_bits("slt", listed, memory.splat(key, lanes))
-        if lanes < 64:
-            smaller = b.op("arith.extui", smaller, result=word)
+        smaller = b.zero_extend(b.lane_bits("slt", listed, b.splat(key, lanes)))
         b.store(key, keys, b.to_index(b.op("math.ctpop", b.bit_and(smaller, in_use))))
 
     b.loop(b.index(0), count, place)
 
 
 def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.Value:
-    """Bits go in groups, so that the loop is easy to predict. Later keys replace the excess."""
+    """Append `base` plus each set bit to the keys at `end`, and return the new end.
+
+    Bits go in groups, so that the loop is easy to predict. Later keys replace the excess.
+    """
 
     def put_group(rest: b.Value, at: b.Value) -> list[b.Value]:
         for offset in range(_GROUP):
@@ -113,30 +109,25 @@ def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.V
 
 
 def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> None:
-    zeros = memory.splat(b.constant(0, b.integer(8)), 64)
+    zeros = b.splat(b.constant(0, b.integer(8)), 64)
 
     def read(base: b.Value, end: b.Value) -> list[b.Value]:
-        word = memory.lane_bits("ne", memory.load_vector(flags, base, 64), zeros)
+        word = b.lane_bits("ne", b.load_vector(flags, base, 64), zeros)
         return [_list_bits(keys, word, base, end)]
 
     b.loop(low, b.add(high, 1), read, [b.index(0)], step=64)
 
 
 def _through_bits(
-    keys: b.Value,
-    bits: b.Value,
-    count: b.Value,
-    summary: b.Value | None,
-    low: b.Value,
-    high: b.Value,
+    keys: b.Value, bits: b.Value, count: b.Value, low: b.Value, high: b.Value, top: b.Value | None
 ) -> None:
-    """A bit for each key. Scattered keys also get a summary, with a bit for each word in use."""
+    """Sort through a bit set. A summary at word `top`, if any, has a bit for each word in use."""
 
     def mark(at: b.Value) -> None:
         key = b.load_index(keys, at)
         set_bit(bits, key)
-        if summary is not None:
-            set_bit(bits, b.shift_right(key, 6), summary)
+        if top is not None:
+            set_bit(bits, b.shift_right(key, 6), top)
 
     def read_group(group: b.Value, end: b.Value) -> list[b.Value]:
         first = b.shift_left(group, 6)
@@ -145,8 +136,8 @@ def _through_bits(
             at = b.add(first, bit)
             return [_list_bits(keys, take_word(bits, at), b.shift_left(at, 6), end)]
 
-        if summary is not None:
-            return each_bit(take_word(bits, b.add(summary, group)), read_word, [end])
+        if top is not None:
+            return each_bit(take_word(bits, b.add(top, group)), read_word, [end])
         return each_bit(words_in_use(bits, first), read_word, [end])
 
     b.loop(b.index(0), count, mark)

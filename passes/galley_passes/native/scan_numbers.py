@@ -9,16 +9,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
 
-SCAN_NUMBERS = "galley_scan_numbers"
 _EACH_BYTE = 0x0101010101010101
 _MOST_DIGITS = 19
 _LARGEST_EXPONENT = 342
 
 
 def define_scan_numbers() -> None:
-    """`(text, is_real, tens, powers, cells, length, width, rows, gap, blank, point)`.
+    """Define `f(text, is_real, tens, powers, cells, length, width, rows, gap, blank, point)`.
 
     Gives the number of lines read, or -1. The text is followed by a line end and 8 zero bytes.
     `is_real` has a byte for each of the `width` fields of a line, and `cells` has `rows` words for
@@ -26,11 +24,15 @@ def define_scan_numbers() -> None:
     the low and high halves of its leading 128 bits, and their binary exponent. One `gap` parts the
     fields, or else, where `blank` is a byte too, any run of either.
     """
-    arguments = [memory.pointer_type()] * 5 + [b.index_type()] * 3 + [b.integer(64)] * 3
-    b.function(SCAN_NUMBERS, arguments, [b.index_type()], lambda *x: [_Scanner(*x).lines()])
+    arguments = [b.pointer_type()] * 5 + [b.index_type()] * 3 + [b.integer(64)] * 3
+    b.function(
+        "galley_scan_numbers", arguments, [b.index_type()], lambda *x: [_Scanner(*x).lines()]
+    )
 
 
-class _Number(NamedTuple):
+class _Scanned(NamedTuple):
+    """A number's end in the text, its 64 bits, and whether it could be read."""
+
     end: b.Value
     word: b.Value
     is_valid: b.Value
@@ -44,10 +46,6 @@ def _either(byte: b.Value, first: b.Value | int, second: b.Value | int) -> b.Val
     return b.bit_or(b.compare("eq", byte, first), b.compare("eq", byte, second))
 
 
-def _widened(value: b.Value, width: int = 64) -> b.Value:
-    return b.op("arith.extui", value, result=b.integer(width))
-
-
 def _word(value: int) -> b.Value:
     return b.constant(value, b.integer(64))
 
@@ -57,7 +55,7 @@ def _negated_if(condition: b.Value, value: b.Value) -> b.Value:
 
 
 def _eight_digits(word: b.Value) -> b.Value:
-    """Neighbouring digits join into pairs, those into fours, and those into one number."""
+    """The value of eight digits, one in each byte. They join into pairs, fours, and then one."""
     for bits, mask in ((8, 0x00FF00FF00FF00FF), (16, 0x0000FFFF0000FFFF), (32, 0xFFFFFFFF)):
         joined = b.add(b.multiply(word, 10 ** (bits // 8)), b.shift_right(word, bits))
         word = b.bit_and(joined, mask)
@@ -66,10 +64,8 @@ def _eight_digits(word: b.Value) -> b.Value:
 
 class _Scanner:
     def __init__(self, *arguments: b.Value) -> None:
-        self.text, self.is_real, self.tens, self.powers, self.cells = (
-            memory.as_memref(pointer, memory.flat_type(b.integer(width)))
-            for pointer, width in zip(arguments, (8, 8, 64, 64, 64), strict=False)
-        )
+        buffers = map(b.as_memref, arguments, map(b.integer, (8, 8, 64, 64, 64)))
+        self.text, self.is_real, self.tens, self.powers, self.cells = buffers
         self.length, self.width, self.rows, self.gap, self.blank, self.point = arguments[5:]
         self.padding = b.select(b.compare("ult", self.blank, 256), self.gap, self.blank)
         self.true = b.constant(1, b.integer(1))
@@ -114,7 +110,7 @@ class _Scanner:
         return [end, b.compare("ne", end, at)]
 
     def _byte(self, at: b.Value) -> b.Value:
-        return _widened(b.load(self.text, at))
+        return b.zero_extend(b.load(self.text, at))
 
     def _skip(self, start: b.Value, first: b.Value | int, second: b.Value | int) -> b.Value:
         return b.loop_while(
@@ -129,12 +125,12 @@ class _Scanner:
         end = self._skip(at, mark, mark)
         return end, b.compare("ne", end, at), b.compare("ule", end, b.add(at, 1))
 
-    def _digits(self, start: b.Value, before: b.Value) -> _Number:
+    def _digits(self, start: b.Value, before: b.Value) -> _Scanned:
         """Append a run of digits, perhaps empty, to a number. It is valid below 10^19."""
 
         def look(at: b.Value) -> tuple[b.Value, b.Value]:
             """Eight bytes as digits, and a high bit in the first byte that is no digit."""
-            word = b.op("llvm.bitcast", memory.load_vector(self.text, at, 8), result=b.integer(64))
+            word = b.op("llvm.bitcast", b.load_vector(self.text, at, 8), result=b.integer(64))
             digits = b.bit_xor(word, ord("0") * _EACH_BYTE)
             above_nine = b.bit_or(word, b.add(digits, (0x80 - 10) * _EACH_BYTE))
             return digits, b.bit_and(above_nine, 0x80 * _EACH_BYTE)
@@ -152,23 +148,23 @@ class _Scanner:
         last = _eight_digits(b.shift_left(b.shift_left(digits, 8), b.subtract(_word(63), bits)))
         count = b.to_index(b.shift_right(bits, 3))
         limit = b.load(self.tens, b.subtract(b.index(_MOST_DIGITS), count))
-        return _Number(
+        return _Scanned(
             b.add(at, count),
             b.add(b.multiply(number, b.load(self.tens, count)), last),
             b.bit_and(fits, b.compare("ult", number, limit)),
         )
 
-    def _integer(self, at: b.Value) -> _Number:
-        """One with a needless zero, such as `007`, is not valid: it may be a name."""
+    def _integer(self, at: b.Value) -> _Scanned:
+        """Read an integer. A needless zero, as in `007`, is not valid: it may be a name."""
         start, is_negative, is_single = self._optional(at, ord("-"))
         end, number, fits = self._digits(start, _word(0))
         is_unpadded = b.bit_or(
             b.compare("ne", self._byte(start), ord("0")), b.compare("eq", end, b.add(start, 1))
         )
         is_valid = _all(is_single, fits, b.compare("ne", end, start), b.compare("sge", number, 0))
-        return _Number(end, _negated_if(is_negative, number), b.bit_and(is_valid, is_unpadded))
+        return _Scanned(end, _negated_if(is_negative, number), b.bit_and(is_valid, is_unpadded))
 
-    def _real(self, at: b.Value) -> _Number:
+    def _real(self, at: b.Value) -> _Scanned:
         start, is_negative, is_single = self._optional(at, ord("-"))
         whole = self._digits(start, _word(0))
         fraction, _, has_one_point = self._optional(whole.end, self.point)
@@ -182,16 +178,16 @@ class _Scanner:
         )
         places = b.convert(b.subtract(mantissa.end, fraction), b.integer(64))
         bits, is_decided = self._rounded(mantissa.word, b.subtract(exponent, places))
-        bits = b.bit_or(bits, b.shift_left(_widened(is_negative), 63))
-        return _Number(end, bits, _all(is_valid, mantissa.is_valid, is_decided))
+        bits = b.bit_or(bits, b.shift_left(b.zero_extend(is_negative), 63))
+        return _Scanned(end, bits, _all(is_valid, mantissa.is_valid, is_decided))
 
-    def _exponent(self, at: b.Value, is_valid: b.Value) -> _Number:
+    def _exponent(self, at: b.Value, is_valid: b.Value) -> _Scanned:
         sign = self._byte(at)
         start = b.add(at, b.to_index(_either(sign, ord("+"), ord("-"))))
         end, number, fits = self._digits(start, _word(0))
         is_short = b.compare("ult", number, 10_000)
         is_valid = _all(is_valid, fits, b.compare("ne", end, start), is_short)
-        return _Number(end, _negated_if(b.compare("eq", sign, ord("-")), number), is_valid)
+        return _Scanned(end, _negated_if(b.compare("eq", sign, ord("-")), number), is_valid)
 
     def _rounded(self, digits: b.Value, exponent: b.Value) -> tuple[b.Value, b.Value]:
         """The bits of `digits * 10^exponent`, and whether it is zero, or normal and no tie."""
@@ -200,17 +196,17 @@ class _Scanner:
         row = b.to_index(b.multiply(b.select(is_listed, place, 0), 3))
         low, high, scale = (b.load(self.powers, b.add(row, k)) for k in range(3))
         zeros = b.op("math.ctlz", b.bit_or(digits, 1))
-        factor = _widened(b.shift_left(digits, zeros), 128)
-        upper, lower = (b.multiply(factor, _widened(half, 128)) for half in (high, low))
+        factor = b.zero_extend(b.shift_left(digits, zeros), 128)
+        upper, lower = (b.multiply(factor, b.zero_extend(half, 128)) for half in (high, low))
         product = b.add(upper, b.shift_right(lower, 64))
         is_full = b.compare("slt", product, 0)
         product = b.select(is_full, product, b.shift_left(product, 1))
         # The true product is less than 4 above this one. Of its 128 bits, 53 stay and 1 rounds.
         kept = b.op("arith.trunci", b.shift_right(product, 74), result=b.integer(64))
-        tie = b.shift_left(_widened(b.bit_or(kept, 1), 128), 74)
+        tie = b.shift_left(b.zero_extend(b.bit_or(kept, 1), 128), 74)
         is_clear = b.compare("ugt", b.subtract(tie, product), 4)
         # The mantissa's leading bit adds one to the biased exponent, and a carry another.
-        biased = b.add(b.subtract(scale, zeros), b.add(_widened(is_full), 1022 + 126 + 64))
+        biased = b.add(b.subtract(scale, zeros), b.add(b.zero_extend(is_full), 1022 + 126 + 64))
         bits = b.add(b.shift_left(biased, 52), b.shift_right(b.add(kept, 1), 1))
         is_zero = b.compare("eq", digits, 0)
         is_decided = _all(is_listed, is_clear, b.compare("ult", biased, 2045))

@@ -1,7 +1,7 @@
-"""Keep a tile of long float32 sums from drifting, at the cost of a count.
+"""Keeps a tile of long float32 sums from drifting. This is a part of `tile_short_loops`.
 
 After each period of terms, a total moves into a second one, and keeps only what that addition
-rounded away. So no register takes many roundings, and a short row runs as it would without this.
+rounded away. So no register takes many roundings, and a short row pays only for a count.
 """
 
 from __future__ import annotations
@@ -9,49 +9,39 @@ from __future__ import annotations
 import math
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
-from galley_passes.support.kernel import Kernel, after, before
-
-PERIOD = "flush.period"
+from galley_passes.support.editing import after, before
+from galley_passes.support.kernel import Kernel, Variable
 
 
 def flush_totals(
     kernel: Kernel, reduction: b.Operation, step: b.Operation, totals: list[b.Value]
 ) -> None:
-    """`totals` are cells of vectors, which take a term just before `step`, inside `reduction`."""
+    """Flush `totals`, cells of vectors that take a term before `step`, inside `reduction`."""
     seconds = [kernel.cell(total.type.element_type) for total in totals]
-    left, period = kernel.variable(0), kernel.size(PERIOD)
+    left, period = Variable(kernel, 0), kernel.size("flush.period")
 
     def flush() -> None:
         left.set(period)
         for total, second in zip(totals, seconds, strict=True):
-            recent, earlier = _get(total), _get(second)
+            recent, earlier = b.load(total), b.load(second)
             both = b.op("arith.addf", earlier, recent)
             lost = b.op("arith.subf", recent, b.op("arith.subf", both, earlier))
             is_finite = b.compare_floats("olt", b.op("math.absf", both), _all(math.inf, both.type))
-            _set(total, b.select(is_finite, lost, _all(0, both.type)))
-            _set(second, both)
+            b.store(b.select(is_finite, lost, _all(0, both.type)), total)
+            b.store(both, second)
 
     with before(reduction):
         left.set(period)
         for total, second in zip(totals, seconds, strict=True):
-            _set(second, _get(total))
-            _set(total, _all(0, total.type.element_type))
+            b.store(b.load(total), second)
+            b.store(_all(0, total.type.element_type), total)
     with before(step):
         left.set(b.subtract(left.get(), 1))
         b.branch(b.compare("eq", left.get(), 0), flush)
     with after(reduction):
         for total, second in zip(totals, seconds, strict=True):
-            _set(total, b.op("arith.addf", _get(second), _get(total)))
-
-
-def _get(cell: b.Value) -> b.Value:
-    return b.op("memref.load", cell, result=cell.type.element_type)
-
-
-def _set(cell: b.Value, value: b.Value) -> None:
-    b.create("memref.store", [value, cell])
+            b.store(b.op("arith.addf", b.load(second), b.load(total)), total)
 
 
 def _all(number: float, vector: b.Type) -> b.Value:
-    return memory.splat(b.constant(number, vector.element_type), vector.shape[0])
+    return b.splat(b.constant(number, vector.element_type), vector.shape[0])

@@ -1,14 +1,17 @@
 """Mark the additions that accumulate a sum, which later passes may reorder.
 
 The sparsifier builds them anew, without the attributes that they had in the `linalg.generic`.
+
+    before: total + (a + b)
+    after:  total +{accumulates} (a + b)
 """
 
 from __future__ import annotations
 
-from galley_passes.lowering.bind_buffers import RESULT
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotate, annotation
-from galley_passes.support.kernel import Kernel, nested, producer, slot_name
+from galley_passes.support.editing import nested, producer
+from galley_passes.support.kernel import RESULT, Kernel, slot_name
 
 
 def mark_sums(kernel: Kernel) -> None:
@@ -19,7 +22,7 @@ def mark_sums(kernel: Kernel) -> None:
 
 
 def _is_total(value: b.Value) -> bool:
-    """Loops carry nothing but positions and the running total."""
+    """Whether the value is a result's entry, or loop-carried, which only a total can be here."""
     source = producer(value)
     if source is None:
         return True

@@ -3,6 +3,9 @@
 Terms are still computed in float32, and the total is rounded once, where it leaves the loops. With
 the hint `blocks`, the innermost loop first adds up its own terms in float32, in twice as many
 vector lanes.
+
+    before: for k: total += a[k] * b[k]
+    after:  wide = float64(total); (for k: wide += float64(a[k] * b[k])); total = float32(wide)
 """
 
 from __future__ import annotations
@@ -13,10 +16,9 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotate, annotation
-from galley_passes.support.kernel import Kernel, after, before, nested, producer
-from galley_passes.support.scopes import scopes
-
-Use = tuple[b.Operation, int]
+from galley_passes.support.editing import after, before, children, nested, producer, redirect, uses
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import innermost_loops
 
 
 def widen_totals(kernel: Kernel) -> None:
@@ -30,16 +32,11 @@ def widen_totals(kernel: Kernel) -> None:
     inflows = [(addition, 1) for addition in additions]
     for total in totals:
         inflows += [use for use in _inflows(total) if use[0].operands[use[1]] not in totals]
-    outflows = [
-        use
-        for total in totals
-        for use in [(x.owner.operation, x.operand_number) for x in total.uses]
-        if not totals.keys() & set(_receivers(use))
-    ]
+    outflows = [x for total in totals for x in uses(total) if not totals.keys() & _receivers(*x)]
     for total in totals:
         total.set_type(wide)
-    for uses, name, type in ((inflows, "arith.extf", wide), (outflows, "arith.truncf", narrow)):
-        for user, number in dict.fromkeys(uses):
+    for flows, name, type in ((inflows, "arith.extf", wide), (outflows, "arith.truncf", narrow)):
+        for user, number in dict.fromkeys(flows):
             with before(user):
                 user.operands[number] = b.op(name, user.operands[number], result=type)
 
@@ -47,17 +44,15 @@ def widen_totals(kernel: Kernel) -> None:
 def _after_its_loop(kernel: Kernel, addition: b.Operation) -> b.Operation:
     """Start a plain innermost loop from zero, and give the addition that then takes in its sum."""
     loop = addition.parent
-    is_innermost = any(x.loop_operation == loop for x in scopes(kernel, kernel.depth - 1))
-    if loop.name != "scf.for" or not is_innermost or len(loop.results) != 1:
+    if loop.name != "scf.for" or loop not in innermost_loops(kernel) or len(loop.results) != 1:
         return addition
-    total, uses = loop.operands[3], [(x.owner, x.operand_number) for x in loop.result.uses]
+    total, old_uses = loop.operands[3], uses(loop.result)
     with before(loop):
         loop.operands[3] = b.constant(0, total.type)
     with after(loop):
         joined = b.op("arith.addf", total, loop.result)
     annotate(joined.owner, accumulates=True)
-    for user, number in uses:
-        user.operands[number] = joined
+    redirect(old_uses, joined)
     return joined.owner.operation
 
 
@@ -69,16 +64,15 @@ def _totals(additions: list[b.Operation]) -> dict[b.Value, None]:
         value = pending.pop()
         if value not in totals:
             totals[value] = None
-            for use in value.uses:
-                pending += _receivers((use.owner.operation, use.operand_number))
+            for use in uses(value):
+                pending += _receivers(*use)
             sources = (user.operands[number] for user, number in _inflows(value))
             pending += [source for source in sources if any(_inflows(source))]
     return totals
 
 
-def _receivers(use: Use) -> list[b.Value]:
-    """The values that continue a total from this use of it."""
-    user, number = use
+def _receivers(user: b.Operation, number: int) -> list[b.Value]:
+    """The values that continue a total where it is this operand of `user`."""
     owner = user.parent if user.name in ("scf.yield", "scf.condition") else user
     if user.name == "arith.addf":
         return [user.result] if number == 0 and annotation(user, "accumulates") else []
@@ -92,14 +86,13 @@ def _receivers(use: Use) -> list[b.Value]:
     return [owner.regions[0].blocks[0].arguments[number]] if owner.name == "scf.while" else []
 
 
-def _inflows(value: b.Value) -> Iterator[Use]:
+def _inflows(value: b.Value) -> Iterator[tuple[b.Operation, int]]:
     """The uses that `_receivers` leads to this value from."""
     owner = producer(value) or value.owner.owner.operation
     candidates = [owner]
     if owner.name.startswith("scf."):
-        blocks = (region.blocks[0] for region in owner.regions)
-        candidates += [x.operations[len(x.operations) - 1].operation for x in blocks]
+        candidates += [children(region.blocks[0])[-1] for region in owner.regions]
     for user in candidates:
         for number, operand in enumerate(user.operands):
-            if isinstance(operand.type, ir.FloatType) and value in _receivers((user, number)):
+            if isinstance(operand.type, ir.FloatType) and value in _receivers(user, number):
                 yield user, number

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
 
 _LANES = 4
-"""More words at a time cost more in shuffles than they save."""
+"""Words that are compared at once. More cost more in shuffles than they save."""
 
 
 def set_bit(bits: b.Value, number: b.Value, offset: b.Value | int = 0) -> None:
-    """`offset` is the word at which the set starts."""
+    """Add a number to the set that starts at word `offset` of `bits`."""
     word = bits.type.element_type
     at = b.add(b.shift_right(number, 6), offset)
     bit = b.shift_left(b.constant(1, word), b.convert(b.bit_and(number, 63), word))
@@ -20,26 +19,24 @@ def set_bit(bits: b.Value, number: b.Value, offset: b.Value | int = 0) -> None:
 
 
 def take_word(bits: b.Value, at: b.Value) -> b.Value:
-    """The word is left empty."""
+    """Read a word of the set, and clear it."""
     word = b.load(bits, at)
     b.store(b.constant(0, word.type), bits, at)
     return word
 
 
 def words_in_use(bits: b.Value, first: b.Value) -> b.Value:
-    """A bit for each of 64 words that is not empty."""
+    """A word with a bit for each of the 64 words from `first` that is not zero."""
     word = bits.type.element_type
-    zeros, empty = memory.splat(b.constant(0, word), _LANES), b.constant(0, word)
+    zeros, empty = b.splat(b.constant(0, word), _LANES), b.constant(0, word)
     for start in range(0, 64, _LANES):
-        words = memory.load_vector(bits, b.add(first, start), _LANES)
-        part = b.op("arith.extui", memory.lane_bits("eq", words, zeros), result=word)
+        words = b.load_vector(bits, b.add(first, start), _LANES)
+        part = b.zero_extend(b.lane_bits("eq", words, zeros))
         empty = b.bit_or(empty, b.shift_left(part, start))
     return b.bit_xor(empty, -1)
 
 
-def each_bit(
-    word: b.Value, visit: Callable[..., Sequence[b.Value] | None], carried: Sequence[b.Value] = ()
-) -> list[b.Value]:
+def each_bit(word: b.Value, visit: b.Body, carried: Sequence[b.Value] = ()) -> list[b.Value]:
     """Call `visit(bit, *carried)` for each set bit, lowest first. It returns what is carried on."""
 
     def step(rest: b.Value, *carried: b.Value) -> list[b.Value]:

@@ -15,6 +15,8 @@ Value: TypeAlias = Any
 Type: TypeAlias = Any
 Operation: TypeAlias = Any
 Block: TypeAlias = Any
+Body: TypeAlias = Callable[..., Sequence[Value] | None]
+"""Builds the contents of a block from its arguments, and returns what the block yields."""
 
 _INTEGER_PREDICATES = ("eq", "ne", "slt", "sle", "sgt", "sge", "ult", "ule", "ugt", "uge")
 _FLOAT_PREDICATES = (
@@ -31,8 +33,20 @@ def index_type() -> Type:
     return ir.IndexType.get()
 
 
+def pointer_type() -> Type:
+    return ir.Type.parse("!llvm.ptr")
+
+
+def flat_type(element: Type) -> Type:
+    return ir.MemRefType.get([ir.ShapedType.get_dynamic_size()], element)
+
+
 def integer_attribute(value: int, width: int = 64) -> Any:
     return ir.IntegerAttr.get(integer(width), value)
+
+
+def fastmath(flags: str) -> Any:
+    return ir.Attribute.parse(f"#arith.fastmath<{flags}>")
 
 
 def create(
@@ -60,7 +74,7 @@ def constant(value: Any, type: Type) -> Value:
     else:
         half = 1 << (type.width - 1 if isinstance(type, ir.IntegerType) else 63)
         attribute = ir.IntegerAttr.get(type, (int(value) + half) % (2 * half) - half)
-    return create("arith.constant", results=[type], value=attribute).result
+    return op("arith.constant", result=type, value=attribute)
 
 
 def index(value: int) -> Value:
@@ -83,25 +97,40 @@ bit_or = _binary("arith.ori")
 bit_xor = _binary("arith.xori")
 shift_left = _binary("arith.shli")
 shift_right = _binary("arith.shrui")
+shift_right_signed = _binary("arith.shrsi")
 minimum = _binary("arith.minsi")
 maximum = _binary("arith.maxsi")
 
 
-def compare(predicate: str, left: Value, right: Value | int) -> Value:
-    """`arith.cmpi`, giving an `i1`."""
-    code = integer_attribute(_INTEGER_PREDICATES.index(predicate))
-    truth = integer(1)
+def _compare(name: str, code: int, left: Value, right: Value) -> Value:
+    flag = integer(1)
     if isinstance(left.type, ir.VectorType):
-        truth = ir.VectorType.get(left.type.shape, truth)
-    return op("arith.cmpi", left, _like(right, left), result=truth, predicate=code)
+        flag = ir.VectorType.get(left.type.shape, flag)
+    return op(name, left, right, result=flag, predicate=integer_attribute(code))
+
+
+def compare(predicate: str, left: Value, right: Value | int) -> Value:
+    """`arith.cmpi`, giving an `i1`, or one for each lane of vectors."""
+    return _compare("arith.cmpi", _INTEGER_PREDICATES.index(predicate), left, _like(right, left))
 
 
 def compare_floats(predicate: str, left: Value, right: Value) -> Value:
-    """`arith.cmpf`, giving an `i1`, or one for each lane of vectors."""
-    code, flag = integer_attribute(_FLOAT_PREDICATES.index(predicate)), integer(1)
-    if isinstance(left.type, ir.VectorType):
-        flag = ir.VectorType.get(left.type.shape, flag)
-    return op("arith.cmpf", left, right, result=flag, predicate=code)
+    return _compare("arith.cmpf", _FLOAT_PREDICATES.index(predicate), left, right)
+
+
+def is_not_fill(value: Value, fill: Value) -> Value:
+    """Whether a value of any type differs from the fill. A NaN equals a fill of NaN."""
+    if isinstance(value.type, ir.ComplexType):
+        return bit_or(*(is_not_fill(part(value, x), part(fill, x)) for x in ("re", "im")))
+    if isinstance(value.type, ir.FloatType):
+        either_is_a_number = bit_or(*(compare_floats("ord", x, x) for x in (value, fill)))
+        return bit_and(compare_floats("une", value, fill), either_is_a_number)
+    return compare("ne", value, fill)
+
+
+def part(number: Value, name: str) -> Value:
+    """The part `re` or `im` of a complex number."""
+    return op(f"complex.{name}", number, result=number.type.element_type)
 
 
 def select(condition: Value, if_true: Value, if_false: Value | int) -> Value:
@@ -117,12 +146,43 @@ def to_index(value: Value) -> Value:
     return convert(value, index_type())
 
 
-def load(buffer: Value, position: Value) -> Value:
-    return op("memref.load", buffer, position, result=buffer.type.element_type)
+def to_signed_index(value: Value) -> Value:
+    return op("arith.index_cast", value, result=index_type())
 
 
-def store(value: Value, buffer: Value, position: Value) -> None:
-    create("memref.store", [value, buffer, position])
+def zero_extend(value: Value, width: int = 64) -> Value:
+    return value if value.type.width == width else op("arith.extui", value, result=integer(width))
+
+
+def low_bits(count: Value) -> Value:
+    """An `i64` with its lowest `count` bits set, for an index from 1 to 64."""
+    return shift_right(constant(-1, integer(64)), convert(subtract(index(64), count), integer(64)))
+
+
+def allocate(element: Type, *shape: int) -> Value:
+    """A buffer on the stack. With no shape it holds one value, and takes no position."""
+    sizes = ir.DenseI32ArrayAttr.get([0, 0])
+    return op("memref.alloca", result=ir.MemRefType.get(shape, element), operandSegmentSizes=sizes)
+
+
+def as_memref(pointer: Value, element: Type) -> Value:
+    """A flat view of memory. Nothing asks for its length, so it has none."""
+    layout = ir.Type.parse("!llvm.struct<(ptr, ptr, i64, array<1 x i64>, array<1 x i64>)>")
+    empty = op("llvm.mlir.zero", result=layout)
+    descriptor = op("llvm.insertvalue", empty, pointer, position=ir.DenseI64ArrayAttr.get([1]))
+    return op("builtin.unrealized_conversion_cast", descriptor, result=flat_type(element))
+
+
+def address_of(buffer: Value) -> Value:
+    return op("memref.extract_aligned_pointer_as_index", buffer, result=index_type())
+
+
+def load(buffer: Value, *position: Value) -> Value:
+    return op("memref.load", buffer, *position, result=buffer.type.element_type)
+
+
+def store(value: Value, buffer: Value, *position: Value) -> None:
+    create("memref.store", [value, buffer, *position])
 
 
 def load_index(buffer: Value, position: Value) -> Value:
@@ -133,13 +193,23 @@ def store_index(value: Value, buffer: Value, position: Value) -> None:
     store(convert(value, buffer.type.element_type), buffer, position)
 
 
+def load_vector(buffer: Value, position: Value, lanes: int) -> Value:
+    type = ir.VectorType.get([lanes], buffer.type.element_type)
+    return op("vector.load", buffer, position, result=type)
+
+
+def splat(value: Value, lanes: int) -> Value:
+    return op("vector.broadcast", value, result=ir.VectorType.get([lanes], value.type))
+
+
+def lane_bits(predicate: str, left: Value, right: Value) -> Value:
+    """An integer with a bit for each lane in which the comparison holds."""
+    return op("llvm.bitcast", compare(predicate, left, right), result=integer(left.type.shape[0]))
+
+
 def call(callee: str, operands: Sequence[Value], results: Sequence[Type] = ()) -> list[Value]:
-    return list(
-        create("func.call", operands, results, callee=ir.FlatSymbolRefAttr.get(callee)).results
-    )
-
-
-Body: TypeAlias = Callable[..., Sequence[Value] | None]
+    symbol = ir.FlatSymbolRefAttr.get(callee)
+    return list(create("func.call", operands, results, callee=symbol).results)
 
 
 def fill_region(region: Any, arguments: Sequence[Type], body: Body, terminator: str) -> Block:
@@ -171,6 +241,11 @@ def loop(
     return list(operation.results)
 
 
+def end_of_whole_steps(start: Value, stop: Value, step: int) -> Value:
+    """Where the last whole step from `start` toward `stop` ends. `step` is a power of two."""
+    return add(start, bit_and(maximum(subtract(stop, start), 0), -step))
+
+
 def loop_while(
     condition: Callable[..., Value], body: Body, carried: Sequence[Value]
 ) -> list[Value]:
@@ -193,9 +268,8 @@ def function(
         function_type=ir.TypeAttr.get(ir.FunctionType.get(list(arguments), list(results))),
     )
     if body is None:
-        operation.attributes["sym_visibility"] = ir.StringAttr.get("private")
-    else:
-        fill_region(operation.regions[0], arguments, body, "func.return")
+        return private(operation)
+    fill_region(operation.regions[0], arguments, body, "func.return")
     return operation
 
 

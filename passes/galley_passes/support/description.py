@@ -1,6 +1,8 @@
 """The plan's choices that a `linalg.generic` cannot state, kept as attributes of its function.
 
 Upstream ignores these attributes, so a kernel means the same with or without our passes.
+The classes here are the shapes of the attributes. They follow those of `galley_mlir.ir.kernel`,
+with loops, operands and constants named by number.
 """
 
 from __future__ import annotations
@@ -17,21 +19,25 @@ PREFIX = "galley."
 
 
 @dataclass(frozen=True)
-class OperandArgument:
+class OperandAttribute:
     """A tensor argument. Level `k` is bound by loop `loops[k]`."""
 
     loops: tuple[int, ...]
     levels: tuple[str, ...]
     protocols: tuple[str, ...]
+    index_width: int = 32
     required: bool = False
     """Where it has no entry, neither has the result, so a miss skips the loops inside."""
     ones: bool = False
+    """Every stored value is one."""
     fill: int = -1
     """The constant that holds the fill, or -1 for zero."""
 
 
 @dataclass(frozen=True)
-class Result:
+class ResultAttribute:
+    """The result's real levels, even where its type in the function is a dense stand-in."""
+
     loops: tuple[int, ...]
     levels: tuple[str, ...]
     index_width: int = 32
@@ -56,7 +62,7 @@ class Result:
 
 
 @dataclass(frozen=True)
-class Narrowing:
+class NarrowingAttribute:
     """Loop `loop` needs only coordinates `c` with `c <relation> coordinate(outer) + offset`."""
 
     loop: int
@@ -68,7 +74,7 @@ class Narrowing:
 
 
 @dataclass(frozen=True)
-class ShortSide:
+class ShortSideAttribute:
     """Loop `loop` follows `operand` instead of its leader where that fiber is much shorter."""
 
     loop: int
@@ -76,7 +82,7 @@ class ShortSide:
 
 
 @dataclass(frozen=True)
-class PassHints:
+class HintsAttribute:
     """The planner's advice to the passes: see `galley_mlir.ir.kernel.Hints` for each field.
 
     `galley.hints` holds only those that are set, as in `{span = 28, prefetch = [1]}`.
@@ -98,7 +104,7 @@ class PassHints:
     flush: bool = False
 
 
-def to_attribute(value: Any) -> Any:
+def _to_attribute(value: Any) -> Any:
     match value:
         case bool():
             return ir.BoolAttr.get(value)
@@ -107,25 +113,27 @@ def to_attribute(value: Any) -> Any:
         case str():
             return ir.StringAttr.get(value)
         case tuple() | list():
-            return ir.ArrayAttr.get([to_attribute(item) for item in value])
+            return ir.ArrayAttr.get([_to_attribute(item) for item in value])
         case Mapping():
-            return ir.DictAttr.get({key: to_attribute(item) for key, item in value.items()})
-    return to_attribute(asdict(value))
+            return ir.DictAttr.get({key: _to_attribute(item) for key, item in value.items()})
+    return _to_attribute(asdict(value))
 
 
-def from_attribute(attribute: Any) -> Any:
+def _from_attribute(attribute: Any) -> Any:
     if isinstance(attribute, ir.ArrayAttr):
-        return tuple(from_attribute(item) for item in attribute)
+        return tuple(_from_attribute(item) for item in attribute)
     if isinstance(attribute, ir.DictAttr):
-        return {named.name: from_attribute(named.attr) for named in attribute}
+        return {named.name: _from_attribute(named.attr) for named in attribute}
     return attribute.value
 
 
 def annotate(operation: b.Operation, **values: Any) -> None:
+    """Set attributes named `galley.<name>` from plain Python values or dataclasses."""
     for name, value in values.items():
-        operation.attributes[PREFIX + name] = to_attribute(value)
+        operation.attributes[PREFIX + name] = _to_attribute(value)
 
 
 def annotation(operation: b.Operation, name: str, default: Any = None) -> Any:
+    """Read back what `annotate` set, with tuples for lists and dicts for dataclasses."""
     attributes = operation.attributes
-    return from_attribute(attributes[PREFIX + name]) if PREFIX + name in attributes else default
+    return _from_attribute(attributes[PREFIX + name]) if PREFIX + name in attributes else default

@@ -1,25 +1,22 @@
-"""A view of the kernel function that every pass works on."""
+"""The kernel function that every pass works on: its description, its slots and its variables."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import cached_property
 
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import (
-    Narrowing,
-    OperandArgument,
-    PassHints,
-    Result,
-    ShortSide,
-    annotation,
-)
+from galley_passes.support import description
+from galley_passes.support.description import annotation
+from galley_passes.support.editing import after, before, children, producer, terminator, uses
 
 KERNEL = "kernel"
 COMBINE = "combine"
+"""The function that applies the kernel's aggregate to a total and a value."""
 SLOT = "galley.slot"
+RESULT = "result.values"
 
 
 class Kernel:
@@ -32,15 +29,12 @@ class Kernel:
 
     def __init__(self, module: b.Operation) -> None:
         self.module = module.operation
+        self.top: b.Block = self.module.regions[0].blocks[0]
         function = self.find_function(KERNEL)
         if function is None:
             raise ValueError(f"the module has no function @{KERNEL}")
         self.function: b.Operation = function
         self.entry: b.Block = function.regions[0].blocks[0]
-
-    @property
-    def top(self) -> b.Block:
-        return self.module.regions[0].blocks[0]
 
     def find_function(self, name: str) -> b.Operation | None:
         found = (op.operation for op in self.top if op.attributes["sym_name"].value == name)
@@ -52,28 +46,39 @@ class Kernel:
         return int(annotation(self.function, "loops"))
 
     @cached_property
-    def operands(self) -> tuple[OperandArgument, ...]:
-        return tuple(OperandArgument(**x) for x in annotation(self.function, "operands"))
+    def operands(self) -> list[description.OperandAttribute]:
+        return [description.OperandAttribute(**x) for x in annotation(self.function, "operands")]
 
     @cached_property
     def constant_count(self) -> int:
         return int(annotation(self.function, "constants", 0))
 
     @cached_property
-    def result(self) -> Result:
-        return Result(**annotation(self.function, "result"))
+    def result(self) -> description.ResultAttribute:
+        return description.ResultAttribute(**annotation(self.function, "result"))
 
     @cached_property
-    def narrowings(self) -> tuple[Narrowing, ...]:
-        return tuple(Narrowing(**x) for x in annotation(self.function, "narrowings", ()))
+    def narrowings(self) -> list[description.NarrowingAttribute]:
+        found = annotation(self.function, "narrowings", ())
+        return [description.NarrowingAttribute(**x) for x in found]
 
     @cached_property
-    def short_sides(self) -> tuple[ShortSide, ...]:
-        return tuple(ShortSide(**x) for x in annotation(self.function, "short_sides", ()))
+    def short_sides(self) -> list[description.ShortSideAttribute]:
+        found = annotation(self.function, "short_sides", ())
+        return [description.ShortSideAttribute(**x) for x in found]
 
     @cached_property
-    def hints(self) -> PassHints:
-        return PassHints(**annotation(self.function, "hints", {}))
+    def hints(self) -> description.HintsAttribute:
+        return description.HintsAttribute(**annotation(self.function, "hints", {}))
+
+    def iterated(self, loop: int) -> dict[int, int]:
+        """The level that a loop iterates, for each operand that has one."""
+        return {
+            number: level
+            for number, operand in enumerate(self.operands)
+            for level, protocol in enumerate(operand.protocols)
+            if (operand.loops[level], protocol) == (loop, "iterate")
+        }
 
     def at_start(self) -> ir.InsertionPoint:
         return ir.InsertionPoint.at_block_begin(self.entry)
@@ -81,26 +86,35 @@ class Kernel:
     def at_end(self) -> ir.InsertionPoint:
         return ir.InsertionPoint.at_block_terminator(self.entry)
 
+    def set_return(self, *values: b.Value) -> None:
+        """Make the kernel return these values, and bring its type in line."""
+        old = terminator(self.entry)
+        with before(old):
+            b.create("func.return", values)
+        old.erase()
+        inputs, results = ([x.type for x in side] for side in (self.entry.arguments, values))
+        type = ir.FunctionType.get(inputs, results)
+        self.function.attributes["function_type"] = ir.TypeAttr.get(type)
+
     def slot(self, name: str, type: b.Type) -> b.Value:
         """A value that the caller passes under this name."""
         known = self._slots.setdefault(name, [])
         value = next((value for value in known if value.type == type), None)
         if value is None:
             with self.at_start():
-                value = b.create(SLOT, results=[type], slot=ir.StringAttr.get(name)).result
+                value = b.op(SLOT, result=type, slot=ir.StringAttr.get(name))
             known.append(value)
         return value
 
     @cached_property
     def _slots(self) -> dict[str, list[b.Value]]:
         slots: dict[str, list[b.Value]] = {}
-        for op in self.entry:
-            if op.operation.name == SLOT:
-                slots.setdefault(op.attributes["slot"].value, []).append(op.result)
+        for op in children(self.entry, SLOT):
+            slots.setdefault(op.attributes["slot"].value, []).append(op.result)
         return slots
 
     def buffer(self, name: str, element: b.Type) -> b.Value:
-        return self.slot(name, ir.MemRefType.get([ir.ShapedType.get_dynamic_size()], element))
+        return self.slot(name, b.flat_type(element))
 
     def size(self, name: str) -> b.Value:
         return self.slot(name, b.index_type())
@@ -112,16 +126,20 @@ class Kernel:
         """Constant `number` of the kernel, where -1 stands for zero."""
         return b.constant(0, type) if number < 0 else self.slot(f"constant{number}", type)
 
-    def element_type(self, operand: int) -> b.Type:
-        return self.entry.arguments[operand].type.element_type
+    def fill(self, type: b.Type) -> b.Value:
+        """The result's fill, which is also the identity of the aggregate."""
+        return self.constant(self.result.fill, type)
+
+    def linearize(self, loops: Sequence[int], coordinates: Sequence[b.Value]) -> b.Value:
+        """The position of the coordinates in a dense array over these loops."""
+        position = coordinates[0] if coordinates else b.index(0)
+        for loop, coordinate in zip(loops[1:], coordinates[1:], strict=True):
+            position = b.add(b.multiply(position, self.extent(loop)), coordinate)
+        return position
 
     def index_element(self, operand: int) -> b.Type:
         """The integer type of an operand's positions and coordinates."""
-        return b.integer(self._index_widths[operand])
-
-    @cached_property
-    def _index_widths(self) -> tuple[int, ...]:
-        return tuple(annotation(self.function, "index_widths"))
+        return b.integer(self.operands[operand].index_width)
 
     def positions(self, operand: int, level: int) -> b.Value:
         return self.buffer(f"operand{operand}.positions{level}", self.index_element(operand))
@@ -130,19 +148,24 @@ class Kernel:
         return self.buffer(f"operand{operand}.coordinates{level}", self.index_element(operand))
 
     def values(self, operand: int) -> b.Value:
-        return self.buffer(f"operand{operand}.values", self.element_type(operand))
-
-    def variable(self, initial: b.Value | int) -> Variable:
-        return Variable(self, initial)
+        element = self.entry.arguments[operand].type.element_type
+        return self.buffer(f"operand{operand}.values", element)
 
     def cell(self, type: b.Type) -> b.Value:
         """Room for one value that changes, which LLVM keeps in registers."""
         with self.at_start():
-            return _allocate(type)
+            return b.allocate(type)
 
     def users(self, slot: str) -> list[b.Operation]:
         """The operations that use a slot."""
-        return [use.owner.operation for x in self._slots.get(slot, ()) for use in x.uses]
+        return [user for value in self._slots.get(slot, ()) for user, _ in uses(value)]
+
+    def fiber_loads(self, operand: int, level: int) -> list[tuple[b.Operation, b.Operation]]:
+        """The sparsifier's loads of where a fiber of this level starts and stops, in pairs."""
+        by_block: dict[b.Block, list[b.Operation]] = {}
+        for load in self.users(f"operand{operand}.positions{level}"):
+            by_block.setdefault(load.block, []).append(load)
+        return [(x, y) if x.is_before_in_block(y) else (y, x) for x, y in by_block.values()]
 
 
 class Variable:
@@ -153,76 +176,17 @@ class Variable:
             with kernel.at_start():
                 initial = b.index(initial)
         with after(initial.owner):
-            self._cell = _allocate(b.index_type())
+            self._cell = b.allocate(b.index_type())
             self.set(initial)
 
     def get(self) -> b.Value:
-        return b.op("memref.load", self._cell, result=b.index_type())
+        return b.load(self._cell)
 
-    def set(self, value: b.Value) -> None:
-        b.create("memref.store", [value, self._cell])
-
-
-def _allocate(type: b.Type) -> b.Value:
-    return b.create(
-        "memref.alloca",
-        results=[ir.MemRefType.get([], type)],
-        operandSegmentSizes=ir.DenseI32ArrayAttr.get([0, 0]),
-    ).result
+    def set(self, value: b.Value | int) -> None:
+        b.store(b.index(value) if isinstance(value, int) else value, self._cell)
 
 
-def after(operation: b.Operation) -> ir.InsertionPoint:
-    return ir.InsertionPoint.after(operation.operation)
-
-
-def before(operation: b.Operation) -> ir.InsertionPoint:
-    return ir.InsertionPoint(operation.operation)
-
-
-def producer(value: b.Value) -> b.Operation | None:
-    """The operation that gives the value, or None for a block's argument."""
-    owner = value.owner
-    return None if isinstance(owner, ir.Block) else owner.operation
-
-
-def slot_name(value: b.Value) -> str | None:
-    source = producer(value)
-    return source.attributes["slot"].value if source and source.name == SLOT else None
-
-
-def blocks_of(operation: b.Operation) -> list[b.Block]:
-    return [block for region in operation.regions for block in region]
-
-
-def nested(operation: b.Operation, *names: str) -> Iterator[b.Operation]:
-    """The operations of these names inside another, in order. They may be erased on the way."""
-    found: list[b.Operation] = []
-
-    def collect(op: b.Operation) -> ir.WalkResult:
-        if op.name in names:
-            found.append(op)
-        return ir.WalkResult.ADVANCE
-
-    operation.operation.walk(collect, ir.WalkOrder.PRE_ORDER)
-    return iter([op for op in found if op != operation.operation])
-
-
-def replace(operation: b.Operation, *values: b.Value) -> None:
-    for result, value in zip(operation.results, values, strict=True):
-        result.replace_all_uses_with(value)
-    operation.erase()
-
-
-def copy_operations(operations: list[b.Operation], twins: dict[b.Value, b.Value]) -> None:
-    """Copies read the twins of their operands, and add their own results to `twins`."""
-    for op in operations:
-        twin = op.clone(ir.InsertionPoint.current).operation
-        for position, operand in enumerate(op.operands):
-            twin.operands[position] = twins.get(operand, operand)
-        twins.update(zip(op.results, twin.results, strict=True))
-
-
-def set_signature(function: b.Operation, results: list[b.Type]) -> None:
-    """Bring the function's type in line with its entry block."""
-    inputs = [argument.type for argument in function.regions[0].blocks[0].arguments]
-    function.attributes["function_type"] = ir.TypeAttr.get(ir.FunctionType.get(inputs, results))
+def slot_name(value: b.Value) -> str:
+    """The name of the slot that the value is, or else an empty string."""
+    slot = producer(value, SLOT)
+    return slot.attributes["slot"].value if slot else ""

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support import memory
 from galley_passes.support.description import annotation
-from galley_passes.support.scopes import SCOPE
+from galley_passes.support.editing import children
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import SCOPE, innermost_loops
 
 _ELEMENTWISE = frozenset(
     "addf subf mulf divf negf maximumf minimumf maxnumf minnumf cmpf extf truncf sitofp uitofp "
@@ -26,7 +27,7 @@ class Chunk:
 
     first: b.Value
     lanes: int
-    mask: b.Value | None
+    mask: b.Value | None = None
 
     def load(self, buffer: b.Value, place: Sequence[b.Value]) -> b.Value:
         type = ir.VectorType.get([self.lanes], buffer.type.element_type)
@@ -41,29 +42,41 @@ class Chunk:
             b.create("vector.maskedstore", [buffer, *place, self.mask, value])
 
     def zeros(self, type: b.Type) -> b.Value:
-        return memory.splat(b.constant(0, type.element_type), self.lanes)
+        return b.splat(b.constant(0, type.element_type), self.lanes)
 
     def spread(self, value: b.Value) -> b.Value:
+        """The value as a vector. A scalar goes in every lane."""
         is_vector = isinstance(value.type, ir.VectorType)
-        return value if is_vector else memory.splat(value, self.lanes)
+        return value if is_vector else b.splat(value, self.lanes)
 
 
 def first_lanes(count: b.Value, lanes: int) -> b.Value:
     """The mask of the first `count` lanes, where `count` is from 1 to `lanes`."""
-    word = b.integer(64)
-    bits = b.shift_right(b.constant(-1, word), b.convert(b.subtract(b.index(64), count), word))
+    bits = b.low_bits(count)
     if lanes < 64:
         bits = b.op("arith.trunci", bits, result=b.integer(lanes))
     return b.op("llvm.bitcast", bits, result=ir.VectorType.get([lanes], b.integer(1)))
 
 
+def dense_loops(kernel: Kernel) -> list[b.Operation]:
+    """The innermost loops that count through coordinates, with no branch around their bodies."""
+    return [
+        loop
+        for loop, scope in innermost_loops(kernel).items()
+        if loop.name == "scf.for" and not scope.positions and scope.marker.parent == loop
+    ]
+
+
 class LoopBody:
-    """A body of elementwise operations on contiguous loads, which ends in a store or a total."""
+    """The body of an `scf.for`, taken apart.
+
+    `can_widen` if it is elementwise arithmetic on contiguous loads, and ends in a store or a total.
+    """
 
     def __init__(self, loop: b.Operation) -> None:
         block = loop.regions[0].blocks[0]
         self.counter, *carried = block.arguments
-        *self.operations, end = (op.operation for op in block if op.operation.name != SCOPE)
+        *self.operations, end = (op for op in children(block) if op.name != SCOPE)
         last = self.operations[-1] if self.operations else end
         self.store: b.Operation | None = None
         self.term: b.Value | None = None
@@ -96,6 +109,7 @@ class LoopBody:
         )
 
     def _classify(self, op: b.Operation) -> bool:
+        """Note how the result changes with the counter. False if it cannot be widened."""
         operands = list(op.operands)
         rising = sum(x in self.addresses for x in operands)
         dialect, _, name = op.name.partition(".")
@@ -111,7 +125,10 @@ class LoopBody:
         return not rising and name in allowed
 
     def widen(self, chunk: Chunk, known: dict[b.Value, b.Value]) -> dict[b.Value, b.Value]:
-        """Emit all but the store or the sum. Gives each value's twin, with those in `known`."""
+        """Emit the body for a chunk, but for its store or sum, and map old values to new ones.
+
+        Values in `known` are taken from there and not computed.
+        """
         twins = {self.counter: chunk.first, **known}
         for op in self.operations:
             operands = [twins.get(x, x) for x in op.operands]

@@ -17,7 +17,7 @@ Number: TypeAlias = "Real | float"
 
 @dataclass(frozen=True, eq=False)
 class Flag:
-    """An `i1`."""
+    """A truth value, as an `i1`."""
 
     value: Value
 
@@ -34,7 +34,7 @@ class Flag:
         return Flag(b.bit_xor(self.value, 1))
 
     def choose(self, if_true: Number, if_false: Number) -> Real:
-        """One of two reals, of which at most one is a Python number."""
+        """Select one of two reals, of which at most one is a Python number."""
         model = if_true if isinstance(if_true, Real) else if_false
         assert isinstance(model, Real)
         return Real(b.select(self.value, model.like(if_true).value, model.like(if_false).value))
@@ -100,6 +100,10 @@ class Real:
     def bits(self) -> Value:
         return b.op("arith.bitcast", self.value, result=b.integer(self.value.type.width))
 
+    def with_bits(self, bits: Value) -> Real:
+        """The number in this value's type that has this bit pattern."""
+        return Real(b.op("arith.bitcast", bits, result=self.value.type))
+
     def is_nan(self) -> Flag:
         return Flag(b.compare_floats("uno", self.value, self.value))
 
@@ -119,8 +123,7 @@ class Complex:
 
     @staticmethod
     def of(value: Value) -> Complex:
-        part = value.type.element_type
-        return Complex(*(Real(b.op(f"complex.{n}", value, result=part)) for n in ("re", "im")))
+        return Complex(Real(b.part(value, "re")), Real(b.part(value, "im")))
 
     @property
     def value(self) -> Value:
@@ -161,7 +164,7 @@ class Complex:
         return self._before(other, self.imag <= other.imag)
 
     def _before(self, other: Complex, on_a_tie: Flag) -> Flag:
-        """NumPy orders by the real part and then by the imaginary one."""
+        """Compare as NumPy does: by the real part, and then by the imaginary one."""
         ordered = ~(self.imag.is_nan() | other.imag.is_nan())
         return ((self.real < other.real) & ordered) | (self.real.equals(other.real) & on_a_tie)
 

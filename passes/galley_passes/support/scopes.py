@@ -9,7 +9,8 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotation
-from galley_passes.support.kernel import Kernel, after, nested
+from galley_passes.support.editing import after, nested
+from galley_passes.support.kernel import Kernel
 
 SCOPE = "galley.scope"
 LOOPS = ("scf.for", "scf.while")
@@ -34,13 +35,9 @@ class Scope:
 
     @property
     def positions(self) -> dict[int, b.Value]:
-        """By operand number."""
+        """The position in the level that the loop iterates, by operand number."""
         numbers = annotation(self.marker, "iterated")
         return dict(zip(numbers, list(self.marker.operands)[1:], strict=True))
-
-    @property
-    def block(self) -> b.Block:
-        return self.marker.block
 
     @property
     def loop_operation(self) -> b.Operation:
@@ -50,7 +47,7 @@ class Scope:
         return after(self.marker)
 
     def at_end(self) -> ir.InsertionPoint:
-        return ir.InsertionPoint.at_block_terminator(self.block)
+        return ir.InsertionPoint.at_block_terminator(self.marker.block)
 
 
 def enclosing_loop(operation: b.Operation) -> b.Operation:
@@ -66,6 +63,15 @@ def scopes(kernel: Kernel, loop: int | None = None) -> Iterator[Scope]:
     return (scope for scope in found if loop is None or scope.loop == loop)
 
 
+def loops_of(kernel: Kernel, loop: int) -> dict[b.Operation, Scope]:
+    """The `scf` loops that upstream wrote for one of the kernel's, each with one of its scopes."""
+    return {scope.loop_operation: scope for scope in scopes(kernel, loop)}
+
+
+def innermost_loops(kernel: Kernel) -> dict[b.Operation, Scope]:
+    return loops_of(kernel, kernel.depth - 1)
+
+
 def scopes_around(operation: b.Operation) -> list[Scope]:
     """The scopes that an operation lies in, so that item `k` belongs to loop `k`."""
     found: list[Scope] = []
@@ -77,28 +83,3 @@ def scopes_around(operation: b.Operation) -> list[Scope]:
                 break
         operation = operation.parent
     return sorted(found, key=lambda scope: scope.loop)
-
-
-def guard(start: b.Operation, condition: b.Value) -> b.Block:
-    """Run what follows `start` in its block only under `condition`. Gives the guarded block."""
-    rest = [op.operation for op in start.block]
-    *rest, end = rest[rest.index(start.operation) + 1 :]
-    passed_on = list(end.operands)
-    incoming = _carried_values(end) if passed_on else []
-    types = [value.type for value in passed_on]
-    with ir.InsertionPoint(end):
-        branch = b.create("scf.if", [condition], types, regions=2)
-    guarded = b.fill_region(branch.regions[0], [], lambda: passed_on, "scf.yield")
-    b.fill_region(branch.regions[1], [], lambda: incoming, "scf.yield")
-    last = guarded.operations[0]
-    for op in rest:
-        op.move_before(last)
-    for position, result in enumerate(branch.results):
-        end.operands[position] = result
-    return guarded
-
-
-def _carried_values(inside: b.Operation) -> list[b.Value]:
-    """The running aggregate as the loop's iteration began. It alone is not an index."""
-    body = enclosing_loop(inside).regions[-1].blocks[0]
-    return [value for value in body.arguments if value.type != b.index_type()]

@@ -36,7 +36,7 @@ def _search(coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value
     def halve(base: b.Value, length: b.Value) -> list[b.Value]:
         half = b.shift_right(length, 1)
         found = b.load_index(coordinates, b.add(base, half))
-        below = b.op("arith.shrsi", b.subtract(found, wanted), b.index(63))
+        below = b.shift_right_signed(b.subtract(found, wanted), 63)
         return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
 
     carried = [start, b.subtract(stop, start)]

@@ -3,21 +3,24 @@
 Upstream branches on the case, and then compares the coordinates again to step without a branch.
 That makes each step wait for the last one's loads, and saves no misprediction. Inside a case the
 comparisons are known, so the CPU can run ahead.
+
+    before: (if j == k: both() elif j < k: left() else: right()); p += j <= k; q += k <= j
+    after:  if j == k: both(); p += 1; q += 1   elif j < k: left(); p += 1   else: ...
 """
 
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, before, copy_operations, replace
-from galley_passes.support.scopes import scopes
+from galley_passes.support.editing import before, children, copy_operations, replace
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import innermost_loops
 
 
 def advance_in_cases(kernel: Kernel) -> None:
-    merges = {scope.loop_operation: None for scope in scopes(kernel, kernel.depth - 1)}
-    for loop in merges:
+    for loop in innermost_loops(kernel):
         if loop.name != "scf.while":
             continue
-        *body, end = (op.operation for op in loop.regions[1].blocks[0])
+        *body, end = children(loop.regions[1].blocks[0])
         branches = [at for at, op in enumerate(body) if op.name == "scf.if"]
         if not branches:
             continue
@@ -46,7 +49,7 @@ def _step_inside(
             old.blocks[0].append_to(new)
         else:
             b.fill_region(new, [], lambda: [], "scf.yield")
-        *rest, end = (op.operation for op in new.blocks[0])
+        *rest, end = children(new.blocks[0])
         if side == 1 and rest and rest[-1].name == "scf.if":
             values = _step_inside(rest[-1], steps, wanted)
         else:

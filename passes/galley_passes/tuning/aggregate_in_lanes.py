@@ -2,6 +2,10 @@
 
 LLVM cannot see that a maximum which keeps NaN, or a user's operator, is associative and
 commutative. Each lane gets a total of its own here, and the loop as written does the remainder.
+So terms are combined in another order, which may change a product's rounding or a zero's sign.
+
+    before: for k: m = max(m, x[k])
+    after:  (for k by 16: lanes = max(lanes, x[k : k + 16])); m = max(m, *lanes); then the rest
 """
 
 from __future__ import annotations
@@ -10,9 +14,9 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotation
-from galley_passes.support.kernel import COMBINE, Kernel, before
-from galley_passes.support.lanes import Chunk, LoopBody
-from galley_passes.support.scopes import scopes
+from galley_passes.support.editing import before, set_range
+from galley_passes.support.kernel import COMBINE, Kernel
+from galley_passes.support.lanes import Chunk, LoopBody, dense_loops
 
 _LANES = 16
 
@@ -20,12 +24,10 @@ _LANES = 16
 def aggregate_in_lanes(kernel: Kernel) -> None:
     if kernel.hints.quick or annotation(kernel.function, "sums", False):
         return
-    for scope in scopes(kernel, kernel.depth - 1):
-        loop = scope.loop_operation
-        if loop.name == "scf.for" and not scope.positions and scope.marker.parent == loop:
-            body = LoopBody(loop)
-            if body.can_widen and body.step and isinstance(loop.result.type, ir.FloatType):
-                _do_whole_chunks_first(kernel, loop, body)
+    for loop in dense_loops(kernel):
+        body = LoopBody(loop)
+        if body.can_widen and body.step and isinstance(loop.result.type, ir.FloatType):
+            _do_whole_chunks_first(kernel, loop, body)
 
 
 def _do_whole_chunks_first(kernel: Kernel, loop: b.Operation, body: LoopBody) -> None:
@@ -34,11 +36,10 @@ def _do_whole_chunks_first(kernel: Kernel, loop: b.Operation, body: LoopBody) ->
     start, stop, _, initial = loop.operands
 
     def update(first: b.Value, totals: b.Value) -> list[b.Value]:
-        return [body.widen(Chunk(first, _LANES, None), {total: totals})[updated]]
+        return [body.widen(Chunk(first, _LANES), {total: totals})[updated]]
 
     def whole_chunks() -> list[b.Value]:
-        identity = kernel.constant(kernel.result.fill, total.type)
-        identities = Chunk(start, _LANES, None).spread(identity)
+        identities = b.splat(kernel.fill(total.type), _LANES)
         (totals,) = b.loop(start, rest, update, [identities], _LANES)
 
         def fold(lane: b.Value, folded: b.Value) -> list[b.Value]:
@@ -49,7 +50,7 @@ def _do_whole_chunks_first(kernel: Kernel, loop: b.Operation, body: LoopBody) ->
         return b.loop(b.index(0), b.index(_LANES), fold, [initial])
 
     with before(loop):
-        rest = b.add(start, b.bit_and(b.maximum(b.subtract(stop, start), 0), -_LANES))
+        rest = b.end_of_whole_steps(start, stop, _LANES)
         has_chunks = b.compare("sgt", rest, start)
         (so_far,) = b.branch(has_chunks, whole_chunks, lambda: [initial], [total.type])
-    loop.operands[0], loop.operands[3] = rest, so_far
+    set_range(loop, rest, stop, so_far)

@@ -3,6 +3,9 @@
 Each reduces its argument by powers of two and sums a series. `exp` and `log` are within about one
 unit in the last place, and `tanh` within three. Overflow, underflow, subnormal numbers and NaN
 come out as the C library's do.
+
+    before: y = call exp(x)
+    after:  n = round(x / log(2)); y = polynomial(x - n * log(2)) * 2**n
 """
 
 from __future__ import annotations
@@ -10,10 +13,10 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from mlir import ir
-
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, before, nested, replace
+from galley_passes.support.editing import before, nested, replace
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.notation import Number, Real
 
 
 class _Precision(NamedTuple):
@@ -34,96 +37,83 @@ _PRECISIONS = {
 
 
 def expand_math(kernel: Kernel) -> None:
-    for call in nested(kernel.module, "math.exp", "math.log", "math.tanh"):
+    expansions = {"math.exp": _exp, "math.log": _log, "math.tanh": _tanh}
+    for call in nested(kernel.module, *expansions):
+        (x,) = call.operands
         with before(call):
-            (x,) = call.operands
-            value = getattr(_Functions(x.type), call.name.removeprefix("math."))(x)
-        replace(call, value)
+            expanded = expansions[call.name](Real(x), _PRECISIONS[x.type.width])
+        replace(call, expanded.value)
 
 
-class _Functions:
-    def __init__(self, type: b.Type) -> None:
-        self.type, self.integer = type, b.integer(type.width)
-        self.precision = _PRECISIONS[type.width]
+def _exp(x: Real, precision: _Precision) -> Real:
+    exponent, growth = _reduce(_clamp(x, -precision.limit, precision.limit), precision)
+    # Two steps of scaling reach the subnormal numbers and infinity.
+    half = b.shift_right_signed(exponent, 1)
+    scaled = (growth + 1) * x.with_bits(_power_of_two(half, precision))
+    return scaled * x.with_bits(_power_of_two(b.subtract(exponent, half), precision))
 
-    def exp(self, x: b.Value) -> b.Value:
-        limit = self.precision.limit
-        exponent, growth = self._reduce(self._clamp(x, -limit, limit))
-        # Two steps of scaling reach the subnormal numbers and infinity.
-        half = b.op("arith.shrsi", exponent, b.constant(1, self.integer))
-        scaled = self._op("mulf", self._op("addf", growth, 1.0), self._power_of_two(half))
-        return self._op("mulf", scaled, self._power_of_two(b.subtract(exponent, half)))
 
-    def tanh(self, x: b.Value) -> b.Value:
-        """`t / (t + 2)`, where `t` is `exp(2 * |x|) - 1` without the cancellation."""
-        size = b.op("math.absf", x)
-        exponent, growth = self._reduce(self._clamp(self._op("addf", size, size), 0.0, 40.0))
-        scale = self._power_of_two(exponent)
-        t = self._multiply_add(scale, growth, self._op("subf", scale, 1.0))
-        return b.op("math.copysign", self._op("divf", t, self._op("addf", t, 2.0)), x)
+def _tanh(x: Real, precision: _Precision) -> Real:
+    """`t / (t + 2)`, where `t` is `exp(2 * |x|) - 1` without the cancellation."""
+    size = abs(x)
+    exponent, growth = _reduce(_clamp(size + size, 0, 40), precision)
+    scale = x.with_bits(_power_of_two(exponent, precision))
+    t = _multiply_add(scale, growth, scale - 1)
+    return (t / (t + 2)).copysign(x)
 
-    def log(self, x: b.Value) -> b.Value:
-        """`x = 2**n * (1 + f)` with `1 + f` near 1, and `log(1 + f) = 2 * atanh(f / (2 + f))`."""
-        mantissa_bits, bias, _, log2_high, log2_low, degree = self.precision
-        is_subnormal = self._is("olt", x, 2.0 ** (1 - bias))
-        normal = b.select(is_subnormal, self._op("mulf", x, 2.0**mantissa_bits), x)
-        above = b.subtract(self._bits(normal), self._bits(self._real(math.sqrt(0.5))))
-        exponent = b.op("arith.shrsi", above, b.constant(mantissa_bits, self.integer))
-        near_one = b.subtract(self._bits(normal), b.shift_left(exponent, mantissa_bits))
-        f = self._op("subf", b.op("arith.bitcast", near_one, result=self.type), 1.0)
-        n = b.op("arith.sitofp", exponent, result=self.type)
-        n = b.select(is_subnormal, self._op("subf", n, float(mantissa_bits)), n)
 
-        s = self._op("divf", f, self._op("addf", f, 2.0))
-        square = self._op("mulf", s, s)
-        series = self._polynomial(square, [2 / (2 * k + 3) for k in range(degree - 2)])
-        # `2 * s` is `f - s * f`, and `f` is exact, so the rounding of `s` counts for little.
-        shortfall = self._op("subf", self._op("mulf", square, series), f)
-        small = self._multiply_add(s, shortfall, self._op("mulf", n, log2_low))
-        value = self._multiply_add(n, log2_high, self._op("addf", f, small))
-        value = b.select(self._is("olt", x, math.inf), value, x)
-        value = b.select(self._is("olt", x, 0.0), self._real(math.nan), value)
-        return b.select(self._is("oeq", x, 0.0), self._real(-math.inf), value)
+def _log(x: Real, precision: _Precision) -> Real:
+    """`x = 2**n * (1 + f)` with `1 + f` near 1, and `log(1 + f) = 2 * atanh(f / (2 + f))`."""
+    mantissa_bits, bias, _, log2_high, log2_low, degree = precision
+    is_subnormal = x < 2.0 ** (1 - bias)
+    normal = is_subnormal.choose(x * 2.0**mantissa_bits, x)
+    above = b.subtract(normal.bits(), x.like(math.sqrt(0.5)).bits())
+    exponent = b.shift_right_signed(above, mantissa_bits)
+    f = x.with_bits(b.subtract(normal.bits(), b.shift_left(exponent, mantissa_bits))) - 1
+    n = Real(b.op("arith.sitofp", exponent, result=x.value.type))
+    n = is_subnormal.choose(n - mantissa_bits, n)
 
-    def _reduce(self, x: b.Value) -> tuple[b.Value, b.Value]:
-        """`n` and `exp(r) - 1`, where `x = n * log(2) + r` and `|r| <= log(2) / 2`."""
-        mantissa_bits, _, _, log2_high, log2_low, degree = self.precision
-        # Adding this leaves the nearest integer in the low bits of the mantissa.
-        shifter = self._real(1.5 * 2.0**mantissa_bits)
-        shifted = self._multiply_add(x, 1 / math.log(2), shifter)
-        n = self._op("subf", shifted, shifter)
-        r = self._multiply_add(n, -log2_low, self._multiply_add(n, -log2_high, x))
-        series = self._polynomial(r, [1 / math.factorial(k) for k in range(2, degree + 1)])
-        growth = self._multiply_add(self._op("mulf", r, r), series, r)
-        return b.subtract(self._bits(shifted), self._bits(shifter)), growth
+    s = f / (f + 2)
+    square = s * s
+    series = _polynomial(square, [2 / (2 * k + 3) for k in range(degree - 2)])
+    # `2 * s` is `f - s * f`, and `f` is exact, so the rounding of `s` counts for little.
+    small = _multiply_add(s, square * series - f, n * log2_low)
+    value = _multiply_add(n, log2_high, f + small)
+    value = (x < math.inf).choose(value, x)
+    value = (x < 0).choose(math.nan, value)
+    return x.equals(0).choose(-math.inf, value)
 
-    def _polynomial(self, x: b.Value, coefficients: list[float]) -> b.Value:
-        total = self._real(coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            total = self._multiply_add(total, x, coefficient)
-        return total
 
-    def _clamp(self, x: b.Value, low: float, high: float) -> b.Value:
-        x = b.select(self._is("ogt", x, high), self._real(high), x)
-        return b.select(self._is("olt", x, low), self._real(low), x)
+def _reduce(x: Real, precision: _Precision) -> tuple[b.Value, Real]:
+    """The integer `n` and `exp(r) - 1`, where `x = n * log(2) + r` and `|r| <= log(2) / 2`."""
+    # Adding this leaves the nearest integer in the low bits of the mantissa.
+    shifter = x.like(1.5 * 2.0**precision.mantissa_bits)
+    shifted = _multiply_add(x, 1 / math.log(2), shifter)
+    n = shifted - shifter
+    r = _multiply_add(n, -precision.log2_low, _multiply_add(n, -precision.log2_high, x))
+    series = _polynomial(r, [1 / math.factorial(k) for k in range(2, precision.degree + 1)])
+    growth = _multiply_add(r * r, series, r)
+    return b.subtract(shifted.bits(), shifter.bits()), growth
 
-    def _power_of_two(self, exponent: b.Value) -> b.Value:
-        field = b.shift_left(b.add(exponent, self.precision.bias), self.precision.mantissa_bits)
-        return b.op("arith.bitcast", field, result=self.type)
 
-    def _multiply_add(self, left: b.Value, right: b.Value, addend: b.Value) -> b.Value:
-        fusing = ir.Attribute.parse("#arith.fastmath<contract>")
-        product = b.op("arith.mulf", left, self._real(right), fastmath=fusing)
-        return b.op("arith.addf", product, self._real(addend), fastmath=fusing)
+def _polynomial(x: Real, coefficients: list[float]) -> Real:
+    total = x.like(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = _multiply_add(total, x, coefficient)
+    return total
 
-    def _op(self, name: str, left: b.Value, right: b.Value) -> b.Value:
-        return b.op(f"arith.{name}", left, self._real(right))
 
-    def _is(self, predicate: str, left: b.Value, right: float) -> b.Value:
-        return b.compare_floats(predicate, left, self._real(right))
+def _clamp(x: Real, low: float, high: float) -> Real:
+    x = (x > high).choose(high, x)
+    return (x < low).choose(low, x)
 
-    def _bits(self, value: b.Value) -> b.Value:
-        return b.op("arith.bitcast", value, result=self.integer)
 
-    def _real(self, value: b.Value) -> b.Value:
-        return b.constant(value, self.type) if isinstance(value, float) else value
+def _power_of_two(exponent: b.Value, precision: _Precision) -> b.Value:
+    """The bit pattern of `2**exponent`."""
+    return b.shift_left(b.add(exponent, precision.bias), precision.mantissa_bits)
+
+
+def _multiply_add(x: Real, factor: Number, addend: Number) -> Real:
+    fusing = b.fastmath("contract")
+    product = b.op("arith.mulf", x.value, x.like(factor).value, fastmath=fusing)
+    return Real(b.op("arith.addf", product, x.like(addend).value, fastmath=fusing))

@@ -2,31 +2,35 @@
 
 In a clique count each candidate is looked up in several rows, and each test is as good as random.
 A scattered fiber can be read at any coordinate, so reading all costs less than one wrong guess.
+
+    before: if first[k]: if second[k]: count += 1
+    after:  if first[k] & second[k]: count += 1
 """
 
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, before, nested, producer, replace, slot_name
+from galley_passes.support.editing import before, children, nested, producer, replace
+from galley_passes.support.kernel import Kernel, slot_name
 
 _HARMLESS = frozenset(f"arith.{name}" for name in "constant index_castui subi cmpi andi".split())
 
 
 def join_guards(kernel: Kernel) -> None:
-    for outer in reversed(list(nested(kernel.function, "scf.if"))):
-        test = producer(outer.operands[0])
-        if test and test.name == "arith.cmpi" and _reads_scattered(producer(test.operands[0])):
+    for outer in reversed(nested(kernel.function, "scf.if")):
+        test = producer(outer.operands[0], "arith.cmpi")
+        if test and _reads_scattered(producer(test.operands[0])):
             _join(outer)
 
 
 def _reads_scattered(operation: b.Operation | None) -> bool:
     if operation is None or operation.name != "memref.load":
         return False
-    return ".scatter" in (slot_name(operation.operands[0]) or "")
+    return ".scatter" in slot_name(operation.operands[0])
 
 
 def _join(outer: b.Operation) -> None:
-    *body, end = (op.operation for op in outer.regions[0].blocks[0])
+    *body, end = children(outer.regions[0].blocks[0])
     if not body or body[-1].name != "scf.if":
         return
     *lookups, inner = body

@@ -4,6 +4,9 @@ In `A[i,j] * B[j,k]` each entry of `A` picks a row of `B`, and the CPU cannot gu
 coordinates to come are at hand, even past the end of the fiber. A sparse row takes two steps:
 first its position, and then both ends of its entries, since even a short row may span two lines.
 Of a dense row, the first few lines are asked for, or all where the plan says `whole`.
+
+    before: for p in fiber: use(B[coordinates[p]])
+    after:  for p in fiber: prefetch(B[coordinates[p + 16]]); use(B[coordinates[p]])
 """
 
 from __future__ import annotations
@@ -25,12 +28,11 @@ _LINES = 5
 
 
 def prefetch_rows(kernel: Kernel) -> None:
-    for number, operand in enumerate(kernel.operands):
-        if number in kernel.hints.prefetch:
-            for scope in scopes(kernel, operand.loops[0]):
-                if len(scope.positions) == 1:
-                    with scope.at_start():
-                        _prefetch(kernel, scope, number, whole=number in kernel.hints.whole)
+    for number in kernel.hints.prefetch:
+        for scope in scopes(kernel, kernel.operands[number].loops[0]):
+            if len(scope.positions) == 1:
+                with scope.at_start():
+                    _prefetch_row(kernel, scope, number)
 
 
 def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
@@ -41,7 +43,7 @@ def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
     return b.load_index(kernel.coordinates(leader, level), b.minimum(b.add(position, turns), last))
 
 
-def _prefetch(kernel: Kernel, scope: Scope, number: int, *, whole: bool) -> None:
+def _prefetch_row(kernel: Kernel, scope: Scope, number: int) -> None:
     row = partial(row_ahead, kernel, scope)
     operand, values = kernel.operands[number], kernel.values(number)
     if operand.levels[1] == "dense":
@@ -49,25 +51,25 @@ def _prefetch(kernel: Kernel, scope: Scope, number: int, *, whole: bool) -> None
         first = b.multiply(row(_DENSE_AHEAD), width)
         line = LINE_BITS // values.type.element_type.width
 
-        def touch_at(offset: b.Value | int) -> None:
-            touch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
+        def prefetch_at(offset: b.Value | int) -> None:
+            prefetch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
 
         for offset in range(0, _LINES * line, line):
-            touch_at(offset)
-        if whole:
-            b.loop(b.index(_LINES * line), b.add(width, line - 1), touch_at, step=line)
+            prefetch_at(offset)
+        if number in kernel.hints.whole:
+            b.loop(b.index(_LINES * line), b.add(width, line - 1), prefetch_at, step=line)
         return
     positions = kernel.positions(number, 1)
-    touch(positions, row(2 * _AHEAD))
+    prefetch(positions, row(2 * _AHEAD))
     ahead = row(_AHEAD)
     start, stop = (b.load_index(positions, b.add(ahead, side)) for side in (0, 1))
     for end in (start, b.subtract(stop, 1)):
-        touch(kernel.coordinates(number, 1), end)
+        prefetch(kernel.coordinates(number, 1), end)
         if len(operand.levels) == 2 and not operand.ones:
-            touch(values, end)
+            prefetch(values, end)
 
 
-def touch(buffer: b.Value, position: b.Value) -> None:
+def prefetch(buffer: b.Value, position: b.Value) -> None:
     b.create(
         "memref.prefetch",
         [buffer, position],

@@ -7,6 +7,9 @@ short loop are reordered.
 
 The hint `span` covers such a row with vectors that overlap. `tile` uses masks, and suits any
 extent and any short loop. The plan asks for it only where the CPU has mask registers.
+
+    before: for j in A[i]: for k: C[i,k] += A[i,j] * B[j,k]
+    after:  for each tile of k: t = C[i,tile]; (for j in A[i]: t += A[i,j] * B[j,tile]); store t
 """
 
 from __future__ import annotations
@@ -18,15 +21,17 @@ from mlir import ir
 
 from galley_passes.sums.flush_totals import flush_totals
 from galley_passes.support import builder as b
-from galley_passes.support.kernel import Kernel, after, before, producer, replace
-from galley_passes.support.lanes import Chunk, LoopBody, first_lanes
-from galley_passes.support.scopes import scopes, scopes_around
+from galley_passes.support.editing import after, before, producer, replace
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.lanes import Chunk, LoopBody, dense_loops, first_lanes
+from galley_passes.support.scopes import loops_of, scopes, scopes_around
 
 Tile = Callable[[list[Chunk]], None]
+"""Emits the work of one tile, given the vectors that cover it."""
 
 _OVERLAP = 4
 
-OVERWRITTEN = "result.tiles"
+_OVERWRITTEN = "result.tiles"
 """The result's slot where each row that the loops reach is written whole."""
 
 
@@ -35,27 +40,17 @@ def tile_short_loops(kernel: Kernel) -> None:
     innermost = kernel.depth - 1
     if not lanes or innermost == 0 or any(x.loop == innermost for x in kernel.narrowings):
         return
-    found = list(scopes(kernel, innermost))
-    for scope in found:
-        loop = scope.loop_operation
-        if loop.name != "scf.for" or scope.positions or scope.marker.parent != loop:
-            continue
-        start = producer(loop.operands[0])
-        if start is None or start.name != "arith.constant":  # what is left after a merge
+    is_alone = len(list(scopes(kernel, innermost))) == 1
+    for loop in dense_loops(kernel):
+        start, extent, *_ = loop.operands
+        # The loop for what is left after a merge starts elsewhere.
+        if not producer(start, "arith.constant") or extent.owner.parent != kernel.function:
             continue
         body = LoopBody(loop)
-        if (
-            body.step
-            or not body.can_widen
-            or loop.operands[1].owner.operation.parent != kernel.function
-        ):
+        if body.step or not body.can_widen:
             continue
-        tiles = partial(_masked_tiles if has_masks else _spans, loop.operands[1], lanes)
-        if (
-            body.store is not None
-            and len(found) == 1
-            and _keep_in_registers(kernel, loop, body, tiles)
-        ):
+        tiles = partial(_masked_tiles if has_masks else _spans, extent, lanes)
+        if body.store and is_alone and _keep_in_registers(kernel, loop, body, tiles):
             continue
         if has_masks:
             (_sum_in_lanes if body.store is None else _store_in_lanes)(loop, body, lanes)
@@ -70,9 +65,10 @@ def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
 
 
 def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
-    """The extent is cut evenly, and the plan sees to it that no tile lacks over `_OVERLAP` lanes.
+    """Cut the extent into even tiles, and cover each with vectors that need no mask.
 
-    The last chunk ends where the tile does. A lane that it repeats gets the same value twice.
+    The plan sees to it that no tile lacks over `_OVERLAP` lanes. The last vector ends where the
+    tile does, and a lane that it repeats gets the same value twice.
     """
     count = b.op("arith.divui", b.add(extent, lanes - 1), b.index(lanes))
     least = b.op("arith.divui", extent, count)
@@ -83,10 +79,10 @@ def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
 
     def tile(number: b.Value) -> None:
         first, rest = start(number), lanes - _OVERLAP
-        chunks = [Chunk(b.subtract(start(b.add(number, 1)), _OVERLAP), _OVERLAP, None)]
+        chunks = [Chunk(b.subtract(start(b.add(number, 1)), _OVERLAP), _OVERLAP)]
         while rest:
             width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
-            chunks.append(Chunk(first, width, None))
+            chunks.append(Chunk(first, width))
             first, rest = b.add(first, width), rest - width
         visit(chunks)
 
@@ -96,17 +92,16 @@ def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
 def _each_chunk(
     extent: b.Value, lanes: int, visit: Callable[..., list[b.Value]], carried: list[b.Value]
 ) -> list[b.Value]:
-    """The odd iterations come first, so that their mask does not change in any loop."""
+    """Visit the extent in vectors. The odd part is first, so that no loop changes its mask."""
     odd = b.add(b.bit_and(b.subtract(extent, 1), lanes - 1), 1)
     carried = visit(Chunk(b.index(0), lanes, first_lanes(odd, lanes)), *carried)
-    return b.loop(odd, extent, lambda at, *x: visit(Chunk(at, lanes, None), *x), carried, lanes)
+    return b.loop(odd, extent, lambda at, *x: visit(Chunk(at, lanes), *x), carried, lanes)
 
 
 def _sum_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
     start = loop.operands[3]
     is_float = isinstance(start.type, ir.FloatType)
-    flags = {"fastmath": ir.Attribute.parse("#arith.fastmath<reassoc,nsz,contract>")}
-    flags = flags if is_float else {}
+    flags = {"fastmath": b.fastmath("reassoc,nsz,contract")} if is_float else {}
 
     def add(chunk: Chunk, *totals: b.Value) -> list[b.Value]:
         terms = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
@@ -154,29 +149,25 @@ def _keep_in_registers(
     written = kernel.result
     is_met_once = reduced[0] > 0 and written.ordered >= len(written.loops) - 1
     if is_met_once:
-        result.owner.attributes["slot"] = ir.StringAttr.get(OVERWRITTEN)
-    repeated = reduction
-    outermost = list(dict.fromkeys(scope.loop_operation for scope in scopes(kernel, 0)))
-    has_panels = kernel.hints.panels and kernel.result.is_dense
-    if has_panels and len(outermost) == 1:
-        repeated = reduction if len(outermost[0].results) else outermost[0]
+        result.owner.attributes["slot"] = ir.StringAttr.get(_OVERWRITTEN)
+    outermost = list(loops_of(kernel, 0))
+    has_panels = kernel.hints.panels and written.is_dense and len(outermost) == 1
+    repeated = outermost[0] if has_panels and not len(outermost[0].results) else reduction
 
     def tile(chunks: list[Chunk]) -> None:
         repeated.move_after(b.index(0).owner)
         totals = [kernel.cell(ir.VectorType.get([x.lanes], value.type)) for x in chunks]
         for chunk, registers in zip(chunks, totals, strict=True):
-            type, place = registers.type.element_type, [*row, chunk.first]
+            place = [*row, chunk.first]
             with before(reduction):
                 if is_met_once:
-                    initial = chunk.spread(kernel.constant(written.fill, value.type))
+                    b.store(chunk.spread(kernel.fill(value.type)), registers)
                 else:
-                    initial = chunk.load(result, place)
-                b.create("memref.store", [initial, registers])
+                    b.store(chunk.load(result, place), registers)
             with before(loop):
-                known = {reads[0].result: b.op("memref.load", registers, result=type)}
-                b.create("memref.store", [body.widen(chunk, known)[value], registers])
+                b.store(body.widen(chunk, {reads[0].result: b.load(registers)})[value], registers)
             with after(reduction):
-                chunk.store(b.op("memref.load", registers, result=type), result, place)
+                chunk.store(b.load(registers), result, place)
         if kernel.hints.flush:
             flush_totals(kernel, reduction, loop, totals)
 

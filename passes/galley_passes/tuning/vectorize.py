@@ -5,6 +5,9 @@ gets a fast-math flag, so NaN and infinity keep their meaning.
 
 A loop over a sparse fiber stays scalar, since a vector gather is no faster than its loads one by
 one. A sum along long fibers gets several accumulators instead.
+
+    before: for k: total += a[k] * b[k]
+    after:  for k {may vectorize}: total +={may reorder} a[k] *{may fuse} b[k]
 """
 
 from __future__ import annotations
@@ -13,41 +16,29 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support.description import annotation
-from galley_passes.support.kernel import Kernel, nested, producer
-from galley_passes.support.scopes import scopes
+from galley_passes.support.editing import nested, producer
+from galley_passes.support.kernel import Kernel
+from galley_passes.support.scopes import innermost_loops
 
-_AS_WRITTEN = (
-    "vectorize = <disable = true>, interleave = <count = 1 : i32>, unroll = <disable = true>"
-)
-_UNROLLED = (
-    "vectorize = <width = 1 : i32>, interleave = <count = 1 : i32>, unroll = <count = 4 : i32>"
-)
-_INTERLEAVED = (
-    "vectorize = <width = 1 : i32>, interleave = <count = 4 : i32>, unroll = <disable = true>"
-)
-_VECTORIZED = "unroll = <disable = true>"
+_NOT_UNROLLED = "unroll = <disable = true>"
+_SCALAR = "vectorize = <width = 1 : i32>"
+_AS_WRITTEN = f"vectorize = <disable = true>, interleave = <count = 1 : i32>, {_NOT_UNROLLED}"
+_UNROLLED = f"{_SCALAR}, interleave = <count = 1 : i32>, unroll = <count = 4 : i32>"
+_INTERLEAVED = f"{_SCALAR}, interleave = <count = 4 : i32>, {_NOT_UNROLLED}"
 
 
 def vectorize(kernel: Kernel) -> None:
     for addition in nested(kernel.module, "arith.addf"):
         if annotation(addition, "accumulates", False):
-            addition.attributes["fastmath"] = ir.Attribute.parse(
-                "#arith.fastmath<reassoc,nsz,contract>"
-            )
-            product = producer(addition.operands[1])
-            if product is not None and product.name == "arith.mulf":
-                product.attributes["fastmath"] = ir.Attribute.parse("#arith.fastmath<contract>")
+            addition.attributes["fastmath"] = b.fastmath("reassoc,nsz,contract")
+            if product := producer(addition.operands[1], "arith.mulf"):
+                product.attributes["fastmath"] = b.fastmath("contract")
 
-    innermost = {scope.loop_operation: scope for scope in scopes(kernel, kernel.depth - 1)}
+    innermost = innermost_loops(kernel)
     for loop in nested(kernel.function, "scf.for"):
-        scope = innermost.get(loop)
-        if scope is not None and not scope.positions:
-            _hint(loop, _VECTORIZED)
-        elif scope is not None and kernel.hints.unroll:
-            _hint(loop, _INTERLEAVED if len(loop.results) else _UNROLLED)
-        else:
-            _hint(loop, _AS_WRITTEN)
-
-
-def _hint(loop: b.Operation, hints: str) -> None:
-    loop.attributes["loop_annotation"] = ir.Attribute.parse(f"#llvm.loop_annotation<{hints}>")
+        advice = _AS_WRITTEN
+        if loop in innermost and not innermost[loop].positions:
+            advice = _NOT_UNROLLED
+        elif loop in innermost and kernel.hints.unroll:
+            advice = _INTERLEAVED if len(loop.results) else _UNROLLED
+        loop.attributes["loop_annotation"] = ir.Attribute.parse(f"#llvm.loop_annotation<{advice}>")
