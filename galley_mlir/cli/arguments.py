@@ -7,16 +7,7 @@ import importlib.metadata
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-RUN_OPTIONS = (
-    "threads",
-    "memory_limit",
-    "search",
-    "estimator",
-    "distribute",
-    "passes",
-    "backend",
-    "dump_dir",
-)
+RUN_OPTIONS = "threads memory_limit search estimator distribute passes backend dump_dir".split()
 """Flags that go to `run` and `explain` under these names, if they are given."""
 
 _EXAMPLES = {
@@ -31,13 +22,18 @@ _EXAMPLES = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
+    """A parser that keeps the line breaks of its examples, and gives short errors."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\nSee '{self.prog} --help'.\n")
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The arguments. Inputs may come before, between or after the flags."""
+    """Parse a command line. Inputs may come before, between or after the flags."""
     parser = _build_parser()
     arguments, rest = parser.parse_known_args(argv)
     takes_words = hasattr(arguments, "words")
@@ -49,24 +45,17 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="galley-mlir",
         description="Optimize and run sparse tensor programs on files.",
         epilog=_examples(*_EXAMPLES),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     version = importlib.metadata.version("galley-mlir")
     parser.add_argument("--version", action="version", version=f"galley-mlir {version}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> Any:
-        return commands.add_parser(
-            name,
-            help=purpose,
-            description=purpose,
-            epilog=_examples(name),
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=_examples(name))
 
     run = command("run", "run a program, and print or save its result")
     _add_program_arguments(run)

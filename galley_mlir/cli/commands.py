@@ -96,15 +96,12 @@ def info(arguments: Namespace) -> None:
 def cache(arguments: Namespace) -> None:
     from galley_mlir.runtime.jit import disk_cache
 
-    count, size = disk_cache.usage()
+    folder, (count, size) = disk_cache.cache_directory(), disk_cache.usage()
     if arguments.action == "clear":
         disk_cache.clear()
-        print(
-            f"Removed {count} entries ({describe_bytes(size)}) from {disk_cache.cache_directory()}"
-        )
+        print(f"Removed {count} entries ({describe_bytes(size)}) from {folder}")
     else:
-        print(f"folder   {disk_cache.cache_directory()}")
-        print(f"entries  {count}\nsize     {describe_bytes(size)}")
+        print(f"folder   {folder}\nentries  {count}\nsize     {describe_bytes(size)}")
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -132,27 +129,26 @@ def _in_a_folder(path: Path) -> Path:
 
 
 def _save(path: Path, result: gm.Tensor) -> None:
-    """A fill is the optimizer's choice here, so it is written out where the format can."""
+    """Save a result. Its fill was the optimizer's choice, so it is written out where it can be."""
     kind = writable_kind(path)
     is_array = lists_every_value(kind, result.ndim) and (kind != "mtx" or result.ndim == 1)
     gm.save(path, result.to_numpy(copy=False) if is_array and result.fill_value != 0 else result)
 
 
 def _print_entries(result: gm.Tensor, name: str | None) -> None:
-    """Coordinates and a value a line, for every entry that is not zero, or not a sparse fill."""
+    """Print coordinates and a value a line, for each entry but zeros, or a sparse fill."""
     if result.format.is_dense:
         result = gm.tensor(result, fill_value=0)
     coords, values = result.to_coords(copy=False)
-    from galley_mlir.io.formats.writing import write_rows
+    from galley_mlir.io.text.writing import write_rows
 
     if name is not None:
         print(f"# {name}")
     if result.fill_value != 0:
         print(f"# every other entry is {result.fill_value!s}")
     shown = _ENTRIES_ON_A_TERMINAL if sys.stdout.isatty() else len(values)
-    parts = [values.real, values.imag] if values.dtype.kind == "c" else [values]
     sys.stdout.flush()
-    write_rows(sys.stdout.buffer, [column[:shown] for column in (*coords, *parts)], " ")
+    write_rows(sys.stdout.buffer, [column[:shown] for column in (*coords, values)], " ")
     sys.stdout.flush()
     if shown < len(values):
         notice(f"... and {len(values) - shown} more. Save them all with -o FILE.")

@@ -14,8 +14,8 @@ from typing import Any
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import FileFormatError, ProgramError
 from galley_mlir.io import load
-from galley_mlir.io.files import Source, as_path
-from galley_mlir.io.text.blocks import Text
+from galley_mlir.io.files import as_path
+from galley_mlir.io.text.blocks import TextFile
 from galley_mlir.runtime.progress import showing_progress
 
 _LOAD_OPTIONS = [
@@ -35,8 +35,8 @@ def split_program(words: Sequence[str], program_file: str | None) -> tuple[str, 
         program_file = first
     if program_file == "-":
         return sys.stdin.buffer.read().decode("utf-8-sig", "replace"), words
-    text = Text(Source(as_path(program_file), _LARGEST_PROGRAM))
-    return b"".join(text.blocks()).decode(), words
+    file = TextFile(as_path(program_file), _LARGEST_PROGRAM)
+    return b"".join(file.blocks()).decode(), words
 
 
 def read_inputs(bindings: Sequence[str], settings: Sequence[str], quiet: bool) -> dict[str, Any]:
@@ -79,17 +79,17 @@ def read_file(
     except FileFormatError as error:
         if not any(re.search(rf"\b{option}=", str(error)) for option in _LOAD_OPTIONS):
             raise
-        raise FileFormatError(
-            f"{error}\nWrite such an option as --load {prefix}OPTION=VALUE."
-        ) from None
+        advice = f"Write such an option as --load {prefix}OPTION=VALUE."
+        raise FileFormatError(f"{error}\n{advice}") from None
 
 
 def format_spec(text: str) -> str | tuple[str, ...]:
-    """A format's name, or its levels."""
+    """The `format` option that the text spells: a format's name, or its levels."""
     return tuple(text.split(",")) if "," in text else text
 
 
 def _option(setting: str) -> tuple[str, Any]:
+    """The name and the value of the option of `load` that an `OPTION[=VALUE]` setting spells."""
     option, has_value, text = setting.partition("=")
     option = option.replace("-", "_")
     if option not in _LOAD_OPTIONS:
@@ -100,11 +100,7 @@ def _option(setting: str) -> tuple[str, Any]:
         case "shape" | "columns":
             return option, [_item(item) for item in _items(text)]
         case "comments" if has_value:
-            marks = (
-                [item.strip("'\"") for item in _items(text)]
-                if re.search(r",|^\[", text)
-                else [text]
-            )
+            marks = [x.strip("'\"") for x in _items(text)] if re.search(r",|^\[", text) else [text]
             return option, None if text.lower() in ("", "none") else marks
         case "format":
             return option, format_spec(text)

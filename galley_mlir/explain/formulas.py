@@ -1,4 +1,4 @@
-"""Re-indexing steps in NumPy's notation."""
+"""Programs as text, with their rearrangements (slices, reshapes, ...) in NumPy's notation."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ def rearrangement_text(statement: Rearrange) -> str:
 
 
 def _pick(pick: int | Stride, shape: tuple[int, ...]) -> str:
+    """One index of a selection: a position, or a slice."""
     if not isinstance(pick, Stride):
         return str(pick)
     stop = pick.start + pick.step * (shape[pick.axis] - 1) + (1 if pick.step > 0 else -1)

@@ -23,8 +23,8 @@ _SMALLEST = 0.75
 
 
 @dataclass(eq=False)
-class _Node:
-    """A box. One without a style is a place where an edge passes through a layer."""
+class _Box:
+    """A node of the drawing. One without a style is a point where an edge crosses a layer."""
 
     layer: int
     title: str = ""
@@ -32,8 +32,8 @@ class _Node:
     style: str = ""
     anchor: str | None = None
     x: float = 0.0
-    above: list[_Node] = field(default_factory=list)
-    below: list[_Node] = field(default_factory=list)
+    above: list[_Box] = field(default_factory=list)
+    below: list[_Box] = field(default_factory=list)
 
     @property
     def width(self) -> float:
@@ -46,6 +46,7 @@ class _Node:
 
 
 def as_svg(report: Report, anchor_prefix: str) -> str:
+    """Draw the plan. Each step's box links to the anchor of this prefix and its number."""
     nodes = _nodes(report, anchor_prefix)
     if not nodes:
         return ""
@@ -60,8 +61,8 @@ def as_svg(report: Report, anchor_prefix: str) -> str:
     )
 
 
-def _nodes(report: Report, anchor_prefix: str) -> list[_Node]:
-    """Each step lies below all that it reads, and each input just above its first reader."""
+def _nodes(report: Report, anchor_prefix: str) -> list[_Box]:
+    """The boxes, in layers: a step below all it reads, and an input just above its first reader."""
     depth: dict[str, int] = {}
     first_reader: dict[str, int] = {}
     layers = []
@@ -70,34 +71,27 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Node]:
         layers.append(layer)
         for name in step.reads:
             first_reader[name] = min(first_reader.get(name, layer), layer)
-    trails = {
-        tensor.name: [
-            _Node(
-                first_reader[tensor.name] - 1,
-                tensor.name,
-                tensor.value or wording.shape(tensor.shape),
-                "input",
-            )
-        ]
-        for tensor in report.inputs
-        if tensor.name in first_reader
-    }
-    retired: list[_Node] = []
+    trails: dict[str, list[_Box]] = {}  # each tensor's box, then the points that its edges pass
+    for tensor in report.inputs:
+        if tensor.name in first_reader:
+            note = tensor.value or wording.shape(tensor.shape)
+            trails[tensor.name] = [_Box(first_reader[tensor.name] - 1, tensor.name, note, "input")]
+    retired: list[_Box] = []
     for number, step in enumerate(report.steps, start=1):
         style = "output" if step.name in report.outputs else "step"
         title, anchor = f"{number}. {step.formula}", f"{anchor_prefix}{number}"
-        node = _Node(layers[number - 1], title, _note(step), style, anchor)
+        node = _Box(layers[number - 1], title, _note(step), style, anchor)
         for name in dict.fromkeys(name for name in step.reads if name in trails):
             trail = trails[name]
             while trail[-1].layer < node.layer - 1:
-                trail.append(_link(trail[-1], _Node(trail[-1].layer + 1)))
+                trail.append(_link(trail[-1], _Box(trail[-1].layer + 1)))
             _link(trail[node.layer - 1 - trail[0].layer], node)
         retired += trails.get(step.name, ())  # each stage numbers its intermediates from $1
         trails[step.name] = [node]
     return retired + [node for trail in trails.values() for node in trail]
 
 
-def _link(source: _Node, target: _Node) -> _Node:
+def _link(source: _Box, target: _Box) -> _Box:
     source.below.append(target)
     target.above.append(source)
     return target
@@ -113,9 +107,9 @@ def _note(step: Step) -> str:
     return wording.shape(step.shape)
 
 
-def _place(nodes: list[_Node]) -> float:
-    """Sweeps down and up, moving nodes toward their neighbours. Gives the drawing's width."""
-    layers: dict[int, list[_Node]] = defaultdict(list)
+def _place(nodes: list[_Box]) -> float:
+    """Set each `x` near its neighbours', in sweeps down and up. Returns the drawing's width."""
+    layers: dict[int, list[_Box]] = defaultdict(list)
     for node in nodes:
         layers[node.layer].append(node)
     for sweep in range(_SWEEPS):
@@ -131,8 +125,8 @@ def _place(nodes: list[_Node]) -> float:
     return max(node.x + node.width / 2 for node in nodes) + _MARGIN
 
 
-def _spread(layer: list[_Node]) -> None:
-    """Pushes overlapping nodes apart, and keeps their mean position."""
+def _spread(layer: list[_Box]) -> None:
+    """Push overlapping nodes apart, and keep their mean position."""
     centre = statistics.fmean(node.x for node in layer)
     for before, node in itertools.pairwise(layer):
         node.x = max(node.x, before.x + (before.width + node.width) / 2 + _GAP)
@@ -141,8 +135,8 @@ def _spread(layer: list[_Node]) -> None:
         node.x -= drift
 
 
-def _edge(source: _Node, target: _Node) -> str:
-    """It ends in an arrowhead at a box, and runs on through a layer that it only passes."""
+def _edge(source: _Box, target: _Box) -> str:
+    """The SVG path of an edge. It has an arrowhead at a box, and runs on through a point."""
     reach = max(target.width / 2 - 14, 0)
     x = target.x + max(-reach, min(reach, (source.x - target.x) / 2))
     start, end = source.top + _HEIGHT, target.top
@@ -152,12 +146,11 @@ def _edge(source: _Node, target: _Node) -> str:
     return f'<path d="{curve}{ending}"/>'
 
 
-def _box(node: _Node) -> str:
+def _box(node: _Box) -> str:
     def line(text: str, style: str, drop: int) -> str:
         shown = text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
-        return (
-            f'<text class="{style}" x="{node.x:.0f}" y="{node.top + drop}">{escape(shown)}</text>'
-        )
+        place = f'x="{node.x:.0f}" y="{node.top + drop}"'
+        return f'<text class="{style}" {place}>{escape(shown)}</text>'
 
     box = (
         f'<g class="{node.style}"><title>{escape(node.title)}</title>'

@@ -14,7 +14,7 @@ from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
-SIDE = 128
+_SIDE = 128
 _THINNEST = 12
 _FAINTEST = 70
 """The shade of a block with one entry, which must still be seen."""
@@ -26,7 +26,7 @@ _INK = bytes((47, 111, 222))
 
 
 def picture_of(matrix: Storage) -> Picture | None:
-    """Blocks shaded by the logarithm of their entries. None unless it is a non-empty matrix."""
+    """Shade a matrix's blocks by the logarithm of their entries. None for other or empty shapes."""
     if len(matrix.shape) != 2 or 0 in matrix.shape:
         return None
     height, width = map(min, matrix.shape, frame(matrix.shape))
@@ -48,7 +48,7 @@ def picture_of(matrix: Storage) -> Picture | None:
 
 
 def _sample(matrix: Storage, height: int, width: int) -> Storage:
-    """As many evenly spaced rows and columns for each block, of a large dense matrix."""
+    """Thin out a large dense matrix, to the same number of rows and columns for each block."""
     array = to_numpy(matrix, copy=False)
     rows, columns = (
         np.linspace(0, extent - 1, min(extent // blocks, _SAMPLES) * blocks).astype(np.int64)
@@ -59,7 +59,7 @@ def _sample(matrix: Storage, height: int, width: int) -> Storage:
 
 def frame(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The height and width in which a matrix is drawn: its own proportions, but never a line."""
-    return tuple(max(_THINNEST, round(SIDE * extent / max(shape))) for extent in shape)
+    return tuple(max(_THINNEST, round(_SIDE * extent / max(shape))) for extent in shape)
 
 
 def _blocks(coordinates: np.ndarray, extent: int, blocks: int) -> np.ndarray:
@@ -67,7 +67,7 @@ def _blocks(coordinates: np.ndarray, extent: int, blocks: int) -> np.ndarray:
 
 
 def as_png(picture: Picture) -> bytes:
-    """One colour whose opacity is the shade, so that it suits light and dark pages."""
+    """Encode a picture in one colour whose opacity is the shade, to suit light and dark pages."""
     width = picture.width
     rows = (picture.shades[start : start + width] for start in range(0, len(picture.shades), width))
     chunks = {

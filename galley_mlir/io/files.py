@@ -53,14 +53,15 @@ class FileTooLargeError(MemoryLimitError, FileFormatError):
     """The file's contents would not fit in the memory limit."""
 
 
-@dataclass(frozen=True)
-class Source:
+@dataclass
+class InputFile:
     """A file to read, and the bytes of memory that reading it may take."""
 
     path: Path
     memory_limit: int
 
     def fault(self, cause: str, line: int | None = None) -> FileFormatError:
+        """The error that names this file, the line if one is given, and the cause."""
         place = self.path if line is None else f"{self.path}, line {line}"
         return FileFormatError(f"{place}: {cause}")
 
@@ -74,14 +75,12 @@ class Source:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[Any, bool]]:
-        """The file's bytes, and whether they are being unpacked, which its contents decide."""
+        """Yield the file's bytes, and whether they are being unpacked. Its first bytes decide."""
         with _reporting(self.path, "read"):
             _require_regular(self.path)
             with self.path.open("rb") as file:
                 start = file.peek(8)
-                unpack = next(
-                    (f for magic, f in _UNPACKERS.items() if start.startswith(magic)), None
-                )
+                unpack = next((f for mark, f in _UNPACKERS.items() if start.startswith(mark)), None)
                 if unpack is None:
                     yield file, False
                     return
@@ -89,18 +88,16 @@ class Source:
                     with unpack(file) as unpacked:
                         yield unpacked, True
                 except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                    raise self.fault(
-                        f"the compressed data is damaged or cut short ({error})."
-                    ) from None
+                    cause = f"the compressed data is damaged or cut short ({error})."
+                    raise self.fault(cause) from None
 
 
 def as_path(path: Any) -> Path:
     try:
         name = os.fsdecode(path)
     except TypeError:
-        raise FileFormatError(
-            f"The path must be a str or a Path, not {type(path).__name__}."
-        ) from None
+        message = f"The path must be a str or a Path, not {type(path).__name__}."
+        raise FileFormatError(message) from None
     if "\0" in name:
         raise FileFormatError(f"The path {name!r} contains a null character.")
     return Path(os.path.expanduser(name))
@@ -116,7 +113,7 @@ def is_packed(path: Path) -> bool:
 
 
 def kind_of(path: Path) -> str | None:
-    """The kind of file that the name promises."""
+    """The one of `KINDS` that the suffix names, or None."""
     return _KIND_OF_SUFFIX.get(format_suffix(path))
 
 
@@ -127,7 +124,7 @@ def list_delimiter(path: Path) -> str:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Any]:
-    """A binary file that takes the path's place once it is complete, or leaves no trace."""
+    """Yield a binary file that takes the path's place once complete, or leaves no trace."""
     with _reporting(path, "written"):
         target = Path(os.path.realpath(path))
         _require_regular(target)
@@ -153,6 +150,7 @@ def _require_regular(path: Path) -> None:
 
 @contextlib.contextmanager
 def _reporting(path: Path, action: str) -> Iterator[None]:
+    """Turn an `OSError` into a `FileAccessError` that names the path."""
     try:
         yield
     except FileFormatError:

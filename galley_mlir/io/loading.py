@@ -11,10 +11,10 @@ import numpy as np
 
 from galley_mlir.arrays.tensor import persistent_tensor, tensor
 from galley_mlir.errors import FileFormatError, TensorError
-from galley_mlir.io.files import KINDS, Source, as_path, kind_of
+from galley_mlir.io.files import KINDS, InputFile, as_path, kind_of
 from galley_mlir.io.formats.entries import from_entries
 from galley_mlir.io.options import USUAL_COMMENTS, Default, TextOptions
-from galley_mlir.io.text.blocks import Text
+from galley_mlir.io.text.blocks import TextFile
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.levels import run_starts
 from galley_mlir.storage.memory import available_memory, parse_bytes
@@ -25,6 +25,7 @@ from galley_mlir.storage.values import DType, cast_fill, supported_dtype
 from galley_mlir.versioned import public
 
 _OPTIONS_OF = {"npy": (), "npz": (), "mtx": ("encoding", "delimiter", "decimal")}
+"""The text options that each kind of file takes. The other kinds take all."""
 
 
 @public
@@ -78,27 +79,26 @@ def load(
         encoding, delimiter, decimal, skip_rows, header, columns, ndim, base, ids, comments
     )
     limit = available_memory() if memory_limit is None else parse_bytes(memory_limit)
-    source = Source(as_path(path), limit)
+    file = TextFile(as_path(path), limit, encoding)
     shape = None if shape is None else checked_shape(shape, "the tensor")
     if shape is not None and ndim not in (None, len(shape)):
         raise FileFormatError(f"ndim={ndim} contradicts shape={shape}. Pass one of them.")
     dtype = None if dtype is None else _checked_dtype(dtype)
-    text = Text(source, encoding)
     try:
-        storage, names, declared = _read(text, _kind(source, kind), options, shape, dtype)
+        storage, names, declared = _read(file, _kind(file, kind), options, shape, dtype)
     except TensorError as error:
-        raise source.fault(str(error)) from None
+        raise file.fault(str(error)) from None
     if shape not in (None, storage.shape):
-        raise source.fault(f"its shape is {storage.shape}, not {shape}. Leave out shape=.")
+        raise file.fault(f"its shape is {storage.shape}, not {shape}. Leave out shape=.")
     if symmetric:
-        storage = _symmetrised(storage, source)
-    result = persistent_tensor(_cast(storage, declared if dtype is None else dtype, source))
+        storage = _symmetrised(storage, file)
+    result = persistent_tensor(_cast(storage, declared if dtype is None else dtype, file))
     if fill_value is not None or format is not None:
         result = tensor(result, fill_value, format)
     if not return_names:
         return result
-    if names is not None and text.guessed_code_page:
-        message = f"{source.path} is not UTF-8, so names were read as Windows-1252. Pass encoding=."
+    if names is not None and file.guessed_code_page:
+        message = f"{file.path} is not UTF-8, so names were read as Windows-1252. Pass encoding=."
         warnings.warn(message, UnicodeWarning, stacklevel=2)
     return result, _listed(names)
 
@@ -109,42 +109,42 @@ def _listed(names: Any) -> Any:
     return None if names is None else names.to_pylist()
 
 
-def _kind(source: Source, kind: str | None) -> str:
+def _kind(file: InputFile, kind: str | None) -> str:
+    """The kind that was given, or else the one that a Matrix Market banner or the suffix names."""
     if kind is None:
-        kind = kind_of(source.path)
-        with source.open() as (stream, _):
-            if kind in (None, "edges", "tns") and b"%matrixmarket" in stream.read(
-                256
-            ).lower().replace(b"\0", b""):
-                return "mtx"
+        kind = kind_of(file.path)
+        with file.open() as (stream, _):
+            start = stream.read(256) if kind in (None, "edges", "tns") else b""
+        if b"%matrixmarket" in start.lower().replace(b"\0", b""):
+            return "mtx"
     if not isinstance(kind, str) or kind not in KINDS:
         cause = "its name does not tell its format" if kind is None else f"{kind!r} is no kind"
-        raise source.fault(f"{cause}. Pass kind= with one of {', '.join(KINDS)}.")
+        raise file.fault(f"{cause}. Pass kind= with one of {', '.join(KINDS)}.")
     return kind
 
 
 def _read(
-    text: Text, kind: str, options: TextOptions, shape: tuple[int, ...] | None, dtype: DType | None
-) -> tuple[Storage, Any, DType]:
-    """The storage, its names and its declared dtype. Readers are imported late: Arrow is large."""
+    file: TextFile, kind: str, options: TextOptions, shape: tuple[int, ...] | None, dtype: Any
+) -> tuple[Storage, Any, DType | None]:
+    """The storage, its names, and the dtype that the file declares, if it may be another.
+
+    Readers are imported late, because Arrow is large.
+    """
     for option in options.given():
         if option not in _OPTIONS_OF.get(kind, (option,)):
-            raise text.source.fault(f"{option}= does not apply to a .{kind} file. Leave it out.")
-    names = None
+            raise file.fault(f"{option}= does not apply to a .{kind} file. Leave it out.")
     if kind == "mtx":
         from galley_mlir.io.formats.matrix_market import read_matrix_market
 
-        storage, declared = read_matrix_market(text, options)
-        return storage, names, declared
+        storage, declared = read_matrix_market(file, options)
+        return storage, None, declared
     if kind in ("npy", "npz"):
         from galley_mlir.io.formats.numpy_files import read_npy, read_npz
 
-        storage = read_npy(text.source) if kind == "npy" else read_npz(text.source)
-    else:
-        from galley_mlir.io.formats.coordinate_list import read_coordinate_list
+        return read_npy(file) if kind == "npy" else read_npz(file), None, None
+    from galley_mlir.io.formats.coordinate_list import read_coordinate_list
 
-        storage, names = read_coordinate_list(text, kind, options, shape, dtype)
-    return storage, names, storage.dtype
+    return *read_coordinate_list(file, kind, options, shape, dtype), None
 
 
 def _checked_dtype(dtype: Any) -> DType:
@@ -154,35 +154,32 @@ def _checked_dtype(dtype: Any) -> DType:
         raise TensorError(f"dtype={dtype!r} is not a NumPy dtype, such as 'float32'.") from None
 
 
-def _cast(storage: Storage, dtype: DType, source: Source) -> Storage:
-    """The values in another dtype. They may be rounded, or become truth values, and no more."""
-    if dtype == storage.dtype:
+def _cast(storage: Storage, dtype: DType | None, file: InputFile) -> Storage:
+    """Convert the values to a dtype. Refuses any loss but rounding, or becoming truth values."""
+    if dtype is None or dtype == storage.dtype:
         return storage
     values = storage.values
     kept = values if dtype.kind in "bc" else values.real
     with np.errstate(all="ignore"):
         cast = kept.astype(dtype)
-    lost = (
-        kept != values
-        if kept is not values and values.dtype.kind == "c"
-        else np.zeros(len(values), bool)
-    )
+    lost = np.zeros(len(values), bool) if kept.dtype == values.dtype else kept != values
     if dtype.kind in "iu":
         lost |= cast != kept
     elif dtype.kind != "b":
         lost |= np.isfinite(cast) != np.isfinite(kept)
     if lost.any():
         value = values[lost.argmax()]
-        raise source.fault(f"{dtype} cannot hold its value {value}. Pass a wider dtype=.")
+        raise file.fault(f"{dtype} cannot hold its value {value}. Pass a wider dtype=.")
     fill = np.bool_(storage.fill) if dtype.kind == "b" else cast_fill(storage.fill, dtype)
     return Storage(storage.shape, storage.format, storage.levels, cast, fill, storage.given_sparse)
 
 
-def _symmetrised(storage: Storage, source: Source) -> Storage:
+def _symmetrised(storage: Storage, file: InputFile) -> Storage:
+    """The matrix with the reverse of each entry added. Of two at one place, the larger stays."""
     shape = storage.shape
     if len(shape) != 2 or shape[0] != shape[1] or storage.fill != 0:
-        raise source.fault(f"symmetric=True needs a square matrix with a zero fill, not {shape}.")
-    source.require(storage.stored * (64 + 4 * storage.dtype.itemsize))
+        raise file.fault(f"symmetric=True needs a square matrix with a zero fill, not {shape}.")
+    file.require(storage.stored * (64 + 4 * storage.dtype.itemsize))
     (rows, columns), values = entries(storage, drop_fill=storage.format.is_dense)
     both = [np.concatenate([rows, columns]), np.concatenate([columns, rows])]
     coords, values = sort_entries(shape, both, np.concatenate([values, values]))

@@ -26,7 +26,7 @@ USUAL_COMMENTS = Default.USUAL_COMMENTS
 
 @dataclass(frozen=True)
 class TextOptions:
-    """A default leaves the choice to the file. See `load` for the meanings."""
+    """The validated options, which `load` describes. A default leaves the choice to the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -58,6 +58,7 @@ class TextOptions:
                 raise FileFormatError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
 
     def given(self) -> list[str]:
+        """The names of the options that are not at their defaults."""
         return [x.name for x in fields(self) if getattr(self, x.name) is not x.default]
 
 
@@ -70,7 +71,7 @@ def _is_delimiter(value: object) -> bool:
 
 
 def _are_marks(value: object) -> bool:
-    """A mark that a number can start with would drop rows."""
+    """Whether these can start comments. A mark that a number can start with would drop rows."""
     marks = value if isinstance(value, list | tuple) else [value]
     return value is None or all(
         isinstance(mark, str) and mark.isprintable() and re.match(r'[^\s\d"+.-]|--', mark)

@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import FileFormatError
-from galley_mlir.io.files import (
-    as_path,
-    format_suffix,
-    is_packed,
-    kind_of,
-    list_delimiter,
-    replacing,
-)
+from galley_mlir.io.files import as_path, format_suffix, is_packed, kind_of, replacing
 from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
@@ -50,17 +43,14 @@ def save(path: str | os.PathLike[str], tensor: Any) -> None:
             from galley_mlir.io.formats.numpy_files import write_npz
 
             write_npz(stream, storage)
-        else:
-            from galley_mlir.io.formats import writing
+        elif kind == "mtx":
+            from galley_mlir.io.formats.matrix_market import write_matrix_market
 
-            if kind == "mtx":
-                writing.write_matrix_market(stream, storage)
-            elif kind == "tns":
-                writing.write_coordinates(stream, storage, " ", base=1)
-            elif len(storage.shape) == 1:
-                writing.write_rows(stream, [dense_array(storage)], " ")
-            else:
-                writing.write_coordinates(stream, storage, list_delimiter(target), base=0)
+            write_matrix_market(stream, storage)
+        else:
+            from galley_mlir.io.formats.coordinate_list import write_coordinate_list
+
+            write_coordinate_list(stream, storage, target)
 
 
 def writable_kind(path: Path) -> str:
@@ -80,7 +70,7 @@ def lists_every_value(kind: str, rank: int) -> bool:
 
 
 def _loss(kind: str, storage: Storage) -> str | None:
-    """What loading the file would not give back."""
+    """What of the tensor such a file cannot hold, in the words of a message, or None."""
     shape, rank = storage.shape, len(storage.shape)
     if kind == "npz":
         return None

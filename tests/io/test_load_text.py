@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io.text import blocks as text
+from galley_mlir.io.text import blocks
 
 CLEAN = "0 1 1.5\n1 2 -200\n2 0 0.25\n"
 MATRIX = [[0, 1.5, 0], [0, 0, -200], [0.25, 0, 0]]
@@ -120,7 +120,7 @@ def test_a_broken_or_ambiguous_file_names_the_line_and_the_mend(load, content, m
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_blocks_may_differ_and_lines_are_counted_across_them(load, monkeypatch, end):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 501)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 501)
     lines = [f"{n} {n + 1} {n}" for n in range(2000)]
     lines[900] += ".5 # a comment"
     lines[1200:1200] = ["", "# more"]

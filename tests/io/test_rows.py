@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io.text import blocks as text
+from galley_mlir.io.text import blocks
 from tests.io.edge_lists import (
     NAMED,
     NUMBERED,
@@ -146,7 +146,7 @@ def test_a_tag_after_a_number_is_no_comment(written):
 
 
 def test_a_doubtful_line_is_found_in_any_block(written, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 999)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 999)
     lines = [f"n{k},n{k + 1}" for k in range(2000)]
     lines[1500:1500] = ["# a note", "#tbt,n1"]
     found = readings_after_refusal(written("\n".join(lines)), line=1502)

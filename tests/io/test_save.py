@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.io.formats import writing
 from tests.storage.strategies import assert_same, stored
 
 SUFFIXES = [".mtx", ".tns", ".csv", ".npz", ".npy", ".txt.gz", ".tsv.bz2", ".mtx.xz"]
@@ -79,7 +78,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
     path = tmp_path / "t.mtx"
     path.write_text("old")
-    monkeypatch.setattr(writing, "write_rows", fail)
+    monkeypatch.setattr("galley_mlir.io.formats.matrix_market.write_rows", fail)
     with pytest.raises(gm.FileFormatError, match="No space"):
         gm.save(path, MATRIX)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]

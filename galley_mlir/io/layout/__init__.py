@@ -1,1 +1,1 @@
-"""Works out what a table's rows and columns mean, or refuses it as ambiguous."""
+"""What a table's first lines say: where its header is, and which columns are ids and values."""

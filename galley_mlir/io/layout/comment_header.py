@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import collections
+import itertools
 import re
 from collections.abc import Sequence
 
 from galley_mlir.io.layout.labels import are_pair, find_ends, is_end, role_of
+from galley_mlir.io.layout.preview import Preview
 from galley_mlir.io.options import TextOptions
-from galley_mlir.io.text.blocks import Line
-from galley_mlir.io.text.dialect import Dialect, is_value, split_line
+from galley_mlir.io.text.cells import is_value, words_in
+from galley_mlir.io.text.dialect import split_line
+
+MOST_COMMENTS = 1000
+"""How many lines are looked at in a search among comments."""
 
 _KONECT = re.compile(
     r"%\s*(?:sym|asym|bip)[\s,]+(unweighted|positive|dynamic|\w*(?:signed|weighted))"
@@ -17,11 +23,18 @@ _INTRODUCTION = re.compile(r"^(columns?|fields|format|header)\s*:\s*", re.IGNORE
 
 
 def labels_in_comments(
-    comments: Sequence[Line], dialect: Dialect, width: int, options: TextOptions
+    preview: Preview, width: int, options: TextOptions
 ) -> tuple[list[str], int] | None:
-    """The labels and their line. The comment nearest to the rows counts."""
+    """The labels in the nearest comment above the rows that has some, and its line's number."""
+    dialect, names = preview.dialect, words_in(preview.rows)
+    lines = preview.file.lines(preview.body_line)
+    above = itertools.takewhile(lambda line: line.number < preview.first_line, lines)
     wanted = {x.casefold() for x in options.columns or () if isinstance(x, str)}
-    for line in reversed(comments):
+    for line in reversed(collections.deque(above, MOST_COMMENTS)):
+        cells = dialect.split(line.raw)
+        is_row = len(cells) == width and not names.isdisjoint(cells)
+        if is_row and not find_ends([dialect.comments.text_of(cell) for cell in cells]):
+            continue
         if (konect := _KONECT.match(line.text)) and 2 <= width <= 4:
             third = "" if konect[1] == "unweighted" else "weight"
             return ["source", "target", third, "timestamp"][:width], line.number
@@ -38,7 +51,7 @@ def labels_in_comments(
 
 
 def _are_labels(labels: Sequence[str], is_spaced: bool, looks_like_row: bool) -> bool:
-    """Prose can have as many words as there are columns, and a row as many cells."""
+    """Whether a comment's words are labels, rather than prose or a row of the same width."""
     ends = find_ends(labels)
     if looks_like_row:
         return ends is not None and not ends.may_be_names

@@ -10,71 +10,65 @@ import collections
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from galley_mlir.errors import FileFormatError
-from galley_mlir.io.layout.comment_header import labels_in_comments
-from galley_mlir.io.layout.head import Head, Row
+from galley_mlir.io.layout.comment_header import MOST_COMMENTS, labels_in_comments
 from galley_mlir.io.layout.labelled_matrix import is_square, may_be_cross_table
 from galley_mlir.io.layout.labels import (
-    Ends,
-    Role,
+    AMOUNTS,
     are_pair,
     ends_in_series,
     find_ends,
     is_index,
     role_of,
 )
+from galley_mlir.io.layout.preview import Preview
 from galley_mlir.io.options import TextOptions
-from galley_mlir.io.text.blocks import Line, Text
-from galley_mlir.io.text.cells import comment_or_row, shown
-from galley_mlir.io.text.comments import Comments
-from galley_mlir.io.text.dialect import (
-    Dialect,
+from galley_mlir.io.text.blocks import Line, TextFile
+from galley_mlir.io.text.cells import (
+    Row,
+    count_from,
     is_missing,
     is_value,
+    is_value_or_marker,
     mostly_values,
-    sample_of,
-    sniff,
-    split_line,
 )
+from galley_mlir.io.text.comments import Comments
+from galley_mlir.io.text.dialect import Dialect, sample_of, sniff, split_line
 
 HEADER_OR_ENTRY = "may be a header or an entry. Pass header=True or header=False."
 
-_MOST_COMMENTS = 1000
 _RULE = re.compile(r"(?=.*[-=]{3})[-=+|:,;\s]+")
 
 
-def read_head(text: Text, options: TextOptions, may_have_names: bool) -> Head:
+def read_preview(file: TextFile, options: TextOptions, may_have_names: bool) -> Preview:
+    """Find a table's dialect, titles and header in its first lines."""
     first = (options.skip_rows or 0) + 1
     comments = Comments.from_option(options.comments, may_have_names)
-    sample = sample_of(_lines_from(text, first), comments)
+    sample = sample_of(file.lines(first), comments)
     dialect = sniff(sample, options.delimiter, options.decimal, comments)
-    head = Head(dialect, first, 0, None, [], [])
+    preview = Preview(file, dialect, first)
     if sample:
-        head = _Sample(text, options, may_have_names, dialect, sample).head()
-    if not head.rows and may_have_names:  # every row may start like a comment
-        for line in itertools.islice(_lines_from(text, head.body_line), _MOST_COMMENTS):
+        preview = _HeaderSearch(file, options, dialect, sample).preview(first)
+    if not preview.rows and may_have_names:  # every row may start like a comment
+        for line in itertools.islice(file.lines(preview.body_line), MOST_COMMENTS):
             cells = re.split(r"[\s,;|]+", line.text)
             if comments.may_start_name(line.text) and len(cells) > 1 and not find_ends(cells):
-                raise text.source.fault(comment_or_row(line.text, dialect), line.number)
-    return head
+                raise file.fault(comments.comment_or_row(line.text), line.number)
+    return preview
 
 
-class _Sample:
-    """The first lines that are not comments. The later ones show what a row looks like."""
+class _HeaderSearch:
+    """Judges the first lines that are not comments, by what the later ones show of a row.
+
+    `at` is a position among those lines, and `numeric` lists the columns that hold numbers.
+    """
 
     def __init__(
-        self,
-        text: Text,
-        options: TextOptions,
-        may_have_names: bool,
-        dialect: Dialect,
-        lines: Sequence[Line],
+        self, file: TextFile, options: TextOptions, dialect: Dialect, lines: list[Line]
     ) -> None:
-        self.text, self.options, self.may_have_names = text, options, may_have_names
-        self.dialect, self.lines = dialect, lines
+        self.file, self.options, self.dialect, self.lines = file, options, dialect, lines
+        self.may_have_names = may_have_names = dialect.comments.may_have_names
         self.rows = rows = [dialect.cells(line) for line in lines]
         body = [at for at, row in enumerate(rows) if _starts_with_value(row)]
         if not body or (may_have_names and body[-1] != len(rows) - 1 and 2 * len(body) < len(rows)):
@@ -89,61 +83,50 @@ class _Sample:
         self.starts_with_name = not _starts_with_value(full[0])
         columns = enumerate(zip(*full, strict=True))
         self.numeric = [p for p, cells in columns if any(cells) and mostly_values(cells)]
+        # So many leading lines read like titles or labels.
         self.text_lines = len(list(itertools.takewhile(self._is_text, range(len(rows)))))
 
-    def head(self) -> Head:
-        """The header is a line above the rows, or else a comment."""
-        first, wants_header = (self.options.skip_rows or 0) + 1, self.options.header
+    def preview(self, first: int) -> Preview:
+        """Take the header from a line above the rows, or else from a comment, if there is one."""
+        wants_header = self.options.header
         if self.dialect.has_attributes and not wants_header:
             return self._under(None, 0, first)
         if wants_header is not False and (at := self._header()) is not None:
-            labels, line = self._labels(at), self.lines[at].number
-            head = self._under(labels, at + 1, line + 1)
-            found = None if find_ends(labels) else self._labels_in_comments(head)
-            if found:
-                return self._under(found[0], at + 1, found[1] + 1)
-            return self._with_header_line(head, self.lines[at])
+            labels = self._labels(at)
+            preview = self._under(labels, at + 1, self.lines[at].number + 1)
+            if not find_ends(labels) and (found := self._under_comment(preview, at + 1)):
+                return found
+            return self._with_header_line(preview, at)
         titles = range(0 if wants_header else self.text_lines)
         start = next(filter(self._may_be_row, titles), self.text_lines)
-        head = self._under(None, start, self.lines[start - 1].number + 1 if start else first)
-        if wants_header is False or not head.rows:
-            return head
-        found = self._labels_in_comments(head)
-        if found and (self.numeric or not wants_header):
-            return self._under(found[0], start, found[1] + 1)
+        body_line = self.lines[start - 1].number + 1 if start else first
+        preview = self._under(None, start, body_line)
+        if wants_header is False or not preview.rows:
+            return preview
+        if (self.numeric or not wants_header) and (found := self._under_comment(preview, start)):
+            return found
         if wants_header:
-            head = self._under(self.rows[start], start + 1, self.lines[start].number + 1)
-            return self._with_header_line(head, self.lines[start])
-        *keys, last = head.rows[0] or [""]
+            preview = self._under(self.rows[start], start + 1, self.lines[start].number + 1)
+            return self._with_header_line(preview, start)
+        *keys, last = preview.rows[0] or [""]
         is_wordy = not self.numeric and len(keys) < self.width
         is_series = last == "0" and not any(map(is_value, keys))
-        is_unsure = is_wordy or is_series or may_be_cross_table(head.rows)
-        return replace(head, may_start_with_header=is_unsure)
+        is_unsure = is_wordy or is_series or may_be_cross_table(preview.rows)
+        return replace(preview, may_start_with_header=is_unsure)
 
-    def _with_header_line(self, head: Head, line: Line) -> Head:
-        """Files that were joined repeat the header. With words above numbers, it is no row."""
-        head = replace(head, header_line=line)
-        labels = head.labels or ()
-        has_words = any(not is_value(labels[p]) for p in self.numeric if p < len(labels))
-        return head.without_repeated_header() if has_words else head
+    def _with_header_line(self, preview: Preview, at: int) -> Preview:
+        """Note the header's line. If it has words above numbers, its copies below are no rows."""
+        preview = replace(preview, header_line=self.lines[at])
+        has_words = not all(map(is_value, self._over_numbers(preview.header or ())))
+        return preview.without_repeated_header() if has_words else preview
 
-    def _labels_in_comments(self, head: Head) -> tuple[list[str], int] | None:
-        """Those between the last title or header and the first row."""
-        lines = _lines_from(self.text, head.body_line)
-        above = itertools.takewhile(lambda line: line.number < head.first_line, lines)
-        comments = collections.deque(above, _MOST_COMMENTS)
-        names = {cell for row in head.rows for cell in row if not is_value(cell)}
+    def _under_comment(self, preview: Preview, start: int) -> Preview | None:
+        """The preview under the labels in a comment just above its rows, if there are any."""
+        found = labels_in_comments(preview, self.width, self.options)
+        return self._under(found[0], start, found[1] + 1) if found else None
 
-        def holds_name(line: Line) -> bool:
-            cells = self.dialect.split(line.raw)
-            is_row = len(cells) == self.width and not names.isdisjoint(cells)
-            return is_row and not find_ends([self.dialect.comments.text_of(x) for x in cells])
-
-        candidates = list(itertools.filterfalse(holds_name, comments))
-        return labels_in_comments(candidates, head.dialect, self.width, self.options)
-
-    def _under(self, labels: Row | None, start: int, body_line: int) -> Head:
-        """The head with these labels, if the rows begin at that position in the sample."""
+    def _under(self, labels: Row | None, start: int, body_line: int) -> Preview:
+        """The preview with these labels, if the rows begin at that position in the sample."""
         width, has_extra_cell = self.width, False
         if labels is not None and start < len(self.rows):
             is_short = start and self.dialect.field_count(self.lines[start - 1].raw) < width
@@ -163,7 +146,7 @@ class _Sample:
             numeric[:1] = [False]
         dialect = replace(self.dialect, numeric=tuple(numeric))
         rows, lines = self.rows[start:], self.lines[start:]
-        return Head(dialect, body_line, width, labels, rows, lines, has_extra_cell=has_extra_cell)
+        return Preview(self.file, dialect, body_line, width, labels, rows, lines, has_extra_cell)
 
     def _header(self) -> int | None:
         """The position of the line that holds the labels."""
@@ -197,8 +180,11 @@ class _Sample:
             return [""] * lacking + cells
         return cells
 
+    def _over_numbers(self, labels: Row) -> list[str]:
+        return [labels[p] for p in self.numeric if p < len(labels)]
+
     def _is_surely_header(self, at: int) -> bool:
-        """Whether the labels are such that no row would hold them. Refuses if some row might."""
+        """Whether no row would hold this line's labels. Refuses the file if some row might."""
         labels = self._labels(at)
         count = len(labels)
         if count < self.width - 1:
@@ -208,39 +194,38 @@ class _Sample:
             return True
         if ends_in_series(labels):
             labels = labels[:-1]
-            over_numbers = [labels[p] for p in self.numeric if p < len(labels)]
-            is_worded = any(over_numbers) and not any(map(_is_value_or_marker, labels))
+            is_worded = any(self._over_numbers(labels)) and not any(map(is_value_or_marker, labels))
             if count == self.width and is_worded and not self._recurs(at):
                 return True
         ends = find_ends(labels)
         may_be_prose = self.dialect.delimiter is None and count > self.width
         if ends and not (may_be_prose and max(ends.source, ends.target) > 1):
-            return self._are_ends_labels(labels, ends, at)
+            return self._are_ends_labels(labels, ends.may_be_names, at)
         is_pair = any(are_pair(a, b) and role_of(b) for a, b in itertools.pairwise(labels))
         is_indexed = len(labels) > 2 and not labels[0]
-        if count != self.width or any(map(_is_value_or_marker, labels)):
+        if count != self.width or any(map(is_value_or_marker, labels)):
             return False
         if is_indexed and self.numeric == list(range(1, count)) and all(labels[1:]):
             return True
         return (is_pair or is_indexed) and not self._recurs(at)
 
-    def _are_ends_labels(self, labels: Row, ends: Ends, at: int) -> bool:
+    def _are_ends_labels(self, labels: Row, may_be_names: bool, at: int) -> bool:
         """Whether a line with words for a source and a target is a header. They may be nodes."""
-        over_numbers = [labels[p] for p in self.numeric if p < len(labels)]
-        if self.options.header or any(x and not _is_value_or_marker(x) for x in over_numbers):
+        over_numbers = self._over_numbers(labels)
+        if self.options.header or any(x and not is_value_or_marker(x) for x in over_numbers):
             return True
-        has_value = any(map(_is_value_or_marker, labels))
-        if has_value and (ends.may_be_names or self._recurs(at)):
+        has_value = any(map(is_value_or_marker, labels))
+        if has_value and (may_be_names or self._recurs(at)):
             return False
-        if has_value or (ends.may_be_names and self._recurs(at)):
-            raise self._fault(at, HEADER_OR_ENTRY)
+        if has_value or (may_be_names and self._recurs(at)):
+            raise self.file.line_fault(self.lines[at], HEADER_OR_ENTRY)
         return True
 
     def _are_numbered(self, labels: Row, at: int) -> bool:
-        """pandas labels unnamed columns 0, 1, and so on. Refuses if that may also be a row."""
+        """Whether the labels are pandas' `0,1,...` after an index. Refuses if they may be a row."""
         numbers = list(itertools.dropwhile(is_index, labels))
         later = [row for row in self.rows[at + 1 :] if len(row) == self.width]
-        if not numbers or numbers != [str(n) for n in range(len(numbers))]:
+        if not numbers or not count_from(0, numbers):
             return False
         if len(labels) != self.width or self.width < 2 or not later:
             return False
@@ -252,7 +237,7 @@ class _Sample:
         is_telling = len(later) >= 3 or has_real_ids
         is_telling = not self.numeric or (is_telling and self.dialect.usual_gap != " ")
         if is_unlike and is_telling and self.options.header is None:
-            raise self._fault(at, HEADER_OR_ENTRY)
+            raise self.file.line_fault(self.lines[at], HEADER_OR_ENTRY)
         return False
 
     def _has_row_names(self, at: int) -> bool | None:
@@ -274,7 +259,7 @@ class _Sample:
         if self.width < 3 or any(is_value(x) and not re.fullmatch(r"\d+(\.0*)?", x) for x in ids):
             return False
         is_known = bool(find_ends(labels)) or are_pair(labels[0], labels[1])
-        counts = any(names == [str(n + first) for n in range(len(names))] for first in (0, 1))
+        counts = count_from(0, names) or count_from(1, names)
         if is_known and (counts or self.width - 1 not in self.numeric):
             return True
         return None if is_known or names[0].isdecimal() else False
@@ -318,11 +303,10 @@ class _Sample:
         return not self._has_known_label(at) and self._recurs(at)
 
     def _has_known_label(self, at: int) -> bool:
-        labels = self._labels(at)
-        return any(is_index(labels[p]) or role_of(labels[p]) for p in self.numeric)
+        return any(is_index(x) or role_of(x) for x in self._over_numbers(self._labels(at)))
 
     def _recurs(self, at: int) -> bool:
-        """Whether one of a line's cells is a name in the rows below, or is but for its number."""
+        """Whether a name in this line is in a row below too, but perhaps with another number."""
 
         def names(row: Row) -> set[str]:
             found = (cell for cell in row if cell and not is_value(cell))
@@ -332,34 +316,22 @@ class _Sample:
         return any(own & names(self.rows[k]) and not self._is_text(k) for k in below)
 
     def _refuse_damaged_value(self, at: int) -> None:
-        """In a single column, nothing else tells a bad first value from a header."""
+        """Refuse a line above a single column that may be a bad first value, and not a header."""
         words = unicodedata.normalize("NFKC", " ".join(self.rows[at])).split()
-        if len(words) <= 2 and any(map(_is_value_or_marker, words)):
-            raise self._fault(at, "is no number. If it is a header, pass header=True.")
-
-    def _fault(self, at: int, cause: str) -> FileFormatError:
-        line = self.lines[at]
-        return self.text.source.fault(f"{shown(line.text)} {cause}", line.number)
-
-
-def _lines_from(text: Text, first: int) -> Iterator[Line]:
-    return (line for line in text.lines() if line.number >= first)
+        if len(words) <= 2 and any(map(is_value_or_marker, words)):
+            cause = "is no number. If it is a header, pass header=True."
+            raise self.file.line_fault(self.lines[at], cause)
 
 
 def _promised_width(labels: Row) -> int:
-    """The rows need cells for the ids and for a weight that the header names."""
+    """The cells that rows need for the ids, and for a weight, that the header names."""
     is_edge_list = bool(find_ends(labels)) or are_pair(labels[0], labels[1])
-    has_weight = any(role_of(label) in (Role.WEIGHT, Role.MEASURE) for label in labels[2:])
+    has_weight = any(role_of(label) in AMOUNTS for label in labels[2:])
     return len(labels) if is_edge_list and has_weight else 2 * is_edge_list
 
 
-def _commonest(counts: Sequence[int]) -> int:
+def _commonest(counts: list[int]) -> int:
     return collections.Counter(counts).most_common(1)[0][0]
-
-
-def _is_value_or_marker(cell: str) -> bool:
-    """Whether the cell is a value, or stands for a missing one."""
-    return bool(cell) and (is_value(cell) or is_missing(cell))
 
 
 def _starts_with_value(row: Row) -> bool:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 
 class Role(enum.Enum):
+    """What a label says that its column is."""
+
     WEIGHT = "the weight, whatever other columns there are"
     MEASURE = "an amount, which may serve as the weight"
     INDEX = "a data frame's row labels"
@@ -18,12 +20,15 @@ class Role(enum.Enum):
     KEY = "an id, a category or a period, which may be a dimension but hardly a weight"
 
 
+AMOUNTS = (Role.WEIGHT, Role.MEASURE)
+
+
 class Ends(NamedTuple):
-    """The positions of the source and the target. Words like `start` are also names of nodes."""
+    """The positions of the columns that are labelled as an edge's source and target."""
 
     source: int
     target: int
-    may_be_names: bool
+    may_be_names: bool  # words like `start` are also names of nodes
 
 
 _SUFFIX = r" ?(node|vertex)? ?(id|name|idx|index)?"
@@ -41,7 +46,7 @@ _END_WORDS = (
     ("row", "col|column"),
     ("(node|vertex|id) ?[1a]", "(node|vertex|id) ?[2b]"),
 )
-_PLAIN_END_WORDS = 2
+_PLAIN_END_WORDS = 2  # so many of the first pairs are never names of nodes
 _ANY_END_WORDS = tuple("|".join(side) for side in zip(*_END_WORDS, strict=True))
 _PAIRS = ("a b", "i j", "p q", "r c", "s t", "u v", "x y", "left right")
 _ROLES = {
@@ -67,11 +72,11 @@ _NOUNS = re.compile(
     r"|origen|destino|km|mile|meter|metre|kg|hour|minute|second|ms|byte|call|trip|visit|click|vote"
     r"|number|num|rate|ratio|size|percent|share|rank|level|affinity|correlation|confidence)s?"
 )
-"""Common in headers, though they do not say what a column is for."""
+"""Nouns that are common in headers, though they do not say what a column is for."""
 
 
 def role_of(label: str) -> Role | None:
-    """None if the label says nothing."""
+    """The role that the label names, or None if it says nothing."""
     words = _words(label)
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, words)), None)
 
@@ -147,8 +152,8 @@ def _positions(words: str, spelled: Sequence[str]) -> list[int]:
 
 @lru_cache(maxsize=1024)
 def _words(label: str) -> str:
-    """`FromNodeId` as `from node id`, and `Weight (kg)` as `weight`. Prose gives nothing."""
-    if len(label) > 60:
+    """A label in lower-case words: `FromNodeId` as `from node id`, `Weight (kg)` as `weight`."""
+    if len(label) > 60:  # prose
         return ""
     bare = re.sub(r"(?<=.)[(\[].*", "", label)
     return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[^\W\dA-Z_]+|\d+", bare)).lower()

@@ -1,1 +1,1 @@
-"""From the bytes of a text file to columns of cells."""
+"""From the bytes of a text file to typed columns, and back."""

@@ -7,7 +7,7 @@ import re
 
 from galley_mlir.threadsafe import PYTHONS_PARSER
 
-ATTRIBUTES = r"""\{(\s*|['"\d(].*:.*)\}$"""
+_ATTRIBUTES = r"""\{(\s*|['"\d(].*:.*)\}$"""
 """A pattern for the dict at the end of a line."""
 
 LONE_WEIGHT = r"^\{'weight': (?:np\.\w+\()?([-+.\w]+)\)?\}$"
@@ -20,7 +20,7 @@ MISSING_WEIGHT = "1"
 
 def split_attributes(text: str) -> tuple[str, str]:
     """A line's text before the dict, and the dict, which is empty if there is none."""
-    found = re.search(ATTRIBUTES, text) if text.endswith("}") else None
+    found = re.search(_ATTRIBUTES, text) if text.endswith("}") else None
     return (text[: found.start()], found[0]) if found else (text, "")
 
 

@@ -5,16 +5,19 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from galley_mlir.io.files import Source
+from galley_mlir.errors import FileFormatError
+from galley_mlir.io.files import InputFile
 from galley_mlir.runtime.progress import PROGRESS
 
 BLOCK_BYTES = 1 << 21
 _FIRST_BLOCK_BYTES = 1 << 13  # small, since the head of a file is read several times
 _LONGEST_LINE = 1 << 24
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,28 +31,31 @@ _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class Line(NamedTuple):
-    """`text` is trimmed. `raw` keeps the white space at its ends, which may be empty cells."""
+    """A line of a file. `text` is trimmed; `raw` keeps the ends, which may be empty cells."""
 
     number: int
     text: str
     raw: str = ""
 
 
-class Text:
-    """Can be read any number of times, so line numbers are counted only when a fault needs one."""
+@dataclass
+class TextFile(InputFile):
+    """A file as text. It can be read again, so lines are counted only when a fault needs one."""
 
-    def __init__(self, source: Source, encoding: str | None = None) -> None:
-        self.source = source
-        self.encoding = encoding
-        self.guessed_code_page = False
+    encoding: str | None = None
+    guessed_code_page: bool = False
 
-    def lines(self) -> Iterator[Line]:
-        """The lines that are not blank, trimmed. Meant for the head of the file."""
+    def line_fault(self, line: Line, cause: str) -> FileFormatError:
+        """The error that quotes a line, followed by the cause."""
+        return self.fault(f"{shown(line.text)} {cause}", line.number)
+
+    def lines(self, first_line: int = 1) -> Iterator[Line]:
+        """The lines that are not blank, from that line on. Slow, so meant for the first few."""
         first = 1
         for block in self.blocks():
             if not block.isspace():
                 for number, line in enumerate(block.splitlines(), first):
-                    if text := (raw := line.decode()).strip():
+                    if number >= first_line and (text := (raw := line.decode()).strip()):
                         yield Line(number, text, raw)
             first += count_lines(block)
 
@@ -76,41 +82,41 @@ class Text:
             else:
                 rest += chunk
                 if len(rest) > _LONGEST_LINE:
-                    raise self.source.fault("it has a line of over 16 MB, so it is not a table.")
+                    raise self.fault("it has a line of over 16 MB, so it is not a table.")
         yield rest.rstrip(b"\x1a")  # the end-of-file mark of old Windows tools
 
     def _chunks(self) -> Iterator[bytes]:
-        with self.source.open() as (stream, is_packed):
+        with self.open() as (stream, is_packed):
             chunk = stream.read(_FIRST_BLOCK_BYTES)
             decoder = self._decoder(chunk)
-            total, shown = 0, 0.0
+            total, reported = 0, 0.0
             while True:
                 total += len(chunk)
                 if is_packed:
-                    self.source.require(total)
+                    self.require(total)
                 try:
                     yield decoder.decode(chunk, not chunk).encode() if decoder else chunk
                 except UnicodeError as error:
                     cause = f"it cannot be decoded ({error}). Pass the right encoding=."
-                    raise self.source.fault(cause) from None
+                    raise self.fault(cause) from None
                 if not chunk:
                     return
                 chunk = stream.read(BLOCK_BYTES)
                 if chunk and (progress := PROGRESS.get()):
                     file = stream.fileno()
                     done = os.lseek(file, 0, os.SEEK_CUR) / max(os.fstat(file).st_size, 1)
-                    progress.advance(done - shown)
-                    shown = done
+                    progress.advance(done - reported)
+                    reported = done
 
     def _decoder(self, start: bytes) -> Any:
-        """None for UTF-8 and for code pages, whose bytes can be cut into lines as they are."""
-        encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+        """The decoder for a file that starts so, or None if its bytes can be cut as they are."""
+        encoding = next((name for bom, name in _BYTE_ORDER_MARKS if start.startswith(bom)), None)
         if encoding is None and not start.startswith(codecs.BOM_UTF8):
             encoding = self.encoding
         if encoding is None and b"\0" in start[:4096]:
             even, odd = start[:4096:2], start[1:4096:2]
             if abs(even.count(0) - odd.count(0)) < 0.6 * len(even):
-                raise self.source.fault("it holds binary data, not text. Pass kind= or encoding=.")
+                raise self.fault("it holds binary data, not text. Pass kind= or encoding=.")
             encoding = "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
         return codecs.getincrementaldecoder(encoding)() if encoding else None
 
@@ -128,3 +134,13 @@ class Text:
 
 def count_lines(block: bytes) -> int:
     return block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n")
+
+
+def shown(text: str) -> str:
+    """Text from a file, short and printable enough for a message."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def normalised(text: str) -> str:
+    """The text in Unicode's composed form and with plain spaces, so that like names are equal."""
+    return unicodedata.normalize("NFC", text.replace("\u00a0", " "))

@@ -3,24 +3,21 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 from galley_mlir.io.options import USUAL_COMMENTS
-
-SPREADSHEET_ERROR = (
-    r"#(N/A|NV|N/D|N/B|NAME\?|NOM\?|DIV/0!|GETTING_DATA"
-    r"|¡?(REF|VALUE|NUM|NULL|SPILL|CALC|FIELD|ERROR|WERT|BEZUG|ZAHL|VALEUR|VALOR|DIV/0)!)"
-)
-"""A damaged cell, which must not pass for a comment."""
+from galley_mlir.io.text.blocks import shown
+from galley_mlir.io.text.cells import SPREADSHEET_ERROR
+from galley_mlir.threadsafe import kept_property
 
 _USUAL_MARKS = ("#", "%", "//", "```")
 
 
 @dataclass(frozen=True)
 class Comments:
-    """Marks that the caller gave always start a comment. The usual ones may start a name too."""
+    """A file's comment marks. Given ones always start a comment; the usual may start a name too."""
 
     marks: tuple[str, ...] = _USUAL_MARKS
     were_given: bool = False
@@ -33,10 +30,10 @@ class Comments:
         marks = (option,) if isinstance(option, str) else tuple(option or ())
         return Comments(marks, True, may_have_names)
 
-    @property
+    @kept_property
     def mark(self) -> str:
         """A pattern for any one of the marks."""
-        return _any_of(self.marks)
+        return f"(?:{'|'.join(map(re.escape, self.marks))})" if self.marks else r"[^\s\S]"
 
     @property
     def line(self) -> str:
@@ -75,8 +72,14 @@ class Comments:
         """A comment without its marks."""
         return re.sub(f"^{self.mark}+", "", comment).strip()
 
+    def marks_of(self, lines: Collection[str]) -> list[str]:
+        """The marks with which some of the lines start."""
+        return [x for x in self.marks if any(line.lstrip(' \t"').startswith(x) for line in lines)]
 
-@lru_cache(maxsize=16)
-def _any_of(marks: tuple[str, ...]) -> str:
-    escaped = map(re.escape, marks)
-    return f"(?:{'|'.join(escaped)})" if marks else r"[^\s\S]"
+    def comment_or_row(self, text: str) -> str:
+        """The message for a line that may be either."""
+        mark = self.marks_of([text])[0]
+        return (
+            f"{shown(text)} may be a comment or a row. Pass comments=None if it is a row, or "
+            f"comments={mark!r} if it is a comment. With comments='# ', a comment needs the space."
+        )

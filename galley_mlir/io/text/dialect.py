@@ -1,4 +1,4 @@
-"""How a table is written: its delimiter, its decimal mark, and what its cells look like."""
+"""How a table is written, such as its delimiter and decimal mark, and finding that out."""
 
 from __future__ import annotations
 
@@ -11,33 +11,21 @@ from dataclasses import dataclass, field, replace
 
 from galley_mlir.io.text.attributes import split_attributes
 from galley_mlir.io.text.blocks import Line
-from galley_mlir.io.text.comments import SPREADSHEET_ERROR, Comments
-
-GROUPED = r"[+-]?[1-9]\d{0,2}%s\d{3}"
-"""A number whose one mark, put in for `%s`, may be decimal or may separate thousands."""
+from galley_mlir.io.text.cells import GROUPED, Row, decimal_mark, is_number, is_value_or_missing
+from galley_mlir.io.text.comments import Comments
 
 _SAMPLE_LINES = 200
-_NUMBER = re.compile(
-    r"[+\-\u2212]?((\d+([.,'\u00a0\u202f]\d+)*[.,]?|[.,]\d+)([edq][+\-\u2212]?\d+|[+-]\d{3})?"
-    r"|inf|infinity|nan)",
-    re.IGNORECASE,
-)
-_MISSING = re.compile(
-    rf"|n/?a|n\.a\.|<na>|nat|null|none|missing|\\n|[-?.\u2013\u2014]+|#+|err:\d+"
-    rf"|{SPREADSHEET_ERROR}",
-    re.IGNORECASE,
-)
 _SPACED_THOUSANDS = re.compile(r"\d[\u00a0\u202f]\d{3}")
-_QUOTED = re.compile(r'"[^"]*"')
+QUOTED = re.compile(r'"[^"]*"')
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`delimiter` is `None` for runs of white space, and `decimal` while nothing has shown it."""
+    """All that is needed to tell a table's rows from its other lines, and cut them into cells."""
 
-    delimiter: str | None
-    usual_gap: str
-    decimal: str | None
+    delimiter: str | None  # None for runs of white space
+    usual_gap: str  # the delimiter, or else the space or tab that the rows mostly have
+    decimal: str | None  # None while no number has shown it
     decimal_was_given: bool
     comments: Comments = field(default_factory=Comments)
     has_attributes: bool = False
@@ -46,8 +34,8 @@ class Dialect:
     numeric: tuple[bool, ...] = ()
     """For each column, whether it holds numbers. Empty where no cell can be a name."""
 
-    header: str | None = None
-    """A line that is no row, wherever it stands."""
+    repeated_header: str | None = None
+    """The header's line, if its copies among the rows are to be skipped."""
 
     has_spare_weights: bool = False
     """Whether a row may end in one more number, which is not read."""
@@ -69,7 +57,7 @@ class Dialect:
         """The number of a line's cells, with the empty ones at its end."""
         if self.delimiter is None:
             return len(split_line(raw, None)) + (raw != raw.rstrip())
-        return _QUOTED.sub("", self._trimmed(raw)).count(self.delimiter) + 1
+        return QUOTED.sub("", self._trimmed(raw)).count(self.delimiter) + 1
 
     def looks_like_row(self, text: str) -> bool:
         """Whether a line that starts like a comment could be a row whose first cell is a name."""
@@ -80,11 +68,7 @@ class Dialect:
         is_short_row = self.delimiter is not None and len(cells) > 1 and " " not in text
         if len(cells) > width or (self.field_count(text) < width and not is_short_row):
             return False
-        fits = all(
-            is_value(cell) or is_missing(cell)
-            for cell, numeric in zip(cells[1:], self.numeric[1:], strict=False)
-            if numeric
-        )
+        fits = self.has_numbers_in_place(cells)
         if not self.numeric[0]:
             return fits or self.usual_gap != " "
         # Among numbers, `#3 4` is a row that was commented out, and `#part 2` is a heading.
@@ -92,30 +76,15 @@ class Dialect:
         is_heading = self.usual_gap == " " and all(self.numeric)
         return fits and not is_disabled_row and not is_heading
 
+    def has_numbers_in_place(self, cells: Row) -> bool:
+        """Whether no cell after the first is a word in a column of numbers."""
+        return all(map(is_value_or_missing, itertools.compress(cells[1:], self.numeric[1:])))
+
     def _trimmed(self, raw: str) -> str:
         text = raw.strip(" ") if self.delimiter == "\t" else raw.strip()
         if self.has_attributes:
             return split_attributes(text)[0].rstrip().rstrip(self.usual_gap)
         return text
-
-
-def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
-
-
-def is_value(cell: str) -> bool:
-    return is_number(cell) or cell.lower() in ("true", "false")
-
-
-def is_missing(cell: str) -> bool:
-    """Whether the cell is empty, or is how some program writes a missing or damaged value."""
-    return _MISSING.fullmatch(cell) is not None
-
-
-def mostly_values(cells: Sequence[str]) -> bool:
-    """Whether a column holds numbers, though some may be missing or damaged."""
-    others = [cell for cell in cells if not cell.isdecimal() and not is_value(cell)]
-    return len(cells) - len(others) >= len(others) - sum(map(is_missing, others))
 
 
 def sample_of(lines: Iterable[Line], comments: Comments) -> list[Line]:
@@ -143,7 +112,7 @@ def split_line(text: str, delimiter: str | None) -> list[str]:
 def sniff(
     sample: Sequence[Line], delimiter: str | None, decimal: str | None, comments: Comments
 ) -> Dialect:
-    """The dialect of the sample's later lines, since the first may be a title."""
+    """Find the dialect, mostly from the sample's later lines, since the first may be a title."""
     texts = [line.text for line in sample[len(sample) // 2 :]]
     has_attributes = bool(sample) and all(
         split_attributes(text)[1] and not text.startswith("{") for text in [sample[0].text, *texts]
@@ -169,20 +138,7 @@ def sniff(
     return replace(dialect, decimal=decimal)
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """The decimal mark that the first telling number shows."""
-    weak = None
-    for cell in filter(is_number, cells):
-        mark = max(".,", key=cell.rfind)
-        if cell.count(mark) != 1:
-            continue
-        if not re.fullmatch(GROUPED % re.escape(mark), cell) or (mark, delimiter) == (",", ";"):
-            return mark
-        weak = weak or ("." if mark == "." else None)
-    return weak
-
-
-def _may_group_by_points(rows: Sequence[Sequence[str]]) -> bool:
+def _may_group_by_points(rows: Sequence[Row]) -> bool:
     """Whether every point could separate thousands, in a column that has whole numbers too."""
     columns = [list(filter(is_number, x)) for x in itertools.zip_longest(*rows, fillvalue="")]
     pointed = [column for column in columns if any("." in cell for cell in column)]
@@ -192,7 +148,7 @@ def _may_group_by_points(rows: Sequence[Sequence[str]]) -> bool:
 
 
 def _is_id_and_tag(text: str, comments: Comments) -> bool:
-    """`5 #storm` is an edge rather than a number with a comment."""
+    """Whether the line is like `5 #storm`: an edge, rather than a number with a comment."""
     return not comments.were_given and bool(re.match(rf"\d+[,;]?\s+{comments.mark}\w", text))
 
 
@@ -213,6 +169,8 @@ def _tabs_matter(sample: Sequence[Line]) -> bool:
 
 
 def _sniff_delimiter(texts: Sequence[str], comments: Comments) -> str | None:
+    """The delimiter that at least half of the lines have, or None for white space."""
+
     def is_spaced_numbers(text: str) -> bool:
         cells = comments.before_remark(text).split()
         return len(cells) > 1 and all(is_number(c) and c == c.strip(",") for c in cells)
@@ -221,7 +179,7 @@ def _sniff_delimiter(texts: Sequence[str], comments: Comments) -> str | None:
         return None
     if all(re.match(r"\d+::\d+::", text) for text in texts):  # MovieLens
         return ":"
-    bare = [_QUOTED.sub("q", text) for text in texts]
+    bare = [QUOTED.sub("q", text) for text in texts]
     for delimiter in "\t;,|":
         holding = [text for text in bare if delimiter in text]
         is_padding = delimiter == "\t" and all(re.search(r"[,;]\t", text) for text in holding)

@@ -1,4 +1,4 @@
-"""Numbering the ids that are names, and refusing those that cannot be meant as names."""
+"""Numbering the ids that are names."""
 
 from __future__ import annotations
 
@@ -9,21 +9,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from galley_mlir.io.text.cells import as_arrow, as_numpy, as_strings, contains
-from galley_mlir.io.text.comments import SPREADSHEET_ERROR
-from galley_mlir.io.text.table import Table
+from galley_mlir.io.text.arrow import as_arrow, as_numpy, as_strings
 from galley_mlir.storage.values import Array
 
 Names = Any
-"""Arrow strings for a graph; else a tuple of these, with `None` for ids that are numbers."""
-
-_MISSING_NAME = rf"^(NA|N/A|NaN|<NA>|\\N|{SPREADSHEET_ERROR})$"
+"""A file's names in order: Arrow strings for a graph, or else a tuple of those, one a dimension.
+`None` stands for the names of ids that are numbers."""
 
 
 def number_names(
     ids: list[Any], is_named: Sequence[bool], is_graph: bool
 ) -> tuple[list[Array], Names]:
-    """Names are numbered as they first appear. A graph's two columns share one numbering."""
+    """Number the names as they first appear. A graph's two columns share one numbering."""
     if not any(is_named):
         return ids, None
     if not is_graph:
@@ -50,21 +47,3 @@ def names_among(names: Names, cells: Sequence[str]) -> set[str]:
     wanted = as_strings(cells).cast(pa.large_string())
     lists = [x for x in (names if isinstance(names, tuple) else [names]) if x is not None]
     return {name for x in lists for name in x.filter(pc.is_in(x, wanted)).to_pylist()}
-
-
-def refuse_missing_names(table: Table, coords: Sequence[Array], names: Names) -> None:
-    """A missing id must not become a node. Among codes such as `US`, though, `NA` is one."""
-    faults = []
-    is_shared = not isinstance(names, tuple)
-    for listed, columns in [(names, coords)] if is_shared else zip(names, zip(coords), strict=True):
-        if listed is None:
-            continue
-        for code in contains(listed, _MISSING_NAME).nonzero()[0].tolist():
-            name = listed[code].as_py()
-            if name != "NA" or contains(listed, "^[A-Z]{2}$").sum() == 1:
-                rows = np.logical_or.reduce([column == code for column in columns])
-                faults.append((int(rows.argmax()), name))
-    if faults:
-        row, name = min(faults)
-        cause = f"the id {name!r} marks a missing value. If it is a name, pass ids='names'."
-        raise table.fault(cause, row)

@@ -5,9 +5,9 @@ import csv
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io.text import blocks as text
+from galley_mlir.io.text import blocks
 from galley_mlir.io.text.dialect import Dialect
-from galley_mlir.io.text.padding import may_have_padded_ids
+from galley_mlir.io.text.padded_ids import may_have_padded_ids
 from tests.io.edge_lists import entries, frame, readings_after_refusal
 
 pytestmark = pytest.mark.usefixtures("any_size")
@@ -26,7 +26,7 @@ def test_two_spellings_are_asked_about(path, one, other, sep, quoting):
 
 
 def test_the_spellings_may_be_in_different_blocks(written, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 999)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 999)
     lines = [f"{n} {n + 1}" for n in range(3000)]
     lines[2500:2500] = ["# a note", "07 9"]
     assert (

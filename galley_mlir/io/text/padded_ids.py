@@ -5,22 +5,20 @@ from __future__ import annotations
 import re
 
 import numpy as np
-import pyarrow as pa
 
-from galley_mlir.io.text.cells import contains
+from galley_mlir.io.text.arrow import as_strings, contains
 from galley_mlir.io.text.dialect import Dialect
 
 
 def may_have_padded_ids(block: bytes, dialect: Dialect, last_position: int) -> bool:
-    """Never False for a block that has one, in the columns up to that position."""
+    """Whether a column up to that position may hold a padded id. It errs only towards True."""
     if not _has_padded_word(block, dialect.usual_gap):
         return False
     gap = re.escape(dialect.delimiter) if dialect.delimiter else r" \t"
     parting = f"[{gap}]" if dialect.delimiter else f"[{gap}]+"
     field = rf'( *"[^\r\n]*" *|[^{gap}\r\n]*){parting}'
     pattern = rf'(^|[\r\n])[ \t]*({field}){{0,{min(last_position, 999)}}}[ \t"]*[0+]\d'
-    offsets = pa.py_buffer(np.array([0, len(block)], np.int32))
-    return bool(contains(pa.StringArray.from_buffers(1, offsets, pa.py_buffer(block)), pattern)[0])
+    return bool(contains(as_strings([block]), pattern)[0])
 
 
 def _has_padded_word(block: bytes, gap: str) -> bool:

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io.text import plain_numbers, table
-from galley_mlir.io.text.cells import Column, Holds, read_untidy
+from galley_mlir.io.text import plain_reader, table
+from galley_mlir.io.text.columns import Column, Holds
 from galley_mlir.io.text.dialect import Dialect
+from galley_mlir.io.text.untidy_reader import read_untidy
 
 SPACES = Dialect(None, " ", ".", True)
 ENTRY = (Holds.INDEX, Holds.INTEGER, Holds.REAL)
@@ -20,7 +21,7 @@ def columns_of(kinds):
 
 
 def read(text, *kinds, dialect=SPACES):
-    arrays = plain_numbers.read_plain(text.encode(), dialect, len(kinds), columns_of(kinds))
+    arrays = plain_reader.read_plain(text.encode(), dialect, len(kinds), columns_of(kinds))
     return arrays and [array.tolist() for array in arrays]
 
 
@@ -98,7 +99,7 @@ def test_whatever_it_takes_the_forgiving_reader_reads_alike(dialect):
             text[place : place + rng.randint(0, 1)] = rng.choice(["", *"019.-+eE \t,\n\r/:é\0"])
         if values := read("".join(text), *ENTRY, dialect=dialect):
             taken += 1
-            expected = read_untidy("".join(text).encode(), dialect, 3, columns_of(ENTRY))
+            expected = read_untidy("".join(text).encode(), dialect, 3, columns_of(ENTRY), set())
             assert values == [array.tolist() for array in expected]
     assert taken > 50
 
@@ -108,7 +109,7 @@ def test_a_large_file_loads_where_nothing_can_be_compiled(tmp_path, monkeypatch)
         raise gm.BackendError("MLIR is missing")
 
     monkeypatch.setattr(table, "WORTH_COMPILING", 0)
-    monkeypatch.setattr(plain_numbers, "helper_address", refuse)
-    monkeypatch.setattr(plain_numbers, "_scanner", plain_numbers._scanner.__wrapped__)
+    monkeypatch.setattr(plain_reader, "helper_address", refuse)
+    monkeypatch.setattr(plain_reader, "_scanner", plain_reader._scanner.__wrapped__)
     (tmp_path / "graph.txt").write_text("0 1 2.5\n")
     assert gm.load(tmp_path / "graph.txt").to_numpy().tolist() == [[0, 2.5], [0, 0]]

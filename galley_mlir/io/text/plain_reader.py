@@ -1,4 +1,8 @@
-"""The fast reader of a block that holds only plain numbers. It calls compiled code."""
+"""The compiled reader of a block that holds only plain numbers.
+
+Arrow takes twice as long as SciPy's Matrix Market parser. That one is not used because it stops
+silently at the first strange character of a number, reading `1.5D+02` as 1.5.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import BackendError
-from galley_mlir.io.text.cells import Column, Holds
+from galley_mlir.io.text.columns import Column, Holds
 from galley_mlir.io.text.dialect import Dialect
 from galley_mlir.runtime.jit.compiler import helper_address
 from galley_mlir.runtime.launch.frames import address
@@ -28,7 +32,7 @@ def read_plain(
 ) -> list[Array] | None:
     """The columns, or None if the block has anything that another reader must judge."""
     marks = (dialect.delimiter or " ") + (dialect.decimal or ".")
-    if marks[0] not in " \t,;|" or marks[1:] not in (".", ",") or marks == ",,":
+    if marks[0] not in " \t,;|" or marks == ",,":
         return None
     if any(x.holds not in (*_WHOLE, Holds.REAL) for x in columns) or not (scan := _scanner()):
         return None
@@ -50,7 +54,7 @@ def read_plain(
 
 @cache
 def _scanner() -> Any:
-    """None where nothing can be compiled, since files can be read without it."""
+    """The compiled function, or None where nothing can be compiled. Files load without it."""
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p, *[ctypes.c_int64] * 10)
     try:
         return signature(helper_address("scan_numbers", "galley_scan_numbers"))

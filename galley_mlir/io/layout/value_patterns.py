@@ -24,7 +24,7 @@ def are_whole(values: Array) -> bool:
     return values.dtype.kind != "f" or bool((values == np.floor(values)).all())
 
 
-def count_rows(values: Array) -> bool:
+def are_row_numbers(values: Array) -> bool:
     """Whether the values are consecutive whole numbers, each once, in any order."""
     first = values[:_FIRST_ROWS]
     if len(values) < 2 or values.dtype.kind == "b" or len(np.unique(first)) < len(first):
@@ -39,9 +39,9 @@ def count_rows(values: Array) -> bool:
     )
 
 
-def are_moments(values: Array) -> bool:
+def are_timestamps(values: Array) -> bool:
     """Whether all are Unix times, in seconds or a finer unit, or dates such as 20240131."""
-    return len(values) > 0 and _are_moments(values[:_FIRST_ROWS]) and _are_moments(values)
+    return len(values) > 0 and _are_timestamps(values[:_FIRST_ROWS]) and _are_timestamps(values)
 
 
 def are_elapsed_times(values: Array, ids: Sequence[Array]) -> bool:
@@ -56,7 +56,7 @@ def are_elapsed_times(values: Array, ids: Sequence[Array]) -> bool:
     return len(np.unique(edges, axis=0)) < len(edges) and bool((values[1:] >= values[:-1]).all())
 
 
-def _are_moments(values: Array) -> bool:
+def _are_timestamps(values: Array) -> bool:
     low, high = float(values.min()), float(values.max())
     earliest, latest = _UNIX_SECONDS
     if any(earliest * unit <= low and high <= latest * unit for unit in (1, 1e3, 1e6, 1e9)):

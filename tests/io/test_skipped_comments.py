@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.io.text import blocks as text
+from galley_mlir.io.text import blocks
 from tests.io.edge_lists import NAMED, entries, frame, readings_after_refusal, unweighted, weighted
 
 
@@ -51,7 +51,7 @@ def test_the_option_keeps_the_mark_of_the_real_comments(written):
 
 
 def test_the_name_that_shows_a_row_may_be_in_another_block(written, monkeypatch):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 999)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 999)
     lines = ["# n1999", *(f"n{k} n{k + 1}" for k in range(2000))]
     assert list(map(len, readings_after_refusal(written("\n".join(lines)), line=1))) == [2001, 2000]
 
