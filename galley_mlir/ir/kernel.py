@@ -18,12 +18,15 @@ from galley_mlir.threadsafe import kept_property
 ZERO = -1
 """In place of a constant's number: a zero, which needs no argument."""
 
+# The access protocols: how a loop reaches a level of an operand.
 ITERATE = "iterate"
+"""Follow the stored coordinates of a fiber."""
 LOCATE = "locate"
 """Compute the position in a dense level."""
 TEST = "test"
 """Locate, and skip the loops inside where the value is the fill, or the row is empty."""
 SEARCH = "search"
+"""Find the coordinate in the fiber by halving."""
 SCATTER = "scatter"
 """Spread the fiber over a dense workspace once, then index that."""
 READ_BYTEMAP = "bytemap"
@@ -33,6 +36,8 @@ SPARSE_LOOKUPS = (SEARCH, SCATTER, READ_BYTEMAP, READ_HASH)
 
 @dataclass(frozen=True)
 class Read:
+    """The value of an operand at the loops' current point."""
+
     operand: int
     dtype: DType
     fill: int | None
@@ -41,6 +46,8 @@ class Read:
 
 @dataclass(frozen=True)
 class Constant:
+    """A scalar that the caller passes, by its number."""
+
     number: int
     dtype: DType
 
@@ -101,7 +108,7 @@ def varying_leaves(node: Node) -> set[Node]:
 
 
 class Narrowing(NamedTuple):
-    """Only coordinates `c` of `loop` with `c <relation> coordinate(outer) + offset` matter."""
+    """A bound on a loop: it needs only `c` with `c <relation> coordinate(outer) + offset`."""
 
     loop: int
     relation: str
@@ -111,7 +118,7 @@ class Narrowing(NamedTuple):
 
 @dataclass(frozen=True)
 class OperandForm:
-    """Level `k` is bound by loop `loops[k]` and reached by `protocols[k]`."""
+    """How a kernel reads an operand: level `k` in loop `loops[k]`, by `protocols[k]`."""
 
     dtype: DType
     loops: tuple[int, ...]
@@ -120,7 +127,9 @@ class OperandForm:
     index_width: int = 32
     fill: int = ZERO
     required: bool = False
+    """Whether the body holds its fill wherever this operand does."""
     ones: bool = False
+    """Whether every stored value is one, so that none need be read."""
 
     @property
     def is_dense(self) -> bool:
@@ -151,6 +160,8 @@ def ordered_levels(loops: Sequence[int], single_trips: Sequence[int]) -> int:
 
 @dataclass(frozen=True)
 class ResultForm:
+    """How a kernel writes its result: level `k` has the coordinates of loop `loops[k]`."""
+
     dtype: DType
     loops: tuple[int, ...]
     levels: tuple[str, ...]
@@ -218,6 +229,8 @@ class Hints:
 
 @dataclass(frozen=True)
 class KernelForm:
+    """A nest of `depth` loops that aggregates `body` by `op`, if any, into `result`."""
+
     depth: int
     operands: tuple[OperandForm, ...]
     constants: tuple[DType, ...]
@@ -226,6 +239,7 @@ class KernelForm:
     result: ResultForm
     narrowings: tuple[Narrowing, ...] = ()
     short_sides: tuple[tuple[int, int], ...] = ()
-    """Pairs of a loop and a looked-up operand that leads it when its fiber is much shorter."""
+    """Pairs of a loop and a looked-up operand, which leads it where its fiber is much shorter."""
     tuned: bool = True
+    """Whether our passes run, or only upstream's."""
     hints: Hints = Hints()

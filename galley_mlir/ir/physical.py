@@ -31,6 +31,7 @@ class PhysicalQuery:
     form: KernelForm
     sources: tuple[StoredOperand, ...]
     constants: tuple[Scalar, ...]
+    """Empty while the query is being planned."""
     entries: float = 0.0
     """The estimated number of entries in the result."""
     likely_entries: float = 0.0
@@ -38,7 +39,7 @@ class PhysicalQuery:
     cost: float = 0.0
     """The estimated time, in nanoseconds."""
     worst_cost: float = 0.0
-    """The time that skewed inputs might take."""
+    """A bound on the loops' steps under any skew, taken as nanoseconds."""
     blas: bool = False
     """Whether this all-dense matrix product goes to BLAS."""
     over_values: KernelForm | None = None
@@ -83,8 +84,9 @@ class PhysicalQuery:
             case Read(number, dtype):
                 loops = self.form.operands[number].loops
                 return Access(str(number), tuple(self.loops[loop] for loop in loops), dtype)
-            case Constant(number) if number in dict(self.unknowns):
-                return IndexValue(Index(dict(self.unknowns)[number], 1))  # prints as a bare name
+            case Constant(number) if number in dict(self.unknowns) or not self.constants:
+                name = dict(self.unknowns).get(number, f"c{number}")
+                return IndexValue(Index(name, 1))  # prints as a bare name
             case Constant(number):
                 return Literal(self.constants[number])
             case Coordinate(loop):

@@ -1,6 +1,8 @@
 """The cost model (paper §4.2): a query pays for its iterations and for its result's entries.
 
-Costs are in nanoseconds on one core.
+Costs are in nanoseconds on one core. Loops and formats are not chosen yet, so a figure here covers
+what `physical.costs` prices in parts, and the two differ. `scripts/measure-costs` times some. Judge
+a change to any by `scripts/bench matrix_programs joins subgraphs`.
 """
 
 from __future__ import annotations
@@ -16,37 +18,37 @@ from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, KEEP_FINITE, POWER, R
 from galley_mlir.ir.redo import CANCELLED
 from galley_mlir.logical.analysis.marks import SEAL
 
-QUERY = 10_000.0
-"""Starting a kernel and wrapping its result."""
+QUERY = 10_000.0  # starting a kernel and wrapping its result
 
+# A point of a query's loops costs the sum of these.
+_POINT = 0.3  # without reads, which the physical `ITERATION` includes
+_POINT_PER_LOOP = 0.1  # a share of each loop's starts, whose number is not known yet
+SPARSE_READ = 0.4  # each sparse operand
+_DENSE_READ = 0.2  # each dense operand
+_UNCACHED_READ = 1.0  # in place of that, beyond `Target.far_entries`, in whatever order
+MERGE = 3.0  # each sparse operand of a union beyond the first: a step of a merge
+_DIVISION = 1.5
+_FUNCTION = 8.0  # a power, or a function such as `exp`
+_PAIR_PRODUCT = 3.0  # a product of double-double numbers
+PAIR_SUM = 5.0  # adding to a total of those, which takes no vector instructions
+
+# An entry of the result costs one of these, whole: the physical figures are for its steps.
+_STORED_DENSE = 0.5  # also for the value of a sparse entry
+_STORED_IN_ORDER = 5.0
+_STORED_OUT_OF_ORDER = 15.0  # with two sparse levels, as through a bytemap
+_STORED_BY_HASH = 60.0  # with more
+_SPARSE_UPDATE = 1.0  # and each addition to a sparse result
+_UNCACHED_UPDATE = 16.0  # and each scattered addition to a row beyond `Target.far_entries`
+
+_VECTOR_SHARE = 0.15
+"""The share of its scalar cost that work takes in a vectorised loop."""
+_SHORTEST_VECTOR = 4
 SPARSE_BELOW = 0.25
 """An operand of lower density is taken to be stored in a sparse format."""
-
-SPARSE_READ = 0.4
-MERGE = 3.0
-"""What each sparse operand beyond the first adds to an iteration of a union."""
-
-PAIR_SUM = 5.0
-"""Adding to a total of double-double numbers, which takes no vector instructions."""
-
-_DENSE_READ = 0.2
-_UNCACHED_READ = 1.0
-_ITERATION = 0.3
-_LOOP = 0.1
-_VECTORIZED = 0.15
-_SHORTEST_VECTOR = 4
-_DENSE_ENTRY = 0.5
-_APPENDED_ENTRY = 5.0
-_SORTED_ENTRY = 15.0
-_HASHED_ENTRY = 60.0
-_SCATTER = 1.0
-_UNCACHED_UPDATE = 16.0
-_DIVISION = 1.5
-_FUNCTION = 8.0
-_PAIR_PRODUCT = 3.0
-
 SPARE_LOOPS = 3
 """A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
+
+_SLOW = ("sqrt", "cbrt", "sin", "cos", "hypot", "logaddexp")
 
 
 class Work(NamedTuple):
@@ -91,20 +93,17 @@ def operator_cost(op: Operator) -> float:
     return 0.0 if op in KEEP_FINITE and op.name not in _SLOW else _FUNCTION
 
 
-_SLOW = ("sqrt", "cbrt", "sin", "cos", "hypot", "logaddexp")
-
-
 def query_cost(
     body: Sequence[Work], loops: Sequence[Index], iterations: float, result: Size
 ) -> float:
     """The cost of running `body` at `iterations` points of the space that `loops` span."""
-    scalar = _ITERATION + _LOOP * len(loops) + sum([work.cost for work in body])
+    scalar = _POINT + _POINT_PER_LOOP * len(loops) + sum([work.cost for work in body])
     sparse = frozenset().union(*[work.sparse for work in body])
     each = scalar
     for index in loops:
         if index.extent >= _SHORTEST_VECTOR and index not in sparse:
             inner = [work for work in body if index in work.indices]
-            lane = _VECTORIZED * (0.5 + sum([work.cost for work in inner]))
+            lane = _VECTOR_SHARE * (0.5 + sum([work.cost for work in inner]))
             # Vector instructions skip no zeros.
             useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
             each = min(each, (lane + (scalar + 1) / index.extent) / useful)
@@ -121,8 +120,8 @@ def query_cost(
 def _writing_cost(result: Size, updates: float) -> float:
     """The cheaper of a dense and a sparse result. `updates` add to entries, in any order."""
     sparse_levels = result.rank - (result.run > 1)
-    entry = _APPENDED_ENTRY
+    entry = _STORED_IN_ORDER
     if updates and sparse_levels > 1:
-        entry = _HASHED_ENTRY if sparse_levels > 2 else _SORTED_ENTRY
-    sparse = (result.nnz * entry + updates * _SCATTER) / result.run + result.nnz * _DENSE_ENTRY
-    return min(result.dense * _DENSE_ENTRY, sparse)
+        entry = _STORED_BY_HASH if sparse_levels > 2 else _STORED_OUT_OF_ORDER
+    indexing = (result.nnz * entry + updates * _SPARSE_UPDATE) / result.run
+    return min(result.dense * _STORED_DENSE, indexing + result.nnz * _STORED_DENSE)

@@ -12,7 +12,7 @@ from galley_mlir.ir.physical import PhysicalQuery
 
 
 class Computation:
-    """Equal for queries that give the same tensor, whatever their names and their indices'."""
+    """A key that is equal for queries that give the same tensor, whatever the names in them."""
 
     def __init__(self, query: PhysicalQuery) -> None:
         self._parts: Hashable = (

@@ -9,7 +9,7 @@ from galley_mlir.ir.operators import ADD
 
 
 def is_native_aggregate(op: Operator | None, dtype: DType) -> bool:
-    """Other aggregates need `sparse_tensor.reduce`, which must see each entry only once."""
+    """Whether it is a real sum. Others need `sparse_tensor.reduce`, on each entry just once."""
     return op == ADD and dtype.kind in "iuf"
 
 
@@ -18,7 +18,7 @@ def accumulates_natively(form: KernelForm) -> bool:
 
 
 def writes_natively(form: KernelForm) -> bool:
-    """Upstream appends in order, and has a workspace for a sum's last level only."""
+    """Whether upstream can write the result: in order, or a sum's last level by a workspace."""
     result = form.result
     if result.single_trips or 0 < result.listed < len(result.levels):
         return False

@@ -26,6 +26,7 @@ from galley_mlir.physical.upstream import accumulates_natively, writes_natively
 
 
 def verify(form: KernelForm) -> None:
+    """Raise `BackendError` for the first thing that is wrong with the form."""
     for problem in _problems(form):
         raise BackendError(
             f"The optimizer made a kernel that cannot be compiled: {problem}. This is a fault in "

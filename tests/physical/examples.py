@@ -1,11 +1,15 @@
-"""Runs a rewrite of `physical.rewrites` on index notation, for the examples in its docstrings."""
+"""Runs the rules of `physical` on index notation, for the examples in their docstrings."""
 
 import numpy as np
 
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
+from galley_mlir.physical.goal import Goal
+from galley_mlir.physical.planner import schedule_query
 from galley_mlir.physical.rewrites.context import RewriteContext
-from galley_mlir.physical.rewrites.pipeline import RULES
+from galley_mlir.physical.rewrites.pipeline import RULES, rewrite_query
+from galley_mlir.physical.schedule.sizes import Sizes
+from galley_mlir.stats.chain import ChainEstimator
 from tests.examples import example
 
 
@@ -23,6 +27,16 @@ def rewritten(rule, text, **given):
     for step in RULES[: RULES.index(rule) + 1]:
         result = step(result, context)
     print(result)
+
+
+def scheduled(text, **given):
+    """The query as the first of `planner.RULES` gets it, and its schedule."""
+    program = example(text, **given)
+    query, tensors = program.query, program.tensors
+    traits = {name: _traits(tensor) for name, tensor in tensors.items()}
+    fills = {name: tensor.fill for name, tensor in tensors.items()}
+    nest, _ = rewrite_query(query, traits, fills, lambda name: tensors[name].bounds, tuned=True)
+    return schedule_query(query.name, Sizes(nest, traits, tensors, Goal(ChainEstimator())))
 
 
 def _traits(tensor):

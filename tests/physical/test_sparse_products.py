@@ -11,7 +11,7 @@ PRODUCT = "C[i,k] = A[i,j] * B[j,k]"
 
 
 def is_crowded(folder):
-    return any('"crowded"' in path.read_text() for path in folder.glob("*.mlir"))
+    return any("crowded = true" in path.read_text() for path in folder.glob("*.mlir"))
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -65,5 +65,5 @@ def test_long_rows_of_a_large_operand_are_added_in_strips(format, tmp_path):
     B = sp.csr_array((columns % 7 + 1, columns, np.r_[0, lengths.cumsum()]), (3000, 2000))
     A = sparse(200, 3000, entries=9000)
     result = gm.run(PRODUCT, {"A": A, "B": B}, format=format, dump_dir=tmp_path)
-    assert any('"stream' in path.read_text() for path in tmp_path.glob("*.mlir"))
+    assert any("stream = [" in path.read_text() for path in tmp_path.glob("*.mlir"))
     np.testing.assert_array_equal(result.to_numpy(), (A.to_scipy() @ B).toarray())

@@ -50,7 +50,7 @@ def expanding(seed):
     random = Random(seed)
     methods = random.sample(guard.LATER_METHODS, random.choice((0, 1, 1, 2, 3)))
     changes = [
-        *((cost, name, getattr(cost, name) * 1e4) for name in ("_ITERATION", "_VECTORIZED")),
+        *((cost, name, getattr(cost, name) * 1e4) for name in ("_POINT", "_VECTOR_SHARE")),
         (guard, "CHECKED_GAIN", random.choice((0.75, 1e3, 1e3))),
         (guard, "LATER_METHODS", tuple(methods)),
         (checks, "_MOST_FOR_ROWS", random.choice((0, 1e3))),

@@ -11,7 +11,7 @@ _LEAST_WORK = 2**16
 
 
 def is_dense_product(sizes: Sizes) -> bool:
-    """Thin or small products stay with our kernels, which start sooner."""
+    """Whether BLAS should run the nest. Thin or small products start sooner in our kernels."""
     nest = sizes.nest
     match nest.body:
         case Apply(op, (Read(0), Read(1)), dtype) if (op, nest.op) == (MULTIPLY, ADD):
@@ -20,10 +20,9 @@ def is_dense_product(sizes: Sizes) -> bool:
             return False
     if dtype.kind not in "fc" or any(not x.is_dense or x.can_lead for x in (left, right)):
         return False
-    everything = (1 << len(nest.indices)) - 1
-    reduced = everything & ~sizes.outputs
-    if left.mask | right.mask != everything or reduced & ~(left.mask & right.mask):
+    reduced = sizes.everything & ~sizes.outputs
+    if left.mask | right.mask != sizes.everything or reduced & ~(left.mask & right.mask):
         return False
     sides = (left.mask & ~right.mask, reduced, right.mask & ~left.mask)
     thick = all(sizes.space(side) >= _NARROWEST for side in sides)
-    return thick and sizes.space(everything) >= _LEAST_WORK
+    return thick and sizes.space(sizes.everything) >= _LEAST_WORK

@@ -12,7 +12,7 @@ _MOST_COVERS = 12
 
 
 class Cover(NamedTuple):
-    """The loop iterates these operands. `counts` if it must count through every coordinate too."""
+    """Operands whose fibers a loop follows. With `counts`, it visits every coordinate too."""
 
     operands: frozenset[int]
     length: float
@@ -20,9 +20,9 @@ class Cover(NamedTuple):
 
 
 def covers(node: Node, extent: float, fiber: Callable[[int], float | None]) -> list[Cover]:
-    """The choices, shortest first. `fiber` is None for an operand that cannot lead this loop.
+    """The covers of a loop, shortest first. One side of a join covers it, and a union needs all.
 
-    One side of a join covers it, and a union needs every side.
+    `fiber` gives an operand's mean length along the loop, or None if it cannot lead.
     """
     counting = Cover(frozenset(), extent, True)
     if isinstance(node, Read):

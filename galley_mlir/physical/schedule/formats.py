@@ -9,16 +9,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH, Format
+from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
 from galley_mlir.ir.kernel import ordered_levels
-from galley_mlir.physical.schedule.protocols import Loop
+from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes, mask_of
 
 DENSE_ABOVE = 0.25
+"""A result of eight-byte entries is dense from this density."""
 ROWS_ABOVE = 0.05
 """A level above the last is dense from this density, since an empty row costs one position."""
 
 _SMALL = 256
+"""A result of so few entries is dense, however empty."""
 _FEW_ROWS = 16
 """This many times `_SMALL` empty rows cost less than building a level of the others."""
 
@@ -31,46 +33,33 @@ _OVERLAP = 4.0
 
 
 def choose_levels(
-    sizes: Sizes,
-    order: tuple[int, ...],
-    loops: list[Loop],
-    wanted: Format | None,
-    room: float,
-    single_trips: Sequence[int],
-    *,
-    tuned: bool,
+    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, single_trips: Sequence[int]
 ) -> tuple[str, ...]:
-    """The kind of each level, in loop order. `room` is how many dense entries memory can hold."""
-    depths = [depth for depth, index in enumerate(order) if index < sizes.nest.rank]
+    """The kind of each level, in loop order. `single_trips` are the loops that run at most once."""
+    loops, depths, tuned = schedule.loops, schedule.result_loops, sizes.tuned
     if not depths:
         return ()
-    ordered = ordered_levels(depths, single_trips)
+    room = sizes.goal.memory / sizes.nest.body.dtype.itemsize
+    ordered = ordered_levels(depths, [x for x in single_trips if x not in depths])
     extents = [float(sizes.extents[order[depth]]) for depth in depths]
     writes = loops[depths[-1]].visits
     late_size = math.prod(extents[ordered:])
     has_workspace = sizes.fits_workspace(late_size, writes) and late_size <= room / 4
     is_native = has_workspace and ordered == len(depths) - 1 and depths[-1] == len(order) - 1
-    if not tuned and ordered < len(depths) and not is_native:
-        return (DENSE,) * len(depths)
-    if _is_dense(sizes, order, loops, depths, wanted, room):
+    is_beyond_upstream = not tuned and ordered < len(depths) and not is_native
+    if is_beyond_upstream or _is_dense(schedule, room):
         return (DENSE,) * len(depths)
 
     listed = len(depths)
-    while (
-        tuned
-        and wanted is None
-        and listed > 1
-        and _is_filled(sizes, order, loops, depths[listed - 1])
-    ):
-        listed -= 1
+    if tuned and sizes.goal.format is None:
+        listed = max(len(_unfilled_loops(schedule)), 1)
     if listed > ordered or math.prod(extents[listed:]) > min(_LARGEST_BLOCK, room / 16):
         listed = len(depths)
     levels: list[str] = []
     for level, depth in enumerate(depths[:listed]):
         size = math.prod(extents[: level + 1])
-        filled = min(
-            loops[depth].visits, sizes.prefix(mask_of(order[d] for d in depths[: level + 1]))
-        )
+        indices = mask_of(order[d] for d in depths[: level + 1])
+        filled = min(loops[depth].visits, sizes.prefix(indices))
         may_be_dense = level < listed - 1 and all(kind == DENSE for kind in levels)
         if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
             levels.append(DENSE)
@@ -81,27 +70,19 @@ def choose_levels(
     return (*levels, *[DENSE] * (len(depths) - listed))
 
 
-def _is_dense(
-    sizes: Sizes,
-    order: tuple[int, ...],
-    loops: list[Loop],
-    depths: list[int],
-    wanted: Format | None,
-    room: float,
-) -> bool:
-    size = sizes.space(sizes.outputs)
+def _is_dense(schedule: Schedule, room: float) -> bool:
+    """Whether to store the whole result dense. `room` is how many entries memory can hold."""
+    sizes, order, loops = schedule.sizes, schedule.order, schedule.loops
+    size, wanted, rank = sizes.space(sizes.outputs), sizes.goal.format, sizes.nest.rank
     if wanted is not None and wanted.is_dense:
         return True
-    # Inner levels whose loops count through every coordinate are full wherever they exist.
-    outer = list(depths)
-    while outer and _is_filled(sizes, order, loops, outer[-1]):
-        outer.pop()
+    outer = _unfilled_loops(schedule)
     if not outer:
         return wanted is None or size <= room
     if wanted is not None or size > room:
         return False
     itemsize = sizes.nest.body.dtype.itemsize
-    if size <= _SMALL or (len(depths) == 1 and size * itemsize <= 32 * _SMALL):
+    if size <= _SMALL or (rank == 1 and size * itemsize <= 32 * _SMALL):
         return True
     # A loop that counts through dense masks is vectorised, unless it has to append entries.
     is_mask = len(order) == 1 and itemsize == 1 and all(x.is_dense for x in sizes.operands)
@@ -113,20 +94,27 @@ def _is_dense(
     if size <= cached and writes >= _OVERLAP * space:
         return True
     # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
-    least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if len(depths) == 1 else 1)
+    least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if rank == 1 else 1)
     if sizes.prefix(outer_mask) < least * space:
         return False
     overlaps = outer[-1] >= len(outer) and size > max(cached, sizes.input_entries)
     return writes >= space * (_OVERLAP if overlaps else least)
 
 
-def _is_filled(sizes: Sizes, order: tuple[int, ...], loops: list[Loop], depth: int) -> bool:
-    index = order[depth]
+def _unfilled_loops(schedule: Schedule) -> list[int]:
+    """The result's loops, but for the last ones whose levels are full wherever they exist."""
+    outer = list(schedule.result_loops)
+    while outer and _is_filled(schedule, outer[-1]):
+        outer.pop()
+    return outer
+
+
+def _is_filled(schedule: Schedule, depth: int) -> bool:
+    sizes, index, loop = schedule.sizes, schedule.order[depth], schedule.loops[depth]
     is_pruned = any(
         x.stats is not None and x.mask >> index & 1 and not x.is_in_block(index)
         for x in sizes.operands
     )
-    loop = loops[depth]
     if not loop.counts or loop.length < sizes.extents[index]:
         return False
     others = sizes.outputs & ~(1 << index)

@@ -6,25 +6,32 @@ from a dense intermediate or a missed lookup, the product tests for it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.kernel import TEST, ZERO, Apply, Node, OperandForm, Read, nodes
+from galley_mlir.ir.kernel import TEST, ZERO, Apply, Node, Read, nodes
 from galley_mlir.ir.operators import CAST
-from galley_mlir.ir.properties.traits import Traits
+from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.physical.rewrites.specialize import absorbs_nan
+from galley_mlir.physical.schedule.protocols import Schedule
 
 
-def guard_zeros(
-    node: Node, operands: Sequence[OperandForm], traits: Sequence[Traits], *, tuned: bool
-) -> Node:
+def guard_zeros(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
+    """Mark the arguments to test. Here the product is also computed where only `B` has an entry.
+
+    >>> from tests.physical.examples import scheduled
+    >>> query, schedule = scheduled("C[i,j] = A[i,j] * x[j] + B[i,j]", A="sparse", B="sparse")
+    >>> query.form.body.args[0].guarded, guard_zeros(query, schedule).form.body.args[0].guarded
+    ((), (0,))
+    """
+    operands, traits = query.form.operands, [x.traits for x in schedule.sizes.operands]
+
     def may_read_unstored(leaf: Node) -> bool:
         if not isinstance(leaf, Read) or not traits[leaf.operand].given_sparse:
             return False
         operand = operands[leaf.operand]
         skips_fills = operand.levels[-1] != DENSE or operand.protocols[-1] == TEST
-        return not (tuned and operand.required and operand.fill == ZERO and skips_fills)
+        return not (operand.required and operand.fill == ZERO and skips_fills)
 
     def is_finite(arg: Node) -> bool:
         if isinstance(arg, Read):
@@ -44,4 +51,6 @@ def guard_zeros(
         )
         return replace(node, args=tuple(map(visit, node.args)), guarded=guarded)
 
-    return visit(node)
+    if not any(map(may_read_unstored, nodes(query.form.body))):
+        return query
+    return replace(query, form=replace(query.form, body=visit(query.form.body)))

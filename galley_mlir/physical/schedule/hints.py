@@ -1,4 +1,7 @@
-"""Tell the passes what the statistics say of the innermost loop, for their choice of code."""
+"""Choose the `Hints` that tell the passes which code suits the statistics.
+
+The thresholds are judged by `scripts/bench kernels subgraphs`.
+"""
 
 from __future__ import annotations
 
@@ -7,53 +10,50 @@ from dataclasses import replace
 
 from galley_mlir.ir.formats import BYTEMAP, DENSE
 from galley_mlir.ir.kernel import Hints, ResultForm
+from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes
-from galley_mlir.physical.schedule.worst_case import WorstCase
+from galley_mlir.physical.schedule.worst_case import worst_case
 from galley_mlir.target import Target
 
-_LITTLE_WORK = 4_000.0
-_MOST_UNPOLLED = 2**26
-_SHORT_JOIN = 2e6
+_MOST_UNPOLLED = 2**26  # steps between two polls of the cancellation flag
+_LITTLE_WORK = 4_000.0  # nanoseconds, or turns, that do not repay LLVM's full optimizer
+_SHORT_JOIN = 2e6  # the same in nanoseconds, for a join of more than `_FEW_OPERANDS`
 _FEW_OPERANDS = 3
-_LONG_FIBER = 4
-_TILES = (8, 16, 32)
-_SPAN_STEP = 4
-_PREFETCHED_ABOVE = 4
-"""The rows of an operand of this many times a core's cache are worth asking for."""
-_WHOLE_ABOVE = 1
-"""An operand of this many times the shared cache has its rows in memory."""
-_WHOLE_ROWS = range(34, 129)
-"""Rows worth asking for whole, from memory. That slows longer ones, and any in the last cache."""
+_LONG_FIBER = 4  # entries, from which unrolling or a panel pays
 
-_MOST_TILED = 256
-_MOST_MASKED = 1 / 8
-"""The share of the shared cache that an operand may take, if masked loads read it."""
-_LARGEST_PANEL = 1 / 4
-"""The share of the shared cache that one tile's width of the wide operands may take."""
-_STREAMED_FIBER = 64
-_KEYS_A_WRITE = 320
-_LEAST_KEYS_READ = 4096
+_TILES = (8, 16, 32)  # lanes
+_SPAN_STEP = 4  # lanes
+_MOST_TILED = 256  # the longest row that is cut into tiles without panels
+_MOST_MASKED = 1 / 8  # of the shared cache, for an operand that masked loads read
+_LARGEST_PANEL = 1 / 4  # of the shared cache, for one tile's width of the wide operands
+
+_PREFETCHED_ABOVE = 4  # times a core's cache, for an operand whose rows are worth asking for
+_WHOLE_ABOVE = 1  # times the shared cache, for one whose rows are worth asking for whole
+_WHOLE_ROWS = range(34, 129)  # the lengths of such rows: it slows longer ones
+_STREAMED_FIBER = 64  # entries of a sparse row, from which the next is asked for meanwhile
+
+_KEYS_A_WRITE = 320  # a bytemap's marks that are read in the time that sorting one key takes
+_LEAST_KEYS_READ = 4096  # reading its marks takes at least as long as this many do
 
 
-def needs_polling(worst: WorstCase, *, tuned: bool) -> bool:
-    """Tuned kernels always poll as any loop but the outermost and the innermost starts."""
-    return (worst.stretch if tuned else worst.steps) > _MOST_UNPOLLED
+def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
+    """Add the hints for speed and for interrupts, and the worst cost that the latter rest on."""
+    form, hints, worst = query.form, Hints(), worst_case(schedule, query.form.result)
+    if form.tuned:
+        hints = _with_prefetching(_innermost_hints(schedule), schedule)
+        if not hints.quick and _is_crowded(schedule, form.result):
+            hints = replace(hints, crowded=True)
+    # Tuned kernels always poll as any loop but the outermost and the innermost starts.
+    if (worst.stretch if form.tuned else worst.steps) > _MOST_UNPOLLED:
+        hints = replace(hints, long=True)
+    return replace(query, form=replace(form, hints=hints), worst_cost=worst.steps)
 
 
-def choose_hints(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
-) -> Hints:
-    hints = _innermost_hints(sizes, order, schedule)
-    if not hints.quick and _is_crowded(sizes, order, schedule, result):
-        hints = replace(hints, crowded=True)
-    return _with_prefetching(hints, sizes, order, schedule)
-
-
-def _innermost_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> Hints:
-    if max(schedule.cost, schedule.loops[-1].visits) < _LITTLE_WORK:
+def _innermost_hints(schedule: Schedule) -> Hints:
+    sizes, order, innermost = schedule.sizes, schedule.order, schedule.loops[-1]
+    if max(schedule.cost, innermost.visits) < _LITTLE_WORK:
         return Hints(quick=True)
-    innermost = schedule.loops[-1]
     # A plan has many joins of many operands, and unrolling gains little among their lookups.
     if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
         return Hints(quick=True)
@@ -70,7 +70,7 @@ def _innermost_hints(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -
     has_rows = order[0] < sizes.nest.rank
     if innermost.length <= (_MOST_TILED if has_rows else tile):
         return hints
-    if has_rows and len(order) > 2 and _reuses_panels(sizes, order, schedule):
+    if has_rows and len(order) > 2 and _reuses_panels(schedule):
         return replace(hints, panels=True)
     return Hints()
 
@@ -81,9 +81,9 @@ def is_one_vector(extent: int, target: Target) -> bool:
 
 
 def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
-    """Masked loads of more than one vector take up to twice as long from beyond the cache.
+    """Whether the rows are tiny, or are of small operands that a third loop reads again.
 
-    So they are for tiny rows, and for rows of small operands that a third loop reads again.
+    Masked loads of more than one vector take up to twice as long from beyond the cache.
     """
     rows = (x for x in sizes.operands if x.mask >> order[-1] & 1)
     most = _MOST_MASKED * sizes.target.shared_entries
@@ -100,23 +100,21 @@ def _span(extent: int) -> int:
     return max(-(-extent // (parts * _SPAN_STEP)), 2) * _SPAN_STEP
 
 
-def _is_crowded(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
-) -> bool:
+def _is_crowded(schedule: Schedule, result: ResultForm) -> bool:
+    sizes, order = schedule.sizes, schedule.order
     if BYTEMAP not in result.levels:
         return False
     keys = math.prod(sizes.extents[order[loop]] for loop in result.loops[result.ordered :])
-    drains = schedule.loops[result.loops[result.ordered - 1]].visits if result.ordered else 1.0
-    writes = schedule.loops[result.loops[-1]].visits
+    drains = schedule.visits(result.loops[result.ordered - 1] if result.ordered else -1)
+    writes = schedule.visits(result.loops[-1])
     return max(keys, _LEAST_KEYS_READ) * drains <= _KEYS_A_WRITE * writes
 
 
-def _with_prefetching(
-    hints: Hints, sizes: Sizes, order: tuple[int, ...], schedule: Schedule
-) -> Hints:
-    """For each operand that is too large for the cache, and whose rows a sparse loop picks."""
+def _with_prefetching(hints: Hints, schedule: Schedule) -> Hints:
+    """Add each operand that is too large for the cache, and whose rows a sparse loop picks."""
+    sizes = schedule.sizes
     for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
-        loops = [order.index(operand.indices[dimension]) for dimension in layout.order]
+        loops = schedule.loops_of(number)
         if len(loops) < 2 or layout.levels[0] != DENSE or not 0 < loops[0] < loops[1]:
             continue
         inner = schedule.loops[loops[1]]
@@ -131,18 +129,18 @@ def _with_prefetching(
             is_far = operand.size > _WHOLE_ABOVE * sizes.target.shared_entries
             if is_plain_row and is_far and int(inner.length) in _WHOLE_ROWS:
                 hints = replace(hints, whole=(*hints.whole, number))
-            is_last = len(loops) == 2 and loops[1] == len(order) - 1
+            is_last = len(loops) == 2 and loops[1] == len(schedule.order) - 1
             if is_last and not inner.counts and inner.length >= _STREAMED_FIBER:
                 hints = replace(hints, stream=(*hints.stream, number))
     return hints
 
 
-def _reuses_panels(sizes: Sizes, order: tuple[int, ...], schedule: Schedule) -> bool:
+def _reuses_panels(schedule: Schedule) -> bool:
     """Whether the result's rows add up many rows of operands that are too wide for the cache."""
-    *_, reduced, last = order
+    sizes, (first, *_, reduced, last) = schedule.sizes, schedule.order
     if not last < sizes.nest.rank <= reduced or schedule.loops[-2].length < _LONG_FIBER:
         return False
-    wide = (x for x in sizes.operands if x.mask >> last & 1 and not x.mask >> order[0] & 1)
+    wide = (x for x in sizes.operands if x.mask >> last & 1 and not x.mask >> first & 1)
     rows = sum(operand.size for operand in wide) / sizes.extents[last]
     fits = rows * _TILES[-1] <= _LARGEST_PANEL * sizes.target.shared_entries
     return fits and schedule.loops[-2].visits >= _LONG_FIBER * rows

@@ -29,6 +29,7 @@ from galley_mlir.ir.operators import ADD
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
 from galley_mlir.ir.properties.traits import FULL, Traits
+from galley_mlir.physical.schedule.protocols import Schedule
 
 _STRIP = 8 * MOST_NARROW_TERMS
 """The terms that a vectorised loop may take, since it has eight totals or more."""
@@ -36,7 +37,7 @@ _STRIP = 8 * MOST_NARROW_TERMS
 _PLAIN = frozenset("add subtract multiply divide negative square absolute where cast".split())
 
 
-class _Limit(NamedTuple):
+class _TermLimit(NamedTuple):
     """With the loop `given` fixed, or none if it is None, `loops` visit at most `terms` points."""
 
     given: int | None
@@ -44,14 +45,20 @@ class _Limit(NamedTuple):
     terms: float
 
 
-def with_sum_hints(query: PhysicalQuery, traits: Mapping[str, Traits]) -> PhysicalQuery:
-    """The query with the hints for a long sum whose total is in registers."""
+def add_sum_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
+    """Add the hints for a long sum whose total is in registers.
+
+    >>> from tests.physical.examples import scheduled
+    >>> query, schedule = scheduled("s = sum[i](exp(x[i]))", x="float32", i=10**6)
+    >>> query.kernel.hints.wide, add_sum_hints(query, schedule).kernel.hints.wide
+    (False, True)
+    """
     form = query.form
     if not _is_narrow_sum(form) or not _has_register_totals(form) or not _loops_in_registers(form):
         return query
     # A total starts from the entry so far, so the reductions around it count too.
     loops, innermost = _reductions(form), form.depth - 1
-    limits = _limits(query, traits)
+    limits = _limits(query, schedule.sizes.traits)
     if _most_terms(query, loops, limits) <= MOST_NARROW_TERMS:
         return query
     hints = query.kernel.hints
@@ -70,7 +77,7 @@ def with_sum_hints(query: PhysicalQuery, traits: Mapping[str, Traits]) -> Physic
 def drifts(
     query: PhysicalQuery, traits: Mapping[str, Traits], has_short_rows: Callable[[str], bool]
 ) -> bool:
-    """Whether an entry of the result may be updated in memory too often.
+    """Whether an entry of the result may be updated in memory too often for its precision.
 
     `has_short_rows` tells whether a matrix has few entries under each node of its first level. It
     is asked only where that would settle it.
@@ -88,14 +95,19 @@ def drifts(
         own = traits[source.name]
         if operand.required and len(own.shape) == 2 and not (own.skew or own.format.is_dense):
             row = operand.loops[source.layout.order.index(own.format.order[0])]
-            hoped = [*limits, _Limit(row, frozenset(operand.loops), MOST_NARROW_TERMS)]
+            hoped = [*limits, _TermLimit(row, frozenset(operand.loops), MOST_NARROW_TERMS)]
             if _most_terms(query, loops, hoped) <= MOST_NARROW_TERMS:
                 return not has_short_rows(source.name)
     return True
 
 
 def with_wide_result(query: LogicalQuery) -> tuple[LogicalQuery, LogicalQuery]:
-    """The sum in double precision, and the query that rounds it to give the original's result."""
+    """Split a sum into one in double precision, and a query that rounds it.
+
+    >>> show(*with_wide_result(example("y[j] = sum[i](A[i,j])", A="float32").query))
+    y$wide[j] = sum[i](float64(A[i,j]))
+    y[j] = float32(y$wide[j])
+    """
     wide = replace(query, name=f"{query.name}$wide", body=cast(query.body, wider(query.dtype)))
     rounded = cast(Access(wide.name, wide.indices, wide.dtype), query.dtype)
     return wide, replace(query, op=None, reduced=(), body=rounded)
@@ -106,7 +118,7 @@ def _is_narrow_sum(form: KernelForm) -> bool:
 
 
 def _has_register_totals(form: KernelForm) -> bool:
-    """Whether our passes can reach them. Upstream carries a complex total in its own way."""
+    """Whether our passes can reach the totals. Upstream carries a complex one in its own way."""
     return form.tuned and form.result.dtype == np.float32
 
 
@@ -132,19 +144,20 @@ def _loops_in_registers(form: KernelForm) -> frozenset[int]:
     return _reductions(form).difference(range(max(kept, default=0)))
 
 
-def _limits(query: PhysicalQuery, traits: Mapping[str, Traits]) -> list[_Limit]:
-    limits = [_Limit(None, frozenset([x]), 1) for x in single_trip_loops(query.form.operands)]
+def _limits(query: PhysicalQuery, traits: Mapping[str, Traits]) -> list[_TermLimit]:
+    """What the operands' traits prove about how many points the loops visit."""
+    limits = [_TermLimit(None, frozenset([x]), 1) for x in single_trip_loops(query.form.operands)]
     for source, operand in zip(query.sources, query.form.operands, strict=True):
         own, loops = traits[source.name], frozenset(operand.loops)
         if operand.required and own.size_class != FULL:
-            limits.append(_Limit(None, loops, 2.0**own.size_class))
+            limits.append(_TermLimit(None, loops, 2.0**own.size_class))
             for loop, dimension in zip(operand.loops, source.layout.order, strict=True):
                 if own.skew:
-                    limits.append(_Limit(loop, loops, 2.0 ** own.skew[dimension]))
+                    limits.append(_TermLimit(loop, loops, 2.0 ** own.skew[dimension]))
     return limits
 
 
-def _most_terms(query: PhysicalQuery, loops: frozenset[int], limits: list[_Limit]) -> float:
+def _most_terms(query: PhysicalQuery, loops: frozenset[int], limits: list[_TermLimit]) -> float:
     """A bound on the points that these loops visit for one entry of the result."""
 
     def space(some: frozenset[int]) -> float:

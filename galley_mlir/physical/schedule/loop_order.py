@@ -13,16 +13,21 @@ from galley_mlir.ir.formats import DENSE
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.covers import covers
 from galley_mlir.physical.schedule.hints import is_one_vector
-from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
+from galley_mlir.physical.schedule.sizes import SizedOperand, Sizes, mask_of
 from galley_mlir.physical.upstream import is_native_aggregate
 
-SEARCH_STEPS = 600
+_SEARCH_STEPS = 600
 """After this many extensions of an order, the search keeps only the best few of each length."""
 
 _BEAM = 3
 
+_Probe = tuple[int, float, float]
+"""A looked-up fiber: the indices that pick it, its length, and its cost if it is not scattered."""
 
-class _Prefix(NamedTuple):
+
+class _PartialOrder(NamedTuple):
+    """The outer loops of an order. Of those that agree from `bound` on, the cheapest is kept."""
+
     cost: float
     order: tuple[int, ...]
     bound: int
@@ -32,53 +37,40 @@ class _Prefix(NamedTuple):
     """The outermost loops, as long as each is one of the result's indices or runs once."""
 
 
-def choose_loop_order(
-    sizes: Sizes,
-    wanted_order: tuple[int, ...] | None,
-    first: int | None = None,
-    *,
-    tuned: bool,
-) -> tuple[int, ...]:
-    """`wanted_order` is the order of dimensions in which the result will be read, if known.
-
-    `first` is an index that must be the outermost.
-    """
-    count = len(sizes.extents)
-    if count == 1:
+def choose_loop_order(sizes: Sizes) -> tuple[int, ...]:
+    """The nest's indices from the outermost loop: as the goal dictates, or the cheapest found."""
+    names, given = [index.name for index in sizes.nest.indices], sizes.goal.loop_order
+    if sorted(given) == sorted(set(names)) == sorted(names):
+        return tuple(map(names.index, given))
+    if len(names) == 1:
         return (0,)
-    search = _Search(sizes, wanted_order, first, tuned)
+    search = _OrderSearch(sizes)
     greedy = search.best(beam=1, ceiling=math.inf)
     best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
-    return best.order if best else tuple(range(count))
+    return best.order if best else tuple(range(len(names)))
 
 
-class _Search:
-    def __init__(
-        self,
-        sizes: Sizes,
-        wanted_order: tuple[int, ...] | None,
-        first: int | None,
-        tuned: bool,
-    ) -> None:
-        self.first = first
-        self.sizes = sizes
-        self.wanted_order = wanted_order
-        self.tuned = tuned
+class _OrderSearch:
+    def __init__(self, sizes: Sizes) -> None:
+        self.sizes, self.tuned = sizes, sizes.tuned
+        goal, indices = sizes.goal, sizes.nest.indices
+        natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
+        self.wanted_order = goal.format.order if goal.format else natural
+        """The order of dimensions in which the result will be read, if known."""
+        has_first = self.tuned and goal.outermost in indices
+        self.firsts = [indices.index(goal.outermost)] if has_first else range(len(indices))
         self.count = len(sizes.extents)
-        self.everything = (1 << self.count) - 1
-        self._loops: dict[tuple[int, int], float] = {}
-        self._lookups: dict[tuple[int, int], list[tuple[int, float, float]]] = {}
+        self._loops: dict[tuple[int, int], tuple[float, list[_Probe]]] = {}
 
-    def best(self, beam: int | None, ceiling: float) -> _Prefix | None:
-        frontier = [_Prefix(0.0, (), 0, 0, 0)]
+    def best(self, beam: int | None, ceiling: float) -> _PartialOrder | None:
+        """The cheapest order below `ceiling`. It keeps `beam` of each length, or all it can."""
+        frontier = [_PartialOrder(0.0, (), 0, 0, 0)]
         steps = 0
         for _ in range(self.count):
-            table: dict[tuple[int, ...], _Prefix] = {}
+            table: dict[tuple[int, ...], _PartialOrder] = {}
             for prefix in frontier:
-                for index in range(self.count):
-                    if prefix.bound >> index & 1 or not (
-                        prefix.order or self.first in (None, index)
-                    ):
+                for index in range(self.count) if prefix.order else self.firsts:
+                    if prefix.bound >> index & 1:
                         continue
                     steps += 1
                     longer = self._extend(prefix, index)
@@ -86,15 +78,18 @@ class _Search:
                     if longer.cost < (known.cost if known else ceiling):
                         table[longer[2:]] = longer
             frontier = sorted(table.values())
-            affordable = max((SEARCH_STEPS - steps) // (2 * self.count), _BEAM)
+            affordable = max((_SEARCH_STEPS - steps) // (2 * self.count), _BEAM)
             del frontier[beam or affordable :]
         return frontier[0] if frontier else None
 
-    def _extend(self, prefix: _Prefix, index: int) -> _Prefix:
+    def _extend(self, prefix: _PartialOrder, index: int) -> _PartialOrder:
         sizes = self.sizes
         bound, order = prefix.bound | 1 << index, (*prefix.order, index)
-        cost, transposed = prefix.cost + self._loop_cost(prefix.bound, index), prefix.transposed
-        for lookup in self._lookups.get((prefix.bound, index), ()):
+        if (key := (prefix.bound, index)) not in self._loops:
+            self._loops[key] = self._price_loop(*key)
+        own_cost, lookups = self._loops[key]
+        cost, transposed = prefix.cost + own_cost, prefix.transposed
+        for lookup in lookups:
             cost += self._lookup_cost(prefix.order, *lookup)
         for number, operand in enumerate(sizes.operands):
             if operand.mask >> index & 1 and not operand.is_dense and not transposed >> number & 1:
@@ -109,7 +104,7 @@ class _Search:
         ordered = bound if keeps_order and prefix.ordered == prefix.bound else prefix.ordered
         if is_output and not sizes.outputs & ~bound:
             cost += self._write_cost(order, bound, ordered)
-        return _Prefix(cost, order, bound, transposed, ordered)
+        return _PartialOrder(cost, order, bound, transposed, ordered)
 
     def _runs_once(self, bound: int, index: int) -> bool:
         return self.tuned and self.sizes.runs_once(bound, index)
@@ -118,14 +113,15 @@ class _Search:
         return not self._leaders(index)
 
     def _leaders(self, index: int) -> list[int]:
+        """The operands whose entries a loop over the index could follow."""
         return [
             number
             for number, x in enumerate(self.sizes.operands)
             if x.mask >> index & 1 and x.can_lead and not x.is_in_block(index)
         ]
 
-    def _misses(self, operand: Operand, order: tuple[int, ...], bound: int) -> float:
-        """A loop over an index that a dense operand lacks goes through the rest of it each time."""
+    def _misses(self, operand: SizedOperand, order: tuple[int, ...], bound: int) -> float:
+        """The cache misses of a dense operand, which each loop over another index reads anew."""
         if operand.size <= self.sizes.target.near_entries:
             return 0.0
         outer = 0
@@ -137,36 +133,32 @@ class _Search:
         each = costs.miss(footprint, self.sizes.target, contiguous=self._is_counted(order[-1]))
         return self.sizes.prefix(bound) * each
 
-    def _loop_cost(self, bound: int, index: int) -> float:
-        if (bound, index) not in self._loops:
-            self._loops[bound, index] = self._price_loop(bound, index)
-        return self._loops[bound, index]
-
     def _lookup_cost(
         self, order: tuple[int, ...], parents: int, fiber: float, otherwise: float
     ) -> float:
-        """A fiber is scattered and wiped again each time that the last of its parents moves."""
+        """The cost of probes. A fiber is scattered anew whenever the last of its parents moves."""
         depth = max(depth for depth, index in enumerate(order) if parents >> index & 1)
         scatters = self.sizes.prefix(mask_of(order[: depth + 1]))
         return min(scatters * fiber * costs.SCATTER_ENTRY, otherwise)
 
     def _unscattered(self, number: int, fiber: float, probes: float) -> float:
+        """The cost of probing a bytemap or of searching, whichever is less."""
         operand = self.sizes.operands[number]
-        read = costs.BYTEMAP_READ + 4 * costs.miss(
-            operand.entries, operand.target, contiguous=False
-        )
+        miss = costs.miss(operand.entries, operand.target, contiguous=False)
+        read = costs.BYTEMAP_READ + 4 * miss
         table = operand.amortized(operand.entries * costs.BYTEMAP_TABLE_ENTRY) + probes * read
         return min(table, probes * costs.search(fiber))
 
     def _trips(self, number: int, bound: int, index: int) -> float:
-        """A dense first level is counted through, however few of its rows have entries."""
+        """The turns of a loop that follows the operand. It counts through a dense first level."""
         operand = self.sizes.operands[number]
         has_rows = not operand.is_dense and operand.traits.format.levels[0] == DENSE
         if has_rows and operand.stored_order[0] == index and not operand.mask & bound:
             return float(self.sizes.extents[index])
         return self.sizes.fiber(number, bound, index)
 
-    def _price_loop(self, bound: int, index: int) -> float:
+    def _price_loop(self, bound: int, index: int) -> tuple[float, list[_Probe]]:
+        """The cost of a loop inside `bound`, and the lookups, whose cost depends on their order."""
         sizes = self.sizes
         here = [n for n, operand in enumerate(sizes.operands) if operand.mask >> index & 1]
         fibers = {n: self._trips(n, bound, index) for n in self._leaders(index)}
@@ -175,34 +167,36 @@ class _Search:
         visits = sizes.prefix(bound)
         trips = max(visits * length, sizes.prefix(bound | 1 << index))
         if not self.tuned and len(fibers) > 1:
-            return visits * (costs.LOOP_START + sum(fibers.values()) * costs.MERGE_STEP) + trips
-        self._lookups[bound, index] = [
+            merging = costs.LOOP_START + sum(fibers.values()) * costs.MERGE_STEP
+            return visits * merging + trips, []
+        lookups = [
             (sizes.operands[n].mask & bound, fiber, self._unscattered(n, fiber, trips))
             for n, fiber in fibers.items()
             if n not in cover.operands and sizes.operands[n].mask & bound
         ]
-        innermost = bound | 1 << index == self.everything
+        is_vectorised = bound | 1 << index == sizes.everything and not fibers
         each = costs.ITERATION + costs.LOOKUP * (len(fibers) - len(cover.operands))
-        if innermost and not fibers:
+        if is_vectorised:
             each = costs.VECTOR_ITERATION
         cost = visits * costs.LOOP_START + trips * each
         if self._runs_once(bound, index):
             cost = visits * (each - costs.ITERATION + costs.SINGLE_TRIP)
-        elif innermost and not fibers and index >= sizes.nest.rank:
+        elif is_vectorised and index >= sizes.nest.rank:
             is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
             cost += visits * (costs.VECTOR_SUM if is_sum else costs.VECTOR_AGGREGATE)
-        elif innermost and not fibers and self._is_one_vector(bound, index):
+        elif is_vectorised and self._is_one_vector(bound, index):
             cost = visits * costs.VECTOR_UPDATE
         for operand in (sizes.operands[n] for n in here if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)
-        return cost
+        return cost, lookups
 
     def _is_one_vector(self, bound: int, index: int) -> bool:
         is_row_of_sums = self.tuned and bool(bound & ~self.sizes.outputs)
         return is_row_of_sums and is_one_vector(self.sizes.extents[index], self.sizes.target)
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
+        """The cost of writing the result, once `order` has bound the last of its indices."""
         sizes = self.sizes
         writes, size = sizes.prefix(bound), sizes.space(sizes.outputs)
         entries = min(writes, sizes.prefix(sizes.outputs))
@@ -217,7 +211,7 @@ class _Search:
         has_workspace = sizes.fits_workspace(sizes.space(late), entries)
         if not self.tuned:
             is_native = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
-            has_workspace &= late.bit_count() == 1 and bound == self.everything
+            has_workspace &= late.bit_count() == 1 and bound == sizes.everything
             if not is_native or not (has_workspace or sizes.fits_workspace(size, 0)):
                 return math.inf
         if not has_workspace:

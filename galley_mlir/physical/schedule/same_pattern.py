@@ -9,26 +9,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from galley_mlir.ir.formats import DENSE, Format
-from galley_mlir.ir.kernel import (
-    LOCATE,
-    Apply,
-    Coordinate,
-    KernelForm,
-    OperandForm,
-    ResultForm,
-    nodes,
-)
+from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.kernel import LOCATE, Apply, Coordinate, KernelForm, Node, OperandForm, nodes
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.physical import costs
+from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes
 
 _LEAST_ENTRIES = 256
-_ENTRY_COST = 0.3
 
 
-def keeps_pattern(sizes: Sizes, wanted: Format | None) -> bool:
+def keeps_pattern(sizes: Sizes) -> bool:
+    """Whether one loop over the only operand's stored values can compute the nest."""
     nest = sizes.nest
-    if (nest.op and nest.rank) or len(sizes.operands) != 1 or nest.body.fill is None:
+    if not sizes.tuned or (nest.op and nest.rank) or len(nest.uses) != 1 or nest.body.fill is None:
         return False
     (operand,) = sizes.operands
     format = operand.traits.format
@@ -37,28 +31,35 @@ def keeps_pattern(sizes: Sizes, wanted: Format | None) -> bool:
     if nest.op is not None:
         has_values_only = not any(isinstance(node, Coordinate) for node in nodes(nest.body))
         return has_values_only and len(operand.indices) == len(nest.indices)
-    is_in_order = operand.indices == tuple(range(nest.rank)) and wanted in (None, format)
+    is_in_order = operand.indices == tuple(range(nest.rank)) and sizes.goal.format in (None, format)
     return is_in_order and not any(map(_may_thin_out, nodes(nest.body)))
 
 
-def _may_thin_out(node: object) -> bool:
-    """A comparison or a rounding often gives the fill, which is then better left unstored."""
+def _may_thin_out(node: Node) -> bool:
+    """Whether the node needs coordinates, or often gives the fill, which is best left unstored."""
     if isinstance(node, Apply):
-        return node.dtype.kind == "b" or (
-            node.dtype.kind in "iu" and node.args[0].dtype.kind == "f"
-        )
+        is_rounding = node.dtype.kind in "iu" and node.args[0].dtype.kind == "f"
+        return is_rounding or node.dtype.kind == "b"
     return isinstance(node, Coordinate)
 
 
-def over_values(query: PhysicalQuery, format: Format, entries: float) -> PhysicalQuery:
-    """The query with its operand's format for the result, and the kernel that maps the values."""
-    form, query = query.form, replace(query, cost=entries * _ENTRY_COST)
-    (operand,) = form.operands
+def map_stored_values(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
+    """Give such a query the kernel over the values, and its operand's levels for the result.
+
+    >>> from tests.physical.examples import scheduled
+    >>> query, schedule = scheduled("B[i,j] = sqrt(A[i,j])", A="sparse")
+    >>> show(query, map_stored_values(query, schedule))
+    B[i,j] = sqrt(A[i::iterate,j::iterate])  loops i, j  write (i: dense, j: compressed)
+    B[i,j] = sqrt(A[i::iterate,j::iterate])  one loop over the values of A
+      write (i: compressed, j: compressed)
+    """
+    if not keeps_pattern(schedule.sizes) or query.sources[0].converted:
+        return query
+    form, (operand,) = query.form, query.form.operands
+    result, cost = form.result, schedule.sizes.operands[0].entries * costs.DENSE_ENTRY
+    if form.op is None:
+        form = replace(form, result=replace(result, levels=query.sources[0].layout.levels))
+        result = replace(result, loops=(0,), levels=(DENSE,), index_width=32)
     values = OperandForm(operand.dtype, (0,), (DENSE,), (LOCATE,), fill=operand.fill)
-    if form.op is not None:
-        kernel = KernelForm(1, (values,), form.constants, form.body, form.op, form.result)
-        return replace(query, over_values=kernel)
-    result = ResultForm(form.result.dtype, (0,), (DENSE,), fill=form.result.fill)
-    kernel = KernelForm(1, (values,), form.constants, form.body, None, result)
-    shown = replace(form, result=replace(form.result, levels=format.levels))
-    return replace(query, form=shown, over_values=kernel)
+    kernel = KernelForm(1, (values,), form.constants, form.body, form.op, result)
+    return replace(query, form=form, over_values=kernel, cost=cost)

@@ -1,4 +1,8 @@
-"""The sizes that physical decisions rest on: of fibers, and of the prefixes of a loop nest."""
+"""The sizes that physical decisions rest on: of fibers, and of the prefixes of a loop nest.
+
+An index is its number in `Nest.indices`, and a set of indices is a bit mask. `bound` is always the
+set that the loops around have fixed.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +15,12 @@ from galley_mlir.ir.kernel import Apply, Node, Read
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical import costs
-from galley_mlir.physical.rewrites.specialize import Nest
-from galley_mlir.stats import Estimator, dense_size, dense_stats
+from galley_mlir.physical.goal import Goal
+from galley_mlir.physical.rewrites.specialize import Nest, Use
+from galley_mlir.stats import dense_size, dense_stats
 from galley_mlir.target import Target
 
-WORKSPACE_FLOOR = 2**16
+_WORKSPACE_FLOOR = 2**16
 """A dense workspace of this many entries is always affordable."""
 
 
@@ -23,16 +28,19 @@ def mask_of(indices: Iterable[int]) -> int:
     return sum(1 << index for index in indices)
 
 
-class Operand(NamedTuple):
-    """A use of a tensor in a nest. Sets of indices are bit masks."""
+class SizedOperand(NamedTuple):
+    """A use of a tensor in a nest, with its sizes and the costs of reading it."""
 
     traits: Traits
     summary: Summary
     indices: tuple[int, ...]
+    """The index of each dimension."""
     mask: int
     stored_order: tuple[int, ...]
+    """The index of each level."""
     entries: float
     size: float
+    """Its entries if it were dense."""
     required: bool
     stats: Any
     """None for an operand that is treated as dense."""
@@ -59,7 +67,7 @@ class Operand(NamedTuple):
         return mask_of(x for k, x in enumerate(self.stored_order[:level]) if k not in singletons)
 
     def most_nodes(self, mask: int) -> float:
-        """A stored tensor knows how many values its first levels' indices take together."""
+        """A bound on how many values these indices take together, from the sizes of its levels."""
         level_sizes = getattr(self.summary, "level_sizes", ())
         counts = (
             count
@@ -74,30 +82,31 @@ class Operand(NamedTuple):
         return not self.is_dense and below.count(DENSE) == len(below)
 
     def amortized(self, cost: float) -> float:
+        """One call's share of a conversion's cost. A `Tensor` keeps its conversions."""
         if not self.traits.persistent:
             return cost
         return cost * costs.REUSE + max(cost - costs.NOTICED, 0) * costs.REUSE * 3
 
     @property
     def strided_read(self) -> float:
+        """The cost of one read across the stored order."""
         return costs.STRIDED_READ * (1 if self.size <= self.target.near_entries else 4)
 
     @property
     def transposition(self) -> float:
-        entry = costs.DENSE_TRANSPOSED_ENTRY * self.size
-        if self.size > self.target.far_entries:
-            entry = costs.UNCACHED_TRANSPOSED_ENTRY * self.size
-        if not self.is_dense:
-            entry = costs.TRANSPOSED_ENTRY * self.entries * max(len(self.indices) - 1, 1) ** 2
-            if len(self.indices) == 2 and max(self.traits.shape) > 16 * self.entries:
-                entry = costs.SORTED_ENTRY * self.entries
-            elif len(self.indices) > 2:
-                entry = costs.SORTED_ENTRY * self.entries * (len(self.indices) - 2)
-        return self.amortized(costs.CONVERSION_START + entry)
+        """One call's share of the cost of storing it in another order."""
+        rank = len(self.indices)
+        if self.is_dense:
+            is_far = self.size > self.target.far_entries
+            each = costs.UNCACHED_TRANSPOSED_ENTRY if is_far else costs.DENSE_TRANSPOSED_ENTRY
+            return self.amortized(costs.CONVERSION_START + each * self.size)
+        is_sorted = rank > 2 or (rank == 2 and max(self.traits.shape) > 16 * self.entries)
+        each = costs.SORTED_ENTRY if is_sorted else costs.TRANSPOSED_ENTRY
+        return self.amortized(costs.CONVERSION_START + each * self.entries * max(rank - 2, 1))
 
 
 class _WithStoredFills:
-    """A loop over a sparse level visits every stored entry, even one that holds the fill."""
+    """A summary that also counts stored entries which hold the fill, since loops visit them."""
 
     def __init__(self, summary: Summary, stored: int) -> None:
         self._summary, self.nnz = summary, stored
@@ -114,46 +123,19 @@ def _as_iterated(summary: Summary) -> Summary:
 
 
 class Sizes:
+    """A nest and its goal, with the estimates that every choice asks for. Each is made once."""
+
     def __init__(
-        self,
-        nest: Nest,
-        traits: Mapping[str, Traits],
-        summaries: Mapping[str, Summary],
-        estimator: Estimator[Any],
-        memory: float,
-        target: Target,
+        self, nest: Nest, traits: Mapping[str, Traits], summaries: Mapping[str, Summary], goal: Goal
     ) -> None:
-        self.nest = nest
-        self.target = target
-        self.memory = memory
-        """The bytes that the call may use."""
-        self.estimator = estimator
+        self.nest, self.traits, self.goal = nest, traits, goal
+        self.estimator, self.target, self.tuned = goal.estimator, goal.target, goal.tuned
         self.extents = [index.extent for index in nest.indices]
-        self.operands: list[Operand] = []
-        for use in nest.uses:
-            own, summary = traits[use.name], _as_iterated(summaries[use.name])
-            indices = tuple(nest.indices[number] for number in use.indices)
-            size = dense_size(indices)
-            stats = None if use.fill is None else estimator.from_tensor(summary, indices)
-            entries = size if stats is None else float(summary.nnz)
-            order = tuple(use.indices[dimension] for dimension in own.format.order)
-            self.operands.append(
-                Operand(
-                    own,
-                    summary,
-                    use.indices,
-                    mask_of(use.indices),
-                    order,
-                    entries,
-                    size,
-                    use.required,
-                    stats,
-                    target,
-                )
-            )
-        self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
+        self.everything = (1 << len(nest.indices)) - 1
         self.outputs = (1 << nest.rank) - 1
-        self.keys = [
+        self.operands = [self._operand(use, _as_iterated(summaries[use.name])) for use in nest.uses]
+        self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
+        self._keys = [
             (index, key)
             for operand in self.operands
             for index in operand.indices
@@ -162,30 +144,42 @@ class Sizes:
         self._projections: dict[tuple[int, int], tuple[Any, float]] = {}
         self._prefixes = {0: 1.0}
 
+    def _operand(self, use: Use, summary: Summary) -> SizedOperand:
+        traits, numbers = self.traits[use.name], use.indices
+        indices = tuple(self.nest.indices[number] for number in numbers)
+        size, mask = dense_size(indices), mask_of(numbers)
+        stats = None if use.fill is None else self.estimator.from_tensor(summary, indices)
+        entries = size if stats is None else float(summary.nnz)
+        order = tuple(numbers[dimension] for dimension in traits.format.order)
+        return SizedOperand(
+            traits, summary, numbers, mask, order, entries, size, use.required, stats, self.target
+        )
+
     def _members(self, mask: int) -> tuple[Any, ...]:
         return tuple(index for k, index in enumerate(self.nest.indices) if mask >> k & 1)
 
     def space(self, mask: int) -> float:
+        """How many points these indices span."""
         return dense_size(self._members(mask))
 
     def runs_once(self, bound: int, index: int) -> bool:
-        return any(own == index and not key & ~bound for own, key in self.keys)
+        """Whether the bound indices leave this one a single value, in a required operand."""
+        return any(own == index and not key & ~bound for own, key in self._keys)
 
     def fits_workspace(self, size: float, work: float) -> bool:
         """Whether a dense array of this size is in proportion to the inputs and the work."""
-        return size < 2**31 - 64 and size <= max(WORKSPACE_FLOOR, 16 * (self.input_entries + work))
+        return size < 2**31 - 64 and size <= max(_WORKSPACE_FLOOR, 16 * (self.input_entries + work))
 
     def _project(self, number: int, mask: int) -> tuple[Any, float]:
+        """The statistics and the size of an operand, seen along these indices only."""
         operand = self.operands[number]
         key = (number, mask & operand.mask)
         if key not in self._projections:
             dropped = self._members(operand.mask & ~mask)
             stats = self.estimator.aggregate(operand.stats, dropped) if dropped else operand.stats
             size = self.estimator.estimate(stats) if key[1] else 1.0
-            self._projections[key] = (
-                stats,
-                min(size, self.space(key[1]), operand.most_nodes(key[1])),
-            )
+            size = min(size, self.space(key[1]), operand.most_nodes(key[1]))
+            self._projections[key] = stats, size
         return self._projections[key]
 
     def nodes(self, number: int, mask: int) -> float:
@@ -201,33 +195,28 @@ class Sizes:
         """How many times the body of the loops over these indices runs (paper §5.1)."""
         if mask not in self._prefixes:
             size = self.space(mask)
-            stats = self._restrict(self.nest.body, mask)
-            if stats is not None:
-                everywhere = dense_stats(self.estimator, self._members(mask))
-                size = min(
-                    size,
-                    self.estimator.estimate(self.estimator.annihilating_map([stats, everywhere])),
-                )
+            if (stats := self._support(mask)) is not None:
+                size = min(size, self.estimator.estimate(stats))
             covering = (x for x in self.operands if x.required and not mask & ~x.mask)
             size = min([size, *(x.most_nodes(mask) for x in covering)])
             self._prefixes[mask] = min(size, self._narrowed_space(mask))
         return self._prefixes[mask]
 
     def result_entries(self) -> float:
-        """The estimator's word on the result, which for the chain bound is an upper bound."""
-        everything = (1 << len(self.extents)) - 1
-        stats = self._restrict(self.nest.body, everything)
-        size = self._narrowed_space(self.outputs)
+        """The estimated entries of the result. From the chain bound, this is an upper bound."""
+        size, stats = self._narrowed_space(self.outputs), self._support(self.everything)
         if stats is None:
             return size
-        estimator = self.estimator
-        stats = estimator.annihilating_map([stats, dense_stats(estimator, self.nest.indices)])
-        return min(
-            size,
-            estimator.estimate(
-                estimator.aggregate(stats, self._members(everything & ~self.outputs))
-            ),
-        )
+        stats = self.estimator.aggregate(stats, self._members(self.everything & ~self.outputs))
+        return min(size, self.estimator.estimate(stats))
+
+    def _support(self, mask: int) -> Any:
+        """The statistics of the body's entries over all these indices, or None if it is dense."""
+        stats = self._restrict(self.nest.body, mask)
+        if stats is None:
+            return None
+        everywhere = dense_stats(self.estimator, self._members(mask))
+        return self.estimator.annihilating_map([stats, everywhere])
 
     def width(self, bound: int, index: int) -> float:
         """How many values the comparisons of indices leave the index, once `bound` are fixed."""
@@ -258,7 +247,6 @@ class Sizes:
             return None
         if len(known) == 1:
             return known[0]
-        estimator = self.estimator
-        return (
-            estimator.annihilating_map if node.annihilating else estimator.non_annihilating_map
-        )(known)
+        if node.annihilating:
+            return self.estimator.annihilating_map(known)
+        return self.estimator.non_annihilating_map(known)

@@ -10,28 +10,27 @@ from typing import NamedTuple
 
 from galley_mlir.ir.kernel import ITERATE, ResultForm
 from galley_mlir.physical.schedule.protocols import Schedule
-from galley_mlir.physical.schedule.sizes import Operand, Sizes, mask_of
+from galley_mlir.physical.schedule.sizes import SizedOperand, mask_of
 
 _SLICED_SKEW = 16
-"""The outermost loop's slices, cut for the typical work, are still short at this multiple of it."""
+"""Slices of the outermost loop, cut for typical work, are still short at this many times it."""
 
 
 class WorstCase(NamedTuple):
     steps: float
-    """Of all the loops together."""
+    """The steps of all the loops together."""
     stretch: float
     """The steps of any one loop, or of the innermost and the nearest around it that repeats."""
 
 
-def worst_case(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, result: ResultForm
-) -> WorstCase:
+def worst_case(schedule: Schedule, result: ResultForm) -> WorstCase:
+    sizes, order = schedule.sizes, schedule.order
     visits = total = 1.0
     lengths: list[float] = []
-    leaders: list[Operand] = []
+    leaders: list[SizedOperand] = []
     for depth, index in enumerate(order):
         bound = mask_of(order[:depth])
-        leaders = [] if schedule.loops[depth].counts else _iterated(sizes, schedule, index)
+        leaders = [] if schedule.loops[depth].counts else _iterated(schedule, index)
         # A merge steps through all its fibers, even where few coordinates reach its body.
         length = sum(_longest_fiber(x, bound, index) for x in leaders)
         length = min(length if leaders else schedule.loops[depth].length, sizes.extents[index])
@@ -51,17 +50,16 @@ def worst_case(
     return WorstCase(total, max(stretch, *lengths))
 
 
-def _iterated(sizes: Sizes, schedule: Schedule, index: int) -> list[Operand]:
-    plans = zip(sizes.operands, schedule.layouts, schedule.protocols, strict=True)
+def _iterated(schedule: Schedule, index: int) -> list[SizedOperand]:
     return [
-        operand
-        for operand, layout, protocols in plans
-        for dimension, protocol in zip(layout.order, protocols, strict=True)
-        if operand.indices[dimension] == index and protocol == ITERATE
+        x
+        for number, x in enumerate(schedule.sizes.operands)
+        if x.mask >> index & 1
+        and schedule.protocols[number][schedule.level(number, index)] == ITERATE
     ]
 
 
-def _longest_fiber(operand: Operand, bound: int, index: int) -> float:
+def _longest_fiber(operand: SizedOperand, bound: int, index: int) -> float:
     degrees, dimension = operand.summary.degrees, operand.indices.index(index)
     is_last = not operand.mask & ~bound & ~(1 << index)
     return float((degrees.fanout if is_last else degrees.distinct)[dimension])
