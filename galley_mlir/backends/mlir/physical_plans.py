@@ -14,7 +14,8 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
-from galley_mlir.physical.planner import Goal, plan_query
+from galley_mlir.physical.goal import Goal
+from galley_mlir.physical.planner import plan_query
 from galley_mlir.physical.rewrites.pipeline import Specialized
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
@@ -27,6 +28,7 @@ _physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(409
 
 
 def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
+    """What this call asks of a plan. Free memory is rounded down, so that plans can be shared."""
     limit: float = context.options.memory_limit or math.inf
     if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
@@ -44,7 +46,7 @@ def physical_query(
     summaries: Mapping[str, Summary],
     goal: Goal,
 ) -> PhysicalQuery:
-    """Queries that differ only in their constants share a plan."""
+    """Plan a query, or find it in the cache. Those that differ only in constants share a plan."""
     nest, constants = specialized
     key = (name, nest, tuple(traits[use.name] for use in nest.uses), id(goal.estimator), goal[1:])
     known = _physical_plans.get(key)
