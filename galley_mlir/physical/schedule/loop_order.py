@@ -25,7 +25,7 @@ _Probe = tuple[int, float, float]
 """A looked-up fiber: the indices that pick it, its length, and its cost if it is not scattered."""
 
 
-class _PartialOrder(NamedTuple):
+class _OuterLoops(NamedTuple):
     """The outer loops of an order. Of those that agree from `bound` on, the cheapest is kept."""
 
     cost: float
@@ -62,12 +62,12 @@ class _OrderSearch:
         self.count = len(sizes.extents)
         self._loops: dict[tuple[int, int], tuple[float, list[_Probe]]] = {}
 
-    def best(self, beam: int | None, ceiling: float) -> _PartialOrder | None:
+    def best(self, beam: int | None, ceiling: float) -> _OuterLoops | None:
         """The cheapest order below `ceiling`. It keeps `beam` of each length, or all it can."""
-        frontier = [_PartialOrder(0.0, (), 0, 0, 0)]
+        frontier = [_OuterLoops(0.0, (), 0, 0, 0)]
         steps = 0
         for _ in range(self.count):
-            table: dict[tuple[int, ...], _PartialOrder] = {}
+            table: dict[tuple[int, ...], _OuterLoops] = {}
             for prefix in frontier:
                 for index in range(self.count) if prefix.order else self.firsts:
                     if prefix.bound >> index & 1:
@@ -82,7 +82,7 @@ class _OrderSearch:
             del frontier[beam or affordable :]
         return frontier[0] if frontier else None
 
-    def _extend(self, prefix: _PartialOrder, index: int) -> _PartialOrder:
+    def _extend(self, prefix: _OuterLoops, index: int) -> _OuterLoops:
         sizes = self.sizes
         bound, order = prefix.bound | 1 << index, (*prefix.order, index)
         if (key := (prefix.bound, index)) not in self._loops:
@@ -104,7 +104,7 @@ class _OrderSearch:
         ordered = bound if keeps_order and prefix.ordered == prefix.bound else prefix.ordered
         if is_output and not sizes.outputs & ~bound:
             cost += self._write_cost(order, bound, ordered)
-        return _PartialOrder(cost, order, bound, transposed, ordered)
+        return _OuterLoops(cost, order, bound, transposed, ordered)
 
     def _runs_once(self, bound: int, index: int) -> bool:
         return self.tuned and self.sizes.runs_once(bound, index)
