@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.kernel import Apply, Constant, Coordinate, KernelForm, Node, Read
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
 from galley_mlir.ir.notation import format_expr, format_subscript
 from galley_mlir.ir.operator import Scalar
 
@@ -51,6 +51,12 @@ class PhysicalQuery:
     def kernel(self) -> KernelForm:
         """The form that is compiled."""
         return self.over_values or self.form
+
+    @property
+    def fill(self) -> Scalar:
+        """The value of the result's unstored entries."""
+        result = self.form.result
+        return result.dtype.type(0) if result.fill == ZERO else self.constants[result.fill]
 
     @property
     def format(self) -> Format:

@@ -20,6 +20,7 @@ from galley_mlir.physical import costs
 from galley_mlir.physical.rewrites import mark_exceptions
 from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
 from galley_mlir.runtime import traits
+from galley_mlir.runtime.launch import costs as launch_costs
 from galley_mlir.runtime.launch import sparse_result
 from galley_mlir.stats.chain import ChainEstimator
 
@@ -86,8 +87,8 @@ def strained(seed):
         (protocols, "SKEW", random.choice((0, 24))),
         (traits, "_LEAST_FOR_SPECIAL_CODE", random.choice((1, 1, 64))),
         (sparse_result, "_SLACK", 0),
-        (sparse_result, "_LEAST_SHARED_COST", random.choice((0, 0, 2e6))),
-        (sparse_result, "_MERGING_COST", 0),
+        (launch_costs, "LEAST_SHARED", random.choice((0, 0, 2e6))),
+        (launch_costs, "MERGED_ENTRY", 0),
         (derived, "VISITED_BELOW", 0),
         (mark_exceptions, "LEAST_SAVING", 0),
         (mark_exceptions, "LEAST_RATIO", 0),

@@ -18,7 +18,6 @@ from galley_mlir.backends.mlir.plan_query import plan_physically
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
-from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
@@ -72,8 +71,7 @@ class Forecast:
                 planned = replace(planned, value=None, expr=query.expr)
             self.records.append(Record(planned, conditions=conditions))
             return
-        number = planned.form.result.fill
-        fill = query.dtype.type(0) if number == ZERO else planned.constants[number]
+        fill = planned.fill
         if not query.indices:
             fill = query.dtype.type(_GUESS)
             self._guessed.add(query.name)

@@ -8,12 +8,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-from galley_mlir.ir.kernel import ZERO
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.runtime.jit.compiler import kernel_for
-from galley_mlir.runtime.launch import slices, workspaces
+from galley_mlir.runtime.launch import costs, slices, workspaces
 from galley_mlir.runtime.launch.frames import address, constant_words, operand_words
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
@@ -53,9 +52,7 @@ class Launch:
         self.shape = tuple(index.extent for index in query.indices)
         self.format = query.format
         self.extents = [index.extent for index in query.loops]
-        self.fill: Scalar = form.result.dtype.type(0)
-        if form.result.fill != ZERO:
-            self.fill = query.constants[form.result.fill]
+        self.fill = query.fill
         self.constants = constant_words(query.constants)
         self.pack = struct.Struct(f"{len(kernel.slots) + 1}q").pack
         self.converts = [n for n, source in enumerate(query.sources) if source.converted]
@@ -72,7 +69,7 @@ class Launch:
         self.template[self.word(FLUSH_PERIOD)] = MOST_NARROW_TERMS
 
         self.threads = slices.thread_count(query, threads) if form.tuned else 1
-        may_be_long = form.tuned and max(query.cost, query.worst_cost) > slices.LONG_COST
+        may_be_long = form.tuned and max(query.cost, query.worst_cost) > costs.LONG
         self.long = may_be_long or form.hints.long
         self.layout = workspaces.workspace_layout(query, self.slots, self.fill, 0)
 
@@ -88,6 +85,7 @@ class Launch:
         return twin
 
     def word(self, slot: str) -> int:
+        """The place in the frame of a slot that the kernel names."""
         return self.slots.index(slot) if slot in self.slots else _UNUSED
 
     def bind(self, tensors: list[Storage], budget: Budget) -> tuple[bytes, list[int], list[Any]]:
@@ -101,6 +99,7 @@ class Launch:
         return head + self.constants, words, tensors
 
     def laid_out(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
+        """The operands in the layouts that the kernel reads."""
         tensors = tensors.copy()
         for number in self.converts:
             tensors[number] = self._converted(number, tensors[number], budget)
@@ -168,7 +167,7 @@ class Launch:
         before: Callable[[int, int, list[int]], None],
         after: Callable[[int, int], bool] = lambda number, returned: True,
     ) -> None:
-        """Each worker runs the slices of `shares(worker)`, until `after` refuses a result.
+        """Run the kernel in slices: each worker those of `shares(worker)`, until `after` says no.
 
         `before(worker, slice, words)` sets the slice's own words. Workers hold `frame`, so all
         that it keeps alive outlasts them even if the caller is interrupted twice.

@@ -97,7 +97,7 @@ class BlasLaunch:
 
 
 def _multiply(left: Array, right: Array, out: Array, budget: Budget, name: str) -> None:
-    """In single precision a long inner dimension goes in blocks, which are added up in double."""
+    """`out = left @ right`. A long float32 product goes in blocks, which are added in float64."""
     wide, inner = wider(out.dtype), right.shape[1]
     block = _INNER_BLOCK if out[0].size >= _SMALL_PRODUCT else 2 * MOST_NARROW_TERMS
     if wide == out.dtype or inner <= block:

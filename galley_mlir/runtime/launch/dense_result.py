@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -13,17 +12,14 @@ from galley_mlir.ir.formats import DENSE, dense_format
 from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
 from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
 from galley_mlir.ir.precision import fold_partials
-from galley_mlir.runtime.launch import slices, workspaces
+from galley_mlir.runtime.launch import costs, slices
 from galley_mlir.runtime.launch.base import TILES, Launch
 from galley_mlir.runtime.launch.frames import address, address_word, operand_words
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
+from galley_mlir.storage.values import Array, DType
 from galley_mlir.threadsafe import kept_property
-
-_COMBINING_COST = 2.0
-"""Nanoseconds for each entry of a thread's partial result."""
 
 
 class DenseLaunch(Launch):
@@ -35,16 +31,17 @@ class DenseLaunch(Launch):
         self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
         self.result_word = self.word(TILES if TILES in self.slots else "result.values")
         self.reduces_outermost = 0 not in form.result.loops
-        if self.reduces_outermost and self.size * self.threads * _COMBINING_COST > query.cost:
+        if self.reduces_outermost and self.size * self.threads * costs.PARTIAL_ENTRY > query.cost:
             self.threads = 1
         self.slices = slices.slice_count(query, self.threads) if form.tuned else 1
         self.is_direct = self.slices == 1 and not self.long
         self.is_small = self.nbytes + self.layout.nbytes <= UNCHECKED_BYTES
-        self.allocate = partial(workspaces.filled, value=self.fill)
+        self.dtype = self.fill.dtype
+        self.allocate: Callable[[int, DType], Array] = lambda n, _: np.full(n, query.fill)
         if _writes_everything(form, len(self.shape) - (TILES in self.slots)):
-            self.allocate = partial(np.empty, dtype=self.fill.dtype)
+            self.allocate = np.empty
         elif not any(self.fill.tobytes()):
-            self.allocate = partial(np.zeros, dtype=self.fill.dtype)
+            self.allocate = np.zeros
         self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
         words = self.pack(*self.template)
         self.before_result = words[: 8 * self.result_word]
@@ -55,7 +52,7 @@ class DenseLaunch(Launch):
             # What follows below comes to this for a short kernel, whose call must cost little.
             if self.converts:
                 tensors = self.laid_out(tensors, budget)
-            values = self.allocate(self.size)
+            values = self.allocate(self.size, self.dtype)
             frame = b""
             for tensor in tensors:
                 frame += tensor.words or operand_words(tensor)
@@ -68,7 +65,7 @@ class DenseLaunch(Launch):
         if budget.tallies or not self.is_small:
             budget.require(self.nbytes + self.layout.nbytes * self.threads, self.what)
         if self.is_direct:
-            values = self.allocate(self.size)
+            values = self.allocate(self.size, self.dtype)
             words[self.result_word] = address(values)
             self.call(head, words, self.layout)
         else:
@@ -78,7 +75,8 @@ class DenseLaunch(Launch):
     def _run_slices(
         self, head: bytes, words: list[int], operands: list[Storage], budget: Budget
     ) -> Array:
-        """A scalar has a partial result for each slice, and a larger one for each thread."""
+        """The result's values. If the cut loop is reduced, there are partial results to combine:
+        one a slice for a scalar, and else one a thread."""
         is_scalar = not self.shape
         parts = 1 if not self.reduces_outermost else self.slices if is_scalar else self.threads
         if parts > 1 and not is_scalar:
@@ -86,7 +84,7 @@ class DenseLaunch(Launch):
             if needed > budget.room(needed):
                 return self._on_one_thread._run_slices(head, words, operands, budget)
             budget.require(needed, self.what)
-        values = self.allocate(self.size * parts)
+        values = self.allocate(self.size * parts, self.dtype)
         first, queue = address(values), iter(range(self.slices))
 
         def shares(worker: int) -> Iterable[int]:
@@ -109,7 +107,7 @@ class DenseLaunch(Launch):
 
     @kept_property
     def _on_one_thread(self) -> DenseLaunch:
-        """For when the threads' partial results do not fit."""
+        """The same launch without threads, for when their partial results do not fit."""
         return DenseLaunch(self.query, 1, self.given_sparse)
 
     @kept_property

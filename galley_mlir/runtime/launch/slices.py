@@ -18,33 +18,26 @@ import numpy as np
 
 from galley_mlir.ir.kernel import OperandForm
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.runtime.launch import costs
 from galley_mlir.storage.storage import Storage
 
-THREAD_COST = 200_000.0
-"""The nanoseconds of work that make another thread worth waking."""
-
-LONG_COST = 2e8
-"""Work that may take this long runs off the calling thread, which stays open to an interrupt."""
-
-_SLICE_COST = 2e7
-_LEAST_SLICE_COST = 80_000.0
 _SLICES_PER_THREAD = 16
 _MOST_SLICES = 4096
 MOST_THREADS = 256
 
 
 def thread_count(query: PhysicalQuery, threads: int) -> int:
-    return max(
-        min(threads, int(min(query.cost / THREAD_COST, MOST_THREADS)), query.loops[0].extent), 1
-    )
+    """How many of the allowed threads the query has work for."""
+    worthwhile = int(min(query.cost / costs.THREAD, MOST_THREADS))
+    return max(min(threads, worthwhile, query.loops[0].extent), 1)
 
 
 def slice_count(query: PhysicalQuery, threads: int) -> int:
-    count = min(query.cost / _SLICE_COST, _MOST_SLICES)
+    """Into how many slices to cut the outermost loop."""
+    count = min(query.cost / costs.SLICE, _MOST_SLICES)
     if threads > 1:
-        count = max(
-            count, min(threads * _SLICES_PER_THREAD, query.cost / _LEAST_SLICE_COST), threads
-        )
+        to_share = min(threads * _SLICES_PER_THREAD, query.cost / costs.LEAST_SLICE)
+        count = max(count, to_share, threads)
     return max(min(int(count), query.loops[0].extent), 1)
 
 
@@ -90,7 +83,7 @@ class Crew:
             crew.cancel()
 
     def tasks(self, numbers: Iterator[int]) -> Iterator[int]:
-        """Several threads may draw from one `numbers`."""
+        """The numbers until the crew is cancelled. Several threads may draw from one iterator."""
         for number in numbers:
             if self.flag.value:
                 return
@@ -111,7 +104,7 @@ class Crew:
             raise CancelledError  # the result is incomplete
 
     def enclosing(self, work: Callable[[int], None]) -> Callable[[int], None]:
-        """For work that launches kernels of its own."""
+        """Wrap work that launches kernels of its own, so that they are cancelled with this crew."""
 
         def enclosed(worker: int) -> None:
             token = _ENCLOSING.set(self)

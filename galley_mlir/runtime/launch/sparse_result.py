@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.runtime.launch import slices, workspaces
+from galley_mlir.runtime.launch import costs, slices, workspaces
 from galley_mlir.runtime.launch.base import TILES, Launch
 from galley_mlir.runtime.launch.entry_buffers import EntryBuffers
 from galley_mlir.runtime.launch.frames import address
@@ -29,9 +29,6 @@ _MOST_RESERVED_BYTES = 2**31
 _SLACK = 1024
 _HASH_GROWTH = 8
 _FAILED = -1
-_LEAST_SHARED_COST = 2e6
-_MERGING_COST = 8.0
-"""The work for each entry of the result that makes it worth merging the threads' own."""
 
 
 class SparseLaunch(Launch):
@@ -49,9 +46,10 @@ class SparseLaunch(Launch):
         self.template[self.row_words[1]] = entries.rows
 
         is_ordered = query.form.result.ordered > 0
-        is_shareable = query.cost > max(_LEAST_SHARED_COST, query.likely_entries * _MERGING_COST)
+        is_shareable = query.cost > max(
+            costs.LEAST_SHARED, query.likely_entries * costs.MERGED_ENTRY
+        )
         self.shares = self.threads if is_shareable and not is_ordered else 1
-        """How many threads `run_shares` uses."""
         self.threads = self.threads if is_ordered else 1
         self.slices = slices.slice_count(query, self.threads) if is_ordered else 1
         self.is_direct = self.slices == 1 and not self.long
@@ -110,7 +108,7 @@ class SparseLaunch(Launch):
         return entries.storage(positions, buffers, self.given_sparse)
 
     def run_shares(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
-        """Partial results, one a thread, where a reduction is the outermost loop."""
+        """Give each thread a share of the outermost loop, a reduction, and return their results."""
         operands = self.laid_out(tensors, budget)
         cuts, crew = self.cuts(self.shares, operands), slices.Crew()
         results: dict[int, Storage] = {}
@@ -143,7 +141,7 @@ class SparseLaunch(Launch):
         return capacities, room
 
     def _expect(self, counts: list[int]) -> None:
-        """The next buffers are exact if this call repeated the last, and else have headroom."""
+        """Size the next call's buffers: exactly if this call repeated the last, else with room."""
         if counts == self.last_counts:
             self.capacities = counts
             return
@@ -161,7 +159,7 @@ class SparseLaunch(Launch):
         capacities: list[int],
         room: float,
     ) -> list[int]:
-        """Threads write each slice to a region of its own. One thread appends them all to one."""
+        """Run the slices, and count each region's entries. Threads have a region a slice."""
         starts = [0, *itertools.accumulate(capacities)]
         counts = [0] * len(capacities)
         queue = iter(range(self.slices))

@@ -31,6 +31,8 @@ class Need(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """The scratch buffers of one kernel. Kernels with equal keys can share them."""
+
     needs: tuple[Need, ...]
     words: tuple[int, ...]
     """Where each buffer's address goes in the frame."""
@@ -97,7 +99,7 @@ def take(layout: Layout) -> Workspace:
 
 
 def give_back(layout: Layout, workspace: Workspace) -> None:
-    """Only for a workspace whose kernel has returned, and so has wiped it."""
+    """Keep a workspace for reuse. Its kernel must have returned, and so have wiped it."""
     if layout.nbytes <= _MOST_KEPT_BYTES:
         idle = _kept.get(layout.key)
         if idle is None:
