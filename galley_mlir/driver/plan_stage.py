@@ -43,7 +43,7 @@ def plan_stage(
 
 
 def plan_logically(
-    stage: Stage, inputs: Operands, backend: Backend, context: Context
+    stage: Stage, inputs: Mapping[str, Any], backend: Backend, context: Context
 ) -> tuple[LogicalPlan, Conditions]:
     """Run the logical optimizer, and note what it asks of the inputs."""
     COUNTERS.logical_plans += 1

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.backends.mlir import plan_query
+from galley_mlir.backends.mlir import physical_plans
 
 A = sp.random_array((40, 40), density=0.2, format="csr", rng=np.random.default_rng(0))
 D, x = A.toarray(), np.linspace(0.5, 2, 40)
@@ -34,6 +34,6 @@ def test_each_value_gives_its_own_result(program):
 def test_a_new_learning_rate_is_not_specialized_again(monkeypatch):
     program, tensors = "w[i] = x[i] - rate * x[i] * x[i]", {"x": gm.tensor(x)}
     gm.run(program, {**tensors, "rate": 0.25})
-    monkeypatch.delattr(plan_query, "rewrite_query")
+    monkeypatch.delattr(physical_plans, "rewrite_query")
     result = gm.run(program, {**tensors, "rate": 0.125})
     np.testing.assert_allclose(result.to_numpy(), x - 0.125 * x * x)

@@ -13,8 +13,7 @@ from functools import partial
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
 from galley_mlir.backends.expected import Expected, Operands
-from galley_mlir.backends.mlir.physical_plans import goal_for
-from galley_mlir.backends.mlir.plan_query import plan_physically
+from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
@@ -23,7 +22,7 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.planner import Goal
+from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.runtime.traits import coarse_bounds
 

@@ -1,30 +1,37 @@
-"""Asks the physical optimizer for plans that suit this call and this CPU, and caches them."""
+"""Takes one logical query through the physical optimizer, on real or on expected operands."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from galley_mlir import target
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import plan_query
-from galley_mlir.physical.rewrites.pipeline import Specialized
+from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_query
+from galley_mlir.physical.rewrites.specialize import Nest
+from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
+from galley_mlir.runtime.traits import Conditions, traits_of
 from galley_mlir.storage.memory import available_memory
 
 _STOCK_ENTRY_BYTES = 64
 """Upstream's buffers double as they grow, and it cannot be told to stop."""
 
-_physical_plans: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
+_SCHEDULED: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
+"""The cache of the search for a schedule. The key is a nest, its operands' traits and the goal, so
+a forecast and a run share a schedule, and so do queries that differ only in their constants."""
 
 
 def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
@@ -33,29 +40,49 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
     if limit == math.inf and math.prod(query.shape) * query.dtype.itemsize > UNCHECKED_BYTES:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
-    format = context.formats.get(query.name)
-    return Goal(
-        context.estimator, tuned, is_output, format, limit, target.host(), context.loop_order
-    )
+    format, loop_order = context.formats.get(query.name), context.loop_order
+    return Goal(context.estimator, tuned, is_output, format, limit, target.host(), loop_order)
 
 
-def physical_query(
-    name: str,
-    specialized: Specialized,
-    traits: Mapping[str, Traits],
-    summaries: Mapping[str, Summary],
+def plan_physically(
+    query: LogicalQuery,
+    operands: Mapping[str, Any],
     goal: Goal,
+    assuming: Mapping[str, Scalar] | None = None,
+) -> tuple[Conditions, PhysicalQuery | Folded | Split]:
+    """One kernel, a constant or simpler queries, with the conditions on which that choice rests.
+
+    `assuming` has values to use for some of the scalar operands.
+    """
+    traits = {name: traits_of(x) for name, x in operands.items()}
+    conditions = Conditions(traits)
+    fills = {
+        name: x.fill if x.shape or isinstance(x, Expected) else x.values[0]
+        for name, x in operands.items()
+    }
+    fills.update(assuming or {})
+    bounds_of = partial(conditions.ask_bounds, operands)
+    rewritten = rewrite_query(query, traits, fills, bounds_of, tuned=goal.tuned)
+    if not isinstance(rewritten, Specialized):
+        return conditions, rewritten
+    physical = _scheduled(query.name, rewritten.nest, traits, operands, goal)
+    physical = replace(physical, constants=rewritten.constants)
+    if drifts(physical, traits, partial(conditions.ask_short_rows, operands)):
+        return conditions, Split(with_wide_result(query))
+    return conditions, physical
+
+
+def _scheduled(
+    name: str, nest: Nest, traits: Mapping[str, Traits], operands: Operands, goal: Goal
 ) -> PhysicalQuery:
-    """Plan a query, or find it in the cache. Those that differ only in constants share a plan."""
-    nest, constants = specialized
     key = (name, nest, tuple(traits[use.name] for use in nest.uses), id(goal.estimator), goal[1:])
-    known = _physical_plans.get(key)
+    known = _SCHEDULED.get(key)
     if known is None:
         COUNTERS.physical_plans += 1
-        query = plan_query(name, nest, traits, summaries, goal)
+        query = plan_query(name, nest, traits, operands, goal)
         is_unbounded = not goal.tuned and not query.form.result.is_dense
         if is_unbounded and query.entries * _STOCK_ENTRY_BYTES > goal.memory:
-            query = plan_query(name, nest, traits, summaries, goal._replace(tuned=True))
+            query = plan_query(name, nest, traits, operands, goal._replace(tuned=True))
         # The estimator is kept so that no other object takes its identity.
-        known = _physical_plans.keep(key, (query, goal.estimator))
-    return replace(known[0], constants=constants)
+        known = _SCHEDULED.keep(key, (query, goal.estimator))
+    return known[0]

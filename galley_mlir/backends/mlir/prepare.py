@@ -11,7 +11,7 @@ import numpy as np
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.liveness import last_uses
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.physical_plans import goal_for
+from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.mlir.plan import (
     Case,
     InParts,
@@ -23,7 +23,6 @@ from galley_mlir.backends.mlir.plan import (
     UnlessRedone,
     WhenCondemned,
 )
-from galley_mlir.backends.mlir.plan_query import plan_physically
 from galley_mlir.backends.mlir.slicing.chains import chains_from
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Index, accesses

@@ -50,7 +50,7 @@ def run_query(
 ) -> Storage:
     """The query's result. Given its `plan`, a first run compiles later kernels meanwhile."""
     if (branch := prepared.branch) is not None:
-        if type(branch) is UnlessRedone:
+        if isinstance(branch, UnlessRedone):
             if all(_is_nan_throughout(tensors[name]) for name in branch.redone):
                 return run_query(branch.simpler, tensors, context, computed, plan)
         elif isinstance(branch, OfScalars):
@@ -82,7 +82,7 @@ def _perform(
     computed: Computed | None,
 ) -> Storage:
     action, budget = case.action, context.budget
-    if type(action) is KernelCall:
+    if isinstance(action, KernelCall):
         if computed and (result := computed.get(action.computation)) is not None:
             return result
         launch, operands = action.launch, []
