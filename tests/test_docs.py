@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+TOPS = [ROOT / name for name in "galley_mlir passes tests lit_tests scripts examples".split()]
 BLOCK = re.compile(r"^ *```(?:python|pycon)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page
@@ -34,3 +35,11 @@ def test_page_runs(page, tmp_path, monkeypatch):
         report = []
         assert not runner.run(test, out=report.append, clear_globs=False).failed, "".join(report)
         namespace = test.globs
+
+
+@pytest.mark.parametrize("page", [ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))])
+def test_the_source_that_a_page_names_exists(page):
+    paths = [x.as_posix() + "/" * x.is_dir() for top in TOPS for x in (top, *top.rglob("*"))]
+    named = set(re.findall(r"`(\w[\w/]*(?:\.py|/))`", page.read_text(encoding="utf-8")))
+    named.discard("logical/rules/verb_noun.py")
+    assert not [name for name in named if not any(x.endswith(f"/{name}") for x in paths)]

@@ -5,6 +5,7 @@ Every import statement counts, also one inside a function or under `TYPE_CHECKIN
 
 import ast
 import graphlib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -82,3 +83,20 @@ def test_no_package_imports_from_a_later_one(imports):
 
 def test_nothing_imports_the_alias_for_old_pickles(imports):
     assert not [name for name, others in imports.items() if ALIAS in others]
+
+
+def test_the_driver_imports_nothing_of_mlir(imports):
+    of_mlir = ("backends.mlir", "physical", "emit", "runtime.jit", "runtime.launch")
+    for name in (name for name in imports if name.startswith("galley_mlir.driver")):
+        assert not [x for x in imports[name] if x.removeprefix("galley_mlir.").startswith(of_mlir)]
+
+
+def test_a_class_name_means_one_thing():
+    trees = (ast.parse(path.read_text()) for path in FILES.values())
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in FILES.values() if path.name != "__init__.py")
+    assert not [folder for folder, size in sizes.items() if size > 22]

@@ -15,16 +15,21 @@ from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.memory import parse_bytes
 from galley_mlir.target import Target
 
+BACKENDS = ("mlir", "duckdb", "dask")
+"""The packages in `backends` that have a `BACKEND`."""
+
 _CHOICES = {
     "search": ("exact", "greedy"),
     "passes": ("tuned", "stock"),
-    "backend": ("mlir", "duckdb", "dask"),
+    "backend": BACKENDS,
 }
 _NAMES = (*_CHOICES, "threads", "memory_limit", "estimator", "distribute", "dump_dir", "progress")
 
 
 @dataclass(frozen=True)
 class Options:
+    """The options of `run` that shape a plan, and so are part of each cache's key."""
+
     threads: int
     memory_limit: int | None = None
     search: str = "exact"
@@ -39,6 +44,7 @@ class Options:
 
 
 def parse_options(**given: Any) -> Options:
+    """Check the keywords of `run` other than `outputs` and `format`."""
     for name in given.keys() - _NAMES:
         close = difflib.get_close_matches(name, (*_NAMES, "outputs", "format"), 1)
         hint = (
