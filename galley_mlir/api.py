@@ -142,6 +142,7 @@ class Program:
             options["outputs"] = request.outputs  # an iterator is used up, and would not pickle
         program, inputs = optimize(request, given)
         self._tensors = {name: given[name] for name in request.inputs}
+        self._passed = named_tensors(request, tensors).keys() & request.inputs
         self._reports = forecast(program, inputs)
         for report in self._reports:
             program.backend.compile(report.description)
@@ -176,7 +177,8 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the program and its tensors, and is compiled again where it is loaded."""
-        return partial(Program, **self._options), (self._expr, self._tensors)
+        passed = {name: x for name, x in self._tensors.items() if name in self._passed}
+        return partial(Program, **self._options), (self._expr, passed)
 
     def __repr__(self) -> str:
         return f"<galley_mlir.Program of {', '.join(self._request.inputs) or 'no inputs'}>"
