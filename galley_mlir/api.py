@@ -76,6 +76,7 @@ def run(
     return _call(request, tensors)
 
 
+_wrap = Tensor._wrap
 _SETTINGS = "threads memory_limit search estimator distribute passes backend dump_dir".split()
 
 
@@ -118,10 +119,10 @@ def _call(request: Request, tensors: Any) -> Any:
     """Optimize, prepare and run. It gives a `Tensor`, or a dict of them if outputs are named."""
     program, inputs = optimize(request, tensors)
     results = driver.run(program, inputs)
-    if request.outputs is None:
-        _, statement, format = program.outputs[0]
-        return finish(results[statement], format, Tensor._wrap)
-    return {name: finish(results[x], format, Tensor._wrap) for name, x, format in program.outputs}
+    if request.outputs is not None:
+        return {name: finish(results[x], format, _wrap) for name, x, format in program.outputs}
+    _, name, format = program.outputs[0]
+    return _wrap(results[name]) if format is None else finish(results[name], format, _wrap)
 
 
 class Program:

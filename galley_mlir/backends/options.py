@@ -14,6 +14,7 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.memory import parse_bytes
 from galley_mlir.target import Target
+from galley_mlir.threadsafe import kept_property
 
 BACKENDS = ("mlir", "duckdb", "dask")
 """The packages in `backends` that have a `BACKEND`."""
@@ -41,6 +42,11 @@ class Options:
     progress: bool = False
     estimator_key: str | int = "chain"
     """A name, or the identity of the user's object, which need not be hashable."""
+
+    @kept_property
+    def is_watched(self) -> bool:
+        """Whether a run counts its memory, shows its progress or is dumped."""
+        return self.progress or self.memory_limit is not None or self.dump_dir is not None
 
 
 def parse_options(**given: Any) -> Options:

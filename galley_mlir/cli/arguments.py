@@ -7,6 +7,8 @@ import importlib.metadata
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
+from galley_mlir.backends.options import BACKENDS
+
 RUN_OPTIONS = "threads memory_limit search estimator distribute passes backend dump_dir".split()
 """Flags that go to `run` and `explain` under these names, if they are given."""
 
@@ -105,7 +107,7 @@ def _add_program_arguments(parser: argparse.ArgumentParser) -> None:
         "--search": ("exact", "greedy"),
         "--estimator": ("chain", "uniform"),
         "--passes": ("tuned", "stock"),
-        "--backend": ("mlir", "duckdb", "dask"),
+        "--backend": BACKENDS,
     }.items():
         parser.add_argument(flag, choices=choices, help=f"default: {choices[0]}")
     parser.add_argument(

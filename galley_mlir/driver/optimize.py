@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from galley_mlir.backends import Backend
 from galley_mlir.driver.parse import bind, named_tensors
 from galley_mlir.driver.plan_stage import OPTIMIZED, plan_stage
 from galley_mlir.driver.programs import Request, StagedProgram
@@ -23,23 +24,32 @@ def optimize(request: Request, tensors: Any) -> tuple[StagedProgram, dict[str, S
     inputs = {}
     parts: list[Any] = [request, generation()]
     for name in request.inputs:
-        if name not in tensors and name not in (tensors := named_tensors(request, tensors)):
-            parts.append(None)  # `bind` will say where the program reads it
-            continue
-        if isinstance(given := tensors[name], TensorBase):
+        try:
+            given = tensors[name]
+        except KeyError:
+            tensors = named_tensors(request, tensors)
+            if (given := tensors.get(name)) is None:
+                parts.append(None)  # `bind` will say where the program reads it
+                continue
+        if isinstance(given, TensorBase):
             storage = inputs[name] = given._storage
         else:
             storage = inputs[name] = as_storage(given, name, check_compressed)
             parts.append(type(given))  # a Python scalar promotes unlike NumPy's
-        if type(storage) is Storage:
-            parts.append(storage.traits or request.backend.traits(storage))
-        else:
-            parts.append((storage.shape, storage.dtype))
-    known = OPTIMIZED.get(key := tuple(parts))
-    program = known or bind(request, tensors, inputs)
-    if program.checks:
+        parts.append(storage.traits or _traits(storage, request.backend))
+    program = OPTIMIZED.get(key := tuple(parts))
+    if program is None:
+        program = bind(request, tensors, inputs)
         run_checks(program.checks, tensors)
-    return known or OPTIMIZED.keep(key, _with_first_plan(program, inputs)), inputs
+        program = OPTIMIZED.keep(key, _with_first_plan(program, inputs))
+    elif program.checks:
+        run_checks(program.checks, tensors)
+    return program, inputs
+
+
+def _traits(storage: Storage, backend: Backend) -> Any:
+    """An input's part of the key. One that is held on a cluster is not fetched for that."""
+    return backend.traits(storage) if type(storage) is Storage else (storage.shape, storage.dtype)
 
 
 def _with_first_plan(program: StagedProgram, inputs: dict[str, Storage]) -> StagedProgram:
@@ -49,4 +59,4 @@ def _with_first_plan(program: StagedProgram, inputs: dict[str, Storage]) -> Stag
     if not (isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local):
         return program
     plan, _ = plan_stage(first, inputs, program.backend, program.context)
-    return replace(program, plans={first: plan})
+    return replace(program, first_plan=plan)

@@ -65,5 +65,5 @@ class StagedProgram:
     """Tests of the Python scalars among the inputs, before a run."""
     guards: Mapping[str, str] = field(default_factory=dict)
     """Boolean outputs, each with the message of the error that it raises if it is true."""
-    plans: Mapping[Stage, StagePlan] = field(default_factory=dict)
-    """The plans that the inputs' traits settle. Other stages wait until their operands exist."""
+    first_plan: StagePlan | None = None
+    """The first stage's plan, if the inputs' traits settle it. The others wait for their inputs."""

@@ -26,27 +26,27 @@ def run(
     program: StagedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
 ) -> dict[str, Storage]:
     """Add the program's outputs to `tensors`, and to `reports` what each stage did."""
-    backend, context = program.backend, program.context
+    context, plan = program.context, program.first_plan
     options = context.options
-    if reports is None and options.dump_dir is not None:
-        reports = []
-    if reports is not None or options.memory_limit is not None:
+    is_watched = reports is not None or options.is_watched
+    if is_watched:
+        reports = [] if reports is None and options.dump_dir is not None else reports
         context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
-    borrowed = _borrowed_buffers(tensors) if program.views else None
+    borrowed = program.views and _borrowed_buffers(tensors)
     try:
         for stage in program.stages:
             if isinstance(stage, Stage):
-                plan = program.plans.get(stage)
                 if plan and (not plan.conditions.has_facts or plan.conditions.facts_hold(tensors)):
                     scope = tensors.copy()
                 else:
-                    plan, scope = plan_stage(stage, tensors, backend, context)
-                if reports is None and not options.progress:
-                    backend.run(plan.prepared, scope, context)
+                    plan, scope = plan_stage(stage, tensors, program.backend, context)
+                if is_watched:
+                    _run_watched(stage, plan, scope, program.backend, context, reports)
                 else:
-                    _run_watched(stage, plan, scope, backend, context, reports)
+                    program.backend.run(plan.prepared, scope, context)
                 for name in stage.outputs:
                     tensors[name] = scope[name]
+                plan = None
                 del scope
             else:
                 _rearrange(stage, tensors, context.budget)
@@ -55,7 +55,7 @@ def run(
         if borrowed:
             for name in program.views:
                 tensors[name] = tensors[name].copy(only_shared_with=borrowed)
-        if options.memory_limit is not None:
+        if is_watched and options.memory_limit is not None:
             _convert_within_budget(tensors, context)
     except MemoryError as error:
         if isinstance(error, GalleyError):

@@ -17,6 +17,8 @@ from galley_mlir.storage.storage import Storage
 _MOST_INTERNED = 2**14
 _SAMPLED_ABOVE = 2048
 _SAMPLE = 211
+_COUNTED_DIRECTLY = 256
+"""Up to this many values, `count_nonzero` alone is quicker than comparing them with the fill."""
 _SMALL_MATRIX = 2**12
 _LEAST_FOR_SPECIAL_CODE = 64
 """Smaller tensors take no time anyway, and are not worth a kernel of their own."""
@@ -62,7 +64,8 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     )
     if format.levels.count(DENSE) == len(shape):
         size = FULL if _is_full(storage) else size_class(storage.nnz)
-        return (*common, size, 32, False, (), (), _is_finite(storage))
+        is_finite = (storage.persistent or len(shape) > 1) and _is_finite(storage)
+        return (*common, size, 32, False, (), (), is_finite)
     stored = len(storage.values)
     width = storage.index_dtype.itemsize * 8
     if stored < _LEAST_FOR_SPECIAL_CODE:
@@ -76,7 +79,7 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
 def _is_finite(storage: Storage) -> bool:
     """Whether it is known to be finite. Only a lasting tensor or a small matrix is scanned."""
     stored = len(storage.values)
-    is_cheap = storage.persistent or (len(storage.shape) > 1 and stored <= _SMALL_MATRIX)
+    is_cheap = storage.persistent or stored <= _SMALL_MATRIX
     if not is_cheap or stored < _LEAST_FOR_SPECIAL_CODE or storage.dtype.kind != "f":
         return False
     return storage.bounds.finite
@@ -89,7 +92,8 @@ def _is_full(storage: Storage) -> bool:
         sample = values[:: len(values) // _SAMPLE | 1]
         if np.count_nonzero(sample) > 1.5 * FULL_DENSITY * len(sample):
             return True
-    return storage.nnz > FULL_DENSITY * len(values)
+    is_few = len(values) <= _COUNTED_DIRECTLY and not storage.fill
+    return (np.count_nonzero(values) if is_few else storage.nnz) > FULL_DENSITY * len(values)
 
 
 @dataclass(slots=True)

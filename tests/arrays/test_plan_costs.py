@@ -86,8 +86,7 @@ Z[i,c] = sum[j,h](N[i,j] * H[j,h] * W2[h,c])
 
 
 def logical_plan(expr, tensors):
-    (plan,) = optimize(*read_program(expr, tensors))[0].plans.values()
-    return plan.logical
+    return optimize(*read_program(expr, tensors))[0].first_plan.logical
 
 
 def assert_costs_no_more(code, text, tensors):

@@ -18,8 +18,7 @@ TWICE = "y[i] = sum[j,k](A[i,j] * A[j,k] * x[k])"
 
 def prepared(text, tensors):
     program, inputs = optimize(*read_program(text, tensors))
-    (plan,) = program.plans.values()
-    return plan.prepared, inputs
+    return program.first_plan.prepared, inputs
 
 
 def test_it_can_be_replayed_from_its_data_alone():

@@ -16,17 +16,16 @@ from galley_mlir.runtime.progress import PROGRESS
 def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> None:
     """Add the plan's outputs to `tensors`. From a query that does not fit, it goes on in slices."""
     computed: Computed | None = WeakValueDictionary() if plan.may_repeat else None
-    progress, too_large = PROGRESS.get(), plan.too_large
+    progress = PROGRESS.get()
     batched: tuple[str, ...] = ()
     for entry in plan.entries:
-        prepared = entry.prepared
-        name, failure = prepared.name, None
-        if entry.chains and name not in batched and not too_large:
+        name, failure = entry.prepared.name, None
+        if entry.chains and name not in batched and not plan.too_large:
             batched = run_in_batches(entry.chains, tensors, context)
         if name not in batched:
             try:
-                if name not in too_large:
-                    tensors[name] = run_query(prepared, tensors, context, computed, plan)
+                if name not in plan.too_large:
+                    tensors[name] = run_query(entry.prepared, tensors, context, computed, plan)
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
             if name not in tensors:

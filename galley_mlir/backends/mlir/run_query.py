@@ -58,13 +58,12 @@ def run_query(
                 return result
         else:
             return context.redone(prepared.query, tensors) or branch.nothing
-    parts: list[Any] = []
+    key: tuple[Any, ...] = ()
     for name in prepared.operands:
-        parts.append(tensors[name].traits or traits_of(tensors[name]))
-    for name in prepared.scalars:
-        parts.append(tensors[name].values.tobytes())
-    case = prepared.cases.get(key := tuple(parts))
-    waited = 0.0
+        key += (tensors[name].traits or traits_of(tensors[name]),)
+    if prepared.scalars:
+        key += tuple([tensors[name].values.tobytes() for name in prepared.scalars])
+    case, waited = prepared.cases.get(key), 0.0
     if case is None or (case.conditions.has_facts and not case.conditions.facts_hold(tensors)):
         before = COUNTERS.compiling_seconds
         case = prepare_case(prepared, key, tensors, context, plan)

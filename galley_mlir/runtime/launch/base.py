@@ -92,7 +92,9 @@ class Launch:
         """The frame's fixed part, its other words, and the operands, which must be kept alive."""
         if self.converts:
             tensors = self.laid_out(tensors, budget)
-        head = b"".join([tensor.words or operand_words(tensor) for tensor in tensors])
+        head = b""
+        for tensor in tensors:
+            head += tensor.words or operand_words(tensor)
         words = self.template.copy()
         for slot in self.tables:
             self._bind_table(slot, tensors, words, budget)

@@ -38,6 +38,7 @@ class EntryBuffers:
         self.row_levels = tuple(map(Level, self.sizes[: result.rows]))
         self.block_levels = tuple(map(Level, self.sizes[result.listed :]))
         self.rows = math.prod(self.sizes[: result.rows])
+        self.positions_bytes = self.rows * self.index_dtype.itemsize
         self.block = math.prod(self.sizes[result.listed :])
         self.starts_filled = len(self.block_levels) > overwrites_rows
         self.is_hash = HASH in result.levels
@@ -55,7 +56,10 @@ class EntryBuffers:
             values = workspaces.filled(shape, self.fill)
         else:
             values = np.empty(shape, self.fill.dtype)
-        return [values, *[np.empty(capacity, self.index_dtype) for _ in self.listed]]
+        buffers = [values]
+        for _ in self.listed:
+            buffers.append(np.empty(capacity, self.index_dtype))
+        return buffers
 
     def trim(self, buffers: list[Array], count: int, *, exactly: bool) -> None:
         for number, buffer in enumerate(buffers):

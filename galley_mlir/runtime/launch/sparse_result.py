@@ -38,7 +38,8 @@ class SparseLaunch(Launch):
         self.is_narrow = entries.index_dtype.itemsize == 4
         self.rows_per_coordinate = entries.rows // self.extents[0]
         values = next(x for x in (TILES, "result.entries", "result.values") if x in self.slots)
-        buffers = ("result.positions", values, *(f"result.coordinates{k}" for k in entries.listed))
+        buffers = (values, *(f"result.coordinates{k}" for k in entries.listed))
+        self.positions_word = self.word("result.positions")
         self.buffer_words = list(map(self.word, buffers))
         self.first_word, self.limit_word = self.word("result.first"), self.word("result.limit")
         self.spare_word, self.shift_word = self.word("result.spare"), self.word("workspace.shift")
@@ -46,10 +47,8 @@ class SparseLaunch(Launch):
         self.template[self.row_words[1]] = entries.rows
 
         is_ordered = query.form.result.ordered > 0
-        is_shareable = query.cost > max(
-            costs.LEAST_SHARED, query.likely_entries * costs.MERGED_ENTRY
-        )
-        self.shares = self.threads if is_shareable and not is_ordered else 1
+        merging = max(costs.LEAST_SHARED, query.likely_entries * costs.MERGED_ENTRY)
+        self.shares = self.threads if query.cost > merging and not is_ordered else 1
         self.threads = self.threads if is_ordered else 1
         self.slices = slices.slice_count(query, self.threads) if is_ordered else 1
         self.is_direct = self.slices == 1 and not self.long
@@ -66,15 +65,17 @@ class SparseLaunch(Launch):
         head, words, operands = self.bind(tensors, budget)
         entries, capacities, layout = self.entries, self.capacities, self.layout
         while True:
-            fixed = layout.nbytes * self.threads + entries.rows * entries.index_dtype.itemsize
-            capacities, room = self._within_room(capacities, fixed, budget)
-            total = sum(capacities)
+            fixed = layout.nbytes * self.threads + entries.positions_bytes
+            total, room = sum(capacities), math.inf
+            is_large = fixed + total * entries.peak_entry_bytes > UNCHECKED_BYTES
+            if is_large or budget.tallies or self.long:
+                capacities, room = self._within_room(capacities, fixed, budget)
+                total = sum(capacities)
             buffers = entries.allocate(total)
             positions = np.empty(entries.rows + 1, entries.index_dtype)
-            for word, pointer in zip(
-                self.buffer_words, map(address, (positions, *buffers)), strict=True
-            ):
-                words[word] = pointer
+            words[self.positions_word] = address(positions)
+            for number, word in enumerate(self.buffer_words):
+                words[word] = address(buffers[number])
             words[self.limit_word] = words[self.spare_word] = total
             words[self.shift_word] = layout.shift
             if self.is_direct:
@@ -99,10 +100,12 @@ class SparseLaunch(Launch):
             capacities = counts
             buffers.clear()
 
-        self._expect(counts)
+        self.capacities = counts if counts == self.last_counts else self._with_headroom(counts)
+        self.last_counts = counts
         if len(counts) > 1:
             self._close_gaps(buffers, positions, cuts, counts, capacities)
-        entries.trim(buffers, count, exactly=budget.tallies)
+        if count < total or budget.tallies or entries.block_levels:
+            entries.trim(buffers, count, exactly=budget.tallies)
         if budget.tallies:
             budget.require(fixed + needed, self.what)
         return entries.storage(positions, buffers, self.given_sparse)
@@ -128,10 +131,8 @@ class SparseLaunch(Launch):
         self, capacities: list[int], fixed: int, budget: Budget
     ) -> tuple[list[int], float]:
         """Capacities that memory and the index type allow, and how many entries memory does."""
-        total, room, each = sum(capacities), math.inf, self.entries.peak_entry_bytes
-        if budget.tallies or self.long or fixed + total * each > UNCHECKED_BYTES:
-            budget.require(fixed, f"A workspace for {self.query.name}")
-            room = (budget.room() - fixed) // each
+        budget.require(fixed, f"A workspace for {self.query.name}")
+        total, room = sum(capacities), (budget.room() - fixed) // self.entries.peak_entry_bytes
         most = min(room, INT32_MAX) if self.is_narrow else room
         if total > room and budget.limit and not self.last_counts:
             # Count first, and do not fill all that the limit allows only to find it too little.
@@ -140,16 +141,12 @@ class SparseLaunch(Launch):
             capacities = [int(capacity * most // total) for capacity in capacities]
         return capacities, room
 
-    def _expect(self, counts: list[int]) -> None:
-        """Size the next call's buffers: exactly if this call repeated the last, else with room."""
-        if counts == self.last_counts:
-            self.capacities = counts
-            return
+    def _with_headroom(self, counts: list[int]) -> list[int]:
+        """The capacities for the next call, after one whose counts differ from the last one's."""
         count = sum(counts)
         is_steady = len(counts) == 1 and abs(count - sum(self.last_counts)) < count // 8
         eighths = 10 if is_steady else 16
-        self.capacities = [max(x, count // len(counts)) * eighths // 8 + _SLACK for x in counts]
-        self.last_counts = counts
+        return [max(x, count // len(counts)) * eighths // 8 + _SLACK for x in counts]
 
     def _run_slices(
         self,
