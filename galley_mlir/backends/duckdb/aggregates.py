@@ -15,31 +15,22 @@ from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import ADD, MULTIPLY
 
-_BITS = 124
-"""The fixed-point bits of the largest total that a group of pairs could have."""
-
+_BITS = 124  # in fixed point, of the largest total that a group of pairs could have
 _LARGEST_EXPONENT = 1000
 
+_ON_NUMBERS = {"add": "sum({})", "maximum": "max({})", "minimum": "min({})"}
+_ON_BITS = {"bitwise_or": "bit_or({})", "bitwise_and": "bit_and({})", "bitwise_xor": "bit_xor({})"}
 _AGGREGATES = {
     "b": {
         "bitwise_or": "bool_or({})",
         "bitwise_and": "bool_and({})",
         "bitwise_xor": "(bit_xor({}::TINYINT) = 1)",
     },
-    "i": {
-        "add": "sum({})",
-        "maximum": "max({})",
-        "minimum": "min({})",
-        "bitwise_or": "bit_or({})",
-        "bitwise_and": "bit_and({})",
-        "bitwise_xor": "bit_xor({})",
-    },
-    # DuckDB orders NaN after every number, so only its `max` propagates NaN.
+    "i": _ON_NUMBERS | _ON_BITS,
     "f": {
-        "add": "sum({})",
+        **_ON_NUMBERS,
         "multiply": "(CASE WHEN bool_or({0} = 0) THEN 0 ELSE product({0}) END)",
-        "maximum": "max({})",
-        "minimum": "-max(-{})",
+        "minimum": "-max(-{})",  # DuckDB orders NaN last, so only its `max` propagates NaN
     },
 }
 
@@ -78,9 +69,7 @@ def _sum_of_pairs(gathered: str, scope: SqlScope) -> str:
     scale = scope.bind(f"(CASE WHEN isfinite({size}) THEN pow(2, {exponent}) END)")
     term = scope.fresh()
     parts = (f"(struct_extract({term}, '{x}') * {scale})::HUGEINT" for x in ("high", "low"))
-    fixed = (
-        f"list_transform(struct_extract({gathered}, 'terms'), lambda {term}: {' + '.join(parts)})"
-    )
-    total = scope.bind(f"list_sum({fixed})")
+    terms = f"struct_extract({gathered}, 'terms')"
+    total = scope.bind(f"list_sum(list_transform({terms}, lambda {term}: {' + '.join(parts)}))")
     sides = f"{total}::DOUBLE", f"({total} - {total}::DOUBLE::HUGEINT)::DOUBLE"
     return pair(*(f"coalesce({side} / {scale}, 'nan'::DOUBLE)" for side in sides))

@@ -15,7 +15,7 @@ from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.storage import Storage
 
 
-class Catalog:
+class SqlCatalog:
     """A table for each tensor, known without running a query. `Session` also runs them."""
 
     def __init__(self, tensors: Mapping[str, Storage]) -> None:
@@ -30,20 +30,16 @@ class Catalog:
                 self.add_input(access.name)
         return translate(query, self.tables, self._bounds_of, may_raise)
 
-    def add_input(self, name: str) -> SqlTable:
+    def add_input(self, name: str) -> None:
         storage = self.tensors[name]
         value = None if storage.shape else dense_array(storage)[()]
         null_is_nan = storage.dtype.kind == "f" and storage.bounds.nan
-        rows = storage.nnz
-        distinct = tuple(min(extent, rows) for extent in storage.shape)
+        distinct = tuple(min(extent, storage.nnz) for extent in storage.shape)
         all_ones = bool(storage.shape) and storage.all_ones
-        facts = storage.shape, storage.fill, rows, distinct, value, null_is_nan, all_ones
+        facts = storage.shape, storage.fill, storage.nnz, distinct, value, null_is_nan, all_ones
         self.tables[name] = SqlTable(self._next_name(name), *facts)
-        return self.tables[name]
 
-    def add_result(
-        self, query: LogicalQuery, translation: Translation, rows: int | None = None
-    ) -> SqlTable:
+    def add_result(self, query: LogicalQuery, made: Translation, rows: int | None = None) -> None:
         """Add the table of a query's result. `rows` defaults to those of its largest operand."""
         operands = [(access, self.tables[access.name]) for access in accesses(query.body)]
         if rows is None:
@@ -52,12 +48,11 @@ class Catalog:
         distinct = {index: min(index.extent, rows) for index in query.indices}
         for access, table in operands:
             for index, count in zip(access.indices, table.distinct, strict=True):
-                if index in distinct and access in translation.joined:
+                if index in distinct and access in made.joined:
                     distinct[index] = min(distinct[index], count)
         self._definitions[query.name] = query.expr
-        facts = query.shape, translation.fill, rows, tuple(distinct.values())
+        facts = query.shape, made.fill, rows, tuple(distinct.values())
         self.tables[query.name] = SqlTable(self._next_name(query.name), *facts)
-        return self.tables[query.name]
 
     def _next_name(self, name: str) -> str:
         return identifier(name, len(self.tables))

@@ -57,9 +57,8 @@ class Database:
         self._thread = ThreadPoolExecutor(1, "galley-duckdb")
         self.folder = tempfile.mkdtemp(prefix="galley-duckdb-")
         self._remove_folder = weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
-        self._instance = self.connection = duckdb.connect(
-            config={**_CONFIGURATION, "temp_directory": self.folder}
-        )
+        settings = _CONFIGURATION | {"temp_directory": self.folder}
+        self._instance = self.connection = duckdb.connect(config=settings)
         self._threads = self._memory_limit = 0
         _open.add(self)
 
@@ -104,19 +103,16 @@ class Database:
         duckdb = self._duckdb
         try:
             return self._interruptible(job)
-        except (duckdb.OutOfRangeException, duckdb.ConversionException) as error:
-            raise IntegerOverflowError(_failure(error)) from error
         except (duckdb.OutOfMemoryException, MemoryError) as error:
             raise MemoryLimitError(
                 f"DuckDB cannot run a query in {describe_bytes(self._memory_limit)}, even by "
                 "spilling to disk. Raise memory_limit, or use fewer threads."
             ) from error
         except duckdb.Error as error:
-            raise BackendError(_failure(error)) from error
-
-
-def _failure(error: Exception) -> str:
-    return f"DuckDB could not run a query ({str(error).splitlines()[0]}); use backend='mlir'"
+            overflowed = isinstance(error, duckdb.OutOfRangeException | duckdb.ConversionException)
+            failure = IntegerOverflowError if overflowed else BackendError
+            reason = str(error).splitlines()[0]
+            raise failure(f"DuckDB could not run a query ({reason}); use backend='mlir'") from error
 
 
 @contextmanager

@@ -53,8 +53,7 @@ def join_order(accesses: Sequence[Access], tables: Mapping[str, SqlTable]) -> tu
 def _successors(state: _JoinPrefix, tables: Mapping[str, SqlTable]) -> list[_JoinPrefix]:
     """The ways to join one more table. One with no new index goes first, a cross product last."""
     known = state.distinct.keys()
-    filters = [access for access in state.waiting if access.free <= known]
-    if filters:
+    if filters := [access for access in state.waiting if access.free <= known]:
         return [_join(state, min(filters, key=lambda a: tables[a.name].density), tables)]
     connected = [access for access in state.waiting if not access.free.isdisjoint(known)]
     wide = [access for access in state.waiting if len(access.indices) > 1]
@@ -77,10 +76,6 @@ def _join(state: _JoinPrefix, access: Access, tables: Mapping[str, SqlTable]) ->
     own = tables[access.name].rows
     is_known = len(state.steps) == 1 and not state.steps[0].vectors
     streams = own > (state.rows if is_known else max(_SMALL_TABLE, _ESTIMATE_MARGIN * state.rows))
-    return _JoinPrefix(
-        (*state.steps, JoinStep(access, vectors, streams)),
-        tuple(other for other in rest if other not in vectors),
-        rows,
-        distinct,
-        state.cost + rows,
-    )
+    steps = (*state.steps, JoinStep(access, vectors, streams))
+    waiting = tuple(other for other in rest if other not in vectors)
+    return _JoinPrefix(steps, waiting, rows, distinct, state.cost + rows)

@@ -6,7 +6,9 @@ round toward zero, and its NaN equals itself and is greater than every number.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -24,17 +26,21 @@ _DOUBLE = np.dtype(np.float64)
 _LONGEST_INLINE = 400
 """Longer text gets a name, which keeps expressions within DuckDB's limit on their depth."""
 
-_ON_REALS = {"conjugate": "{0}", "real": "{0}", "imag": "0::{type}"}
+_ON_REALS = {
+    **dict.fromkeys(("conjugate", "real"), "{0}"),
+    "imag": "0::{type}",
+    "maximum": "greatest({0}, {1})",
+    "fmin": "least({0}, {1})",
+    "relu": "greatest({0}, 0::{type})",
+}
 _EXACT = {
     **_ON_REALS,
     **dict.fromkeys("floor ceil trunc rint".split(), "{0}"),
     "isnan": "false",
     "isinf": "false",
     "isfinite": "true",
-    "maximum": "greatest({0}, {1})",
     "fmax": "greatest({0}, {1})",
     "minimum": "least({0}, {1})",
-    "fmin": "least({0}, {1})",
 }
 _ON_BOOLEANS = {
     **_EXACT,
@@ -45,6 +51,8 @@ _ON_BOOLEANS = {
     "absolute": "{0}",
     "imag": "false",
 }
+_FLOORED_REST = "({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0)"
+_IF_SHIFT_FITS = "(CASE WHEN {1} BETWEEN 0 AND 63 THEN "
 _ON_INTEGERS = {
     **_EXACT,
     "bitwise_and": "({0} & {1})",
@@ -52,12 +60,9 @@ _ON_INTEGERS = {
     "bitwise_xor": "xor({0}, {1})",
     "invert": "(~{0})",
     "sign": "sign({0})::{type}",
-    "relu": "greatest({0}, 0::{type})",
     "fmod": "coalesce({0}::HUGEINT % nullif({1}, 0), 0)::{type}",
-    "remainder": "coalesce(({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0), 0)::{type}",
-    "right_shift": (
-        "({0}::HUGEINT >> (CASE WHEN {1} BETWEEN 0 AND 63 THEN {1} ELSE 64 END)::HUGEINT)::{type}"
-    ),
+    "remainder": "coalesce(" + _FLOORED_REST + ", 0)::{type}",
+    "right_shift": "({0}::HUGEINT >> " + _IF_SHIFT_FITS + "{1} ELSE 64 END)::HUGEINT)::{type}",
 }
 _WRAPPING = {
     "add": "({0}::HUGEINT + {1})",
@@ -66,13 +71,8 @@ _WRAPPING = {
     "square": "({0}::{product} * {0}::{product})",
     "negative": "(-{0}::HUGEINT)",
     "absolute": "abs({0}::HUGEINT)",
-    "floor_divide": (
-        "coalesce(({0}::HUGEINT - ({0}::HUGEINT % nullif({1}, 0) + {1}) % nullif({1}, 0))"
-        " // nullif({1}, 0), 0)"
-    ),
-    "left_shift": (
-        "(CASE WHEN {1} BETWEEN 0 AND 63 THEN {0}::HUGEINT * (1::HUGEINT << {1}) ELSE 0 END)"
-    ),
+    "floor_divide": "coalesce(({0}::HUGEINT - " + _FLOORED_REST + ") // nullif({1}, 0), 0)",
+    "left_shift": _IF_SHIFT_FITS + "{0}::HUGEINT * (1::HUGEINT << {1}) ELSE 0 END)",
 }
 _ON_FLOATS = {
     **_ON_REALS,
@@ -91,11 +91,8 @@ _ON_FLOATS = {
     "greater_equal": "({0} >= {1} AND NOT isnan({0}))",
     "equal": "({0} = {1} AND NOT isnan({1}))",
     "not_equal": "({0} <> {1} OR isnan({1}))",
-    "maximum": "greatest({0}, {1})",
     "minimum": "(-greatest(-{0}, -{1}))",
     "fmax": "(-least(-{0}, -{1}))",
-    "fmin": "least({0}, {1})",
-    "relu": "greatest({0}, 0::{type})",
     "sign": "(CASE WHEN isnan({0}) THEN {0} ELSE sign({0})::{type} END)",
     "copysign": "(CASE WHEN signbit({1}) THEN -abs({0}) ELSE abs({0}) END)",
     "rint": (
@@ -107,8 +104,7 @@ _ON_FLOATS = {
 }
 _TRIGONOMETRIC = "sin cos tan sinh cosh tanh".split()
 _IN_DOUBLE = {
-    **{name: f"{name}({{0}})" for name in "sqrt cbrt exp log2 log10".split()},
-    **{name: f"{name}({{0}})" for name in _TRIGONOMETRIC},
+    **{name: f"{name}({{0}})" for name in "sqrt cbrt exp log2 log10".split() + _TRIGONOMETRIC},
     **{f"arc{name}": f"a{name}({{0}})" for name in _TRIGONOMETRIC},
     "log": "ln({0})",
     "exp2": "pow(2, {0})",
@@ -167,25 +163,21 @@ def comparison_symbol(op: Operator) -> str:
 def _expanded(op: Operator, args: Sequence[str], dtypes: Sequence[DType], scope: SqlScope) -> str:
     """An operator's definition as SQL. What it uses twice is named, or the text would double."""
     assert op.expand is not None
-    uses = [0] * len(args)
+    uses = Counter[int]()  # by the number of a value: the arguments come first, and then each node
+    counted, written = itertools.count(len(args)), itertools.count()
 
     def count(node: Map, operands: list[int]) -> int:
-        for operand in operands:
-            if operand >= 0:
-                uses[operand] += 1
-        uses.append(0)
-        return len(uses) - 1
-
-    interpret(op.expand, range(len(args)), dtypes, lambda _: -1, count)
-    remaining_uses = iter(uses)
+        uses.update(operands)
+        return next(counted)
 
     def shared(value: str) -> str:
-        return scope.bind(value) if next(remaining_uses) > 1 else value
+        return scope.bind(value) if uses[next(written)] > 1 else value
 
     def write(node: Map, operands: list[str]) -> str:
         types = [arg.dtype for arg in node.args]
         return shared(operator_sql(node.op, operands, types, node.dtype, scope))
 
+    interpret(op.expand, range(len(args)), dtypes, lambda _: -1, count)
     return interpret(op.expand, [shared(arg) for arg in args], dtypes, constant, write)
 
 
@@ -209,10 +201,8 @@ def _integer_power(base: str, exponent: str, dtype: DType, scope: SqlScope) -> s
     """A power that wraps around, by squaring and multiplying along the exponent's binary digits."""
     base, digit, so_far, factor = scope.bind(base), scope.fresh(), scope.fresh(), scope.fresh()
     times = partial(_on_integers, "multiply", dtype=dtype, scope=scope)
-    factors = (
-        f"list_transform(string_split(bin({exponent}), ''), lambda {digit}: "
-        f"CASE {digit} WHEN '1' THEN {base} ELSE 1::{sql_type(dtype)} END)"
-    )
+    choice = f"CASE {digit} WHEN '1' THEN {base} ELSE 1::{sql_type(dtype)} END"
+    factors = f"list_transform(string_split(bin({exponent}), ''), lambda {digit}: {choice})"
     step = times([times([so_far, so_far]), factor])
     return f"list_reduce({factors}, lambda {so_far}, {factor}: {step})"
 
@@ -220,52 +210,36 @@ def _integer_power(base: str, exponent: str, dtype: DType, scope: SqlScope) -> s
 def _on_floats(name: str, args: Sequence[str], dtype: DType, scope: SqlScope) -> str:
     if name in _ON_FLOATS:
         return _fill_in(_ON_FLOATS[name], args, dtype, scope)
-    if name in _DIVISIONS:
-        return _DIVISIONS[name](*map(scope.bind, args), scope)
+    if name in ("remainder", "floor_divide"):
+        return _floored_division(name, scope.bind(args[0]), scope.bind(args[1]), scope)
     args = [cast(arg, dtype, _DOUBLE, scope) for arg in args]
-    if name in _COMPOSITES:
-        return narrow(_COMPOSITES[name](*map(scope.bind, args), scope), dtype, scope)
-    return narrow(_fill_in(_IN_DOUBLE[name], args, _DOUBLE, scope), dtype, scope)
+    if name in _IN_DOUBLE:
+        return narrow(_fill_in(_IN_DOUBLE[name], args, _DOUBLE, scope), dtype, scope)
+    formula = {"hypot": _hypot, "logaddexp": _logaddexp}[name]
+    return narrow(formula(scope.bind(args[0]), scope.bind(args[1]), scope), dtype, scope)
 
 
-def _rounded_up(rest: str, y: str) -> str:
-    return f"{rest} <> 0 AND ({y} < 0) <> ({rest} < 0)"
-
-
-def _remainder(x: str, y: str, scope: SqlScope) -> str:
+def _floored_division(name: str, x: str, y: str, scope: SqlScope) -> str:
+    """`x % y` or `x // y`, from the exact remainder: `floor(1 / 0.1)` is 10, `1 // 0.1` is 9."""
     rest = scope.bind(f"({x} % {y})")
-    return (
-        f"(CASE WHEN {_rounded_up(rest, y)} THEN {rest} + {y} "
-        f"WHEN {y} < 0 THEN -abs({rest}) ELSE abs({rest}) END)"
-    )
-
-
-def _floor_divide(x: str, y: str, scope: SqlScope) -> str:
-    """`x // y` from the exact remainder, as in Python: `floor(1 / 0.1)` is 10, `1 // 0.1` is 9."""
-    rest = scope.bind(f"({x} % {y})")
-    whole = scope.bind(f"(({x} - {rest}) / {y} - ({_rounded_up(rest, y)})::TINYINT)")
-    return (
-        f"(CASE WHEN {y} = 0 THEN {x} / {y} WHEN {whole} - floor({whole}) > 0.5 "
-        f"THEN ceil({whole}) ELSE floor({whole}) END)"
-    )
+    rounded_up = f"{rest} <> 0 AND ({y} < 0) <> ({rest} < 0)"
+    if name == "remainder":
+        otherwise = f"WHEN {y} < 0 THEN -abs({rest}) ELSE abs({rest})"
+        return f"(CASE WHEN {rounded_up} THEN {rest} + {y} {otherwise} END)"
+    whole = scope.bind(f"(({x} - {rest}) / {y} - ({rounded_up})::TINYINT)")
+    nearest = f"WHEN {whole} - floor({whole}) > 0.5 THEN ceil({whole}) ELSE floor({whole})"
+    return f"(CASE WHEN {y} = 0 THEN {x} / {y} {nearest} END)"
 
 
 def _hypot(x: str, y: str, scope: SqlScope) -> str:
     """`hypot`, scaled by a power of two so that the squares neither overflow nor vanish."""
     larger = f"greatest(abs({x}), abs({y}))"
-    scale = scope.bind(
-        f"pow(2, CASE WHEN {larger} > 1e150 THEN -600 WHEN {larger} < 1e-120 THEN 700 ELSE 0 END)"
-    )
-    return (
-        f"(CASE WHEN isinf({x}) OR isinf({y}) THEN 'inf'::DOUBLE "
-        f"ELSE sqrt(pow({x} * {scale}, 2) + pow({y} * {scale}, 2)) / {scale} END)"
-    )
+    exponent = f"CASE WHEN {larger} > 1e150 THEN -600 WHEN {larger} < 1e-120 THEN 700 ELSE 0 END"
+    scale = scope.bind(f"pow(2, {exponent})")
+    length = f"sqrt(pow({x} * {scale}, 2) + pow({y} * {scale}, 2)) / {scale}"
+    return f"(CASE WHEN isinf({x}) OR isinf({y}) THEN 'inf'::DOUBLE ELSE {length} END)"
 
 
 def _logaddexp(x: str, y: str, scope: SqlScope) -> str:
     rest = _on_floats("log1p", [f"exp(-abs({x} - {y}))"], _DOUBLE, scope)
     return f"(CASE WHEN {x} = {y} THEN {x} + ln(2) ELSE greatest({x}, {y}) + {rest} END)"
-
-
-_DIVISIONS: dict[str, Callable[..., str]] = {"remainder": _remainder, "floor_divide": _floor_divide}
-_COMPOSITES: dict[str, Callable[..., str]] = {"hypot": _hypot, "logaddexp": _logaddexp}

@@ -28,10 +28,8 @@ class Rows:
     """The operands that have a row at every point, and so never hold their fill."""
 
     def select(self, columns: Sequence[str]) -> str:
-        lines = [f"SELECT {', '.join(columns)}", f"FROM {self.source}"]
-        if self.filters:
-            lines.append(f"WHERE {' AND '.join(self.filters)}")
-        return "\n".join(lines)
+        where = f"\nWHERE {' AND '.join(self.filters)}" if self.filters else ""
+        return f"SELECT {', '.join(columns)}\nFROM {self.source}{where}"
 
     def visit(self, join: Join, indices: Sequence[Index]) -> None:
         """Add the points of one join. An index that no table lists runs over its range."""
@@ -96,12 +94,9 @@ class Rows:
         left, right = (source, self.source) if streams else (self.source, source)
         if streams and "\n" in right:
             right = f"({right})"
-        self.source = (
-            f"{left}\n{kind} {right} ON {matches}" if shared else f"{left}\nCROSS JOIN {right}"
-        )
+        clause = f"{kind} {right} ON {matches}" if shared else f"CROSS JOIN {right}"
+        self.source = f"{left}\n{clause}"
 
     def _position(self, expr: Expr) -> str:
-        if isinstance(expr, IndexValue):
-            return self.coordinates[expr.index]
-        assert isinstance(expr, Literal)
-        return constant(expr.value)
+        assert isinstance(expr, IndexValue | Literal)
+        return constant(expr.value) if isinstance(expr, Literal) else self.coordinates[expr.index]

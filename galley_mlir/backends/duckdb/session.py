@@ -9,11 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from galley_mlir.backends.duckdb.catalog import Catalog
+from galley_mlir.backends.duckdb.catalog import SqlCatalog
 from galley_mlir.backends.duckdb.database import Database, IntegerOverflowError
 from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation
-from galley_mlir.backends.duckdb.types import from_sql
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
@@ -30,7 +29,7 @@ _WORTH_FREEING = 500_000  # rows of finished tables
 _LEAST_ROWS = 10_000  # a table takes at least the memory of this many rows
 
 
-class Session(Catalog):
+class Session(SqlCatalog):
     """A catalog whose tables exist in a database."""
 
     def __init__(self, tensors: Mapping[str, Storage], database: Database, memory_limit: int):
@@ -49,23 +48,25 @@ class Session(Catalog):
     def _run(self, query: LogicalQuery, translation: Translation) -> int:
         if not query.indices:
             found = self._database.run(translation.sql)
-            value = from_sql(found[0][0], query.dtype) if found else translation.fill
-            self.tables[query.name] = replace(self.add_result(query, translation), value=value)
+            cell = found[0][0] if found else translation.fill
+            value = query.dtype.type(complex(*cell.values()) if isinstance(cell, dict) else cell)
+            self.add_result(query, translation)
+            self.tables[query.name] = replace(self.tables[query.name], value=value)
             return int(value != 0)
-        if translation.is_dense:
-            self._require_disk(query)
+        needed = math.prod(query.shape) * _row_bytes(query)
+        if translation.is_dense and needed >= SMALL_ALLOCATION:
+            self._require_room(query.name, needed)
         ((rows,),) = self._database.run(self.statement(query, translation))
         self.add_result(query, translation, rows)
         return rows
 
-    def add_input(self, name: str) -> SqlTable:
+    def add_input(self, name: str) -> None:
         """Also register the input's arrays as a view, which DuckDB scans in place."""
-        table = super().add_input(name)
-        if table.shape:
+        super().add_input(name)
+        if self.tensors[name].shape:
             coordinates, values = entries(self.tensors[name], drop_fill=True)
             columns = {f"c{k}": column for k, column in enumerate(coordinates)} | {"v": values}
-            self._database.connection.register(table.name, columns)
-        return table
+            self._database.connection.register(self.tables[name].name, columns)
 
     def bounds_of_result(self, name: str) -> Bounds:
         """The measured bounds of a result, which are tighter than those of its definition."""
@@ -99,43 +100,32 @@ class Session(Catalog):
         format = dense_format(len(shape)) if is_dense else sparse_format(shape, rows)
         return assemble(shape, format, list(map(np.asarray, columns.values())), values, table.fill)
 
-    def fetching(self) -> Mapping[str, Storage]:
-        """The inputs and the results so far. A result is fetched when it is first looked up."""
-        return _Fetching(self)
-
-    def adopt(self, name: str, storage: Storage) -> None:
-        """Let later queries read a result that was computed outside this session."""
-        self.tensors[name] = storage
-
     def release(self, names: Collection[str]) -> None:
         """Note tables that nothing will read again, and drop them once enough have gathered."""
-        self._finished += [
-            name for name in names if name in self.tables and self.tables[name].shape
-        ]
+        self._finished += [x for x in names if x in self.tables and self.tables[x].shape]
         cost = sum(max(self.tables[name].rows, _LEAST_ROWS) for name in self._finished)
         if cost < min(_WORTH_FREEING, self._memory_limit // 1000):
             return
         for name in self._finished:
-            if name not in self._definitions:
-                self._database.connection.unregister(self.tables[name].name)
-            else:
+            if name in self._definitions:
                 self._database.run(f"DROP TABLE {self.tables[name].name}")
+            else:
+                self._database.connection.unregister(self.tables[name].name)
         self._finished = []
 
-    def _require_disk(self, query: LogicalQuery) -> None:
+    def _require_room(self, name: str, needed: int) -> None:
         """Refuse a dense result that cannot fit in memory and disk, before it fills them."""
-        needed = math.prod(query.shape) * _row_bytes(query)
-        if needed < SMALL_ALLOCATION:
-            return
         room = self._memory_limit + shutil.disk_usage(self._database.folder).free
         if needed > room:
             raise MemoryLimitError(
-                f"'{query.name}' is dense and needs {describe_bytes(needed)}, but memory and disk "
+                f"'{name}' is dense and needs {describe_bytes(needed)}, but memory and disk "
                 f"have {describe_bytes(room)}. Multiply it by a sparse tensor, or aggregate it."
             )
 
 
-class _Fetching(dict[str, Storage]):
+class Fetching(dict[str, Storage]):
+    """The inputs and the results so far. A result is fetched when it is first looked up."""
+
     def __init__(self, session: Session) -> None:
         super().__init__(session.tensors)
         self._session = session

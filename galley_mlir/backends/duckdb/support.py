@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.ir.algebra import fold, same_value
@@ -28,11 +28,8 @@ class Join:
     unions: tuple[Union, ...] = ()
 
     def __and__(self, other: Join) -> Join:
-        return Join(
-            tuple(dict.fromkeys(self.tables + other.tables)),
-            self.comparisons + other.comparisons,
-            self.unions + other.unions,
-        )
+        tables = tuple(dict.fromkeys(self.tables + other.tables))
+        return Join(tables, self.comparisons + other.comparisons, self.unions + other.unions)
 
     @property
     def listed(self) -> frozenset[Index]:
@@ -44,13 +41,6 @@ class Join:
 Union: TypeAlias = tuple[Join, ...]
 _EVERYWHERE = Join()
 _NOWHERE = Join(unions=((),))
-
-
-class Sparsity(NamedTuple):
-    """The `points` outside which an expression equals `fill`: all of them, if it has no fill."""
-
-    fill: Scalar | None
-    points: Join
 
 
 def with_constants(body: Expr, value_of: Callable[[Access], Scalar | None]) -> Expr:
@@ -77,45 +67,33 @@ def with_constants(body: Expr, value_of: Callable[[Access], Scalar | None]) -> E
 
 def sparsity(
     expr: Expr, tables: Mapping[str, SqlTable], bounds_of: Callable[[Expr], Bounds]
-) -> Sparsity:
-    match expr:
-        case Literal(value):
-            return Sparsity(value, _NOWHERE)
-        case Access(name, indices) if indices:
-            return Sparsity(tables[name].fill, Join((expr,)))
-        case Map(op, args) if op in COMPARISONS and all(map(_is_position, args)):
-            return Sparsity(BOOL.type(False), Join(comparisons=(expr,)))
-        case Map(op, args):
-            parts = [sparsity(arg, tables, bounds_of) for arg in args]
-            return _map_sparsity(expr, parts, bounds_of)
-    return Sparsity(None, _EVERYWHERE)
-
-
-def _is_position(expr: Expr) -> bool:
-    return isinstance(expr, IndexValue | Literal) and expr.dtype.kind == "i"
-
-
-def _map_sparsity(
-    expr: Map, parts: list[Sparsity], bounds_of: Callable[[Expr], Bounds]
-) -> Sparsity:
-    fills = [part.fill for part in parts]
+) -> tuple[Scalar | None, Join]:
+    """The expression's fill, and the points outside which it holds that: all, if it has no fill."""
+    if isinstance(expr, Literal):
+        return expr.value, _NOWHERE
+    if isinstance(expr, Access) and expr.indices:
+        return tables[expr.name].fill, Join((expr,))
+    if not isinstance(expr, Map):
+        return None, _EVERYWHERE
+    are_positions = (isinstance(x, IndexValue | Literal) and x.dtype.kind == "i" for x in expr.args)
+    if expr.op in COMPARISONS and all(are_positions):
+        return BOOL.type(False), Join(comparisons=(expr,))
+    fills, joins = zip(*(sparsity(arg, tables, bounds_of) for arg in expr.args), strict=True)
     fill, drivers, annihilating = map_support(expr, fills, bounds_of)
     if fill is None:
-        return Sparsity(None, _EVERYWHERE)
-    by_position = expr.op == WHERE and not annihilating and parts[0].points.comparisons
+        return None, _EVERYWHERE
+    by_position = expr.op == WHERE and not annihilating and joins[0].comparisons
     if by_position and fills[1] is not None and same_value(fills[1], fills[2]):
         # A comparison of indices holds at a great many points, and the branches at few.
         drivers = (1, 2)
-    points = [parts[k].points for k in drivers]
+    points = [joins[k] for k in drivers]
     if annihilating or len(points) == 1:
-        return Sparsity(fill, reduce(Join.__and__, points, _EVERYWHERE))
-    branches = [branch for join in points for branch in _as_union(join)]
-    return Sparsity(fill, Join(unions=(tuple(dict.fromkeys(branches)),)))
-
-
-def _as_union(join: Join) -> Union:
-    is_union = len(join.unions) == 1 and not join.tables and not join.comparisons
-    return join.unions[0] if is_union else (join,)
+        return fill, reduce(Join.__and__, points, _EVERYWHERE)
+    branches: list[Join] = []
+    for join in points:
+        is_union = len(join.unions) == 1 and not join.tables and not join.comparisons
+        branches += join.unions[0] if is_union else [join]
+    return fill, Join(unions=(tuple(dict.fromkeys(branches)),))
 
 
 def multiply_out(points: Join, budget: int = _MOST_JOINS) -> list[Join]:

@@ -15,17 +15,9 @@ from galley_mlir.backends.duckdb.tables import SqlTable, identifier
 from galley_mlir.backends.duckdb.types import constant, sql_type
 from galley_mlir.backends.duckdb.values import ValueWriter
 from galley_mlir.errors import BackendError
+from galley_mlir.ir import expr as ir
 from galley_mlir.ir.algebra import identity, same_value
-from galley_mlir.ir.expr import (
-    INDEX_DTYPE,
-    Access,
-    Expr,
-    Index,
-    IndexValue,
-    Literal,
-    accesses,
-    ordered_indices,
-)
+from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds
@@ -59,14 +51,18 @@ def translate(
         return _constant_result(query, query.dtype.type(0))
     body = with_constants(query.body, lambda access: tables[access.name].value)
     fill, points = sparsity(body, tables, bounds_of)
-    joins = multiply_out(points)
-    result_fill = query.dtype.type(0) if fill is None else _of_fills(query, fill)
-    if not joins:
+    result_fill = query.dtype.type(0) if fill is None else fill
+    counted = None  # the fill, if the aggregate cannot pass over it
+    if query.op and fill is not None and not same_value(fill, identity(query.op, query.dtype)):
+        of_fills = repeated(query.op, Literal(fill), _size(query.reduced))
+        assert isinstance(of_fills, Literal)
+        counted, result_fill = fill, of_fills.value
+    if not (joins := multiply_out(points)):
         return _constant_result(query, result_fill)
     stages = _Stages(query, body, may_raise)
     value = stages.visit(body, joins, tables)
     if query.op is not None:
-        value = stages.aggregate(query.op, value, fill)
+        value = stages.aggregate(query.op, value, counted)
     return Translation(stages.store(value, result_fill), result_fill, fill is None, points.tables)
 
 
@@ -75,7 +71,7 @@ class _Stages:
 
     def __init__(self, query: LogicalQuery, body: Expr, may_raise: bool) -> None:
         self.query, self.may_raise = query, may_raise
-        self.names = {i: identifier(i.name, k) for k, i in enumerate(ordered_indices(body))}
+        self.names = {i: identifier(i.name, k) for k, i in enumerate(ir.ordered_indices(body))}
         self.kept = [self.names[index] for index in query.indices if index in self.names]
         self.selects: list[str] = []
         self.scope = SqlScope()
@@ -91,7 +87,7 @@ class _Stages:
         selected = [f"{rows.coordinates[index]} AS {name}" for index, name in names.items()]
         ones = {x: x.dtype.type(1) for x in rows.joined if tables[x.name].all_ones}
         body = with_constants(body, ones.get)
-        for number, access in enumerate(dict.fromkeys(accesses(body))):
+        for number, access in enumerate(dict.fromkeys(ir.accesses(body))):
             if access not in rows.joined:
                 rows.look_up(access)
             columns[access] = f"v{number}"
@@ -101,12 +97,12 @@ class _Stages:
         return ValueWriter(columns, self.scope, nonzero).write(body, self.may_raise)
 
     def aggregate(self, op: Operator, value: str, fill: Scalar | None) -> str:
-        """Add the GROUP BY stage. The points that were not visited hold `fill`, and are counted."""
+        """Add the GROUP BY stage. With a `fill`, the points that were not visited count as that."""
         dtype, reduced, names = self.query.dtype, self.query.reduced, self.names
         columns = [*self.kept, f"{aggregate_call(op, value, dtype, self.scope)} AS total"]
-        total, visited = Access("total", (), dtype), Access("visited", (), INDEX_DTYPE)
+        total, visited = Access("total", (), dtype), Access("visited", (), ir.INDEX_DTYPE)
         result: Expr = total
-        if fill is not None and not _is_identity(self.query, fill):
+        if fill is not None:
             columns.append("count(*) AS visited")
             result = complete(op, total, visited, fill, _size([i for i in reduced if i in names]))
         result = repeated(op, result, _size([i for i in reduced if i not in names]))
@@ -146,20 +142,6 @@ class _Stages:
 
 def _size(indices: Sequence[Index]) -> int:
     return math.prod(index.extent for index in indices)
-
-
-def _is_identity(query: LogicalQuery, value: Scalar) -> bool:
-    neutral = query.op and identity(query.op, query.dtype)
-    return neutral is not None and same_value(value, neutral)
-
-
-def _of_fills(query: LogicalQuery, fill: Scalar) -> Scalar:
-    """The result where the body holds nothing but its fill."""
-    if query.op is None or _is_identity(query, fill):
-        return fill
-    result = repeated(query.op, Literal(fill), _size(query.reduced))
-    assert isinstance(result, Literal)
-    return result.value
 
 
 def _constant_result(query: LogicalQuery, fill: Scalar) -> Translation:

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from galley_mlir.backends.duckdb.scope import SqlScope
 from galley_mlir.ir.operator import DType, Scalar
 
-_INTEGERS = {1: "TINYINT", 2: "SMALLINT", 4: "INTEGER", 8: "BIGINT"}
-
-_PAIR = "STRUCT(high DOUBLE, low DOUBLE)"
-"""The type of complex128, which here only ever holds a pair of `ir.double_double`."""
+_INTEGERS = {"i1": "TINYINT", "i2": "SMALLINT", "i4": "INTEGER", "i8": "BIGINT"}
+_TYPES = _INTEGERS | {f"u{code[1]}": f"U{sql}" for code, sql in _INTEGERS.items()}
+_TYPES |= {"b1": "BOOLEAN", "f4": "FLOAT", "f8": "DOUBLE"}
 
 
 def sql_type(dtype: DType) -> str:
-    if dtype.kind == "b":
-        return "BOOLEAN"
-    if dtype.kind == "c":
-        return _PAIR
-    if dtype.kind == "f":
-        return "FLOAT" if dtype.itemsize == 4 else "DOUBLE"
-    return "U" * (dtype.kind == "u") + _INTEGERS[dtype.itemsize]
+    """DuckDB's type. A complex dtype here only ever holds a pair of `ir.double_double`."""
+    return "STRUCT(high DOUBLE, low DOUBLE)" if dtype.kind == "c" else _TYPES[dtype.str[1:]]
 
 
 def constant(value: Scalar) -> str:
@@ -36,11 +28,6 @@ def constant(value: Scalar) -> str:
 
 def pair(high: str, low: str) -> str:
     return f"struct_pack(high := {high}, low := {low})"
-
-
-def from_sql(value: Any, dtype: DType) -> Scalar:
-    """The NumPy scalar for a value that DuckDB returned."""
-    return dtype.type(complex(*value.values()) if dtype.kind == "c" else value)
 
 
 def wrap(wide: str, dtype: DType) -> str:
