@@ -200,7 +200,7 @@ def test_numpy_style_code():
 def test_random_programs(seed, monkeypatch):
     source = random.Random(seed)
     if seed % 2:
-        monkeypatch.setattr("galley_mlir.backends.dask.loop_order.LEAST_COST_A_BYTE", 0)
+        monkeypatch.setattr("galley_mlir.backends.dask.costs.LEAST_COST_A_BYTE", 0)
     case = with_chunked_inputs(random_case(source, Language(options=False)), source)
     check(case.with_options(backend="dask"))
 

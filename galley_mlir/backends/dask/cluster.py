@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import dask.config
 import dask.system
-import dask.utils
 import distributed
+from dask.utils import parse_bytes, parse_timedelta
 
 from galley_mlir.backends.dask import costs
 from galley_mlir.errors import BackendError
@@ -88,18 +88,16 @@ def resources_of(client: Any) -> Resources:
         len(workers),
         sum(threads for threads, _ in workers),
         min(memory for _, memory in workers),
-        size_setting("part-memory", part_memory),
-        _setting("task-overhead", costs.TASK_OVERHEAD, dask.utils.parse_timedelta, least=0),
-        size_setting("bandwidth", costs.BANDWIDTH),
-        _setting("parts-a-thread", _PARTS_A_THREAD, int),
+        setting("part-memory", part_memory),
+        setting("task-overhead", costs.TASK_OVERHEAD, parse_timedelta, least=0),
+        setting("bandwidth", costs.BANDWIDTH),
+        setting("parts-a-thread", _PARTS_A_THREAD, int),
     )
 
 
-def size_setting(name: str, default: int | str, least: int = 1) -> int:
-    return _setting(name, default, dask.utils.parse_bytes, least)
-
-
-def _setting(name: str, default: Any, parse: Callable[[Any], Any], least: int = 1) -> Any:
+def setting(
+    name: str, default: Any, parse: Callable[[Any], Any] = parse_bytes, least: int = 1
+) -> Any:
     given = dask.config.get(f"galley-mlir.{name}", default)
     with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError, IndexError):
         if (value := parse(given)) >= least:

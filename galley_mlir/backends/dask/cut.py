@@ -227,11 +227,9 @@ class _CutSearch:
 
     def _work(self, index: Index, edges: Edges) -> Array:
         """The share of the work in each piece: between that of a join and that of a union."""
-        having = [operand for operand in self.operands if index in operand.indices]
+        sampled = [operand for operand in self.operands if index in operand.profiles]
         widths = np.diff(edges) / index.extent
-        densities = [
-            operand.shares(index, edges) / widths for operand in having if operand.profiles
-        ]
+        densities = [x.shares(index, edges) / widths for x in sampled]
         if not densities:
             return widths
         union = np.mean(densities, axis=0) * widths

@@ -6,22 +6,21 @@ import itertools
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed
 
 from galley_mlir.backends.by_query import run_queries
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.dask.cluster import current_client, resources_of, size_setting
+from galley_mlir.backends.dask.cluster import current_client, resources_of, setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
 from galley_mlir.backends.dask.demand import Demand, estimate
 from galley_mlir.backends.dask.loop_order import shared_loop_order
-from galley_mlir.backends.dask.parts import Part, merge_of, part_of
-from galley_mlir.backends.dask.worker import USABLE_SHARE, run_part
+from galley_mlir.backends.dask.parts import USABLE_SHARE, Part, part_of, run_part
 from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.expr import Access, Index, Map, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import expected_plan
@@ -46,7 +45,7 @@ class Execution:
         limit = min(context.options.memory_limit or usable, usable)
         # Dask gives each core a task. A user's estimator need not pickle, so it stays here.
         options = Options(1, limit, passes=context.options.passes)
-        self._settings: dict[str, Any] = {"options": options, "limit_is_workers": limit == usable}
+        self._task = partial(task, run_part, options=options, limit_is_workers=limit == usable)
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
         self._unsent: list[tuple[str, Window]] = []
@@ -71,17 +70,16 @@ class Execution:
     def run(self, inputs: Mapping[str, Storage]) -> dict[str, Storage]:
         """The plan's outputs. Small ones are fetched, and large ones stay on the workers."""
         plan, tensors = self._plan, self._tensors
-        largest = size_setting("fetch-below", "128MB", least=0)
+        largest = setting("fetch-below", "128MB", least=0)
         read = {access.name for query in plan.queries for access in accesses(query.body)}
         tensors.update({name: self._reachable(x) for name, x in inputs.items() if name in read})
         if sum(tensor.nbytes for tensor in tensors.values()) > self._resources.part_memory:
             self.forecast(inputs)  # to refuse an input now, not after hours of other work
         steps = run_queries(plan, self._context, self._run, lambda: tensors, tensors.__setitem__)
         for _, finished in steps:
-            for name in [
-                x for x in self._windows if x in finished or isinstance(tensors[x], HeldStorage)
-            ]:
-                del self._windows[name]
+            for name in list(self._windows):
+                if name in finished or isinstance(tensors[name], HeldStorage):
+                    del self._windows[name]
             for name in set(finished).difference(plan.outputs):
                 tensors.pop(name, None)
         outputs = {name: tensors[name] for name in plan.outputs}
@@ -126,7 +124,8 @@ class Execution:
                 large[own] = self._window(name, window)
             else:
                 small[own] = cropped(Block(tensor), window)
-        return self._submit(label, part.query, large, small, loop_order)
+        given = {"query": part.query, "names": tuple(large), "small": small}
+        return self._task(*large.values(), label=label, loop_order=loop_order, **given)
 
     def _window(self, name: str, window: Window) -> Delayed:
         """The task that gives a window of a tensor. All the parts that read it share the task."""
@@ -142,23 +141,16 @@ class Execution:
         return windows[window]
 
     def _merged(self, part: LogicalQuery, partials: list[Delayed]) -> Delayed:
+        """The task that combines an aggregate's partial results, two at a time."""
         if len(partials) == 1:
             return partials[0]
         middle = len(partials) // 2
         halves = [self._merged(part, half) for half in (partials[:middle], partials[middle:])]
-        merge, names = merge_of(part)
-        return self._submit("merge", merge, dict(zip(names, halves, strict=True)), {})
-
-    def _submit(
-        self,
-        label: str,
-        query: LogicalQuery,
-        large: dict[str, Delayed],
-        small: dict[str, Block],
-        loop_order: tuple[str, ...] = (),
-    ) -> Delayed:
-        settings = {"query": query, "names": tuple(large), "small": small, **self._settings}
-        return task(run_part, *large.values(), label=label, loop_order=loop_order, **settings)
+        names = (f"{part.name}#left", f"{part.name}#right")
+        both = tuple(Access(name, part.indices, part.dtype) for name in names)
+        assert part.op is not None
+        merge = replace(part, op=None, reduced=(), body=Map(part.op, both, part.dtype))
+        return self._task(*halves, label="merge", query=merge, names=names, small={}, loop_order=())
 
 
 def _spans(grid: Grid, indices: Sequence[Index]) -> Iterator[dict[Index, range]]:

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.dask import costs
 from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.backends.expected import Expected
 from galley_mlir.backends.mlir.forecast import forecast
@@ -20,9 +21,6 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.storage import HeldStorage
 from galley_mlir.storage.storage import Storage
 
-LEAST_COST_A_BYTE = 200.0
-"""Nanoseconds of loops for each byte moved. Below it, how a part is stored decides its order."""
-
 
 def shared_loop_order(
     query: LogicalQuery, tensors: Mapping[str, Summary], demand: Demand, context: Context
@@ -30,7 +28,7 @@ def shared_loop_order(
     """The loop order for all the query's parts, or () if each is to choose its own."""
     operands = {access.name: tensors[access.name] for access in accesses(query.body)}
     moved = sum(map(bytes_of, operands.values()))
-    if context.options.passes != "tuned" or demand.seconds * 1e9 < LEAST_COST_A_BYTE * moved:
+    if context.options.passes != "tuned" or demand.seconds * 1e9 < costs.LEAST_COST_A_BYTE * moved:
         return ()
     plannable = {name: _plannable(tensor) for name, tensor in operands.items()}
     first, *others = forecast([query], (query.name,), plannable, context).records
@@ -41,7 +39,7 @@ def shared_loop_order(
         return ()
     if kernel.loops[0] in query.reduced:
         moved += bytes_of(demand.result)
-    return kernel.loops if kernel.cost >= LEAST_COST_A_BYTE * moved else ()
+    return kernel.loops if kernel.cost >= costs.LEAST_COST_A_BYTE * moved else ()
 
 
 def _plannable(tensor: Summary) -> Storage | Expected:

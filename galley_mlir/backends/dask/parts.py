@@ -1,15 +1,26 @@
-"""The logical queries that workers run: one part of a cut query, and a merge of partial results."""
+"""One part of a cut query, and how a Dask worker runs it on the MLIR back end."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from galley_mlir.backends import mlir
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.options import Options
+from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir import build, windows
-from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, IndexValue, Map, rewrite
-from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, IndexValue, rewrite
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operators import ADD
-from galley_mlir.storage.held.block import Window
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.stats import resolve_estimator
+from galley_mlir.storage.held.block import Block, Window
+
+USABLE_SHARE = 0.7
+"""The share of a worker's memory that a part may use. Beyond it the part raises, before Dask kills
+the worker."""
 
 
 class Part(NamedTuple):
@@ -45,9 +56,27 @@ def part_of(query: LogicalQuery, window: windows.Window) -> Part:
     return Part(own, {name: operand for operand, name in names.items()}, offsets)
 
 
-def merge_of(part: LogicalQuery) -> tuple[LogicalQuery, tuple[str, ...]]:
-    """The query that combines two partial results of an aggregate, and its names for them."""
-    assert part.op is not None
-    names = (f"{part.name}#left", f"{part.name}#right")
-    both = tuple(Access(name, part.indices, part.dtype) for name in names)
-    return LogicalQuery(part.name, part.indices, None, (), Map(part.op, both, part.dtype)), names
+def run_part(
+    *blocks: Block,
+    names: Sequence[str],
+    small: dict[str, Block],
+    query: LogicalQuery,
+    loop_order: tuple[str, ...],
+    options: Options,
+    limit_is_workers: bool,
+) -> Block:
+    """Run a query on the `blocks` of these `names`, and on `small` ones that came with the task."""
+    operands = small | dict(zip(names, blocks, strict=True))
+    estimator, budget = resolve_estimator(options.estimator), Budget(options.memory_limit)
+    context = Context(options, estimator, budget, loop_order=loop_order)
+    prepared = mlir.BACKEND.prepare(LogicalPlan((query,), (query.name,)), context)
+    tensors = {name: block.storage for name, block in operands.items()}
+    try:
+        mlir.BACKEND.run(prepared, tensors, context)
+        return Block(tensors[query.name])
+    except MemoryLimitError as error:
+        if not limit_is_workers:
+            raise
+        raise MemoryLimitError(
+            f"{error} Here the limit is {USABLE_SHARE:.0%} of a Dask worker's memory_limit."
+        ) from None
