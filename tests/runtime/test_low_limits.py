@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import galley_mlir as gm
 from galley_mlir.backends.mlir.slicing import sliced_run
 from galley_mlir.backends.mlir.slicing.enough_memory import as_option
+from galley_mlir.backends.mlir.slicing.survey import Surveyor
 from galley_mlir.storage.memory import parse_bytes
 
 SQUARE = "P[i,k] = sum[j](A[i,j] * A[j,k]); "
@@ -102,10 +103,8 @@ def test_a_slow_start_is_no_reason_to_refuse(slices, monkeypatch):
     """The first rows go one to a slice, which at that pace would take too long."""
     block = sp.coo_array(np.random.default_rng(0).random((250, 250)))
     A = gm.from_coords(block.coords, block.data, (20_000, 20_000))
-    surveys, survey = [], sliced_run.Surveyor._survey_agrees
-    monkeypatch.setattr(
-        sliced_run.Surveyor, "_survey_agrees", lambda *x: surveys.append(x) or survey(*x)
-    )
+    surveys, survey = [], Surveyor._survey_agrees
+    monkeypatch.setattr(Surveyor, "_survey_agrees", lambda *x: surveys.append(x) or survey(*x))
     assert float(gm.run(BOTH_WAYS, {"A": A}, memory_limit="60kB")) == pytest.approx(
         both_ways(block.tocsr())
     )
@@ -114,7 +113,7 @@ def test_a_slow_start_is_no_reason_to_refuse(slices, monkeypatch):
 
 def test_a_loop_that_the_surveys_misjudge_ends_with_its_allowance(slices, monkeypatch):
     monkeypatch.setattr(sliced_run, "allowed_waste", lambda entries: 0.5)
-    monkeypatch.setattr(sliced_run.Surveyor, "_survey_agrees", lambda *_: False)
+    monkeypatch.setattr(Surveyor, "_survey_agrees", lambda *_: False)
     with pytest.raises(gm.MemoryLimitError, match="so many slices"):
         gm.run(BOTH_WAYS, {"A": uniform(5000, 40)}, memory_limit=1000)
     assert len(slices) < 4000

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from galley_mlir.cache import BoundedCache
-from galley_mlir.ir.expr import Index, IndexValue, accesses, walk
+from galley_mlir.ir.expr import Access, Index, IndexValue, accesses, walk
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 
 LARGE_BYTES = 2**26
-"""Smaller intermediates are stored whole."""
+"""An intermediate of up to this many bytes is stored whole, and starts no chain."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,26 +36,14 @@ def chains_from(plan: LogicalPlan, start: int) -> tuple[Chain, ...]:
     return tuple(filter(None, (_longest(plan, start, index) for index in first.indices)))
 
 
-def _chain(queries: tuple[LogicalQuery, ...], indices: tuple[Index, ...]) -> Chain:
-    inside = {query.name for query in queries}
-    reads = [
-        (access, index)
-        for query, index in zip(queries, indices, strict=True)
-        for access in accesses(query.body)
-        if access.name not in inside
-    ]
-    cut = [(x.name, x.indices.index(index)) for x, index in reads if index in x.indices]
-    inputs = tuple(dict.fromkeys(access.name for access, _ in reads))
-    return Chain(queries, indices, inputs, {(x, at): f"{x}$rows{at or ''}" for x, at in cut})
-
-
 def _longest(plan: LogicalPlan, start: int, index: Index) -> Chain | None:
     indices: list[Index] = []
-    dimensions: dict[str, int] = {}
+    dimensions: dict[str, int] = {}  # where each result so far has the shared index
+    reads: list[tuple[Access, Index]] = []  # of the inputs, each with its query's shared index
     longest = None
     for stop, query in enumerate(plan.queries[start:], start + 1):
+        found = accesses(query.body)
         if dimensions:
-            found = accesses(query.body)
             shared = {x.indices[dimensions[x.name]] for x in found if x.name in dimensions}
             if len(shared) != 1:
                 break
@@ -63,10 +51,14 @@ def _longest(plan: LogicalPlan, start: int, index: Index) -> Chain | None:
         if IndexValue(index) in walk(query.body):
             break
         indices.append(index)
+        reads += [(access, index) for access in found if access.name not in dimensions]
         read_later = {x.name for later in plan.queries[stop:] for x in accesses(later.body)}
         if dimensions and read_later.isdisjoint(dimensions):
-            longest = plan.queries[start:stop], tuple(indices)
+            inputs = tuple(dict.fromkeys(access.name for access, _ in reads))
+            cut = [(x.name, x.indices.index(own)) for x, own in reads if own in x.indices]
+            batches = {(name, at): f"{name}$rows{at or ''}" for name, at in cut}
+            longest = Chain(plan.queries[start:stop], tuple(indices), inputs, batches)
         if query.name in plan.outputs or index not in query.indices:
             break
         dimensions[query.name] = query.indices.index(index)
-    return _chain(*longest) if longest else None
+    return longest

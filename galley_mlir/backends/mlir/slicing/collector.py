@@ -12,13 +12,13 @@ from galley_mlir.storage.levels import INT32, INT32_MAX, Level
 from galley_mlir.storage.storage import Storage
 
 _HEADROOM = 2
-"""Pages that are never touched cost nothing."""
+"""Room for this many times the entries that the first batch suggests. Unused pages are free."""
 
 
 class Collector:
-    """Batches that are rows of a dense array or of a CSR matrix are copied straight into place.
+    """Builds a result from its batches, copying dense or CSR rows straight into place.
 
-    From the first batch that is not, or that finds no room, they are kept and joined at the end.
+    From the first batch of another kind, or that finds no room, they are joined at the end.
     """
 
     def __init__(self, first: Storage, axis: int, extent: int, budget: Budget, what: str) -> None:
@@ -46,7 +46,8 @@ class Collector:
         with self.lock:
             self.waiting[number] = batch
             while self.is_placing and (part := self.waiting.get(self.placed)) is not None:
-                self.is_placing = self._fits(part)
+                is_alike = part.format == self.format and part.fill.tobytes() == self.fill.tobytes()
+                self.is_placing = is_alike and self.entries + part.stored <= len(self.values)
                 if self.is_placing:
                     ready.append((self.waiting.pop(self.placed), self.rows, self.entries))
                     self.placed += 1
@@ -60,10 +61,6 @@ class Collector:
                 self.coordinates[start : start + part.stored] = coordinates
                 self.positions[row + 1 : row + len(positions)] = positions[1:] + start
 
-    def _fits(self, part: Storage) -> bool:
-        is_alike = (part.format, part.fill.tobytes()) == (self.format, self.fill.tobytes())
-        return is_alike and self.entries + part.stored <= len(self.values)
-
     def finish(self) -> Storage:
         parts = [self.waiting.pop(number) for number in sorted(self.waiting)]
         if self.placed:
@@ -73,8 +70,6 @@ class Collector:
             if not self.format.is_dense:
                 self.coordinates.resize(self.entries, refcheck=False)
                 levels[1] = Level(levels[1].size, self.positions[: self.rows + 1], self.coordinates)
-            placed = Storage(
-                shape, self.format, tuple(levels), self.values, self.fill, self.given_sparse
-            )
-            parts.insert(0, placed)
+            buffers = tuple(levels), self.values
+            parts.insert(0, Storage(shape, self.format, *buffers, self.fill, self.given_sparse))
         return join(parts, self.axis, self.budget, self.what)

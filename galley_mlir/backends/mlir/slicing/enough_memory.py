@@ -17,15 +17,14 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.storage import Storage
 
-_COPIES = 3
-"""An output made in slices is held three times: the slices, their conversions and the whole."""
-_MARGIN = 3
+_COPIES = 3  # of an output made in slices: the slices, their conversions and the whole
+_MARGIN = 3  # times the bytes with which a slice wastes nothing
 _INDEX_BYTES = 8
 _UNITS = ("MB", "GB", "TB")
 
 
 def enough_memory(plan: LogicalPlan, inputs: Mapping[str, Storage], context: Context) -> int:
-    """The bytes for the outputs at their upper bounds, and for slices too wide to be wasteful.
+    """A limit in bytes that holds the largest possible outputs, and slices that waste no time.
 
     It is not the least limit that would do, which only running the plan could tell.
     """
@@ -49,7 +48,7 @@ def as_option(size: int) -> str:
 
 
 def _bytes(tensor: Summary, format: Format) -> int:
-    """The most that the tensor takes in this format."""
+    """The most bytes that the tensor takes in this format."""
     nodes, size = 1, 0
     for kind, dimension in zip(*format, strict=True):
         parents, cells = nodes, nodes * tensor.shape[dimension]

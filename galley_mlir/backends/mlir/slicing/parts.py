@@ -19,12 +19,11 @@ from galley_mlir.storage.values import Array, DType
 
 _LISTED_BYTES = 24
 """The temporary bytes for each coordinate or value, while entries are listed and assembled."""
-
-_LEAST_BATCH_BYTES = 2**20
+_LEAST_BATCH_BYTES = 2**20  # a cut may take this much temporary memory, whatever the budget
 
 
 def cut(whole: Storage, ranges: Sequence[range], budget: Budget, what: str) -> Storage:
-    """The entries within the ranges, with their corner as the origin."""
+    """The part of a tensor within a range of each dimension, with coordinates that start at 0."""
     shape = tuple(map(len, ranges))
     if shape == whole.shape:
         return whole
@@ -50,23 +49,21 @@ def cut(whole: Storage, ranges: Sequence[range], budget: Budget, what: str) -> S
 
 
 def cut_rows(whole: Storage, rows: range) -> Storage:
-    """A range of the first level. It shares all but the positions, and inherits what is known."""
-    levels, values = slice_tree(whole.levels, whole.values, rows.start, rows.stop)
-    _, positions, coordinates = levels[0]
-    first = Level(len(rows))
+    """The part of a tensor within a range of its first level. It shares most of the buffers."""
+    (sparse, *inner), values = slice_tree(whole.levels, whole.values, rows.start, rows.stop)
+    levels = (Level(len(rows)), *inner)
     if whole.levels[0].coordinates is not None:
-        first = Level(len(rows), positions.astype(coordinates.dtype), coordinates - rows.start)
+        positions = sparse.positions.astype(sparse.coordinates.dtype)
+        levels = (Level(len(rows), positions, sparse.coordinates - rows.start), *inner)
     top = whole.format.order[0]
     shape = (*whole.shape[:top], len(rows), *whole.shape[top + 1 :])
-    part = Storage(
-        shape, whole.format, (first, *levels[1:]), values, whole.fill, whole.given_sparse
-    )
+    part = Storage(shape, whole.format, levels, values, whole.fill, whole.given_sparse)
     part.inherit(whole)
     return part
 
 
 def join(parts: list[Storage], axis: int, budget: Budget, what: str) -> Storage:
-    """The parts side by side along the axis. The list's items may be replaced."""
+    """Concatenate the parts along the axis. The list's items may be replaced by conversions."""
     if len(parts) == 1:
         return parts[0]
     shape = list(parts[0].shape)
@@ -82,7 +79,7 @@ def join(parts: list[Storage], axis: int, budget: Budget, what: str) -> Storage:
 
 
 def _stack(parts: list[Storage], action: Concat, budget: Budget, what: str) -> Storage:
-    """With the axis as every part's first level, the buffers only need to be laid end to end."""
+    """Concatenate sparse parts: make the axis their first level, and lay the buffers end to end."""
     axis, shape = action.axis, action.shape
     order = (axis, *(d for d in parts[0].format.order if d != axis))
     format = sparse_format(shape, sum(part.nnz for part in parts), order)
@@ -112,7 +109,7 @@ def _stack(parts: list[Storage], action: Concat, budget: Budget, what: str) -> S
 
 
 def _end_to_end(arrays: Sequence[Array], offsets: Iterable[int], dtype: DType) -> Array:
-    """The arrays in a row, each raised by its offset."""
+    """Concatenate the arrays, adding its offset to each."""
     joined, start = np.concatenate(arrays, dtype=dtype), 0
     for array, offset in zip(arrays, offsets, strict=False):
         joined[start : start + len(array)] += offset

@@ -18,14 +18,9 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.plan import PreparedPlan, PreparedQuery
 from galley_mlir.backends.mlir.prepare import prepare_alone
 from galley_mlir.backends.mlir.run_query import Tensors, combine, run_query
+from galley_mlir.backends.mlir.slicing import survey
 from galley_mlir.backends.mlir.slicing.enough_memory import as_option, enough_memory
 from galley_mlir.backends.mlir.slicing.parts import cut, join
-from galley_mlir.backends.mlir.slicing.survey import (
-    Cursor,
-    SampledError,
-    Surveyor,
-    TooManySlicesError,
-)
 from galley_mlir.backends.mlir.slicing.waste import allowed_waste, cut_time, launch_time
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, accesses
@@ -38,11 +33,9 @@ from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 
-_TARGET_USE = 0.5
-"""The share of the free memory that a slice aims to use."""
-
+_TARGET_USE = 0.5  # the share of the free memory that a slice aims to use
 _AMPLE_BYTES = 2**25
-"""Wider slices than this, or than the stored tensors, save no time unless they repeat work."""
+"""A slice larger than this and than the stored tensors saves no time, unless slices repeat work."""
 
 
 class SlicedRun:
@@ -56,17 +49,13 @@ class SlicedRun:
         self.budget = context.budget if context.budget.tallies else Budget(None, tally=True)
         self.context = replace(context, budget=self.budget)
         self.slice_context = replace(self.context, formats={})
-        self.too_large = set(plan.too_large)
-        """The intermediates that are not to be stored."""
+        self.too_large = set(plan.too_large)  # the intermediates that are not to be stored
         self.unstored: dict[str, LogicalQuery] = {}
-        self._attempts: Counter[str] = Counter()
-        """How often each query has been started, whole or in part."""
+        self._attempts: Counter[str] = Counter()  # the starts of each query, whole or in part
         own = sum(x.nbytes for name, x in tensors.items() if name not in inputs)
-        self._held_before = max(self.budget.used - own, 0)
-        """The bytes that earlier stages of the call hold."""
-        self._surveyor = Surveyor(allowed_waste(sum(x.stored for x in inputs.values())))
-        self._cutting = 0.0
-        """The seconds of the cuts that have not been charged to a slice yet."""
+        self._held_before = max(self.budget.used - own, 0)  # bytes, by earlier stages of the call
+        self._surveyor = survey.Surveyor(allowed_waste(sum(x.stored for x in inputs.values())))
+        self._cutting = 0.0  # the seconds of the cuts that have not been charged to a slice yet
 
     def finish(self, name: str, failure: MemoryLimitError | None) -> None:
         """Run the queries from this one, which has just met `failure` or is known not to fit."""
@@ -76,8 +65,7 @@ class SlicedRun:
                 self._run_from(start, failure)
                 break
             except MemoryLimitError as error:
-                crowding = self._crowding()
-                if not crowding:
+                if not (crowding := self._crowding()):
                     self._advise(error)
                     raise
             self.too_large.update(crowding)
@@ -89,7 +77,7 @@ class SlicedRun:
             self.plan.too_large = frozenset(self.too_large)
 
     def _advise(self, error: MemoryLimitError) -> None:
-        """Name a limit that would do, if it is the limit that is too low and no redo has yet."""
+        """Add a limit that would do to the error, unless it names one or the machine is short."""
         limit = self.budget.limit
         if limit is None or self.budget.room() < self._left() or error._names_limit:
             return
@@ -99,7 +87,7 @@ class SlicedRun:
         error._names_limit = True
 
     def _crowding(self) -> list[str]:
-        """The stored intermediates that take more than they leave for an output."""
+        """The largest stored intermediates, if all together take more memory than is left."""
         intermediates = (self.queries.keys() & self.tensors.keys()) - self.outputs
         held = {name: self.tensors[name].nbytes for name in intermediates}
         if sum(held.values()) <= self.budget.room():
@@ -176,20 +164,17 @@ class SlicedRun:
                 names[access.name, ranges] = name
             return names[access.name, ranges]
 
+        is_surveying = self._surveyor.is_surveying
+        context = self.context.for_helpers() if is_surveying else self.slice_context
         try:
-            return self._run(restrict(query, window, part_name), parts)
+            sliced = restrict(query, window, part_name)
+            return run_query(prepare_alone(sliced, context), parts, context)
         finally:
             parts.clear()  # at once, whatever still refers to `part_name`
 
     def _left(self) -> float:
         """The bytes that the limit leaves: infinite with no limit, so that no slice is wasteful."""
         return (self.budget.limit or math.inf) - self.budget.used
-
-    def _run(self, query: LogicalQuery, tensors: Tensors) -> Storage:
-        context = self.slice_context
-        if self._surveyor.is_surveying:
-            context = replace(context, trace=None)
-        return run_query(prepare_alone(query, context), tensors, context)
 
     def _part(self, name: str, ranges: tuple[range, ...]) -> Storage:
         if name not in self.unstored:
@@ -201,7 +186,7 @@ class SlicedRun:
         return self._piece(query, window)
 
     def _piece(self, query: LogicalQuery, window: Window) -> Storage:
-        """One slice. It is cut further only for an unstored operand that the window misses."""
+        """Compute one slice. It is cut further only if the window misses an unstored operand."""
         evaluate = self._evaluate if self._uncut(query, window) else self._at_once
         return evaluate(query, window)
 
@@ -217,7 +202,7 @@ class SlicedRun:
     def _index_to_slice(
         self, query: LogicalQuery, window: Window, besides: Index | None
     ) -> Index | None:
-        """The best index to cut: one that every unstored operand has, and stored ones on top."""
+        """The index to cut: at best in every unstored operand, and outermost in stored ones."""
 
         def merit(index: Index) -> tuple[float, ...]:
             having = [access for access in accesses(query.body) if index in access.indices]
@@ -265,7 +250,7 @@ class SlicedRun:
                 elif size > budget.room(size):
                     needs = f"at least {describe_bytes(2 * size)} while its slices are joined"
                     raise budget.refusal(what, needs, budget.room() + size)
-        except TooManySlicesError:
+        except survey.TooManySlicesError:
             raise MemoryLimitError(
                 f"{what} would take so many slices under the memory_limit of "
                 f"{describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
@@ -275,7 +260,7 @@ class SlicedRun:
         return join(parts, query.indices.index(index), budget, what)
 
     def _next_slice(
-        self, query: LogicalQuery, window: Window, index: Index, ample: float, cursor: Cursor
+        self, query: LogicalQuery, window: Window, index: Index, ample: float, cursor: survey.Cursor
     ) -> Storage | None:
         """The result of the slice at the cursor, which is narrowed until it fits."""
         budget, width = self.budget, cursor.width
@@ -291,7 +276,7 @@ class SlicedRun:
                 else:
                     part = self._piece(query, piece)
                 break
-            except SampledError:
+            except survey.SampledError:
                 break
             except MemoryLimitError:
                 if width.value == 1:

@@ -8,8 +8,9 @@ inputs alone, so a result keeps its bits.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -37,7 +38,7 @@ from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.storage import Storage
 
 BATCH_BYTES = 2**22
-"""The size to aim for in a batch of the chain's first intermediate. It sets where sums are cut,
+"""The bytes to aim for in a batch of the chain's first intermediate. It sets where sums are cut,
 and so their rounding, which is why it does not follow the machine's caches."""
 
 
@@ -58,15 +59,14 @@ def run_in_batches(
 
 
 def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
-    last, index = chain.queries[-1], chain.indices[-1]
+    """The rows in a batch, or 0 if the queries are better run whole."""
+    last, shared, index = chain.queries[-1], chain.indices[0], chain.indices[-1]
     is_cut_across = any(tensors[name].format.order[0] != at for name, at in chain.cut)
     if is_cut_across or is_redo(chain.queries[0]):
         return 0
     first = forecast(chain.queries[:1], (), tensors, context).records[-1].query
     # A kernel that starts from another index would scan the uncut operands in each batch.
-    if not (
-        isinstance(first, PhysicalQuery) and (first.blas or first.loops[0] == chain.indices[0])
-    ):
+    if not isinstance(first, PhysicalQuery) or not (first.blas or first.loops[0] == shared):
         return 0
     size = first.likely_entries * first.form.result.dtype.itemsize
     has_large_partials = index in last.reduced and 16 * math.prod(last.shape) * 8 > BATCH_BYTES
@@ -77,9 +77,7 @@ def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
 
 def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> Storage:
     last, index, progress = chain.queries[-1], chain.indices[-1], PROGRESS.get()
-    batches = [
-        range(index.extent)[start : start + width] for start in range(0, index.extent, width)
-    ]
+    batches = [range(index.extent)[at : at + width] for at in range(0, index.extent, width)]
     alone = replace(context.for_helpers(), options=replace(context.options, threads=1))
     plans = {rows: _prepare_batch(chain, rows, alone) for rows in set(map(len, batches))}
     traces: list[list[Record]] = [[] for _ in batches]
@@ -106,7 +104,7 @@ def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> 
     crew.run(crew.enclosing(work), threads, long=False)
     if context.trace is not None:
         whole = {Index(index.name, width): index for index in chain.indices}
-        context.trace.extend(_widened(record, whole) for record in _added_up(traces))
+        context.trace.extend(_added_up(traces, whole))
     if collector is not None:
         return collector.finish()
     return combine(last, [partials.pop(n) for n in range(len(batches))], context.for_helpers())
@@ -137,30 +135,19 @@ def _run_batch(
     return scope[chain.queries[-1].name]
 
 
-def _added_up(traces: list[list[Record]]) -> list[Record]:
-    """A record for each query: the first batch's plan, with the totals of all."""
-    records: dict[str, Record] = {}
-    for record in (record for trace in traces for record in trace):
-        first = records.setdefault(record.query.name, record)
-        total, more = first.measured, record.measured
-        if first is not record and total is not None and more is not None:
-            total = replace(
-                total,
-                entries=total.entries + more.entries,
-                seconds=total.seconds + more.seconds,
-                peak_bytes=max(total.peak_bytes, more.peak_bytes),
-            )
-            query = first.query
-            if isinstance(query, PhysicalQuery) and isinstance(record.query, PhysicalQuery):
-                query = replace(query, entries=query.entries + record.query.entries)
-            records[record.query.name] = replace(first, query=query, measured=total)
-    return list(records.values())
-
-
-def _widened(record: Record, whole: Mapping[Index, Index]) -> Record:
-    """The record with the extents of the whole query in place of a batch's."""
-    query = record.query
-    if not isinstance(query, PhysicalQuery):
-        return record
-    indices, loops = (tuple(whole.get(i, i) for i in x) for x in (query.indices, query.loops))
-    return replace(record, query=replace(query, indices=indices, loops=loops))
+def _added_up(traces: list[list[Record]], whole: Mapping[Index, Index]) -> Iterator[Record]:
+    """A record for each query: the first batch's plan, with the `whole` extents and the totals."""
+    by_name: dict[str, list[Record]] = {}
+    for record in itertools.chain(*traces):
+        by_name.setdefault(record.query.name, []).append(record)
+    for records in by_name.values():
+        query, batches = records[0].query, [x.measured for x in records if x.measured]
+        entries, seconds = sum(x.entries for x in batches), sum(x.seconds for x in batches)
+        peak = max(x.peak_bytes for x in batches)
+        total = replace(batches[0], entries=entries, seconds=seconds, peak_bytes=peak)
+        if isinstance(query, PhysicalQuery):
+            bound = sum(x.query.entries for x in records if isinstance(x.query, PhysicalQuery))
+            indices = tuple(whole.get(index, index) for index in query.indices)
+            loops = tuple(whole.get(index, index) for index in query.loops)
+            query = replace(query, indices=indices, loops=loops, entries=bound)
+        yield replace(records[0], query=query, measured=total)

@@ -18,13 +18,11 @@ from galley_mlir.backends.mlir.slicing.width import SliceWidth
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.storage.storage import Storage
 
-_FIRST_LOOK = 0.2
-_MOST_REDONE = 4.0
-"""A slice that has wasted more seconds than this is not given up for a survey."""
+_FIRST_LOOK = 0.2  # seconds of waste after which a loop's pace is first looked at
+_MOST_REDONE = 4.0  # seconds: a slice that has wasted more is not given up for a survey
 _SLICES_A_SAMPLE, _SECONDS_A_SAMPLE = 6, 0.15
-_UNSEEN_GAIN = 8
-"""What wider slices might have saved in a sample that ran out of time before it tried them."""
-_EVEN_STRETCHES, _GROWING_STRETCHES = 4, 6
+_UNSEEN_GAIN = 8  # the factor that wider slices might have saved, in a sample that ran out of time
+_EVEN_STRETCHES, _GROWING_STRETCHES = 4, 6  # how many of each `_stretches` makes
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -61,19 +59,15 @@ class Surveyor:
     """Runs the loops of one call. Each outermost one may waste `allowed` seconds."""
 
     def __init__(self, allowed: float) -> None:
-        self.waste = 0.0
-        """Of the outermost loop so far, with the loops within it."""
+        self.waste = 0.0  # seconds, of the outermost loop so far and the loops within it
         self.is_surveying = False
         self._allowed = allowed
         self._next_look = math.inf
-        self._last_look = (0.0, 0.0)
-        """The waste, and the share of the loop that was done."""
+        self._last_look = (0.0, 0.0)  # the waste then, and the share of the loop that was done
         self._recent: list[tuple[float, range]] = []
         """The waste and the span of each outermost slice since the last look."""
-        self._before_slice = 0.0
-        """The waste when the present outermost slice began."""
-        self._sample_time = 0.0
-        """The seconds that the present sample has left."""
+        self._before_slice = 0.0  # the waste when the present outermost slice began
+        self._sample_time = 0.0  # the seconds that the present sample has left
         self._running: list[Cursor] = []
         self._places = (k * _GOLDEN_RATIO % 1 for k in itertools.count(1))
 
@@ -133,9 +127,8 @@ class Surveyor:
         left = max(self._allowed - self.waste, self._allowed / 4)
         self._next_look = self.waste + min(3 * self.waste, left)
         is_slow = (self.waste - earlier_waste) * (1 - done) > left * (done - earlier_done)
-        if is_slow and (
-            self.waste > self._allowed or self.waste - self._before_slice < _MOST_REDONE
-        ):
+        may_stop = self.waste > self._allowed or self.waste - self._before_slice < _MOST_REDONE
+        if is_slow and may_stop:
             raise _SurveyDueError
         self._recent.clear()
 
@@ -164,7 +157,7 @@ class Surveyor:
         return False
 
     def _underestimate(self, rate_at: Callable[[int], float]) -> float:
-        """The waste of the recent slices over that of samples among them, as far as it is sure."""
+        """The factor by which samples miss the recent slices' waste, capped by the evidence."""
         recent = self._recent
         evidence = max(len(recent), self.waste / _FIRST_LOOK)
         sampled = max(map(rate_at, {recent[0][1].start, recent[len(recent) // 2][1].start}))
@@ -175,7 +168,7 @@ class Surveyor:
     def _sample(
         self, next_slice: NextSlice, whole: range, start: int, *, is_inner: bool = False
     ) -> float:
-        """The least waste for a coordinate, among a few slices from `start` on.
+        """Run a few slices from `start` on, and return their least waste for a coordinate.
 
         Loops within loops multiply the slices, so those in the middle stop when time is up.
         """
@@ -193,7 +186,7 @@ class Surveyor:
 
 
 def _stretches(cursor: Cursor) -> list[range]:
-    """The rest in pieces, longest first. Short ones lie near the cursor, where skew shows."""
+    """Divide the loop's rest, longest first. Short ranges lie near the cursor, where skew shows."""
     rest = cursor.rest
     nearest = min(_SLICES_A_SAMPLE * cursor.width.value / len(rest), 1)
     shares = {k / _EVEN_STRETCHES for k in range(_EVEN_STRETCHES)}

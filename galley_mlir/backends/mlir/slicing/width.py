@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 
-_FIRST_SHARE = 256
-_MOST_GROWTH = 4
-_PATIENCE = 8
-"""The slices of one width after which a wider one is tried, though it may not fit."""
+_FIRST_SHARE = 256  # the first width is the extent divided by this
+_MOST_GROWTH = 4  # the largest factor between one width and the next, except in a trial
+_PATIENCE = 8  # slices of one width after which a wider one is tried, though it may not fit
 _LONGEST_LEAP = 256
-"""A far wider slice may fit where one of twice the width does not, as it has no dense levels."""
-_WORTHWHILE = 0.75
+"""The largest factor for a trial. A far wider slice has no dense levels, so it may fit where one of
+twice the width does not."""
+_WORTHWHILE = 0.75  # blocks keep widening while each step cuts the attempts to this share
 
 
 class SliceWidth:
-    """Widths grow by powers of two, so that few of them need a plan."""
+    """A width in coordinates. It grows by powers of two, so that few widths need a plan."""
 
     def __init__(self, extent: int) -> None:
         self.value = max(extent // _FIRST_SHARE, 1)
@@ -29,6 +29,7 @@ class SliceWidth:
         return self.value <= self._least
 
     def failed(self, width: int) -> None:
+        """Narrow the slices after one of this width did not fit."""
         if self.is_least:
             self._least, self._attempts_a_coordinate = 1, 0
         if self._is_trial:
@@ -40,7 +41,7 @@ class SliceWidth:
         self._unchanged, self._is_trial = 0, False
 
     def fitted(self, growth: float, *, could_be_wider: bool) -> None:
-        """`growth` is the memory to aim for, over what the slice used.
+        """Widen the slices after one fitted. `growth` is the memory to aim for, over what it used.
 
         Part of that, such as a workspace, is the same at any width. So only a failure narrows the
         slices, and a run of slices that stay as they are ends in a trial of a wider one.
@@ -53,9 +54,9 @@ class SliceWidth:
         self.value *= self._leap if self._is_trial else factor
 
     def was_cut_again(self, attempts: float) -> None:
-        """Strips one coordinate wide become blocks, for as long as that takes fewer attempts.
+        """Note that a slice had to be cut along another index too, in so many attempts.
 
-        `attempts` may be in any unit that stays the same.
+        Such slices widen into blocks, while that takes fewer attempts. Any fixed unit will do.
         """
         each = attempts / self.value
         if each < _WORTHWHILE * self._attempts_a_coordinate:
