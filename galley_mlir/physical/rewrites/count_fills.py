@@ -54,8 +54,10 @@ def count_fills(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | 
 def complete(op: Operator, partial_result: Expr, count: Expr, fill: Scalar, total: int) -> Expr:
     """The aggregate of `total` entries: `count` that gave `partial_result`, and fills."""
     counted = min(total, _MOST_COUNTED)
+    # One operator may repeat the fill, but a complex infinity times a count has a NaN.
+    needs_squaring = not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
     # Whole bytes, so that few sizes need a kernel of their own.
-    bits = -(-counted.bit_length() // 8) * 8 if _needs_squaring(op, fill) else 0
+    bits = -(-counted.bit_length() // 8) * 8 if needs_squaring else 0
     definition = partial(_with_fills, op, bits)
     completion = derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
     args = (partial_result, count, Literal(fill), Literal(INDEX_DTYPE.type(counted)))
@@ -77,15 +79,14 @@ _DIFFERS = derived_operator("differs", 2, _one_unless_fill, key="differs()")
 _UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill()")
 
 
-def _needs_squaring(op: Operator, fill: Scalar) -> bool:
-    """Whether no one operator repeats the fill. A complex infinity times a count has a NaN."""
-    return not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
-
-
 def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, total: Expr) -> Expr:
     missing = apply(SUBTRACT, total, count)
     if bits:
-        result = _by_squaring(op, bits, rest, fill, missing)
+        result, square = rest, fill
+        for bit in range(bits):
+            wanted = apply(AND, missing, 1 << bit)
+            result = apply(WHERE, wanted, Map(op, (result, square), rest.dtype), result)
+            square = Map(op, (square, square), rest.dtype)
     elif op.repeated and not op.idempotent:
         wide = np.dtype(np.float64) if fill.dtype.kind == "f" else INDEX_DTYPE
         copies = cast(apply(OPERATORS[op.repeated], cast(fill, wide), missing), rest.dtype)
@@ -96,14 +97,6 @@ def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, to
         # An unstored zero annihilates even NaN and infinity.
         result = apply(WHERE, apply(EQUAL, fill, 0), fill, result)
     return apply(WHERE, apply(EQUAL, missing, 0), rest, result)
-
-
-def _by_squaring(op: Operator, bits: int, result: Expr, square: Expr, times: Expr) -> Expr:
-    for bit in range(bits):
-        wanted = apply(AND, times, 1 << bit)
-        result = apply(WHERE, wanted, Map(op, (result, square), result.dtype), result)
-        square = Map(op, (square, square), result.dtype)
-    return result
 
 
 def repeated(op: Operator, value: Expr, times: int) -> Expr:

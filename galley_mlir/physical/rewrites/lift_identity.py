@@ -28,8 +28,6 @@ from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.operators import ADD, AND, EQUAL, IMAG, MULTIPLY, OPERATORS, OR, REAL, WHERE
 from galley_mlir.physical.rewrites.context import RewriteContext, Split
 
-_INT64 = np.dtype(np.int64)
-_COMPLEX128 = np.dtype(np.complex128)
 _HALF_WIDTH = 32
 
 _NOTHING_COMPLEX = np.complex128(complex(-1.2345678901234567e308, 5e-324))
@@ -89,7 +87,7 @@ def _is_split(dtype: DType) -> bool:
 
 def _wrap(value: Expr) -> Expr:
     nothing = _nothing(value.dtype)
-    if value.dtype == _COMPLEX128:
+    if value.dtype == np.complex128:
         return apply(WHERE, apply(EQUAL, value, Literal(nothing)), float(nothing.real), value)
     if _is_split(value.dtype):
         high = apply(OPERATORS["right_shift"], value, _HALF_WIDTH)
@@ -104,7 +102,7 @@ _WRAP = derived_operator("wrap", 1, _wrap, key="wrap()")
 def _unwrap(dtype: DType, carried: Expr) -> Expr:
     if not _is_split(dtype):
         return cast(carried, dtype)
-    high, low = (cast(apply(part, carried), _INT64) for part in (REAL, IMAG))
+    high, low = (cast(apply(part, carried), np.dtype(np.int64)) for part in (REAL, IMAG))
     return cast(apply(OR, apply(OPERATORS["left_shift"], high, _HALF_WIDTH), low), dtype)
 
 

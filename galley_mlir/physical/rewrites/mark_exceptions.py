@@ -31,14 +31,12 @@ LEAST_RATIO = 16  # of those points, to the ones that are still visited
 
 _MADE_BY_REWRITE = re.compile(r".+\$\d+")
 
-_Candidate: TypeAlias = tuple[Map, Expr, Expr, Scalar]
-"""A node, its sparse part, the node with that part at its fill, and what this usually gives."""
+_Candidate: TypeAlias = tuple[Map, Expr, Scalar, Expr, Scalar]
+"""A node, its sparse part, that part's fill, the node at that fill, and what this usually gives."""
 
 
 def mark_exceptions(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
-    for node, sparse, at_fill, usual in _candidates(query, context):
-        fill = context.fill(sparse)
-        assert fill is not None
+    for node, sparse, fill, at_fill, usual in _candidates(query, context):
         entries = sum(2.0 ** context.traits[x.name].size_class for x in accesses(sparse))
         visits = entries * _size(node) / _size(sparse) + _size(at_fill)
         if not entries or _size(node) < max(LEAST_RATIO * visits, LEAST_SAVING):
@@ -71,12 +69,14 @@ def _candidates(query: LogicalQuery, context: RewriteContext) -> Iterator[_Candi
     for node in _dense_nodes(body, context):
         for position, (sparse, other) in enumerate((node.args, node.args[::-1])):
             fill = context.fill(sparse)
-            if fill is None or context.fill(other) is not None or not sparse.free:
+            is_smaller = other.free < node.free and context.fill(other) is None
+            if fill is None or not is_smaller or other.dtype.kind == "b":
                 continue
-            usual = _usual_result(node, position, fill, other)
-            if usual is not None and other.free < node.free:
-                at_fill = replace(node, args=(Literal(fill), other)[:: -1 if position else 1])
-                yield node, sparse, at_fill, usual
+            at_fill = replace(node, args=(Literal(fill), other)[:: -1 if position else 1])
+            probe = substitute(at_fill, other, Access("other", (), other.dtype))
+            guesses = _usual_values(probe, (1, -1) if other.dtype.kind == "f" else (1,))
+            if (usual := next(guesses, None)) is not None:
+                yield node, sparse, fill, at_fill, usual
     # What a rewrite has made would match again.
     names = (query.name, *(access.name for access in accesses(body)))
     if not any(map(_MADE_BY_REWRITE.fullmatch, names)):
@@ -92,10 +92,9 @@ def _compound_candidates(node: Expr, context: RewriteContext) -> Iterator[_Candi
         at_fill = substitute(node, sparse, Literal(fill))
         if at_fill.free and at_fill.free < node.free:
             known = context.fill(node)
-            for sign in (1, -1):
-                usual, second = _sample(at_fill, 2 * sign), _sample(at_fill, 3 * sign)
-                if same_value(usual, second) and (known is None or same_value(usual, known)):
-                    yield node, sparse, at_fill, usual
+            for usual in _usual_values(at_fill, (1, -1)):
+                if known is None or same_value(usual, known):
+                    yield node, sparse, fill, at_fill, usual
     for arg in node.args:
         yield from _compound_candidates(arg, context)
 
@@ -106,6 +105,12 @@ def _sparse_parts(expr: Expr, context: RewriteContext, span: frozenset[Index]) -
     elif isinstance(expr, Map):
         for arg in expr.args:
             yield from _sparse_parts(arg, context, span)
+
+
+def _usual_values(expr: Expr, signs: tuple[int, ...]) -> Iterator[Scalar]:
+    """Guesses at what the expression gives: what two ordinary operands of each sign agree on."""
+    pairs = ((_sample(expr, 2 * sign), _sample(expr, 3 * sign)) for sign in signs)
+    return (first for first, second in pairs if same_value(first, second))
 
 
 def _sample(expr: Expr, number: int) -> Scalar:
@@ -138,16 +143,3 @@ def _is_sparse(expr: Expr, context: RewriteContext, span: frozenset[Index] = fro
     _, drivers, annihilating = context.supports[expr]
     sides = [_is_sparse(expr.args[position], context, span) for position in drivers]
     return bool(sides) and (any if annihilating else all)(sides)
-
-
-def _usual_result(node: Map, position: int, fill: Scalar, other: Expr) -> Scalar | None:
-    """A guess at what the operator gives at the fill: what two ordinary values agree on."""
-    kind = other.dtype.kind
-    for samples in ((2, 3), (-2, -3))[: 0 if kind == "b" else 2 if kind == "f" else 1]:
-        first, second = (
-            fold(node.op, (fill, other.dtype.type(x))[:: -1 if position else 1], node.dtype)
-            for x in samples
-        )
-        if same_value(first, second):
-            return first
-    return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import reduce
+from operator import add, mul, sub, truediv
 from typing import TypeAlias
 
 from galley_mlir.ir.algebra import fold
@@ -15,13 +16,8 @@ from galley_mlir.ir.redo import CANCELLED
 Formula: TypeAlias = Callable[[Mapping[str, Scalar]], Scalar]
 """A function of the scalars' values, by name. Call it with NumPy's warnings turned off."""
 
-_ON_FLOATS = {
-    ADD: lambda x, y: x + y,
-    SUBTRACT: lambda x, y: x - y,
-    MULTIPLY: lambda x, y: x * y,
-    DIVIDE: lambda x, y: x / y,
-    CANCELLED: CANCELLED.function,
-}
+_ON_FLOATS = {ADD: add, SUBTRACT: sub, MULTIPLY: mul, DIVIDE: truediv}
+_ON_FLOATS[CANCELLED] = CANCELLED.function
 """NumPy's scalars do these many times faster than its functions do."""
 
 

@@ -14,27 +14,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from galley_mlir.ir import kernel
 from galley_mlir.ir.algebra import annihilates
-from galley_mlir.ir.expr import (
-    INDEX_DTYPE,
-    Access,
-    Aggregate,
-    Expr,
-    Index,
-    IndexValue,
-    Literal,
-    Map,
-)
-from galley_mlir.ir.kernel import (
-    ZERO,
-    Apply,
-    Constant,
-    Coordinate,
-    Node,
-    Read,
-    required_nodes,
-    varying_leaves,
-)
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, Node, Read
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
 from galley_mlir.ir.operator import DType, Operator, Scalar
@@ -115,9 +98,9 @@ def specialize(query: LogicalQuery, context: RewriteContext) -> Specialized:
     builder = _NestBuilder(query, context)
     body = builder.node(query.body)
     if context.tuned:
-        builder.present = {x.operand for x in required_nodes(body) if isinstance(x, Read)}
+        builder.present = {x.operand for x in kernel.required_nodes(body) if isinstance(x, Read)}
     body = builder.number_operands(body, required=True)
-    required = set(required_nodes(body))
+    required = set(kernel.required_nodes(body))
     reads = {node.operand for node in required if isinstance(node, Read)}
     uses = tuple(use._replace(required=n in reads) for n, use in enumerate(builder.uses))
     compared = [found for node, found in builder.comparisons.items() if node in required]
@@ -144,7 +127,6 @@ class _NestBuilder:
         self.present: set[int] = set()
         """The accesses that have an entry wherever the loops reach the body."""
         self._reads: dict[Access, Read] = {}
-        self._accesses: list[Access] = []
         self._shared: dict[int, int] = {}
 
     def position(self, index: Index | None) -> int:
@@ -168,21 +150,20 @@ class _NestBuilder:
             case Access():
                 if expr not in self._reads:
                     fill = self.fill(self.context.fill(expr))
-                    self._reads[expr] = Read(len(self._accesses), expr.dtype, fill)
-                    self._accesses.append(expr)
+                    self._reads[expr] = Read(len(self._reads), expr.dtype, fill)
                 return self._reads[expr]
         assert isinstance(expr, Map)
         args = tuple(map(self.node, expr.args))
         value, drivers, annihilating = self.context.supports[expr]
         node = Apply(expr.op, args, expr.dtype, self.fill(value), drivers, annihilating)
-        leaf, *others = varying_leaves(node)
+        leaf, *others = kernel.varying_leaves(node)
         if not others and isinstance(leaf, Read) and None not in (leaf.fill, node.fill):
             # A function of one operand is at its fill wherever that operand is.
             first = next(k for k, arg in enumerate(args) if not isinstance(arg, Constant))
             return replace(node, drivers=(first,), annihilating=False)
         if comparison := index_comparison(expr):
             left, relation, right, offset = comparison
-            offsets = (self.constant(INDEX_DTYPE.type(x)) for x in (offset, -offset))
+            offsets = (self.constant(expr.args[0].dtype.type(x)) for x in (offset, -offset))
             constraint = Constraint(self.position(left), relation, self.position(right), *offsets)
             self.comparisons[node] = comparison, constraint
         return node
@@ -192,11 +173,11 @@ class _NestBuilder:
 
         Reads that are dense, required or `present`, or within a function of one operand, share one.
         """
-        leaves = varying_leaves(node)
+        leaves = kernel.varying_leaves(node)
         if len(leaves) == 1 and isinstance(read := leaves.pop(), Read):
             shares = required or read.fill is None or read.operand in self.present
             if not shares or read.operand not in self._shared:
-                access = self._accesses[read.operand]
+                access = list(self._reads)[read.operand]
                 indices = tuple(map(self.position, access.indices))
                 self.uses.append(Use(access.name, indices, read.fill, False))
             number = len(self.uses) - 1
