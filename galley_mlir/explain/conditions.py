@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.storage.formats import format_name
@@ -22,7 +21,8 @@ def conditions_text(conditions: Conditions | None) -> Iterator[str]:
 
 def facts_text(conditions: Conditions) -> Iterator[str]:
     """A phrase for each fact about values, which a call tests before it reuses the plan."""
-    yield from (f"{name} {_range(bounds)}" for name, bounds in conditions.bounds.items())
+    for name, bounds in conditions.bounds.items():
+        yield f"{name} from {bounds.low:g} to {bounds.high:g}" + (" or NaN" if bounds.nan else "")
     for name, is_short in conditions.short_rows.items():
         yield f"{name} with {'only short rows' if is_short else 'a long row'}"
 
@@ -52,7 +52,3 @@ def _traits(traits: Traits) -> Iterator[str]:
         yield "one entry a row" if len(traits.shape) == 2 else "a singleton level"
     if traits.finite:
         yield "finite"
-
-
-def _range(bounds: Bounds) -> str:
-    return f"from {bounds.low:g} to {bounds.high:g}" + (" or NaN" if bounds.nan else "")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
 
@@ -27,7 +27,7 @@ def as_page(report: Report) -> str:
 
 
 def as_fragment(report: Report) -> str:
-    """For a notebook, whose colours it inherits. Its styles and anchors touch nothing else."""
+    """HTML for a notebook, whose colours it inherits. Its styles and anchors are its own."""
     prefix = f"galley-{zlib.crc32(ascii(report).encode()):x}-"
     running = sum(step.actual.seconds for step in report.steps if step.actual)
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
@@ -61,9 +61,9 @@ def _costs(report: Report) -> str:
     return f'<div class="costs">{"".join(shown)}</div>'
 
 
-def _facts(facts: Sequence[tuple[str, str]]) -> str:
+def _facts(facts: Iterable[wording.Fact]) -> str:
     rows = "".join(f"<dt>{escape(label)}</dt><dd>{escape(value)}</dd>" for label, value in facts)
-    return f"<dl>{rows}</dl>" if facts else ""
+    return f"<dl>{rows}</dl>" if rows else ""
 
 
 def _input(tensor: InputSummary) -> str:

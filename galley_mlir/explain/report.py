@@ -39,11 +39,12 @@ class LevelAccess:
 
 @dataclass(frozen=True)
 class Operand:
-    """A kernel's operand, with its levels in stored order, maybe `transposed` or `converted`."""
+    """A kernel's operand, with its levels in stored order."""
 
     access: str
     levels: tuple[LevelAccess, ...]
     conversion: str | None
+    """`transposed` or `converted`, if the kernel reads it in a layout other than its own."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Actual:
 
 @dataclass(frozen=True)
 class Step:
-    """One unit of work.
+    """One row of the plan: a kernel, a query or a rearrangement.
 
     `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `sql`, `parts` for Dask, or
     `redo`, whose actual entries are those that it computed again. A step is `guarded` if it takes

@@ -1,4 +1,4 @@
-"""From what the driver planned and measured to the steps of a report."""
+"""Turns what the driver planned and measured into the steps of a report."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from galley_mlir.explain.conditions import conditions_text, format_text
 from galley_mlir.explain.formulas import rearrangement_text
 from galley_mlir.explain.report import Actual, LevelAccess, Operand, Step
 from galley_mlir.ir.expr import Expr, Index, accesses
-from galley_mlir.ir.kernel import KernelForm, OperandForm
+from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.notation import format_definition, format_subscript
-from galley_mlir.ir.physical import Folded, PhysicalQuery, StoredOperand
+from galley_mlir.ir.notation import format_definition, format_expr
+from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.redo import is_redo, redone_reads
 from galley_mlir.runtime.jit import compiler
 from galley_mlir.stats import Estimator
@@ -55,7 +55,7 @@ def steps_of(
 
 
 def _with_origin(record: Record, in_memory: set[KernelForm]) -> Record:
-    """The record with where its kernel came from. One that was compiled ahead was no hit."""
+    """Add where the record's kernel came from. One that this run compiled ahead is no hit."""
     query, measured = record.query, record.measured
     if not (isinstance(query, PhysicalQuery) and measured and not query.blas):
         return record
@@ -74,9 +74,9 @@ def _kernel_steps(
     for logical in stage.plan.queries:
         frees = stage.description.frees[logical.name]
         if is_redo(logical):
-            yield replace(_redo_step(logical, redone[logical.name]), frees=frees)
+            yield replace(_logical_step(logical, "redo", redone[logical.name]), frees=frees)
         elif logical.name not in recorded:
-            yield replace(_logical_step(logical, "reused"), frees=frees)
+            yield replace(_logical_step(logical, "reused", ()), frees=frees)
         reads = _reads(logical.body)
         while logical.name in pending:
             name = next(iter(pending))
@@ -101,56 +101,42 @@ def _by_name(records: Iterable[Record]) -> dict[str, list[Record]]:
 
 def _physical_step(record: Record, orders: dict[str, tuple[int, ...]]) -> Step:
     query: Any = record.query
+    shape = _shape(query.indices)
     conditions = tuple(map(_whole, conditions_text(record.conditions)))
     if isinstance(query, Folded):
         formula = format_definition(query.name, query.indices, query.expr)
-        shape, dtype = _shape(query.indices), query.expr.dtype.name
-        reads = _reads(query.expr)
+        reads, dtype = _reads(query.expr), query.expr.dtype.name
         return Step(query.name, "constant", formula, reads, shape, dtype, conditions=conditions)
-    pairs = zip(query.sources, query.form.operands, strict=True)
-    operands = [
-        _operand(query, *pair, orders) for pair in pairs if pair[1].loops and not query.blas
-    ]
+    operands = [_operand(query, n, orders) for n in range(len(query.sources)) if not query.blas]
     orders[query.name] = query.format.order
     return Step(
         query.name,
         "blas" if query.blas else "kernel",
         _whole(query.formula()),
         tuple(dict.fromkeys(_whole(source.name) for source in query.sources)),
-        _shape(query.indices),
+        shape,
         query.form.result.dtype.name,
         () if query.blas else tuple(index.name for index in query.loops),
         tuple(dict.fromkeys(operands)),
         format_text(query.format),
-        min(float(query.entries), math.prod(_shape(query.indices))),
+        min(float(query.entries), math.prod(shape)),
         code=None if query.blas or not record.code else record.code(),
         conditions=conditions,
     )
 
 
-def _operand(
-    query: PhysicalQuery,
-    source: StoredOperand,
-    form: OperandForm,
-    orders: Mapping[str, tuple[int, ...]],
-) -> Operand:
-    stored, order = [query.loops[loop] for loop in form.loops], source.layout.order
-    access = format_subscript(source.name, (stored[order.index(d)] for d in range(len(order))))
-    levels = tuple(
-        LevelAccess(index.name, kind, protocol)
-        for index, kind, protocol in zip(stored, form.levels, form.protocols, strict=True)
-    )
-    change = "converted" if orders.get(source.name, order) == order else "transposed"
-    return Operand(_whole(access), levels, change if source.converted else None)
+def _operand(query: PhysicalQuery, number: int, orders: Mapping[str, tuple[int, ...]]) -> Operand:
+    (name, layout, is_converted), form = query.sources[number], query.form.operands[number]
+    indices = (query.loops[loop].name for loop in form.loops)
+    levels = tuple(map(LevelAccess, indices, form.levels, form.protocols))
+    change = "converted" if orders.get(name, layout.order) == layout.order else "transposed"
+    access = _whole(format_expr(query.access(number)))
+    return Operand(access, levels, change if is_converted else None)
 
 
-def _logical_step(query: LogicalQuery, kind: str) -> Step:
+def _logical_step(query: LogicalQuery, kind: str, records: Iterable[Record]) -> Step:
     step = Step(query.name, kind, str(query), _reads(query.body), query.shape, query.dtype.name)
-    return replace(step, guarded=bool(redone_reads(query.body)))
-
-
-def _redo_step(query: LogicalQuery, records: Sequence[Record]) -> Step:
-    return replace(_logical_step(query, "redo"), actual=_actual(records))
+    return replace(step, actual=_actual(records), guarded=bool(redone_reads(query.body)))
 
 
 def _sliced(step: Step, records: Sequence[Record]) -> Step:
@@ -181,15 +167,14 @@ def _logical_steps(
     records = _by_name(stage.description.records)
     for query in stage.plan.queries:
         if is_redo(query):
-            yield _redo_step(query, records.get(query.name, ()))
+            yield _logical_step(query, "redo", records.get(query.name, ()))
             continue
         (record,) = records[query.name]
         assert isinstance(record.query, LogicalQuery)
         known[query.name] = estimate(record.query, known, estimator).result
         yield replace(
-            _logical_step(query, stage.description.kind),
+            _logical_step(query, stage.description.kind, [record]),
             estimated_entries=float(known[query.name].nnz),
-            actual=_actual([record]),
             note=record.note,
             code=record.code() if record.code else None,
         )

@@ -1,9 +1,9 @@
-"""A report for an 80-column terminal."""
+"""A report as text for an 80-column terminal."""
 
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 from galley_mlir.explain import wording
 from galley_mlir.explain.report import Report
@@ -38,8 +38,8 @@ def as_text(report: Report) -> str:
     return "\n\n".join("\n".join(block) for block in blocks)
 
 
-def _table(facts: Sequence[tuple[str, str]], margin: str) -> list[str]:
-    """Two columns. A label that is too wide for the first gets a line of its own."""
+def _table(facts: Iterable[wording.Fact], margin: str) -> list[str]:
+    """Lay facts out in two columns. A label too wide for the first gets a line of its own."""
     facts = [(_printable(label), value) for label, value in facts]
     width = max((len(label) for label, _ in facts if len(label) <= _WIDEST_LABEL), default=0) + 2
     hanging = margin + " " * width
@@ -53,15 +53,10 @@ def _table(facts: Sequence[tuple[str, str]], margin: str) -> list[str]:
 
 
 def _wrap(text: str, first: str, later: str) -> list[str]:
-    return textwrap.wrap(
-        _printable(text),
-        _WIDTH,
-        initial_indent=first,
-        subsequent_indent=later,
-        break_on_hyphens=False,
-    )
+    wrapper = textwrap.TextWrapper(_WIDTH, first, later, break_on_hyphens=False)
+    return wrapper.wrap(_printable(text))
 
 
 def _printable(text: str) -> str:
-    """A name may hold control characters, which must not reach the terminal."""
+    """Escape control characters, so that those in a name do not reach the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
-from galley_mlir.explain.report import Actual, InputSummary, LevelAccess, Operand, Report, Step
+from galley_mlir.explain.report import Actual, InputSummary, Operand, Report, Step
 from galley_mlir.ir import kernel
 from galley_mlir.storage.memory import describe_bytes
+
+Fact = tuple[str, str]
+"""A label, and what is said under it."""
 
 _LOOKUPS = {
     kernel.LOCATE: "directly",
@@ -59,40 +63,30 @@ def saving(report: Report) -> str:
     return f"{times} times {'less' if planned < written else 'more'}"
 
 
-def totals(report: Report) -> list[tuple[str, str]]:
-    """Labelled facts about the whole plan, and about its run if there was one."""
-    relied_on = [("holds while", "; ".join(report.conditions))] if report.conditions else []
-    return (
-        relied_on
-        + _about_guards(report)
-        + ([] if report.seconds is None else _about_whole_run(report))
-    )
-
-
-def _about_guards(report: Report) -> list[tuple[str, str]]:
-    guarded = [str(number) for number, step in enumerate(report.steps, 1) if step.guarded]
-    if not guarded:
-        return []
-    text = f"step{'s' * (len(guarded) > 1)} {', '.join(guarded)}, against cancellation"
+def totals(report: Report) -> Iterator[Fact]:
+    """The facts about the whole plan, and about its run if there was one."""
+    if report.conditions:
+        yield "holds while", "; ".join(report.conditions)
+    if guarded := [str(number) for number, step in enumerate(report.steps, 1) if step.guarded]:
+        text = f"step{'s' * (len(guarded) > 1)} {', '.join(guarded)}, against cancellation"
+        if report.seconds is not None:
+            redone = [x.actual.entries or 0 for x in report.steps if x.kind == "redo" and x.actual]
+            text += f"; {entries(sum(redone))} redone"
+        yield "guarded", text
     if report.seconds is not None:
-        redone = [x.actual.entries or 0 for x in report.steps if x.kind == "redo" and x.actual]
-        text += f"; {entries(sum(redone))} redone"
-    return [("guarded", text)]
+        yield from _about_whole_run(report.seconds, [x.actual for x in report.steps if x.actual])
 
 
-def _about_whole_run(report: Report) -> list[tuple[str, str]]:
-    assert report.seconds is not None
-    measured = [step.actual for step in report.steps if step.actual]
+def _about_whole_run(seconds: float, measured: list[Actual]) -> Iterator[Fact]:
     compiling = sum(actual.compile_seconds for actual in measured)
-    time = duration(report.seconds)
+    time = duration(seconds)
     if measured:
         time += f", of which {duration(sum(actual.seconds for actual in measured))} running"
-    facts = [("time", time + (f" and {duration(compiling)} compiling" if compiling else ""))]
+    yield "time", time + (f" and {duration(compiling)} compiling" if compiling else "")
     if peaks := [actual.peak_bytes for actual in measured if actual.peak_bytes is not None]:
-        facts.append(("peak memory", describe_bytes(max(peaks))))
+        yield "peak memory", describe_bytes(max(peaks))
     if caches := [actual.cache for actual in measured if actual.cache]:
-        facts.append(("cache hits", f"{len(caches) - caches.count('miss')} of {len(caches)}"))
-    return facts
+        yield "cache hits", f"{len(caches) - caches.count('miss')} of {len(caches)}"
 
 
 def about_input(tensor: InputSummary) -> str:
@@ -104,60 +98,50 @@ def about_input(tensor: InputSummary) -> str:
     return ", ".join(parts)
 
 
-def about_step(step: Step) -> list[tuple[str, str]]:
-    """Labelled facts about a step, in reading order."""
-    facts = []
+def about_step(step: Step) -> Iterator[Fact]:
+    """The facts about a step, in reading order."""
     if step.kind in _METHODS:
-        facts.append(("kernel", _METHODS[step.kind]))
+        yield "kernel", _METHODS[step.kind]
     if step.guarded:
-        facts.append(("guarded", "entries that lose digits to cancellation are computed again"))
+        yield "guarded", "entries that lose digits to cancellation are computed again"
     if step.note:
-        facts.append(("SQL" if step.kind == "sql" else step.kind, " ".join(step.note.split())))
+        yield "SQL" if step.kind == "sql" else step.kind, " ".join(step.note.split())
     if step.loops:
-        facts.append(("loops", ", ".join(step.loops)))
-    facts += [(operand.access, _about_operand(operand)) for operand in step.operands]
-    result = [shape(step.shape), step.dtype, *([step.format] if step.format and step.shape else [])]
-    facts.append(("result", ", ".join(result)))
+        yield "loops", ", ".join(step.loops)
+    for operand in step.operands:
+        yield operand.access, "; ".join(_about_operand(operand))
+    stored = f", {step.format}" if step.format and step.shape else ""
+    yield "result", f"{shape(step.shape)}, {step.dtype}{stored}"
     if step.conditions:
-        facts.append(("holds for", "; ".join(step.conditions)))
+        yield "holds for", "; ".join(step.conditions)
     if step.frees:
-        facts.append(("frees", ", ".join(step.frees)))
-    if step.kind == "redo":
-        redone = [("redone", entries(step.actual.entries or 0))] if step.actual else []
-        return facts + redone + (_about_run(step.actual) if step.actual else [])
-    sizes = []
-    if step.estimated_entries is not None:
-        sizes.append(f"{count(step.estimated_entries)} estimated")
-    if step.actual and step.actual.entries is not None:
-        sizes.append(f"{count(step.actual.entries)} actual")
-    if sizes and step.shape:
-        facts.append(("entries", ", ".join(sizes)))
-    return facts + (_about_run(step.actual) if step.actual else [])
+        yield "frees", ", ".join(step.frees)
+    measured = step.actual.entries if step.actual else None
+    sizes = {"estimated": step.estimated_entries, "actual": measured}
+    known = [f"{count(size)} {word}" for word, size in sizes.items() if size is not None]
+    if step.kind == "redo" and step.actual:
+        yield "redone", entries(step.actual.entries or 0)
+    elif known and step.shape:
+        yield "entries", ", ".join(known)
+    if step.actual:
+        yield from _about_run(step.actual)
 
 
-def _about_run(actual: Actual) -> list[tuple[str, str]]:
+def _about_run(actual: Actual) -> Iterator[Fact]:
     time = duration(actual.seconds) + f" on {actual.threads} threads" * (actual.threads > 1)
-    facts = [("time", time + f", in {actual.calls:,} calls to fit memory" * (actual.calls > 1))]
+    yield "time", time + f", in {actual.calls:,} calls to fit memory" * (actual.calls > 1)
     if actual.peak_bytes is not None:
-        facts.append(("peak memory", describe_bytes(actual.peak_bytes)))
+        yield "peak memory", describe_bytes(actual.peak_bytes)
     if actual.cache:
         waited = f"in {duration(actual.compile_seconds)}" if actual.compile_seconds else "ahead"
-        compiled = f", compiled {waited}"
-        facts.append(("cache", _CACHES[actual.cache] + compiled * (actual.cache == "miss")))
-    return facts
+        yield "cache", _CACHES[actual.cache] + f", compiled {waited}" * (actual.cache == "miss")
 
 
-def _about_operand(operand: Operand) -> str:
+def _about_operand(operand: Operand) -> Iterator[str]:
+    """A phrase for its layout, then one for each run of levels that are reached alike."""
     layout = f"({', '.join(level.format for level in operand.levels)})"
-    if operand.conversion:
-        layout = f"{operand.conversion} to {layout}"
-    runs = itertools.groupby(operand.levels, key=lambda level: level.protocol)
-    visits = [_visit(protocol, list(levels)) for protocol, levels in runs]
-    return "; ".join([layout, *visits])
-
-
-def _visit(protocol: str, levels: list[LevelAccess]) -> str:
-    indices = ", ".join(level.index for level in levels)
-    if protocol == kernel.ITERATE:
-        return f"iterate {indices}"
-    return f"look up {indices} {_LOOKUPS.get(protocol, f'({protocol})')}"
+    yield f"{operand.conversion} to {layout}" if operand.conversion else layout
+    for protocol, levels in itertools.groupby(operand.levels, key=lambda level: level.protocol):
+        indices = ", ".join(level.index for level in levels)
+        how = _LOOKUPS.get(protocol, f"({protocol})")
+        yield f"iterate {indices}" if protocol == kernel.ITERATE else f"look up {indices} {how}"

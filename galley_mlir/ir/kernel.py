@@ -150,12 +150,10 @@ def single_trip_loops(operands: Sequence[OperandForm]) -> list[int]:
 
 def ordered_levels(loops: Sequence[int], single_trips: Sequence[int]) -> int:
     """How many of a result's levels follow the outermost loops, and so are written in order."""
-    strays = (
-        level
-        for level, loop in enumerate(loops)
-        if loop != level + sum(x < loop for x in single_trips)
-    )
-    return next(strays, len(loops))
+    for level, loop in enumerate(loops):
+        if loop != level + sum(x < loop for x in single_trips):
+            return level
+    return len(loops)
 
 
 @dataclass(frozen=True)

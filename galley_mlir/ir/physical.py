@@ -8,7 +8,7 @@ from typing import NamedTuple
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
-from galley_mlir.ir.notation import format_expr, format_subscript
+from galley_mlir.ir.notation import format_definition
 from galley_mlir.ir.operator import Scalar
 
 
@@ -30,7 +30,7 @@ class PhysicalQuery:
     loops: tuple[Index, ...]
     form: KernelForm
     sources: tuple[StoredOperand, ...]
-    constants: tuple[Scalar, ...]
+    constants: tuple[Scalar, ...] = ()
     """Empty while the query is being planned."""
     entries: float = 0.0
     """The estimated number of entries in the result."""
@@ -65,31 +65,27 @@ class PhysicalQuery:
         return Format(result.levels, order if self.indices else ())
 
     def formula(self, *, protocols: bool = False) -> str:
-        """The query in index notation, with each operand's indices in stored order."""
-
-        def show(access: Access) -> str:
-            number = int(access.name)
-            operand = self.form.operands[number]
-            indices = access.indices
-            if protocols:
-                pairs = zip(indices, operand.protocols, strict=True)
-                indices = tuple(Index(f"{i.name}::{how}", i.extent) for i, how in pairs)
-            order = self.sources[number].layout.order
-            return format_subscript(
-                self.sources[number].name, (indices[order.index(d)] for d in range(len(order)))
-            )
-
-        expr = self._expr(self.form.body)
+        """The query in index notation. With `protocols`, each index says how it is reached."""
+        expr = self._expr(self.form.body, protocols)
         if self.form.op is not None:
             reduced = tuple(index for index in self.loops if index not in self.indices)
             expr = Aggregate(self.form.op, reduced, expr)
-        return f"{format_subscript(self.name, self.indices)} = {format_expr(expr, show)}"
+        return format_definition(self.name, self.indices, expr)
 
-    def _expr(self, node: Node) -> Expr:
+    def access(self, number: int, protocols: bool = False) -> Access:
+        """An operand as the program would write it, with its indices in order of dimension."""
+        (name, layout, _), operand = self.sources[number], self.form.operands[number]
+        stored = [self.loops[loop] for loop in operand.loops]
+        if protocols:
+            pairs = zip(stored, operand.protocols, strict=True)
+            stored = [Index(f"{index.name}::{how}", index.extent) for index, how in pairs]
+        indices = tuple(stored[layout.order.index(d)] for d in range(len(stored)))
+        return Access(name, indices, operand.dtype)
+
+    def _expr(self, node: Node, protocols: bool) -> Expr:
         match node:
-            case Read(number, dtype):
-                loops = self.form.operands[number].loops
-                return Access(str(number), tuple(self.loops[loop] for loop in loops), dtype)
+            case Read(number):
+                return self.access(number, protocols)
             case Constant(number) if number in dict(self.unknowns) or not self.constants:
                 name = dict(self.unknowns).get(number, f"c{number}")
                 return IndexValue(Index(name, 1))  # prints as a bare name
@@ -98,7 +94,7 @@ class PhysicalQuery:
             case Coordinate(loop):
                 return IndexValue(self.loops[loop])
             case Apply(op, args, dtype):
-                return Map(op, tuple(map(self._expr, args)), dtype)
+                return Map(op, tuple(self._expr(arg, protocols) for arg in args), dtype)
 
     def _levels(self, loops: tuple[int, ...], levels: tuple[str, ...]) -> str:
         pairs = zip(loops, levels, strict=True)
@@ -112,11 +108,9 @@ class PhysicalQuery:
             lines.append(f"one loop over the values of {self.sources[0].name}")
         else:
             lines.append("loops " + ", ".join(index.name for index in self.loops))
-        for source, operand in zip(self.sources, self.form.operands, strict=True):
+        for source, form in zip(self.sources, self.form.operands, strict=True):
             if source.converted:
-                lines.append(
-                    f"convert {source.name} to ({self._levels(operand.loops, operand.levels)})"
-                )
+                lines.append(f"convert {source.name} to ({self._levels(form.loops, form.levels)})")
         if self.indices:
             lines.append(f"write ({self._levels(self.form.result.loops, self.form.result.levels)})")
         return "\n  ".join(lines)
@@ -133,12 +127,4 @@ class Folded:
     expr: Expr
 
     def __str__(self) -> str:
-        return f"{format_subscript(self.name, self.indices)} = {format_expr(self.expr)}\n  constant"
-
-
-@dataclass(frozen=True)
-class PhysicalPlan:
-    queries: tuple[PhysicalQuery | Folded, ...]
-
-    def __str__(self) -> str:
-        return "\n".join(map(str, self.queries))
+        return f"{format_definition(self.name, self.indices, self.expr)}\n  constant"

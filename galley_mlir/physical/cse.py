@@ -6,8 +6,6 @@ transpositions need nothing here: a tensor keeps each layout that was asked of i
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 from galley_mlir.ir.physical import PhysicalQuery
 
 
@@ -15,7 +13,7 @@ class Computation:
     """A key that is equal for queries that give the same tensor, whatever the names in them."""
 
     def __init__(self, query: PhysicalQuery) -> None:
-        self._parts: Hashable = (
+        self._parts = (
             tuple(source[:2] for source in query.sources),
             tuple(index.extent for index in query.loops),
             tuple(value.tobytes() for value in query.constants),

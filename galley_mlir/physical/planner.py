@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.kernel import KernelForm, single_trip_loops
 from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
@@ -13,8 +12,7 @@ from galley_mlir.physical import costs
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.physical.schedule.blas import is_dense_product
-from galley_mlir.physical.schedule.formats import choose_levels
-from galley_mlir.physical.schedule.forms import kernel_form, operand_forms
+from galley_mlir.physical.schedule.forms import kernel_form
 from galley_mlir.physical.schedule.guards import guard_zeros
 from galley_mlir.physical.schedule.hints import add_hints
 from galley_mlir.physical.schedule.long_sums import add_sum_hints
@@ -47,28 +45,24 @@ def schedule_query(name: str, sizes: Sizes) -> tuple[PhysicalQuery, Schedule]:
     """Choose the loop order, then how each operand is read, and then the result's format."""
     order = sizes.operands[0].stored_order if keeps_pattern(sizes) else choose_loop_order(sizes)
     schedule = choose_protocols(sizes, order)
-    operands = operand_forms(schedule)
-    levels = choose_levels(sizes, order, schedule, single_trip_loops(operands))
-    return _priced_query(name, kernel_form(schedule, operands, levels), schedule), schedule
-
-
-def _priced_query(name: str, form: KernelForm, schedule: Schedule) -> PhysicalQuery:
-    sizes, nest, result = schedule.sizes, schedule.sizes.nest, form.result
+    form = kernel_form(schedule)
+    nest, result = sizes.nest, form.result
     entries = sizes.result_entries()
     writes = schedule.visits(result.loops[-1] if result.loops else -1)
     each_write = costs.DENSE_ENTRY if result.levels[-1:] in ((), (DENSE,)) else costs.APPEND
-    return PhysicalQuery(
+    sources = tuple(
+        StoredOperand(use.name, layout, layout != sizes.traits[use.name].format)
+        for use, layout in zip(nest.uses, schedule.layouts, strict=True)
+    )
+    query = PhysicalQuery(
         name,
         nest.indices[: nest.rank],
-        tuple(nest.indices[index] for index in schedule.order),
+        tuple(nest.indices[index] for index in order),
         form,
-        tuple(
-            StoredOperand(use.name, layout, layout != sizes.traits[use.name].format)
-            for use, layout in zip(nest.uses, schedule.layouts, strict=True)
-        ),
-        constants=(),
+        sources,
         entries=entries,
         likely_entries=sizes.space(sizes.outputs) if result.is_dense else min(entries, writes),
         cost=schedule.cost + writes * each_write,
         blas=sizes.tuned and is_dense_product(sizes),
     )
+    return query, schedule

@@ -5,22 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from galley_mlir.errors import BackendError
+from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
-from galley_mlir.ir.kernel import (
-    ITERATE,
-    LOCATE,
-    SPARSE_LOOKUPS,
-    TEST,
-    ZERO,
-    Apply,
-    Constant,
-    Coordinate,
-    KernelForm,
-    OperandForm,
-    Read,
-    nodes,
-    single_trip_loops,
-)
+from galley_mlir.ir.kernel import Apply, Constant, Coordinate, KernelForm, OperandForm, Read, nodes
 from galley_mlir.ir.operator import DType
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
 
@@ -51,7 +38,8 @@ def _has_loops(form: KernelForm, loops: tuple[int, ...]) -> bool:
 
 
 def _is_constant(form: KernelForm, number: int, dtype: DType) -> bool:
-    return number == ZERO or (0 <= number < len(form.constants) and form.constants[number] == dtype)
+    exists = 0 <= number < len(form.constants)
+    return number == kernel.ZERO or (exists and form.constants[number] == dtype)
 
 
 def _operand_problems(form: KernelForm, operand: OperandForm) -> Iterator[str]:
@@ -64,8 +52,9 @@ def _operand_problems(form: KernelForm, operand: OperandForm) -> Iterator[str]:
     if not _is_constant(form, operand.fill, operand.dtype):
         yield "has a fill of another dtype"
     for level, protocol in zip(operand.levels, operand.protocols, strict=False):
-        allowed = (LOCATE, TEST) if level == DENSE else (ITERATE, *SPARSE_LOOKUPS)
-        if protocol not in allowed[: None if form.tuned else 1]:
+        plain = kernel.LOCATE if level == DENSE else kernel.ITERATE
+        tuned = (kernel.TEST,) if level == DENSE else kernel.SPARSE_LOOKUPS
+        if protocol != plain and not (form.tuned and protocol in tuned):
             yield f"has the protocol {protocol} on a {level} level"
 
 
@@ -102,7 +91,7 @@ def _result_problems(form: KernelForm) -> Iterator[str]:
     elif not result.is_dense:
         if result.levels[-1] == DENSE and result.ordered < result.listed:
             yield "a result's dense blocks are not written in order"
-        if not set(result.single_trips) <= set(single_trip_loops(form.operands)):
+        if not set(result.single_trips) <= set(kernel.single_trip_loops(form.operands)):
             yield "a loop that may repeat is taken to run once"
         if COMPRESSED in late or (BYTEMAP in late and HASH in late):
             yield "a level written out of order is neither a bytemap nor a hash"

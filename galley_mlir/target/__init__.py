@@ -7,13 +7,10 @@ from __future__ import annotations
 
 import functools
 import os
-import re
 from dataclasses import dataclass, replace
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.target import cgroups, cpu
-
-_SETTING = re.compile(r"(core_cache|shared_cache|vector_bytes)=(.*)")
 
 
 @dataclass(frozen=True)
@@ -79,11 +76,11 @@ def detect() -> Target:
 def _parse_settings(text: str) -> dict[str, int]:
     settings = {}
     for word in text.replace(",", " ").split():
-        match = _SETTING.fullmatch(word)
-        if not match or not (size := cpu.parse_size(match[2])):
+        name, _, value = word.partition("=")
+        if name not in vars(Target()) or not (size := cpu.parse_size(value)):
             raise ProgramError(
                 f"GALLEY_MLIR_TARGET cannot have {word!r}. Give positive sizes for some of these "
                 "three, as in 'core_cache=512K,shared_cache=32M,vector_bytes=32'."
             )
-        settings[match[1]] = size
+        settings[name] = size
     return settings

@@ -17,6 +17,7 @@ _CPU_QUOTAS = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
 _MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 """Above `memory.high` a process is not killed, but slowed almost to a halt."""
 _MEMORY_USAGES = ("memory.current", "memory.usage_in_bytes")
+_PAGE_CACHE = ("inactive_file", "active_file")  # counters in memory.stat
 _UNLIMITED = 1 << 60
 """Version 1 writes "no limit" as a number above this."""
 
@@ -48,9 +49,7 @@ def _room(folder: Path) -> float:
     words = _text(folder / "memory.stat").split()
     counters = dict(zip(words[::2], words[1::2], strict=False))
     # Only version 1 has totals, and there the plain counters leave out the groups within.
-    cache = (
-        counters.get(f"total_{x}", counters.get(x, 0)) for x in ("inactive_file", "active_file")
-    )
+    cache = (counters.get(f"total_{x}", counters.get(x, 0)) for x in _PAGE_CACHE)
     return min(limits) - usage + sum(map(int, cache))
 
 

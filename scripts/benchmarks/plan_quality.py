@@ -25,6 +25,7 @@ from benchmarks.harness.isolation import ChildFailedError
 from benchmarks.workloads import Workload, data, kernels, matrix_programs, patterns
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
 from galley_mlir.physical import planner
+from galley_mlir.physical.schedule import forms
 
 _MOST_TRIALS = 16
 _CUT_OFF = 1.5
@@ -108,18 +109,19 @@ def _try(workload: Workload, forced: _Choice | None, settings: Settings) -> _Tri
     """None if the forced plan takes too long or does not fit."""
     chosen: list[_Choice] = []
     others: list[_Choice] = []
-    choose_order, choose_levels = planner.choose_loop_order, planner.choose_levels
+    choose_order, choose_levels = planner.choose_loop_order, forms.choose_levels
 
     def order_for(sizes: Any, *arguments: Any, **keywords: Any) -> tuple[int, ...]:
         if forced and forced.kernel == _kernel_of(sizes):
             return forced.order
         return choose_order(sizes, *arguments, **keywords)
 
-    def levels_for(sizes: Any, order: tuple[int, ...], *arguments: Any, **keywords: Any) -> Any:
+    def levels_for(schedule: Any, *arguments: Any, **keywords: Any) -> Any:
+        sizes, order = schedule.sizes, schedule.order
         kernel = _kernel_of(sizes)
         if forced and forced.kernel == kernel and forced.levels:
             return forced.levels
-        levels = choose_levels(sizes, order, *arguments, **keywords)
+        levels = choose_levels(schedule, *arguments, **keywords)
         chosen.append(_Choice(kernel, order, levels))
         others.extend(
             _Choice(kernel, x) for x in itertools.permutations(sorted(order)) if x != order
@@ -128,7 +130,10 @@ def _try(workload: Workload, forced: _Choice | None, settings: Settings) -> _Tri
         return levels
 
     call, finished = workload.call(), False
-    with mock.patch.multiple(planner, choose_loop_order=order_for, choose_levels=levels_for):
+    with (
+        mock.patch.object(planner, "choose_loop_order", order_for),
+        mock.patch.object(forms, "choose_levels", levels_for),
+    ):
         with cut_off_after(_CUT_OFF if forced else 0), contextlib.suppress(gm.MemoryLimitError):
             finished = call() is not None
         return _Trial(time_warm(call, settings), chosen, others) if finished else None

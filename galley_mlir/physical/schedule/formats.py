@@ -7,12 +7,10 @@ the costliest mistake. So densities here come from mean fiber lengths, capped by
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
-from galley_mlir.ir.kernel import ordered_levels
 from galley_mlir.physical.schedule.protocols import Schedule
-from galley_mlir.physical.schedule.sizes import Sizes, mask_of
+from galley_mlir.physical.schedule.sizes import mask_of
 
 DENSE_ABOVE = 0.25
 """A result of eight-byte entries is dense from this density."""
@@ -32,15 +30,13 @@ _OVERLAP = 4.0
 """How many writes an entry may well get, where a reduction encloses the result's loops."""
 
 
-def choose_levels(
-    sizes: Sizes, order: tuple[int, ...], schedule: Schedule, single_trips: Sequence[int]
-) -> tuple[str, ...]:
-    """The kind of each level, in loop order. `single_trips` are the loops that run at most once."""
-    loops, depths, tuned = schedule.loops, schedule.result_loops, sizes.tuned
+def choose_levels(schedule: Schedule, ordered: int) -> tuple[str, ...]:
+    """The kind of each level, in loop order. The first `ordered` are written in order."""
+    sizes, order, loops = schedule.sizes, schedule.order, schedule.loops
+    depths, tuned = schedule.result_loops, sizes.tuned
     if not depths:
         return ()
     room = sizes.goal.memory / sizes.nest.body.dtype.itemsize
-    ordered = ordered_levels(depths, [x for x in single_trips if x not in depths])
     extents = [float(sizes.extents[order[depth]]) for depth in depths]
     writes = loops[depths[-1]].visits
     late_size = math.prod(extents[ordered:])
@@ -111,11 +107,9 @@ def _unfilled_loops(schedule: Schedule) -> list[int]:
 
 def _is_filled(schedule: Schedule, depth: int) -> bool:
     sizes, index, loop = schedule.sizes, schedule.order[depth], schedule.loops[depth]
-    is_pruned = any(
-        x.stats is not None and x.mask >> index & 1 and not x.is_in_block(index)
-        for x in sizes.operands
-    )
     if not loop.counts or loop.length < sizes.extents[index]:
         return False
+    along = sizes.along[index].values()
+    is_pruned = any(x.stats is not None and not x.is_in_block(index) for x in along)
     others = sizes.outputs & ~(1 << index)
     return not is_pruned or sizes.prefix(sizes.outputs) >= 0.9 * sizes.prefix(others) * loop.length

@@ -5,35 +5,28 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
-from galley_mlir.ir.kernel import (
-    ZERO,
-    Coordinate,
-    KernelForm,
-    Narrowing,
-    Node,
-    OperandForm,
-    ResultForm,
-    single_trip_loops,
-)
+from galley_mlir.ir.kernel import Coordinate, KernelForm, Narrowing, Node, OperandForm, ResultForm
 from galley_mlir.physical.rewrites.comparisons import MIRRORED
 from galley_mlir.physical.rewrites.specialize import Nest, map_leaves
+from galley_mlir.physical.schedule.formats import choose_levels
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import SizedOperand, mask_of
 
 _INT32_MAX = 2**31 - 1
 
 
-def kernel_form(
-    schedule: Schedule, operands: tuple[OperandForm, ...], levels: tuple[str, ...]
-) -> KernelForm:
-    """The form that reads these operands, and writes a result with these levels."""
+def kernel_form(schedule: Schedule) -> KernelForm:
+    """The form that follows the schedule, with its result in the format that suits it."""
     sizes, nest, order = schedule.sizes, schedule.sizes.nest, schedule.order
-    loops = schedule.result_loops
+    operands = tuple(_operand_form(schedule, number) for number in range(len(nest.uses)))
+    loops, last = schedule.result_loops, max(schedule.result_loops, default=0)
+    once = tuple(x for x in kernel.single_trip_loops(operands) if x not in loops and x < last)
+    levels = choose_levels(schedule, kernel.ordered_levels(loops, once))
     result = ResultForm(nest.body.dtype, loops, levels, fill=nest.fill)
     if not result.is_dense:
         width = 64 if max(sizes.extents[: nest.rank]) > _INT32_MAX else 32
-        once = tuple(x for x in single_trip_loops(operands) if x not in loops and x < loops[-1])
         result = replace(result, index_width=width, single_trips=once)
 
     def renumber(leaf: Node) -> Node:
@@ -50,10 +43,6 @@ def kernel_form(
         short_sides=tuple(schedule.short_sides),
         tuned=sizes.tuned,
     )
-
-
-def operand_forms(schedule: Schedule) -> tuple[OperandForm, ...]:
-    return tuple(_operand_form(schedule, number) for number in range(len(schedule.layouts)))
 
 
 def _operand_form(schedule: Schedule, number: int) -> OperandForm:
@@ -75,7 +64,7 @@ def _operand_form(schedule: Schedule, number: int) -> OperandForm:
         levels=levels,
         protocols=tuple(schedule.protocols[number]),
         index_width=32 if layout.is_dense else width,
-        fill=ZERO if use.fill is None else use.fill,
+        fill=kernel.ZERO if use.fill is None else use.fill,
         required=use.required and sizes.tuned,
         ones=sizes.tuned and traits.ones and levels[-1] != DENSE,
     )

@@ -42,7 +42,7 @@ def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
     form, hints, worst = query.form, Hints(), worst_case(schedule, query.form.result)
     if form.tuned:
         hints = _with_prefetching(_innermost_hints(schedule), schedule)
-        if not hints.quick and _is_crowded(schedule, form.result):
+        if not hints.quick and BYTEMAP in form.result.levels and _is_crowded(schedule, form.result):
             hints = replace(hints, crowded=True)
     # Tuned kernels always poll as any loop but the outermost and the innermost starts.
     if (worst.stretch if form.tuned else worst.steps) > _MOST_UNPOLLED:
@@ -85,9 +85,8 @@ def _masks_pay(sizes: Sizes, order: tuple[int, ...]) -> bool:
 
     Masked loads of more than one vector take up to twice as long from beyond the cache.
     """
-    rows = (x for x in sizes.operands if x.mask >> order[-1] & 1)
     most = _MOST_MASKED * sizes.target.shared_entries
-    is_cached = len(order) > 2 and all(x.entries <= most for x in rows)
+    is_cached = len(order) > 2 and all(x.entries <= most for x in sizes.along[order[-1]].values())
     return is_cached or sizes.extents[order[-1]] <= _TILES[0]
 
 
@@ -102,8 +101,6 @@ def _span(extent: int) -> int:
 
 def _is_crowded(schedule: Schedule, result: ResultForm) -> bool:
     sizes, order = schedule.sizes, schedule.order
-    if BYTEMAP not in result.levels:
-        return False
     keys = math.prod(sizes.extents[order[loop]] for loop in result.loops[result.ordered :])
     drains = schedule.visits(result.loops[result.ordered - 1] if result.ordered else -1)
     writes = schedule.visits(result.loops[-1])
@@ -140,7 +137,7 @@ def _reuses_panels(schedule: Schedule) -> bool:
     sizes, (first, *_, reduced, last) = schedule.sizes, schedule.order
     if not last < sizes.nest.rank <= reduced or schedule.loops[-2].length < _LONG_FIBER:
         return False
-    wide = (x for x in sizes.operands if x.mask >> last & 1 and not x.mask >> first & 1)
+    wide = (x for x in sizes.along[last].values() if not x.mask >> first & 1)
     rows = sum(operand.size for operand in wide) / sizes.extents[last]
     fits = rows * _TILES[-1] <= _LARGEST_PANEL * sizes.target.shared_entries
     return fits and schedule.loops[-2].visits >= _LONG_FIBER * rows

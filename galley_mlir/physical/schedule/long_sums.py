@@ -54,7 +54,7 @@ def add_sum_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
     (False, True)
     """
     form = query.form
-    if not _is_narrow_sum(form) or not _has_register_totals(form) or not _loops_in_registers(form):
+    if not _is_narrow_sum(form) or not _loops_in_registers(form):
         return query
     # A total starts from the entry so far, so the reductions around it count too.
     loops, innermost = _reductions(form), form.depth - 1
@@ -85,9 +85,7 @@ def drifts(
     form = query.form
     if query.blas or not _is_narrow_sum(form):
         return False
-    loops = _reductions(form)
-    if _has_register_totals(form):
-        loops -= _loops_in_registers(form)
+    loops = _reductions(form) - _loops_in_registers(form)
     limits = _limits(query, traits)
     if _most_terms(query, loops, limits) <= MOST_NARROW_TERMS:
         return False
@@ -117,11 +115,6 @@ def _is_narrow_sum(form: KernelForm) -> bool:
     return form.op == ADD and wider(form.result.dtype) != form.result.dtype
 
 
-def _has_register_totals(form: KernelForm) -> bool:
-    """Whether our passes can reach the totals. Upstream carries a complex one in its own way."""
-    return form.tuned and form.result.dtype == np.float32
-
-
 def _is_vectorised(form: KernelForm) -> bool:
     """Whether the innermost loop does plain arithmetic along dense rows."""
     innermost = form.depth - 1
@@ -138,6 +131,8 @@ def _reductions(form: KernelForm) -> frozenset[int]:
 
 def _loops_in_registers(form: KernelForm) -> frozenset[int]:
     """The reductions that run inside every loop of the result, but for the loop over a tile."""
+    if not form.tuned or form.result.dtype != np.float32:
+        return frozenset()  # only our passes reach totals, and upstream carries complex ones itself
     kept = sorted(form.result.loops)
     if (form.hints.tile or form.hints.span) and kept[-1:] == [form.depth - 1]:
         kept.pop()

@@ -53,6 +53,7 @@ def choose_loop_order(sizes: Sizes) -> tuple[int, ...]:
 class _OrderSearch:
     def __init__(self, sizes: Sizes) -> None:
         self.sizes, self.tuned = sizes, sizes.tuned
+        self.is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
         goal, indices = sizes.goal, sizes.nest.indices
         natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
         self.wanted_order = goal.format.order if goal.format else natural
@@ -60,6 +61,11 @@ class _OrderSearch:
         has_first = self.tuned and goal.outermost in indices
         self.firsts = [indices.index(goal.outermost)] if has_first else range(len(indices))
         self.count = len(sizes.extents)
+        self.leaders = [
+            [number for number, x in along.items() if x.can_lead and not x.is_in_block(index)]
+            for index, along in enumerate(sizes.along)
+        ]
+        """For each index, the operands whose entries its loop could follow. If none, it counts."""
         self._loops: dict[tuple[int, int], tuple[float, list[_Probe]]] = {}
 
     def best(self, beam: int | None, ceiling: float) -> _OuterLoops | None:
@@ -90,14 +96,14 @@ class _OrderSearch:
         own_cost, lookups = self._loops[key]
         cost, transposed = prefix.cost + own_cost, prefix.transposed
         for lookup in lookups:
-            cost += self._lookup_cost(prefix.order, *lookup)
-        for number, operand in enumerate(sizes.operands):
-            if operand.mask >> index & 1 and not operand.is_dense and not transposed >> number & 1:
+            cost += self._lookup_cost(prefix.order, lookup)
+        for number, operand in sizes.along[index].items():
+            if not operand.is_dense and not transposed >> number & 1:
                 level = (operand.mask & prefix.bound).bit_count()
                 if operand.stored_order[level] != index and not operand.is_coordinate_list:
                     transposed |= 1 << number
                     cost += operand.transposition
-            elif operand.mask >> index & 1 and operand.is_dense and not operand.mask & ~bound:
+            elif operand.is_dense and not operand.mask & ~bound:
                 cost += self._misses(operand, order, bound)
         is_output = index < sizes.nest.rank
         keeps_order = is_output or self._runs_once(prefix.bound, index)
@@ -109,17 +115,6 @@ class _OrderSearch:
     def _runs_once(self, bound: int, index: int) -> bool:
         return self.tuned and self.sizes.runs_once(bound, index)
 
-    def _is_counted(self, index: int) -> bool:
-        return not self._leaders(index)
-
-    def _leaders(self, index: int) -> list[int]:
-        """The operands whose entries a loop over the index could follow."""
-        return [
-            number
-            for number, x in enumerate(self.sizes.operands)
-            if x.mask >> index & 1 and x.can_lead and not x.is_in_block(index)
-        ]
-
     def _misses(self, operand: SizedOperand, order: tuple[int, ...], bound: int) -> float:
         """The cache misses of a dense operand, which each loop over another index reads anew."""
         if operand.size <= self.sizes.target.near_entries:
@@ -130,13 +125,12 @@ class _OrderSearch:
                 break
             outer |= 1 << index
         footprint = self.sizes.space(operand.mask & ~outer)
-        each = costs.miss(footprint, self.sizes.target, contiguous=self._is_counted(order[-1]))
+        each = costs.miss(footprint, self.sizes.target, contiguous=not self.leaders[order[-1]])
         return self.sizes.prefix(bound) * each
 
-    def _lookup_cost(
-        self, order: tuple[int, ...], parents: int, fiber: float, otherwise: float
-    ) -> float:
+    def _lookup_cost(self, order: tuple[int, ...], probe: _Probe) -> float:
         """The cost of probes. A fiber is scattered anew whenever the last of its parents moves."""
+        parents, fiber, otherwise = probe
         depth = max(depth for depth, index in enumerate(order) if parents >> index & 1)
         scatters = self.sizes.prefix(mask_of(order[: depth + 1]))
         return min(scatters * fiber * costs.SCATTER_ENTRY, otherwise)
@@ -160,8 +154,7 @@ class _OrderSearch:
     def _price_loop(self, bound: int, index: int) -> tuple[float, list[_Probe]]:
         """The cost of a loop inside `bound`, and the lookups, whose cost depends on their order."""
         sizes = self.sizes
-        here = [n for n, operand in enumerate(sizes.operands) if operand.mask >> index & 1]
-        fibers = {n: self._trips(n, bound, index) for n in self._leaders(index)}
+        fibers = {n: self._trips(n, bound, index) for n in self.leaders[index]}
         cover = covers(sizes.nest.body, sizes.extents[index], fibers.get)[0]
         length = min(cover.length, sizes.width(bound, index)) if self.tuned else cover.length
         visits = sizes.prefix(bound)
@@ -175,6 +168,7 @@ class _OrderSearch:
             if n not in cover.operands and sizes.operands[n].mask & bound
         ]
         is_vectorised = bound | 1 << index == sizes.everything and not fibers
+        is_row_of_sums = self.tuned and bound & ~sizes.outputs
         each = costs.ITERATION + costs.LOOKUP * (len(fibers) - len(cover.operands))
         if is_vectorised:
             each = costs.VECTOR_ITERATION
@@ -182,18 +176,13 @@ class _OrderSearch:
         if self._runs_once(bound, index):
             cost = visits * (each - costs.ITERATION + costs.SINGLE_TRIP)
         elif is_vectorised and index >= sizes.nest.rank:
-            is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
-            cost += visits * (costs.VECTOR_SUM if is_sum else costs.VECTOR_AGGREGATE)
-        elif is_vectorised and self._is_one_vector(bound, index):
+            cost += visits * (costs.VECTOR_SUM if self.is_sum else costs.VECTOR_AGGREGATE)
+        elif is_vectorised and is_row_of_sums and is_one_vector(sizes.extents[index], sizes.target):
             cost = visits * costs.VECTOR_UPDATE
-        for operand in (sizes.operands[n] for n in here if n not in fibers):
+        for operand in (x for n, x in sizes.along[index].items() if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)
         return cost, lookups
-
-    def _is_one_vector(self, bound: int, index: int) -> bool:
-        is_row_of_sums = self.tuned and bool(bound & ~self.sizes.outputs)
-        return is_row_of_sums and is_one_vector(self.sizes.extents[index], self.sizes.target)
 
     def _write_cost(self, order: tuple[int, ...], bound: int, ordered: int) -> float:
         """The cost of writing the result, once `order` has bound the last of its indices."""
@@ -210,15 +199,14 @@ class _OrderSearch:
             return cost
         has_workspace = sizes.fits_workspace(sizes.space(late), entries)
         if not self.tuned:
-            is_native = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
             has_workspace &= late.bit_count() == 1 and bound == sizes.everything
-            if not is_native or not (has_workspace or sizes.fits_workspace(size, 0)):
+            if not self.is_sum or not (has_workspace or sizes.fits_workspace(size, 0)):
                 return math.inf
         if not has_workspace:
             return cost + writes * costs.HASH_UPDATE + entries * costs.HASH_ENTRY
-        is_streamed = self._is_counted(order[-1])
+        is_streamed = not self.leaders[order[-1]]
         cost += 2 * writes * costs.miss(sizes.space(late), sizes.target, contiguous=is_streamed)
-        is_block = self.tuned and all(self._is_counted(x) for x in order if late >> x & 1)
+        is_block = self.tuned and not any(self.leaders[x] for x in order if late >> x & 1)
         if is_streamed and (is_dense or is_block):
             return cost + writes * costs.VECTOR_ITERATION / 2
         if is_dense:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH, Format
-from galley_mlir.ir.kernel import ITERATE, LOCATE, READ_BYTEMAP, READ_HASH, SCATTER, SEARCH, TEST
+from galley_mlir.ir.kernel import ITERATE, LOCATE, SPARSE_LOOKUPS, TEST
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.covers import Cover, covers
 from galley_mlir.physical.schedule.sizes import SizedOperand, Sizes, mask_of
@@ -70,9 +71,7 @@ def choose_protocols(sizes: Sizes, order: tuple[int, ...]) -> Schedule:
 def _layout(operand: SizedOperand, order: tuple[int, ...]) -> Format:
     """The layout to read an operand in: a sparse one in loop order, a dense one in any."""
     own = operand.traits.format
-    in_order = tuple(
-        sorted(range(len(operand.indices)), key=lambda d: order.index(operand.indices[d]))
-    )
+    in_order = tuple(operand.indices.index(index) for index in order if operand.mask >> index & 1)
     if operand.is_dense:
         is_scanned_once = operand.mask == mask_of(order[: len(in_order)]) and own.order == in_order
         worth_converting = operand.traits.persistent or not is_scanned_once
@@ -81,9 +80,8 @@ def _layout(operand: SizedOperand, order: tuple[int, ...]) -> Format:
     elif own.order == in_order and not operand.is_coordinate_list:
         return own
     has_rows = len(in_order) > 1 and operand.traits.shape[in_order[0]] <= 4 * operand.entries + 64
-    return Format(
-        (DENSE if has_rows else COMPRESSED,) + (COMPRESSED,) * (len(in_order) - 1), in_order
-    )
+    first = DENSE if has_rows else COMPRESSED
+    return Format((first,) + (COMPRESSED,) * (len(in_order) - 1), in_order)
 
 
 def _plan_loop(schedule: Schedule, depth: int) -> None:
@@ -91,8 +89,8 @@ def _plan_loop(schedule: Schedule, depth: int) -> None:
     sizes, order, index = schedule.sizes, schedule.order, schedule.order[depth]
     bound, extent = mask_of(order[:depth]), sizes.extents[index]
     fibers = {}
-    for number, operand in enumerate(sizes.operands):
-        if operand.mask >> index & 1 and operand.stats is not None:
+    for number, operand in sizes.along[index].items():
+        if operand.stats is not None:
             is_sparse = schedule.layouts[number].levels[schedule.level(number, index)] != DENSE
             if is_sparse or (len(operand.indices) == 1 and operand.can_lead):
                 fibers[number] = sizes.fiber(number, bound, index)
@@ -163,12 +161,12 @@ def _lookup_prices(
     level, extent = schedule.level(number, index), sizes.extents[index]
     above = [operand.indices[dimension] for dimension in layout.order[:level]]
     entries = sizes.nodes(number, mask_of([*above, index]))
-    prices = {SEARCH: probes * costs.search(length)}
+    prices = {kernel.SEARCH: probes * costs.search(length)}
 
     if sizes.fits_workspace(extent, 0) and 8 * extent <= sizes.goal.memory / 4:
         scatters = schedule.visits(order.index(above[-1])) if above else 1.0
         spreading = scatters * (costs.LOOP_START + length * costs.SCATTER_ENTRY) * 2
-        prices[SCATTER] = spreading + probes * costs.SCATTERED_READ
+        prices[kernel.SCATTER] = spreading + probes * costs.SCATTERED_READ
         if len(operand.indices) == 1:
             prices[LOCATE] = _vector_conversion(operand)
 
@@ -187,10 +185,9 @@ def _lookup_prices(
     if words <= max(_SMALL_BYTEMAP * sizes.target.shared_entries, 8 * entries):
         read = costs.BYTEMAP_READ + 2 * costs.miss(words, sizes.target, contiguous=False)
         building = entries * costs.BYTEMAP_TABLE_ENTRY + words
-        prices[READ_BYTEMAP] = table(BYTEMAP, building) + probes * read
-    prices[READ_HASH] = table(HASH, entries * costs.HASH_TABLE_ENTRY) + probes * (
-        costs.HASH_READ + 4 * costs.miss(entries, sizes.target, contiguous=False)
-    )
+        prices[kernel.READ_BYTEMAP] = table(BYTEMAP, building) + probes * read
+    read = costs.HASH_READ + 4 * costs.miss(entries, sizes.target, contiguous=False)
+    prices[kernel.READ_HASH] = table(HASH, entries * costs.HASH_TABLE_ENTRY) + probes * read
     return prices
 
 
@@ -200,9 +197,7 @@ def _offer_short_side(
     """Let the kernel follow a looked-up fiber where the leader's is far longer, as at a hub."""
     operands, index = schedule.sizes.operands, schedule.order[depth]
     leaders = [number for number, protocol in protocols.items() if protocol == ITERATE]
-    probed = [
-        n for n, x in protocols.items() if x not in (ITERATE, LOCATE) and operands[n].required
-    ]
+    probed = [n for n, x in protocols.items() if x in SPARSE_LOOKUPS and operands[n].required]
     if len(leaders) != 1 or not probed or schedule.loops[depth].counts:
         return
     leader, shortest = operands[leaders[0]], min(probed, key=fibers.__getitem__)

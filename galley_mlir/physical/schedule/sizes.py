@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.kernel import Apply, Node, Read
@@ -18,7 +18,6 @@ from galley_mlir.physical import costs
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.specialize import Nest, Use
 from galley_mlir.stats import dense_size, dense_stats
-from galley_mlir.target import Target
 
 _WORKSPACE_FLOOR = 2**16
 """A dense workspace of this many entries is always affordable."""
@@ -28,36 +27,32 @@ def mask_of(indices: Iterable[int]) -> int:
     return sum(1 << index for index in indices)
 
 
-class SizedOperand(NamedTuple):
+class SizedOperand:
     """A use of a tensor in a nest, with its sizes and the costs of reading it."""
 
-    traits: Traits
-    summary: Summary
-    indices: tuple[int, ...]
-    """The index of each dimension."""
-    mask: int
-    stored_order: tuple[int, ...]
-    """The index of each level."""
-    entries: float
-    size: float
-    """Its entries if it were dense."""
-    required: bool
-    stats: Any
-    """None for an operand that is treated as dense."""
-    target: Target
-
-    @property
-    def is_dense(self) -> bool:
-        return self.traits.format.is_dense
-
-    @property
-    def is_coordinate_list(self) -> bool:
-        return SINGLETON in self.traits.format.levels
-
-    @property
-    def can_lead(self) -> bool:
+    def __init__(self, nest: Nest, use: Use, traits: Traits, summary: Summary, goal: Goal) -> None:
+        self.traits, self.summary, self.target = traits, summary, goal.target
+        self.required, self.mask = use.required, mask_of(use.indices)
+        self.indices = use.indices
+        """The index of each dimension."""
+        self.stored_order = tuple(use.indices[dimension] for dimension in traits.format.order)
+        """The index of each level."""
+        self.is_dense = traits.format.is_dense
+        self.is_coordinate_list = SINGLETON in traits.format.levels
+        self._level_sizes = counts = getattr(summary, "level_sizes", ())
+        if counts and summary.format.levels[-1] != DENSE and counts[-1] != summary.nnz:
+            summary = _WithStoredFills(summary, counts[-1])
+        named = tuple(nest.indices[index] for index in use.indices)
+        self.stats: Any = None if use.fill is None else goal.estimator.from_tensor(summary, named)
+        """None for an operand that is treated as dense."""
+        self.size = dense_size(named)
+        """Its entries if it were dense."""
+        self.entries = self.size if self.stats is None else float(summary.nnz)
+        is_nearly_empty = self.entries < 0.1 * self.size
+        self.can_lead = self.stats is not None and (not self.is_dense or is_nearly_empty)
         """Whether it is stored sparse, or is empty enough to be worth converting."""
-        return self.stats is not None and (not self.is_dense or self.entries < 0.1 * self.size)
+        self.strided_read = costs.STRIDED_READ * (1 if self.size <= goal.target.near_entries else 4)
+        """The cost of one read across the stored order."""
 
     def key_of(self, index: int) -> int | None:
         """The indices that leave this one a single value, as a fact table's row does its keys."""
@@ -68,13 +63,10 @@ class SizedOperand(NamedTuple):
 
     def most_nodes(self, mask: int) -> float:
         """A bound on how many values these indices take together, from the sizes of its levels."""
-        level_sizes = getattr(self.summary, "level_sizes", ())
-        counts = (
-            count
-            for level, count in enumerate(level_sizes)
-            if not mask & ~mask_of(self.stored_order[: level + 1])
-        )
-        return max(min(next(counts, math.inf), self.entries), 1.0)
+        for level, count in enumerate(self._level_sizes):
+            if not mask & ~mask_of(self.stored_order[: level + 1]):
+                return max(min(count, self.entries), 1.0)
+        return max(self.entries, 1.0)
 
     def is_in_block(self, index: int) -> bool:
         """Whether the index is stored in dense levels below the sparse ones."""
@@ -86,11 +78,6 @@ class SizedOperand(NamedTuple):
         if not self.traits.persistent:
             return cost
         return cost * costs.REUSE + max(cost - costs.NOTICED, 0) * costs.REUSE * 3
-
-    @property
-    def strided_read(self) -> float:
-        """The cost of one read across the stored order."""
-        return costs.STRIDED_READ * (1 if self.size <= self.target.near_entries else 4)
 
     @property
     def transposition(self) -> float:
@@ -115,13 +102,6 @@ class _WithStoredFills:
         return getattr(self._summary, name)
 
 
-def _as_iterated(summary: Summary) -> Summary:
-    level_sizes = getattr(summary, "level_sizes", ())
-    if not level_sizes or summary.format.levels[-1] == DENSE or level_sizes[-1] == summary.nnz:
-        return summary
-    return _WithStoredFills(summary, level_sizes[-1])
-
-
 class Sizes:
     """A nest and its goal, with the estimates that every choice asks for. Each is made once."""
 
@@ -133,27 +113,21 @@ class Sizes:
         self.extents = [index.extent for index in nest.indices]
         self.everything = (1 << len(nest.indices)) - 1
         self.outputs = (1 << nest.rank) - 1
-        self.operands = [self._operand(use, _as_iterated(summaries[use.name])) for use in nest.uses]
-        self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
-        self._keys = [
-            (index, key)
-            for operand in self.operands
-            for index in operand.indices
-            if operand.required and (key := operand.key_of(index)) is not None
+        self.operands = [
+            SizedOperand(nest, use, traits[use.name], summaries[use.name], goal)
+            for use in nest.uses
         ]
+        self.along: list[dict[int, SizedOperand]] = [{} for _ in nest.indices]
+        """For each index, the operands that have it, by their numbers."""
+        self._keys: list[tuple[int, int]] = []
+        for number, operand in enumerate(self.operands):
+            for index in operand.indices:
+                self.along[index][number] = operand
+                if operand.required and (key := operand.key_of(index)) is not None:
+                    self._keys.append((index, key))
+        self.input_entries = sum(x.size if x.is_dense else x.entries for x in self.operands)
         self._projections: dict[tuple[int, int], tuple[Any, float]] = {}
         self._prefixes = {0: 1.0}
-
-    def _operand(self, use: Use, summary: Summary) -> SizedOperand:
-        traits, numbers = self.traits[use.name], use.indices
-        indices = tuple(self.nest.indices[number] for number in numbers)
-        size, mask = dense_size(indices), mask_of(numbers)
-        stats = None if use.fill is None else self.estimator.from_tensor(summary, indices)
-        entries = size if stats is None else float(summary.nnz)
-        order = tuple(numbers[dimension] for dimension in traits.format.order)
-        return SizedOperand(
-            traits, summary, numbers, mask, order, entries, size, use.required, stats, self.target
-        )
 
     def _members(self, mask: int) -> tuple[Any, ...]:
         return tuple(index for k, index in enumerate(self.nest.indices) if mask >> k & 1)

@@ -29,15 +29,16 @@ def worst_case(schedule: Schedule, result: ResultForm) -> WorstCase:
     lengths: list[float] = []
     leaders: list[SizedOperand] = []
     for depth, index in enumerate(order):
-        bound = mask_of(order[:depth])
-        leaders = [] if schedule.loops[depth].counts else _iterated(schedule, index)
+        bound, along = mask_of(order[:depth]), sizes.along[index]
+        followed = (n for n in along if schedule.protocols[n][schedule.level(n, index)] == ITERATE)
+        leaders = [] if schedule.loops[depth].counts else [along[n] for n in followed]
         # A merge steps through all its fibers, even where few coordinates reach its body.
         length = sum(_longest_fiber(x, bound, index) for x in leaders)
         length = min(length if leaders else schedule.loops[depth].length, sizes.extents[index])
         length = 1.0 if len(leaders) == 1 and sizes.runs_once(bound, index) else length
         lengths.append(length)
         total += visits * length
-        required = [x for x in sizes.operands if x.required and x.mask >> index & 1]
+        required = [x for x in along.values() if x.required]
         visits *= min([length, *(_longest_fiber(x, bound, index) for x in required)])
         visits = min([visits, *(x.entries for x in required if not bound & ~x.mask)])
     outer = max((depth for depth, length in enumerate(lengths[:-1]) if length > 1), default=0)
@@ -48,15 +49,6 @@ def worst_case(schedule: Schedule, result: ResultForm) -> WorstCase:
     if is_sliced and stretch <= _SLICED_SKEW * schedule.loops[-1].visits:
         stretch = 0.0
     return WorstCase(total, max(stretch, *lengths))
-
-
-def _iterated(schedule: Schedule, index: int) -> list[SizedOperand]:
-    return [
-        x
-        for number, x in enumerate(schedule.sizes.operands)
-        if x.mask >> index & 1
-        and schedule.protocols[number][schedule.level(number, index)] == ITERATE
-    ]
 
 
 def _longest_fiber(operand: SizedOperand, bound: int, index: int) -> float:
