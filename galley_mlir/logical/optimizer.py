@@ -1,4 +1,4 @@
-"""The logical optimizer's entry point. `logical.pipeline` lists the rules that it runs."""
+"""The logical optimizer's entry points. `logical.pipeline` lists the rules that it runs."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
-from galley_mlir.ir.expr import Expr
+from galley_mlir.ir.algebra import may_distribute
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, rewrite
 from galley_mlir.ir.input import InputProgram, Query
-from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import Method
@@ -16,10 +17,11 @@ from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singletons
 from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
-from galley_mlir.logical.analysis.terms import queries_of
+from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
 from galley_mlir.logical.analysis.values import Values
 from galley_mlir.logical.pipeline import PROGRAM_RULES
 from galley_mlir.logical.rules.collapse_self_joins import has_keys
+from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.search.linearize import linearize
 from galley_mlir.logical.search.planner import Effort
 from galley_mlir.logical.search.statements import StatementPlanner
@@ -68,3 +70,45 @@ def optimize(
     context = RuleContext(catalog, laws, singletons or {}, lookups, methods)
     effort = Effort(distribute, _ORDER_STEPS[search], _DISTRIBUTIONS)
     return linearize(StatementPlanner(context, effort).plan(program), program.outputs, catalog)
+
+
+def cost_as_written(
+    queries: Sequence[Query],
+    outputs: Sequence[str],
+    tensors: Mapping[str, Summary],
+    *,
+    estimator: Estimator[Any],
+    **options: object,
+) -> float:
+    """The cost when every statement is stored and products are contracted left to right.
+
+    The other options of `optimize` are accepted, and have no bearing on it.
+    """
+    catalog = Catalog(tensors, estimator, [query.name for query in queries])
+
+    def evaluate(node: Expr) -> Expr:
+        if isinstance(node, Map) and node.op.associative:
+            return combine(node.op, node.args)
+        return _contract_in_order(node, catalog) if isinstance(node, Aggregate) else node
+
+    bodies, total = [], 0.0
+    for query in queries_of(drop_dead_statements(InputProgram(tuple(queries), tuple(outputs)))):
+        body = rewrite(query.expr, evaluate)
+        annotation = catalog.price(LogicalQuery(query.name, query.indices, None, (), body))[1]
+        catalog.record(Access(query.name, query.indices, body.dtype), annotation)
+        total += catalog.cost_of_storing(body, query.indices)
+        bodies.append(body)
+    return total + catalog.cost_of_drafts(bodies)
+
+
+def _contract_in_order(node: Aggregate, catalog: Catalog) -> Expr:
+    body = node.body
+    if not is_product(body) or not may_distribute(body.op, node.op, body.dtype, 0):
+        return catalog.draft(node.op, node.indices, body)
+    result = body.args[0]
+    for position in range(1, len(body.args)):
+        pair = combine(body.op, [result, body.args[position]])
+        done = pair.free.difference(*[arg.free for arg in body.args[position + 1 :]])
+        reduced = tuple(index for index in node.indices if index in done)
+        result = catalog.draft(node.op if reduced else None, reduced, pair)
+    return result

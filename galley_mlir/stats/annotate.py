@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +31,9 @@ def annotate(
     estimator: Estimator[Any],
     annotate_access: Callable[[Access], Annotation],
     bounds_of: Callable[[Expr], Bounds],
+    recurse: Callable[[Expr], Annotation] | None = None,
 ) -> Annotation:
-    """The annotation of an expression that holds no aggregate."""
+    """The annotation of an expression that holds no aggregate. `recurse` may give an argument's."""
     match expr:
         case Access():
             return annotate_access(expr)
@@ -41,17 +42,10 @@ def annotate(
         case IndexValue(index):
             return Annotation(None, dense_stats(estimator, (index,)))
     assert isinstance(expr, Map)
-    args = [annotate(arg, estimator, annotate_access, bounds_of) for arg in expr.args]
-    return annotate_map(expr, args, estimator, bounds_of)
-
-
-def annotate_map(
-    expr: Map,
-    args: Sequence[Annotation],
-    estimator: Estimator[Any],
-    bounds_of: Callable[[Expr], Bounds],
-) -> Annotation:
-    """The annotation of one node, from those of its arguments."""
+    args = [
+        recurse(arg) if recurse else annotate(arg, estimator, annotate_access, bounds_of)
+        for arg in expr.args
+    ]
     match expr.args:
         case (IndexValue(row), IndexValue(column)) if expr.op == EQUAL and row != column:
             length = min(row.extent, column.extent)

@@ -1,16 +1,28 @@
-"""Degree statistics and the chain bound (paper §6.3.2), which never underestimates."""
+"""Degree statistics and the chain bound (paper §6.3.2), which never underestimates.
+
+Sets of indices are bitmasks.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.stats.chain_search import Constraints, bits, chains, cheapest_cover
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE
 
+Constraints: TypeAlias = Mapping[tuple[int, int], float]
+"""Maps `(given, counted)` to the paper's `D(counted | given)`."""
 
+_EXHAUSTIVE_INDICES = 4
+_STATES_IN_ALL = 24
+"""With more indices than `_EXHAUSTIVE_INDICES`, about this many sets are extended."""
+
+
+@dataclass(slots=True, eq=False)
 class DegreeStats:
     """Degree constraints on the indices in `mask`. Each index has at least `D(index | nothing)`.
 
@@ -18,22 +30,16 @@ class DegreeStats:
     index got. The statistics of an aggregate are worked out from `source` when they are needed.
     """
 
-    __slots__ = ("_constraints", "_reached", "aggregates", "empty", "extents", "mask", "source")
+    extents: dict[int, float]
+    _constraints: Constraints | None
+    empty: bool = False
+    source: DegreeStats | None = None
+    aggregates: dict[int, DegreeStats] = field(default_factory=dict)
+    _reached: dict[int, dict[int, float]] = field(default_factory=dict)
+    mask: int = field(init=False)
 
-    def __init__(
-        self,
-        extents: dict[int, float],
-        constraints: Constraints | None,
-        empty: bool = False,
-        source: DegreeStats | None = None,
-    ) -> None:
-        self.extents = extents
-        self.mask = sum(extents)
-        self.empty = empty
-        self.source = source
-        self.aggregates: dict[int, DegreeStats] = {}
-        self._constraints = constraints
-        self._reached: dict[int, dict[int, float]] = {}
+    def __post_init__(self) -> None:
+        self.mask = sum(self.extents)
 
     @property
     def constraints(self) -> Constraints:
@@ -48,8 +54,10 @@ class DegreeStats:
             return self.source.degree(given, counted)
         reached = self._reached.get(given)
         if reached is None:
-            reached = self._reached[given] = chains(self.constraints, given, self.mask)
-        return min(cheapest_cover(reached, counted), LARGEST_ESTIMATE)
+            reached = self._reached[given] = _chains(self.constraints, given, self.mask)
+        # A chain that covers more indices bounds these as well.
+        covers = [cost for state, cost in reached.items() if state & counted == counted]
+        return min(*covers, LARGEST_ESTIMATE)
 
 
 class ChainEstimator:
@@ -69,15 +77,17 @@ class ChainEstimator:
         if not all(tensor.shape) or not tensor.nnz:
             return DegreeStats(extents, {}, empty=True)
         constraints = {(0, bit): extent for bit, extent in extents.items()}
-        if tensor.nnz < _size(extents, sum(extents)):
-            constraints[0, sum(extents)] = float(tensor.nnz)
+        everything = sum(extents)
+        if tensor.nnz < _size(extents, everything):
+            constraints[0, everything] = float(tensor.nnz)
             if len(indices) > 1:
-                _tighten(constraints, _stored_degrees(tensor, list(extents)))
+                for bit, distinct, largest, fanout in zip(extents, *tensor.degrees, strict=True):
+                    rest = everything ^ bit
+                    _tighten(constraints, {(0, bit): float(distinct), (bit, rest): float(largest)})
+                    _tighten(constraints, {(rest, bit): float(fanout)})
         return DegreeStats(extents, _without_dominated(constraints))
 
     def annihilating_map(self, args: Sequence[DegreeStats]) -> DegreeStats:
-        if len(args) == 1:
-            return args[0]
         extents = _all_extents(args)
         if any(arg.empty for arg in args):
             return DegreeStats(extents, {}, empty=True)
@@ -87,8 +97,6 @@ class ChainEstimator:
         return DegreeStats(extents, constraints)
 
     def non_annihilating_map(self, args: Sequence[DegreeStats]) -> DegreeStats:
-        if len(args) == 1:
-            return args[0]
         extents = _all_extents(args)
         terms = [arg for arg in args if not arg.empty]
         if not terms or not all(extents.values()):
@@ -125,22 +133,43 @@ class ChainEstimator:
         return self._bits.get(index) or self._bits.setdefault(index, 1 << next(self._positions))
 
 
-def _stored_degrees(tensor: Summary, index_bits: list[int]) -> Constraints:
-    """The constraints that a tensor's measured degrees give."""
-    everything = sum(index_bits)
-    found: dict[tuple[int, int], float] = {}
-    for bit, distinct, largest, fanout in zip(index_bits, *tensor.degrees, strict=True):
-        others = everything ^ bit
-        _tighten(found, {(0, bit): float(distinct), (bit, others): float(largest)})
-        _tighten(found, {(others, bit): float(fanout)})
-    return found
+def _chains(constraints: Constraints, start: int, everything: int) -> dict[int, float]:
+    """For sets of indices that chains from `start` reach, the least product of degrees found.
+
+    Sets are extended smallest first. Of each size only the cheapest few are, which bounds the
+    work. Any chain is an upper bound, so a missed one only loosens the result.
+    """
+    steps = [
+        (given, counted, degree)
+        for (given, counted), degree in constraints.items()
+        if counted & ~start
+    ]
+    count = (everything & ~start).bit_count()
+    width = 6 if count <= _EXHAUSTIVE_INDICES else max(1, _STATES_IN_ALL // count)
+    best = {start: 1.0}
+    offset = start.bit_count()
+    by_size: list[list[int]] = [[] for _ in range(count + 1)]
+    by_size[0].append(start)
+    for states in by_size[:-1]:
+        if len(states) > width:
+            states.sort(key=best.__getitem__)
+            del states[width:]
+        for state in states:
+            cost, missing = best[state], ~state
+            for given, counted, degree in steps:
+                if counted & missing and not given & missing:
+                    reached = state | counted
+                    known = best.get(reached)
+                    if known is None:
+                        best[reached] = cost * degree
+                        by_size[reached.bit_count() - offset].append(reached)
+                    elif cost * degree < known:
+                        best[reached] = cost * degree
+    return best
 
 
 def _all_extents(args: Sequence[DegreeStats]) -> dict[int, float]:
-    extents: dict[int, float] = {}
-    for arg in args:
-        extents.update(arg.extents)
-    return extents
+    return {bit: extent for arg in args for bit, extent in arg.extents.items()}
 
 
 def _size(extents: dict[int, float], mask: int) -> float:
@@ -191,9 +220,10 @@ def _without_dominated(constraints: Constraints) -> Constraints:
     """Drop each constraint that is no better than counting its indices one by one."""
     kept = {}
     for (given, counted), degree in constraints.items():
-        separately = 1.0
-        for bit in bits(counted):
-            separately *= constraints[0, bit]
+        separately, rest = 1.0, counted
+        while rest:
+            separately *= constraints[0, rest & -rest]  # the lowest bit
+            rest &= rest - 1
         if degree < separately * (1 - 1e-9) or (not given and counted.bit_count() == 1):
             kept[given, counted] = degree
     return kept

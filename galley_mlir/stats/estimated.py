@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.formats import COMPRESSED, Format, dense_format
+from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
 from galley_mlir.ir.properties.degrees import Degrees
@@ -30,6 +30,15 @@ class EstimatedTensor:
     bounds: Bounds
 
 
+def estimated_tensor(
+    shape: tuple[int, ...], nnz: int, degrees: Degrees, fill: Scalar = np.False_
+) -> EstimatedTensor:
+    """A summary with any values of the fill's dtype. Its format is dense or all compressed."""
+    kind, dtype = DENSE if nnz == math.prod(shape) else COMPRESSED, fill.dtype
+    format = Format((kind,) * len(shape), tuple(range(len(shape))))
+    return EstimatedTensor(shape, dtype, fill, format, nnz, degrees, bounds_of_dtype(dtype))
+
+
 def dense_size(indices: Iterable[Index]) -> float:
     """The number of points that the indices span, kept finite."""
     return float(min(math.prod([index.extent for index in indices]), LARGEST_ESTIMATE))
@@ -38,14 +47,15 @@ def dense_size(indices: Iterable[Index]) -> float:
 def dense_stats(estimator: Estimator[Any], indices: tuple[Index, ...]) -> Any:
     """The statistics of a tensor with no fill entry."""
     shape = tuple(index.extent for index in indices)
-    return estimator.from_tensor(_pattern(shape, math.prod(shape), _full_degrees(shape)), indices)
+    tensor = estimated_tensor(shape, math.prod(shape), _full_degrees(shape))
+    return estimator.from_tensor(tensor, indices)
 
 
 def diagonal_stats(estimator: Estimator[Any], indices: tuple[Index, ...], nnz: int) -> Any:
     """The statistics of `nnz` entries that share no coordinate, as those of `(i == j)` do."""
     shape, most = tuple(index.extent for index in indices), (min(nnz, 1),) * len(indices)
     degrees = Degrees((nnz,) * len(shape), most, most)
-    return estimator.from_tensor(_pattern(shape, nnz, degrees), indices)
+    return estimator.from_tensor(estimated_tensor(shape, nnz, degrees), indices)
 
 
 def summarize(
@@ -57,8 +67,7 @@ def summarize(
 ) -> EstimatedTensor:
     """What a result with these statistics will be like. A fill of None means that it is dense.
 
-    The result is repeated along any of `indices` that the statistics lack. Its format is a
-    placeholder, dense or all compressed, and its bounds are those of the dtype.
+    The result is repeated along any of `indices` that the statistics lack.
     """
     shape = tuple(index.extent for index in indices)
     size = math.prod(shape)
@@ -67,9 +76,7 @@ def summarize(
         stats = estimator.annihilating_map([stats, dense_stats(estimator, indices)])
         nnz = _count(estimator, stats, size)
         degrees = _estimate_degrees(estimator, stats, indices, nnz) if nnz < size else degrees
-    fill = dtype.type(0) if fill is None else fill
-    layout = _placeholder_format(shape, nnz)
-    return EstimatedTensor(shape, dtype, fill, layout, nnz, degrees, bounds_of_dtype(dtype))
+    return estimated_tensor(shape, nnz, degrees, dtype.type(0 if fill is None else fill))
 
 
 def _estimate_degrees(
@@ -102,15 +109,3 @@ def _count(estimator: Estimator[Any], stats: Any, most: int) -> int:
 def _full_degrees(shape: tuple[int, ...]) -> Degrees:
     size = math.prod(shape)
     return Degrees(shape, tuple(size // max(extent, 1) for extent in shape), shape)
-
-
-def _placeholder_format(shape: tuple[int, ...], nnz: int) -> Format:
-    dense = dense_format(len(shape))
-    return dense if nnz == math.prod(shape) else Format((COMPRESSED,) * len(shape), dense.order)
-
-
-def _pattern(shape: tuple[int, ...], nnz: int, degrees: Degrees) -> EstimatedTensor:
-    layout = _placeholder_format(shape, nnz)
-    return EstimatedTensor(
-        shape, np.False_.dtype, np.False_, layout, nnz, degrees, Bounds(0, 1, False)
-    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from galley_mlir.errors import GalleyError, ProgramError
@@ -12,10 +12,7 @@ from galley_mlir.stats.chain import ChainEstimator
 from galley_mlir.stats.estimator import LARGEST_ESTIMATE, Estimator
 from galley_mlir.stats.uniform import UniformEstimator
 
-_BUILT_IN: dict[str, Callable[[], Estimator[Any]]] = {
-    "chain": ChainEstimator,
-    "uniform": UniformEstimator,
-}
+_BUILT_IN: dict[str, type[Estimator[Any]]] = {"chain": ChainEstimator, "uniform": UniformEstimator}
 _METHODS = ("from_tensor", "annihilating_map", "non_annihilating_map", "aggregate", "estimate")
 
 

@@ -26,14 +26,13 @@ class UniformEstimator:
 
     def from_tensor(self, tensor: Summary, indices: tuple[Index, ...]) -> Density:
         nnz = tensor.nnz if all(tensor.shape) else 0
-        return Density(indices, min(0.0, _log(nnz) - _log_size(indices)) if nnz else -math.inf)
+        return Density(indices, min(0.0, math.log(nnz) - _log_size(indices)) if nnz else -math.inf)
 
     def annihilating_map(self, args: Sequence[Density]) -> Density:
         return Density(_all_indices(args), sum(arg.log_density for arg in args))
 
     def non_annihilating_map(self, args: Sequence[Density]) -> Density:
-        log_density = _log_any([(arg.log_density, 0.0) for arg in args])
-        return Density(_all_indices(args), log_density)
+        return Density(_all_indices(args), _log_any([(arg.log_density, 0.0) for arg in args]))
 
     def aggregate(self, stats: Density, indices: Collection[Index]) -> Density:
         kept = tuple(index for index in stats.indices if index not in indices)
@@ -48,16 +47,12 @@ def _all_indices(args: Sequence[Density]) -> tuple[Index, ...]:
     return tuple(dict.fromkeys(index for arg in args for index in arg.indices))
 
 
-def _log(value: float) -> float:
-    return math.log(value) if value > 0 else -math.inf
-
-
 def _exp(value: float) -> float:
     return math.exp(min(value, math.log(LARGEST_ESTIMATE)))
 
 
 def _log_size(indices: Iterable[Index]) -> float:
-    return sum(_log(index.extent) for index in indices)
+    return sum(math.log(index.extent) if index.extent else -math.inf for index in indices)
 
 
 def _log_any(events: Sequence[tuple[float, float]]) -> float:

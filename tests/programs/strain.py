@@ -13,9 +13,8 @@ from galley_mlir.backends.mlir.slicing import chains, stream
 from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
-from galley_mlir.logical.rules import background
+from galley_mlir.logical.analysis import background
 from galley_mlir.logical.rules import push_masks as mask
-from galley_mlir.logical.search import planner
 from galley_mlir.physical import costs
 from galley_mlir.physical.rewrites import mark_exceptions
 from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
@@ -56,7 +55,6 @@ def expanding(seed):
         (guard, "LATER_METHODS", tuple(methods)),
         (checks, "_MOST_FOR_ROWS", random.choice((0, 1e3))),
         (background, "DENSEST", 0.25),
-        (planner, "DENSEST", 0.25),
         (mask, "_DENSEST_MASK", random.choice((0.1, 1))),
     ]
     with ExitStack() as stack:

@@ -13,12 +13,12 @@ from galley_mlir.stats import (
     Annotation,
     ChainEstimator,
     Estimator,
-    UniformEstimator,
     annotate,
     dense_stats,
     resolve_estimator,
     summarize,
 )
+from galley_mlir.stats.uniform import UniformEstimator
 from tests.stats.patterns import described, measure
 
 i, j, k = (Index(name, 100) for name in "ijk")

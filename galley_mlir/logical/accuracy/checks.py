@@ -12,34 +12,10 @@ from functools import partial
 
 import numpy as np
 
-from galley_mlir.ir.build import apply, literal
-from galley_mlir.ir.expr import (
-    Aggregate,
-    Expr,
-    Index,
-    IndexValue,
-    Map,
-    ordered_indices,
-    rename_indices,
-)
+from galley_mlir.ir import operators as ops
+from galley_mlir.ir.build import apply
+from galley_mlir.ir.expr import Aggregate, Expr, IndexValue, Map, ordered_indices, rename_indices
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.operators import (
-    ADD,
-    AND,
-    BOOL,
-    EQUAL,
-    GREATER,
-    INVERT,
-    LESS,
-    LESS_EQUAL,
-    MAXIMUM,
-    MINIMUM,
-    MULTIPLY,
-    NEGATIVE,
-    NOT_EQUAL,
-    OR,
-    WHERE,
-)
 from galley_mlir.ir.redo import CANCELLED
 from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum
 from galley_mlir.logical.accuracy.magnitudes import (
@@ -51,14 +27,13 @@ from galley_mlir.logical.accuracy.magnitudes import (
     terms_of,
 )
 from galley_mlir.logical.accuracy.methods import widened
-from galley_mlir.logical.accuracy.signs import sign_of
+from galley_mlir.logical.analysis.background import background_splits
+from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SPLIT, sealed, unsplit
-from galley_mlir.logical.analysis.terms import combine, constant, has_aggregate, is_map, operands
+from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map, operands
 from galley_mlir.logical.costs import SPARSE_BELOW
-from galley_mlir.logical.rules.background import background_splits
 from galley_mlir.logical.rules.normalize import SQUARE, normalized
-from galley_mlir.logical.rules.rename_apart import bound_by_number
 
 MOST_LOSS = {4: 2.0**5, 8: 2.0**8}
 """By the bytes of a real number: how many times smaller than its terms a result may be."""
@@ -88,7 +63,7 @@ class Checks:
             return self._by_factor(term, value)
         condition = self.by_entry(term, value, most_loss(value.dtype))
         crowded = self._crowded_rows(term, value)
-        return [condition if crowded is None else Map(AND, (crowded, condition), BOOL)]
+        return [condition if crowded is None else apply(ops.AND, crowded, condition)]
 
     def _crowded_rows(self, term: SumTerm, value: Expr) -> Expr | None:
         """The rows of `sum[j]((X[i,j] - m[j]) * V[j,c])` that store half of the background.
@@ -103,22 +78,23 @@ class Checks:
         if found is None:
             return None
         background = found.background
-        if any(map(is_sum, operands(MULTIPLY, background))):
+        if any(map(is_sum, operands(ops.MULTIPLY, background))):
             background = sealed(background)
-        product = combine(MULTIPLY, self.magnitudes.of([background, *term.weights]))
+        product = combine(ops.MULTIPLY, self.magnitudes.of([background, *term.weights]))
         # What is the same along the sum scales the stored part and the total alike.
-        sizes = tuple(x for x in operands(MULTIPLY, product) if x.free.intersection(term.reduced))
+        sizes = [x for x in operands(ops.MULTIPLY, product) if x.free.intersection(term.reduced)]
         if not sizes:
             return None
-        size = normalized(combine(MULTIPLY, sizes))
+        size = normalized(combine(ops.MULTIPLY, sizes))
         columns = tuple(x for x in ordered_indices(size) if x not in found.stored.free)
         if not columns or not found.stored.free.issuperset(term.reduced):
             return None
-        least = catalog.draft(MINIMUM, columns, self._plan(Aggregate(ADD, term.reduced, size)))
-        peak = catalog.draft(MAXIMUM, columns, size)
-        stored = catalog.draft(ADD, term.reduced, apply(WHERE, found.stored, peak, 0))
-        is_roomy = apply(LESS_EQUAL, apply(MULTIPLY, stored, 2), least)
-        crowded = catalog.share(catalog.draft(None, (), apply(INVERT, is_roomy)))
+        total = self._plan(Aggregate(ops.ADD, term.reduced, size))
+        least = catalog.draft(ops.MINIMUM, columns, total)
+        peak = catalog.draft(ops.MAXIMUM, columns, size)
+        stored = catalog.draft(ops.ADD, term.reduced, apply(ops.WHERE, found.stored, peak, 0))
+        is_roomy = apply(ops.LESS_EQUAL, apply(ops.MULTIPLY, stored, 2), least)
+        crowded = catalog.draft_shared(None, (), apply(ops.INVERT, is_roomy))
         return crowded if catalog.cost(crowded) < _MOST_FOR_ROWS * catalog.cost(value) else None
 
     def has_false_alarms(self, term: SumTerm) -> bool:
@@ -134,31 +110,31 @@ class Checks:
         if not self.is_nonnegative(term):
             return _cancelled(apply(ABSOLUTE, value), bound, loss)
         condition = _cancelled(value, bound, loss)
-        terms, squares = list(operands(ADD, value)), operands(ADD, bound)
+        terms, squares = list(operands(ops.ADD, value)), operands(ops.ADD, bound)
         crosses = [x for x in terms if x not in squares]
         are_sparse = all(x.free and self._catalog.density(x) < SPARSE_BELOW for x in crosses)
         if crosses and are_sparse and Counter(squares) <= Counter(terms):
             # Where the value is the bound itself nothing cancels, so the check stays sparse.
-            meets = combine(OR, [apply(NOT_EQUAL, x, 0) for x in crosses])
-            return Map(AND, (meets, condition), BOOL)
+            meets = combine(ops.OR, [apply(ops.NOT_EQUAL, x, 0) for x in crosses])
+            return apply(ops.AND, meets, condition)
         return condition
 
     def overflows(self, term: SumTerm) -> Expr:
         """The condition that the terms overflow, for a result that needs no other check."""
-        return apply(EQUAL, self._bound(term), np.inf)
+        return apply(ops.EQUAL, self._bound(term), np.inf)
 
     def _bound(self, term: SumTerm, *, is_wide: bool = False) -> Expr:
         weights, products = self.magnitudes.of(term.weights), self.magnitudes.products(term)
         if is_wide:
             weights, *products = (list(map(widened, x)) for x in (weights, *products))
-        return self._total(term.reduced, weights, products)
+        return self._total(SumTerm(term.reduced, tuple(weights)), products)
 
     def is_nonnegative(self, term: SumTerm) -> bool:
         """Whether the sum is proved not to be negative. No input is scanned for an odd power."""
         _, factors = self.magnitudes.set_flat_apart(term)
         is_even = is_power(factors) and len(factors) % 2 == 0
         may_be = is_even or all(is_map(x, SPLIT) for x in factors)
-        return may_be and sign_of(term.written, self.magnitudes.values) > 0
+        return may_be and self.magnitudes.values.sign(term.written) > 0
 
     def _is_by_factor(self, term: SumTerm) -> bool:
         _, factors = self.magnitudes.set_flat_apart(term)
@@ -177,9 +153,9 @@ class Checks:
         for factor in {bound_by_number(x): x for x in term.factors}.values():
             free = factor.free.union(*(x.free for x in weights))
             reduced = tuple(index for index in term.reduced if index in free)
-            total = partial(self._total, reduced, weights)
+            total = partial(self._total, SumTerm(reduced, tuple(weights)))
             if (votes := self._votes(factor, loss)) is not None:
-                conditions.append(apply(GREATER, total([[votes]]), 0))
+                conditions.append(apply(ops.GREATER, total([[votes]]), 0))
                 continue
             squares = self._from_diagonal(term, factor, value) or total([[factor, factor]])
             bound = total([[self.magnitudes.power(x, 2)] for x in terms_of(factor)])
@@ -198,34 +174,29 @@ class Checks:
         found = next(background_splits(factor, self._catalog), None)
         if found is None:
             return None
-        size = combine(ADD, [self.magnitudes.power(x, 2) for x in all_but_largest(factor)])
-        cancels = apply(LESS, apply(MULTIPLY, apply(SQUARE, factor), loss / 2), size)
-        vote = apply(WHERE, cancels, size, apply(NEGATIVE, size))
-        return sealed(apply(WHERE, found.stored, vote, 0))
+        size = combine(ops.ADD, [self.magnitudes.power(x, 2) for x in all_but_largest(factor)])
+        cancels = apply(ops.LESS, apply(ops.MULTIPLY, apply(SQUARE, factor), loss / 2), size)
+        vote = apply(ops.WHERE, cancels, size, apply(ops.NEGATIVE, size))
+        return sealed(apply(ops.WHERE, found.stored, vote, 0))
 
     def _from_diagonal(self, term: SumTerm, factor: Expr, value: Expr) -> Expr | None:
         """The sums of squares of a join's columns, which cost least from their Gram matrix."""
         own = factor.free.difference(term.reduced)
-        if term.weights or len(term.factors) != 2 or is_pointwise(factor):
-            return None
-        if len(own) != 1 or len(value.free) != 2:
+        is_join = not term.weights and len(term.factors) == 2 and not is_pointwise(factor)
+        if not is_join or len(own) != 1 or len(value.free) != 2:
             return None
         (column,), (other,) = own, value.free - own
         renamed = {bound_by_number(rename_indices(x, {other: column})) for x in term.factors}
         if column.extent != other.extent or len(renamed) > 1:
             return None
-        on_diagonal = apply(EQUAL, IndexValue(column), IndexValue(other))
-        entries = Map(WHERE, (on_diagonal, value, constant(0, value.dtype)), value.dtype)
-        return self._catalog.draft(ADD, (other,), entries)
+        on_diagonal = apply(ops.EQUAL, IndexValue(column), IndexValue(other))
+        return self._catalog.draft(ops.ADD, (other,), apply(ops.WHERE, on_diagonal, value, 0))
 
-    def _total(
-        self, reduced: tuple[Index, ...], weights: list[Expr], products: list[list[Expr]]
-    ) -> Expr:
-        """The plan of the sum along `reduced` of each product times the weights."""
-        bodies = [combine(MULTIPLY, [*weights, *product]) for product in products]
-        return combine(ADD, [self._plan(Aggregate(ADD, reduced, body)) for body in bodies])
+    def _total(self, outer: SumTerm, products: list[list[Expr]]) -> Expr:
+        """The plan of the sum `outer`, with each of the products beside its weights in turn."""
+        sums = [SumTerm(outer.reduced, (*outer.weights, *product)) for product in products]
+        return combine(ops.ADD, [self._plan(x.written) for x in sums])
 
 
 def _cancelled(size: Expr, bound: Expr, loss: float) -> Expr:
-    least = Map(MULTIPLY, (bound, literal(1 / loss, bound.dtype)), bound.dtype)
-    return Map(CANCELLED, (size, least), BOOL)
+    return Map(CANCELLED, (size, apply(ops.MULTIPLY, bound, 1 / loss)), ops.BOOL)

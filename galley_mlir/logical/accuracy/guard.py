@@ -18,15 +18,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from galley_mlir.ir.build import apply
+from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expr import Aggregate, Expr, Map
-from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY
+from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL
 from galley_mlir.ir.precision import wider
 from galley_mlir.ir.redo import OR_ELSE, Method, redo
 from galley_mlir.logical.accuracy.checks import Checks, most_loss
 from galley_mlir.logical.accuracy.hazards import Hazards, SumTerm
 from galley_mlir.logical.accuracy.magnitudes import ABSOLUTE
-from galley_mlir.logical.accuracy.methods import can_widen, centred, rounded, widened
+from galley_mlir.logical.accuracy.methods import centred, widened
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SPLIT, unsplit, unwrapped
 from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map
@@ -64,17 +64,15 @@ class GuardPlanner:
         is_cheap = Method.EXPAND not in methods and limit < CHEAP_REDO
         if is_cheap or not self._laws.allow():
             return as_written
+        plans: list[Expr | None]
         if len(terms) > 1:
             plans = [combine(ADD, [self._plan_term(x, methods, distribute) for x in terms])]
         elif not terms[0].factors:
             return as_written
         else:
             forms = [terms[0], *self._with_backgrounds(terms[0], distribute)]
-            found = (
-                self._by(x, term, methods, distribute, limit) for term in forms for x in methods
-            )
-            plans = [plan for plan in found if plan is not None]
-        best = min(plans, key=self._catalog.cost, default=as_written)
+            plans = [self._by(way, x, methods, distribute, limit) for x in forms for way in methods]
+        best = min(filter(None, plans), key=self._catalog.cost, default=as_written)
         return best if self._catalog.cost(best) < limit else as_written
 
     def _plan_expanded(self, expr: Expr) -> Expr:
@@ -109,18 +107,16 @@ class GuardPlanner:
             return condition and self._redo([condition], term, later)
         form = centred(term, self._catalog) if method is Method.CENTRE else term
         dtype = term.written.dtype
-        if form is None or (method is Method.WIDEN and not can_widen(dtype)):
+        if form is None or (method is Method.WIDEN and dtype == np.complex128):
             return None
         if method is Method.WIDEN:
-            value = self._plan_sum(widened(form.written), True)
+            value = self._plan_sum(widened(form.written), True)  # even if `distribute` is off
         else:
             total = Aggregate(ADD, form.reduced, open_splits(form.written.body))
             value = self._plan_sum(total, distribute)
         cost = self._catalog.cost(value)
-        if cost >= limit:
-            return None
         is_marginal = method is Method.EXPAND and cost >= limit / ALARMS
-        if is_marginal and self._checks.has_false_alarms(term):
+        if cost >= limit or (is_marginal and self._checks.has_false_alarms(term)):
             return None
         if method is Method.WIDEN:
             value, conditions = self._checked_wide(term, value)
@@ -133,7 +129,8 @@ class GuardPlanner:
     def _checked_wide(self, term: SumTerm, wide: Expr) -> tuple[Expr, list[Expr]]:
         """The rounded value of a widened sum, and the conditions under which to redo it."""
         dtype, checks = term.written.dtype, self._checks
-        value, is_pairs = rounded(wide, dtype), wider(dtype) == dtype
+        is_pairs = wider(dtype) == dtype
+        value = apply(REAL, wide) if is_pairs else cast(wide, dtype)
         if len(term.factors) > 2 or not all(map(self._hazards.is_rounded, term.factors)):
             loss = most_loss(dtype) / float(np.finfo(dtype).eps)
             return value, [checks.by_entry(term, value if is_pairs else wide, loss)]
@@ -155,6 +152,5 @@ class GuardPlanner:
 
     def _redo(self, conditions: list[Expr], term: SumTerm, methods: Sequence[Method]) -> Expr:
         """Draft the query that computes the term again wherever one of the conditions holds."""
-        catalog = self._catalog
-        masks = [catalog.share(catalog.draft(None, (), normalized(x))) for x in conditions]
-        return catalog.draft_redo(redo(masks, unwrapped(term.written), methods))
+        masks = [self._catalog.draft_shared(None, (), normalized(x)) for x in conditions]
+        return self._catalog.draft_shared(None, (), redo(masks, unwrapped(term.written), methods))

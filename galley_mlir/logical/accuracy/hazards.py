@@ -18,8 +18,7 @@ A guard changes no value. It keeps the other rules out, and leaves the sum to `a
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from galley_mlir.ir.algebra import may_distribute
@@ -27,16 +26,8 @@ from galley_mlir.ir.expr import Aggregate, Expr, Index, Map, accesses, children,
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.redo import Method
-from galley_mlir.logical.accuracy.signs import sign_of
+from galley_mlir.logical.analysis import marks
 from galley_mlir.logical.analysis.context import RuleContext
-from galley_mlir.logical.analysis.marks import (
-    FIRST_METHODS,
-    SPLIT,
-    guarded,
-    is_guarded,
-    sealed,
-    unsplit,
-)
 from galley_mlir.logical.analysis.terms import (
     combine,
     has_aggregate,
@@ -74,13 +65,13 @@ def is_sum(expr: Expr) -> bool:
     """Whether it is a floating-point sum, of terms or along indices, which may be expanded."""
     if isinstance(expr, Aggregate):
         return expr.op == ADD and expr.dtype.kind in "fc"
-    is_open = isinstance(expr, Map) and expr.op in (ADD, SPLIT)
+    is_open = isinstance(expr, Map) and expr.op in (ADD, marks.SPLIT)
     return is_open and expr.dtype.kind in "fc" and bool(expr.free)
 
 
 def terms_or_factors(expr: Expr) -> tuple[Expr, ...]:
     """The terms of a sum or the factors of a product. Anything else, and a `SPLIT`, has none."""
-    is_polynomial = is_map(expr, MULTIPLY) or (is_sum(expr) and not is_map(expr, SPLIT))
+    is_polynomial = is_map(expr, MULTIPLY) or (is_sum(expr) and not is_map(expr, marks.SPLIT))
     return children(expr) if is_polynomial else ()
 
 
@@ -91,9 +82,9 @@ class Hazards:
         self._catalog, self._laws = context.catalog, context.laws
         self._protected: set[Expr] = set()
 
-    def protect(self, expr: Expr, methods: tuple[Method, ...] = FIRST_METHODS) -> Expr:
+    def protect(self, expr: Expr, methods: tuple[Method, ...] = marks.FIRST_METHODS) -> Expr:
         """Put a guard around each sum that holds a hazard. `methods` go to the outermost ones."""
-        if not is_guarded(expr) and expr not in self._protected:
+        if not marks.is_guarded(expr) and expr not in self._protected:
             expr = self._protect(expr, methods)
             self._protected.add(expr)
         return expr
@@ -103,12 +94,12 @@ class Hazards:
             node = self._protect_within(expr)
             assert isinstance(node, Aggregate)
             safe, terms = self.analyse(node)
-            return guarded(node, methods) if any(term.factors for term in terms) else safe
+            return marks.guarded(node, methods) if any(term.factors for term in terms) else safe
         args = tuple(self.protect(child, methods) for child in children(expr))
         if isinstance(expr, Aggregate):
             args = (self._keep_difference_first(args[0]),)
         if is_map(expr, MULTIPLY) and len(risky := _risky(args)) > 1:
-            args = tuple(sealed(x) if x in risky and has_aggregate(x) else x for x in args)
+            args = tuple(marks.sealed(x) if x in risky and has_aggregate(x) else x for x in args)
         return expr if args == children(expr) else with_children(expr, args)
 
     def _keep_difference_first(self, body: Expr) -> Expr:
@@ -126,7 +117,7 @@ class Hazards:
 
         if not is_subtraction(difference) or self._laws.allow(is_in_scale):
             return body
-        return Map(ADD, (sealed(difference), *rest), body.dtype)
+        return Map(ADD, (marks.sealed(difference), *rest), body.dtype)
 
     def _protect_within(self, expr: Expr) -> Expr:
         """Protect what stands inside the other functions of a nest of sums and products."""
@@ -138,11 +129,11 @@ class Hazards:
             return self._seal(node) if self._gains_nothing(node) else node
         if isinstance(expr, Map):
             # An operator such as a division may let the aggregate into an argument.
-            args = tuple(
-                sealed(x) if may_distribute(expr.op, ADD, expr.dtype, k) and _holds_risk(x) else x
-                for k, x in enumerate(expr.args)
-            )
-            expr = Map(expr.op, args, expr.dtype)
+            args = list(expr.args)
+            for k, arg in enumerate(args):
+                if may_distribute(expr.op, ADD, expr.dtype, k) and _holds_risk(arg):
+                    args[k] = marks.sealed(arg)
+            expr = Map(expr.op, tuple(args), expr.dtype)
         return self.protect(expr)
 
     def analyse(self, node: Aggregate) -> tuple[Aggregate, list[SumTerm]]:
@@ -168,30 +159,21 @@ class Hazards:
         whole = combine(MULTIPLY, factors)
         if risky:
             (factor,) = risky
-            inner, terms = self._analyse_inside(reduced, others, factor)
+            within = reduced + factor.indices if isinstance(factor, Aggregate) else reduced
+            found = [self._analyse(within, others, part) for part in terms_or_factors(factor)]
+            terms = [term for _, part_terms in found for term in part_terms]
             has_hazard = any(term.factors for term in terms)
-            can_open = not has_hazard or self._can_open(others, factor)
-            inner = inner if can_open else self._seal(factor)
+            weighted = Map(MULTIPLY, (factor, *others), factor.dtype)
+            can_open = not has_hazard or not others or self._laws.can_expand(weighted, ADD, 0)
+            opened = with_children(factor, tuple(part for part, _ in found))
+            inner = opened if can_open else self._seal(factor)
             whole = combine(MULTIPLY, [inner if x is factor else x for x in factors])
             if can_open and has_hazard:
                 return whole, terms
         return whole, [SumTerm(reduced, (*weights, whole))]
 
-    def _analyse_inside(
-        self, reduced: tuple[Index, ...], weights: tuple[Expr, ...], total: Expr
-    ) -> tuple[Expr, list[SumTerm]]:
-        if isinstance(total, Aggregate):
-            reduced += total.indices
-        found = [self._analyse(reduced, weights, part) for part in terms_or_factors(total)]
-        safe = with_children(total, tuple(part for part, _ in found))
-        return safe, [term for _, terms in found for term in terms]
-
-    def _can_open(self, weights: Sequence[Expr], total: Expr) -> bool:
-        product = Map(MULTIPLY, (total, *weights), total.dtype)
-        return not weights or self._laws.can_expand(product, ADD, 0)
-
     def _seal(self, factor: Expr) -> Expr:
-        return sealed(self.protect(unsplit(factor)))
+        return marks.sealed(self.protect(marks.unsplit(factor)))
 
     def _seal_reductions(self, expr: Expr) -> Expr:
         """Seal each inner sum that is smaller than an operand, such as a mean, to store it."""
@@ -208,7 +190,7 @@ class Hazards:
         """Whether it is a sum of dense terms, one of which reads as many entries as the sum has."""
         if not is_map(expr, ADD) or not is_sum(expr):
             return False
-        leaves = _leaves(expr)
+        leaves = _leaves(expr, lambda part: isinstance(part, Aggregate))
         spans = any(x.free == expr.free for x in leaves)
         return spans and not any(map(is_sum, leaves)) and all(map(self._is_dense, leaves))
 
@@ -221,21 +203,20 @@ class Hazards:
         return not any(self._catalog.is_sparse(x) for x in accesses(leaf))
 
     def _may_cancel(self, expr: Expr) -> bool:
-        if is_map(expr, SPLIT) or _has_subtraction(expr):
+        if is_map(expr, marks.SPLIT) or _has_subtraction(expr):
             return True
         return not self._laws.allow(lambda: self._has_one_sign(expr))
 
     def _has_one_sign(self, expr: Expr) -> bool:
-        values = self._laws.values
-        signs = {sign_of(term, values) for term in terms_or_factors(expr)} if is_sum(expr) else {1}
-        is_definite = signs in ({1}, {-1})
-        return is_definite and all(map(self._has_one_sign, terms_or_factors(expr)))
+        parts = terms_or_factors(expr)
+        signs = set(map(self._laws.values.sign, parts)) if is_sum(expr) else {1}
+        return signs in ({1}, {-1}) and all(map(self._has_one_sign, parts))
 
     def _is_difference(self, factor: Expr) -> bool:
         """Whether the program takes this sum so exactly that even one such factor is a hazard."""
         if not isinstance(factor, Map):
             return False
-        if factor.op == SPLIT:
+        if factor.op == marks.SPLIT:
             return True
         if self.is_rounded(factor):
             return False
@@ -246,13 +227,13 @@ class Hazards:
         first, second = factor.args
         # The rows of two tables in a join are a difference only if their signs show it.
         least = 1 if first.free <= second.free or second.free <= first.free else 0
-        sign = partial(sign_of, values=self._laws.values)
+        sign = self._laws.values.sign
         return not self._laws.allow(lambda: sign(first) * sign(second) >= least)
 
     def is_rounded(self, factor: Expr) -> bool:
         """Whether a term is a product of dense tensors, rounded anew at each point."""
         for term in (factor,) if isinstance(factor, Aggregate) else terms_or_factors(factor):
-            reads = [x for x in _factors_within(term) if x.free]
+            reads = [x for x in _leaves(term, lambda part: is_map(part, ADD)) if x.free]
             is_product = len(reads) > 1 and not any(map(is_sum, reads))
             if is_product and term.free == factor.free and all(map(self._is_dense, reads)):
                 return True
@@ -261,11 +242,9 @@ class Hazards:
 
 def _risky(factors: Sequence[Expr]) -> list[Expr]:
     """The factors that may cancel: the sums, but for plain contractions that occur only once."""
-    sums = [x for x in factors if is_sum(x)]
-    tensors = [tuple(sorted(names_read(x))) for x in sums]
-    counts = Counter(tensors)
-    pairs = zip(sums, tensors, strict=True)
-    return [x for x, names in pairs if counts[names] > 1 or not _is_contraction(x)]
+    sums = [(x, tuple(sorted(names_read(x)))) for x in factors if is_sum(x)]
+    counts = Counter(names for _, names in sums)
+    return [x for x, names in sums if counts[names] > 1 or not _is_contraction(x)]
 
 
 def _holds_risk(expr: Expr) -> bool:
@@ -276,16 +255,10 @@ def _is_contraction(expr: Expr) -> bool:
     return isinstance(expr, Aggregate) and not _holds_risk(expr.body)
 
 
-def _factors_within(term: Expr) -> list[Expr]:
-    """The factors of a product, with those under an inner aggregate in place of it."""
-    inner = () if is_map(term, ADD) else terms_or_factors(term)
-    return [x for part in inner for x in _factors_within(part)] if inner else [term]
-
-
-def _leaves(expr: Expr) -> list[Expr]:
-    """What a pointwise expression adds and multiplies."""
-    inner = () if isinstance(expr, Aggregate) else terms_or_factors(expr)
-    return [leaf for part in inner for leaf in _leaves(part)] if inner else [expr]
+def _leaves(expr: Expr, is_leaf: Callable[[Expr], bool]) -> list[Expr]:
+    """What an expression adds and multiplies, without looking into a part that `is_leaf`."""
+    inner = () if is_leaf(expr) else terms_or_factors(expr)
+    return [leaf for part in inner for leaf in _leaves(part, is_leaf)] if inner else [expr]
 
 
 def _has_subtraction(expr: Expr) -> bool:

@@ -11,11 +11,10 @@ from galley_mlir.ir.build import apply, literal
 from galley_mlir.ir.expr import Aggregate, Expr, Literal
 from galley_mlir.ir.operators import ADD, MULTIPLY, OPERATORS
 from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum, terms_or_factors
-from galley_mlir.logical.accuracy.signs import sign_of
+from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.marks import SPLIT, sealed
 from galley_mlir.logical.analysis.terms import combine, is_map, operands
 from galley_mlir.logical.analysis.values import Values
-from galley_mlir.logical.rules.rename_apart import bound_by_number
 from galley_mlir.logical.rules.split_background import split_terms
 from galley_mlir.stats import dense_size
 
@@ -46,7 +45,7 @@ class Magnitudes:
         if powers:
             return combine(ADD if is_sum(expr) else MULTIPLY, powers)
         is_even = degree % 2 == 0 and expr.dtype.kind == "f"
-        if not is_even and sign_of(expr, self.values) < 1:
+        if not is_even and self.values.sign(expr) < 1:
             expr = apply(ABSOLUTE, expr)
         return combine(MULTIPLY, [sealed(expr) if is_sum(expr) else expr] * degree)
 
@@ -85,7 +84,7 @@ class Magnitudes:
     def _flat_size(self, factor: Expr) -> Literal | None:
         terms = terms_of(factor)
         constants = [abs(x.value) for x in terms if isinstance(x, Literal)]
-        if len(terms) != 2 or len(constants) != 1 or not sign_of(factor, self.values):
+        if len(terms) != 2 or len(constants) != 1 or not self.values.sign(factor):
             return None
         size = sum(self.values.bounds(term).magnitude for term in terms)
         is_flat = size <= (1 + _MOST_FLAT) * constants[0]

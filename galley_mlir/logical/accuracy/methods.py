@@ -5,8 +5,7 @@ from __future__ import annotations
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS, PAIR_DTYPE
 from galley_mlir.ir.expr import Aggregate, Expr, Map, ordered_indices
-from galley_mlir.ir.operator import DType
-from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL, SUBTRACT
+from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, SUBTRACT
 from galley_mlir.ir.precision import wider
 from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum, terms_or_factors
 from galley_mlir.logical.analysis.catalog import Catalog
@@ -15,10 +14,6 @@ from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map
 from galley_mlir.logical.rules.normalize import normalized
 from galley_mlir.logical.rules.split_background import split_terms
 from galley_mlir.stats import dense_size
-
-
-def can_widen(dtype: DType) -> bool:
-    return dtype.kind == "f" or wider(dtype) != dtype
 
 
 def widened(expr: Expr) -> Expr:
@@ -39,11 +34,6 @@ def widened(expr: Expr) -> Expr:
     if isinstance(expr, Aggregate):
         return Aggregate(plus, expr.indices, inner[0])
     return combine(plus if is_sum(expr) else times, inner)
-
-
-def rounded(wide: Expr, dtype: DType) -> Expr:
-    """The result of a `widened` expression in the dtype that it had."""
-    return apply(REAL, wide) if wider(dtype) == dtype else cast(wide, dtype)
 
 
 def centred(term: SumTerm, catalog: Catalog) -> SumTerm | None:
@@ -67,6 +57,6 @@ def _centred(factor: Expr, catalog: Catalog) -> Expr:
     own = tuple(index for index in ordered_indices(small) if index not in large.free)
     if not own or has_aggregate(factor) or catalog.is_sparse(small) or catalog.is_sparse(large):
         return factor
-    centre = catalog.share(catalog.draft(MAXIMUM, own, small))
+    centre = catalog.draft_shared(MAXIMUM, own, small)
     sides = apply(SUBTRACT, small, centre), apply(ADD, large, centre)
     return Map(ADD, tuple(sealed(normalized(side)) for side in sides), factor.dtype)

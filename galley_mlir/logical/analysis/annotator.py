@@ -7,28 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.algebra import annihilates, bounds, fold
+from galley_mlir.ir.algebra import bounds, fold
 from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.redo import OR_ELSE
+from galley_mlir.ir.redo import OR_ELSE, is_redo
 from galley_mlir.logical import costs as cost
-from galley_mlir.logical.analysis.terms import ORDINARY
+from galley_mlir.logical.analysis.terms import usually_annihilates
 from galley_mlir.logical.costs import Size, Work
-from galley_mlir.stats import (
-    Annotation,
-    Estimator,
-    annotate,
-    annotate_map,
-    dense_size,
-    dense_stats,
-    summarize,
-)
+from galley_mlir.stats import Annotation, Estimator, annotate, dense_size, dense_stats, summarize
 
 _ORDINARY_VALUE = 1.5
 """Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
@@ -45,7 +36,7 @@ class Annotator:
 
     def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
         self.tensors = tensors
-        self._estimator = estimator
+        self.estimator = estimator
         self._annotations: dict[Expr, Annotation] = {}
         self._work: dict[Expr, tuple[Work, ...]] = {}
         self._results: dict[str, Access] = {}
@@ -56,16 +47,13 @@ class Annotator:
         if found is None:
             if isinstance(expr, Map) and expr.op == OR_ELSE:  # as a rule, nothing is redone
                 found = self.annotate(expr.args[1])
-            elif isinstance(expr, Map):
-                args = [self.annotate(arg) for arg in expr.args]
-                found = annotate_map(expr, args, self._estimator, self._likely_bounds)
             else:
-                found = annotate(expr, self._estimator, self._annotate_access, self._likely_bounds)
+                found = annotate(expr, self.estimator, self._of_access, self._bounds, self.annotate)
             self._annotations[expr] = found
         return found
 
     def nnz(self, expr: Expr) -> float:
-        return self._estimator.estimate(self.annotate(expr).stats)
+        return self.estimator.estimate(self.annotate(expr).stats)
 
     def density(self, expr: Expr) -> float:
         return self.nnz(expr) / max(dense_size(expr.free), 1.0)
@@ -78,7 +66,9 @@ class Annotator:
 
     def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
         """The cost of a query, and the annotation of its result."""
-        estimator = self._estimator
+        estimator = self.estimator
+        if is_redo(query):  # it is expected to have nothing to do
+            return 0.0, Annotation(None, dense_stats(estimator, query.indices))
         fill, stats = self.annotate(query.body)
         loops = query.indices + query.reduced
         if len(loops) > len(query.body.free):
@@ -89,28 +79,28 @@ class Annotator:
         if query.reduced:
             stats = estimator.aggregate(stats, query.reduced)
             nnz = estimator.estimate(stats)
-            fill = None if fill is None else _aggregate_fill(query, fill)
+            if fill is not None and fill != 0 and query.op and query.op.repeated:
+                count = np.float64(dense_size(query.reduced))
+                fill = fold(OPERATORS[query.op.repeated], [fill, count], query.dtype)
         if not query.indices:
-            fill = _ordinary(query.dtype)
+            fill = query.dtype.type(_ORDINARY_VALUE)
         run = max([index.extent for index in self._dense_levels(stats, query.indices)], default=1)
         size = dense_size(query.indices)
-        is_scattered = cost.outgrows_cache(size) and any(
-            self._scatters(access, query) for access in accesses(query.body)
-        )
+        is_scattered = cost.outgrows_cache(size) and self._scatters(query)
         result = Size(len(query.indices), size, nnz, run, is_scattered)
         work = self._work_of(query.body)
         if query.op == ADD_PAIRS:
             work += (Work(frozenset(loops), cost.PAIR_SUM, frozenset(query.reduced)),)
-        price = cost.query_cost(work, loops, iterations, result)
-        return price, Annotation(fill, stats)
+        return cost.query_cost(work, loops, iterations, result), Annotation(fill, stats)
 
-    def _scatters(self, access: Access, query: LogicalQuery) -> bool:
+    def _scatters(self, query: LogicalQuery) -> bool:
         """Whether the query aggregates a fact table's rows by a key, and so writes out of order."""
-        if len(access.indices) < 3 or access.name not in self.tensors:
-            return False
-        format = self.tensors[access.name].format
-        leads_reduction = access.indices[format.order[0]] in query.reduced
-        return leads_reduction and not format.is_dense and not access.free.isdisjoint(query.indices)
+        for x in accesses(query.body):
+            if len(x.indices) > 2 and x.name in self.tensors and self.is_sparse(x):
+                row = x.indices[self.tensors[x.name].format.order[0]]
+                if row in query.reduced and not x.free.isdisjoint(query.indices):
+                    return True
+        return False
 
     def record(self, result: Access, annotation: Annotation) -> None:
         """Make a priced result readable. A name keeps the first estimate that it was given."""
@@ -121,28 +111,24 @@ class Annotator:
     def expect(self, result: Access, summary: Summary) -> None:
         """Replace the estimate of a recorded result by one that is known to be better."""
         self._summaries[result.name] = summary
-        stats = self._estimator.from_tensor(summary, result.indices)
+        stats = self.estimator.from_tensor(summary, result.indices)
         self._annotations[result] = Annotation(summary.fill, stats)
 
-    def _annotate_access(self, access: Access) -> Annotation:
+    def _of_access(self, access: Access) -> Annotation:
         if not access.indices:
-            return Annotation(_ordinary(access.dtype), dense_stats(self._estimator, ()))
-        tensor = self.tensors.get(access.name)
-        if tensor is None:
-            return self._annotate_renamed(access.name, access.indices)
-        if len(access.indices) > 1 and tensor.format.is_dense:
-            # A kernel visits all of a dense matrix, so its zeros are not worth a scan.
-            return Annotation(None, dense_stats(self._estimator, access.indices))
-        return Annotation(tensor.fill, self._estimator.from_tensor(tensor, access.indices))
-
-    def _annotate_renamed(self, name: str, indices: tuple[Index, ...]) -> Annotation:
-        """The annotation of a recorded result that is read under other indices than its own."""
-        result = self._results[name]
+            return Annotation(access.dtype.type(_ORDINARY_VALUE), dense_stats(self.estimator, ()))
+        name, indices = access.name, access.indices
+        if (tensor := self.tensors.get(name)) is not None:
+            if len(indices) > 1 and tensor.format.is_dense:
+                # A kernel visits all of a dense matrix, so its zeros are not worth a scan.
+                return Annotation(None, dense_stats(self.estimator, indices))
+            return Annotation(tensor.fill, self.estimator.from_tensor(tensor, indices))
+        result = self._results[name]  # it is read under other indices than its own
         fill, stats = self._annotations[result]
         if name not in self._summaries:
-            summary = summarize(self._estimator, stats, result.indices, result.dtype, fill)
+            summary = summarize(self.estimator, stats, result.indices, result.dtype, fill)
             self._summaries[name] = summary
-        return Annotation(fill, self._estimator.from_tensor(self._summaries[name], indices))
+        return Annotation(fill, self.estimator.from_tensor(self._summaries[name], indices))
 
     def _work_of(self, expr: Expr) -> tuple[Work, ...]:
         """The reads and the costly operations of one iteration."""
@@ -163,18 +149,13 @@ class Annotator:
     def annihilates(self, node: Map, arg: Expr) -> bool:
         """Whether the node is likely to have entries only where this argument does."""
         fill = self.annotate(arg).fill
-        position = node.args.index(arg)
-        return fill is not None and annihilates(node.op, position, fill, lambda: ORDINARY)
+        return fill is not None and usually_annihilates(node.op, node.args.index(arg), fill)
 
     def _merging_cost(self, node: Map) -> float:
         if len(node.args) == 1 or self.annihilates(node, node.args[0]):
             return 0.0
-        walked = [
-            arg
-            for arg in dict.fromkeys(node.args)
-            if any(work.sparse for work in self._work_of(arg)) and not self.annihilates(node, arg)
-        ]
-        return cost.MERGE * max(len(walked) - 1, 0)
+        sparse = [x for x in dict.fromkeys(node.args) if any(w.sparse for w in self._work_of(x))]
+        return cost.MERGE * max(sum(not self.annihilates(node, x) for x in sparse) - 1, 0)
 
     def _read(self, access: Access) -> Work:
         if not self.is_sparse(access):
@@ -189,7 +170,7 @@ class Annotator:
 
     def _dense_levels(self, stats: Any, indices: tuple[Index, ...]) -> list[Index]:
         """At most one short index along which a result is dense wherever it has entries."""
-        estimator = self._estimator
+        estimator = self.estimator
         for index in indices if len(indices) > 1 else ():
             if 1 < index.extent <= _LONGEST_RUN:
                 runs = estimator.estimate(estimator.aggregate(stats, (index,)))
@@ -197,28 +178,16 @@ class Annotator:
                     return [index]
         return []
 
-    def _likely_bounds(self, expr: Expr) -> Bounds:
-        return bounds(expr, self._likely_bounds_of_name)
+    def _bounds(self, expr: Expr) -> Bounds:
+        return bounds(expr, self._likely_bounds)
 
-    def _likely_bounds_of_name(self, name: str) -> Bounds:
+    def _likely_bounds(self, name: str) -> Bounds:
         tensor = self.tensors.get(name)
         if tensor is not None and tensor.shape:
             return tensor.bounds
         dtype = self._results[name].dtype if tensor is None else tensor.dtype
-        likely = bounds_of_values(np.asarray(_ordinary(dtype)))
+        likely = bounds_of_values(np.asarray(dtype.type(_ORDINARY_VALUE)))
         if tensor is None and self.density(self._results[name]) < 1:
             fill = self._annotations[self._results[name]].fill
             return likely if fill is None else hull(likely, bounds_of_values(np.asarray(fill)))
         return likely
-
-
-def _ordinary(dtype: DType) -> Scalar:
-    return dtype.type(_ORDINARY_VALUE)
-
-
-def _aggregate_fill(query: LogicalQuery, fill: Scalar) -> Scalar:
-    assert query.op is not None
-    if query.op.repeated is None or fill == 0:
-        return fill
-    count = np.float64(dense_size(query.reduced))
-    return fold(OPERATORS[query.op.repeated], [fill, count], query.dtype)

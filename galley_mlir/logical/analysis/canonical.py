@@ -1,11 +1,11 @@
-"""A key under which queries that differ only in index names and argument order are equal."""
+"""Forms under which queries that differ only in index names and argument order are equal."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, walk
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map, rename_indices, walk
 from galley_mlir.ir.logical import LogicalQuery
 
 
@@ -25,6 +25,13 @@ def canonical_form(query: LogicalQuery) -> tuple[str, tuple[Index, ...]]:
     kept = sorted(query.indices, key=number)
     key = f"{[number(index) for index in kept]}{query.op and query.op.key!r}{reduced}{body}"
     return key, tuple(kept)
+
+
+def bound_by_number(expr: Expr) -> Expr:
+    """The expression with its bound indices numbered, to compare it whatever their names."""
+    bound = (index for node in walk(expr) if isinstance(node, Aggregate) for index in node.indices)
+    names = {index: Index(f"#{k}", index.extent) for k, index in enumerate(dict.fromkeys(bound))}
+    return rename_indices(expr, names) if names else expr
 
 
 def _colors(query: LogicalQuery) -> dict[Index, str]:
@@ -50,10 +57,10 @@ def _text(expr: Expr, show: Callable[[Index], str]) -> str:
     match expr:
         case Access(name, indices, _):
             return f"{name!r}[{','.join(map(show, indices))}]"
-        case IndexValue(index):
-            return f"<{show(index)}>"
         case Literal(value):
             return f"{value.dtype.str}#{value.tobytes().hex()}"
         case Aggregate(op, indices, body):
             return f"{op.key!r}[{','.join(map(show, indices))}]({_text(body, show)})"
-    return f"{expr.op.key!r}{expr.dtype.str}({','.join([_text(arg, show) for arg in expr.args])})"
+        case Map(op, args, dtype):
+            return f"{op.key!r}{dtype.str}({','.join([_text(arg, show) for arg in args])})"
+    return f"<{show(expr.index)}>"

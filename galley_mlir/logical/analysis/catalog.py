@@ -10,14 +10,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map, ordered_indices
+from galley_mlir.ir.expr import Access, Expr, Index, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, redirect
-from galley_mlir.stats import Annotation, Estimator, dense_stats
+from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 
 CLEAR_GAIN = 0.85
@@ -62,16 +62,13 @@ class Catalog(Annotator):
             self.drafts[query.name] = Draft(query, price)
         return result
 
-    def draft_redo(self, body: Map) -> Expr:
-        """Draft a redo query. It costs nothing, since it is expected to have nothing to do."""
-        key = (None, (), body)
-        if key not in self._drafted:
-            query = LogicalQuery(next(self._names), ordered_indices(body), None, (), body)
-            self._drafted[key] = Access(query.name, query.indices, body.dtype)
-            unknown = Annotation(None, dense_stats(self._estimator, query.indices))
-            self.record(self._drafted[key], unknown)
-            self.drafts[query.name] = Draft(query, 0.0)
-        return self.share(self._drafted[key])
+    def draft_shared(self, op: Operator | None, reduced: tuple[Index, ...], body: Expr) -> Expr:
+        """Draft the query, and return an access to the first draft that is equal to it."""
+        return self.share(self.draft(op, reduced, body))
+
+    def store(self, expr: Expr) -> Access:
+        """Draft the query that stores a pointwise expression."""
+        return self.draft(None, (), expr)
 
     def price_of(self, query: LogicalQuery) -> float:
         """The cost of any query, which is known already if it is a draft."""

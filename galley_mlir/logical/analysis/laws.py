@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable
+from functools import partial
 
 from galley_mlir.ir.algebra import distributes, may_distribute
 from galley_mlir.ir.expr import Expr, Map
@@ -51,10 +52,10 @@ class Laws:
 
         With no position: whether it may move into any group of a product's arguments.
         """
-        return _has_law(node, over, position or 0) and (
-            _is_unconditional(node, over, position or 0)
-            or self.allow(lambda: self._law_holds(node, over, position))
-        )
+        if not _has_law(node, over, position or 0):
+            return False
+        is_free = _is_unconditional(node, over, position or 0)
+        return is_free or self.allow(lambda: self._law_holds(node, over, position))
 
     def can_expand(self, node: Map, over: Operator, position: int) -> bool:
         """Whether the other arguments may move into an `over` that stands at `position`.
@@ -75,31 +76,24 @@ class Laws:
         )
 
     def _law_holds(self, node: Map, over: Operator, position: int | None) -> bool:
-        if position is None:
-            holds = all(self._distributes(node, over, 0, (arg,)) for arg in node.args)
-        else:
-            holds = self._distributes(node, over, position, other_arguments(node, position))
-        return holds and (not _needs_order(node, over) or self.values.keeps_order(node, over))
-
-    def _distributes(
-        self, node: Map, over: Operator, position: int, others: tuple[Expr, ...]
-    ) -> bool:
-        def bounds_of_others() -> Bounds:
+        def bounds(others: tuple[Expr, ...]) -> Bounds:
             return self.values.bounds(others[0] if len(others) == 1 else combine(node.op, others))
 
-        return distributes(node.op, over, node.dtype, position, bounds_of_others)
+        each_alone = [(arg,) for arg in node.args]
+        for others in each_alone if position is None else [other_arguments(node, position)]:
+            if not distributes(node.op, over, node.dtype, position or 0, partial(bounds, others)):
+                return False
+        return not _needs_order(node, over) or self.values.keeps_order(node, over)
 
 
 def _has_law(node: Map, over: Operator, position: int) -> bool:
-    return may_distribute(node.op, over, node.dtype, position) and all(
-        arg.dtype == node.dtype for arg in node.args
-    )
+    is_uniform = all(arg.dtype == node.dtype for arg in node.args)
+    return is_uniform and may_distribute(node.op, over, node.dtype, position)
 
 
 def _is_unconditional(node: Map, over: Operator, position: int) -> bool:
-    return not _needs_order(node, over) and distributes(
-        node.op, over, node.dtype, position, lambda: UNBOUNDED
-    )
+    holds_for_all = distributes(node.op, over, node.dtype, position, lambda: UNBOUNDED)
+    return holds_for_all and not _needs_order(node, over)
 
 
 def _needs_order(node: Map, over: Operator) -> bool:

@@ -8,15 +8,11 @@ from typing import TypeGuard
 import numpy as np
 
 from galley_mlir.ir.algebra import annihilates, identity
-from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children, rewrite, walk
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.operators import BOOL, CAST, MULTIPLY, NOT_EQUAL
 from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
-
-ORDINARY = Bounds(1, 2, False)
-"""Bounds for asking whether a law holds for everyday values, before any tensor is scanned."""
 
 
 def is_map(expr: Expr, op: Operator) -> TypeGuard[Map]:
@@ -97,6 +93,11 @@ def depth(expr: Expr) -> int:
     return 1 + max(map(depth, children(expr)), default=0)
 
 
+def usually_annihilates(op: Operator, position: int, value: Scalar) -> bool:
+    """Whether `value` fixes the result beside everyday values. No tensor is scanned for this."""
+    return annihilates(op, position, value, lambda: Bounds(1, 2, False))
+
+
 def filters_by_multiplying(op: Operator, dtype: DType) -> bool:
     """Whether an argument of 1 keeps the rest of a product, and one of 0 wipes it out."""
     return bool(identity(op, dtype) == 1) and annihilates(op, 0, dtype.type(0), lambda: UNBOUNDED)
@@ -107,11 +108,6 @@ def differs_from(expr: Expr, value: Scalar) -> Expr:
     if value == 0 and uncast(expr).dtype == BOOL:
         return uncast(expr)
     return Map(NOT_EQUAL, (expr, Literal(value)), BOOL)
-
-
-def indicator(expr: Expr) -> Expr:
-    """One where `expr` is not zero, and zero where it is."""
-    return cast(differs_from(expr, expr.dtype.type(0)), expr.dtype)
 
 
 def constant(value: int, dtype: DType) -> Literal:

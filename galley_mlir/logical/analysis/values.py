@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import TypeVar
 
@@ -11,32 +13,30 @@ from galley_mlir.ir.algebra import bounds, identity, is_exact
 from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import KEEP_FINITE
+from galley_mlir.ir.operators import ADD, KEEP_FINITE, MULTIPLY
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, hull
+from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
 from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, operands
 
 Fact = TypeVar("Fact")
 
 _EXACT_IN_FLOAT64 = 2**53
-_ALSO_FINITE = (ADD_PAIRS, MULTIPLY_PAIRS, SPLIT)
+_KEEP_FINITE = frozenset([*KEEP_FINITE, ADD_PAIRS, MULTIPLY_PAIRS, SPLIT])
+
+_DEEPEST = 8
+"""The most definitions in a row that are looked into for a sign, which bounds the recursion."""
 
 
+@dataclass
 class Values:
-    """Proves facts about values. Each answer may scan inputs, and ties the plan to what was found.
+    """Proves facts about values. An answer may scan inputs, and ties the plan to what was found."""
 
-    `definition_of` gives the expression behind a name, or None for an input.
-    """
-
-    def __init__(
-        self,
-        bounds_of_input: Callable[[str], Bounds],
-        definition_of: Callable[[str], Expr | None],
-    ) -> None:
-        self._bounds_of_input = bounds_of_input
-        self.definition_of = definition_of
-        self._bounds: dict[str, Bounds] = {}
-        self._infinite: dict[str, bool] = {}
+    bounds_of_input: Callable[[str], Bounds]
+    definition_of: Callable[[str], Expr | None]
+    """The expression behind a name, or None for an input."""
+    _bounds: dict[str, Bounds] = field(default_factory=dict)
+    _infinite: dict[str, bool] = field(default_factory=dict)
 
     def bounds(self, expr: Expr) -> Bounds:
         return bounds(expr, self._bounds_of_name)
@@ -48,12 +48,35 @@ class Values:
         match expr:
             case Access(name) if self.definition_of(name) is not None:
                 return self._derive(name, self._infinite, self.may_be_infinite)
-            case Map(op) | Aggregate(op) if (
-                op in KEEP_FINITE or op in _ALSO_FINITE or is_wrapper(op)
-            ):
+            case Map(op) | Aggregate(op) if op in _KEEP_FINITE or is_wrapper(op):
                 return any(map(self.may_be_infinite, children(expr)))
         found = self.bounds(expr)
         return found.low == -math.inf or found.high == math.inf
+
+    def sign(self, expr: Expr, depth: int = _DEEPEST) -> int:
+        """1 if no value is negative, -1 if none is positive, and 0 if neither is known.
+
+        NaN is left aside, since it is the result however a sum is arranged.
+        """
+        if expr.dtype.kind == "c":
+            return 0
+        match expr:
+            case Access(name) if depth and (definition := self.definition_of(name)) is not None:
+                return self.sign(definition, depth - 1)
+            case Aggregate(op, _, body) if op == ADD and expr.dtype.kind == "f":
+                return self.sign(body, depth)
+            case Map(op, args) if is_wrapper(op) or op == SPLIT:
+                return self.sign(args[0], depth)
+            case Map(op, args) if op == ADD and expr.dtype.kind == "f":
+                first = self.sign(args[0], depth)
+                if first and all(self.sign(x, depth) == first for x in args):
+                    return first
+            case Map(op, args) if op == MULTIPLY and expr.dtype.kind == "f":
+                counts = Counter(map(bound_by_number, args))
+                unpaired = [factor for factor, count in counts.items() if count % 2]
+                return math.prod(self.sign(factor, depth) for factor in unpaired)
+        found = self.bounds(expr)
+        return 1 if found.low >= 0 else -1 if found.high <= 0 else 0
 
     def is_finite(self, expr: Expr) -> bool:
         """Whether no value is infinite or NaN."""
@@ -79,7 +102,7 @@ class Values:
 
     def _bounds_of_name(self, name: str) -> Bounds:
         if self.definition_of(name) is None:
-            return self._bounds_of_input(name)
+            return self.bounds_of_input(name)
         return self._derive(name, self._bounds, self.bounds)
 
     def _derive(self, name: str, known: dict[str, Fact], ask: Callable[[Expr], Fact]) -> Fact:

@@ -35,9 +35,9 @@ def collapse_self_joins(node: Expr, context: RuleContext) -> Expr:
         if dropped in node.indices and not any({kept, dropped} <= x.free for x in accesses(body)):
             rest = tuple(index for index in node.indices if index != dropped)
             merged = rename_indices(body, {dropped: kept})
-            return (
-                collapse_self_joins(Aggregate(node.op, rest, merged), context) if rest else merged
-            )
+            if not rest:
+                return merged
+            return collapse_self_joins(Aggregate(node.op, rest, merged), context)
     return node
 
 

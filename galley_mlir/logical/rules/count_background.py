@@ -16,9 +16,9 @@ from collections.abc import Iterator
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expr import INDEX_DTYPE, Aggregate, Expr, Map
 from galley_mlir.ir.operators import ADD, GREATER, MULTIPLY, SUBTRACT, WHERE
+from galley_mlir.logical.analysis.background import background_splits, is_mostly_fill
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.terms import combine, constant
-from galley_mlir.logical.rules.background import background_splits, is_mostly_fill
 
 _MOST_COUNTED = 2**62
 """The most points that are counted, so that the count fits an int64."""

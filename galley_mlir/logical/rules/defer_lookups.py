@@ -18,15 +18,14 @@ from typing import NamedTuple
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map
-from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MULTIPLY
-from galley_mlir.ir.properties.bounds import bounds_of_dtype
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.context import Lookups, RuleContext
 from galley_mlir.logical.analysis.terms import combine, operands, other_arguments, uncast
-from galley_mlir.stats import EstimatedTensor
+from galley_mlir.stats.estimated import estimated_tensor
 
 _FEWEST_REPEATS = 2.0
 """How many rows must share a key, on average, for the function to run less often."""
@@ -120,11 +119,9 @@ class _Deferrer:
             return found.written
         masks = [self._occurring_keys(table) for table in found.tables if table.indices[2:]]
         value = found.value(combine(for_dtype(MULTIPLY, BOOL), masks) if masks else None)
-        dtype = value.dtype
-        factors = [*(cast(table, dtype) for table in found.tables), value]
-        return Aggregate(
-            for_dtype(ADD, dtype), found.keys, combine(for_dtype(MULTIPLY, dtype), factors)
-        )
+        plus, times = for_dtype(ADD, value.dtype), for_dtype(MULTIPLY, value.dtype)
+        tables = [cast(table, value.dtype) for table in found.tables]
+        return Aggregate(plus, found.keys, combine(times, [*tables, value]))
 
     def _occurring_keys(self, table: Access) -> Expr:
         """A draft of the combinations of keys that occur, sized by the table's repeats."""
@@ -134,18 +131,8 @@ class _Deferrer:
         dimensions = [table.indices.index(index) for index in keys.indices]
         distinct = tuple(tensor.degrees.distinct[d] for d in dimensions)
         largest = tuple(math.ceil(tensor.degrees.largest[d] / repeats) for d in dimensions)
-        catalog.expect(
-            keys,
-            EstimatedTensor(
-                tuple(index.extent for index in keys.indices),
-                BOOL,
-                BOOL.type(False),
-                Format((COMPRESSED,) * len(dimensions), tuple(range(len(dimensions)))),
-                math.ceil(tensor.nnz / repeats),
-                Degrees(distinct, largest, distinct),
-                bounds_of_dtype(BOOL),
-            ),
-        )
+        shape, nnz = tuple(index.extent for index in keys.indices), math.ceil(tensor.nnz / repeats)
+        catalog.expect(keys, estimated_tensor(shape, nnz, Degrees(distinct, largest, distinct)))
         return catalog.share(keys)
 
     def _table_in(self, factor: Expr) -> Access | None:
@@ -161,7 +148,7 @@ def _passes(lookup: _Lookup, node: Map, position: int) -> bool:
     others = other_arguments(node, position)
     if node.dtype.kind == "c" or any(arg.free & lookup.rows for arg in others):
         return False
-    if lookup.always_finds or _is_multiplication(node):
+    if lookup.always_finds or node.op == for_dtype(MULTIPLY, node.dtype):
         return True
     values = [arg.value for arg in others if isinstance(arg, Literal)]
     values.insert(position, node.args[position].dtype.type(0))
@@ -169,16 +156,11 @@ def _passes(lookup: _Lookup, node: Map, position: int) -> bool:
 
 
 def _through(lookup: _Lookup, node: Map, position: int) -> _Lookup:
+    is_product = node.op == for_dtype(MULTIPLY, node.dtype)
+
     def value(mask: Expr | None) -> Expr:
         args = (*node.args[:position], lookup.value(mask), *node.args[position + 1 :])
-        return (
-            combine(node.op, args) if _is_multiplication(node) else Map(node.op, args, node.dtype)
-        )
+        return combine(node.op, args) if is_product else Map(node.op, args, node.dtype)
 
-    is_linear = _is_multiplication(node) or node.op in (ADD, CAST)
-    passed = lookup.has_passed_a_function or not is_linear
+    passed = lookup.has_passed_a_function or not (is_product or node.op in (ADD, CAST))
     return lookup._replace(value=value, written=node, has_passed_a_function=passed)
-
-
-def _is_multiplication(node: Map) -> bool:
-    return node.op == for_dtype(MULTIPLY, node.dtype)

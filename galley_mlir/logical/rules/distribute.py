@@ -16,13 +16,7 @@ from galley_mlir.ir.expr import Aggregate, Expr, Index, Map
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD
 from galley_mlir.logical.analysis.laws import Laws
-from galley_mlir.logical.analysis.terms import (
-    combine,
-    is_map,
-    is_product,
-    operands,
-    other_arguments,
-)
+from galley_mlir.logical.analysis.terms import combine, is_map, is_product, operands
 from galley_mlir.logical.rules.fold_repeats import fold_repeats
 from galley_mlir.logical.rules.lift_aggregates import lifted
 from galley_mlir.logical.rules.normalize import normalized
@@ -38,7 +32,8 @@ def distribute_once(node: Aggregate, laws: Laws) -> Iterator[Aggregate]:
     if not isinstance(product, Map):
         return
     for position in _sums(product, node.op, laws):
-        total, others = product.args[position], other_arguments(product, position)
+        others = list(product.args)
+        total = others.pop(position)
         groups = [
             tuple(k for k, factor in enumerate(others) if index in factor.free)
             for index in node.indices

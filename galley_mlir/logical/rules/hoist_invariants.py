@@ -16,14 +16,8 @@ from dataclasses import replace
 from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, children
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import CLEAR_GAIN, Catalog
-from galley_mlir.logical.analysis.terms import (
-    combine,
-    is_product,
-    is_subtraction,
-    reads_tensors,
-    replace_argument,
-)
 from galley_mlir.logical.costs import QUERY
 from galley_mlir.stats import dense_size
 
@@ -37,10 +31,8 @@ _LEAST_COLUMNS = 24
 
 def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
     if _is_tall_product(query, catalog):
-        sides = (
-            catalog.draft(None, (), x) if isinstance(x, Map) else x for x in children(query.body)
-        )
-        return replace(query, body=combine(MULTIPLY, sides))
+        sides = (catalog.store(x) if isinstance(x, Map) else x for x in children(query.body))
+        return replace(query, body=terms.combine(MULTIPLY, sides))
     loops = frozenset(query.indices + query.reduced)
     cost = catalog.price_of(query)
     for _ in range(_MOST_HOISTED):
@@ -82,25 +74,22 @@ def _hoistings(
     """Each largest part that lacks a loop, and `expr` with that part stored."""
     if not isinstance(expr, Map) or not expr.free:
         return
-    if expr.free < loops and reads_tensors(expr):
-        yield expr, catalog.draft(None, (), expr)
+    if expr.free < loops and terms.reads_tensors(expr):
+        yield expr, catalog.store(expr)
         return
-    if is_product(expr) and not _has_float_difference(expr):
+    # Regrouped, `X[i,j] - m[j] + c[j]` would lose a `c` that meets `m` first.
+    is_difference = expr.op == ADD and expr.dtype.kind in "fc" and terms.is_subtraction(expr)
+    if terms.is_product(expr) and not is_difference:
         for free in dict.fromkeys(arg.free for arg in expr.args):
             group = [arg for arg in expr.args if arg.free <= free]
             if not free or len(group) < 2 or len(loops - free) < _loops_to_gain(group, catalog):
                 continue
-            if reads_tensors(part := combine(expr.op, group)):
+            if terms.reads_tensors(part := terms.combine(expr.op, group)):
                 rest = [arg for arg in expr.args if not arg.free <= free]
-                yield part, combine(expr.op, [*rest, catalog.draft(None, (), part)])
+                yield part, terms.combine(expr.op, [*rest, catalog.store(part)])
     for position, arg in enumerate(expr.args):
         for part, stored in _hoistings(arg, loops, catalog):
-            yield part, replace_argument(expr, position, stored)
-
-
-def _has_float_difference(expr: Map) -> bool:
-    """Whether regrouping is unsafe: `X[i,j] - m[j] + c[j]` loses a `c` that meets `m` first."""
-    return expr.op == ADD and expr.dtype.kind in "fc" and is_subtraction(expr)
+            yield part, terms.replace_argument(expr, position, stored)
 
 
 def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:
@@ -108,7 +97,5 @@ def _loops_to_gain(group: Sequence[Expr], catalog: Catalog) -> int:
 
     A kernel filters a sparse matrix about as fast as it reads a filtered one, so that takes two.
     """
-    is_filtered = any(
-        isinstance(x, Access) and x.indices[1:] and catalog.is_sparse(x) for x in group
-    )
-    return 2 if is_filtered else 1
+    matrices = [x for x in group if isinstance(x, Access) and len(x.indices) > 1]
+    return 2 if any(map(catalog.is_sparse, matrices)) else 1

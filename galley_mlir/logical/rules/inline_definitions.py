@@ -14,14 +14,7 @@ from collections.abc import Mapping
 
 from galley_mlir.ir.expr import Access, Expr, rewrite
 from galley_mlir.ir.input import InputProgram, Query
-from galley_mlir.logical.analysis.terms import (
-    depth,
-    has_aggregate,
-    names_read,
-    queries_of,
-    reads_tensors,
-    size,
-)
+from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.rules.rename_apart import renamed_apart
 
 _DEEPEST = 64
@@ -35,12 +28,12 @@ _LARGEST_FORMULA = 32
 
 
 def inline_definitions(program: InputProgram) -> InputProgram:
-    queries = queries_of(program)
-    uses = Counter(name for query in queries for name in names_read(query.expr))
+    queries = terms.queries_of(program)
+    uses = Counter(name for query in queries for name in terms.names_read(query.expr))
     uses.update(program.outputs)
     done: dict[str, Query] = {}
     for query in queries:
-        read = {name: done[name] for name in names_read(query.expr) if name in done}
+        read = {name: done[name] for name in terms.names_read(query.expr) if name in done}
         chosen = inlinable(query, {name: read[name] for name in read if uses[name] == 1})
         chosen |= {name: read[name] for name in read if _is_free(read[name].expr)}
         done[query.name] = inline(query, chosen) if chosen else query
@@ -60,12 +53,13 @@ def inline(query: Query, definitions: Mapping[str, Query]) -> Query:
 
 def inlinable(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]:
     """The definitions that leave the reader small enough to plan, and shallow enough to walk."""
-    uses = Counter(names_read(reader.expr))
-    room = _DEEPEST - depth(reader.expr)
+    uses = Counter(terms.names_read(reader.expr))
+    room = _DEEPEST - terms.depth(reader.expr)
     return {
         name: definition
         for name, definition in definitions.items()
-        if uses[name] * size(definition.expr) <= _LARGEST and depth(definition.expr) <= room
+        if uses[name] * terms.size(definition.expr) <= _LARGEST
+        and terms.depth(definition.expr) <= room
     }
 
 
@@ -73,4 +67,5 @@ def _is_free(expr: Expr) -> bool:
     """Whether it only renames a tensor, or is a small formula in indices such as `(i < j)`."""
     if isinstance(expr, Access):
         return True
-    return not reads_tensors(expr) and not has_aggregate(expr) and size(expr) <= _LARGEST_FORMULA
+    is_formula = not terms.reads_tensors(expr) and not terms.has_aggregate(expr)
+    return is_formula and terms.size(expr) <= _LARGEST_FORMULA

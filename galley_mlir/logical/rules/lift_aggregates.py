@@ -9,9 +9,10 @@ In floating point no factor that moves may be infinite. Bound indices must be na
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TypeGuard
 
-from galley_mlir.ir.algebra import identity, may_distribute
+from galley_mlir.ir.algebra import may_distribute
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map, children, with_children
 from galley_mlir.ir.input import Query
@@ -20,13 +21,7 @@ from galley_mlir.ir.operators import ADD, AND, DIVIDE, MULTIPLY, WHERE
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import is_guarded
-from galley_mlir.logical.analysis.terms import (
-    combine,
-    constant,
-    is_product,
-    operands,
-    replace_argument,
-)
+from galley_mlir.logical.analysis.terms import combine, constant, is_product, operands
 
 
 def lift_aggregates(statement: Query, context: RuleContext) -> Query:
@@ -53,9 +48,9 @@ def lifted(expr: Expr, laws: Laws) -> Expr:
 
 def lets_through(expr: Expr, over: Operator) -> TypeGuard[Map]:
     """Whether an aggregate by `over` may pass the operator at the top of the expression."""
-    return isinstance(expr, Map) and (
-        expr.op == over or may_distribute(expr.op, over, expr.dtype, 0)
-    )
+    if not isinstance(expr, Map):
+        return False
+    return expr.op == over or may_distribute(expr.op, over, expr.dtype, 0)
 
 
 def _lift_from(expr: Expr, laws: Laws, over: Operator) -> Expr:
@@ -82,20 +77,15 @@ def _lift_node(node: Map, laws: Laws, over: Operator | None = None) -> Expr:
 
 def _merge(node: Aggregate, laws: Laws) -> Expr:
     """`sum[i](sum[j](a) + b)` becomes `sum[i,j](a) + sum[i](b)`."""
-    terms = operands(node.op, node.body)
-    if not any(isinstance(term, Aggregate) and term.op == node.op for term in terms):
+    parts = operands(node.op, node.body)
+    merged: dict[Expr, Expr] = {
+        x: Aggregate(node.op, node.indices + x.indices, x.body)
+        for x in parts
+        if isinstance(x, Aggregate) and x.op == node.op
+    }
+    if not merged or (len(parts) > 1 and not laws.allow()):
         return node
-    if len(terms) > 1 and not laws.allow():
-        return node
-    return combine(
-        node.op,
-        [
-            Aggregate(node.op, node.indices + term.indices, term.body)
-            if isinstance(term, Aggregate) and term.op == node.op
-            else Aggregate(node.op, node.indices, term)
-            for term in terms
-        ],
-    )
+    return combine(node.op, [merged.get(x) or replace(node, body=x) for x in parts])
 
 
 def expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
@@ -110,15 +100,12 @@ def expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
     if expr.op in (over, times):
         return combine(expr.op, [expose_products(arg, over, laws) for arg in expr.args])
     match expr.args:
-        case (condition, value, Literal(other)) if (
-            expr.op == WHERE
-            and other == identity(over, dtype)
-            and laws.allow(lambda: laws.values.is_finite(value))
-        ):
-            masks = [cast(mask, dtype) for mask in operands(AND, condition)]
-            return combine(times, [*masks, expose_products(value, over, laws)])
-        case (Map() | Aggregate() as value, _) if expr.op == DIVIDE:
+        case (condition, value, Literal(other)) if expr.op == WHERE:
+            if other == 0 and laws.allow(lambda: laws.values.is_finite(value)):
+                masks = [cast(mask, dtype) for mask in operands(AND, condition)]
+                return combine(times, [*masks, expose_products(value, over, laws)])
+        case (Map() | Aggregate() as value, divisor) if expr.op == DIVIDE:
             if laws.can_expand(expr, over, 0):
-                reciprocal = replace_argument(expr, 0, constant(1, dtype))
+                reciprocal = Map(DIVIDE, (constant(1, dtype), divisor), dtype)
                 return combine(times, [expose_products(value, over, laws), reciprocal])
     return expr

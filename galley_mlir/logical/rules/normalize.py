@@ -50,8 +50,13 @@ def is_minus_one(expr: Expr) -> bool:
 
 
 def _normalize_node(node: Expr) -> Expr:
-    if isinstance(node, Aggregate):
-        return _normalize_aggregate(node)
+    match node:
+        case Aggregate(op, indices) if not all(index.extent for index in indices):
+            empty = identity(op, node.dtype)
+            return node if empty is None else Literal(empty)
+        case Aggregate(op, indices, Aggregate() as inner):
+            if inner.op == op and set(indices).isdisjoint(inner.indices):
+                return Aggregate(op, indices + inner.indices, inner.body)
     if not isinstance(node, Map):
         return node
     values = [arg.value for arg in node.args if isinstance(arg, Literal)]
@@ -69,18 +74,6 @@ def _normalize_node(node: Expr) -> Expr:
     return expand_power(node)
 
 
-def _normalize_aggregate(node: Aggregate) -> Expr:
-    if not all(index.extent for index in node.indices):
-        empty = identity(node.op, node.dtype)
-        return node if empty is None else Literal(empty)
-    match node.body:
-        case Aggregate(op, indices, body) if op == node.op and set(indices).isdisjoint(
-            node.indices
-        ):
-            return Aggregate(op, node.indices + indices, body)
-    return node
-
-
 def _negate(expr: Expr) -> Expr:
     if isinstance(expr, Literal):
         return Literal(fold(NEGATIVE, [expr.value], expr.dtype))
@@ -94,9 +87,8 @@ def _negate(expr: Expr) -> Expr:
 
 def _keep_together(term: Expr) -> Expr:
     parts = operands(ADD, term)
-    if term.dtype.kind not in "fc" or len(parts) == 1:
-        return term
-    if not any(is_minus_one(operands(MULTIPLY, part)[0]) for part in parts):
+    is_difference = len(parts) > 1 and any(is_minus_one(operands(MULTIPLY, x)[0]) for x in parts)
+    if term.dtype.kind not in "fc" or not is_difference:
         return term
     return Map(MULTIPLY, (constant(1, term.dtype), term), term.dtype)
 

@@ -15,19 +15,10 @@ from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, BOOL, INVERT, MULTIPLY, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
+from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import is_guarded
-from galley_mlir.logical.analysis.terms import (
-    ORDINARY,
-    combine,
-    differs_from,
-    filters_by_multiplying,
-    has_aggregate,
-    operands,
-    other_arguments,
-    replace_argument,
-)
 
 _DENSEST_MASK = 0.1
 """The largest share of entries in a mask that repays walking it in place of a dense loop."""
@@ -38,11 +29,11 @@ _DENSEST_REDONE = 0.5
 
 def push_masks(node: Expr, context: RuleContext) -> Expr:
     """Use the sparsest argument of the node that masks an aggregate in another."""
-    if not isinstance(node, Map) or not any(nested := [has_aggregate(arg) for arg in node.args]):
+    if not isinstance(node, Map) or not terms.has_aggregate(node):
         return node
     catalog = context.catalog
     densest = _DENSEST_REDONE if any(map(is_guarded, node.args)) else _DENSEST_MASK
-    candidates = [k for k, arg in enumerate(node.args) if arg.free and not nested[k]]
+    candidates = [k for k, x in enumerate(node.args) if x.free and not terms.has_aggregate(x)]
     for position in sorted(candidates, key=lambda k: catalog.density(node.args[k])):
         fill = catalog.annotate(node.args[position]).fill
         if fill is None or fill != fill or catalog.density(node.args[position]) > densest:
@@ -60,39 +51,32 @@ def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
         condition, branch = node.args[0], 2 if fill else 1
         needed = Map(INVERT, (condition,), BOOL) if fill else condition
         masked = _restrict(node.args[branch], needed)
-        return node if masked is node.args[branch] else replace_argument(node, branch, masked)
-    needed = differs_from(node.args[position], fill)
+        return node if masked is node.args[branch] else terms.replace_argument(node, branch, masked)
+    needed = terms.differs_from(node.args[position], fill)
     args = [_restrict(arg, needed) for arg in node.args]
     if tuple(args) == node.args or not _wipes_out(node, position, fill, laws):
         return node
     if not node.op.associative:
         inside = Map(node.op, tuple(args), node.dtype)
         return Map(WHERE, (needed, inside, Literal(fill)), node.dtype)
-    guarded = [
-        new
-        if new is old or _is_zero_off_the_mask(new, node)
-        else Map(WHERE, (needed, new, Literal(fill)), node.dtype)
-        for new, old in zip(args, node.args, strict=True)
-    ]
-    return Map(node.op, tuple(guarded), node.dtype)
-
-
-def _is_zero_off_the_mask(factor: Expr, product: Map) -> bool:
-    is_sum = isinstance(factor, Aggregate) and factor.op == for_dtype(ADD, factor.dtype)
-    return is_sum and filters_by_multiplying(product.op, product.dtype)
+    for k, new in enumerate(args):
+        is_sum = isinstance(new, Aggregate) and new.op == for_dtype(ADD, new.dtype)
+        is_zero_elsewhere = is_sum and terms.filters_by_multiplying(node.op, node.dtype)
+        if new is not node.args[k] and not is_zero_elsewhere:
+            args[k] = Map(WHERE, (needed, new, Literal(fill)), node.dtype)
+    return Map(node.op, tuple(args), node.dtype)
 
 
 def _wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
     """Whether the node equals `fill` wherever the argument at `position` does."""
-    if not node.op.associative and (fill != 0 or node.dtype == BOOL or len(node.args) != 2):
-        return False
-    if fill.dtype != node.dtype:
+    is_zero_of_two = fill == 0 and node.dtype != BOOL and len(node.args) == 2
+    if fill.dtype != node.dtype or not (node.op.associative or is_zero_of_two):
         return False
     if annihilates(node.op, position, fill, lambda: UNBOUNDED):
         return True
-    others = other_arguments(node, position)
-    rest = others[0] if len(others) == 1 else combine(node.op, others)
-    return annihilates(node.op, position, fill, lambda: ORDINARY) and laws.allow(
+    others = terms.other_arguments(node, position)
+    rest = others[0] if len(others) == 1 else terms.combine(node.op, others)
+    return terms.usually_annihilates(node.op, position, fill) and laws.allow(
         lambda: annihilates(node.op, position, fill, lambda: laws.values.bounds(rest))
     )
 
@@ -107,9 +91,9 @@ def _restrict(expr: Expr, needed: Expr) -> Expr:
     dtype = expr.dtype
     if expr.op == for_dtype(ADD, dtype):
         times, mask = for_dtype(MULTIPLY, dtype), cast(needed, dtype)
-        if mask in operands(times, expr.body):
+        if mask in terms.operands(times, expr.body):
             return expr
-        return Aggregate(expr.op, expr.indices, combine(times, [mask, expr.body]))
+        return Aggregate(expr.op, expr.indices, terms.combine(times, [mask, expr.body]))
     neutral = identity(expr.op, dtype)
     if neutral is None or (isinstance(expr.body, Map) and expr.body.args[0] == needed):
         return expr

@@ -11,16 +11,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 
-from galley_mlir.ir.expr import (
-    Access,
-    Aggregate,
-    Expr,
-    Index,
-    IndexValue,
-    Map,
-    rename_indices,
-    walk,
-)
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Map
 from galley_mlir.ir.input import Query
 from galley_mlir.logical.analysis.context import RuleContext
 
@@ -57,10 +48,3 @@ def renamed_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index
         return node
 
     return visit(expr, free)
-
-
-def bound_by_number(expr: Expr) -> Expr:
-    """The expression with its bound indices numbered, to compare it whatever their names."""
-    bound = (index for node in walk(expr) if isinstance(node, Aggregate) for index in node.indices)
-    names = {index: Index(f"#{k}", index.extent) for k, index in enumerate(dict.fromkeys(bound))}
-    return rename_indices(expr, names) if names else expr

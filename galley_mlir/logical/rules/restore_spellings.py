@@ -25,9 +25,15 @@ def restore_spellings(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
 
 
 def _restore_node(node: Expr) -> Expr:
-    if is_map(node, MULTIPLY):
-        return _restore_product(node)
-    return _restore_sum(node) if is_map(node, ADD) else node
+    if not is_map(node, ADD):
+        return _restore_product(node) if is_map(node, MULTIPLY) else node
+    total = node.args[0]
+    for term in node.args[1:]:
+        if is_map(term, NEGATIVE):
+            total = Map(SUBTRACT, (total, term.args[0]), node.dtype)
+        else:
+            total = Map(ADD, (*operands(ADD, total), term), node.dtype)
+    return total
 
 
 def _restore_product(node: Map) -> Expr:
@@ -43,13 +49,3 @@ def _restore_product(node: Map) -> Expr:
     product = combine(MULTIPLY, factors)
     negated = sum(map(is_minus_one, node.args)) % 2
     return Map(NEGATIVE, (product,), node.dtype) if negated else product
-
-
-def _restore_sum(node: Map) -> Expr:
-    total = node.args[0]
-    for term in node.args[1:]:
-        if is_map(term, NEGATIVE):
-            total = Map(SUBTRACT, (total, term.args[0]), node.dtype)
-        else:
-            total = Map(ADD, (*operands(ADD, total), term), node.dtype)
-    return total

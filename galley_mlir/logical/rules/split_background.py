@@ -14,10 +14,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, accesses
 from galley_mlir.ir.operators import ADD, MULTIPLY, NEGATIVE, WHERE
+from galley_mlir.logical.analysis.background import background_splits, is_mostly_fill
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import FIRST_METHODS, SEAL, SPLIT, guarded, sealed
 from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands
-from galley_mlir.logical.rules.background import background_splits, is_mostly_fill
 from galley_mlir.logical.rules.distribute import multiplied_out
 from galley_mlir.logical.rules.lift_aggregates import lifted
 from galley_mlir.logical.rules.normalize import normalized
@@ -76,6 +76,5 @@ def split_terms(split: Map, convert: Callable[[Expr], Expr] = lambda x: x) -> tu
 def open_splits(product: Expr) -> Expr:
     """The product with each `SPLIT` among its factors written as a sum."""
     factors = operands(MULTIPLY, product)
-    return combine(
-        MULTIPLY, [Map(ADD, split_terms(x), x.dtype) if is_map(x, SPLIT) else x for x in factors]
-    )
+    opened = [Map(ADD, split_terms(x), x.dtype) if is_map(x, SPLIT) else x for x in factors]
+    return combine(MULTIPLY, opened)

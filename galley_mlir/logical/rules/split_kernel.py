@@ -56,7 +56,7 @@ class _Splitter:
             assert isinstance(result, Map)
             arg = result.args[position]
             if not self.fits(result) and self._is_worth_storing(arg):
-                result = replace_argument(result, position, self._store(arg))
+                result = replace_argument(result, position, self.catalog.store(arg))
         return result
 
     def _store_groups(self, node: Map) -> Expr:
@@ -69,25 +69,24 @@ class _Splitter:
             return combine(node.op, [arg for queue in queues.values() for arg in queue])
 
         for free, queue in queues.items():
-            while free and len(queue) > 1 and not self._fits_as_arguments(whole()):
+            while free and len(queue) > 1:
+                expr = whole()
+                if len(children(expr)) <= 4 * _MOST_OPERANDS and self.fits(expr):
+                    break
                 group = [queue.popleft()]
                 while queue and self.fits(combine(node.op, [*group, queue[0]])):
                     group.append(queue.popleft())
                 part = combine(node.op, group)
                 if not isinstance(part, Map):
-                    part = combine(node.op, [part, self._stored_if_compound(queue.popleft())])
+                    second = queue.popleft()
+                    if isinstance(second, Map) and reads_tensors(second):
+                        second = self.catalog.store(second)
+                    part = combine(node.op, [part, second])
                 if not reads_tensors(part):
                     queue.append(part)
                     break
-                queue.append(self._store(part))
+                queue.append(self.catalog.store(part))
         return whole()
-
-    def _fits_as_arguments(self, expr: Expr) -> bool:
-        many = isinstance(expr, Map) and len(expr.args) > 4 * _MOST_OPERANDS
-        return not many and self.fits(expr)
-
-    def _stored_if_compound(self, expr: Expr) -> Expr:
-        return self._store(expr) if isinstance(expr, Map) and reads_tensors(expr) else expr
 
     def _is_worth_storing(self, part: Expr) -> bool:
         """Whether it has several operands, and not many more entries than the query touches."""
@@ -96,9 +95,6 @@ class _Splitter:
             return False
         nnz = self.catalog.nnz
         return nnz(part) <= _GROWTH * (nnz(self.body) + sum(map(nnz, operands)))
-
-    def _store(self, part: Expr) -> Access:
-        return self.catalog.draft(None, (), part)
 
     def _cases(self, expr: Expr) -> int:
         """The number of combinations of sparse operands that a kernel must tell apart."""

@@ -47,8 +47,7 @@ def _widen(expr: Expr, dtype: DType, over: Operator, laws: Laws) -> Expr:
     node = expand_power(expr)
     match node:
         case Map(op, (arg,), _) if op == CAST and np.can_cast(arg.dtype, node.dtype, "safe"):
-            exact = arg.dtype.kind == "b" or node.dtype.kind in "iu" or arg.dtype.itemsize < 8
-            if exact:
+            if node.dtype.kind in "iu" or arg.dtype.itemsize < 8:  # the inner cast is exact
                 return _widen(arg, dtype, over, laws)
         case Map(op, args, _) if _passes(node, over, laws):
             wide = MULTIPLY if node.dtype == BOOL else op

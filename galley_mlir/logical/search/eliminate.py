@@ -15,19 +15,14 @@ that no other factor holds.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
-from galley_mlir.ir.algebra import annihilates
+from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import Catalog
-from galley_mlir.logical.analysis.terms import (
-    ORDINARY,
-    combine,
-    filters_by_multiplying,
-    indicator,
-    reads_tensors,
-)
 
 _DENSEST_MASK = 0.5
 """The largest share of entries in a factor that a step takes only to be pruned by it."""
@@ -57,9 +52,9 @@ class Eliminator:
         self.catalog = catalog
         self._over = over
         self._times = times
-        self._can_filter = filters_by_multiplying(times, dtype)
+        self._can_filter = terms.filters_by_multiplying(times, dtype)
         self._steps: dict[tuple[object, ...], EliminationStep] = {}
-        self._indicators: dict[Expr, Expr] = {}
+        self._indicator = cache(lambda x: cast(terms.differs_from(x, x.dtype.type(0)), x.dtype))
         self._counted: dict[Expr, bool] = {}
         self._densities: dict[int, tuple[Expr, float]] = {}
 
@@ -71,12 +66,11 @@ class Eliminator:
         key = (reduced, frozenset(map(id, filters)), *sorted(map(id, factors)))
         step = self._steps.get(key)
         if step is None:
-            body = combine(self._times, [*factors, *map(self._indicator, filters)])
+            body = terms.combine(self._times, [*factors, *map(self._indicator, filters)])
             result = self.catalog.draft(self._over, reduced, body)
             cost = self.catalog.drafts[result.name].cost
-            step = self._steps[key] = EliminationStep(
-                tuple(factors), tuple(filters), reduced, result, cost
-            )
+            step = EliminationStep(tuple(factors), tuple(filters), reduced, result, cost)
+            self._steps[key] = step
         return step
 
     def eliminate(self, residual: Residual, index: Index) -> tuple[EliminationStep, Residual]:
@@ -113,32 +107,25 @@ class Eliminator:
 
     def finish(self, factors: Sequence[Expr]) -> tuple[Expr, float]:
         """The product of factors that hold no aggregated index, and the cost of evaluating it."""
-        product = combine(self._times, factors)
+        product = terms.combine(self._times, factors)
         return product, self.catalog.cost_of_storing(product)
 
     def _is_counted(self, factor: Expr) -> bool:
         """Whether its fills are skipped by counting them, which any other factor would prevent."""
         if factor not in self._counted:
             fill = self.catalog.annotate(factor).fill
-            self._counted[factor] = fill is not None and not annihilates(
-                self._times, 0, fill, lambda: ORDINARY
-            )
+            skips_none = fill is None or terms.usually_annihilates(self._times, 0, fill)
+            self._counted[factor] = not skips_none
         return self._counted[factor]
 
-    def _indicator(self, factor: Expr) -> Expr:
-        if factor not in self._indicators:
-            self._indicators[factor] = indicator(factor)
-        return self._indicators[factor]
-
     def _is_filter(self, factor: Expr) -> bool:
-        return (
-            self._can_filter and len(factor.free) == 1 and self.catalog.annotate(factor).fill == 0
-        )
+        is_vector = len(factor.free) == 1
+        return self._can_filter and is_vector and self.catalog.annotate(factor).fill == 0
 
     def _density(self, factor: Expr) -> float:
         """The density of a factor. A formula in indices counts as sparse, so it is never stored."""
         known = self._densities.get(id(factor))
         if known is None:
-            density = self.catalog.density(factor) if reads_tensors(factor) else _DENSEST_MASK
+            density = self.catalog.density(factor) if terms.reads_tensors(factor) else _DENSEST_MASK
             known = self._densities[id(factor)] = (factor, density)
         return known[1]

@@ -40,9 +40,8 @@ def fuse_steps(
         return made[id(factor)].result if id(factor) in made else factor
 
     for old in steps:
-        step = eliminator.step(
-            [*map(current, old.factors)], [*map(current, old.filters)], old.reduced
-        )
+        new_factors, new_filters = [*map(current, old.factors)], [*map(current, old.filters)]
+        step = eliminator.step(new_factors, new_filters, old.reduced)
         for factor in old.factors:
             if id(factor) in made and id(factor) not in filters:
                 step = _fuse_if_cheaper(made[id(factor)], step, eliminator)

@@ -31,22 +31,15 @@ def linearize(
         return [read for read in names_read(query.body) if read in named or read in catalog.drafts]
 
     queries = [finished[name] for name in in_dependency_order(outputs, finish)]
-    copies = _copies(queries, catalog)
+    copies: dict[str, LogicalQuery] = {}  # for a draft, the first statement that only copies it
+    for query in queries:
+        match query.body:
+            case Access(name, indices) if query.name in named and name in catalog.drafts:
+                if len(indices) == len(query.indices):
+                    copies.setdefault(name, query)
     queries = [query for query in queries if query not in copies.values()]
     cost = sum(catalog.price_of(query) for query in queries)
     return LogicalPlan(_with_final_names(queries, copies, catalog), tuple(outputs), cost)
-
-
-def _copies(queries: Sequence[LogicalQuery], catalog: Catalog) -> dict[str, LogicalQuery]:
-    """For each draft that a statement only copies, the first such statement."""
-    copies: dict[str, LogicalQuery] = {}
-    for query in queries:
-        source = query.body
-        if query.name in catalog.drafts or not isinstance(source, Access):
-            continue
-        if source.name in catalog.drafts and len(source.indices) == len(query.indices):
-            copies.setdefault(source.name, query)
-    return copies
 
 
 def _with_final_names(
@@ -63,17 +56,14 @@ def _with_final_names(
         if query.name in copies:
             copy = copies[query.name]
             assert isinstance(copy.body, Access)
-            moved[query.name] = copy.name, [copy.body.indices.index(i) for i in copy.indices]
-            final = _in_place_of(final, copy, copy.body)
+            read = copy.body.indices
+            moved[query.name] = copy.name, [read.index(index) for index in copy.indices]
+            expr = renamed_apart(final.expr, dict(zip(final.indices, read, strict=True)))
+            final = replace(copy, body=expr)
+            if isinstance(expr, Aggregate):
+                final = LogicalQuery(copy.name, copy.indices, expr.op, expr.indices, expr.body)
         elif query.name in catalog.drafts:
             final = replace(final, name=next(names))
             moved[query.name] = final.name, range(len(query.indices))
         result.append(final)
     return tuple(result)
-
-
-def _in_place_of(draft: LogicalQuery, copy: LogicalQuery, read: Access) -> LogicalQuery:
-    expr = renamed_apart(draft.expr, dict(zip(draft.indices, read.indices, strict=True)))
-    if isinstance(expr, Aggregate):
-        return LogicalQuery(copy.name, copy.indices, expr.op, expr.indices, expr.body)
-    return replace(copy, body=expr)

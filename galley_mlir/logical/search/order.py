@@ -44,11 +44,11 @@ def search_order(problem: Residual, eliminator: Eliminator, budget: int) -> tupl
     stack = [_PartialOrder(0.0, (), problem)]
     while stack:
         partial = stack.pop()
-        remaining = partial.residual.indices
+        factors, remaining = partial.residual
         if partial.cost >= bound or (remaining and partial.cost > least.get(remaining, math.inf)):
             continue
         if not remaining:
-            total = partial.cost + eliminator.finish(partial.residual.factors)[1]
+            total = partial.cost + eliminator.finish(factors)[1]
             if total < bound:
                 best, bound = partial, total
             continue
@@ -56,7 +56,9 @@ def search_order(problem: Residual, eliminator: Eliminator, budget: int) -> tupl
             continue
         branches = _branches(partial, eliminator, component)
         tried += 0 if best is None else len(branches)
-        stack += _finish_at_once(partial, eliminator)
+        if fits_one_kernel(factors):  # all that is left may also be one query
+            step = eliminator.step(factors, (), remaining)
+            stack.append(partial.then(step, Residual((step.result,), ())))
         for branch in reversed(branches):
             left = branch.residual.indices
             if not left or branch.cost < least.get(left, math.inf):
@@ -91,15 +93,6 @@ def _scan_only(factors: Sequence[Expr], candidates: list[Index]) -> list[Index]:
             loops[index] = loops[index] | factor.free if index in loops else factor.free
             widest[index] = max(widest.get(index, 0), len(factor.free))
     return [index for index in candidates if len(loops[index]) == widest[index]][:1]
-
-
-def _finish_at_once(partial: _PartialOrder, eliminator: Eliminator) -> list[_PartialOrder]:
-    """The order that aggregates all that is left in one query, if that fits a kernel."""
-    factors, indices = partial.residual
-    if not fits_one_kernel(factors):
-        return []
-    step = eliminator.step(factors, (), indices)
-    return [partial.then(step, Residual((step.result,), ()))]
 
 
 def _components(problem: Residual) -> dict[Index, int]:

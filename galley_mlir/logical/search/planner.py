@@ -13,19 +13,13 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.accuracy.guard import GuardPlanner
+from galley_mlir.logical.analysis.background import is_mostly_fill
 from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SEAL, Guard
-from galley_mlir.logical.analysis.terms import (
-    combine,
-    is_map,
-    is_product,
-    other_arguments,
-    replace_argument,
-)
+from galley_mlir.logical.analysis.terms import combine, is_map, is_product, replace_argument
 from galley_mlir.logical.costs import QUERY
 from galley_mlir.logical.pipeline import NODE_RULES, SUM_ALTERNATIVES
-from galley_mlir.logical.rules.background import DENSEST
 from galley_mlir.logical.rules.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.rules.fold_repeats import fold_repeats
 from galley_mlir.logical.rules.lift_aggregates import lets_through, lifted
@@ -54,18 +48,17 @@ class ExpressionPlanner:
     def __init__(self, context: RuleContext, effort: Effort) -> None:
         self._context, self._catalog, self._laws = context, context.catalog, context.laws
         self._effort = effort
-        self._plans: dict[tuple[Aggregate, bool], Expr] = {}
+        self._plans: dict[tuple[Expr, bool], Expr] = {}
         self._guards = GuardPlanner(context, self._lift_and_plan)
-        self._guarded: dict[Expr, Expr] = {}
 
     def plan(self, expr: Expr, distribute: bool) -> Expr:
         """A pointwise expression over drafts, equal to `expr`."""
         match expr:
             case Map(Guard(methods=methods), (Aggregate() as node,)):
-                if expr not in self._guarded:
-                    distribute = self._effort.may_distribute
-                    self._guarded[expr] = self._guards.plan(node, methods, distribute)
-                return self._guarded[expr]
+                key = expr, self._effort.may_distribute
+                if key not in self._plans:
+                    self._plans[key] = self._guards.plan(node, methods, self._effort.may_distribute)
+                return self._plans[key]
             case Map() | Aggregate():
                 for rule in NODE_RULES:
                     expr = rule(expr, self._context)
@@ -95,7 +88,7 @@ class ExpressionPlanner:
         """The cheapest of `best` and the forms on offer. Only a guarded form is distributed."""
         if node.op != ADD or self._catalog.cost(best) < _WORTH_A_SPLIT:
             return best
-        if self._catalog.density(node.body) <= DENSEST and not is_map(node.body, MULTIPLY):
+        if is_mostly_fill(node.body, self._catalog) and not is_map(node.body, MULTIPLY):
             return best  # the kernels count a constant background
         for rule in SUM_ALTERNATIVES:
             for form in rule(node, self._context):
@@ -137,20 +130,20 @@ class ExpressionPlanner:
         for index in indices:
             if index not in present:
                 repeated = fold_repeats(op, index, result)
-                result = self._query(op, (index,), result) if repeated is None else repeated
+                result = repeated or self._catalog.draft_shared(op, (index,), result)
         return result
 
     def _reduce_present(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
         if not isinstance(body, Map):
-            return self._query(op, indices, body)
+            return self._catalog.draft_shared(op, indices, body)
         if body.op == op:
             terms = combine(op, [self._reduce(op, indices, term) for term in body.args])
-            return self._catalog.cheaper(self._query(op, indices, body), terms)
+            return self._catalog.cheaper(self._catalog.draft_shared(op, indices, body), terms)
         separable = is_product(body) and not all(arg.free.issuperset(indices) for arg in body.args)
         if separable and self._laws.can_factor(body, op):
             best = self._search(Aggregate(op, indices, body))
         else:
-            best = self._query(op, indices, body)
+            best = self._catalog.draft_shared(op, indices, body)
         descended = self._descend(op, indices, body)
         return best if descended is None else self._catalog.cheaper(best, descended)
 
@@ -159,7 +152,7 @@ class ExpressionPlanner:
         for position, arg in enumerate(body.args):
             if is_product(body) and not lets_through(arg, op):
                 continue
-            own = arg.free.difference(*[each.free for each in other_arguments(body, position)])
+            own = arg.free.difference(*[x.free for k, x in enumerate(body.args) if k != position])
             private = tuple(index for index in indices if index in own)
             if private and self._laws.can_factor(body, op, position):
                 rest = tuple(index for index in indices if index not in own)
@@ -181,6 +174,3 @@ class ExpressionPlanner:
             effort.orders[key] = free, self._catalog.share(plan)
         known, plan = effort.orders[key]
         return plan if known == free else rename_indices(plan, dict(zip(known, free, strict=True)))
-
-    def _query(self, op: Operator, indices: tuple[Index, ...], body: Expr) -> Expr:
-        return self._catalog.share(self._catalog.draft(op, indices, body))

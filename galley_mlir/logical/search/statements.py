@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,15 +48,17 @@ class StatementPlanner:
     def plan(self, program: InputProgram) -> list[LogicalQuery]:
         """Start with every definition stored, then inline those whose readers gain by it."""
         plans = {query.name: self._plan(query) for query in queries_of(program)}
-        readers = _readers(plans.values())
-        by_cost = sorted(readers, key=lambda name: -self._cost([plans[name], *readers[name]]))
-        tried = by_cost[:_MOST_TRIALS]
-        # The definitions may also pay off only together, as when each is read twice by the next.
-        groups = [[name] for name in tried] + [list(plans)] * (1 < len(readers) <= _MOST_TRIALS)
-        for group in groups:
-            self._inline_if_cheaper(
-                plans, [name for name in group if name in plans], program.outputs
-            )
+        readers: dict[str, list[PlannedStatement]] = {name: [] for name in plans}
+        for plan in plans.values():
+            for name in readers.keys() & names_read(plan.source.expr):
+                readers[name].append(plan)
+        shared = [name for name in plans if readers[name]]
+        shared.sort(key=lambda name: -self._cost([plans[name], *readers[name]]))
+        for name in shared[:_MOST_TRIALS]:
+            self._inline_if_cheaper(plans, [name], program.outputs)
+        if 1 < len(shared) <= _MOST_TRIALS:
+            # Definitions may pay off only together, as when each is read twice by the next.
+            self._inline_if_cheaper(plans, list(plans), program.outputs)
         return [plan.query for plan in plans.values()]
 
     def _inline_if_cheaper(
@@ -76,11 +78,8 @@ class StatementPlanner:
         before = self._cost([plans[name] for name in involved])
         if not changed or before < _WORTH_A_TRIAL:
             return
-        after = {
-            name: self._plan(changed[name]) if name in changed else plans[name]
-            for name in involved
-            if name not in dropped
-        }
+        kept = [name for name in involved if name not in dropped]
+        after = {x: self._plan(changed[x]) if x in changed else plans[x] for x in kept}
         if self._cost(after.values()) < _GAIN * before:
             plans.update(after)
             for name in dropped:
@@ -117,22 +116,9 @@ class StatementPlanner:
         for rule in STATEMENT_ALTERNATIVES:
             for form in rule(statement, context):
                 body = catalog.cheaper(body, search(form))
-        cost = catalog.cost_of_storing(body, query.indices)
-        return PlannedStatement(
-            query, LogicalQuery(query.name, query.indices, None, (), body), cost
-        )
+        last = LogicalQuery(query.name, query.indices, None, (), body)
+        return PlannedStatement(query, last, catalog.cost_of_storing(body, query.indices))
 
     def _cost(self, plans: Collection[PlannedStatement]) -> float:
         drafts = self.context.catalog.cost_of_drafts(plan.query.body for plan in plans)
         return drafts + sum(plan.cost for plan in plans)
-
-
-def _readers(plans: Iterable[PlannedStatement]) -> dict[str, list[PlannedStatement]]:
-    """For each statement that others read, those others."""
-    readers: dict[str, list[PlannedStatement]] = {}
-    for plan in plans:
-        for name in dict.fromkeys(names_read(plan.source.expr)):
-            if name in readers:
-                readers[name].append(plan)
-        readers[plan.source.name] = []
-    return {name: found for name, found in readers.items() if found}
