@@ -8,17 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.formats import Format
-from galley_mlir.storage.convert import dense_values, dense_view, shaped
-from galley_mlir.storage.formats import c_and_fortran_formats
-from galley_mlir.storage.levels import (
-    INT32,
-    INT64,
-    Level,
-    build_tree,
-    walk_differing,
-    walk_tree,
-)
+from galley_mlir.ir.formats import DENSE, Format
+from galley_mlir.storage.convert import dense_values, dense_view, entries_in, shaped
+from galley_mlir.storage.levels import INT32, INT64, Level, build_tree
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import inspect_order, sort_entries, sum_duplicates
 from galley_mlir.storage.storage import Storage
@@ -63,14 +55,12 @@ def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, 
 
     Stored values equal to the fill are listed too, unless `drop_fill`.
     """
-    if drop_fill and storage.nnz < storage.stored:
-        columns, values = walk_differing(storage.levels, storage.values, storage.fill)
-    else:
+    drop_fill = drop_fill and storage.nnz < storage.stored
+    if not drop_fill:
         working = storage.stored * 4 * len(storage.shape)
         require_memory(working, "Listing the tensor's entries", "Free some memory.")
-        columns, values = walk_tree(storage.levels, storage.values), storage.values
-    order = storage.format.order
-    return tuple([columns[order.index(dimension)] for dimension in range(len(order))]), values
+    coords, values = entries_in(storage, range(len(storage.shape)), drop_fill)
+    return tuple(coords), values
 
 
 def dense_storage(
@@ -78,21 +68,19 @@ def dense_storage(
 ) -> Storage:
     """A dense storage over the array's buffer if it is C- or F-contiguous, else over a copy."""
     shape = array.shape
-    format, reversed_format = c_and_fortran_formats(len(shape))
-    if len(shape) > 1 and array.flags.fnc:
-        format, array = reversed_format, array.T
-    values = native_values(array, name)
+    is_fortran = len(shape) > 1 and array.flags.fnc
+    format, levels = _dense_layout(shape, is_fortran)
+    values = native_values(array.T if is_fortran else array, name)
     if len(shape) != 1:
         values = values.reshape(-1)
-    levels = _dense_levels(array.shape)
-    return Storage(
-        shape, format, levels, values, ZEROS[values.dtype] if fill is None else fill, given_sparse
-    )
+    fill = ZEROS[values.dtype] if fill is None else fill
+    return Storage(shape, format, levels, values, fill, given_sparse)
 
 
 @lru_cache(maxsize=256)
-def _dense_levels(sizes: tuple[int, ...]) -> tuple[Level, ...]:
-    return tuple(map(Level, sizes))
+def _dense_layout(shape: tuple[int, ...], is_fortran: bool) -> tuple[Format, tuple[Level, ...]]:
+    order = tuple(range(len(shape)))[:: -1 if is_fortran else 1]
+    return Format((DENSE,) * len(shape), order), tuple([Level(shape[d]) for d in order])
 
 
 def dense_array(storage: Storage) -> Array:

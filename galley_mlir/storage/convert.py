@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import enum
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.storage import levels as trees
 from galley_mlir.storage.buffers import Buffers
-from galley_mlir.storage.levels import (
-    Level,
-    Tree,
-    build_tree,
-    child_slots,
-    index_dtype_for,
-    walk_differing,
-    walk_tree,
-    with_index_dtype,
-)
+from galley_mlir.storage.levels import Level, Tree, index_dtype_for
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.values import Array, differs, filled
@@ -28,52 +20,41 @@ _COUNTING_TRANSPOSE_FROM = 2000
 """With fewer entries than this, a sort is done before SciPy has built its objects."""
 
 
-class _Route(enum.Enum):
-    RELABEL = enum.auto()  # compressed, bytemap and hash levels have the same arrays
-    TO_DENSE = enum.auto()
-    FIRST_LEVEL = enum.auto()  # only the first level changes, between dense and sparse
-    TRANSPOSE_MATRIX = enum.auto()
-    REBUILD = enum.auto()  # list the entries, sort them, and build a new tree
+def convert(source: Buffers, target: Format) -> Tree:
+    """The levels and values of the same tensor in the target format."""
+    return _route(source, target)(source, target)
 
 
-def _route(source: Buffers, target: Format) -> _Route:
+def _route(source: Buffers, target: Format) -> Callable[[Buffers, Format], Tree]:
     kinds, order = source.format
     if SINGLETON in kinds or SINGLETON in target.levels:
-        return _Route.TO_DENSE if target.is_dense else _Route.REBUILD
+        return _to_dense if target.is_dense else _rebuild
     was_dense = [kind == DENSE for kind in kinds]
     is_dense = [kind == DENSE for kind in target.levels]
     if order == target.order and was_dense == is_dense:
-        return _Route.RELABEL
+        return _relabel
     if all(is_dense):
-        return _Route.TO_DENSE
+        return _to_dense
     if len(kinds) < 2 or was_dense[1] or was_dense[1:] != is_dense[1:]:
-        return _Route.REBUILD
+        return _rebuild
     if order == target.order:
-        return _Route.FIRST_LEVEL
-    if len(kinds) == 2 and source.stored >= max(
-        _COUNTING_TRANSPOSE_FROM, source.levels[1].size // 4
-    ):
-        return _Route.TRANSPOSE_MATRIX
-    return _Route.REBUILD
+        return _switch_first_level
+    is_large = source.stored >= max(_COUNTING_TRANSPOSE_FROM, source.levels[1].size // 4)
+    return _transpose_matrix if len(kinds) == 2 and is_large else _rebuild
 
 
-def convert(source: Buffers, target: Format) -> Tree:
-    """The levels and values of the same tensor in the target format."""
-    match _route(source, target):
-        case _Route.RELABEL:
-            return source.levels, source.values
-        case _Route.TO_DENSE:
-            levels = tuple([Level(source.shape[dimension]) for dimension in target.order])
-            return levels, dense_values(source, target.order)
-        case _Route.FIRST_LEVEL:
-            return _with_first_level(source.levels, target.levels[0]), source.values
-        case _Route.TRANSPOSE_MATRIX:
-            levels, values = _transpose_matrix(source)
-            return _with_first_level(levels, target.levels[0]), values
-        case _Route.REBUILD if target.levels == (COMPRESSED,) and source.format.is_dense:
-            return _compress_vector(source)
-        case _Route.REBUILD:
-            return _rebuild(source, target)
+def _relabel(source: Buffers, target: Format) -> Tree:
+    """Compressed, bytemap and hash levels have the same arrays."""
+    return source.levels, source.values
+
+
+def _to_dense(source: Buffers, target: Format) -> Tree:
+    levels = tuple([Level(source.shape[dimension]) for dimension in target.order])
+    return levels, dense_values(source, target.order)
+
+
+def _switch_first_level(source: Buffers, target: Format) -> Tree:
+    return _with_first_level(source.levels, target.levels[0]), source.values
 
 
 def _compress_vector(source: Buffers) -> Tree:
@@ -90,22 +71,22 @@ def _compress_vector(source: Buffers) -> Tree:
 def conversion_bytes(source: Buffers, target: Format) -> int:
     """An upper bound on the memory that `convert` holds at once, its result included."""
     route = _route(source, target)
-    if route is _Route.RELABEL:
+    if route is _relabel:
         return 0
     sizes = [source.shape[dimension] for dimension in target.order]
     item = source.dtype.itemsize
     index = max(source.index_dtype.itemsize, index_dtype_for(max(source.stored, *sizes)).itemsize)
-    if source.format.is_dense and route is _Route.TO_DENSE:
+    if source.format.is_dense and route is _to_dense:
         return source.stored * item
     upper = sum(len(level.positions) for level in source.levels if level.positions is not None)
-    if route is _Route.FIRST_LEVEL:
+    if route is _switch_first_level:
         return 32 * upper + (sizes[0] + 1) * index * (target.levels[0] == DENSE)
-    if route is _Route.TRANSPOSE_MATRIX:
+    if route is _transpose_matrix:
         return source.stored * (item + 3 * index) + 32 * (sizes[0] + 1)
     padded = _is_padded(source)
     count = source.nnz if padded else source.stored
     total = 3 * source.stored * padded + upper * (16 + index * len(sizes))
-    if route is _Route.TO_DENSE:
+    if route is _to_dense:
         return total + math.prod(sizes) * item + count * (24 + item + 2 * index * len(sizes))
     nodes = 1
     for kind, size in zip(target.levels, sizes, strict=True):
@@ -143,10 +124,10 @@ def dense_values(source: Buffers, order: tuple[int, ...]) -> Array:
     if len(order) == 1 and source.stored:
         values[source.levels[0].coordinates.astype(np.intp)] = source.values
     elif source.stored:
-        columns, stored = _entries_in(source, order)
+        columns, stored = entries_in(source, order, _is_padded(source))
         slots = columns[0]
         for dimension, column in zip(order[1:], columns[1:], strict=True):
-            slots = child_slots(slots, source.shape[dimension], column)
+            slots = trees.child_slots(slots, source.shape[dimension], column)
         values[slots] = stored
     return values
 
@@ -157,22 +138,24 @@ def _is_padded(source: Buffers) -> bool:
     return not kinds or kinds[-1] == DENSE
 
 
-def _entries_in(source: Buffers, order: tuple[int, ...]) -> tuple[list[Array], Array]:
-    """The entries without padding, in stored order, with their columns arranged as `order`."""
-    if _is_padded(source):
-        columns, values = walk_differing(source.levels, source.values, source.fill)
+def entries_in(source: Buffers, order: Sequence[int], drop_fill: bool) -> tuple[list[Array], Array]:
+    """The entries in stored order, with their columns arranged as `order`."""
+    if drop_fill:
+        columns, values = trees.walk_differing(source.levels, source.values, source.fill)
     else:
-        columns, values = walk_tree(source.levels, source.values), source.values
+        columns, values = trees.walk_tree(source.levels, source.values), source.values
     return [columns[source.format.order.index(dimension)] for dimension in order], values
 
 
 def _rebuild(source: Buffers, target: Format) -> Tree:
+    """List the entries, sort them, and build a new tree."""
+    if target.levels == (COMPRESSED,) and source.format.is_dense:
+        return _compress_vector(source)
     order = target.order
     if source.stored > 1 << 20:
-        require_memory(
-            conversion_bytes(source, target) // 2, "Converting the tensor", "Keep its format."
-        )
-    columns, values = _entries_in(source, order)
+        size = conversion_bytes(source, target) // 2
+        require_memory(size, "Converting the tensor", "Keep its format.")
+    columns, values = entries_in(source, order, _is_padded(source))
     sizes = [source.shape[dimension] for dimension in order]
     if order != source.format.order:
         # A stable sort leaves the trailing dimensions in order if they are so already.
@@ -182,7 +165,7 @@ def _rebuild(source: Buffers, target: Format) -> Tree:
             if order[count:] == tuple(d for d in source.format.order if d not in order[:count])
         )
         columns, values = sort_entries(sizes, columns, values, leading)
-    return build_tree(target.levels, sizes, columns, values, source.fill)
+    return trees.build_tree(target.levels, sizes, columns, values, source.fill)
 
 
 def _with_first_level(levels: tuple[Level, ...], kind: str) -> tuple[Level, ...]:
@@ -203,8 +186,8 @@ def _with_first_level(levels: tuple[Level, ...], kind: str) -> tuple[Level, ...]
     return (first, second._replace(positions=positions), *rest)
 
 
-def _transpose_matrix(source: Buffers) -> Tree:
-    """The transpose with a dense first level, by SciPy's counting sort."""
+def _transpose_matrix(source: Buffers, target: Format) -> Tree:
+    """The matrix with its levels swapped, by SciPy's counting sort."""
     from scipy.sparse import csr_array
 
     rows, columns = source.levels
@@ -212,5 +195,6 @@ def _transpose_matrix(source: Buffers) -> Tree:
     shape = (len(columns.positions) - 1, columns.size)
     flipped = csr_array((source.values, columns.coordinates, columns.positions), shape).tocsc()
     coordinates = flipped.indices if rows.coordinates is None else rows.coordinates[flipped.indices]
-    levels = (Level(columns.size), Level(rows.size, flipped.indptr, coordinates))
-    return with_index_dtype(levels, source.index_dtype), flipped.data.view(source.dtype)
+    swapped = (Level(columns.size), Level(rows.size, flipped.indptr, coordinates))
+    levels = trees.with_index_dtype(swapped, source.index_dtype)
+    return _with_first_level(levels, target.levels[0]), flipped.data.view(source.dtype)

@@ -75,15 +75,9 @@ def to_sparse(storage: Storage) -> Any:
         raise BackendError("to_sparse() needs pydata/sparse: pip install sparse") from error
     coords, values = to_coords(storage, copy=True)
     stacked = np.array(coords, np.intp).reshape(len(coords), len(values))
+    canonical = {"sorted": True, "has_duplicates": False}
     try:
-        return sparse.COO(
-            stacked,
-            values,
-            storage.shape,
-            has_duplicates=False,
-            sorted=True,
-            fill_value=storage.fill,
-        )
+        return sparse.COO(stacked, values, storage.shape, fill_value=storage.fill, **canonical)
     except ValueError as error:
         raise TensorError(
             f"pydata/sparse refuses this tensor ({error}). Use to_coords()."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import operator
 from typing import Any
 
@@ -83,10 +82,3 @@ def sparse_format(
     if len(shape) > 1 and shape[order[0]] <= 8 * count + 4096:
         return Format((DENSE, *(COMPRESSED,) * (len(shape) - 1)), order)
     return Format((COMPRESSED,) * len(shape), order)
-
-
-@functools.cache
-def c_and_fortran_formats(rank: int) -> tuple[Format, Format]:
-    """The formats of the two contiguous layouts of a NumPy array."""
-    levels, order = dense_format(rank)
-    return Format(levels, order), Format(levels, order[::-1])

@@ -6,7 +6,7 @@ import contextlib
 import math
 import numbers
 import re
-import sys
+import resource
 
 from galley_mlir.errors import MemoryLimitError, ProgramError
 from galley_mlir.target import cgroups
@@ -21,14 +21,11 @@ _SIZE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e\d+)?) *(?:([kmgt])(i)?)?b?")
 def available_memory() -> int:
     """Free bytes: the least that the machine, any enclosing cgroup and `ulimit -v` allow."""
     rooms = [_machine_room(), cgroups.memory_room()]
-    if sys.platform != "win32":
-        import resource
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit != resource.RLIM_INFINITY:
+        import psutil
 
-        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if limit != resource.RLIM_INFINITY:
-            import psutil
-
-            rooms.append(limit - psutil.Process().memory_info().vms)
+        rooms.append(limit - psutil.Process().memory_info().vms)
     return max(0, int(min(rooms)))
 
 

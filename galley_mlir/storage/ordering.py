@@ -9,15 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from galley_mlir import target
+from galley_mlir.storage import sorting
 from galley_mlir.storage.levels import INT64, index_dtype_for
-from galley_mlir.storage.sorting import (
-    KEY_BITS,
-    is_uniform,
-    pack,
-    sort_entries,
-    sort_keys,
-    sum_duplicates,
-)
+from galley_mlir.storage.sorting import KEY_BITS, pack, sum_duplicates
 from galley_mlir.storage.values import Array
 
 FEWEST_ENTRIES = 1 << 18
@@ -47,8 +41,8 @@ def sorted_and_summed(
     the arguments may be overwritten.
     """
     widths = [(size - 1).bit_length() for size in shape]
-    if sum(widths) >= KEY_BITS or is_uniform(values):
-        return sum_duplicates(*sort_entries(shape, coords, values))
+    if sum(widths) >= KEY_BITS or sorting.is_uniform(values):
+        return sum_duplicates(*sorting.sort_entries(shape, coords, values))
     count = len(values)
     run_length = _run_length()
     # A run is sorted by as many of a key's bits as leave room for its place in the run.
@@ -97,4 +91,4 @@ def _sorted_with_order(keys: Array) -> tuple[Array, Array]:
     if int(keys.max(initial=0)).bit_length() + tag_width > KEY_BITS:
         order = keys.argsort(kind="stable")
         return keys.take(order), order
-    return keys, sort_keys(keys)
+    return keys, sorting.sort_keys(keys)

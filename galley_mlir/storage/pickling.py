@@ -6,17 +6,11 @@ from typing import Any
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.storage import validate
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.levels import INT32, INT32_MAX, INT64, Level, with_index_dtype
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.validate import (
-    Checker,
-    check_compressed_with_numpy,
-    checked_level,
-    checked_shape,
-    checked_values,
-    corrupt,
-)
+from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, corrupt
 from galley_mlir.storage.values import cast_fill
 from galley_mlir.versioned import reading
 
@@ -42,15 +36,13 @@ def state_of(storage: Storage) -> dict[str, Any]:
 def storage_from(state: Any, check: Checker = check_compressed_with_numpy) -> Storage:
     """The persistent storage that `state_of` described."""
     with reading(state, _NAME, VERSION, TensorError):
-        storage = _read(state, check)
-    storage.persistent = True
-    return storage
+        return _read(state, check)
 
 
 def _read(state: dict[str, Any], check: Checker) -> Storage:
-    shape = checked_shape(state["shape"], _NAME)
+    shape = validate.checked_shape(state["shape"], _NAME)
     format = parse_format((state["levels"], state["order"]), len(shape))
-    values = checked_values(state["values"], _NAME)
+    values = validate.checked_values(state["values"], _NAME)
     levels = []
     nodes = 1
     for kind, dimension, (positions, coordinates) in zip(*format, state["indices"], strict=True):
@@ -59,8 +51,8 @@ def _read(state: dict[str, Any], check: Checker) -> Storage:
             levels.append(Level(size))
             nodes *= size
             continue
-        level, is_canonical = checked_level(positions, coordinates, nodes, size, _NAME, check)
-        if not is_canonical:
+        level, in_order = validate.checked_level(positions, coordinates, nodes, size, _NAME, check)
+        if not in_order:
             raise corrupt(_NAME, "its coordinates are out of order")
         levels.append(level)
         nodes = len(level.coordinates)
@@ -69,14 +61,11 @@ def _read(state: dict[str, Any], check: Checker) -> Storage:
     is_wide = max((0, *shape)) > INT32_MAX or any(
         level.positions is not None and level.positions.dtype == INT64 for level in levels
     )
-    return Storage(
-        shape,
-        _without_singletons(format),
-        with_index_dtype(levels, INT64 if is_wide else INT32),
-        values,
-        cast_fill(state["fill"], values.dtype),
-        bool(state["given_sparse"]),
-    ).converted(format)
+    tree = with_index_dtype(levels, INT64 if is_wide else INT32)
+    fill, given_sparse = cast_fill(state["fill"], values.dtype), bool(state["given_sparse"])
+    storage = Storage(shape, _without_singletons(format), tree, values, fill, given_sparse)
+    storage.persistent = True
+    return storage.converted(format)
 
 
 def _without_singletons(format: Format) -> Format:

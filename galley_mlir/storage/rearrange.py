@@ -30,11 +30,10 @@ def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
     source = sources[0]
     if (in_place := source.rearranged(action)) is not None:
         return in_place
-    match action:
-        case Concat():
-            return _concat(action, sources)
-        case Take():
-            return _take(action, source, sources[1])
+    if isinstance(action, Take):
+        return _take(action, source, sources[1])
+    if isinstance(action, Concat):
+        return _concat(action, sources)
     kept = source.rearrangements() if source.persistent else {}
     result = kept.get(action)
     if result is None:
@@ -55,10 +54,6 @@ def _sparse_like(
 ) -> Storage:
     format = sparse_format(shape, len(values), order)
     return assemble(shape, format, coords, values, source.fill, given_sparse=source.given_sparse)
-
-
-def _dense_like(source: Storage, array: Array) -> Storage:
-    return dense_storage(array, source.fill, source.given_sparse)
 
 
 def _empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:
@@ -84,7 +79,8 @@ def _select(action: Select, source: Storage) -> Storage:
         return _empty_like(source, shape)
     spans = selected_spans(action)
     if source.format.is_dense:
-        return _dense_like(source, _select_view(action, spans, dense_array(source)))
+        view = _select_view(action, spans, dense_array(source))
+        return dense_storage(view, source.fill, source.given_sparse)
     outer = spans[source.format.order[0]]
     low, high = sorted((outer[0], outer[-1]))
     tree = slice_tree(source.levels, source.values, low, high + 1)
@@ -121,10 +117,9 @@ def _reshape(action: Reshape, source: Storage) -> Storage:
     if 0 in shape:
         return _empty_like(source, shape)
     if source.format.is_dense:
-        require_memory(
-            source.values.nbytes * (source.format != dense_format(len(source.shape))), "Reshaping"
-        )
-        return _dense_like(source, shaped(dense_array(source), shape))
+        if source.format != dense_format(len(source.shape)):
+            require_memory(source.values.nbytes, "Reshaping")
+        return dense_storage(shaped(dense_array(source), shape), source.fill, source.given_sparse)
     coords, values = entries(source)
     columns = [np.zeros(len(values), np.int32)] * len(shape)
     for old, new in _matching_groups(source.shape, shape):
@@ -156,28 +151,25 @@ def _matching_groups(
 
 
 def _concat(action: Concat, sources: Sequence[Storage]) -> Storage:
-    given_sparse = any(source.given_sparse for source in sources)
     if 0 in action.shape:
         return _empty_like(sources[0], action.shape)
     if all(source.format.is_dense for source in sources):
         require_memory(sum(source.values.nbytes for source in sources), "Concatenating")
         array = np.concatenate([dense_array(source) for source in sources], action.axis)
-        return dense_storage(array, sources[0].fill, given_sparse)
+        return dense_storage(array, sources[0].fill, any(source.given_sparse for source in sources))
     fill = _commonest_fill(sources)
-    all_coords, all_values = [], []
+    pieces = []
     offset = 0
     for source in sources:
         if not source.format.is_dense and _same_fill(source, fill):
             coords, values = entries(source)
         else:
             coords, values = entries(dense_storage(dense_array(source), fill), drop_fill=True)
-        shifted = list(coords)
-        shifted[action.axis] = np.add(coords[action.axis], offset, dtype=INT64)
+        columns = [*coords, values]
+        columns[action.axis] = np.add(coords[action.axis], offset, dtype=INT64)
         offset += source.shape[action.axis]
-        all_coords.append(shifted)
-        all_values.append(values)
-    columns = [np.concatenate(parts) for parts in zip(*all_coords, strict=True)]
-    values = np.concatenate(all_values)
+        pieces.append(columns)
+    *columns, values = map(np.concatenate, zip(*pieces, strict=True))
     return assemble(action.shape, sparse_format(action.shape, len(values)), columns, values, fill)
 
 
@@ -210,7 +202,8 @@ def _take(action: Take, source: Storage, chosen: Storage) -> Storage:
     indices[indices < 0] += size
     if source.format.is_dense:
         require_memory(math.prod(action.shape) * source.dtype.itemsize, "take", "Take fewer.")
-        return _dense_like(source, dense_array(source).take(indices, axis).reshape(action.shape))
+        taken = dense_array(source).take(indices, axis).reshape(action.shape)
+        return dense_storage(taken, source.fill, source.given_sparse)
     coords, values = entries(source)
     places = indices.argsort(kind="stable")
     ranked = indices[places]

@@ -15,6 +15,7 @@ import numpy as np
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import COMPRESSED, Format
+from galley_mlir.storage import validate
 from galley_mlir.storage.assemble import assemble, unravel
 from galley_mlir.storage.formats import CSC, CSR, sparse_format
 from galley_mlir.storage.levels import INT64_MAX, Level, walk_tree
@@ -22,17 +23,7 @@ from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed
 from galley_mlir.storage.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.validate import (
-    Checker,
-    check_compressed_with_numpy,
-    checked_coords,
-    checked_level,
-    checked_shape,
-    checked_values,
-    corrupt,
-    index_vector,
-    plain_array,
-)
+from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, corrupt, plain_array
 from galley_mlir.storage.values import ZEROS, Array, DType, cast_fill, supported_dtype
 
 _SPARSE_VECTOR = Format((COMPRESSED,), (0,))
@@ -45,7 +36,7 @@ def read_scipy(matrix: Any, name: str, check: Checker) -> Storage:
         return read_compressed(
             layout, matrix.shape, matrix.indptr, matrix.indices, matrix.data, name, check
         )
-    shape = checked_shape(matrix.shape, name)
+    shape = validate.checked_shape(matrix.shape, name)
     match layout:
         case "coo":
             return read_coordinates(shape, matrix.coords, matrix.data, name)
@@ -56,13 +47,13 @@ def read_scipy(matrix: Any, name: str, check: Checker) -> Storage:
         case "dok":
             return _read_dictionary(shape, dict(matrix.items()), matrix.dtype, name)
         case "lil":
-            return _read_row_lists(shape, matrix.rows, matrix.data, matrix.dtype, name)
+            return _read_row_lists(shape, matrix, name)
     raise TensorError(f"{name} has the unknown format {layout!r}. Convert it with .tocoo().")
 
 
 def read_pydata(array: Any, name: str, check: Checker) -> Storage:
     """Read a pydata/sparse array, with its fill value."""
-    shape, fill = checked_shape(array.shape, name), array.fill_value
+    shape, fill = validate.checked_shape(array.shape, name), array.fill_value
     if hasattr(array, "compressed_axes"):
         parts = (array.compressed_axes, array.indptr, array.indices, array.data)
         return read_gcxs(shape, *parts, name, fill, check)
@@ -75,8 +66,8 @@ def read_coordinates(
     shape: tuple[int, ...], coords: Sequence[Any], data: Any, name: str, fill: Any = None
 ) -> Storage:
     """Read entries in any order. Duplicates are summed."""
-    values = checked_values(data, name)
-    columns = checked_coords(coords, shape, len(values), name)
+    values = validate.checked_values(data, name)
+    columns = validate.checked_coords(coords, shape, len(values), name)
     fill = ZEROS[values.dtype] if fill is None else cast_fill(fill, values.dtype)
     format = sparse_format(shape, len(values))
     if len(values) < FEWEST_ENTRIES or not shape:
@@ -108,8 +99,8 @@ def read_compressed(
         format, parents, size = _SPARSE_VECTOR, 1, shape[0]
     else:
         raise corrupt(name, f"a {layout} array cannot have the shape {shape}")
-    level, is_canonical = checked_level(indptr, indices, parents, size, name, check)
-    values = checked_values(data, name)
+    level, is_canonical = validate.checked_level(indptr, indices, parents, size, name, check)
+    values = validate.checked_values(data, name)
     if len(values) != len(indices):
         raise corrupt(name, f"it has {len(indices)} indices but {len(values)} values")
     if len(values) > len(level.coordinates):
@@ -132,7 +123,7 @@ def read_blocks(shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, na
     if shape[0] % height or shape[1] % width:
         raise corrupt(name, f"blocks of {height} x {width} do not tile its shape")
     grid = (shape[0] // height, shape[1] // width)
-    level, _ = checked_level(indptr, indices, *grid, name, check_compressed_with_numpy)
+    level, _ = validate.checked_level(indptr, indices, *grid, name, check_compressed_with_numpy)
     if len(blocks) != len(indices):
         raise corrupt(name, f"it has {len(indices)} indices but {len(blocks)} blocks")
     values = blocks[: len(level.coordinates)].reshape(-1)
@@ -144,7 +135,7 @@ def read_blocks(shape: tuple[int, ...], indptr: Any, indices: Any, data: Any, na
 
 def read_diagonals(shape: tuple[int, ...], offsets: Any, data: Any, name: str) -> Storage:
     """Read SciPy's DIA format. Its zeros are padding, as they are to SciPy."""
-    offsets, diagonals = index_vector(offsets, name), plain_array(data, name)
+    offsets, diagonals = validate.index_vector(offsets, name), plain_array(data, name)
     if len(shape) != 2 or diagonals.ndim != 2 or len(diagonals) != len(offsets):
         raise corrupt(name, f"it has {len(offsets)} offsets for data of shape {diagonals.shape}")
     supported_dtype(diagonals.dtype, name)
@@ -168,7 +159,7 @@ def read_gcxs(
     """Read pydata's GCXS: a CSR matrix with rows over `axes` and columns over the rest."""
     if len(shape) < 2:
         return read_coordinates(shape, [indices][: len(shape)], data, name, fill)
-    outer = index_vector(axes, name).tolist()
+    outer = validate.index_vector(axes, name).tolist()
     inner = [axis for axis in range(len(shape)) if axis not in outer]
     if len(outer) + len(inner) != len(shape):
         raise corrupt(name, f"its compressed axes are {outer}")
@@ -179,10 +170,8 @@ def read_gcxs(
     if len(shape) == 2 and len(outer) == 1:
         return Storage(shape, CSC if outer[0] else CSR, flat.levels, flat.values, fill, True)
     rows, columns = walk_tree(flat.levels, flat.values)
-    found = dict(
-        zip(outer + inner, unravel(rows, sizes[0]) + unravel(columns, sizes[1]), strict=True)
-    )
-    return read_coordinates(shape, [found[axis] for axis in sorted(found)], flat.values, name, fill)
+    found, order = unravel(rows, sizes[0]) + unravel(columns, sizes[1]), outer + inner
+    return read_coordinates(shape, [found[k] for k in np.argsort(order)], flat.values, name, fill)
 
 
 def _read_dictionary(
@@ -195,19 +184,17 @@ def _read_dictionary(
     return read_coordinates(shape, coords, _typed(list(items.values()), dtype, name), name, fill)
 
 
-def _read_row_lists(
-    shape: tuple[int, ...], rows: Any, data: Any, dtype: DType, name: str
-) -> Storage:
+def _read_row_lists(shape: tuple[int, ...], matrix: Any, name: str) -> Storage:
     try:
-        lengths = [len(row) for row in rows]
-        is_paired = lengths == [len(row) for row in data]
+        lengths = [len(row) for row in matrix.rows]
+        is_paired = lengths == [len(row) for row in matrix.data]
     except TypeError:
         is_paired = False
     if not is_paired:
         raise corrupt(name, "its lists of columns and of values differ in length")
-    columns, values = (list(itertools.chain.from_iterable(lists)) for lists in (rows, data))
+    columns, values = (list(itertools.chain.from_iterable(x)) for x in (matrix.rows, matrix.data))
     coords = (np.arange(len(lengths)).repeat(lengths), columns)
-    return read_coordinates(shape, coords, _typed(values, dtype, name), name)
+    return read_coordinates(shape, coords, _typed(values, matrix.dtype, name), name)
 
 
 def _typed(values: list[Any], dtype: DType, name: str) -> Array:

@@ -37,18 +37,9 @@ class Storage(Buffers):
     """
 
     __slots__ = (
-        "__weakref__",
-        "_all_ones",
-        "_bounds",
-        "_degrees",
-        "_derived",
-        "coarse_bounds",
-        "computed",
-        "given_sparse",
-        "persistent",
-        "traits",
-        "words",
-    )
+        "given_sparse persistent computed traits coarse_bounds words "
+        "_all_ones _bounds _degrees _derived __weakref__"
+    ).split()
 
     def __init__(
         self,
@@ -74,6 +65,7 @@ class Storage(Buffers):
         self._bounds: Bounds | None = None
         self._all_ones: bool | None = None
         self._degrees: Degrees | None = None
+        # Filled by `setdefault`, so the first of racing builds stays: kernels may hold its address.
         self._derived: dict[Hashable, Any] = {}
 
     @property
@@ -123,8 +115,7 @@ class Storage(Buffers):
             return coordinates is not None
         if len(positions) != len(coordinates) + 1:
             return False
-        key = ("unit", level)
-        if key not in self._derived:
+        if (key := ("unit", level)) not in self._derived:
             self._derived[key] = bool((positions[1:] != positions[:-1]).all())
         return self._derived[key]
 
@@ -140,7 +131,7 @@ class Storage(Buffers):
         """The same tensor in another format, kept for as long as this storage lives."""
         if format == self.format:
             return self
-        return self._derived.get(format) or self._publish(format, self.converted(format))
+        return self._derived.get(format) or self._derived.setdefault(format, self.converted(format))
 
     def has_layout(self, format: Format) -> bool:
         return format == self.format or format in self._derived
@@ -151,25 +142,19 @@ class Storage(Buffers):
 
     def converted(self, format: Format) -> Storage:
         """Like `layout`, but a new object that this storage does not keep. Buffers are shared."""
-        if format == self.format:
-            return self._twin(format, self.levels, self.values)
-        known = self._derived.get(format)
-        if known is not None:
-            return self._twin(format, known.levels, known.values)
-        return self._twin(format, *convert(self, format))
+        known = self if format == self.format else self._derived.get(format)
+        levels, values = convert(self, format) if known is None else (known.levels, known.values)
+        return self._twin(format, levels, values)
 
     def with_fill(self, fill: Any) -> Storage:
         """The same buffers with another value for the unstored entries."""
         return Storage(self.shape, self.format, self.levels, self.values, fill, self.given_sparse)
 
-    def copy(self, only_shared_with: list[Array] | None = None) -> Storage:
-        """A copy of the buffers: all of them, or only those that may overlap the given arrays."""
-        foreign = only_shared_with
+    def copy(self, only_shared_with: list[Array]) -> Storage:
+        """The same tensor, with copies of the buffers that may overlap the given arrays."""
 
         def own(array: Any) -> Any:
-            if array is None:
-                return None
-            if foreign is not None and not any(np.may_share_memory(array, f) for f in foreign):
+            if array is None or not any(np.may_share_memory(array, x) for x in only_shared_with):
                 return array
             require_memory(array.nbytes, "A copy of the tensor", "Pass copy=False.")
             return array.copy()
@@ -179,13 +164,15 @@ class Storage(Buffers):
 
     def bytemap_table(self, level: int) -> Array:
         """The table of `lookup.build_bytemap` for a level, built once."""
-        table = self._derived.get(key := ("bytemap", level))
-        return self._publish(key, build_bytemap(self.levels[level])) if table is None else table
+        if (key := ("bytemap", level)) not in self._derived:
+            self._derived.setdefault(key, build_bytemap(self.levels[level]))
+        return self._derived[key]
 
     def hash_table(self, level: int) -> tuple[Array, int]:
         """The table and the shift of `lookup.build_hash` for a level, built once."""
-        key = ("hash", level)
-        return self._derived.get(key) or self._publish(key, build_hash(self.levels[level]))
+        if (key := ("hash", level)) not in self._derived:
+            self._derived.setdefault(key, build_hash(self.levels[level]))
+        return self._derived[key]
 
     def rearranged(self, action: Action) -> Storage | None:
         """The result of an action if it can be done on Dask's workers, or else None."""
@@ -198,10 +185,6 @@ class Storage(Buffers):
     def rearrangements(self) -> dict[Hashable, Storage]:
         """The cache in which `rearrange` keeps recent results."""
         return self._derived.setdefault("rearrangements", {})
-
-    def _publish(self, key: Hashable, built: Any) -> Any:
-        """Cache what was built. Of racing builds the first stays: kernels may hold its address."""
-        return self._derived.setdefault(key, built)
 
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
         """A new storage of the same tensor in these buffers, with the statistics known so far."""

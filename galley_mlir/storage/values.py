@@ -40,18 +40,13 @@ def supported_dtype(dtype: DType, name: str) -> DType:
 def native_values(values: Array, name: str) -> Array:
     """The array as kernels read it: contiguous, aligned, native-endian, and bools as 0 or 1."""
     flags, dtype = values.flags, values.dtype
-    if (
-        _SUPPORTED.get(dtype) is dtype
-        and flags.c_contiguous
-        and flags.aligned
-        and dtype is not _BOOL
-    ):
+    is_packed = flags.c_contiguous and flags.aligned
+    if is_packed and _SUPPORTED.get(dtype) is dtype and dtype is not _BOOL:
         return values
     dtype = supported_dtype(dtype, name)
-    if not (flags.c_contiguous and flags.aligned and values.dtype.isnative):
-        require_memory(
-            values.nbytes, f"A contiguous copy of {mid_sentence(name)}", "Pass it sparse."
-        )
+    if not (is_packed and values.dtype.isnative):
+        purpose = f"A contiguous copy of {mid_sentence(name)}"
+        require_memory(values.nbytes, purpose, "Pass it sparse.")
         values = values.astype(dtype, order="C")
     if values.dtype is not dtype:
         values = values.view(dtype)
@@ -100,9 +95,8 @@ def count_differing(values: Array, fill: Any) -> int:
     block = 1 << 18
     if len(values) <= block:
         return int(np.count_nonzero(differs(values, fill)))
-    return sum(
-        count_differing(values[at : at + block], fill) for at in range(0, len(values), block)
-    )
+    starts = range(0, len(values), block)
+    return sum(count_differing(values[at : at + block], fill) for at in starts)
 
 
 def filled(count: int, fill: Any) -> Array:

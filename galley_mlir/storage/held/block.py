@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.formats import Format
 from galley_mlir.ir.rearrangements import Concat, Select, Stride
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.formats import sparse_format
@@ -32,25 +31,18 @@ class Block:
     def __sizeof__(self) -> int:
         return self.storage.nbytes
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> tuple[Any, ...]:
         own = self.storage
-        levels = [tuple(level) for level in own.levels]
-        return _received, (own.shape, own.format, levels, own.values, own.fill, own.given_sparse)
+        return own.shape, own.format, own.levels, own.values, own.fill, own.given_sparse
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        shape, format, levels, values, fill, given_sparse = state
+        levels = tuple(Level(size, *map(_aligned, indices)) for size, *indices in levels)
+        self.storage = Storage(shape, format, levels, _aligned(values), fill, given_sparse)
 
 
-def _received(
-    shape: tuple[int, ...],
-    format: Format,
-    levels: list[Any],
-    values: Any,
-    fill: Any,
-    given_sparse: bool,
-) -> Block:
-    def aligned(array: Any) -> Any:
-        return None if array is None else np.require(array, array.dtype.str, ["C", "A"])
-
-    tree = tuple(Level(size, aligned(starts), aligned(coords)) for size, starts, coords in levels)
-    return Block(Storage(shape, format, tree, aligned(values), fill, given_sparse))
+def _aligned(array: Any) -> Any:
+    return None if array is None else np.require(array, array.dtype.str, ["C", "A"])
 
 
 def whole(shape: Sequence[int]) -> Window:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.held.block import Block
@@ -29,36 +28,17 @@ class Profile(NamedTuple):
     nbytes: Array
 
 
-class Census(NamedTuple):
+class Census:
     """The statistics of one block."""
 
-    size: int
-    fill: Any
-    """The fill, or for a scalar its value."""
-    is_dense: bool
-    given_sparse: bool
-    nnz: int
-    stored: int
-    nbytes: int
-    bounds: Bounds
-    degrees: Degrees
-    profiles: tuple[Profile, ...]
-
-
-def take_census(block: Block) -> Census:
-    own = block.storage
-    return Census(
-        math.prod(own.shape),
-        own.fill if own.shape else own.values[0],
-        own.format.is_dense,
-        own.given_sparse,
-        own.nnz,
-        own.stored,
-        own.nbytes,
-        own.bounds,
-        own.degrees,
-        sample_profiles(own),
-    )
+    def __init__(self, block: Block) -> None:
+        own = block.storage
+        self.fill = own.fill
+        self.is_dense, self.given_sparse = own.format.is_dense, own.given_sparse
+        self.nnz, self.stored, self.nbytes = own.nnz, own.stored, own.nbytes
+        self.unstored = math.prod(own.shape) - own.stored
+        self.bounds, self.degrees = own.bounds, own.degrees
+        self.profiles = sample_profiles(own)
 
 
 def sample_profiles(storage: Storage) -> tuple[Profile, ...]:

@@ -17,13 +17,7 @@ from galley_mlir.ir.properties.bounds import hull
 from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.held.block import Window, cropped, joined, refilled
-from galley_mlir.storage.held.census import (
-    Census,
-    GridPosition,
-    Profile,
-    merge_degrees,
-    take_census,
-)
+from galley_mlir.storage.held.census import Census, GridPosition, Profile, merge_degrees
 from galley_mlir.storage.held.tasks import fetch, task
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.rearrange import selected_spans
@@ -41,6 +35,9 @@ class HeldStorage(Storage):
     Reading `levels` or `values` fetches the whole tensor.
     """
 
+    stored = nbytes = 0
+    """Sums over the blocks. `stored` later becomes the fetched tensor's count, which may differ."""
+
     def __init__(
         self,
         edges: tuple[Edges, ...],
@@ -51,9 +48,10 @@ class HeldStorage(Storage):
         self.edges, self.blocks, self.censuses, self.client = edges, blocks, censuses, client
         each = list(censuses.values())
         shape, fill = tuple(ends[-1] for ends in edges), each[0].fill
-        self._stored = sum(census.stored for census in each)
+        self.stored = sum(census.stored for census in each)
+        self.nbytes = sum(census.nbytes for census in each)
         is_dense = all(census.is_dense for census in each)
-        format = dense_format(len(shape)) if is_dense else sparse_format(shape, self._stored)
+        format = dense_format(len(shape)) if is_dense else sparse_format(shape, self.stored)
         given_sparse = any(census.given_sparse for census in each)
         super().__init__(shape, format, (), np.empty(0, fill.dtype), fill, given_sparse)
         del self.levels, self.values
@@ -65,17 +63,8 @@ class HeldStorage(Storage):
         if name not in ("levels", "values"):
             raise AttributeError(name)
         local = self.fetched()
-        self.levels, self.values, self._stored = local.levels, local.values, local.stored
+        self.levels, self.values, self.stored = local.levels, local.values, local.stored
         return getattr(local, name)
-
-    @property
-    def stored(self) -> int:
-        """The sum over the blocks, and later the fetched tensor's count, which may differ."""
-        return self._stored
-
-    @property
-    def nbytes(self) -> int:
-        return sum(census.nbytes for census in self.censuses.values())
 
     def fetched(self) -> Storage:
         """The whole tensor in this process, if it fits."""
@@ -84,7 +73,8 @@ class HeldStorage(Storage):
             require_memory(2 * self.nbytes, "Fetching the tensor from Dask", mend)
             grid = tuple(len(ends) - 1 for ends in self.edges)
             blocks = fetch([self.blocks[place] for place in np.ndindex(grid)], self.client)
-            self._publish("fetched", joined(*blocks, grid=grid).storage.converted(self.format))
+            local = joined(*blocks, grid=grid).storage.converted(self.format)
+            self._derived.setdefault("fetched", local)
         return self._derived["fetched"]
 
     def converted(self, format: Format) -> Storage:
@@ -92,7 +82,7 @@ class HeldStorage(Storage):
             return self.fetched().converted(format)
         return HeldStorage(self.edges, self.blocks, self.censuses, self.client)
 
-    def copy(self, only_shared_with: list[Array] | None = None) -> Storage:
+    def copy(self, only_shared_with: list[Array]) -> Storage:
         return self
 
     def profile(self, dimension: int) -> Profile:
@@ -122,17 +112,14 @@ class HeldStorage(Storage):
             return None
         overlaps = list(map(_overlaps, self.edges, selected_spans(action)))
         dropped = tuple(d for d in range(len(self.shape)) if d not in kept)
-        edges = tuple(
-            (0, *itertools.accumulate(len(span) for _, span in overlaps[d])) for d in kept
-        )
+        lengths = [[len(span) for _, span in overlaps[d]] for d in kept]
+        edges = tuple((0, *itertools.accumulate(sizes)) for sizes in lengths)
         blocks = [self._cropped(choice, dropped) for choice in itertools.product(*overlaps)]
         return hold(edges, blocks, self.client)
 
     def _cropped(self, choice: Sequence[tuple[int, range]], dropped: tuple[int, ...]) -> Delayed:
         place, window = tuple(at for at, _ in choice), tuple(span for _, span in choice)
-        own = tuple(
-            range(ends[at + 1] - ends[at]) for ends, at in zip(self.edges, place, strict=True)
-        )
+        own = tuple(range(self.edges[d][at + 1] - self.edges[d][at]) for d, at in enumerate(place))
         if window == own and not dropped:
             return self.blocks[place]
         return task(cropped, self.blocks[place], window=window, dropped=dropped)
@@ -154,14 +141,14 @@ def hold(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> St
 
 
 def _censuses(blocks: Mapping[GridPosition, Delayed], client: Any) -> dict[GridPosition, Census]:
-    tasks = [task(take_census, block) for block in blocks.values()]
+    tasks = [task(Census, block, label="take_census") for block in blocks.values()]
     return dict(zip(blocks, fetch(tasks, client) if tasks else [], strict=True))
 
 
 def _commonest_fill(censuses: list[Census]) -> Any:
     unstored: Counter[bytes] = Counter()
     for census in censuses:
-        unstored[census.fill.tobytes()] += census.size - census.stored
+        unstored[census.fill.tobytes()] += census.unstored
     return max(censuses, key=lambda census: unstored[census.fill.tobytes()]).fill
 
 

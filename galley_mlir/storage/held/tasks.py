@@ -50,8 +50,7 @@ def _uploaded(block: Block) -> Block:
 
 def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
     """The tasks' results. With no client, Dask's current scheduler computes them."""
-    refuse_inherited(tasks, client)
-    with _failures(client):
+    with _failures(tasks, client):
         if client is None:
             return list(dask.compute(*tasks))
         return client.compute(list(tasks), sync=True)
@@ -59,8 +58,7 @@ def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
 
 def keep(tasks: Sequence[Delayed], client: Any) -> list[Delayed]:
     """Start the tasks. Their results stay on the workers for as long as the returned ones live."""
-    refuse_inherited(tasks, client)
-    with _failures(client):
+    with _failures(tasks, client):
         return client.persist(list(tasks))
 
 
@@ -93,7 +91,8 @@ def cancelled_on_error(started: Sequence[Delayed], client: Any) -> Iterator[None
 
 
 @contextmanager
-def _failures(client: Any) -> Iterator[None]:
+def _failures(tasks: Sequence[Delayed], client: Any) -> Iterator[None]:
+    refuse_inherited(tasks, client)
     if client is not None and client.status != "running":
         raise BackendError(
             "The Dask client that held this tensor is closed. Fetch results before closing it."
