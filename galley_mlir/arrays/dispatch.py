@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate
-from galley_mlir.arrays.traces import TraceCache
+from galley_mlir.arrays.traces import Traced
 from galley_mlir.frontend.lazy import LazyBase, functions
 from galley_mlir.frontend.lazy.graph import Input, Rearranged, View, node_of
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
@@ -113,11 +113,11 @@ def _is_traceable(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any])
 
 
 @functools.cache
-def _traced(function: Any, wrap: Wrap) -> TraceCache:
+def _traced(function: Any, wrap: Wrap) -> Traced:
     def lazily(*args: Any, **kwargs: Any) -> Any:
         return call_lazily(function, args, kwargs, LazyBase)
 
-    return TraceCache(lazily, {}, wrap, LazyBase)
+    return Traced(lazily, {}, wrap, LazyBase)
 
 
 def _call_eagerly(

@@ -10,13 +10,13 @@ import numpy as np
 
 from galley_mlir.backends.options import Options, parse_options
 from galley_mlir.driver.parse import staged
+from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend.lazy.graph import Input, Placeholder
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import InputProgram
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.formats import parse_format
 from galley_mlir.storage.ingest import as_storage
@@ -31,12 +31,9 @@ TRACING: ContextVar[bool] = ContextVar("tracing", default=False)
 
 def evaluate(lazies: Sequence[Any], options: dict[str, Any], wrap: Wrap) -> list[Any]:
     """The `Tensor` of each lazy array or view, from one program. The options are those of `run`."""
-    planning, format = split_options(options)
-    program, inputs = lower_to_inputs(lazies)
-    formats = output_formats(format, program, lazies)
-    tensors = {name: read_input(node) for name, node in inputs.items()}
-    results = run(staged(program, planning, formats), tensors)
-    return [finish(results[name], formats.get(name), wrap) for name in program.outputs]
+    program, inputs = stage(lazies, *split_options(options))
+    stored = run(program, {name: read_input(node) for name, node in inputs.items()})
+    return [finish(stored[name], format, wrap) for _, name, format in program.outputs]
 
 
 def finish(storage: Storage, format: Format | None, wrap: Wrap) -> Any:
@@ -52,17 +49,21 @@ def split_options(options: dict[str, Any]) -> tuple[Options, Any]:
     return parse_options(**others), options.get("format")
 
 
-def output_formats(format: Any, program: InputProgram, lazies: Sequence[Any]) -> dict[str, Format]:
-    """The formats that are asked for, by the program's names of its outputs."""
+def stage(
+    lazies: Sequence[Any], options: Options, format: Any
+) -> tuple[StagedProgram, dict[str, Input]]:
+    """The program of the lazy arrays, with results in the `format` asked for, and its inputs."""
+    program, inputs = lower_to_inputs(lazies)
     places = range(len(lazies))
     asked = format if isinstance(format, dict) else dict.fromkeys(places, format)
     if unknown := [key for key in asked if key not in places]:
         raise ProgramError(f"format has the key {unknown[0]!r}, which is not in {places}")
-    return {
+    formats = {
         program.outputs[place]: parse_format(spec, np.ndim(lazies[place]))
         for place, spec in asked.items()
         if spec is not None
     }
+    return staged(program, options, formats), inputs
 
 
 def read_input(node: Input) -> Storage:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from galley_mlir.arrays.dispatch import call_lazily
 from galley_mlir.arrays.evaluation import evaluate, refuse_while_tracing
 from galley_mlir.arrays.methods import ArrayMethods, scipy_callers, scipy_stand_in
-from galley_mlir.arrays.namespace import make_namespace, require_version
+from galley_mlir.arrays.namespace import make_namespace
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend.lazy import LazyBase
@@ -29,6 +28,7 @@ class LazyArray(LazyBase, ArrayMethods):
     __module__ = "galley_mlir"
 
     _wrap = staticmethod(Tensor._wrap)
+    _namespace = make_namespace(lambda f, args, kwargs: call_lazily(f, args, kwargs, LazyArray))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -64,10 +64,6 @@ class LazyArray(LazyBase, ArrayMethods):
             raise TensorError("A lazy array cannot become a NumPy array without a copy.")
         return np.asarray(self._computed(), dtype)
 
-    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
-        require_version(api_version)
-        return _NAMESPACE
-
     def __index__(self) -> int:
         if self.shape or self.dtype.kind not in "iu":
             raise UnsupportedError("only a lazy integer of no dimensions can be an index")
@@ -81,6 +77,3 @@ class LazyArray(LazyBase, ArrayMethods):
 
     def __setstate__(self, state: Any) -> None:
         self._view = view_from(state)
-
-
-_NAMESPACE = make_namespace(partial(call_lazily, kind=LazyArray))

@@ -41,22 +41,19 @@ def linear_operator(
             f"tensors has no vector named {vector!r}; add an example of it, or name it with vector="
         )
     example = np.asarray(tensors[vector])
-    multiply = _product(program, tensors, vector, example, options)
+    multiply = _product(program, {**tensors, vector: example}, vector, options)
     image = multiply(example)
-    back = None if adjoint is None else _product(adjoint, tensors, vector, image, options)
+    back_inputs = {**tensors, vector: image}
+    back = None if adjoint is None else _product(adjoint, back_inputs, vector, options)
     return LinearOperator((len(image), len(example)), multiply, back, dtype=image.dtype)
 
 
 def _product(
-    program: str | Program,
-    tensors: Mapping[str, Any],
-    vector: str,
-    example: Any,
-    options: dict[str, Any],
+    program: str | Program, tensors: Mapping[str, Any], vector: str, options: dict[str, Any]
 ) -> Callable[[Any], Any]:
     """The function from a vector to the result of the program, whose other inputs are fixed."""
     if not isinstance(program, Program):
-        program = compile(program, {**tensors, vector: example}, **options)
+        program = compile(program, tensors, **options)
     names = program._request.inputs
     tensors, vector = respelt(tensors, names), own_spelling(vector, names)
     if vector not in names:

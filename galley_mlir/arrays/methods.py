@@ -9,12 +9,14 @@ import math
 import operator
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from galley_mlir.arrays.dispatch import call, operate
-from galley_mlir.storage.storage import Storage
+from galley_mlir.arrays.namespace import VERSIONS
+from galley_mlir.errors import ProgramError
 
 _SCIPY_OPERATORS = frozenset(
     f"__{name}__" for name in ("mul", "matmul", "truediv", "eq", "ne", "lt", "le", "gt", "ge")
@@ -53,19 +55,17 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class ArrayMethods:
-    """A subclass supplies `_wrap`, `shape` and `item`."""
+    """A subclass supplies the attributes that are declared here."""
 
     __slots__ = ()
     __array_priority__ = 100.0
+    device = "cpu"  # the Array API asks for it
 
-    @staticmethod
-    def _wrap(storage: Storage, format_was_asked: bool = False) -> Any:
-        """The `Tensor` of a result that is computed at once."""
-        raise NotImplementedError
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        raise NotImplementedError
+    shape: Any
+    item: Callable[[], Any]
+    _wrap: ClassVar[Any]
+    """`Tensor._wrap`, for results that are computed at once."""
+    _namespace: ClassVar[ModuleType]
 
     @property
     def ndim(self) -> int:
@@ -75,9 +75,6 @@ class ArrayMethods:
     def size(self) -> int:
         """The number of entries, stored or not."""
         return math.prod(self.shape)
-
-    def item(self) -> Any:
-        raise NotImplementedError
 
     __add__, __radd__ = _operators(np.add)
     __sub__, __rsub__ = _operators(np.subtract)
@@ -169,11 +166,6 @@ class ArrayMethods:
         order = axes[0] if len(axes) == 1 else axes or None
         return call(np.transpose, (self, order), {}, self._wrap)
 
-    @property
-    def device(self) -> str:
-        """Always "cpu"; the Array API asks for it."""
-        return "cpu"
-
     def to_device(self, device: Any, /, *, stream: None = None) -> Any:
         """The array itself, for the device "cpu"."""
         return call(np.asarray, (self,), {"device": device}, self._wrap)
@@ -213,6 +205,11 @@ class ArrayMethods:
         self, function: Any, types: Collection[type], args: Sequence[Any], kwargs: dict[str, Any]
     ) -> Any:
         return call(function, args, kwargs, self._wrap)
+
+    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
+        if api_version is None or api_version in VERSIONS:
+            return self._namespace
+        raise ProgramError(f"Array API version {api_version!r} is unknown; use one of {VERSIONS}")
 
 
 def scipy_callers() -> list[str]:

@@ -5,21 +5,19 @@ NumPy 2 has the standard's names, so each function here dispatches as NumPy's of
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy.functions import FUNCTIONS, NEWER, WAY_OUT
 from galley_mlir.frontend.lazy.operands import broadcast_shapes
 from galley_mlir.storage.values import ZEROS
 
 Call = Callable[[Any, Sequence[Any], Mapping[str, Any]], Any]
 
-_VERSIONS = ("2021.12", "2022.12", "2023.12", "2024.12")
+VERSIONS = ("2021.12", "2022.12", "2023.12", "2024.12")
 _DTYPES = {dtype.name: dtype for dtype in ZEROS}
 
 
@@ -48,28 +46,18 @@ class _Info:
         return {name: d for name, d in _DTYPES.items() if kind is None or np.isdtype(d, kind)}
 
 
-def require_version(version: str | None) -> None:
-    if version is not None and version not in _VERSIONS:
-        raise ProgramError(f"Array API version {version!r} is unknown; use one of {_VERSIONS}")
-
-
 def make_namespace(call: Call) -> ModuleType:
     """A module of the standard's functions, each of which hands NumPy's function to `call`."""
     namespace = _functions_of(np, "galley_mlir.array_api", call)
     vars(namespace).update(
         _DTYPES,
         **{name: _forwarding(getattr(np, name, own), name, call) for name, own in NEWER.items()},
+        **{name: getattr(np, name) for name in ("e", "pi", "inf", "nan", "newaxis", "isdtype")},
         linalg=_functions_of(np.linalg, "galley_mlir.array_api.linalg", call),
-        e=math.e,
-        pi=math.pi,
-        inf=math.inf,
-        nan=math.nan,
-        newaxis=None,
-        isdtype=np.isdtype,
         finfo=lambda of: np.finfo(_dtype_of(of)),
         iinfo=lambda of: np.iinfo(_dtype_of(of)),
         broadcast_shapes=broadcast_shapes,
-        __array_api_version__=_VERSIONS[-1],
+        __array_api_version__=VERSIONS[-1],
         __array_namespace_info__=_Info,
     )
     return namespace

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from galley_mlir.arrays.dispatch import call
 from galley_mlir.arrays.methods import ArrayMethods, scipy_callers, scipy_stand_in
-from galley_mlir.arrays.namespace import make_namespace, require_version
+from galley_mlir.arrays.namespace import make_namespace
 from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
@@ -36,6 +35,7 @@ class Tensor(TensorBase, ArrayMethods):
     __module__ = "galley_mlir"  # pickles name the public path
 
     _format_was_asked: bool
+    _namespace = make_namespace(lambda f, args, kwargs: call(f, args, kwargs, Tensor._wrap))
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise TensorError("Make a Tensor with tensor(), from_coords() or load().")
@@ -129,10 +129,6 @@ class Tensor(TensorBase, ArrayMethods):
         array = self.to_numpy(copy is not False)
         return array if dtype is None else array.astype(dtype, copy=False)
 
-    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
-        require_version(api_version)
-        return _NAMESPACE
-
     def __index__(self) -> int:
         if self.shape or self.dtype.kind not in "iu":
             raise TypeError("Only an integer scalar Tensor can be an index.")
@@ -158,9 +154,6 @@ class Tensor(TensorBase, ArrayMethods):
     def __setstate__(self, state: Any) -> None:
         self._storage = storage_from(state, check_compressed)
         self._format_was_asked = bool(state.get("format_was_asked"))
-
-
-_NAMESPACE = make_namespace(partial(call, wrap=Tensor._wrap))
 
 
 @public

@@ -8,15 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from galley_mlir.arrays.arguments import LazyArgumentError, is_traced, replaced, signature
-from galley_mlir.arrays.evaluation import (
-    TRACING,
-    Wrap,
-    finish,
-    output_formats,
-    read_input,
-    split_options,
-)
-from galley_mlir.driver.parse import staged
+from galley_mlir.arrays.evaluation import TRACING, Wrap, finish, read_input, split_options, stage
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
 from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, View, view_of
@@ -28,14 +21,12 @@ from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import supported_dtype
 
+Function = Callable[..., Any]
 KEPT_TRACES = 256
 
 
-class _Slot:
-    """Where an output goes in what the function returns."""
-
-    def __init__(self, position: int) -> None:
-        self.position = position
+class _Slot(int):
+    """The position of an output, which stands for it in what the function returns."""
 
 
 class _Trace(NamedTuple):
@@ -60,26 +51,26 @@ class _Trace(NamedTuple):
         results = [finish(stored[name], format, wrap) for _, name, format in self.program.outputs]
         if type(self.returned) is _Slot:
             return results[0]
-        return replaced(self.returned, lambda x: results[x.position] if type(x) is _Slot else x)
+        return replaced(self.returned, lambda x: results[x] if type(x) is _Slot else x)
 
 
-class TraceCache:
+class Traced:
     """A function of lazy arrays, with the program that it builds for each signature.
 
     The function gets a lazy array of the class `kind` for each array among its arguments.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        options: dict[str, Any],
-        wrap: Wrap,
-        kind: type[LazyBase],
+        self, function: Function, options: dict[str, Any], wrap: Wrap, kind: type[LazyBase]
     ) -> None:
-        self._function, self._wrap, self._kind = function, wrap, kind
-        self._options, self._format = split_options(options)
-        self._traces: dict[Hashable, _Trace] = {}
+        self._function, self._options, self._wrap, self._kind = function, options, wrap, kind
+        self._planning, self._format = split_options(options)
+        self._traces: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
         self._with_floats = True  # false once the function has needed the value of a float
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Traces hold machine code, so cloudpickle sends a `jit` function without them."""
+        return Traced, (self._function, self._options, self._wrap, self._kind)
 
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         with_floats = self._with_floats
@@ -94,15 +85,12 @@ class TraceCache:
         trace = self._traces.get(key)
         if trace is None:
             try:
-                trace = self._trace(args, kwargs, key[2], with_floats)
+                trace = self._traces.keep(key, self._trace((args, kwargs), arrays, with_floats))
             except TracedFloatError:
                 if not with_floats:
                     raise
                 self._with_floats = False
                 return self.call(args, kwargs)
-            for oldest in list(self._traces)[: 1 - KEPT_TRACES]:
-                self._traces.pop(oldest, None)
-            self._traces[key] = trace
         return trace.run(arrays, self._wrap)
 
     def _inline(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -114,25 +102,13 @@ class TraceCache:
         args, kwargs = replaced((args, kwargs), lazy)
         return self._function(*args, **kwargs)
 
-    def _trace(
-        self,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        repeats: tuple[int, ...] | None,
-        with_floats: bool,
-    ) -> _Trace:
-        stand_ins: list[LazyBase] = []
-
-        def stand_in(value: Any) -> Any:
-            if not is_traced(value, with_floats):
-                return value
-            position = len(stand_ins)
-            first = repeats[position] if repeats else position
-            is_new = first == position
-            stand_ins.append(self._kind(_stand_in(value, first)) if is_new else stand_ins[first])
-            return stand_ins[-1]
-
-        args, kwargs = replaced((args, kwargs), stand_in)
+    def _trace(self, arguments: Any, arrays: list[Any], with_floats: bool) -> _Trace:
+        """Call the function with a stand-in for each of the arrays in `(args, kwargs)`."""
+        stand_ins = [self._kind(_stand_in(x, position)) for position, x in enumerate(arrays)]
+        positions = iter(_repeats(arrays) or range(len(arrays)))
+        args, kwargs = replaced(
+            arguments, lambda x: stand_ins[next(positions)] if is_traced(x, with_floats) else x
+        )
         token = TRACING.set(True)
         try:
             returned = self._function(*args, **kwargs)
@@ -150,10 +126,9 @@ class TraceCache:
             return _Slot(len(lazies) - 1)
 
         returned = replaced(returned, slot)
-        program, inputs = lower_to_inputs(lazies)
+        program, inputs = stage(lazies, self._planning, self._format)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
-        formats = output_formats(self._format, program, lazies)
-        trace = _Trace(staged(program, self._options, formats), [], {}, [], returned)
+        trace = _Trace(program, [], {}, [], returned)
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

@@ -11,23 +11,11 @@ import numpy as np
 from galley_mlir.arrays.evaluation import split_options
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.tensor import Tensor
-from galley_mlir.arrays.traces import KEPT_TRACES, TraceCache
+from galley_mlir.arrays.traces import KEPT_TRACES, Traced
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy.einsum import contract_subscripts, split_arguments
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.versioned import public
-
-
-class Traced(TraceCache):
-    """A traced function that is given `LazyArray`s, and whose calls return `Tensor`s."""
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        super().__init__(function, options, Tensor._wrap, LazyArray)
-        self._given = options
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Traces hold machine code, so cloudpickle sends a `jit` function without them."""
-        return Traced, (self._function, self._given)
 
 
 @public
@@ -43,7 +31,7 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
         return functools.partial(jit, **options)
     if not callable(function):
         raise ProgramError(f"jit takes a function, not {type(function).__name__}")
-    call = Traced(function, options).call
+    call = Traced(function, options, Tensor._wrap, LazyArray).call
 
     @functools.wraps(function)
     def jitted(*args: Any, **kwargs: Any) -> Any:
@@ -78,4 +66,8 @@ def _as_array(operand: Any) -> Any:
 def _traced_einsum(subscripts: Any, settings: tuple[tuple[str, Any], ...]) -> Traced:
     options = dict(settings)
     own = {name: options.pop(name) for name in ("dtype", "casting") if name in options}
-    return Traced(lambda *xs: LazyArray(contract_subscripts(subscripts, *xs, **own)), options)
+
+    def contract(*operands: Any) -> LazyArray:
+        return LazyArray(contract_subscripts(subscripts, *operands, **own))
+
+    return Traced(contract, options, Tensor._wrap, LazyArray)
