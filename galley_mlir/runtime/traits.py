@@ -93,7 +93,8 @@ def _is_full(storage: Storage) -> bool:
         if np.count_nonzero(sample) > 1.5 * FULL_DENSITY * len(sample):
             return True
     is_few = len(values) <= _COUNTED_DIRECTLY and not storage.fill
-    return (np.count_nonzero(values) if is_few else storage.nnz) > FULL_DENSITY * len(values)
+    count = int(np.count_nonzero(values)) if is_few else storage.nnz
+    return count > FULL_DENSITY * len(values)
 
 
 @dataclass(slots=True)
