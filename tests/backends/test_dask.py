@@ -98,11 +98,11 @@ def test_the_parts_of_a_long_join_keep_the_loop_order_of_the_whole(client):
 
 
 def _forget_plans():
-    physical_plans._physical_plans = BoundedCache(4096)
+    physical_plans._SCHEDULED = BoundedCache(4096)
 
 
 def _orders_of_joins():
-    plans = (query for query, _ in physical_plans._physical_plans.values())
+    plans = (query for query, _ in physical_plans._SCHEDULED.values())
     return {", ".join(i.name for i in query.loops) for query in plans if len(query.loops) == 4}
 
 
