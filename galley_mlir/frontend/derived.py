@@ -1,63 +1,56 @@
 """Writes `argmin` and `argmax` in terms of plain aggregates.
 
 >>> x = example("y[j] = x[j]", x="int64").expr
->>> show(arg_extreme(MINIMUM, x.indices, x, define=lambda best: best))
+>>> show(arg_extreme(x.indices, x, aggregate(MINIMUM, x.indices, x), name_part=None))
 min[j](where(x[j] == min[j](x[j]), j, 1000))
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
-from galley_mlir.frontend.statements import Along, Pick
+from galley_mlir.frontend.selections import Along, NamePart, Pick, part_of
 from galley_mlir.ir.build import aggregate, apply
 from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Map
 from galley_mlir.ir.inequality import differs
-from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, AND, BOOL, EQUAL, ISNAN, MINIMUM, MULTIPLY, OR, WHERE
 
 VISITED_BELOW = 2**28
 """`argmin` and `argmax` visit each entry of a smaller tensor. A larger one is taken for sparse."""
 
 
-def arg_extreme(
-    extreme: Operator,
-    indices: Sequence[Index],
-    values: Expr,
-    define: Callable[[Expr], Expr],
-    read: Callable[[Expr, Mapping[Index, Pick]], Expr] | None = None,
-) -> Expr:
-    """Where `extreme[indices](values)` first occurs, in C order; NaN comes first, as in NumPy.
+def arg_extreme(indices: Sequence[Index], values: Expr, best: Expr, name_part: NamePart) -> Expr:
+    """Where `values` first has `best`, its extreme over `indices`, in C order. NaN comes first.
 
     `values` is read twice and compared with itself, so it must be an access to something stored:
-    two plans of one formula may round differently. `define` makes an expression a statement of
-    its own and gives an access to it. `read` gives a part of `values`, and lets a large tensor
-    be searched at just the places where its value changes. Every extent must be positive.
+    two plans of one formula may round differently. `name_part` lets a large tensor be searched at
+    just the places where its value changes. Every extent must be positive.
 
     Raises `OverflowError` if the positions do not fit in int64.
     """
     count = math.prod(index.extent for index in indices)
     beyond = INDEX_DTYPE.type(count).item()
-    best = define(aggregate(extreme, indices, values))
 
     def first(found: Expr, over: Sequence[Index], position: Expr | int) -> Expr:
         return aggregate(MINIMUM, over, apply(WHERE, found, position, beyond))
 
     size = math.prod(index.extent for index in values.free)
-    if read is None or size < VISITED_BELOW or not values.free.issuperset(indices):
+    if size < VISITED_BELOW or not values.free.issuperset(indices):
         return first(_reaches(values, best), indices, _flat_position(indices))
 
     # The first occurrence is at the start or differs from the value before it, and the places
     # where values change are few in a sparse tensor, whatever its fill.
     picks: dict[Index, Pick] = dict.fromkeys(indices, 0)
-    result, stride = first(Map(REACHES, (read(values, picks), best), BOOL), (), 0), count
+    start = part_of(values, picks, name_part)
+    result, stride = first(Map(REACHES, (start, best), BOOL), (), 0), count
     for number, index in enumerate(indices):
         stride //= index.extent
         if index.extent > 1:
             short = Index(f"{index.name}'{number}", index.extent - 1)
-            before, here = (read(values, picks | {index: Along(short, k)}) for k in (0, 1))
+            before = part_of(values, picks | {index: Along(short, 0)}, name_part)
+            here = part_of(values, picks | {index: Along(short, 1)}, name_part)
             row = apply(MULTIPLY, _flat_position(indices[:number]), index.extent)
             position = apply(MULTIPLY, apply(ADD, apply(ADD, row, IndexValue(short)), 1), stride)
             found = apply(AND, differs(before, here), Map(REACHES, (here, best), BOOL))

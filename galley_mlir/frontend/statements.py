@@ -11,24 +11,13 @@ t = sum[i](diag(P[:,:])[i])
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from galley_mlir.frontend.names import Names
-from galley_mlir.ir.build import apply, literal
-from galley_mlir.ir.expr import (
-    INDEX_DTYPE,
-    Access,
-    Expr,
-    Index,
-    IndexValue,
-    accesses,
-    ordered_indices,
-    rewrite,
-)
+from galley_mlir.frontend.selections import Pick, as_picks, as_select, composed, is_whole, part_of
+from galley_mlir.ir.expr import Access, Expr, Index, accesses, ordered_indices
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.rearrangements import Reshape, Select, Stride
 
 _MAX_SECTIONS = 16
@@ -40,16 +29,16 @@ much as the whole; a section has fewer.
 """
 
 
-class Along(NamedTuple):
-    """A dimension is read at `start + step * index`."""
+class Names:
+    """Makes names unique: `x`, `x'`, `x''`, `x'3` and so on. No program can spell a prime."""
 
-    along: Index
-    start: int = 0
-    step: int = 1
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._uses = Counter(set(taken))
 
-
-Pick: TypeAlias = int | Along
-"""How one dimension is read: at a fixed position, or along an index."""
+    def fresh(self, name: str) -> str:
+        uses = self._uses[name]
+        self._uses[name] += 1
+        return name + "'" * uses if uses < 3 else f"{name}'{uses}"
 
 
 class Named(NamedTuple):
@@ -91,11 +80,20 @@ class Statements:
 
     def read(self, tensor: Named, picks: Sequence[Pick]) -> Access:
         """An access with distinct indices, to the tensor or to the part of it that is picked."""
-        access = self._read(tensor, picks, written=True)
+        part, indices = as_select(picks)
+        access = Access(self._find_part(tensor, part, written=True), indices, tensor.dtype)
         while self._waiting:
             name, whole, part = self._waiting.popleft()
             self._statements[name] = self._instantiate(name, whole, part)
         return access
+
+    def name_part(self, access: Access, part: Select) -> str:
+        """The name of a part of the tensor that `access` reads.
+
+        From outside, pass only what `store` gave: only `read` writes out the parts of definitions.
+        """
+        tensor = Named(access.name, tuple(index.extent for index in access.indices), access.dtype)
+        return self._find_part(tensor, part, written=False)
 
     def program(self, outputs: Sequence[str]) -> InputProgram:
         """The statements that the outputs need."""
@@ -114,24 +112,16 @@ class Statements:
         self._statements[statement.name] = statement
         self._rank[statement.name] = (len(self._rank), 0)
 
-    def _read(self, tensor: Named, picks: Sequence[Pick], written: bool) -> Access:
-        indices = tuple(dict.fromkeys(pick.along for pick in picks if isinstance(pick, Along)))
+    def _find_part(self, tensor: Named, part: Select, written: bool) -> str:
+        """Name a part, once. `written` says that the user's program asks for it directly."""
         if tensor.name in self._wholes:
             tensor, outer = self._wholes[tensor.name]
-            picks = [_compose(pick, picks) for pick in outer.picks]
-        part = Select(
-            tuple(_as_stride(pick, indices) for pick in picks),
-            tuple(index.extent for index in indices),
-        )
-        if part == Select(tuple(map(Stride, range(len(picks)))), tensor.shape):
-            return Access(tensor.name, indices, tensor.dtype)
-        if (tensor.name, part) not in self._parts:
-            self._parts[tensor.name, part] = self._add_part(tensor, part, written)
-        return Access(self._parts[tensor.name, part], indices, tensor.dtype)
-
-    def _add_part(self, tensor: Named, part: Select, written: bool) -> str:
-        """Name a new part. `written` says that the user's program asks for it directly."""
-        name = self._names.fresh(_part_name(tensor, part))
+            part = composed(outer, part)
+        if is_whole(part, tensor.shape):
+            return tensor.name
+        if (tensor.name, part) in self._parts:
+            return self._parts[tensor.name, part]
+        name = self._parts[tensor.name, part] = self._names.fresh(_part_name(tensor, part))
         whole = self._statements.get(tensor.name)
         self._rank[name] = (-1 if whole is None else self._rank[tensor.name][0], len(self._rank))
         self._copies[tensor.name] += 1
@@ -145,54 +135,12 @@ class Statements:
 
     def _instantiate(self, name: str, whole: Query, part: Select) -> Query:
         axes: dict[int, Index] = {}
-        picks: dict[Index, Pick] = {}
         for index, pick in zip(whole.indices, part.picks, strict=True):
             if isinstance(pick, Stride):
-                along = axes.setdefault(pick.axis, Index(index.name, part.shape[pick.axis]))
-                picks[index] = Along(along, pick.start, pick.step)
-            else:
-                picks[index] = pick
-        return Query(name, tuple(axes.values()), self.part(whole.expr, picks))
-
-    def part(self, expr: Expr, picks: Mapping[Index, Pick]) -> Expr:
-        """The expression with some of its indices fixed or shifted.
-
-        From outside, pass only what `store` gave: only `read` writes out the parts of definitions.
-        """
-
-        def substitute(node: Expr) -> Expr:
-            match node:
-                case Access(name, indices, dtype):
-                    tensor = Named(name, tuple(index.extent for index in indices), dtype)
-                    return self._read(tensor, [picks.get(i, Along(i)) for i in indices], False)
-                case IndexValue(index) if index in picks:
-                    return _coordinate(picks[index])
-            return node
-
-        return rewrite(expr, substitute)
-
-
-def _as_stride(pick: Pick, axes: tuple[Index, ...]) -> int | Stride:
-    return Stride(axes.index(pick.along), *pick[1:]) if isinstance(pick, Along) else pick
-
-
-def _compose(outer: int | Stride, picks: Sequence[Pick]) -> Pick:
-    """How a dimension of the whole is read, given how the dimensions of its part are."""
-    if not isinstance(outer, Stride):
-        return outer
-    inner = picks[outer.axis]
-    if not isinstance(inner, Along):
-        return outer.start + outer.step * inner
-    return Along(inner.along, outer.start + outer.step * inner.start, outer.step * inner.step)
-
-
-def _coordinate(pick: Pick) -> Expr:
-    if not isinstance(pick, Along):
-        return literal(pick, INDEX_DTYPE)
-    value: Expr = IndexValue(pick.along)
-    if pick.step != 1:
-        value = apply(MULTIPLY, value, pick.step)
-    return apply(ADD, value, pick.start) if pick.start else value
+                axes.setdefault(pick.axis, Index(index.name, part.shape[pick.axis]))
+        indices = tuple(axes.values())
+        picks = dict(zip(whole.indices, as_picks(part, indices), strict=True))
+        return Query(name, indices, part_of(whole.expr, picks, self.name_part))
 
 
 def _part_name(tensor: Named, part: Select) -> str:

@@ -12,6 +12,7 @@ CONSTANTS = {"inf": math.inf, "nan": math.nan}
 CASTS = {t.name: t for t in map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())}
 FUNCTIONS = {name: op for name, op in ops.OPERATORS.items() if op != ops.CAST}
 FUNCTIONS |= {short: ops.OPERATORS[name] for name, short in ops.SHORT_NAMES.items()}
+INFIXES = {op.symbol: op for op in ops.OPERATORS.values() if op.symbol and op.arity == 2}
 AGGREGATES = {
     op.aggregate_name or op.name: op
     for op in (ops.ADD, ops.MULTIPLY, ops.MINIMUM, ops.MAXIMUM, ops.OR, ops.AND)

@@ -12,13 +12,7 @@ import numpy as np
 from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
 from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
 from galley_mlir.ir.operators import CAST, DIVIDE, POWER, WHERE
-from galley_mlir.ir.properties.bounds import (
-    UNBOUNDED,
-    Bounds,
-    bounds_of_dtype,
-    bounds_of_values,
-    hull,
-)
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, bounds_of_values, hull
 
 
 def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
@@ -128,19 +122,17 @@ def _aggregate_bounds(expr: Aggregate, body: Bounds) -> Bounds | None:
 
 
 def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
-    """The node's bounds, given its arguments'. None if it has no rule, or may wrap around."""
+    """The node's bounds, given its arguments'. None if there are none, or it may wrap around."""
     op = expr.op
     if op == WHERE:
         return hull(args[1], args[2])
     if not op.monotone or any(node.dtype.kind == "c" for node in (expr, *expr.args)):
         return None
     if op == DIVIDE and not args[1].nonzero:
-        return UNBOUNDED
-    result: Bounds | None = args[0]
+        return None
     source = expr.args[0].dtype
-    if op.arity == 1:
-        return _corner_bounds(op, source, expr.dtype, *args)
-    for arg in args[1:]:
+    result = _corner_bounds(op, source, expr.dtype, *args[:2])
+    for arg in args[2:]:
         result = result and _corner_bounds(op, source, expr.dtype, result, arg)
     return result
 
@@ -154,7 +146,7 @@ def _corner_bounds(op: Operator, source: DType, dtype: DType, *args: Bounds) -> 
     found = [fold(op, [source.type(x) for x in point], dtype) for point in points]
     if dtype.kind == "f":
         if any(value != value for value in found):
-            return UNBOUNDED
+            return None
         return Bounds(float(min(found)), float(max(found)), nan)
     if dtype.kind == "b" or nan:
         return None

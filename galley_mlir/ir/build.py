@@ -8,17 +8,19 @@ float64(x[i]) * 0.5
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Aggregate, Expr, Index, Literal, Map
-from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operator import ArgumentType, DType, Operator
 from galley_mlir.ir.operators import BOOL, CAST, OPERATORS
 
 Operand: TypeAlias = Expr | bool | int | float | complex
 """An expression, or a Python scalar, which takes the dtype of what it meets."""
+
+_PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "u": int, "f": float, "c": complex}
 
 
 def cast(expr: Expr, dtype: DType) -> Expr:
@@ -40,17 +42,21 @@ def for_dtype(op: Operator, dtype: DType) -> Operator:
     return OPERATORS[op.on_booleans] if dtype == BOOL and op.on_booleans else op.at_dtype(dtype)
 
 
+def convert(operand: Operand, dtype: DType) -> Expr:
+    return cast(operand, dtype) if isinstance(operand, Expr) else literal(operand, dtype)
+
+
+def type_of(operand: Any, weak: bool = False) -> ArgumentType:
+    """How a Python scalar, or anything with a dtype, promotes. A `weak` one stands for a scalar."""
+    if isinstance(operand, (int, float, complex)):
+        return BOOL if isinstance(operand, bool) else type(operand)
+    return _PYTHON_TYPES[operand.dtype.kind] if weak else operand.dtype
+
+
 def apply(op: Operator, *operands: Operand) -> Expr:
     """`op(*operands)`. Raises `TypeError` or `OverflowError` where NumPy does."""
-    types = [
-        BOOL if isinstance(x, bool) else x.dtype if isinstance(x, Expr) else type(x)
-        for x in operands
-    ]
-    inputs, output = op.signature(types)
-    args = tuple(
-        cast(x, dtype) if isinstance(x, Expr) else literal(x, dtype)
-        for x, dtype in zip(operands, inputs, strict=True)
-    )
+    inputs, output = op.signature([type_of(x) for x in operands])
+    args = tuple(convert(x, dtype) for x, dtype in zip(operands, inputs, strict=True))
     return Map(for_dtype(op, inputs[0]), args, output)
 
 

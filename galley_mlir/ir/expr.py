@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Literal:
 
     value: Scalar = field(compare=False)
     _bits: tuple[str, bytes] = field(init=False, repr=False)
+    free: ClassVar[frozenset[Index]] = frozenset()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_bits", (self.value.dtype.str, self.value.tobytes()))
@@ -41,10 +42,6 @@ class Literal:
     @property
     def dtype(self) -> DType:
         return self.value.dtype
-
-    @property
-    def free(self) -> frozenset[Index]:
-        return frozenset()
 
 
 @dataclass(frozen=True)
@@ -68,10 +65,7 @@ class IndexValue:
     """An index used as a number, as in `(i < j)`."""
 
     index: Index
-
-    @property
-    def dtype(self) -> DType:
-        return INDEX_DTYPE
+    dtype: ClassVar[DType] = INDEX_DTYPE
 
     @property
     def free(self) -> frozenset[Index]:

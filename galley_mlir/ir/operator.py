@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.bounds import Bounds, BoundsOf
 
 DType: TypeAlias = np.dtype[Any]
 Scalar: TypeAlias = Any
@@ -19,9 +19,6 @@ ArgumentType: TypeAlias = DType | type
 
 Signature: TypeAlias = tuple[tuple[DType, ...], DType]
 """The dtypes that an operator computes in, and the dtype that it gives."""
-
-BoundsOf: TypeAlias = Callable[[], Bounds]
-"""Computes bounds when called. That may scan a tensor, and ties the plan to the answer."""
 
 
 @dataclass(frozen=True)

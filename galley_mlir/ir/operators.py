@@ -15,16 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.operator import (
-    ArgumentType,
-    BoundsOf,
-    Distribution,
-    DType,
-    Operator,
-    Scalar,
-    Signature,
-)
-from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.operator import ArgumentType, Distribution, DType, Operator, Scalar, Signature
+from galley_mlir.ir.properties.bounds import Bounds, BoundsOf
 
 BOOL = np.dtype(np.bool_)
 OPERATORS: dict[str, Operator] = {}
@@ -194,6 +186,20 @@ def _monoid(name: str, identity: Callable[[DType], Scalar], **algebra: Any) -> O
     return _ufunc(name, commutative=True, associative=True, identity=identity, **algebra)
 
 
+def _extremum(name: str, sign: int, opposite: str, on_booleans: str) -> Operator:
+    return _monoid(
+        name,
+        partial(_extreme, -sign),
+        aggregate_name=SHORT_NAMES[name],
+        idempotent=True,
+        annihilates=partial(_beyond, sign),
+        distributes=(Distribution(opposite, _ORDERED),),
+        monotone=True,
+        keeps_finite=True,
+        on_booleans=on_booleans,
+    )
+
+
 _ORDERED = "iuf"
 _OVER_SUM = (Distribution("add"),)
 _OVER_EXTREMES = (Distribution("maximum", _ORDERED), Distribution("minimum", _ORDERED))
@@ -229,28 +235,8 @@ MULTIPLY = _monoid(
     keeps_finite=True,
     on_booleans="bitwise_and",
 )
-MAXIMUM = _monoid(
-    "maximum",
-    partial(_extreme, -1),
-    aggregate_name="max",
-    idempotent=True,
-    annihilates=partial(_beyond, 1),
-    distributes=(Distribution("minimum", _ORDERED),),
-    monotone=True,
-    keeps_finite=True,
-    on_booleans="bitwise_or",
-)
-MINIMUM = _monoid(
-    "minimum",
-    partial(_extreme, 1),
-    aggregate_name="min",
-    idempotent=True,
-    annihilates=partial(_beyond, -1),
-    distributes=(Distribution("maximum", _ORDERED),),
-    monotone=True,
-    keeps_finite=True,
-    on_booleans="bitwise_and",
-)
+MAXIMUM = _extremum("maximum", 1, "minimum", on_booleans="bitwise_or")
+MINIMUM = _extremum("minimum", -1, "maximum", on_booleans="bitwise_and")
 AND = _monoid(
     "bitwise_and",
     partial(_as_scalar, -1),

@@ -13,10 +13,7 @@ from galley_mlir.ir.operators import ADD, CAST
 MOST_NARROW_TERMS = 128
 """The most terms that one float32 total takes. It is then off by about 1e-6 at worst."""
 
-_WIDER = {
-    np.dtype(np.float32): np.dtype(np.float64),
-    np.dtype(np.complex64): np.dtype(np.complex128),
-}
+_WIDER = {np.dtype("float32"): np.dtype("float64"), np.dtype("complex64"): np.dtype("complex128")}
 
 
 def wider(dtype: DType) -> DType:

@@ -18,7 +18,7 @@ from galley_mlir.ir.algebra import annihilates, fold, same_value
 from galley_mlir.ir.expr import Expr, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import WHERE
-from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
 
 
 class Support(NamedTuple):
@@ -59,20 +59,9 @@ def map_support(
     return Support(fold(expr.op, fills, expr.dtype), varying, False) if known else NO_SUPPORT
 
 
-class _BoundsAskedError(Exception):
-    pass
-
-
-def _refuse() -> Bounds:
-    raise _BoundsAskedError
-
-
 def _always_annihilates(expr: Map, position: int, fills: Sequence[Scalar | None]) -> bool:
     """Whether the fill at `position` annihilates anything at all, as zero does in a product."""
-    try:
-        return annihilates(expr.op, position, fills[position], _refuse)
-    except _BoundsAskedError:
-        return False
+    return annihilates(expr.op, position, fills[position], lambda: UNBOUNDED)
 
 
 def _annihilates(

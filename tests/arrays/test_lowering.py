@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.frontend.lazy import lower
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.ir.input import Query, Rearrange
 from tests.arrays.compositions import ALL_DTYPES, Composer, assert_matches, check_einsum
 
@@ -32,7 +32,7 @@ def test_random_einsums_match_numpy(generator):
 
 
 def largest_stored_formula(lazy):
-    statements = lower([lazy])[0].statements
+    statements = lower_to_inputs([lazy])[0].statements
     sizes = {
         query.name: math.prod(index.extent for index in query.indices)
         for query in statements
@@ -66,7 +66,7 @@ def test_a_long_shared_chain_gives_a_statement_an_operation():
     x = gm.lazy(np.ones((2, 2)))
     for _ in range(5000):
         x = x * x
-    assert len(lower([x[0]])[0].statements) == 5001
+    assert len(lower_to_inputs([x[0]])[0].statements) == 5001
     assert_matches(gm.compute(x[0]), np.ones(2))
 
 
@@ -80,14 +80,14 @@ def test_stencils_and_pivots_do_not_multiply_statements():
 
     start = np.random.default_rng(0).integers(0, 9, (40, 40))
     result = relax(gm.lazy(start))
-    assert len(lower([result])[0].statements) < 400
+    assert len(lower_to_inputs([result])[0].statements) < 400
     assert_matches(gm.compute(result), relax(start))
 
 
 def test_the_same_code_gives_an_equal_program_whatever_the_scalars():
     def program(rate):
         x = gm.lazy(np.ones(3))
-        return lower([x - rate * (x**2).sum()])[0]
+        return lower_to_inputs([x - rate * (x**2).sum()])[0]
 
     assert program(0.1) == program(0.25)
     assert hash(program(0.1)) == hash(program(0.25))
@@ -95,13 +95,13 @@ def test_the_same_code_gives_an_equal_program_whatever_the_scalars():
 
 def test_repeated_work_is_written_once():
     A = np.ones((3, 3))
-    program, inputs = lower([(gm.lazy(A) @ A).sum(), (gm.lazy(A) @ A).max()])
+    program, inputs = lower_to_inputs([(gm.lazy(A) @ A).sum(), (gm.lazy(A) @ A).max()])
     assert len(program.statements) == 3
-    assert list(inputs.values()) == [A]
+    assert [node.value for node in inputs.values()] == [A]
 
 
 def test_a_hundred_operands_make_one_statement():
     arguments = [x for k in range(100) for x in (gm.lazy(np.eye(2)), [k, k + 1])]
     result = gm.einsum(*arguments)
     assert result.shape == (2, 2)
-    assert len(lower([result])[0].statements) == 1
+    assert len(lower_to_inputs([result])[0].statements) == 1

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.frontend.lazy import elementwise, lower, reductions
+from galley_mlir.frontend.lazy import elementwise, reductions
 from galley_mlir.frontend.lazy.graph import Node
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.lazy.push_selections import operands_first
 from galley_mlir.frontend.user_operators import registry as user_operators
 from tests.released import samples
@@ -69,8 +70,8 @@ def exists(name):
 
 def program_of(lazies):
     """The graph in a form that can be compared, and its inputs."""
-    program, inputs = lower(lazies)
-    return program, {name: np.asarray(x).tolist() for name, x in inputs.items()}
+    program, inputs = lower_to_inputs(lazies)
+    return program, {name: np.asarray(x.value).tolist() for name, x in inputs.items()}
 
 
 @pytest.mark.parametrize("release", RELEASES)

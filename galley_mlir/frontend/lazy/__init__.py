@@ -1,6 +1,5 @@
 """NumPy-style code to the input dialect. `galley_mlir.arrays` runs it."""
 
 from galley_mlir.frontend.lazy.graph import LazyBase
-from galley_mlir.frontend.lazy.lowering import lower
 
-__all__ = ["LazyBase", "lower"]
+__all__ = ["LazyBase"]

@@ -12,7 +12,7 @@ from galley_mlir.frontend.lazy import reductions, shapes
 from galley_mlir.frontend.lazy.creation import eye
 from galley_mlir.frontend.lazy.graph import View, define, loop_indices
 from galley_mlir.frontend.lazy.indexing import diagonal, select
-from galley_mlir.frontend.lazy.operands import as_axes, as_integer, as_view, at_least
+from galley_mlir.frontend.lazy.operands import as_axes, as_integer, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir import build
 from galley_mlir.ir.expr import Expr, Map
@@ -70,7 +70,7 @@ def _require_equal(function: str, left: View, first: int, right: View, second: i
 
 
 def matmul(a: Any, b: Any) -> View:
-    left, right = at_least(as_view(a), 1, "matmul"), at_least(as_view(b), 1, "matmul")
+    left, right = shapes.at_least(a, 1, "matmul"), shapes.at_least(b, 1, "matmul")
     _require_equal("matmul", left, -1, right, -min(2, right.ndim))
     rows, columns = ["row"] * (left.ndim > 1), ["column"] * (right.ndim > 1)
     terms = [
@@ -127,7 +127,7 @@ def vecdot(a: Any, b: Any, *, axis: int = -1) -> View:
 
 
 def matvec(a: Any, b: Any) -> View:
-    matrix = at_least(as_view(a), 2, "matvec")
+    matrix = shapes.at_least(a, 2, "matvec")
     return shapes.squeeze(matmul(matrix, shapes.expand_dims(b, -1)), -1)
 
 
@@ -142,7 +142,7 @@ def multi_dot(arrays: Sequence[Any]) -> View:
 
 
 def matrix_power(x: Any, n: int) -> View:
-    view, count = at_least(as_view(x), 2, "matrix_power"), as_integer(n, "the power")
+    view, count = shapes.at_least(x, 2, "matrix_power"), as_integer(n, "the power")
     _require_equal("matrix_power", view, -1, view, -2)
     if count < 0:
         raise UnsupportedError("matrix_power cannot invert; solve with scipy.sparse.linalg")
@@ -156,9 +156,3 @@ def matrix_power(x: Any, n: int) -> View:
 
 def trace(x: Any, offset: int = 0, axis1: int = 0, axis2: int = 1, dtype: Any = None) -> View:
     return reductions.sum(diagonal(x, offset, axis1, axis2), -1, dtype)
-
-
-def ufunc_outer(a: Any, b: Any) -> tuple[View, View]:
-    """The two arrays, shaped so that broadcasting pairs every entry of one with the other's."""
-    left, right = as_view(a), as_view(b)
-    return left.arranged([*range(left.ndim), *[None] * right.ndim]), right

@@ -10,16 +10,9 @@ import numpy as np
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
-from galley_mlir.frontend.lazy.graph import Shape, View, define, loop_indices
-from galley_mlir.frontend.lazy.operands import (
-    as_dtype,
-    as_integer,
-    as_shape,
-    as_view,
-    at_least,
-    constant,
-)
-from galley_mlir.frontend.lazy.shapes import broadcast_to
+from galley_mlir.frontend.lazy.graph import Shape, View, constant, define, loop_indices
+from galley_mlir.frontend.lazy.operands import as_dtype, as_integer, as_shape, as_view
+from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE, IndexValue
 from galley_mlir.ir.operator import Operator
@@ -99,12 +92,11 @@ def positions(shape: Shape, dimension: int) -> View:
 
 def triangle(keeps: Operator, x: Any, k: int = 0) -> View:
     """The array with zeros except where `keeps(row + k, column)`."""
-    view = at_least(as_view(x), 1, "a triangular part")
+    view = at_least(x, 1, "a triangular part")
     if view.ndim == 1:
         view = broadcast_to(view, view.shape * 2)
     row, column = (positions(view.shape, d) for d in (view.ndim - 2, view.ndim - 1))
-    offset = as_integer(k, "k")
-    if offset:
+    if offset := as_integer(k, "k"):
         row = each.add(row, constant(INDEX_DTYPE.type(offset)))
     return each.where(each.apply(keeps, row, column), view, constant(view.dtype.type(0)))
 

@@ -10,31 +10,24 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.lazy.graph import View, define, loop_indices
-from galley_mlir.frontend.lazy.operands import (
-    PYTHON_SCALARS,
-    as_dtype,
-    as_integer,
-    as_view,
-    broadcast_shapes,
-    constant,
-    scalar_view,
-)
+from galley_mlir.frontend.lazy import operands
+from galley_mlir.frontend.lazy.graph import View, constant, define, loop_indices, scalar_view
+from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_dtype, as_integer, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import Expr, Literal, Map
-from galley_mlir.ir.operator import ArgumentType, DType, Operator
+from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import BOOL, OPERATORS
 
 _LARGEST_LITERAL_EXPONENT = 16
 
 
-def pointwise(operands: list[View], make: Callable[..., Expr]) -> View:
+def pointwise(views: list[View], make: Callable[..., Expr]) -> View:
     """Broadcast the operands and combine them. Constants among them are written in place."""
-    shape = broadcast_shapes(*(operand.shape for operand in operands))
-    literals = [getattr(operand.node, "expr", None) for operand in operands]
-    read = [x for x, known in zip(operands, literals, strict=True) if type(known) is not Literal]
+    shape = operands.broadcast_shapes(*(view.shape for view in views))
+    literals = [getattr(view.node, "expr", None) for view in views]
+    read = [x for x, known in zip(views, literals, strict=True) if type(known) is not Literal]
 
     def with_literals(*accesses: Expr) -> Expr:
         remaining = iter(accesses)
@@ -43,10 +36,10 @@ def pointwise(operands: list[View], make: Callable[..., Expr]) -> View:
     return define(loop_indices(shape), read, with_literals)
 
 
-def apply(op: Operator, *operands: Any) -> View:
+def apply(op: Operator, *given: Any) -> View:
     """Apply an operator to arrays and Python scalars, with NumPy's promotion."""
-    values = [x if type(x) in PYTHON_SCALARS else as_view(x) for x in operands]
-    types = [argument_type(value) for value in values]
+    values = [x if type(x) in PYTHON_SCALARS else as_view(x) for x in given]
+    types = [build.type_of(x, isinstance(x, View) and x.weak) for x in values]
     try:
         inputs, output = op.signature(types)
     except TypeError as error:
@@ -63,12 +56,6 @@ def apply(op: Operator, *operands: Any) -> View:
         return Map(build.for_dtype(op, inputs[0]), tuple(map(build.cast, args, inputs)), output)
 
     return pointwise(views, make)
-
-
-def argument_type(value: Any) -> ArgumentType:
-    if not isinstance(value, View):
-        return BOOL if isinstance(value, bool) else type(value)
-    return type(value.dtype.type(0).item()) if value.weak and value.dtype != BOOL else value.dtype
 
 
 def _typed(op: Operator, position: int, value: Any, dtype: DType) -> View:
@@ -89,20 +76,20 @@ def _typed(op: Operator, position: int, value: Any, dtype: DType) -> View:
 def _compare_out_of_range(op: Operator, values: list[Any]) -> View:
     """Compare with a Python integer that the dtype cannot hold: all entries give one answer."""
     answer = op.function(*(0 if isinstance(value, View) else value for value in values))
-    shapes = [value.shape for value in values if isinstance(value, View)]
-    return define(loop_indices(broadcast_shapes(*shapes)), [], lambda: Literal(np.bool_(answer)))
+    shape = operands.broadcast_shapes(*(x.shape for x in values if isinstance(x, View)))
+    return define(loop_indices(shape), [], lambda: Literal(np.bool_(answer)))
 
 
-def result_type(*operands: Any) -> DType:
+def result_type(*given: Any) -> DType:
     """`numpy.result_type`, of arrays, scalars and dtypes."""
 
     def stand_in(operand: Any) -> Any:
         if type(operand) in PYTHON_SCALARS or isinstance(operand, np.dtype | type | str):
             return operand
-        kind = argument_type(as_view(operand))
-        return kind(0) if isinstance(kind, type) else kind
+        view = as_view(operand)
+        return view.dtype.type(0).item() if view.weak else view.dtype
 
-    return np.result_type(*map(stand_in, operands))
+    return np.result_type(*map(stand_in, given))
 
 
 def astype(x: Any, dtype: Any, *, copy: bool = True, casting: Any = "unsafe") -> View:
@@ -164,8 +151,8 @@ def positive(x: Any) -> View:
     return astype(view, view.dtype)
 
 
-def logical(op: Operator, *operands: Any) -> View:
-    return apply(op, *(astype(operand, BOOL) for operand in operands))
+def logical(op: Operator, *given: Any) -> View:
+    return apply(op, *(astype(operand, BOOL) for operand in given))
 
 
 def clip(x: Any, min: Any = None, max: Any = None, *, a_min: Any = None, a_max: Any = None) -> View:
@@ -227,10 +214,6 @@ def _as_float(x: Any) -> View:
     return astype(view, np.result_type(view.dtype, np.float32))
 
 
-def _float_power(x: Any, y: Any) -> View:
-    return power(astype(x, result_type(x, y, np.float64)), y)
-
-
 UFUNCS: dict[str, Callable[..., Any]] = {
     **{
         op.name: partial(apply, op)
@@ -245,7 +228,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "logical_not": partial(logical, ops.INVERT),
     "divmod": lambda x, y: (apply(ops.FLOOR_DIVIDE, x, y), apply(ops.REMAINDER, x, y)),
     "fabs": lambda x: absolute(_as_float(x)),
-    "float_power": _float_power,
+    "float_power": lambda x, y: power(astype(x, result_type(x, y, np.float64)), y),
     "deg2rad": lambda x: multiply(_as_float(x), math.pi / 180),
     "rad2deg": lambda x: multiply(_as_float(x), 180 / math.pi),
     "expit": lambda x: apply(ops.SIGMOID, x if as_view(x).dtype.kind == "f" else inexact(x)),

@@ -19,6 +19,7 @@ from galley_mlir.frontend.lazy.graph import View
 from galley_mlir.frontend.lazy.operands import as_dtype, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir import operators as ops
+from galley_mlir.ir.operators import OPERATORS
 
 Implementation = Callable[..., Any]
 
@@ -32,10 +33,6 @@ _NEUTRAL_KEYWORDS: dict[str, tuple[Any, ...]] = {
 """NumPy's keywords, with the values for which they can be ignored."""
 
 WAY_OUT = "compute the arguments and convert them with .to_scipy() or .to_numpy()"
-
-
-def _allclose(*args: Any, **kwargs: Any) -> View:
-    return reductions.all(each.isclose(*args, **kwargs))
 
 
 def _array_equal(a: Any, b: Any, equal_nan: bool = False) -> View:
@@ -89,7 +86,7 @@ FUNCTIONS: dict[Any, Implementation] = {
     np.imag: partial(each.apply, ops.IMAG),
     np.isposinf: lambda x: each.equal(x, np.inf),
     np.isneginf: lambda x: each.equal(x, -np.inf),
-    np.allclose: _allclose,
+    np.allclose: lambda *args, **options: reductions.all(each.isclose(*args, **options)),
     np.array_equal: _array_equal,
     np.copy: creation.asarray,
     np.atleast_1d: partial(shapes.with_rank, ndim=1),
@@ -112,16 +109,10 @@ FUNCTIONS: dict[Any, Implementation] = {
 }
 
 _REDUCTIONS: dict[Any, Implementation] = {
-    np.add: reductions.sum,
-    np.multiply: reductions.prod,
-    np.maximum: reductions.max,
-    np.minimum: reductions.min,
+    **{op.function: partial(reductions.reduce, op) for op in OPERATORS.values() if op.associative},
     np.logical_and: reductions.all,
     np.logical_or: reductions.any,
     np.logical_xor: partial(reductions.truth, ops.XOR),
-    np.bitwise_and: partial(reductions.reduce, ops.AND),
-    np.bitwise_or: partial(reductions.reduce, ops.OR),
-    np.bitwise_xor: partial(reductions.reduce, ops.XOR),
 }
 
 
@@ -134,7 +125,9 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         )
     options = {key: value for key, value in kwargs.items() if not _is_neutral(key, value)}
     if options and not isinstance(function, np.ufunc):
-        args = _with_required(function, args, options)
+        # Required arguments go by position, since our names for them are not NumPy's.
+        named = itertools.takewhile(options.__contains__, _required_names(function)[len(args) :])
+        args = [*args, *map(options.pop, list(named))]
     if "out" in options:
         raise UnsupportedError(
             f"{_name(function)} cannot write to out=; write y = y + x in place of y += x"
@@ -146,14 +139,13 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
     try:
         return own(*args, **options)
     except TypeError:
-        _check_arguments(function, own, args, options)
+        try:
+            inspect.signature(own).bind(*args, **options)
+        except TypeError as error:
+            raise UnsupportedError(
+                f"{_name(function)} on lazy or sparse arrays: {error}; mend the call, or {WAY_OUT}"
+            ) from None
         raise
-
-
-def _with_required(function: Any, args: Sequence[Any], options: dict[str, Any]) -> list[Any]:
-    """Move required arguments from `options` to `args`, since our names are not NumPy's."""
-    named = itertools.takewhile(options.__contains__, _required_names(function)[len(args) :])
-    return [*args, *map(options.pop, list(named))]
 
 
 @cache
@@ -176,7 +168,7 @@ def _implementation(function: Any) -> Implementation | None:
     if function.__name__ == "reduce" and ufunc in _REDUCTIONS:
         return partial(_reduce, _REDUCTIONS[ufunc])
     if function.__name__ == "outer" and ufunc in FUNCTIONS:
-        return lambda a, b: FUNCTIONS[ufunc](*contractions.ufunc_outer(a, b))
+        return lambda a, b: _outer(FUNCTIONS[ufunc], as_view(a), as_view(b))
     return None
 
 
@@ -184,20 +176,13 @@ def _reduce(reduction: Implementation, x: Any, axis: Any = 0, **options: Any) ->
     return reduction(x, axis, **{key: value for key, value in options.items() if value is not None})
 
 
+def _outer(function: Implementation, left: View, right: View) -> View:
+    return function(left.arranged([*range(left.ndim), *[None] * right.ndim]), right)
+
+
 def _is_neutral(keyword: str, value: Any) -> bool:
     plain = value is None or isinstance(value, bool | str)
     return plain and value in _NEUTRAL_KEYWORDS.get(keyword, ())
-
-
-def _check_arguments(
-    function: Any, own: Implementation, args: Sequence[Any], options: Mapping[str, Any]
-) -> None:
-    try:
-        inspect.signature(own).bind(*args, **options)
-    except TypeError as error:
-        raise UnsupportedError(
-            f"{_name(function)} on lazy or sparse arrays: {error}; mend the call, or {WAY_OUT}"
-        ) from None
 
 
 def _name(function: Any) -> str:

@@ -14,11 +14,14 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from galley_mlir.errors import TensorError
-from galley_mlir.ir.expr import Access, Expr, Index
-from galley_mlir.ir.operator import DType
-from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
+from galley_mlir.ir.expr import Access, Expr, Index, Literal
+from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.rearrangements import Action, Select, Stride
 
 Shape: TypeAlias = tuple[int, ...]
+
+_STRUCTURAL = (0, 1, -1, math.inf, -math.inf)
+"""The identities and annihilators, which the optimizer must see to use."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +115,7 @@ def view_of(node: Node) -> View:
     axes = _numbered(extent != 1 for extent in shape)
     if 1 in shape:
         picks = tuple(0 if axis is None else Stride(axis) for axis in axes)
-        node = rearranged(Select(picks, without_ones(shape)), [node])
+        node = rearranged(Select(picks, tuple(n for n in shape if n != 1)), [node])
     return View(node, axes, shape)
 
 
@@ -120,23 +123,12 @@ def node_of(view: View) -> Node:
     """A node of exactly the view's shape."""
     if view.axes == tuple(range(view.ndim)):
         return view.node
-    indices = tuple(Index(f"i{d}", extent) for d, extent in enumerate(view.shape))
+    indices = loop_indices(view.shape)
     return formula(indices, _access(0, view, indices), (view.node,))
 
 
 def rearranged(action: Action, sources: Sequence[Node]) -> Node:
     return Rearranged(action.shape, sources[0].dtype, tuple(sources), action)
-
-
-def stored(view: View) -> View:
-    """A view of the same values that forces them to be computed once and stored."""
-    if isinstance(view.node, Input):
-        return view
-    return View(rearranged(Reshape(view.node.shape), [view.node]), view.axes, view.shape)
-
-
-def without_ones(shape: Shape) -> Shape:
-    return tuple(extent for extent in shape if extent != 1)
 
 
 def loop_indices(shape: Shape, reduced: Sequence[int] = ()) -> tuple[Index, ...]:
@@ -158,6 +150,17 @@ def define(
     node = formula(used, expr, tuple(operand.node for operand in operands))
     shape = tuple(1 if index.name[0] == "j" else index.extent for index in indices)
     return View(node, _numbered(index in expr.free for index in indices), shape)
+
+
+def scalar_view(value: Scalar) -> View:
+    """A scalar as an input, so that other values reuse the kernels, unless it shapes the plan."""
+    if value in _STRUCTURAL:
+        return constant(value)
+    return View(Input((), value.dtype, (), value), (), ())
+
+
+def constant(value: Scalar) -> View:
+    return define((), [], lambda: Literal(value))
 
 
 def formula(indices: tuple[Index, ...], expr: Expr, operands: tuple[Node, ...]) -> Formula:

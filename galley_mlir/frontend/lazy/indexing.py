@@ -12,17 +12,10 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy import shapes
 from galley_mlir.frontend.lazy.creation import eye
-from galley_mlir.frontend.lazy.graph import Shape, View, node_of, rearranged, view_of
-from galley_mlir.frontend.lazy.operands import (
-    as_axes,
-    as_axis,
-    as_integer,
-    as_integers,
-    as_view,
-    at_least,
-    constant,
-)
+from galley_mlir.frontend.lazy.graph import Shape, View, constant, node_of, rearranged, view_of
+from galley_mlir.frontend.lazy.operands import as_axes, as_axis, as_integer, as_integers, as_view
 from galley_mlir.frontend.lazy.refusals import IndexingError, UnsupportedError
+from galley_mlir.frontend.selections import is_whole
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.rearrangements import Select, Stride, Take
 
@@ -42,11 +35,6 @@ def select(view: View, picks: Sequence[int | Stride], shape: Shape) -> View:
     action = Select(tuple(own), tuple(shape[d] for d in numbers))
     node = view.node if is_whole(action, view.node.shape) else rearranged(action, [view.node])
     return View(node, tuple(numbers.get(d) for d in range(len(shape))), shape)
-
-
-def is_whole(action: Select, shape: Shape) -> bool:
-    """Whether the selection leaves an array of this shape as it is."""
-    return action.shape == shape and action.picks == tuple(map(Stride, range(len(shape))))
 
 
 def getitem(x: Any, key: Any) -> View:
@@ -139,7 +127,7 @@ def take(x: Any, indices: Any, axis: int | None = None) -> View:
     view = shapes.ravel(x) if axis is None else as_view(x)
     along = as_axis(axis or 0, view.ndim)
     if isinstance(indices, int | np.integer):
-        return getitem(view, (*[slice(None)] * along, int(indices)))
+        return _along(view, along, int(indices))
     known = _entry(indices)
     chosen = as_view(known)
     if chosen.dtype.kind not in "iu":
@@ -156,7 +144,7 @@ def take(x: Any, indices: Any, axis: int | None = None) -> View:
 
 
 def diagonal(x: Any, offset: int = 0, axis1: int = 0, axis2: int = 1) -> View:
-    view, shift = at_least(as_view(x), 2, "diagonal"), as_integer(offset, "offset")
+    view, shift = shapes.at_least(x, 2, "diagonal"), as_integer(offset, "offset")
     first, second = as_axes((axis1, axis2), view.ndim)
     others = [d for d in range(view.ndim) if d not in (first, second)]
     starts = {first: max(0, -shift), second: max(0, shift)}

@@ -12,24 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.frontend.lazy.graph import Input, node_of
+from galley_mlir.frontend.lazy.graph import Input, loop_indices, node_of
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.push_selections import NodePart, operands_first, push_selections
-from galley_mlir.ir.expr import Access, Expr, Index, rewrite
+from galley_mlir.ir.expr import Access, Expr, rewrite
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 
 
-def lower(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Any]]:
-    """The program whose output k is `lazies[k]`, and the caller's arrays by their names in it."""
-    program, inputs = lower_to_inputs(lazies)
-    return program, {name: node.value for name, node in inputs.items()}
-
-
 def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Input]]:
-    """As `lower`, but with the `Input` node of each name."""
+    """The program whose output k is `lazies[k]`, and the `Input` nodes by their names in it."""
     roots = [NodePart(node_of(as_view(lazy))) for lazy in lazies]
     recipes = push_selections([root.node for root in roots])
-    writer = _ProgramWriter()
+    inputs: dict[str, Input] = {}
+    statements: dict[str, Statement] = {}
+    known: dict[Hashable, str] = {}
+
+    def write(unnamed: Statement) -> str:
+        name = known.setdefault(unnamed, f"t{len(statements)}")
+        statements[name] = replace(unnamed, name=name)
+        return name
+
     names: dict[NodePart, str] = {}
     for part in operands_first(roots, lambda part: recipes[part].operands):
         step, operands = recipes[part]
@@ -37,51 +39,34 @@ def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Inpu
         if step is None:
             names[part] = sources[0]
         elif isinstance(step, Input):
-            names[part] = writer.input(step)
-        elif isinstance(step, tuple):
-            names[part] = writer.query(*step, sources)
+            names[part] = known.setdefault(_identity(step), f"x{len(inputs)}")
+            inputs[names[part]] = step
+        elif not isinstance(step, Query):
+            names[part] = write(Rearrange("", step, sources, part.node.dtype))
+        elif isinstance(step.expr, Access) and step.expr.indices == step.indices:
+            names[part] = sources[int(step.expr.name)]
         else:
-            names[part] = writer.statement(Rearrange("", step, sources, part.node.dtype))
+            names[part] = write(Query("", step.indices, _reading(step.expr, sources)))
+    outputs: list[str] = []
     for root in roots:
-        writer.output(names[root], root)
-    return InputProgram(tuple(writer.statements.values()), tuple(writer.outputs)), writer.inputs
+        name = names[root]
+        if name in outputs or not isinstance(statements.get(name), Query):
+            # Each output is a query of its own, so that no result shares an input's memory.
+            copied = Access(name, loop_indices(root.node.shape), root.node.dtype)
+            name = f"t{len(statements)}"
+            statements[name] = Query(name, copied.indices, copied)
+        outputs.append(name)
+    return InputProgram(tuple(statements.values()), tuple(outputs)), inputs
 
 
-class _ProgramWriter:
-    def __init__(self) -> None:
-        self.inputs: dict[str, Input] = {}
-        self.statements: dict[str, Statement] = {}
-        self.outputs: list[str] = []
-        self._names: dict[Hashable, str] = {}
+def _identity(node: Input) -> Hashable:
+    """What two nodes share if they are one input: a scalar's bits, or else the array itself."""
+    is_scalar = isinstance(node.value, np.generic)
+    return (node.dtype, node.value.tobytes()) if is_scalar else (id(node.value), node.shape)
 
-    def input(self, node: Input) -> str:
-        is_scalar = isinstance(node.value, np.generic)
-        key = (node.dtype, node.value.tobytes()) if is_scalar else (id(node.value), node.shape)
-        name = self._names.setdefault(key, f"x{len(self.inputs)}")
-        self.inputs[name] = node
-        return name
 
-    def query(self, indices: tuple[Index, ...], expr: Expr, sources: tuple[str, ...]) -> str:
-        def named(node: Expr) -> Expr:
-            if isinstance(node, Access):
-                return Access(sources[int(node.name)], node.indices, node.dtype)
-            return node
+def _reading(expr: Expr, sources: Sequence[str]) -> Expr:
+    def named(x: Expr) -> Expr:
+        return Access(sources[int(x.name)], x.indices, x.dtype) if isinstance(x, Access) else x
 
-        expr = rewrite(expr, named)
-        if isinstance(expr, Access) and expr.indices == indices:
-            return expr.name
-        return self.statement(Query("", indices, expr))
-
-    def statement(self, unnamed: Statement) -> str:
-        name = self._names.setdefault(unnamed, f"t{len(self.statements)}")
-        self.statements[name] = replace(unnamed, name=name)
-        return name
-
-    def output(self, name: str, root: NodePart) -> None:
-        """Add an output as a query of its own, so that no result shares an input's memory."""
-        if name in self.outputs or not isinstance(self.statements.get(name), Query):
-            indices = tuple(Index(f"i{d}", extent) for d, extent in enumerate(root.node.shape))
-            copied = Access(name, indices, root.node.dtype)
-            name = f"t{len(self.statements)}"
-            self.statements[name] = Query(name, indices, copied)
-        self.outputs.append(name)
+    return rewrite(expr, named)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -10,15 +9,12 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.lazy.graph import Input, LazyBase, Shape, View, define, view_of
+from galley_mlir.frontend.lazy.graph import Input, LazyBase, Shape, View, scalar_view, view_of
 from galley_mlir.frontend.lazy.refusals import IndexingError, UnsupportedError
-from galley_mlir.ir.expr import Literal
-from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.operator import DType
 from galley_mlir.storage.values import supported_dtype
 
 PYTHON_SCALARS = (bool, int, float, complex)
-_STRUCTURAL = (0, 1, -1, math.inf, -math.inf)
-"""The identities and annihilators, which the optimizer must see to use."""
 
 
 def as_view(operand: Any) -> View:
@@ -57,17 +53,6 @@ def _holds_arrays(items: Iterable[Any]) -> bool:
         _holds_arrays(item) if isinstance(item, list | tuple) else isinstance(item, View | LazyBase)
         for item in items
     )
-
-
-def scalar_view(value: Scalar) -> View:
-    """A scalar as an input, so that other values reuse the kernels, unless it shapes the plan."""
-    if value in _STRUCTURAL:
-        return constant(value)
-    return View(Input((), value.dtype, (), value), (), ())
-
-
-def constant(value: Scalar) -> View:
-    return define((), [], lambda: Literal(value))
 
 
 def as_dtype(spec: Any) -> DType:
@@ -128,11 +113,3 @@ def broadcast_shapes(*shapes: Shape) -> Shape:
                 listed = " and ".join(map(str, shapes))
                 raise ProgramError(f"the shapes {listed} cannot be broadcast together")
     return tuple(result)
-
-
-def at_least(view: View, ndim: int, function: str) -> View:
-    if view.ndim < ndim:
-        raise ProgramError(
-            f"{function} needs {ndim} or more dimensions, but got the shape {view.shape}"
-        )
-    return view

@@ -8,22 +8,14 @@ operators by name. The words in a state are stored data, which must outlive any 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, assert_never
+from typing import Any
 
 import numpy as np
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.derived import REACHES
-from galley_mlir.frontend.lazy.graph import (
-    Formula,
-    Input,
-    Node,
-    Placeholder,
-    Rearranged,
-    View,
-    formula,
-    rearranged,
-)
+from galley_mlir.frontend.lazy import graph
+from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Placeholder, Rearranged, View
 from galley_mlir.frontend.lazy.push_selections import operands_first
 from galley_mlir.frontend.user_operators import registry as user_operators
 from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
@@ -31,7 +23,7 @@ from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Lite
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import OPERATORS
-from galley_mlir.ir.rearrangements import Action, Concat, Reshape, Select, Stride, Take
+from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride, Take
 from galley_mlir.storage import pickling as storage_pickling
 from galley_mlir.storage.storage import Storage
 from galley_mlir.versioned import reading
@@ -47,18 +39,11 @@ Plain = tuple[Any, ...]
 
 def state_of(view: View) -> dict[str, Any]:
     """The state of a view, whose own node is the last one listed."""
-    places: dict[Node, int] = {}
-    nodes: list[tuple[tuple[int, ...], Plain]] = []
-    for node in operands_first([view.node], lambda node: node.operands):
-        places[node] = len(nodes)
-        nodes.append((tuple(places[operand] for operand in node.operands), _plain_node(node)))
-    return {
-        "version": VERSION,
-        "nodes": nodes,
-        "axes": view.axes,
-        "shape": view.shape,
-        "weak": view.weak,
-    }
+    order = operands_first([view.node], lambda node: node.operands)
+    places = {node: place for place, node in enumerate(order)}
+    nodes = [(tuple(places[x] for x in node.operands), _plain_node(node)) for node in order]
+    of_view = {"axes": view.axes, "shape": view.shape, "weak": view.weak}
+    return {"version": VERSION, "nodes": nodes, **of_view}
 
 
 def view_from(state: Any) -> View:
@@ -82,9 +67,16 @@ def _plain_node(node: Node) -> Plain:
         case Input():
             return "input", node.shape, node.dtype.name, node.value
         case Formula():
-            return "formula", _plain_indices(node.indices), _plain_expr(node.expr)
-    assert isinstance(node, Rearranged)
-    return _plain_action(node.action)
+            return "formula", tuple(map(tuple, node.indices)), _plain_expr(node.expr)
+        case Rearranged(action=Select(picks, shape)):
+            return "select", tuple(tuple(x) if isinstance(x, Stride) else x for x in picks), shape
+        case Rearranged(action=Reshape(shape)):
+            return "reshape", shape
+        case Rearranged(action=Concat(axis, shape)):
+            return "concat", axis, shape
+        case Rearranged(action=Take(axis, shape)):
+            return "take", axis, shape
+    raise AssertionError(node)
 
 
 def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
@@ -97,33 +89,16 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
         case "input", shape, dtype, value:
             return Input(shape, np.dtype(dtype), (), value)
         case "formula", indices, expr:
-            return formula(_indices(indices), _expr(expr), operands)
-    return rearranged(_action(plain), operands)
-
-
-def _plain_action(action: Action) -> Plain:
-    match action:
-        case Select(picks, shape):
-            return "select", tuple(tuple(x) if isinstance(x, Stride) else x for x in picks), shape
-        case Reshape(shape):
-            return "reshape", shape
-        case Concat(axis, shape):
-            return "concat", axis, shape
-        case Take(axis, shape):
-            return "take", axis, shape
-    assert_never(action)
-
-
-def _action(plain: Plain) -> Action:
-    match plain:
+            return graph.formula(_indices(indices), _expr(expr), operands)
         case "select", picks, shape:
-            return Select(tuple(Stride(*x) if isinstance(x, tuple) else x for x in picks), shape)
+            picks = tuple(Stride(*x) if isinstance(x, tuple) else x for x in picks)
+            return graph.rearranged(Select(picks, shape), operands)
         case "reshape", shape:
-            return Reshape(shape)
+            return graph.rearranged(Reshape(shape), operands)
         case "concat", axis, shape:
-            return Concat(axis, shape)
+            return graph.rearranged(Concat(axis, shape), operands)
         case "take", axis, shape:
-            return Take(axis, shape)
+            return graph.rearranged(Take(axis, shape), operands)
     raise ValueError(f"no node is a {plain[0]!r} of {len(plain) - 1} parts")
 
 
@@ -132,14 +107,13 @@ def _plain_expr(expr: Expr) -> Plain:
         case Literal(value):
             return "literal", value
         case Access(name, indices, dtype):
-            return "access", name, _plain_indices(indices), dtype.name
+            return "access", name, tuple(map(tuple, indices)), dtype.name
         case IndexValue(index):
             return "index", index.name, index.extent
         case Map(op, args, dtype):
             return "map", _plain_operator(op), tuple(map(_plain_expr, args)), dtype.name
         case Aggregate(op, indices, body):
-            return "aggregate", _plain_operator(op), _plain_indices(indices), _plain_expr(body)
-    assert_never(expr)
+            return "aggregate", _plain_operator(op), tuple(map(tuple, indices)), _plain_expr(body)
 
 
 def _expr(plain: Plain) -> Expr:
@@ -157,10 +131,6 @@ def _expr(plain: Plain) -> Expr:
             body = _expr(operand)
             return Aggregate(_operator(op, body.dtype), _indices(indices), body)
     raise ValueError(f"no expression is a {plain[0]!r} of {len(plain) - 1} parts")
-
-
-def _plain_indices(indices: Iterable[Index]) -> tuple[tuple[str, int], ...]:
-    return tuple((index.name, index.extent) for index in indices)
 
 
 def _indices(pairs: Iterable[tuple[str, int]]) -> tuple[Index, ...]:

@@ -4,11 +4,11 @@ One row of a product, `(A @ B)[0]`, becomes `A[0] @ B`:
 
 >>> import numpy as np
 >>> from galley_mlir import lazy
->>> from galley_mlir.frontend.lazy import lower
+>>> from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 >>> product = lazy(np.ones((2, 3))) @ np.ones((3, 4))
->>> print(lower([product])[0])
+>>> print(lower_to_inputs([product])[0])
 t0[i0,i1] = sum[j2](x0[i0,j2] * x1[j2,i1])
->>> print(lower([product[0]])[0])
+>>> print(lower_to_inputs([product[0]])[0])
 t0 = Select(picks=(0, Stride(axis=0, start=0, step=1)), shape=(3,)) of x0
 t1[i0] = sum[j2](t0[j2] * x1[j2,i0])
 
@@ -21,14 +21,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
-from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Rearranged, Shape
-from galley_mlir.frontend.lazy.indexing import is_whole
-from galley_mlir.ir import build
-from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, rewrite, walk
-from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Rearranged, loop_indices
+from galley_mlir.frontend.selections import Along, as_picks, composed, is_whole, part_of
+from galley_mlir.ir.expr import Access, Index, IndexValue, walk
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.rearrangements import Action, Select, Stride, Take
 
 _MOST_PARTS = 64
@@ -40,39 +38,31 @@ _ALWAYS_FITS = 2**22
 Item = TypeVar("Item")
 
 
-@dataclass(frozen=True)
-class Gather:
-    """A `Take` together with its vector of positions."""
-
-    axis: int
-    positions: Node
-    shape: Shape
-
-
 class NodePart(NamedTuple):
-    """What is read of a node: all of it where `selection` is None."""
+    """What is read of a node: all of it where `selection` is None. A `Take` has `positions`."""
 
     node: Node
-    selection: Select | Gather | None = None
+    selection: Select | Take | None = None
+    positions: tuple[Node, ...] = ()
 
 
 class Recipe(NamedTuple):
-    """How a part is made of `operands`. With no `step` it is the one operand itself."""
+    """How a part is made of `operands`. With no `step` it is the one operand itself.
 
-    step: Input | Action | tuple[tuple[Index, ...], Expr] | None
+    A query has no name yet, and reads operand k under the name "k".
+    """
+
+    step: Input | Action | Query | None
     operands: tuple[NodePart, ...]
 
 
-Recipes: TypeAlias = dict[NodePart, Recipe]
-
-
-def push_selections(roots: Sequence[Node]) -> Recipes:
+def push_selections(roots: Sequence[Node]) -> dict[NodePart, Recipe]:
     """A recipe for each part that the roots need."""
     nodes = operands_first(roots, lambda node: node.operands)
-    # A gather is pushed with its positions, past nodes that come before them in this order.
+    # A take is pushed with its positions, past nodes that come before them in this order.
     positions = [n.operands[1] for n in nodes if isinstance(getattr(n, "action", None), Take)]
     wanted = {node: {NodePart(node): None} for node in (*roots, *positions)}
-    recipes: Recipes = {}
+    recipes: dict[NodePart, Recipe] = {}
     for node in reversed(nodes):
         parts = wanted.pop(node, {})
         pushes = _is_worth_pushing(node, parts)
@@ -116,111 +106,59 @@ def _is_worth_pushing(node: Node, parts: Collection[NodePart]) -> bool:
 
 
 def _recipe(part: NodePart, pushes: bool) -> Recipe:
-    node, selection = part
+    node, selection, positions = part
     match node, selection:
         case Input() as source, None:
             return Recipe(source, ())
         case Formula(indices=indices, expr=expr), None:
-            return Recipe((indices, expr), tuple(map(NodePart, node.operands)))
+            return Recipe(Query("", indices, expr), tuple(map(NodePart, node.operands)))
         case Rearranged(action=Select() as inner), None | Select():
-            composed = _composed(inner, selection) if isinstance(selection, Select) else inner
-            return Recipe(None, (_selected(node.operands[0], composed),))
-        case Rearranged(action=Take(axis, shape)), None:
-            return Recipe(
-                None, (NodePart(node.operands[0], Gather(axis, node.operands[1], shape)),)
-            )
+            both = composed(inner, selection) if isinstance(selection, Select) else inner
+            return Recipe(None, (_selected(node.operands[0], both),))
+        case Rearranged(action=Take() as take), None:
+            return Recipe(None, (NodePart(node.operands[0], take, node.operands[1:]),))
         case Rearranged(action=action), None:
             return Recipe(action, tuple(map(NodePart, node.operands)))
         case Formula() as formula, Select() as select if pushes:
-            return _select_in(formula, select)
-        case Formula() as formula, Gather() as gather if pushes and _can_gather(formula, gather):
-            return _gather_in(formula, gather)
-        case _, Gather(axis, positions, shape):
-            return Recipe(Take(axis, shape), (NodePart(node), NodePart(positions)))
-    assert isinstance(selection, Select)
-    return Recipe(selection, (NodePart(node),))
+            return _pushed(formula, select, positions)
+        case Formula() as formula, Take() as take if pushes and _can_take(formula, take):
+            return _pushed(formula, take, positions)
+    return Recipe(selection, tuple(map(NodePart, (node, *positions))))
 
 
-def _selected(node: Node, select: Select) -> NodePart:
+def _selected(node: Node, part: Select) -> NodePart:
+    # All slices that have no entries are written alike.
+    picks = (x if isinstance(x, int) or part.shape[x.axis] else Stride(x.axis) for x in part.picks)
+    select = Select(tuple(picks), part.shape)
     return NodePart(node, None if is_whole(select, node.shape) else select)
 
 
-def _composed(inner: Select, outer: Select) -> Select:
-    """The one selection that does `inner` and then `outer`."""
-
-    def through(pick: int | Stride) -> int | Stride:
-        if isinstance(pick, int):
-            return pick
-        then = outer.picks[pick.axis]
-        if isinstance(then, int):
-            return pick.start + pick.step * then
-        if outer.shape[then.axis] == 0:
-            return Stride(then.axis)
-        return Stride(then.axis, pick.start + pick.step * then.start, pick.step * then.step)
-
-    return Select(tuple(map(through, inner.picks)), outer.shape)
-
-
-def _select_in(formula: Formula, select: Select) -> Recipe:
-    """A selection of a formula, as the same formula of selections of its operands."""
-    indices = tuple(Index(f"i{axis}", extent) for axis, extent in enumerate(select.shape))
-    picks = dict(zip(formula.indices, select.picks, strict=True))
-    operands: list[NodePart] = []
-
-    def substitute(expr: Expr) -> Expr:
-        if isinstance(expr, IndexValue) and expr.index in picks:
-            return _coordinate(picks[expr.index], indices)
-        if not isinstance(expr, Access):
-            return expr
-        axes: dict[Index, int] = {}
-        own: list[int | Stride] = []
-        for old in expr.indices:
-            pick = picks.get(old, Stride(0))
-            if isinstance(pick, Stride):
-                new = indices[pick.axis] if old in picks else old
-                pick = pick._replace(axis=axes.setdefault(new, len(axes)))
-            own.append(pick)
-        narrowed = Select(tuple(own), tuple(index.extent for index in axes))
-        operands.append(_selected(formula.operands[int(expr.name)], narrowed))
-        return Access(str(len(operands) - 1), tuple(axes), expr.dtype)
-
-    expr = rewrite(formula.expr, substitute)
-    return Recipe((indices, expr), tuple(operands))
-
-
-def _coordinate(pick: int | Stride, indices: tuple[Index, ...]) -> Expr:
-    if isinstance(pick, int):
-        return build.literal(pick, INDEX_DTYPE)
-    value: Expr = IndexValue(indices[pick.axis])
-    if pick.step != 1:
-        value = build.apply(MULTIPLY, value, pick.step)
-    return build.apply(ADD, value, pick.start) if pick.start else value
-
-
-def _can_gather(formula: Formula, gather: Gather) -> bool:
+def _can_take(formula: Formula, take: Take) -> bool:
     """Whether the index is no value, and some operand has it and so will check the positions."""
-    index = formula.indices[gather.axis]
+    index = formula.indices[take.axis]
     return index in formula.expr.free and IndexValue(index) not in walk(formula.expr)
 
 
-def _gather_in(formula: Formula, gather: Gather) -> Recipe:
-    """A gather of a formula, as the same formula of gathers of its operands."""
-    old = formula.indices[gather.axis]
-    new = Index(old.name, gather.shape[gather.axis])
+def _pushed(formula: Formula, selection: Select | Take, positions: tuple[Node, ...]) -> Recipe:
+    """A part of a formula, as the same formula of parts of its operands."""
+    if isinstance(selection, Select):
+        indices = loop_indices(selection.shape)
+        picks = dict(zip(formula.indices, as_picks(selection, indices), strict=True))
+    else:
+        taken = formula.indices[selection.axis]
+        resized = Index(taken.name, selection.shape[selection.axis])
+        indices = tuple(resized if index == taken else index for index in formula.indices)
+        picks = {taken: Along(resized)}
     operands: list[NodePart] = []
 
-    def renamed(indices: tuple[Index, ...]) -> tuple[Index, ...]:
-        return tuple(new if index == old else index for index in indices)
+    def name_part(access: Access, part: Select) -> str:
+        node = formula.operands[int(access.name)]
+        if isinstance(selection, Take) and taken in access.indices:
+            take = Take(access.indices.index(taken), part.shape)
+            operands.append(NodePart(node, take, positions))
+        else:
+            operands.append(_selected(node, part))
+        return str(len(operands) - 1)
 
-    def substitute(expr: Expr) -> Expr:
-        if not isinstance(expr, Access):
-            return expr
-        indices, own = renamed(expr.indices), None
-        if old in expr.indices:
-            shape = tuple(index.extent for index in indices)
-            own = Gather(expr.indices.index(old), gather.positions, shape)
-        operands.append(NodePart(formula.operands[int(expr.name)], own))
-        return Access(str(len(operands) - 1), indices, expr.dtype)
-
-    expr = rewrite(formula.expr, substitute)
-    return Recipe((renamed(formula.indices), expr), tuple(operands))
+    expr = part_of(formula.expr, picks, name_part)
+    return Recipe(Query("", indices, expr), tuple(operands))

@@ -3,30 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.derived import arg_extreme
 from galley_mlir.frontend.lazy import elementwise as each
-from galley_mlir.frontend.lazy.graph import View, define, loop_indices, rearranged, stored
-from galley_mlir.frontend.lazy.operands import (
-    as_axes,
-    as_axis,
-    as_dtype,
-    as_view,
-    at_least,
-    scalar_view,
-)
+from galley_mlir.frontend.lazy import graph
+from galley_mlir.frontend.lazy.graph import View, define, loop_indices
+from galley_mlir.frontend.lazy.operands import as_axes, as_axis, as_dtype, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
-from galley_mlir.frontend.lazy.shapes import broadcast_to
-from galley_mlir.frontend.statements import Along, Pick
+from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import Access, Expr, Index
+from galley_mlir.ir.expr import Access
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.rearrangements import Select, Stride
+from galley_mlir.ir.rearrangements import Reshape, Select
 
 _UNSET: Any = object()
 
@@ -48,14 +40,13 @@ def reduce(
         dtype = as_dtype(dtype) if dtype is not None else build.aggregate(op, (), zero).dtype
     except TypeError as error:
         raise UnsupportedError(f"{op.name} cannot reduce {view.dtype}: {error}") from error
-    needs_entries = op in (ops.MAXIMUM, ops.MINIMUM) and initial is None
-    if needs_entries and where is not _UNSET:
-        raise ProgramError(f"{op.aggregate_name} with where= needs initial= too")
-    if needs_entries:
+    if op in (ops.MAXIMUM, ops.MINIMUM) and initial is None:
+        if where is not _UNSET:
+            raise ProgramError(f"{op.aggregate_name} with where= needs initial= too")
         _require_entries(op.aggregate_name, view, axes)
     if where is not _UNSET:
         assert op.identity is not None
-        view = each.where(where, each.astype(view, dtype), scalar_view(op.identity(dtype)))
+        view = each.where(where, each.astype(view, dtype), graph.scalar_view(op.identity(dtype)))
     indices = loop_indices(view.shape, axes)
     bound = [indices[d] for d in sorted(axes) if view.shape[d] != 1]
     result = define(indices, [view], lambda value: build.aggregate(op, bound, value, dtype))
@@ -195,29 +186,20 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
     _require_entries(f"arg{op.aggregate_name}", view, axes)
     if _count(view, axes) >= 2**63:
         raise ProgramError(f"a flat position in the shape {view.shape} needs over 63 bits")
-    if view.dtype.kind in "fc":
-        view = stored(view)  # it is read twice, and two plans of it may round differently
+    if view.dtype.kind in "fc" and not isinstance(view.node, graph.Input):
+        # Store it: it is read twice, and two plans of it may round differently.
+        view = View(graph.rearranged(Reshape(view.node.shape), [view.node]), view.axes, view.shape)
     indices = loop_indices(view.shape, axes)
     bound = [indices[d] for d in axes if view.shape[d] != 1]
-
     operands = [view, reduce(op, view, axes, keepdims=True)]
 
-    def read(values: Expr, picks: Mapping[Index, Pick]) -> Expr:
-        assert isinstance(values, Access)
-        kept: list[Index] = []
-        own: list[int | Stride] = []
-        for index in values.indices:
-            pick = picks.get(index, Along(index, 0))
-            own.append(pick if isinstance(pick, int) else Stride(len(kept), pick.start))
-            kept += [] if isinstance(pick, int) else [pick.along]
-        part = rearranged(Select(tuple(own), tuple(index.extent for index in kept)), [view.node])
-        operands.append(View(part, tuple(range(len(kept))), part.shape))
-        return Access(str(len(operands) - 1), tuple(kept), view.dtype)
+    def name_part(values: Access, part: Select) -> str:
+        node = graph.rearranged(part, [view.node])
+        operands.append(View(node, tuple(range(len(node.shape))), node.shape))
+        return str(len(operands) - 1)
 
-    def first(values: Expr, extreme: Expr) -> Expr:
-        return arg_extreme(op, bound, values, lambda _: extreme, read)
-
-    return _without_axes(define(indices, operands, first), axes, keepdims)
+    result = define(indices, operands, partial(arg_extreme, bound, name_part=name_part))
+    return _without_axes(result, axes, keepdims)
 
 
 argmax = partial(position_of, ops.MAXIMUM)
@@ -243,7 +225,7 @@ def vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 
 
 
 def matrix_norm(x: Any, *, keepdims: bool = False, ord: Any = "fro") -> View:
-    return norm(at_least(as_view(x), 2, "matrix_norm"), ord, (-2, -1), keepdims)
+    return norm(at_least(x, 2, "matrix_norm"), ord, (-2, -1), keepdims)
 
 
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> View:

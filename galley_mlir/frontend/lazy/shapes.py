@@ -8,16 +8,9 @@ from typing import Any
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
-from galley_mlir.frontend.lazy.graph import View, node_of, rearranged, view_of, without_ones
-from galley_mlir.frontend.lazy.operands import (
-    as_axes,
-    as_axis,
-    as_integers,
-    as_shape,
-    as_view,
-    at_least,
-    broadcast_shapes,
-)
+from galley_mlir.frontend.lazy import operands
+from galley_mlir.frontend.lazy.graph import View, node_of, rearranged, view_of
+from galley_mlir.frontend.lazy.operands import as_axes, as_axis, as_integers, as_shape, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.rearrangements import Concat, Reshape
 
@@ -37,7 +30,7 @@ def swapaxes(x: Any, axis1: int, axis2: int) -> View:
 
 
 def matrix_transpose(x: Any) -> View:
-    return swapaxes(at_least(as_view(x), 2, "matrix_transpose"), -2, -1)
+    return swapaxes(at_least(x, 2, "matrix_transpose"), -2, -1)
 
 
 def moveaxis(x: Any, source: Any, destination: Any) -> View:
@@ -66,6 +59,15 @@ def squeeze(x: Any, axis: Any = None) -> View:
     return view.arranged(d for d, extent in enumerate(view.shape) if extent != 1 or d not in axes)
 
 
+def at_least(x: Any, ndim: int, function: str) -> View:
+    view = as_view(x)
+    if view.ndim < ndim:
+        raise ProgramError(
+            f"{function} needs {ndim} or more dimensions, but got the shape {view.shape}"
+        )
+    return view
+
+
 def with_rank(x: Any, ndim: int) -> View:
     """The array with leading dimensions of extent 1 added, until it has at least `ndim`."""
     view = as_view(x)
@@ -74,14 +76,14 @@ def with_rank(x: Any, ndim: int) -> View:
 
 def broadcast_to(x: Any, shape: Any) -> View:
     view, wanted = as_view(x), as_shape(shape)
-    if broadcast_shapes(view.shape, wanted) != wanted:
+    if operands.broadcast_shapes(view.shape, wanted) != wanted:
         raise ProgramError(f"the shape {view.shape} cannot be broadcast to {wanted}")
     return View(view.node, with_rank(view, len(wanted)).axes, wanted)
 
 
 def broadcast_arrays(*arrays: Any) -> tuple[View, ...]:
     views = [as_view(array) for array in arrays]
-    shape = broadcast_shapes(*(view.shape for view in views))
+    shape = operands.broadcast_shapes(*(view.shape for view in views))
     return tuple(broadcast_to(view, shape) for view in views)
 
 
@@ -92,7 +94,7 @@ def reshape(x: Any, shape: Any, order: str = "C", *, copy: bool | None = None) -
         return transpose(reshape(transpose(view), wanted[::-1]))
     if order != "C":
         raise UnsupportedError(f"order {order!r} depends on a memory layout; use 'C' or 'F'")
-    core, target = squeeze(view), without_ones(wanted)
+    core, target = squeeze(view), tuple(extent for extent in wanted if extent != 1)
     if not view.node.shape:
         return View(view.node, (None,) * len(wanted), wanted)
     if core.shape != target:

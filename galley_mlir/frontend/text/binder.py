@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,31 +12,19 @@ import numpy as np
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import derived, vocabulary
 from galley_mlir.frontend.statements import Named, Statements
-from galley_mlir.frontend.text import limits
+from galley_mlir.frontend.text import limits, syntax
 from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import Extents
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.spellings import own_spelling
-from galley_mlir.frontend.text.syntax import (
-    Assignment,
-    Call,
-    IndexName,
-    Infix,
-    Node,
-    Number,
-    Prefix,
-    Reduction,
-    Syntax,
-    TensorRead,
-)
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, ordered_indices
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.operator import DType, Operator
-from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, OR, POWER
+from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, POWER
 
 _LONG_CHAIN = 16
 """From this many operators on, subtractions join the sum around them."""
@@ -64,7 +52,7 @@ class BoundProgram:
 
 
 def bind(
-    syntax: Syntax,
+    parsed: syntax.Syntax,
     types: Mapping[str, InputType],
     outputs: Sequence[str] | None = None,
     offered: Iterable[object] = (),
@@ -73,19 +61,18 @@ def bind(
 
     `offered` has all the names that the caller passed, to suggest one for an unknown name.
     """
-    binder = _Binder({name: types[name] for name in syntax.inputs if name in types})
-    for assignment in syntax.assignments:
-        binder.check_names(assignment, types, offered)
-        binder.assign(assignment)
-    wanted = [syntax.assignments[-1].name] if outputs is None else list(outputs)
+    binder = _Binder({name: types[name] for name in parsed.inputs if name in types})
+    for assignment in parsed.assignments:
+        binder.assign(assignment, offered=chain(types, offered))
+    wanted = [parsed.assignments[-1].name] if outputs is None else list(outputs)
     if not wanted:
         raise ProgramError("outputs is empty; name a result, or leave it out for the last one")
-    assigned = {name: own_spelling(name, syntax.results) for name in wanted}
+    assigned = {name: own_spelling(name, parsed.results) for name in wanted}
     for name in assigned.values():
-        if name not in syntax.results:
+        if name not in parsed.results:
             raise ProgramError(
                 f"the program does not assign the output {name!r}; it assigns "
-                f"{', '.join(syntax.results)}{did_you_mean(str(name), syntax.results)}"
+                f"{', '.join(parsed.results)}{did_you_mean(str(name), parsed.results)}"
             )
     return binder.finish(assigned)
 
@@ -93,8 +80,7 @@ def bind(
 class _Binder:
     def __init__(self, types: Mapping[str, InputType]) -> None:
         self._statements = Statements(types)
-        self._promoter = Promoter(self._forbid)
-        self._guards: dict[str, str] = {}
+        self._promoter = Promoter(self._statements)
         self._tensors = {name: Named(name, t.shape, np.dtype(t.dtype)) for name, t in types.items()}
         self._python_scalars = {
             name: TypedTerm(Access(name, (), np.dtype(t.dtype)), weak=True)
@@ -104,17 +90,14 @@ class _Binder:
         self._places: dict[str, Place] = {}
         self._extents = Extents((), {})
 
-    def check_names(self, assignment: Assignment, *offered: Iterable[object]) -> None:
+    def assign(self, assignment: syntax.Assignment, offered: Iterable[object]) -> None:
         for read in assignment.reads:
             if read.name not in self._tensors:
-                known = [n for names in (self._tensors, *offered) for n in names]
-                hint = did_you_mean(read.name, (n for n in known if isinstance(n, str)))
+                known = (name for name in (*self._tensors, *offered) if isinstance(name, str))
                 raise read.place.error(
                     f"unknown name '{read.name}'; pass it among the tensors, "
-                    f"or assign it in an earlier statement{hint}"
+                    f"or assign it in an earlier statement{did_you_mean(read.name, known)}"
                 )
-
-    def assign(self, assignment: Assignment) -> None:
         name, place = assignment.name, assignment.place
         self._extents = Extents(assignment.reads, self._tensors)
         indices = [self._extents.index(index) for index in assignment.indices]
@@ -136,10 +119,10 @@ class _Binder:
         """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
         statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
         outputs = {name: statements[own] for name, own in wanted.items()}
-        program = self._statements.program([*statements.values(), *self._guards])
-        checks = self._promoter.checks
+        checks, guards = self._promoter.checks, self._promoter.guards
+        program = self._statements.program([*statements.values(), *guards])
         needed = not all(check.defines for check in checks)
-        return BoundProgram(program, outputs, tuple(checks) if needed else (), self._guards)
+        return BoundProgram(program, outputs, tuple(checks) if needed else (), guards)
 
     def _output(self, name: str) -> str:
         term = self._python_scalars.get(name)
@@ -148,36 +131,32 @@ class _Binder:
         value = self._promoter.strong(term, self._places[name])
         return self._statements.define(name, (), value).name
 
-    def _forbid(self, condition: Expr, message: str) -> None:
-        anywhere = build.aggregate(OR, ordered_indices(condition), condition)
-        self._guards[self._statements.define("(refused)", (), anywhere).name] = message
-
-    def _term(self, node: Node) -> TypedTerm:
+    def _term(self, node: syntax.Node) -> TypedTerm:
         match node:
-            case Number(value):
-                return TypedTerm(value, weak=True)
-            case IndexName():
+            case int() | float() | complex():
+                return TypedTerm(node, weak=True)
+            case syntax.IndexName():
                 return TypedTerm(IndexValue(self._extents.index(node)))
-            case TensorRead(name) if name in self._python_scalars:
+            case syntax.TensorRead(name) if name in self._python_scalars:
                 return self._python_scalars[name]
-            case TensorRead(name):
+            case syntax.TensorRead(name):
                 picks = self._extents.picks(node)
                 return TypedTerm(self._statements.read(self._tensors[name], picks))
-            case Prefix("positive", operand, place):
+            case syntax.Operation("positive", operand, place):
                 term = self._term(operand)
                 if term.kind == "b":
                     raise place.error("'+' is not defined for bool; convert it, as in int64(x)")
                 return term
-            case Prefix(operator, operand, place):
+            case syntax.Operation(operator, operand, place):
                 return self._promoter.operate(OPERATORS[operator], [self._term(operand)], place)
-            case Infix():
+            case syntax.Infix():
                 return self._infix(node)
-            case Call():
+            case syntax.Call():
                 return self._call(node)
-            case Reduction():
+            case syntax.Reduction():
                 return self._reduction(node)
 
-    def _infix(self, infix: Infix) -> TypedTerm:
+    def _infix(self, infix: syntax.Infix) -> TypedTerm:
         term = self._term(infix.first)
         for name, operand, place in infix.links:
             op, terms = OPERATORS[name], [term, self._term(operand)]
@@ -188,7 +167,7 @@ class _Binder:
                 term = subtraction_as_sum(term)
         return term
 
-    def _call(self, call: Call) -> TypedTerm:
+    def _call(self, call: syntax.Call) -> TypedTerm:
         name, place = call.function, call.place
         op = None if name in vocabulary.CASTS else _find_function(name, place)
         arity, variadic = (1, False) if op is None else (op.arity, op.associative)
@@ -205,7 +184,7 @@ class _Binder:
             term = self._promoter.call(op, [term, extra], place)
         return term
 
-    def _reduction(self, node: Reduction) -> TypedTerm:
+    def _reduction(self, node: syntax.Reduction) -> TypedTerm:
         indices = [self._extents.index(index) for index in node.indices]
         term = self._term(node.body)
         if term.depth >= limits.MAX_NESTING:
@@ -224,27 +203,21 @@ class _Binder:
         converted = isinstance(result, Aggregate) and result.body is not body
         return TypedTerm(result, depth=term.depth + 1 + converted)
 
-    def _arg_extreme(self, node: Reduction, indices: list[Index], body: Expr) -> Expr:
-        def define(expr: Expr) -> Expr:
-            return self._statements.define(f"({node.function[3:]})", ordered_indices(expr), expr)
-
+    def _arg_extreme(self, node: syntax.Reduction, indices: list[Index], body: Expr) -> Expr:
         _refuse_empty(node, indices)
         values = self._statements.store(f"({node.function})", body)
-        extreme = vocabulary.ARG_EXTREMES[node.function]
+        best = build.aggregate(vocabulary.ARG_EXTREMES[node.function], indices, values)
+        best = self._statements.define(f"({node.function[3:]})", ordered_indices(best), best)
         try:
-            return derived.arg_extreme(extreme, indices, values, define, self._statements.part)
+            return derived.arg_extreme(indices, values, best, self._statements.name_part)
         except OverflowError:
             raise node.place.error(
                 "the flat position does not fit in int64; take one index at a time"
             ) from None
 
 
-def _find(name: str) -> Operator | None:
-    return vocabulary.FUNCTIONS.get(name) or registry.find(unicodedata.normalize("NFKC", name))
-
-
 def _find_function(name: str, place: Place) -> Operator:
-    if op := _find(name):
+    if op := vocabulary.FUNCTIONS.get(name) or registry.find(name):
         return op
     if name in vocabulary.AGGREGATE_NAMES:
         raise place.error(f"'{name}' is an aggregate; name its indices, as in {name}[j](...)")
@@ -255,7 +228,7 @@ def _find_function(name: str, place: Place) -> Operator:
 
 
 def _find_aggregate(name: str, place: Place) -> Operator:
-    op = vocabulary.AGGREGATES.get(name) or _find(name)
+    op = vocabulary.AGGREGATES.get(name) or vocabulary.FUNCTIONS.get(name) or registry.find(name)
     if op is None:
         raise place.error(
             f"unknown aggregate '{name}'; use one of {', '.join(vocabulary.AGGREGATE_NAMES)}, "
@@ -274,7 +247,7 @@ def _is_squared_boolean(base: TypedTerm, exponent: TypedTerm) -> bool:
     return base.kind == "b" and not base.weak and exponent.type is int and exponent.value == 2
 
 
-def _refuse_empty(node: Reduction, indices: Sequence[Index]) -> None:
+def _refuse_empty(node: syntax.Reduction, indices: Sequence[Index]) -> None:
     for written, index in zip(node.indices, indices, strict=True):
         if index.extent == 0:
             raise written.place.error(

@@ -1,4 +1,4 @@
-"""Errors that depend on the values of Python scalars, and so are checked for at every call.
+"""Arithmetic among Python scalars, and the checks of its results that are made at every call.
 
 A scalar input is data, so that a new value compiles nothing. Kernels hold a Python integer in
 int64 and convert it without looking, where Python would be exact and NumPy would raise.
@@ -13,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.frontend.text.place import Place
-from galley_mlir.frontend.text.python_scalars import calculate
 from galley_mlir.frontend.text.syntax import PythonScalar
 from galley_mlir.ir.algebra import fold
-from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.build import apply
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, children
+from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import CAST
 
 _INT64 = range(-(2**63), 2**63)
+_MAX_BITS = 2048
+"""Larger integers fit no dtype, and could take long to work out."""
 
 
 @dataclass(frozen=True)
@@ -68,3 +71,31 @@ def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
             defined[check.defines] = value
         elif check.allowed is not None and value not in check.allowed:
             raise check.place.error(f"the integer {value} {check.problem}")
+
+
+def calculate(op: Operator, values: Sequence[PythonScalar]) -> PythonScalar:
+    """Apply an operator: exactly to integers, and as NumPy does to the rest or to a zero divisor.
+
+    Raises `TypeError` or `OverflowError` where neither Python nor NumPy has an answer.
+    """
+    if all(isinstance(x, int) for x in values) and not all(isinstance(x, bool) for x in values):
+        try:
+            return _exactly(op, [int(x.real) for x in values])
+        except (ZeroDivisionError, ValueError):
+            if op.name == "power":
+                values = [float(x.real) for x in values]
+    node = apply(op, *values)
+    args = [arg.value for arg in children(node) if isinstance(arg, Literal)]
+    result: PythonScalar = np.asarray(fold(op, args, node.dtype)).item()
+    return result
+
+
+def _exactly(op: Operator, values: list[int]) -> PythonScalar:
+    smallest_growing = {"power": 2, "left_shift": 1}.get(op.name)
+    if smallest_growing and abs(values[0]) >= smallest_growing and values[1] > _MAX_BITS:
+        raise OverflowError("the integer is too large for any dtype")
+    with np.errstate(all="ignore"):  # on objects, a ufunc applies Python's own operator
+        result: PythonScalar = op.function(*(np.array(x, object) for x in values), dtype=object)
+    if isinstance(result, int) and result.bit_length() > _MAX_BITS:
+        raise OverflowError("the integer is too large for any dtype")
+    return result

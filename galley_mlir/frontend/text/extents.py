@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 
-from galley_mlir.frontend.statements import Along, Named, Pick
+from galley_mlir.frontend.selections import Along, Pick
+from galley_mlir.frontend.statements import Named
 from galley_mlir.frontend.text.syntax import IndexName, Position, TensorRead
 from galley_mlir.ir.expr import Index
 

@@ -7,52 +7,19 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.names import Names
-from galley_mlir.frontend.text import limits
+from galley_mlir.frontend.statements import Names
+from galley_mlir.frontend.text import limits, syntax
 from galley_mlir.frontend.text.source import ProgramText
-from galley_mlir.frontend.text.syntax import (
-    Assignment,
-    Call,
-    IndexName,
-    Infix,
-    Link,
-    Node,
-    Number,
-    Position,
-    Prefix,
-    Reduction,
-    Syntax,
-    TensorRead,
-)
-from galley_mlir.frontend.vocabulary import CONSTANTS
+from galley_mlir.frontend.text.syntax import IndexName, Node, Operation, Position
+from galley_mlir.frontend.vocabulary import CONSTANTS, INFIXES
 
 _PREFIX: dict[type, str] = {ast.USub: "negative", ast.UAdd: "positive", ast.Invert: "invert"}
-_INFIX: dict[type, str] = {
-    ast.Add: "add",
-    ast.Sub: "subtract",
-    ast.Mult: "multiply",
-    ast.Div: "divide",
-    ast.FloorDiv: "floor_divide",
-    ast.Mod: "remainder",
-    ast.Pow: "power",
-    ast.BitAnd: "bitwise_and",
-    ast.BitOr: "bitwise_or",
-    ast.BitXor: "bitwise_xor",
-    ast.LShift: "left_shift",
-    ast.RShift: "right_shift",
-    ast.Lt: "less",
-    ast.LtE: "less_equal",
-    ast.Gt: "greater",
-    ast.GtE: "greater_equal",
-    ast.Eq: "equal",
-    ast.NotEq: "not_equal",
-}
 
 _Scope: TypeAlias = Mapping[str, str]
 """The unique name of each index that is in scope, by its spelling."""
 
 
-def parse(text: str) -> Syntax:
+def parse(text: str) -> syntax.Syntax:
     """Parse a program, or raise a `ProgramError` that points at the fault."""
     if not isinstance(text, str):
         raise ProgramError(
@@ -72,10 +39,10 @@ def parse(text: str) -> Syntax:
     for assignment in assignments:
         inputs.update({read.name: None for read in assignment.reads if read.name not in results})
         results[assignment.name] = None
-    return Syntax(assignments, tuple(inputs), tuple(results))
+    return syntax.Syntax(assignments, tuple(inputs), tuple(results))
 
 
-def _parse_statement(source: ProgramText, statement: ast.stmt) -> Assignment:
+def _parse_statement(source: ProgramText, statement: ast.stmt) -> syntax.Assignment:
     match statement:
         case ast.Assign(targets=[target], value=value):
             first = _StatementParser(source)
@@ -101,11 +68,11 @@ class _StatementParser:
         self._place = source.place
         self._place_between = source.place_between
         self._names = Names()
-        self._reads: list[TensorRead] = []
+        self._reads: list[syntax.TensorRead] = []
 
     def assignment(
         self, target: ast.expr, value: ast.expr, unbound: tuple[IndexName, ...]
-    ) -> Assignment:
+    ) -> syntax.Assignment:
         place = self._place(target)
         match target:
             case ast.Name():
@@ -127,8 +94,8 @@ class _StatementParser:
                     f"index '{unbound[0].name}' is not bound, and only a plain product is summed "
                     f"implicitly; write {form} around the part to sum, or put the index on the left"
                 )
-            body = Reduction("sum", unbound, body, self._place(value))
-        return Assignment(name, indices, body, tuple(self._reads), place)
+            body = syntax.Reduction("sum", unbound, body, self._place(value))
+        return syntax.Assignment(name, indices, body, tuple(self._reads), place)
 
     def _spelling(self, name: ast.Name) -> str:
         """The name as it was typed. Python's own is normalized, and could miss a caller's key."""
@@ -162,22 +129,24 @@ class _StatementParser:
             raise place.error(limits.TOO_DEEP)
         match node:
             case ast.Constant(value=int() | float() | complex() as value):
-                return Number(value)
+                return value
             case ast.Name() if place.excerpt in scope:
                 return IndexName(scope[place.excerpt], place)
             case ast.Name() if place.excerpt in CONSTANTS:
-                return Number(CONSTANTS[place.excerpt])
+                return CONSTANTS[place.excerpt]
             case ast.Name() | ast.Subscript():
                 self._reads.append(self._read(node, scope))
                 return self._reads[-1]
-            case ast.UnaryOp(op=op, operand=operand):
-                return Prefix(_PREFIX[type(op)], self._expression(operand, scope, depth + 1), place)
+            case ast.UnaryOp(op, inner):
+                operand = self._expression(inner, scope, depth + 1)
+                return Operation(_PREFIX[type(op)], operand, place)
             case ast.BinOp():
                 return self._infix(node, scope, depth + 1)
-            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+            case ast.Compare(left=left, ops=[_], comparators=[right]):
                 first, second = (self._expression(x, scope, depth + 1) for x in (left, right))
-                link = Link(_INFIX[type(comparison)], second, self._place_between(left, right))
-                return Infix(first, (link,))
+                place = self._place_between(left, right)
+                link = Operation(INFIXES[place.excerpt].name, second, place)
+                return syntax.Infix(first, (link,))
             case ast.Compare():
                 raise place.error(
                     "comparisons cannot be chained, and & and | bind more tightly than they do; "
@@ -191,7 +160,7 @@ class _StatementParser:
                 )
         raise place.error("expected a number, an access such as A[i,j], an operator or a call")
 
-    def _infix(self, node: ast.BinOp, scope: _Scope, depth: int) -> Infix:
+    def _infix(self, node: ast.BinOp, scope: _Scope, depth: int) -> syntax.Infix:
         spine = [node]
         while isinstance(spine[-1].left, ast.BinOp):
             spine.append(spine[-1].left)
@@ -204,10 +173,10 @@ class _StatementParser:
             if isinstance(step.op, ast.MatMult):
                 raise place.error("there is no '@'; write sum[j](A[i,j] * B[j,k])")
             operand = self._expression(step.right, scope, depth)
-            links.append(Link(_INFIX[type(step.op)], operand, place))
-        return Infix(first, tuple(links))
+            links.append(Operation(INFIXES[place.excerpt].name, operand, place))
+        return syntax.Infix(first, tuple(links))
 
-    def _call(self, node: ast.Call, scope: _Scope, depth: int) -> Call | Reduction:
+    def _call(self, node: ast.Call, scope: _Scope, depth: int) -> syntax.Call | syntax.Reduction:
         place = self._place(node.func)
         if node.keywords:
             raise self._place(node.keywords[0].value).error(
@@ -218,16 +187,17 @@ class _StatementParser:
         match node.func:
             case ast.Name():
                 args = [self._expression(arg, scope, depth) for arg in node.args]
-                return Call(place.excerpt, tuple(args), place)
+                return syntax.Call(place.excerpt, tuple(args), place)
             case ast.Subscript(value=ast.Name() as function, slice=inside):
                 name = self._spelling(function)
                 if len(node.args) != 1 or not _items(inside):
                     raise place.error(f"write an aggregate as {name}[indices](one expression)")
                 indices, inner = self._bind(_items(inside), scope, "in an aggregate's brackets")
-                return Reduction(name, indices, self._expression(node.args[0], inner, depth), place)
+                body = self._expression(node.args[0], inner, depth)
+                return syntax.Reduction(name, indices, body, place)
         raise place.error("only a plain name can be called; write exp(x) or sum[j](...)")
 
-    def _read(self, node: ast.expr, scope: _Scope) -> TensorRead:
+    def _read(self, node: ast.expr, scope: _Scope) -> syntax.TensorRead:
         place = self._place(node)
         layers: list[list[ast.expr]] = []
         while isinstance(node, ast.Subscript):
@@ -237,7 +207,7 @@ class _StatementParser:
             raise place.error("only a name takes a subscript; assign the expression to one first")
         views = tuple(tuple(map(self._cut, layer)) for layer in reversed(layers[1:]))
         subscripts = tuple(self._subscript(item, scope) for layer in layers[:1] for item in layer)
-        return TensorRead(self._spelling(node), views, subscripts, place)
+        return syntax.TensorRead(self._spelling(node), views, subscripts, place)
 
     def _subscript_items(self, node: ast.Subscript) -> list[ast.expr]:
         items = _items(node.slice)
@@ -294,17 +264,17 @@ def _check_index_count(scope: _Scope, new: tuple[IndexName, ...]) -> None:
 
 def _is_constant(node: Node) -> bool:
     match node:
-        case Prefix(operand=operand):
+        case Operation(operand=operand):
             return _is_constant(operand)
-        case Infix(first, links):
+        case syntax.Infix(first, links):
             return _is_constant(first) and all(_is_constant(link.operand) for link in links)
-    return isinstance(node, Number)
+    return isinstance(node, syntax.PythonScalar)
 
 
 def _is_product(node: Node) -> bool:
     """Whether the node is only accesses and constants joined by `*`, as `1/2 * A[i,j]` is."""
-    if not isinstance(node, Infix):
-        return isinstance(node, TensorRead) or _is_constant(node)
+    if not isinstance(node, syntax.Infix):
+        return isinstance(node, syntax.TensorRead) or _is_constant(node)
     operands = [node.first, *(link.operand for link in node.links)]
     others = [k for k, link in enumerate(node.links) if link.operator != "multiply"]
     split = others[-1] + 2 if others else 0

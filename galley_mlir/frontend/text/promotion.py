@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
+from galley_mlir.frontend.statements import Statements
 from galley_mlir.frontend.text import limits
-from galley_mlir.frontend.text.checks import Check
+from galley_mlir.frontend.text.checks import Check, calculate
 from galley_mlir.frontend.text.place import Place
-from galley_mlir.frontend.text.python_scalars import calculate
 from galley_mlir.ir import build
-from galley_mlir.ir.expr import Expr, Literal, Map, walk
+from galley_mlir.ir.expr import Expr, Literal, Map, ordered_indices, walk
 from galley_mlir.ir.operator import ArgumentType, DType, Operator
-from galley_mlir.ir.operators import ADD, BOOL, COMPARISONS, LESS, NEGATIVE, POWER, SUBTRACT
+from galley_mlir.ir.operators import ADD, BOOL, COMPARISONS, LESS, NEGATIVE, OR, POWER, SUBTRACT
 
-_PYTHON_TYPES: dict[str, ArgumentType] = {"b": BOOL, "i": int, "u": int, "f": float, "c": complex}
 _NEGATIVE_POWER = "integers have no negative integer powers; convert the base, as in float64(x)"
 
 
@@ -34,9 +33,7 @@ class TypedTerm(NamedTuple):
 
     @property
     def type(self) -> ArgumentType:
-        if not isinstance(self.value, Expr):
-            return BOOL if isinstance(self.value, bool) else type(self.value)
-        return _PYTHON_TYPES[self.value.dtype.kind] if self.weak else self.value.dtype
+        return build.type_of(self.value, self.weak)
 
     @property
     def kind(self) -> str:
@@ -44,14 +41,12 @@ class TypedTerm(NamedTuple):
 
 
 class Promoter:
-    """Builds terms, and gathers the checks that must wait for the inputs' values.
+    """Builds terms, and gathers the `checks` and `guards` that must wait for the inputs' values."""
 
-    `forbid(condition, message)` is told of a condition on tensors that must be false everywhere.
-    """
-
-    def __init__(self, forbid: Callable[[Expr, str], None]) -> None:
+    def __init__(self, statements: Statements) -> None:
         self.checks: list[Check] = []
-        self._forbid = forbid
+        self.guards: dict[str, str] = {}
+        self._statements = statements
 
     def operate(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
         """Apply an operator written as a symbol. Among Python scalars, the result is one too."""
@@ -66,7 +61,7 @@ class Promoter:
             if (known := _known_comparison(op, terms)) is not None:
                 return TypedTerm(known, weak=True)
             inputs, output = op.signature([term.type for term in terms])
-            args = [_convert(term, dtype) for term, dtype in zip(terms, inputs, strict=True)]
+            args = [build.convert(t.value, dtype) for t, dtype in zip(terms, inputs, strict=True)]
         for given, dtype in zip(terms, inputs, strict=True):
             if _is_beyond_int64(given) and isinstance(given.value, Expr) and dtype.kind == "i":
                 problem = "does not fit in int64; pass it as a float or a numpy.uint64"
@@ -75,7 +70,7 @@ class Promoter:
         if all(term.kind == "b" for term in terms) and output != BOOL:
             # NumPy computes `True // True` in int8, and Python in its own integers.
             wide = np.dtype(np.int64 if output.kind == "i" else np.float64)
-            term = TypedTerm(build.cast(_expr(term), wide), depth=term.depth + 1)
+            term = TypedTerm(build.convert(term.value, wide), depth=term.depth + 1)
         return term._replace(weak=True)
 
     def call(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
@@ -110,7 +105,7 @@ class Promoter:
             elif any(isinstance(x, Map) and x.dtype.kind == "i" for x in walk(term.value)):
                 self.checks.append(Check(term.value, place))
         try:
-            return _convert(term, dtype)
+            return build.convert(term.value, dtype)
         except (OverflowError, ValueError, TypeError):
             huge = isinstance(term.value, int) and term.value.bit_length() > 128
             shown = "a constant" if huge else f"the constant {term.value}"
@@ -123,12 +118,14 @@ class Promoter:
         if isinstance(args[1], Literal):
             if args[1].value < 0:
                 raise place.error(_NEGATIVE_POWER)
-        elif exponent.weak:
+        elif exponent.weak and isinstance(exponent.value, Expr):
             problem = f"is an exponent, and {_NEGATIVE_POWER}"
-            self.checks.append(Check(_expr(exponent), place, range(2**63), problem))
+            self.checks.append(Check(exponent.value, place, range(2**63), problem))
         else:
-            negative = build.apply(LESS, _expr(exponent), 0)
-            self._forbid(negative, place.describe(_NEGATIVE_POWER))
+            negative = build.apply(LESS, exponent.value, 0)
+            anywhere = build.aggregate(OR, ordered_indices(negative), negative)
+            guard = self._statements.define("(refused)", (), anywhere)
+            self.guards[guard.name] = place.describe(_NEGATIVE_POWER)
 
 
 def _is_beyond_int64(term: TypedTerm) -> bool:
@@ -171,17 +168,6 @@ def refusal(op: Operator, types: Sequence[ArgumentType]) -> str:
     else:
         mend = "convert first, as in int64(x) or float64(x)"
     return f"'{op.symbol or op.name}' is not defined for {shown}; {mend}"
-
-
-def _expr(term: TypedTerm) -> Expr:
-    assert isinstance(term.value, Expr)
-    return term.value
-
-
-def _convert(term: TypedTerm, dtype: DType) -> Expr:
-    if isinstance(term.value, Expr):
-        return build.cast(term.value, dtype)
-    return build.literal(term.value, dtype)
 
 
 def _range_of(dtype: DType) -> range:

@@ -18,7 +18,8 @@ def own_spelling(given: Any, names: Collection[str]) -> Any:
     """The one of `names` that `given` spells, or else `given` itself."""
     if not isinstance(given, str) or given in names:
         return given
-    alike = [name for name in names if _normal(name) == _normal(given)]
+    normal = unicodedata.normalize("NFKC", given)
+    alike = [name for name in names if unicodedata.normalize("NFKC", name) == normal]
     if len(alike) > 1:
         raise ProgramError(
             f"{given!a} could mean {' or '.join(map(ascii, alike))}, which are one name to "
@@ -47,7 +48,3 @@ def _changes(keys: tuple[Any, ...], names: tuple[str, ...]) -> dict[str, str]:
                 f"{found[name]!a} and {key!a} are two spellings of the name {name!r}. Give one."
             )
     return {key: name for name, key in found.items()}
-
-
-def _normal(name: str) -> str:
-    return unicodedata.normalize("NFKC", name)

@@ -10,27 +10,19 @@ from galley_mlir.frontend.text.place import Place
 PythonScalar: TypeAlias = bool | int | float | complex
 
 
-@dataclass(frozen=True)
-class Number:
-    value: PythonScalar
-
-
-@dataclass(frozen=True)
-class IndexName:
+class IndexName(NamedTuple):
     """An index. `name` is unique to its scope within the statement; the place has its spelling."""
 
     name: str
     place: Place
 
 
-@dataclass(frozen=True)
-class Position:
+class Position(NamedTuple):
     value: int
     place: Place
 
 
-@dataclass(frozen=True)
-class TensorRead:
+class TensorRead(NamedTuple):
     """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
 
     name: str
@@ -39,33 +31,22 @@ class TensorRead:
     place: Place
 
 
-@dataclass(frozen=True)
-class Prefix:
-    """A prefix operator, under its NumPy name."""
+class Operation(NamedTuple):
+    """An operator, under its NumPy name, and the operand after it: a prefix, or an infix's link."""
 
     operator: str
     operand: Node
     place: Place
 
 
-class Link(NamedTuple):
-    """An infix operator, under its NumPy name, and its right operand."""
-
-    operator: str
-    operand: Node
-    place: Place
-
-
-@dataclass(frozen=True)
-class Infix:
+class Infix(NamedTuple):
     """Infix operators applied from left to right. It is flat, so a long sum is not deep."""
 
     first: Node
-    links: tuple[Link, ...]
+    links: tuple[Operation, ...]
 
 
-@dataclass(frozen=True)
-class Call:
+class Call(NamedTuple):
     """`function(args)`. The place is that of the function's name."""
 
     function: str
@@ -73,8 +54,7 @@ class Call:
     place: Place
 
 
-@dataclass(frozen=True)
-class Reduction:
+class Reduction(NamedTuple):
     """`function[indices](body)`. The place is that of `function[indices]`."""
 
     function: str
@@ -83,11 +63,10 @@ class Reduction:
     place: Place
 
 
-Node: TypeAlias = Number | IndexName | TensorRead | Prefix | Infix | Call | Reduction
+Node: TypeAlias = PythonScalar | IndexName | TensorRead | Operation | Infix | Call | Reduction
 
 
-@dataclass(frozen=True)
-class Assignment:
+class Assignment(NamedTuple):
     """`name[indices] = value`, with any implicit sum written out. `reads` are those in `value`."""
 
     name: str

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -19,8 +20,8 @@ from galley_mlir.frontend.user_operators import laws
 from galley_mlir.frontend.user_operators.laws import Law, ordinary_samples, samples_within
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.build import for_dtype
-from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
-from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
+from galley_mlir.ir.operator import Distribution, DType, Operator, Scalar
+from galley_mlir.ir.properties.bounds import Bounds, BoundsOf, bounds_of_dtype
 
 DTYPES = tuple(map(np.dtype, "f8 i8 ? c16 f4 c8 i4 i2 i1 u8 u4 u2 u1".split()))
 """Every dtype, the most ordinary first. A law must hold on the first that an operator takes."""
@@ -51,13 +52,13 @@ class UserOperator(Operator):
 
 def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
     """The operator with the declared properties. Raises `ProgramError` for a false one."""
-    name, arity = op.name, op.arity
+    name, arity, annihilator = op.name, op.arity, declared.annihilator
     if arity != 2 and (declared.associative or declared.identity is not None):
         raise ProgramError(
             f"'{name}' takes {arity} arguments, and only an operator of two can be associative "
             "or have an identity; leave those out"
         )
-    if arity == 1 and declared.annihilator is not None:
+    if arity == 1 and annihilator is not None:
         raise ProgramError(f"'{name}' takes one argument, so it needs no annihilator; leave it out")
     closed = _dtypes(op, closed=True)
     flags = {
@@ -83,9 +84,7 @@ def with_algebra(op: UserOperator, declared: Declaration) -> UserOperator:
         associative=declared.associative,
         idempotent=declared.idempotent,
         identity=None if declared.identity is None else _identity(op, declared.identity),
-        annihilates=None
-        if declared.annihilator is None
-        else _annihilator(op, declared.annihilator),
+        annihilates=None if annihilator is None else _annihilator(op, annihilator),
         distributes=tuple(
             law for over in declared.distributes_over for law in _distributes_over(op, over)
         ),
@@ -98,11 +97,9 @@ def _dtypes(op: Operator, closed: bool = False) -> list[DType]:
     """The dtypes that the operator takes; if `closed`, only those that it also gives."""
     found = []
     for dtype in DTYPES:
-        try:
+        with suppress(TypeError):
             if op.signature([dtype] * op.arity)[1] == dtype or not closed:
                 found.append(dtype)
-        except TypeError:
-            continue
     return found
 
 
@@ -199,35 +196,25 @@ def _distributed_by(op: Operator, other: Operator) -> list[DType]:
 def _distributes_over(op: Operator, over: Operator) -> list[Distribution]:
     """The laws for the row. They may hold in some positions only, as in a quotient's numerator."""
     dtypes, claims, complaint = _distribution(op, over)
-    positions = tuple(
-        k
-        for k, law in enumerate(claims)
-        if dtypes and not _failure([law], ordinary_samples(dtypes[0]))
-    )
-    holding = _verify(complaint, dict.fromkeys(dtypes, [claims[k] for k in positions] or claims))
+    holds = [dtypes and not _failure([law], ordinary_samples(dtypes[0])) for law in claims]
+    positions = tuple(k for k in range(op.arity) if holds[k])
+    claims = [claims[k] for k in positions] or claims
+    holding = _verify(complaint, dict.fromkeys(dtypes, claims))
+    requires = partial(_survives, claims, holding)
     found = []
     for kind in "biufc":
         same_kind = [dtype for dtype in DTYPES if dtype.kind == kind]
         if any(dtype in holding for dtype in same_kind):
-            requires = partial(_distributes_within, op, over, positions, holding)
             found.append(Distribution(for_dtype(over, same_kind[0]).key, kind, positions, requires))
     return found
 
 
-def _distributes_within(
-    op: Operator,
-    over: Operator,
-    positions: Sequence[int],
-    holding: Sequence[DType],
-    others: Bounds,
-    dtype: DType,
-) -> bool:
-    """Whether the law survives the poles and infinities that the other arguments may hold."""
-    if dtype not in holding or dtype.kind not in "fc" or op.arity == 1:
+def _survives(claims: list[Law], holding: list[DType], rest: Bounds, dtype: DType) -> bool:
+    """Whether the laws survive the poles and infinities that the other arguments may hold."""
+    others = claims[0].variables - 2
+    if dtype not in holding or dtype.kind not in "fc" or not others:
         return dtype in holding
-    claims = laws.distribution(op, over)
-    ordinary = ordinary_samples(dtype)
-    possible = samples_within(others, dtype)
+    ordinary, possible = ordinary_samples(dtype), samples_within(rest, dtype)
     risky = possible[np.isin(possible, ordinary) | ~np.isfinite(possible)]
-    pinned = [laws.pinned(claims[k], [x] * (op.arity - 1)) for x in risky for k in positions]
+    pinned = [Law(2, law.left, law.right, (x,) * others) for x in risky for law in claims]
     return not _failure(pinned, ordinary, finite_only=False)

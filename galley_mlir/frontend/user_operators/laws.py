@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
-
-Array: TypeAlias = np.ndarray[Any, Any]
+from galley_mlir.storage.values import Array
 
 _INTEGERS = (1, 2, 3, 0, -1, 5, -2, 12, -7, 100)
 _REALS = (1, 2, 3, 0, -1, 0.5, -2, 0.25, -1.5, 7, 12.75, 100)
@@ -19,92 +18,66 @@ _COMPLEXES = (1, 2, 0, -1, 1j, 0.5 + 2j, -1.5 - 0.25j, 3 - 1j)
 _MOST_POINTS = 20_000
 
 
-class Law(NamedTuple):
-    """An equation in some variables. `sides(*values)` computes its two sides.
+Side: TypeAlias = Any
+"""A variable's number (a Python `int`), a NumPy constant, or a call `(operator, *arguments)`."""
 
-    `text` has a format string for each side, or "" for a right side that is a plain value.
-    """
+
+class Law(NamedTuple):
+    """An equation in `variables` free variables, and any further ones that are `pinned`."""
 
     variables: int
-    sides: Callable[..., tuple[Any, Any]]
-    text: tuple[str, str]
+    left: Side
+    right: Side
+    pinned: tuple[Scalar, ...] = ()
 
 
 def commutativity(op: Operator) -> list[Law]:
     """Exchanging any two neighbours changes nothing, so neither does any other order."""
-
-    def exchange(items: Sequence[Any], k: int) -> list[Any]:
-        return [*items[:k], items[k + 1], items[k], *items[k + 2 :]]
-
-    def law(k: int) -> Law:
-        text = (_call(op, holes), _call(op, exchange(holes, k)))
-        return Law(op.arity, lambda *x: (op.function(*x), op.function(*exchange(x, k))), text)
-
-    holes = _holes(op.arity)
-    return [law(k) for k in range(op.arity - 1)]
+    x = range(op.arity)
+    return [Law(op.arity, (op, *x), (op, *x[:k], k + 1, k, *x[k + 2 :])) for k in x[:-1]]
 
 
 def associativity(op: Operator) -> list[Law]:
-    name, f = op.name, op.function
-    text = (f"{name}({name}({{0}}, {{1}}), {{2}})", f"{name}({{0}}, {name}({{1}}, {{2}}))")
-    return [Law(3, lambda a, b, c: (f(f(a, b), c), f(a, f(b, c))), text)]
+    a, b, c = range(3)
+    return [Law(3, (op, (op, a, b), c), (op, a, (op, b, c)))]
 
 
 def idempotence(op: Operator) -> list[Law]:
-    text = (_call(op, ["{0}"] * op.arity), "")
-    return [Law(1, lambda a: (op.function(*[a] * op.arity), a), text)]
+    return [Law(1, (op, *[0] * op.arity), 0)]
 
 
 def neutrality(op: Operator, value: Scalar) -> list[Law]:
-    return [
-        Law(1, lambda a: (op.function(value, a), a), (f"{op.name}({value}, {{0}})", "")),
-        Law(1, lambda a: (op.function(a, value), a), (f"{op.name}({{0}}, {value})", "")),
-    ]
+    a, e = range(2)
+    return [Law(1, (op, e, a), a, (value,)), Law(1, (op, a, e), a, (value,))]
 
 
 def annihilation(op: Operator, value: Scalar) -> list[Law]:
     """That `value` as an argument is also the result: one law for each position."""
-
-    def law(k: int) -> Law:
-        text = _call(op, _insert(_holes(op.arity - 1), k, str(value)))
-        return Law(op.arity - 1, lambda *x: (op.function(*_insert(x, k, value)), value), (text, ""))
-
-    return [law(k) for k in range(op.arity)]
+    rest = range(op.arity - 1)
+    return [Law(len(rest), (op, *rest[:k], value, *rest[k:]), value) for k in range(op.arity)]
 
 
 def distribution(op: Operator, over: Operator) -> list[Law]:
     """That `op` distributes over `over`, by position. The first two variables are aggregated."""
-    f, g = op.function, over.function
+    a, b, *rest = range(op.arity + 1)
 
-    def law(k: int) -> Law:
-        def sides(a: Any, b: Any, *rest: Any) -> tuple[Any, Any]:
-            apart = g(f(*_insert(rest, k, a)), f(*_insert(rest, k, b)))
-            return f(*_insert(rest, k, g(a, b))), apart
+    def at(k: int, argument: Side) -> Side:
+        return (op, *rest[:k], argument, *rest[k:])
 
-        def shown(argument: str) -> str:
-            return _call(op, _insert(_holes(op.arity + 1)[2:], k, argument))
-
-        text = (shown(_call(over, _holes(2))), _call(over, [shown("{0}"), shown("{1}")]))
-        return Law(op.arity + 1, sides, text)
-
-    return [law(k) for k in range(op.arity)]
+    positions = range(op.arity)
+    return [Law(op.arity + 1, at(k, (over, a, b)), (over, at(k, a), at(k, b))) for k in positions]
 
 
-def pinned(law: Law, last: Sequence[Scalar]) -> Law:
-    """The law with its last variables fixed at these values, and without its text."""
-    return Law(law.variables - len(last), lambda *first: law.sides(*first, *last), ("", ""))
+def _value(side: Side, values: Sequence[Any]) -> Any:
+    if isinstance(side, tuple):
+        return side[0].function(*(_value(arg, values) for arg in side[1:]))
+    return values[side] if isinstance(side, int) else side
 
 
-def _holes(count: int) -> list[str]:
-    return [f"{{{k}}}" for k in range(count)]
-
-
-def _call(op: Operator, args: Sequence[str]) -> str:
-    return f"{op.name}({', '.join(args)})"
-
-
-def _insert(items: Sequence[Any], position: int, item: Any) -> list[Any]:
-    return [*items[:position], item, *items[position:]]
+def _text(side: Side, values: Sequence[Any]) -> str:
+    if isinstance(side, tuple):
+        return f"{side[0].name}({', '.join(_text(arg, values) for arg in side[1:])})"
+    return f"{values[side]}" if isinstance(side, int) else str(side)
 
 
 def ordinary_samples(dtype: DType) -> Array:
@@ -132,7 +105,8 @@ def counter_example(law: Law, samples: Array, finite_only: bool = True) -> str |
     points = _combinations(samples, law.variables)
     with np.errstate(all="ignore"):
         try:
-            left, right = np.broadcast_arrays(*law.sides(*points), points[0])[:2]
+            sides = [_value(side, [*points, *law.pinned]) for side in (law.left, law.right)]
+            left, right, _ = np.broadcast_arrays(*sides, points[0])
         except ValueError:
             if samples.dtype.kind != "i" or samples.min() >= 0:
                 raise
@@ -149,10 +123,9 @@ def counter_example(law: Law, samples: Array, finite_only: bool = True) -> str |
     if agree.all():
         return None
     at = int(np.argmin(agree))
-    first, second = (side.format(*(x[at] for x in points)) for side in law.text)
-    if not second:
-        return f"{first} is {left[at]}, not {right[at]}"
-    return f"{first} is {left[at]}, but {second} is {right[at]}"
+    values = [*(x[at] for x in points), *law.pinned]
+    contrast = f"but {_text(law.right, values)} is" if isinstance(law.right, tuple) else "not"
+    return f"{_text(law.left, values)} is {left[at]}, {contrast} {right[at]}"
 
 
 def _combinations(samples: Array, count: int) -> list[Array]:

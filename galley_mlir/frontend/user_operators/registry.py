@@ -14,11 +14,8 @@ import numpy as np
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import vocabulary
-from galley_mlir.frontend.user_operators.declared_algebra import (
-    Declaration,
-    UserOperator,
-    with_algebra,
-)
+from galley_mlir.frontend.user_operators import declared_algebra
+from galley_mlir.frontend.user_operators.declared_algebra import Declaration, UserOperator
 from galley_mlir.frontend.user_operators.tracing import Trace, trace
 from galley_mlir.ir.expansion import evaluate, signature_of
 from galley_mlir.ir.operator import ArgumentType, Operator, Signature
@@ -37,7 +34,7 @@ _generation = 0
 
 
 def find(name: str) -> Operator | None:
-    return _defined.get(name)
+    return _defined.get(unicodedata.normalize("NFKC", name))
 
 
 def generation() -> int:
@@ -103,7 +100,7 @@ def _operator(name: str, traced: Trace, declared: Declaration) -> Operator:
     signature = partial(_in_one_dtype if has_algebra else signature_of, traced)
     function = partial(evaluate, traced)
     op = UserOperator(name, traced.arity, function, signature, f"{name}#{digest}", expand=traced)
-    return with_algebra(op, declared) if has_algebra else op
+    return declared_algebra.with_algebra(op, declared) if has_algebra else op
 
 
 def _loses_identity(traced: Trace, identity: complex) -> bool:

@@ -153,9 +153,7 @@ class Tracer:
         name = ufunc.__name__
         if method != "__call__" or options:
             raise _UntraceableError(f"call np.{name} with its operands alone")
-        if name in OPERATORS:
-            return self._record(name, *args)
-        return self._rewrite(name, args)
+        return self._record(name, *args) if name in OPERATORS else self._rewrite(name, args)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if options:

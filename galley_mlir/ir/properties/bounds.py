@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -32,6 +33,9 @@ class Bounds(NamedTuple):
 
 
 UNBOUNDED = Bounds(-math.inf, math.inf, True)
+
+BoundsOf: TypeAlias = Callable[[], Bounds]
+"""Computes bounds when called. That may scan a tensor, and ties the plan to the answer."""
 
 
 def bounds_of_dtype(dtype: np.dtype[Any]) -> Bounds:
