@@ -10,28 +10,20 @@ shared. So no value here has two uses: what needs an argument twice goes in a fu
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 
 from mlir import ir
 
 from galley_mlir.emit.scalars import differs, element_type, emit_operator
+from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.kernel import (
-    ZERO,
-    Apply,
-    Constant,
-    Coordinate,
-    KernelForm,
-    Node,
-    Read,
-    nodes,
-    varying_leaves,
-)
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
 from galley_mlir.ir.operator import DType, Operator
 from galley_passes.support import builder as b
 from galley_passes.support import sparse
+from galley_passes.support.sparse import Case
 
 
 def counted_merges(form: KernelForm) -> list[int]:
@@ -49,7 +41,7 @@ def counted_merges(form: KernelForm) -> list[int]:
             return not is_sparse(node.operand, loop)
         if not isinstance(node, Apply):
             return True
-        sides = node.drivers or [k for k, arg in enumerate(node.args) if varying_leaves(arg)]
+        sides = node.drivers or [k for k, arg in enumerate(node.args) if kernel.varying_leaves(arg)]
         return (all if node.annihilating else any)(counts(node.args[k], loop) for k in sides)
 
     return [
@@ -84,7 +76,7 @@ class BodyEmitter:
             value = self.constant(result.fill, result.dtype)
             if result.fill == ZERO:
                 return value
-            return self._call("identity", None, [value], value.type, lambda x: x)
+            return self._call("identity", None, [value], result.dtype, lambda x: x)
 
     def emit(self, node: Node) -> b.Value:
         match node:
@@ -93,12 +85,11 @@ class BodyEmitter:
             case Constant(number, dtype):
                 return self.constant(number, dtype)
             case Coordinate(loop):
-                index = b.op("linalg.index", result=b.index_type(), dim=b.integer_attribute(loop))
+                index = b.op("linalg.index", result=b.index_type(), dim=loop)
                 return b.op("arith.index_cast", index, result=b.integer(64))
-        leaves = varying_leaves(node)
-        type = element_type(node.dtype)
+        leaves = kernel.varying_leaves(node)
         if len(leaves) == 1:
-            return sparse.unary(self.emit(*leaves), type, lambda x: self._of_one_leaf(node, x))
+            return sparse.unary(self.emit(*leaves), lambda x: self._of_one_leaf(node, x))
         return self._chain(node)
 
     def _of_one_leaf(self, node: Node, leaf: b.Value) -> b.Value:
@@ -109,7 +100,7 @@ class BodyEmitter:
 
     def _may_be_absent(self, node: Node) -> bool:
         """Whether the node needs an absent case. A required operand's is the whole body's."""
-        read = (self.form.operands[x.operand] for x in nodes(node) if isinstance(x, Read))
+        read = (self.form.operands[x.operand] for x in kernel.nodes(node) if isinstance(x, Read))
         return node.fill is not None and any(not (x.is_dense or x.required) for x in read)
 
     def _chain(self, node: Apply) -> b.Value:
@@ -120,7 +111,7 @@ class BodyEmitter:
         varying = [k for k, arg in enumerate(node.args) if not isinstance(arg, Constant)]
         order = [*node.drivers, *(k for k in varying if k not in node.drivers)]
         fixed = [k for k in range(len(node.args)) if k not in varying]
-        args, type = [node.args[k] for k in order], element_type(node.dtype)
+        args = [node.args[k] for k in order]
 
         def apply(*values: b.Value) -> b.Value:
             known = dict(zip([*order, *fixed], values, strict=True))
@@ -133,50 +124,35 @@ class BodyEmitter:
             values = [*joined, *(self.emit(node.args[k]) for k in fixed)]
             if len(order) <= 2:
                 return apply(*values)
-            return self._call(node.op.name, node, values, type, unpack_and_apply)
+            return self._call(node.op.name, node, values, node.dtype, unpack_and_apply)
 
         joined = self.emit(args[0])
         if len(order) == 1:
-            return sparse.unary(joined, type, finish)
+            return sparse.unary(joined, finish)
         absent = self._may_be_absent(args[0])
         for count in range(1, len(order)):
-            last = count == len(order) - 1
             drives = order[count] in node.drivers or not node.drivers
             both_needed = drives and node.annihilating
             right_absent = self._may_be_absent(args[count])
-            joined = self._join(
+            combine = finish if count == len(order) - 1 else _pair
+            left_alone = partial(self._left_alone, combine, args[count])
+            right_alone = partial(self._right_alone, combine, args[:count])
+            joined = sparse.binary(
                 joined,
-                args[: count + 1],
-                type if last else _pair_type(joined.type, element_type(args[count].dtype)),
-                finish if last else _pair,
-                left_alone=right_absent and not both_needed,
-                right_alone=absent and drives and not both_needed,
+                self.emit(args[count]),
+                combine,
+                left_alone if right_absent and not both_needed else None,
+                right_alone if absent and drives and not both_needed else None,
             )
             if drives:
                 absent = (absent or right_absent) if both_needed else (absent and right_absent)
         return joined
 
-    def _join(
-        self,
-        left: b.Value,
-        args: Sequence[Node],
-        type: b.Type,
-        combine: Callable[[b.Value, b.Value], b.Value],
-        *,
-        left_alone: bool,
-        right_alone: bool,
-    ) -> b.Value:
-        def fills(absent: Sequence[Node]) -> b.Value:
-            return reduce(_pair, [self.constant(arg.fill, arg.dtype) for arg in absent])
+    def _left_alone(self, combine: Case, absent: Node, left: b.Value) -> b.Value:
+        return combine(left, self.constant(absent.fill, absent.dtype))
 
-        return sparse.binary(
-            left,
-            self.emit(args[-1]),
-            type,
-            combine,
-            (lambda x: combine(x, fills(args[-1:]))) if left_alone else None,
-            (lambda y: combine(fills(args[:-1]), y)) if right_alone else None,
-        )
+    def _right_alone(self, combine: Case, absent: Sequence[Node], right: b.Value) -> b.Value:
+        return combine(reduce(_pair, [self.constant(x.fill, x.dtype) for x in absent]), right)
 
     def _scalar(self, node: Apply, args: list[b.Value]) -> b.Value:
         """Apply a node's operator to scalars. A zero in a guarded argument gives zero."""
@@ -192,7 +168,7 @@ class BodyEmitter:
             return value
 
         key = (node.op, dtypes, node.guarded)
-        return self._call(f"guarded_{node.op.name}", key, args, element_type(node.dtype), guarded)
+        return self._call(f"guarded_{node.op.name}", key, args, node.dtype, guarded)
 
     def operator(
         self, op: Operator, args: Sequence[b.Value], dtypes: Sequence[DType], dtype: DType
@@ -204,55 +180,45 @@ class BodyEmitter:
             return emit_operator(op, values, dtypes, dtype)
 
         if op.expand is None and key not in _IS_INLINE:
-            _IS_INLINE[key] = _shares_no_value(args, element_type(dtype), definition, self.module)
+            _IS_INLINE[key] = self._shares_no_value(args, dtype, definition)
         if _IS_INLINE.get(key):
             return definition(*args)
-        return self._call(op.name, key, args, element_type(dtype), definition)
+        return self._call(op.name, key, args, dtype, definition)
+
+    def _shares_no_value(self, args: Sequence[b.Value], dtype: DType, definition: Case) -> bool:
+        trial = self.define("trial", args, dtype, definition)
+        block = trial.regions[0].blocks[0]
+        values = [*block.arguments, *(x for op in block if len(op.operands) for x in op.results)]
+        is_tree = all(len(list(value.uses)) <= 1 for value in values)
+        trial.erase()
+        return is_tree
 
     def _call(
-        self,
-        name: str,
-        key: Hashable,
-        args: Sequence[b.Value],
-        result: b.Type,
-        definition: Callable[..., b.Value],
+        self, name: str, key: Hashable, args: Sequence[b.Value], dtype: DType, definition: Case
     ) -> b.Value:
         """Call a function that is defined once for each key. LLVM inlines it."""
         if key not in self._functions:
             plain = "".join(c for c in name[:40] if c.isascii() and (c.isalnum() or c == "_"))
-            symbol = self._functions[key] = f"op{len(self._functions)}_{plain}"
-            with ir.InsertionPoint(self.module):
-                types = [arg.type for arg in args]
-                b.private(b.function(symbol, types, [result], lambda *x: [definition(*x)]))
-        return b.call(self._functions[key], args, [result])[0]
+            self._functions[key] = f"op{len(self._functions)}_{plain}"
+            self.define(self._functions[key], args, dtype, definition)
+        return b.call(self._functions[key], args, [element_type(dtype)])[0]
+
+    def define(self, name: str, args: Sequence[b.Value], dtype: DType, body: Case) -> b.Operation:
+        """Add a function to the module that takes values like `args`, and returns a `dtype`."""
+        types, results = [arg.type for arg in args], [element_type(dtype)]
+        return b.private_function(self.module, name, types, results, lambda *x: [body(*x)])
 
 
 _IS_INLINE: dict[Hashable, bool] = {}
 """Whether a built-in operator's code uses no value twice, by operator and dtypes."""
 
 
-def _shares_no_value(
-    args: Sequence[b.Value], result: b.Type, definition: Callable[..., b.Value], module: b.Block
-) -> bool:
-    with ir.InsertionPoint(module):
-        trial = b.function("trial", [x.type for x in args], [result], lambda *x: [definition(*x)])
-    block = trial.regions[0].blocks[0]
-    values = [*block.arguments, *(x for op in block if len(op.operands) for x in op.results)]
-    is_tree = all(len(list(value.uses)) <= 1 for value in values)
-    trial.erase()
-    return is_tree
-
-
-def _struct_of(fields: Sequence[b.Type]) -> b.Type:
-    return ir.Type.parse(f"!llvm.struct<({', '.join(map(str, fields))})>")
-
-
-def _pair_type(first: b.Type, second: b.Type) -> b.Type:
-    return _struct_of([_field_type(first), _field_type(second)])
+def _struct_of(*members: b.Type) -> b.Type:
+    return ir.Type.parse(f"!llvm.struct<({', '.join(str(_field_type(x)) for x in members)})>")
 
 
 def _field_type(type: b.Type) -> b.Type:
-    return _struct_of([type.element_type] * 2) if isinstance(type, ir.ComplexType) else type
+    return _struct_of(*[type.element_type] * 2) if isinstance(type, ir.ComplexType) else type
 
 
 def _retype(value: b.Value, type: b.Type) -> b.Value:
@@ -263,7 +229,7 @@ def _retype(value: b.Value, type: b.Type) -> b.Value:
 
 
 def _pair(first: b.Value, second: b.Value) -> b.Value:
-    packed = b.op("llvm.mlir.poison", result=_pair_type(first.type, second.type))
+    packed = b.op("llvm.mlir.poison", result=_struct_of(first.type, second.type))
     for position, value in enumerate((first, second)):
         member, at = _retype(value, _field_type(value.type)), ir.DenseI64ArrayAttr.get([position])
         packed = b.op("llvm.insertvalue", packed, member, position=at)

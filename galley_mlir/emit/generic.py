@@ -82,7 +82,7 @@ def _generic(
         value = emitter.emit(form.body)
         for carrier, (loop,) in list(zip(elements, maps, strict=False))[len(form.operands) :]:
             if loop in counted_merges(form):
-                value = sparse.binary(value, carrier, value.type, lambda x, _: x)
+                value = sparse.binary(value, carrier, lambda x, _: x)
         return [value if form.op is None else _accumulate(emitter, elements[-1], value)]
 
     types = [tensor.type.element_type for tensor in (*inputs, output)]
@@ -99,11 +99,10 @@ def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value
     def combine(left: b.Value, right: b.Value) -> b.Value:
         combined = emitter.operator(op, [left, right], [dtype, dtype], dtype)
         if accumulates_natively(form):
-            description.annotate(combined.owner, accumulates=True)
+            b.annotate(combined.owner, accumulates=True)
         return combined
 
-    with ir.InsertionPoint(emitter.module):
-        b.private(b.function(COMBINE, [total.type] * 2, [total.type], lambda *x: [combine(*x)]))
+    emitter.define(COMBINE, [total, total], dtype, combine)
     if accumulates_natively(form):
         return combine(total, value)
     return sparse.reduce(total, value, emitter.identity(), combine)
@@ -112,7 +111,7 @@ def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value
 def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, ...]]) -> None:
     """Put the plan's choices on the function as attributes, for the passes to read."""
     result = form.result
-    description.annotate(
+    b.annotate(
         function,
         loops=form.depth,
         operands=[
@@ -133,8 +132,8 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         "short_sides": [description.ShortSideAttribute(*side) for side in form.short_sides],
         "hints": {name: value for name, value in vars(form.hints).items() if value},
     }
-    description.annotate(function, **{name: value for name, value in optional.items() if value})
+    b.annotate(function, **{name: value for name, value in optional.items() if value})
     if form.op is not None and result.dtype.kind == "b":
         for value in (np.False_, np.True_):
             if all(fold(form.op, [value, x], result.dtype) == value for x in (np.False_, np.True_)):
-                description.annotate(function, absorbing=int(value))
+                b.annotate(function, absorbing=int(value))

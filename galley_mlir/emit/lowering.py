@@ -18,7 +18,7 @@ from galley_passes.abi.pack_arguments import ENTRY
 from galley_passes.native.check_compressed import define_check_compressed
 from galley_passes.native.order_keys import define_order_keys
 from galley_passes.native.scan_numbers import define_scan_numbers
-from galley_passes.support.description import annotation
+from galley_passes.support import builder as b
 
 _HELPERS = {
     "order_keys": define_order_keys,
@@ -62,7 +62,7 @@ def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]
                 function.attributes["sym_name"] = ir.StringAttr.get(symbol)
             elif len(function.regions[0].blocks):
                 function.attributes["linkage"] = ir.Attribute.parse("#llvm.linkage<internal>")
-        return translate_module_to_llvmir(module.operation), annotation(module.operation, "slots")
+        return translate_module_to_llvmir(module.operation), b.annotation(module.operation, "slots")
 
 
 def helper_to_llvm(name: str) -> str:

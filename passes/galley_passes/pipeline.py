@@ -128,15 +128,18 @@ def run_passes(
 
     Upstream aborts the process on invalid IR, so ours is verified before upstream sees it.
     """
-    is_ours = True
+    is_ours, kernel = True, None
     with module.context, ir.Location.unknown():
         for step in passes:
             if is_ours and isinstance(step, str):
                 module.operation.verify()
             is_ours, start = callable(step), time.perf_counter()
             if callable(step):
-                step(Kernel(module.operation))
+                kernel = kernel or Kernel(module.operation)
+                kernel.find_slots()
+                step(kernel)
             else:
+                kernel = None  # upstream may build the function anew
                 manager = PassManager.parse(f"builtin.module({step})")
                 manager.enable_verifier(False)
                 manager.run(module.operation)

@@ -8,6 +8,7 @@ Functions".
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from galley_mlir.emit.scalars import reals
 from galley_passes.support.notation import Complex, Flag, Real
@@ -41,7 +42,7 @@ def _log_length(z: Complex) -> Real:
     x, y = abs(z.real), abs(z.imag)
     tiny = ~_beyond(z, 2.0**-1000)
     shift = _beyond(z, 2.0**1000).choose(-2, tiny.choose(60, x.like(0)))
-    scale = shift.apply("math.exp2")
+    scale = reals.exp2(shift)
     length = reals.hypot(x * scale, y * scale)
     larger, smaller = reals.maximum(x, y), reals.minimum(x, y)
     near_one = reals.log1p((larger - 1) * (larger + 1) + smaller * smaller) / 2
@@ -99,12 +100,8 @@ def _zero_for_nan(has_zero_factor: Flag, product: Real) -> Real:
     return (has_zero_factor & product.is_nan()).choose(0, product)
 
 
-def sinh(z: Complex) -> Complex:
-    return _hyperbolic(z, odd=True)
-
-
-def cosh(z: Complex) -> Complex:
-    return _hyperbolic(z, odd=False)
+sinh = partial(_hyperbolic, odd=True)
+cosh = partial(_hyperbolic, odd=False)
 
 
 def tanh(z: Complex) -> Complex:

@@ -22,7 +22,7 @@ def _in_double(function: Callable[..., Complex]) -> Callable[..., Complex]:
     """The function computed in complex128, and rounded to its first argument's type."""
 
     def widened(*args: Complex) -> Complex:
-        result = function(*(z.converted(ir.F64Type.get()) for z in args))
+        result = function(*(z.converted(b.floating(64)) for z in args))
         return result.converted(args[0].real.value.type)
 
     return widened

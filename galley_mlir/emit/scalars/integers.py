@@ -70,10 +70,6 @@ def _negative(x: Value, dtype: DType) -> Value:
     return b.subtract(b.constant(0, x.type), x)
 
 
-def _absolute(x: Value, dtype: DType) -> Value:
-    return b.maximum(x, _negative(x, dtype)) if dtype.kind == "i" else x
-
-
 def _sign(x: Value, dtype: DType) -> Value:
     if dtype.kind == "i":
         return b.maximum(b.minimum(x, 1), -1)
@@ -139,7 +135,7 @@ def _reciprocal(x: Value, dtype: DType) -> Value:
 _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "negative": _negative,
     "invert": lambda x, dtype: b.bit_xor(x, 1 if dtype.kind == "b" else -1),
-    "absolute": _absolute,
+    "absolute": lambda x, dtype: b.maximum(x, _negative(x, dtype)) if dtype.kind == "i" else x,
     "sign": _sign,
     "square": lambda x, dtype: b.multiply(x, x),
     "relu": lambda x, dtype: b.maximum(x, 0) if dtype.kind == "i" else x,

@@ -7,29 +7,23 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from mlir import ir
-
 from galley_passes.support import builder as b
-from galley_passes.support.notation import Flag, Real
+from galley_passes.support.notation import Flag, Real, instruction
 
-
-def _instruction(name: str) -> Callable[..., Real]:
-    return lambda x, *others: x.apply(name, *others)
-
-
-sqrt = _instruction("math.sqrt")
-exp = _instruction("math.exp")
-log = _instruction("math.log")
-sin = _instruction("math.sin")
-cos = _instruction("math.cos")
-tan = _instruction("math.tan")
-sinh = _instruction("math.sinh")
-cosh = _instruction("math.cosh")
-arcsinh = _instruction("math.asinh")
-arctan2 = _instruction("math.atan2")
-floor = _instruction("math.floor")
-rint = _instruction("math.roundeven")
-fmod = _instruction("arith.remf")
+sqrt = instruction("math.sqrt")
+exp = instruction("math.exp")
+exp2 = instruction("math.exp2")
+log = instruction("math.log")
+sin = instruction("math.sin")
+cos = instruction("math.cos")
+tan = instruction("math.tan")
+sinh = instruction("math.sinh")
+cosh = instruction("math.cosh")
+arcsinh = instruction("math.asinh")
+arctan2 = instruction("math.atan2")
+floor = instruction("math.floor")
+rint = instruction("math.roundeven")
+fmod = instruction("arith.remf")
 
 
 def maximum(x: Real, y: Real) -> Real:
@@ -58,7 +52,7 @@ def expm1(x: Real) -> Real:
 def hypot(x: Real, y: Real) -> Real:
     """`sqrt(x*x + y*y)` in float64, scaled so that the squares neither overflow nor vanish."""
     type = x.value.type
-    x, y = (abs(part.converted(ir.F64Type.get())) for part in (x, y))
+    x, y = (abs(part.converted(b.floating(64))) for part in (x, y))
     larger = (x > y).choose(x, y)
     scale = (larger > 2.0**500).choose(2.0**-600, (larger < 2.0**-400).choose(2.0**700, x.like(1)))
     across, up = x * scale, y * scale
@@ -91,7 +85,7 @@ def _power(x: Real, y: Real) -> Real:
     (result,) = b.branch(
         y.equals(2).value,
         lambda: [(x * x).value],
-        lambda: [x.apply("math.powf", y).value],
+        lambda: [b.op("math.powf", x.value, y.value)],
         [x.value.type],
     )
     return Real(result)
@@ -99,10 +93,6 @@ def _power(x: Real, y: Real) -> Real:
 
 def _logaddexp(x: Real, y: Real) -> Real:
     return x.equals(y).choose(x + math.log(2), maximum(x, y) + log1p(exp(-abs(x - y))))
-
-
-def _sign(x: Real) -> Real:
-    return (x > 0).choose(1, (x < 0).choose(-1, abs(x)))
 
 
 def _nextafter(x: Real, y: Real) -> Real:
@@ -137,7 +127,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 REAL_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **ARITHMETIC,
     **{
-        name: _instruction("math." + name.replace("arc", "a"))
+        name: instruction("math." + name.replace("arc", "a"))
         for name in (
             "sqrt cbrt exp exp2 log log2 log10 sin cos tan sinh cosh tanh arcsin arccos arctan "
             "arcsinh arccosh arctanh arctan2 floor ceil trunc copysign"
@@ -160,7 +150,7 @@ REAL_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "floor_divide": _floor_divide,
     "power": _power,
     "logaddexp": _logaddexp,
-    "sign": _sign,
+    "sign": lambda x: (x > 0).choose(1, (x < 0).choose(-1, abs(x))),
     "signbit": lambda x: Flag(b.compare("slt", x.bits(), 0)),
     "nextafter": _nextafter,
     "conjugate": lambda x: x,

@@ -16,7 +16,7 @@ def element_type(dtype: DType) -> Type:
     if dtype.kind == "c":
         return ir.ComplexType.get(element_type(_component(dtype)))
     if dtype.kind == "f":
-        return ir.F32Type.get() if dtype.itemsize == 4 else ir.F64Type.get()
+        return b.floating(8 * dtype.itemsize)
     return b.integer(8 * dtype.itemsize)
 
 
@@ -26,7 +26,7 @@ def scalar_constant(value: Scalar) -> Value:
 
 def to_boolean(condition: Value) -> Value:
     """An `i1` as a stored boolean."""
-    return b.zero_extend(condition, 8)
+    return b.resize(condition, 8)
 
 
 def is_nonzero(value: Value, dtype: DType) -> Value:
@@ -59,26 +59,18 @@ def cast(value: Value, source: DType, target: DType) -> Value:
     if target.kind == "f":
         name = "arith.sitofp" if source.kind == "i" else "arith.uitofp"
         return b.op(name, value, result=element_type(target))
-    return _resize(value, 8 * target.itemsize, signed=source.kind == "i")
+    return b.resize(value, 8 * target.itemsize, signed=source.kind == "i")
 
 
 def _component(dtype: DType) -> DType:
     return np.dtype(f"f{dtype.itemsize // 2}")
 
 
-def _resize(value: Value, width: int, signed: bool) -> Value:
-    if value.type.width == width:
-        return value
-    widen = "arith.extsi" if signed else "arith.extui"
-    name = "arith.trunci" if width < value.type.width else widen
-    return b.op(name, value, result=b.integer(width))
-
-
 def _float_to_integer(x: Real, target: DType) -> Value:
     """Truncate. A value out of range gives what NumPy gives on x86-64."""
     width = 8 * target.itemsize
     if target.kind == "i" or width < 32:
-        return _resize(_truncate(x, max(width, 32)), width, signed=True)
+        return b.resize(_truncate(x, max(width, 32)), width, signed=True)
     half = 1 << (width - 1)
     upper = x >= half
     lowered = _truncate(upper.choose(x - half, x), width)

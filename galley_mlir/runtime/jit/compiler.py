@@ -44,7 +44,6 @@ class CompiledKernel:
     """The names of the frame's words after the operands and the constants."""
     origin: str
     """How it first came into the process: "compiled", or from the "disk"."""
-    is_claimed: bool = False
 
 
 class _Workers:
@@ -104,13 +103,6 @@ def kernel_for(form: KernelForm) -> CompiledKernel:
         with timed("compiling_seconds"):
             kernel = start_compiling(form).result()
     return kernel
-
-
-def claim(form: KernelForm) -> str:
-    """The kernel's origin for its first user, even if it was built ahead, and then "memory"."""
-    kernel = kernel_for(form)
-    was_claimed, kernel.is_claimed = kernel.is_claimed, True
-    return "memory" if was_claimed else kernel.origin
 
 
 def start_compiling(form: KernelForm) -> Future[CompiledKernel]:

@@ -7,14 +7,13 @@ after:  B[j * extent(k) + k]
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import before, children, replace, uses
 from galley_passes.support.kernel import SLOT, Kernel
 
 
 def flatten_buffers(kernel: Kernel) -> None:
     for slot in children(kernel.entry, SLOT):
-        loops = annotation(slot, "loops")
+        loops = b.annotation(slot, "loops")
         if loops is None or slot.result.type.rank == 1:
             continue
         flat = kernel.buffer(slot.attributes["slot"].value, slot.result.type.element_type)

@@ -13,13 +13,13 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotate
 from galley_passes.support.editing import children, nested, replace, terminator
 from galley_passes.support.kernel import KERNEL, SLOT, Kernel
 from galley_passes.support.scopes import SCOPE
 
 ENTRY = "entry"
-_SHARED_WITH_THE_CALLER = ("cancelled",)
+_SHARED = "cancelled"
+"""The one slot that the caller writes while the kernel runs."""
 
 
 def pack_arguments(kernel: Kernel) -> None:
@@ -30,19 +30,15 @@ def pack_arguments(kernel: Kernel) -> None:
     arguments = _slots_to_arguments(kernel)
     results = kernel.function.attributes["function_type"].value.results
     kernel.set_return(*terminator(kernel.entry).operands)
-    b.private(kernel.function)
-    pointer = b.pointer_type()
-    kernel.function.attributes["arg_attrs"] = ir.ArrayAttr.get(
-        [
-            ir.DictAttr.get({"llvm.noalias": ir.UnitAttr.get()} if unshared else {})
-            for name, argument in arguments.items()
-            for unshared in [argument.type == pointer and name not in _SHARED_WITH_THE_CALLER]
-        ]
+    pointer, unshared = b.pointer_type(), {"llvm.noalias": ir.UnitAttr.get()}
+    kernel.function.attributes["sym_visibility"] = b.attribute("private")
+    kernel.function.attributes["arg_attrs"] = b.attribute(
+        [unshared if x.type == pointer and name != _SHARED else {} for name, x in arguments.items()]
     )
     fixed = _fixed_words(kernel)
     named = sorted(arguments.keys() - fixed)
     words = {name: position for position, name in enumerate(fixed + named)}
-    annotate(kernel.module, slots=named)
+    b.annotate(kernel.module, slots=named)
 
     def enter(frame: b.Value) -> list[b.Value]:
         values = [_load_word(frame, words[name], x.type) for name, x in arguments.items()]
@@ -89,10 +85,6 @@ def _load_word(frame: b.Value, word: int, type: b.Type) -> b.Value:
         return b.op("complex.create", *parts, result=type)
     if type == b.index_type():
         return b.to_index(_load_word(frame, word, b.integer(64)))
-    address = b.op(
-        "llvm.getelementptr",
-        frame,
-        rawConstantIndices=ir.DenseI32ArrayAttr.get([word]),
-        elem_type=ir.TypeAttr.get(b.integer(64)),
-    )
-    return b.op("llvm.load", address, result=type, alignment=b.integer_attribute(1))
+    at, element = ir.DenseI32ArrayAttr.get([word]), ir.TypeAttr.get(b.integer(64))
+    address = b.op("llvm.getelementptr", frame, rawConstantIndices=at, elem_type=element)
+    return b.op("llvm.load", address, result=type, alignment=1)

@@ -8,10 +8,7 @@ Upstream would pass each sparse tensor as a bundle of descriptors, and copy a de
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotate, annotation
 from galley_passes.support.editing import children, producer, replace, terminator, uses
 from galley_passes.support.kernel import Kernel
 
@@ -27,8 +24,8 @@ def bind_buffers(kernel: Kernel) -> None:
     for number, argument in enumerate(arguments[tensors : tensors + constants]):
         argument.replace_all_uses_with(kernel.constant(number, argument.type))
 
-    first_tag = annotation(kernel.function, "first_tag", len(arguments))
-    extents = annotation(kernel.function, "extents")
+    first_tag = b.annotation(kernel.function, "first_tag", len(arguments))
+    extents = b.annotation(kernel.function, "extents")
     for argument, loops in zip(arguments[tensors + constants :], extents, strict=True):
         if argument.type == b.index_type():
             argument.replace_all_uses_with(kernel.extent(loops[0]))
@@ -51,12 +48,12 @@ def _bind_tensor(kernel: Kernel, tensor: b.Value, name: str, loops: tuple[int, .
     for user, _ in uses(tensor):
         kind = user.name.partition(".")[2]
         if kind in ("lvl", "dim"):
-            axis = ir.IntegerAttr(user.operands[1].owner.attributes["value"]).value
+            axis = user.operands[1].owner.attributes["value"].value
             replace(user, kernel.extent(loops[axis]))
         elif kind in ("positions", "coordinates"):
             level = user.attributes["level"].value
             replace(user, kernel.slot(f"{name}.{kind}{level}", user.result.type))
         else:
             buffer = kernel.slot(f"{name}.values", user.result.type)
-            annotate(buffer.owner, loops=loops)
+            b.annotate(buffer.owner, loops=loops)
             replace(user, buffer)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from galley_passes.support import builder as b
 from galley_passes.support.kernel import Kernel, Variable
-from galley_passes.support.scopes import scopes, scopes_around
+from galley_passes.support.scopes import scopes
 
 
 class EntryList:
@@ -59,6 +59,7 @@ class EntryList:
         kernel = self.kernel
         positions = kernel.buffer("result.positions", self.index_element)
         next_row = Variable(kernel, kernel.size("result.first_row"))
+        may_skip_rows = kernel.iterated(0) or any(x.loop == 0 for x in kernel.narrowings)
 
         def start_rows(stop: b.Value) -> None:
             end = self.end.get()
@@ -68,19 +69,14 @@ class EntryList:
         loops = kernel.result.loops[: self.dense_levels]
         for scope in scopes(kernel, loops[-1]):
             with scope.at_start():
-                around = scopes_around(scope.marker)
-                row = kernel.linearize(loops, [around[loop].coordinate for loop in loops])
-                if scope.loop == 0 and not self._may_skip_rows():
+                row = kernel.linearize(loops, scope.coordinates(loops))
+                if scope.loop == 0 and not may_skip_rows:
                     b.store_index(self.end.get(), positions, row)
                 else:
                     start_rows(b.add(row, 1))
-        if self.dense_levels > 1 or self._may_skip_rows():
+        if self.dense_levels > 1 or may_skip_rows:
             with kernel.at_end():
                 start_rows(kernel.size("result.row_limit"))
-
-    def _may_skip_rows(self) -> bool:
-        is_narrowed = any(narrowing.loop == 0 for narrowing in self.kernel.narrowings)
-        return is_narrowed or bool(self.kernel.iterated(0))
 
     def finish(self) -> None:
         """Make the kernel return where the list ends, or -1 if it failed."""

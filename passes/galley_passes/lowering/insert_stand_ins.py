@@ -17,7 +17,6 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support import sparse
-from galley_passes.support.description import annotate, annotation
 from galley_passes.support.editing import before, nested, producer, replace, terminator, uses
 from galley_passes.support.kernel import Kernel
 
@@ -30,20 +29,20 @@ def insert_stand_ins(kernel: Kernel) -> None:
         argument = kernel.entry.arguments[number]
         if argument.type.encoding is not None:
             levels = ["compressed" if p == "iterate" else "dense" for p in operand.protocols]
-            width = kernel.index_element(number).width
-            argument.set_type(sparse.tensor_type(argument.type.element_type, levels, width))
+            element = argument.type.element_type
+            argument.set_type(sparse.tensor_type(element, levels, operand.index_width))
 
     *inputs, output = generic.operands
-    carried = list(annotation(kernel.function, "extents"))
+    carried = list(b.annotation(kernel.function, "extents"))
     tag_type = sparse.tensor_type(b.integer(8), ["dense"], 64)
-    tags = [_add_argument(kernel, tag_type) for _ in range(kernel.depth)]
+    tags = [kernel.entry.add_argument(tag_type, ir.Location.unknown()) for _ in range(kernel.depth)]
     carried += [(loop,) for loop in range(kernel.depth)]
     allocation = producer(output)
     if allocation is not None:
         dense = ir.RankedTensorType.get(output.type.shape, output.type.element_type)
-        output = _add_argument(kernel, dense)
+        output = kernel.entry.add_argument(dense, ir.Location.unknown())
         carried.append(kernel.result.loops)
-    annotate(kernel.function, extents=carried, first_tag=tags[0].arg_number)
+    b.annotate(kernel.function, extents=carried, first_tag=tags[0].arg_number)
 
     maps = [x.value.results for x in generic.attributes["indexing_maps"]]
     loops = [[ir.AffineDimExpr(x).position for x in dimensions] for dimensions in maps]
@@ -56,10 +55,6 @@ def insert_stand_ins(kernel: Kernel) -> None:
     if allocation is not None:
         allocation.erase()
     kernel.set_return(rebuilt.result)
-
-
-def _add_argument(kernel: Kernel, type: b.Type) -> b.Value:
-    return kernel.entry.add_argument(type, ir.Location.unknown())
 
 
 def _read_tags(body: b.Block, depth: int) -> None:
@@ -76,7 +71,7 @@ def _read_tags(body: b.Block, depth: int) -> None:
     with before(user):
         for tag in list(body.arguments)[old_output.arg_number : -1]:
             value = user.operands[position]
-            user.operands[position] = sparse.binary(tag, value, value.type, _keep_tag)
+            user.operands[position] = sparse.binary(tag, value, _keep_tag)
 
 
 def _keep_tag(tag: b.Value, value: b.Value) -> b.Value:

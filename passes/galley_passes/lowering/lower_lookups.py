@@ -10,26 +10,42 @@ expression requires skips the loops inside; any other miss reads as the operand'
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.lowering.probes import PROBES, Lookup, ProbedLevel, fiber_positions, scatter
 from galley_passes.support import builder as b
-from galley_passes.support.description import OperandAttribute, annotate
-from galley_passes.support.editing import before, children, replace
+from galley_passes.support.description import OperandAttribute
+from galley_passes.support.editing import before, children, replace, terminator
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import Scope, enclosing_loop, scopes, scopes_around
 
 FIBER = "galley.fiber"
 """An operation that hands a probed fiber to `search_from_short_side`."""
-_CHEAPEST_FIRST = ("test", "scatter", "bytemap", "hash", "search")
+_SPARSE_LOOKUPS = ("scatter", "bytemap", "hash", "search")
+_CHEAPEST_FIRST = ("test", *_SPARSE_LOOKUPS)
 
 
 def lower_lookups(kernel: Kernel) -> None:
-    _Lookups(kernel).run()
-
-
-def _is_looked_up(operand: OperandAttribute) -> bool:
-    return any(protocol not in ("iterate", "locate", "test") for protocol in operand.protocols)
+    lookups = _Lookups(kernel)
+    hidden = [n for n, x in enumerate(kernel.operands) if set(x.protocols) & {*_SPARSE_LOOKUPS}]
+    reads = {n: kernel.users(f"operand{n}.values") for n in hidden}
+    fibers = {
+        (n, level): kernel.fiber_loads(n, level)
+        for n in hidden
+        for level, protocol in enumerate(kernel.operands[n].protocols)
+        if protocol == "iterate" and level > 0
+    }
+    for scope in scopes(kernel):
+        lookups.skip_misses(scope)
+    for (number, level), pairs in fibers.items():
+        for pair in pairs:
+            parent = lookups.place(number, level - 1, scopes_around(pair[0]))
+            with before(pair[0]):
+                pair[0].operands[1], pair[1].operands[1] = fiber_positions(parent)
+    for number, loads in reads.items():
+        for load in loads:
+            lookups.read(number, load)
+    lookups.pass_on_short_sides()
+    for cursor in lookups.cursors.values():
+        cursor.erase()
 
 
 def _resolving_loop(operand: OperandAttribute, level: int) -> int:
@@ -61,30 +77,6 @@ class _Lookups:
         # The operation before which a scope's next probe goes: inside all its guards so far.
         self.cursors: dict[b.Operation | None, b.Operation] = {}
 
-    def run(self) -> None:
-        kernel = self.kernel
-        hidden = [n for n, operand in enumerate(kernel.operands) if _is_looked_up(operand)]
-        reads = {n: kernel.users(f"operand{n}.values") for n in hidden}
-        fibers = {
-            (n, level): kernel.fiber_loads(n, level)
-            for n in hidden
-            for level, protocol in enumerate(kernel.operands[n].protocols)
-            if protocol == "iterate" and level > 0
-        }
-        for scope in scopes(kernel):
-            self._skip_misses(scope)
-        for (number, level), pairs in fibers.items():
-            for pair in pairs:
-                parent = self._place(number, level - 1, scopes_around(pair[0]))
-                with before(pair[0]):
-                    pair[0].operands[1], pair[1].operands[1] = fiber_positions(parent)
-        for number, loads in reads.items():
-            for load in loads:
-                self._read(number, load)
-        self._pass_on_short_sides()
-        for cursor in self.cursors.values():
-            cursor.erase()
-
     def _cursor(self, scope: Scope | None) -> b.Operation:
         key = scope.marker if scope else None
         if key not in self.cursors:
@@ -93,7 +85,7 @@ class _Lookups:
                 self.cursors[key] = b.create("galley.cursor").operation
         return self.cursors[key]
 
-    def _skip_misses(self, scope: Scope) -> None:
+    def skip_misses(self, scope: Scope) -> None:
         """Guard the scope's body with a probe of each required operand, the cheapest first."""
         checks = [
             (_CHEAPEST_FIRST.index(protocol), number, level)
@@ -106,7 +98,7 @@ class _Lookups:
         around = scopes_around(scope.marker) if checks else []
         for _, number, level in sorted(checks):
             operand = self.kernel.operands[number]
-            place = self._place(number, level, around)
+            place = self.place(number, level, around)
             cursor = self._cursor(scope)
             with before(cursor):
                 present = place.found
@@ -119,7 +111,7 @@ class _Lookups:
             _guard(cursor, present)
             self.places[scope.marker, number] = Lookup(place.position, None)
 
-    def _place(self, number: int, level: int, around: list[Scope]) -> Lookup:
+    def place(self, number: int, level: int, around: list[Scope]) -> Lookup:
         """The position in a level at these scopes' coordinates, probed once for each scope."""
         if level < 0:
             with self.kernel.at_start():
@@ -132,7 +124,7 @@ class _Lookups:
         remembered = protocol not in ("locate", "test")
         if remembered and (scope.marker, number) in self.places:
             return self.places[scope.marker, number]
-        parent = self._place(number, level - 1, around)
+        parent = self.place(number, level - 1, around)
         probed = ProbedLevel(self.kernel, number, level)
         if protocol == "scatter":
             self._scatter(probed, parent, around[operand.loops[level - 1]] if level else None)
@@ -151,12 +143,12 @@ class _Lookups:
         with before(cursor):
             fiber = level.fiber(parent)
             scatter(level, fiber, clear=False)
-        with ir.InsertionPoint.at_block_terminator(cursor.block):
+        with before(terminator(cursor.block)):
             scatter(level, fiber, clear=True)
 
-    def _read(self, number: int, load: b.Operation) -> None:
+    def read(self, number: int, load: b.Operation) -> None:
         operand = self.kernel.operands[number]
-        place = self._place(number, len(operand.loops) - 1, scopes_around(load))
+        place = self.place(number, len(operand.loops) - 1, scopes_around(load))
         values, type = load.operands[0], load.result.type
         with before(load):
             if place.found is None:
@@ -167,13 +159,12 @@ class _Lookups:
                 value = b.branch(place.found, read, lambda: [fill], [type])[0]
         replace(load, value)
 
-    def _pass_on_short_sides(self) -> None:
+    def pass_on_short_sides(self) -> None:
         """Put the probed fiber in a `FIBER` operation, just before the loop that probes it."""
         for side in self.kernel.short_sides:
             level = self.kernel.operands[side.operand].loops.index(side.loop)
             for scope in scopes(self.kernel, side.loop):
-                parent = self._place(side.operand, level - 1, scopes_around(scope.marker))
+                parent = self.place(side.operand, level - 1, scopes_around(scope.marker))
                 with before(scope.loop_operation):
                     probed = ProbedLevel(self.kernel, side.operand, level)
-                    fiber = b.create(FIBER, [probed.coordinates, *probed.fiber(parent)])
-                annotate(fiber, loop=side.loop)
+                    b.create(FIBER, [probed.coordinates, *probed.fiber(parent)])

@@ -14,7 +14,6 @@ from mlir import ir
 
 from galley_passes.lowering.insert_stand_ins import TAG_USE
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotate
 from galley_passes.support.editing import after, children, nested, producer
 from galley_passes.support.kernel import Kernel, slot_name
 from galley_passes.support.scopes import SCOPE, enclosing_loop
@@ -33,7 +32,7 @@ def mark_scopes(kernel: Kernel) -> None:
             defined_here = source is not None and source.block == read.block
             with after(source) if defined_here else ir.InsertionPoint.at_block_begin(read.block):
                 marker = b.create(SCOPE, [coordinate, *positions.values()])
-            annotate(marker, loop=loop, iterated=list(positions))
+            b.annotate(marker, loop=loop, iterated=list(positions))
             read.erase()
 
 

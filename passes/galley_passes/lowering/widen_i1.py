@@ -23,7 +23,7 @@ def widen_i1(kernel: Kernel) -> None:
         for user, _ in uses(buffer):
             if user.name == "memref.store":
                 with before(user):
-                    user.operands[0] = b.zero_extend(user.operands[0], 8)
+                    user.operands[0] = b.resize(user.operands[0], 8)
             elif user.name == "memref.load":
                 user.result.set_type(byte)
                 with after(user):

@@ -157,15 +157,11 @@ class HashWorkspace(_Workspace):
             for keys, coordinate in zip(self.keys, coordinates, strict=True):
                 b.store_index(coordinate, keys, new)
 
-        b.branch(
-            b.compare("ne", entry, 0),
-            lambda: self._update(entry, value),
-            lambda: b.branch(
-                b.compare("sle", self.count.get(), b.shift_right(mask, 1)),
-                insert,
-                lambda: self.entries.failed.set(1),
-            ),
-        )
+        def insert_if_room() -> None:
+            has_room = b.compare("sle", self.count.get(), b.shift_right(mask, 1))
+            b.branch(has_room, insert, lambda: self.entries.failed.set(1))
+
+        b.branch(b.compare("ne", entry, 0), lambda: self._update(entry, value), insert_if_room)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
         def move(entry: b.Value) -> None:
@@ -175,11 +171,3 @@ class HashWorkspace(_Workspace):
 
         b.loop(b.index(1), b.add(self.count.get(), 1), move)
         self.count.set(0)
-
-
-def workspace_for(
-    kernel: Kernel, entries: EntryList
-) -> BytemapWorkspace | BitSetWorkspace | HashWorkspace:
-    if "hash" in kernel.result.levels:
-        return HashWorkspace(kernel, entries)
-    return (BitSetWorkspace if kernel.hints.crowded else BytemapWorkspace)(kernel, entries)

@@ -14,12 +14,11 @@ from __future__ import annotations
 from functools import partial
 
 from galley_passes.lowering.entry_list import EntryList
-from galley_passes.lowering.workspaces import HashWorkspace, workspace_for
+from galley_passes.lowering.workspaces import BitSetWorkspace, BytemapWorkspace, HashWorkspace
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import before, replace
 from galley_passes.support.kernel import COMBINE, RESULT, Kernel, Variable
-from galley_passes.support.scopes import Scope, loops_of, scopes, scopes_around
+from galley_passes.support.scopes import loops_of, scopes, scopes_around
 
 
 def write_result(kernel: Kernel) -> None:
@@ -29,13 +28,12 @@ def write_result(kernel: Kernel) -> None:
     result = kernel.result
     is_listed = result.listed == len(result.loops) > 0
     once = set(result.loops) == set(range(len(result.loops)))
-    if is_listed or once or not annotation(kernel.function, "sums", False):
+    if is_listed or once or not kernel.sums:
         # From here on a store gives a part of an entry, which starts from the identity. That also
         # mends `sparse_tensor.reduce`, which overwrites an entry where it should combine with it.
         for load in loads:
             with before(load):
-                identity = kernel.fill(load.result.type)
-            replace(load, identity)
+                replace(load, kernel.fill(load.result.type))
         for store in stores if not (is_listed or once) else ():
             value, *place = store.operands
             with before(store):
@@ -58,7 +56,7 @@ def _write_blocks(kernel: Kernel, element: b.Type) -> None:
             blocks[scope.marker] = entries.next_block()
             is_touched.set(0)
         with scope.at_end():
-            keep = partial(entries.append, _coordinates(kernel, scope, result.listed))
+            keep = partial(entries.append, scope.coordinates(result.loops[: result.listed]))
             b.branch(b.compare("ne", is_touched.get(), 0), keep)
     for loop in loops_of(kernel, result.loops[result.listed]):
         with before(loop):
@@ -73,22 +71,18 @@ def _write_blocks(kernel: Kernel, element: b.Type) -> None:
     entries.finish()
 
 
-def _coordinates(kernel: Kernel, scope: Scope, levels: int) -> list[b.Value]:
-    around = scopes_around(scope.marker)
-    return [around[loop].coordinate for loop in kernel.result.loops[:levels]]
-
-
 def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
-    result = kernel.result
-    entries = EntryList(kernel, stores[0].operands[0].type)
+    result, entries = kernel.result, EntryList(kernel, stores[0].operands[0].type)
     entries.record_positions()
-    workspace = workspace_for(kernel, entries) if result.ordered < len(result.loops) else None
+    bytemap = BitSetWorkspace if kernel.hints.crowded else BytemapWorkspace
+    kind = HashWorkspace if "hash" in result.levels else bytemap
+    workspace = kind(kernel, entries) if result.ordered < len(result.loops) else None
     for store in stores:
         value, _, *coordinates = store.operands
         with before(store):
             if workspace is None:
                 entries.append(coordinates, value)
-            elif max(result.loops) < kernel.depth - 1 or isinstance(workspace, HashWorkspace):
+            elif max(result.loops) < kernel.depth - 1 or kind is HashWorkspace:
                 add = partial(workspace.add, coordinates[result.ordered :], value)
                 b.branch(b.is_not_fill(value, kernel.fill(value.type)), add)
             else:
@@ -100,5 +94,5 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
     elif workspace:
         for scope in scopes(kernel, result.loops[result.ordered - 1]):
             with scope.at_end():
-                workspace.drain(_coordinates(kernel, scope, result.ordered))
+                workspace.drain(scope.coordinates(result.loops[: result.ordered]))
     entries.finish()

@@ -27,7 +27,7 @@ def _check(width: int, *arguments: b.Value) -> list[b.Value]:
 
     def falls(buffer: b.Value, predicate: str, at: b.Value) -> b.Value:
         fell = b.compare(predicate, b.load(buffer, at), b.load(buffer, b.subtract(at, 1)))
-        return b.zero_extend(fell, width)
+        return b.resize(fell, width)
 
     def position_step(at: b.Value, bad: b.Value) -> list[b.Value]:
         return [b.bit_or(bad, falls(positions, "slt", at))]
@@ -48,7 +48,7 @@ def _check(width: int, *arguments: b.Value) -> list[b.Value]:
             at = b.select(counts, start, 0)
             earlier = b.load(coordinates, b.select(counts, b.subtract(start, 1), 0))
             fell = b.bit_and(counts, b.compare("sle", b.load(coordinates, at), earlier))
-            return [b.add(allowed, b.zero_extend(fell, width))]
+            return [b.add(allowed, b.resize(fell, width))]
 
         allowed = b.loop(b.index(1), rows, row_step, [zero])[0]
         order = b.select(b.compare("eq", drops, allowed), b.index(0), 1)

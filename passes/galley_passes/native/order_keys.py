@@ -10,8 +10,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from mlir import ir
-
 from galley_passes.support import builder as b
 from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_in_use
 from galley_passes.support.kernel import Kernel
@@ -22,10 +20,6 @@ _GROUP = 4
 _RANKED_VECTORS = (1, 2, 4)
 
 
-def _signature() -> list[b.Type]:
-    return [b.pointer_type()] * 3 + [b.index_type()] * 2
-
-
 def call_order_keys(
     kernel: Kernel, buffers: Sequence[b.Value], count: b.Value, size: b.Value
 ) -> None:
@@ -33,16 +27,13 @@ def call_order_keys(
 
     `buffers` are the keys, the flags and a zeroed bit set. The first two have 64 spare items.
     """
-    if kernel.find_function(ORDER_KEYS) is None:
-        with ir.InsertionPoint(kernel.top):
-            b.function(ORDER_KEYS, _signature(), [], None)
     addresses = (b.convert(b.address_of(buffer), b.integer(64)) for buffer in buffers)
     pointers = [b.op("llvm.inttoptr", x, result=b.pointer_type()) for x in addresses]
-    b.call(ORDER_KEYS, [*pointers, count, size])
+    kernel.call(ORDER_KEYS, [*pointers, count, size], [], body=None)
 
 
 def define_order_keys() -> None:
-    b.function(ORDER_KEYS, _signature(), [], _order_keys)
+    b.function(ORDER_KEYS, [b.pointer_type()] * 3 + [b.index_type()] * 2, [], _order_keys)
 
 
 def _order_keys(*arguments: b.Value) -> None:
@@ -85,7 +76,7 @@ def _rank(keys: b.Value, count: b.Value, vectors: int) -> None:
 
     def place(at: b.Value) -> None:
         key = b.load(copy, at)
-        smaller = b.zero_extend(b.lane_bits("slt", listed, b.splat(key, lanes)))
+        smaller = b.resize(b.lane_bits("slt", listed, b.splat(key, lanes)))
         b.store(key, keys, b.to_index(b.op("math.ctpop", b.bit_and(smaller, in_use))))
 
     b.loop(b.index(0), count, place)
@@ -109,10 +100,8 @@ def _list_bits(keys: b.Value, word: b.Value, base: b.Value, end: b.Value) -> b.V
 
 
 def _read_flags(keys: b.Value, flags: b.Value, low: b.Value, high: b.Value) -> None:
-    zeros = b.splat(b.constant(0, b.integer(8)), 64)
-
     def read(base: b.Value, end: b.Value) -> list[b.Value]:
-        word = b.lane_bits("ne", b.load_vector(flags, base, 64), zeros)
+        word = b.lane_bits("ne", b.load_vector(flags, base, 64), 0)
         return [_list_bits(keys, word, base, end)]
 
     b.loop(low, b.add(high, 1), read, [b.index(0)], step=64)

@@ -110,7 +110,7 @@ class _Scanner:
         return [end, b.compare("ne", end, at)]
 
     def _byte(self, at: b.Value) -> b.Value:
-        return b.zero_extend(b.load(self.text, at))
+        return b.resize(b.load(self.text, at))
 
     def _skip(self, start: b.Value, first: b.Value | int, second: b.Value | int) -> b.Value:
         return b.loop_while(
@@ -178,7 +178,7 @@ class _Scanner:
         )
         places = b.convert(b.subtract(mantissa.end, fraction), b.integer(64))
         bits, is_decided = self._rounded(mantissa.word, b.subtract(exponent, places))
-        bits = b.bit_or(bits, b.shift_left(b.zero_extend(is_negative), 63))
+        bits = b.bit_or(bits, b.shift_left(b.resize(is_negative), 63))
         return _Scanned(end, bits, _all(is_valid, mantissa.is_valid, is_decided))
 
     def _exponent(self, at: b.Value, is_valid: b.Value) -> _Scanned:
@@ -196,17 +196,17 @@ class _Scanner:
         row = b.to_index(b.multiply(b.select(is_listed, place, 0), 3))
         low, high, scale = (b.load(self.powers, b.add(row, k)) for k in range(3))
         zeros = b.op("math.ctlz", b.bit_or(digits, 1))
-        factor = b.zero_extend(b.shift_left(digits, zeros), 128)
-        upper, lower = (b.multiply(factor, b.zero_extend(half, 128)) for half in (high, low))
+        factor = b.resize(b.shift_left(digits, zeros), 128)
+        upper, lower = (b.multiply(factor, b.resize(half, 128)) for half in (high, low))
         product = b.add(upper, b.shift_right(lower, 64))
         is_full = b.compare("slt", product, 0)
         product = b.select(is_full, product, b.shift_left(product, 1))
         # The true product is less than 4 above this one. Of its 128 bits, 53 stay and 1 rounds.
         kept = b.op("arith.trunci", b.shift_right(product, 74), result=b.integer(64))
-        tie = b.shift_left(b.zero_extend(b.bit_or(kept, 1), 128), 74)
+        tie = b.shift_left(b.resize(b.bit_or(kept, 1), 128), 74)
         is_clear = b.compare("ugt", b.subtract(tie, product), 4)
         # The mantissa's leading bit adds one to the biased exponent, and a carry another.
-        biased = b.add(b.subtract(scale, zeros), b.add(b.zero_extend(is_full), 1022 + 126 + 64))
+        biased = b.add(b.subtract(scale, zeros), b.add(b.resize(is_full), 1022 + 126 + 64))
         bits = b.add(b.shift_left(biased, 52), b.shift_right(b.add(kept, 1), 1))
         is_zero = b.compare("eq", digits, 0)
         is_decided = _all(is_listed, is_clear, b.compare("ult", biased, 2045))

@@ -9,16 +9,15 @@ The sparsifier builds them anew, without the attributes that they had in the `li
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotate, annotation
 from galley_passes.support.editing import nested, producer
 from galley_passes.support.kernel import RESULT, Kernel, slot_name
 
 
 def mark_sums(kernel: Kernel) -> None:
-    if annotation(kernel.function, "sums", False):
+    if kernel.sums:
         for addition in nested(kernel.function, "arith.addf", "arith.addi"):
             if addition.result.type != b.index_type() and _is_total(addition.operands[0]):
-                annotate(addition, accumulates=True)
+                b.annotate(addition, accumulates=True)
 
 
 def _is_total(value: b.Value) -> bool:

@@ -9,8 +9,6 @@ strips' sums are added in float64, and rounded once.
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.support import builder as b
 from galley_passes.support.editing import after, before, redirect, set_range, uses
 from galley_passes.support.kernel import Kernel
@@ -26,7 +24,7 @@ def sum_in_strips(kernel: Kernel) -> None:
 
 def _cut(loop: b.Operation, length: int) -> None:
     start, stop, _, initial = loop.operands
-    narrow, wide = initial.type, ir.F64Type.get()
+    narrow, wide = initial.type, b.floating(64)
     old_uses = uses(loop.result)
 
     def strip(first: b.Value, total: b.Value) -> list[b.Value]:

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotate, annotation
 from galley_passes.support.editing import after, before, children, nested, producer, redirect, uses
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
@@ -24,11 +23,11 @@ from galley_passes.support.scopes import innermost_loops
 def widen_totals(kernel: Kernel) -> None:
     if not kernel.hints.wide:
         return
-    additions = [x for x in nested(kernel.function, "arith.addf") if annotation(x, "accumulates")]
+    additions = [x for x in nested(kernel.function, "arith.addf") if b.annotation(x, "accumulates")]
     if kernel.hints.blocks:
         additions = [_after_its_loop(kernel, addition) for addition in additions]
     totals = _totals(additions)
-    narrow, wide = ir.F32Type.get(), ir.F64Type.get()
+    narrow, wide = b.floating(32), b.floating(64)
     inflows = [(addition, 1) for addition in additions]
     for total in totals:
         inflows += [use for use in _inflows(total) if use[0].operands[use[1]] not in totals]
@@ -51,7 +50,7 @@ def _after_its_loop(kernel: Kernel, addition: b.Operation) -> b.Operation:
         loop.operands[3] = b.constant(0, total.type)
     with after(loop):
         joined = b.op("arith.addf", total, loop.result)
-    annotate(joined.owner, accumulates=True)
+    b.annotate(joined.owner, accumulates=True)
     redirect(old_uses, joined)
     return joined.owner.operation
 
@@ -75,7 +74,7 @@ def _receivers(user: b.Operation, number: int) -> list[b.Value]:
     """The values that continue a total where it is this operand of `user`."""
     owner = user.parent if user.name in ("scf.yield", "scf.condition") else user
     if user.name == "arith.addf":
-        return [user.result] if number == 0 and annotation(user, "accumulates") else []
+        return [user.result] if number == 0 and b.annotation(user, "accumulates") else []
     if owner.name == "scf.if" and user != owner:
         return [owner.results[number]]
     if owner.name == "scf.for":

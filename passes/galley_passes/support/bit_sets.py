@@ -27,11 +27,10 @@ def take_word(bits: b.Value, at: b.Value) -> b.Value:
 
 def words_in_use(bits: b.Value, first: b.Value) -> b.Value:
     """A word with a bit for each of the 64 words from `first` that is not zero."""
-    word = bits.type.element_type
-    zeros, empty = b.splat(b.constant(0, word), _LANES), b.constant(0, word)
+    empty = b.constant(0, bits.type.element_type)
     for start in range(0, 64, _LANES):
         words = b.load_vector(bits, b.add(first, start), _LANES)
-        part = b.zero_extend(b.lane_bits("eq", words, zeros))
+        part = b.resize(b.lane_bits("eq", words, 0))
         empty = b.bit_or(empty, b.shift_left(part, start))
     return b.bit_xor(empty, -1)
 

@@ -7,6 +7,7 @@ compiling a kernel does.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from typing import Any, TypeAlias
 
 from mlir import ir
@@ -18,19 +19,15 @@ Block: TypeAlias = Any
 Body: TypeAlias = Callable[..., Sequence[Value] | None]
 """Builds the contents of a block from its arguments, and returns what the block yields."""
 
-_INTEGER_PREDICATES = ("eq", "ne", "slt", "sle", "sgt", "sge", "ult", "ule", "ugt", "uge")
-_FLOAT_PREDICATES = (
-    *("false", "oeq", "ogt", "oge", "olt", "ole", "one", "ord"),
-    *("ueq", "ugt", "uge", "ult", "ule", "une", "uno", "true"),
-)
+_INTEGER_PREDICATES = "eq ne slt sle sgt sge ult ule ugt uge".split()
+_FLOAT_PREDICATES = "false oeq ogt oge olt ole one ord ueq ugt uge ult ule une uno true".split()
+
+integer: Callable[[int], Type] = ir.IntegerType.get_signless
+index_type: Callable[[], Type] = ir.IndexType.get
 
 
-def integer(width: int) -> Type:
-    return ir.IntegerType.get_signless(width)
-
-
-def index_type() -> Type:
-    return ir.IndexType.get()
+def floating(width: int) -> Type:
+    return ir.F32Type.get() if width == 32 else ir.F64Type.get()
 
 
 def pointer_type() -> Type:
@@ -41,12 +38,46 @@ def flat_type(element: Type) -> Type:
     return ir.MemRefType.get([ir.ShapedType.get_dynamic_size()], element)
 
 
-def integer_attribute(value: int, width: int = 64) -> Any:
-    return ir.IntegerAttr.get(integer(width), value)
-
-
 def fastmath(flags: str) -> Any:
     return ir.Attribute.parse(f"#arith.fastmath<{flags}>")
+
+
+def attribute(value: Any) -> Any:
+    """A plain Python value or a dataclass as an attribute. An attribute stays as it is."""
+    match value:
+        case ir.Attribute():
+            return value
+        case bool():
+            return ir.BoolAttr.get(value)
+        case int():
+            return ir.IntegerAttr.get(integer(64), value)
+        case str():
+            return ir.StringAttr.get(value)
+        case tuple() | list():
+            return ir.ArrayAttr.get([attribute(item) for item in value])
+        case dict():
+            return ir.DictAttr.get({key: attribute(item) for key, item in value.items()})
+    return attribute(asdict(value))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, ir.ArrayAttr):
+        return tuple(_plain(item) for item in value)
+    if isinstance(value, ir.DictAttr):
+        return {named.name: _plain(named.attr) for named in value}
+    return value.value
+
+
+def annotate(operation: Operation, **values: Any) -> None:
+    """Set attributes named `galley.<name>`, which upstream ignores."""
+    for name, value in values.items():
+        operation.attributes[f"galley.{name}"] = attribute(value)
+
+
+def annotation(operation: Operation, name: str, default: Any = None) -> Any:
+    """Read back what `annotate` set, with tuples for lists and dicts for dataclasses."""
+    attributes, key = operation.attributes, f"galley.{name}"
+    return _plain(attributes[key]) if key in attributes else default
 
 
 def create(
@@ -56,6 +87,7 @@ def create(
     regions: int = 0,
     **attributes: Any,
 ) -> Operation:
+    attributes = {key: attribute(value) for key, value in attributes.items()}
     return ir.Operation.create(name, list(results), list(operands), attributes, regions=regions)
 
 
@@ -65,16 +97,18 @@ def op(name: str, *operands: Value, result: Type | None = None, **attributes: An
 
 
 def constant(value: Any, type: Type) -> Value:
-    """An integer (wrapped to the type's width), index, float or complex constant."""
+    """An integer (wrapped to the type's width), index, float or complex constant, or a vector."""
+    if isinstance(type, ir.VectorType):
+        return splat(constant(value, type.element_type), type.shape[0])
     if isinstance(type, ir.ComplexType):
         parts = (constant(part, type.element_type) for part in (value.real, value.imag))
         return op("complex.create", *parts, result=type)
     if isinstance(type, ir.FloatType):
-        attribute = ir.FloatAttr.get(type, float(value))
+        number = ir.FloatAttr.get(type, float(value))
     else:
         half = 1 << (type.width - 1 if isinstance(type, ir.IntegerType) else 63)
-        attribute = ir.IntegerAttr.get(type, (int(value) + half) % (2 * half) - half)
-    return op("arith.constant", result=type, value=attribute)
+        number = ir.IntegerAttr.get(type, (int(value) + half) % (2 * half) - half)
+    return op("arith.constant", result=type, value=number)
 
 
 def index(value: int) -> Value:
@@ -102,20 +136,15 @@ minimum = _binary("arith.minsi")
 maximum = _binary("arith.maxsi")
 
 
-def _compare(name: str, code: int, left: Value, right: Value) -> Value:
-    flag = integer(1)
-    if isinstance(left.type, ir.VectorType):
-        flag = ir.VectorType.get(left.type.shape, flag)
-    return op(name, left, right, result=flag, predicate=integer_attribute(code))
-
-
 def compare(predicate: str, left: Value, right: Value | int) -> Value:
-    """`arith.cmpi`, giving an `i1`, or one for each lane of vectors."""
-    return _compare("arith.cmpi", _INTEGER_PREDICATES.index(predicate), left, _like(right, left))
-
-
-def compare_floats(predicate: str, left: Value, right: Value) -> Value:
-    return _compare("arith.cmpf", _FLOAT_PREDICATES.index(predicate), left, right)
+    """`arith.cmpi` or `arith.cmpf`, giving an `i1`, or one for each lane of vectors."""
+    element, flag = left.type, integer(1)
+    if isinstance(element, ir.VectorType):
+        element, flag = element.element_type, ir.VectorType.get(element.shape, flag)
+    is_float = isinstance(element, ir.FloatType)
+    name = "arith.cmpf" if is_float else "arith.cmpi"
+    code = (_FLOAT_PREDICATES if is_float else _INTEGER_PREDICATES).index(predicate)
+    return op(name, left, _like(right, left), result=flag, predicate=code)
 
 
 def is_not_fill(value: Value, fill: Value) -> Value:
@@ -123,8 +152,8 @@ def is_not_fill(value: Value, fill: Value) -> Value:
     if isinstance(value.type, ir.ComplexType):
         return bit_or(*(is_not_fill(part(value, x), part(fill, x)) for x in ("re", "im")))
     if isinstance(value.type, ir.FloatType):
-        either_is_a_number = bit_or(*(compare_floats("ord", x, x) for x in (value, fill)))
-        return bit_and(compare_floats("une", value, fill), either_is_a_number)
+        either_is_a_number = bit_or(*(compare("ord", x, x) for x in (value, fill)))
+        return bit_and(compare("une", value, fill), either_is_a_number)
     return compare("ne", value, fill)
 
 
@@ -150,8 +179,12 @@ def to_signed_index(value: Value) -> Value:
     return op("arith.index_cast", value, result=index_type())
 
 
-def zero_extend(value: Value, width: int = 64) -> Value:
-    return value if value.type.width == width else op("arith.extui", value, result=integer(width))
+def resize(value: Value, width: int = 64, *, signed: bool = False) -> Value:
+    """Extend or truncate an integer."""
+    if value.type.width == width:
+        return value
+    extend = "arith.extsi" if signed else "arith.extui"
+    return op("arith.trunci" if width < value.type.width else extend, value, result=integer(width))
 
 
 def low_bits(count: Value) -> Value:
@@ -202,7 +235,7 @@ def splat(value: Value, lanes: int) -> Value:
     return op("vector.broadcast", value, result=ir.VectorType.get([lanes], value.type))
 
 
-def lane_bits(predicate: str, left: Value, right: Value) -> Value:
+def lane_bits(predicate: str, left: Value, right: Value | int) -> Value:
     """An integer with a bit for each lane in which the comparison holds."""
     return op("llvm.bitcast", compare(predicate, left, right), result=integer(left.type.shape[0]))
 
@@ -260,20 +293,19 @@ def loop_while(
 def function(
     name: str, arguments: Sequence[Type], results: Sequence[Type], body: Body | None
 ) -> Operation:
-    """`func.func`, or a private declaration when there is no body."""
-    operation = create(
-        "func.func",
-        regions=1,
-        sym_name=ir.StringAttr.get(name),
-        function_type=ir.TypeAttr.get(ir.FunctionType.get(list(arguments), list(results))),
-    )
-    if body is None:
-        return private(operation)
-    fill_region(operation.regions[0], arguments, body, "func.return")
+    """`func.func`, which is only declared if there is no body."""
+    type = ir.TypeAttr.get(ir.FunctionType.get(list(arguments), list(results)))
+    operation = create("func.func", regions=1, sym_name=name, function_type=type)
+    if body is not None:
+        fill_region(operation.regions[0], arguments, body, "func.return")
     return operation
 
 
-def private(function: Operation) -> Operation:
-    """Hide a function from other modules."""
-    function.attributes["sym_visibility"] = ir.StringAttr.get("private")
-    return function
+def private_function(
+    module: Block, name: str, arguments: Sequence[Type], results: Sequence[Type], body: Body | None
+) -> Operation:
+    """Add a function that other modules do not see, wherever the insertion point is."""
+    with ir.InsertionPoint(module):
+        operation = function(name, arguments, results, body)
+    operation.attributes["sym_visibility"] = attribute("private")
+    return operation

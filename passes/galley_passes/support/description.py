@@ -7,15 +7,7 @@ with loops, operands and constants named by number.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
-
-from mlir import ir
-
-from galley_passes.support import builder as b
-
-PREFIX = "galley."
+from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
@@ -102,38 +94,3 @@ class HintsAttribute:
     blocks: bool = False
     strips: int = 0
     flush: bool = False
-
-
-def _to_attribute(value: Any) -> Any:
-    match value:
-        case bool():
-            return ir.BoolAttr.get(value)
-        case int():
-            return b.integer_attribute(value)
-        case str():
-            return ir.StringAttr.get(value)
-        case tuple() | list():
-            return ir.ArrayAttr.get([_to_attribute(item) for item in value])
-        case Mapping():
-            return ir.DictAttr.get({key: _to_attribute(item) for key, item in value.items()})
-    return _to_attribute(asdict(value))
-
-
-def _from_attribute(attribute: Any) -> Any:
-    if isinstance(attribute, ir.ArrayAttr):
-        return tuple(_from_attribute(item) for item in attribute)
-    if isinstance(attribute, ir.DictAttr):
-        return {named.name: _from_attribute(named.attr) for named in attribute}
-    return attribute.value
-
-
-def annotate(operation: b.Operation, **values: Any) -> None:
-    """Set attributes named `galley.<name>` from plain Python values or dataclasses."""
-    for name, value in values.items():
-        operation.attributes[PREFIX + name] = _to_attribute(value)
-
-
-def annotation(operation: b.Operation, name: str, default: Any = None) -> Any:
-    """Read back what `annotate` set, with tuples for lists and dicts for dataclasses."""
-    attributes = operation.attributes
-    return _from_attribute(attributes[PREFIX + name]) if PREFIX + name in attributes else default

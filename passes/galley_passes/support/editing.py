@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from mlir import ir
 
 from galley_passes.support import builder as b
@@ -9,13 +11,8 @@ from galley_passes.support import builder as b
 Use = tuple[b.Operation, int]
 """An operation, and the number of one of its operands."""
 
-
-def after(operation: b.Operation) -> ir.InsertionPoint:
-    return ir.InsertionPoint.after(operation.operation)
-
-
-def before(operation: b.Operation) -> ir.InsertionPoint:
-    return ir.InsertionPoint(operation.operation)
+before = ir.InsertionPoint
+after = ir.InsertionPoint.after
 
 
 def producer(value: b.Value, name: str | None = None) -> b.Operation | None:
@@ -59,6 +56,14 @@ def redirect(old_uses: list[Use], value: b.Value) -> None:
         user.operands[number] = value
 
 
+def set_terminator(block: b.Block, values: Sequence[b.Value]) -> None:
+    """Make the block yield or return these values, which may be more or fewer than now."""
+    old = terminator(block)
+    with before(old):
+        b.create(old.name, values)
+    old.erase()
+
+
 def replace(operation: b.Operation, *values: b.Value) -> None:
     """Erase an operation, and put these values in place of its results."""
     for result, value in zip(operation.results, values, strict=True):
@@ -80,3 +85,8 @@ def set_range(loop: b.Operation, start: b.Value, stop: b.Value, *initial: b.Valu
     for number, value in enumerate((start, stop, loop.operands[2], *initial)):
         loop.operands[number] = value
     return list(loop.results)
+
+
+def copy_loop(loop: b.Operation, start: b.Value, stop: b.Value, *initial: b.Value) -> list[b.Value]:
+    """Like `set_range`, but for a copy of the loop at the insertion point."""
+    return set_range(loop.clone(ir.InsertionPoint.current).operation, start, stop, *initial)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import partial
 
 from mlir import ir
 
 from galley_passes.support import builder as b
 from galley_passes.support import description
-from galley_passes.support.description import annotation
-from galley_passes.support.editing import after, before, children, producer, terminator, uses
+from galley_passes.support.editing import after, children, producer, set_terminator, uses
 
 KERNEL = "kernel"
 COMBINE = "combine"
@@ -35,41 +34,29 @@ class Kernel:
             raise ValueError(f"the module has no function @{KERNEL}")
         self.function: b.Operation = function
         self.entry: b.Block = function.regions[0].blocks[0]
+        read = partial(b.annotation, function)
+        self.depth: int = read("loops")
+        """The number of loops."""
+        self.operands = [description.OperandAttribute(**x) for x in read("operands")]
+        self.constant_count: int = read("constants", 0)
+        self.result = description.ResultAttribute(**read("result"))
+        self.sums: bool = read("sums", False)
+        """Whether the aggregate is a plain addition, whose terms may be reordered."""
+        self.narrowings = [description.NarrowingAttribute(**x) for x in read("narrowings", ())]
+        self.short_sides = [description.ShortSideAttribute(**x) for x in read("short_sides", ())]
+        self.hints = description.HintsAttribute(**read("hints", {}))
 
     def find_function(self, name: str) -> b.Operation | None:
         found = (op.operation for op in self.top if op.attributes["sym_name"].value == name)
         return next(found, None)
 
-    @cached_property
-    def depth(self) -> int:
-        """The number of loops."""
-        return int(annotation(self.function, "loops"))
-
-    @cached_property
-    def operands(self) -> list[description.OperandAttribute]:
-        return [description.OperandAttribute(**x) for x in annotation(self.function, "operands")]
-
-    @cached_property
-    def constant_count(self) -> int:
-        return int(annotation(self.function, "constants", 0))
-
-    @cached_property
-    def result(self) -> description.ResultAttribute:
-        return description.ResultAttribute(**annotation(self.function, "result"))
-
-    @cached_property
-    def narrowings(self) -> list[description.NarrowingAttribute]:
-        found = annotation(self.function, "narrowings", ())
-        return [description.NarrowingAttribute(**x) for x in found]
-
-    @cached_property
-    def short_sides(self) -> list[description.ShortSideAttribute]:
-        found = annotation(self.function, "short_sides", ())
-        return [description.ShortSideAttribute(**x) for x in found]
-
-    @cached_property
-    def hints(self) -> description.HintsAttribute:
-        return description.HintsAttribute(**annotation(self.function, "hints", {}))
+    def call(
+        self, name: str, operands: list[b.Value], results: list[b.Type], body: b.Body | None
+    ) -> list[b.Value]:
+        """Call a private function, which the first call defines, or with no body declares."""
+        if self.find_function(name) is None:
+            b.private_function(self.top, name, [x.type for x in operands], results, body)
+        return b.call(name, operands, results)
 
     def iterated(self, loop: int) -> dict[int, int]:
         """The level that a loop iterates, for each operand that has one."""
@@ -88,10 +75,7 @@ class Kernel:
 
     def set_return(self, *values: b.Value) -> None:
         """Make the kernel return these values, and bring its type in line."""
-        old = terminator(self.entry)
-        with before(old):
-            b.create("func.return", values)
-        old.erase()
+        set_terminator(self.entry, values)
         inputs, results = ([x.type for x in side] for side in (self.entry.arguments, values))
         type = ir.FunctionType.get(inputs, results)
         self.function.attributes["function_type"] = ir.TypeAttr.get(type)
@@ -102,16 +86,15 @@ class Kernel:
         value = next((value for value in known if value.type == type), None)
         if value is None:
             with self.at_start():
-                value = b.op(SLOT, result=type, slot=ir.StringAttr.get(name))
+                value = b.op(SLOT, result=type, slot=name)
             known.append(value)
         return value
 
-    @cached_property
-    def _slots(self) -> dict[str, list[b.Value]]:
-        slots: dict[str, list[b.Value]] = {}
+    def find_slots(self) -> None:
+        """List the slots before a pass, since the last one may have erased or renamed some."""
+        self._slots: dict[str, list[b.Value]] = {}
         for op in children(self.entry, SLOT):
-            slots.setdefault(op.attributes["slot"].value, []).append(op.result)
-        return slots
+            self._slots.setdefault(op.attributes["slot"].value, []).append(op.result)
 
     def buffer(self, name: str, element: b.Type) -> b.Value:
         return self.slot(name, b.flat_type(element))

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import children
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import SCOPE, innermost_loops
@@ -29,11 +28,18 @@ class Chunk:
     lanes: int
     mask: b.Value | None = None
 
+    @staticmethod
+    def masked(first: b.Value, lanes: int, count: b.Value) -> Chunk:
+        """The chunk in which only the first `count` lanes exist, from 1 to all of them."""
+        bits, type = b.resize(b.low_bits(count), lanes), ir.VectorType.get([lanes], b.integer(1))
+        return Chunk(first, lanes, b.op("llvm.bitcast", bits, result=type))
+
     def load(self, buffer: b.Value, place: Sequence[b.Value]) -> b.Value:
         type = ir.VectorType.get([self.lanes], buffer.type.element_type)
         if self.mask is None:
             return b.op("vector.load", buffer, *place, result=type)
-        return b.op("vector.maskedload", buffer, *place, self.mask, self.zeros(type), result=type)
+        zeros = b.constant(0, type)
+        return b.op("vector.maskedload", buffer, *place, self.mask, zeros, result=type)
 
     def store(self, value: b.Value, buffer: b.Value, place: Sequence[b.Value]) -> None:
         if self.mask is None:
@@ -41,21 +47,9 @@ class Chunk:
         else:
             b.create("vector.maskedstore", [buffer, *place, self.mask, value])
 
-    def zeros(self, type: b.Type) -> b.Value:
-        return b.splat(b.constant(0, type.element_type), self.lanes)
-
     def spread(self, value: b.Value) -> b.Value:
         """The value as a vector. A scalar goes in every lane."""
-        is_vector = isinstance(value.type, ir.VectorType)
-        return value if is_vector else b.splat(value, self.lanes)
-
-
-def first_lanes(count: b.Value, lanes: int) -> b.Value:
-    """The mask of the first `count` lanes, where `count` is from 1 to `lanes`."""
-    bits = b.low_bits(count)
-    if lanes < 64:
-        bits = b.op("arith.trunci", bits, result=b.integer(lanes))
-    return b.op("llvm.bitcast", bits, result=ir.VectorType.get([lanes], b.integer(1)))
+        return value if isinstance(value.type, ir.VectorType) else b.splat(value, self.lanes)
 
 
 def dense_loops(kernel: Kernel) -> list[b.Operation]:
@@ -83,7 +77,7 @@ class LoopBody:
         """What each iteration adds to a carried sum."""
         self.step: tuple[b.Value, b.Value] | None = None
         """Any other aggregate, before and after an iteration."""
-        if len(carried) == 1 and not annotation(last, "accumulates", False):
+        if len(carried) == 1 and not b.annotation(last, "accumulates"):
             self.step = carried[0], end.operands[0]
         elif len(carried) == 1 and (last.operands[0], last.result) == (carried[0], end.operands[0]):
             self.term = self.operations.pop().operands[1]
@@ -131,10 +125,9 @@ class LoopBody:
         """
         twins = {self.counter: chunk.first, **known}
         for op in self.operations:
-            operands = [twins.get(x, x) for x in op.operands]
-            type = op.result.type
             if op.result in known:
                 continue
+            operands, type = [twins.get(x, x) for x in op.operands], op.result.type
             if op.result in self.varying and op.name == "memref.load":
                 twins[op.result] = chunk.load(operands[0], operands[1:])
                 continue

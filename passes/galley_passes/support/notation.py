@@ -45,16 +45,17 @@ class Flag:
         )
 
 
-def _arithmetic(name: str) -> Callable[[Real, Number], Real]:
-    return lambda left, right: left.apply(name, right)
+def instruction(name: str) -> Callable[..., Real]:
+    """An operation on reals. Any argument but the first may be a Python number."""
+    return lambda x, *others: Real(b.op(name, x.value, *(x.like(y).value for y in others)))
 
 
 def _reflected(name: str) -> Callable[[Real, float], Real]:
-    return lambda right, left: right.like(left).apply(name, right)
+    return lambda right, left: instruction(name)(right.like(left), right)
 
 
 def _comparison(predicate: str) -> Callable[[Real, Number], Flag]:
-    return lambda left, right: Flag(b.compare_floats(predicate, left.value, left.like(right).value))
+    return lambda left, right: Flag(b.compare(predicate, left.value, left.like(right).value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +64,10 @@ class Real:
 
     value: Value
 
-    __add__ = _arithmetic("arith.addf")
-    __sub__ = _arithmetic("arith.subf")
-    __mul__ = _arithmetic("arith.mulf")
-    __truediv__ = _arithmetic("arith.divf")
+    __add__ = instruction("arith.addf")
+    __sub__ = instruction("arith.subf")
+    __mul__ = instruction("arith.mulf")
+    __truediv__ = instruction("arith.divf")
     __radd__ = _reflected("arith.addf")
     __rsub__ = _reflected("arith.subf")
     __rmul__ = _reflected("arith.mulf")
@@ -76,20 +77,13 @@ class Real:
     __gt__ = _comparison("ogt")
     __ge__ = _comparison("oge")
     equals = _comparison("oeq")
-    copysign = _arithmetic("math.copysign")
-
-    def __neg__(self) -> Real:
-        return self.apply("arith.negf")
-
-    def __abs__(self) -> Real:
-        return self.apply("math.absf")
+    copysign = instruction("math.copysign")
+    __neg__ = instruction("arith.negf")
+    __abs__ = instruction("math.absf")
 
     def like(self, number: Number) -> Real:
         """The number in this value's type."""
         return number if isinstance(number, Real) else Real(b.constant(number, self.value.type))
-
-    def apply(self, name: str, *others: Number) -> Real:
-        return Real(b.op(name, self.value, *(self.like(other).value for other in others)))
 
     def converted(self, type: Type) -> Real:
         if type == self.value.type:
@@ -105,7 +99,7 @@ class Real:
         return Real(b.op("arith.bitcast", bits, result=self.value.type))
 
     def is_nan(self) -> Flag:
-        return Flag(b.compare_floats("uno", self.value, self.value))
+        return Flag(b.compare("uno", self.value, self.value))
 
     def is_infinite(self) -> Flag:
         return abs(self).equals(math.inf)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import after, nested
 from galley_passes.support.kernel import Kernel
 
@@ -27,7 +26,7 @@ class Scope:
 
     @property
     def loop(self) -> int:
-        return int(annotation(self.marker, "loop"))
+        return int(b.annotation(self.marker, "loop"))
 
     @property
     def coordinate(self) -> b.Value:
@@ -36,12 +35,17 @@ class Scope:
     @property
     def positions(self) -> dict[int, b.Value]:
         """The position in the level that the loop iterates, by operand number."""
-        numbers = annotation(self.marker, "iterated")
+        numbers = b.annotation(self.marker, "iterated")
         return dict(zip(numbers, list(self.marker.operands)[1:], strict=True))
 
     @property
     def loop_operation(self) -> b.Operation:
         return enclosing_loop(self.marker)
+
+    def coordinates(self, loops: Sequence[int]) -> list[b.Value]:
+        """The coordinates of these loops, which are this scope's own or lie around it."""
+        around = scopes_around(self.marker)
+        return [around[loop].coordinate for loop in loops]
 
     def at_start(self) -> ir.InsertionPoint:
         return after(self.marker)

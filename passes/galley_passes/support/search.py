@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.support import builder as b
 from galley_passes.support.kernel import Kernel
 
@@ -13,11 +11,7 @@ def lower_bound(
 ) -> b.Value:
     """The first position in `[start, stop)` whose coordinate is at least `wanted`, or `stop`."""
     name = f"lower_bound_{coordinates.type.element_type}"
-    index = b.index_type()
-    if kernel.find_function(name) is None:
-        with ir.InsertionPoint(kernel.top):
-            b.private(b.function(name, [coordinates.type, index, index, index], [index], _search))
-    return b.call(name, [coordinates, start, stop, wanted], [index])[0]
+    return kernel.call(name, [coordinates, start, stop, wanted], [b.index_type()], _search)[0]
 
 
 def holds(coordinates: b.Value, position: b.Value, stop: b.Value, wanted: b.Value) -> b.Value:

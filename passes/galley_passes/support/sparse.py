@@ -34,50 +34,47 @@ def generic(
     """
     maps = (ir.AffineMap.get(depth, 0, list(map(ir.AffineDimExpr.get, x))) for x in loops)
     kinds = ("parallel" if loop in loops[-1] else "reduction" for loop in range(depth))
-    iterators = [ir.Attribute.parse(f"#linalg.iterator_type<{kind}>") for kind in kinds]
     return b.create(
         "linalg.generic",
         [*inputs, output],
         [output.type],
         regions=1,
-        indexing_maps=ir.ArrayAttr.get(list(map(ir.AffineMapAttr.get, maps))),
-        iterator_types=ir.ArrayAttr.get(iterators),
+        indexing_maps=list(map(ir.AffineMapAttr.get, maps)),
+        iterator_types=[ir.Attribute.parse(f"#linalg.iterator_type<{kind}>") for kind in kinds],
         operandSegmentSizes=ir.DenseI32ArrayAttr.get([len(inputs), 1]),
-        sorted=ir.BoolAttr.get(True),
+        sorted=True,
     )
 
 
-def _define(operation: b.Operation, region: int, arguments: Sequence[b.Value], case: Case) -> None:
+def _define(operation: b.Operation, region: int, arguments: list[b.Value], case: Case) -> b.Value:
+    """Fill in one case of an operation, and give its result the type that the case yields."""
+
+    def body(*values: b.Value) -> list[b.Value]:
+        value = case(*values)
+        operation.result.set_type(value.type)
+        return [value]
+
     types = [argument.type for argument in arguments]
-    b.fill_region(operation.regions[region], types, lambda *x: [case(*x)], "sparse_tensor.yield")
-
-
-def unary(value: b.Value, result: b.Type, present: Case) -> b.Value:
-    """`sparse_tensor.unary`: `present(value)`, and absent wherever `value` is."""
-    operation = b.create("sparse_tensor.unary", [value], [result], regions=2)
-    _define(operation, 0, [value], present)
+    b.fill_region(operation.regions[region], types, body, "sparse_tensor.yield")
     return operation.result
 
 
+def unary(value: b.Value, present: Case) -> b.Value:
+    """`sparse_tensor.unary`: `present(value)`, and absent wherever `value` is."""
+    return _define(b.create("sparse_tensor.unary", [value], [value.type], 2), 0, [value], present)
+
+
 def binary(
-    left: b.Value,
-    right: b.Value,
-    result: b.Type,
-    both: Case,
-    left_alone: Case | None = None,
-    right_alone: Case | None = None,
+    x: b.Value, y: b.Value, both: Case, x_alone: Case | None = None, y_alone: Case | None = None
 ) -> b.Value:
     """`sparse_tensor.binary`, with a case for where each side is present. None means absent."""
-    operation = b.create("sparse_tensor.binary", [left, right], [result], regions=3)
-    _define(operation, 0, [left, right], both)
-    if left_alone is not None:
-        _define(operation, 1, [left], left_alone)
-    if right_alone is not None:
-        _define(operation, 2, [right], right_alone)
+    operation = b.create("sparse_tensor.binary", [x, y], [x.type], regions=3)
+    for region, (arguments, case) in enumerate([([x, y], both), ([x], x_alone), ([y], y_alone)]):
+        if case is not None:
+            _define(operation, region, arguments, case)
     return operation.result
 
 
 def reduce(total: b.Value, value: b.Value, identity: b.Value, combine: Case) -> b.Value:
     operation = b.create("sparse_tensor.reduce", [total, value, identity], [total.type], regions=1)
-    _define(operation, 0, [total, value], combine)
-    return operation.result
+    return _define(operation, 0, [total, value], combine)

@@ -11,7 +11,6 @@ changes no total but -0.0.
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import before, children, nested, replace
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
@@ -35,12 +34,11 @@ def _flatten(branch: b.Operation) -> None:
     addition = body[-1]
     if (
         all(op.name.removeprefix("arith.") in _CHEAP for op in body)
-        and annotation(addition, "accumulates", False)
+        and b.annotation(addition, "accumulates")
         and (addition.operands[0], addition.result) == (other_end.operands[0], end.operands[0])
     ):
         for op in body:
             op.move_before(branch)
         with before(addition):
-            term = addition.operands[1]
-            addition.operands[1] = b.select(branch.operands[0], term, b.constant(0, term.type))
+            addition.operands[1] = b.select(branch.operands[0], addition.operands[1], 0)
         replace(branch, addition.result)

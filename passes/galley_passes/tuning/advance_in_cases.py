@@ -11,7 +11,7 @@ comparisons are known, so the CPU can run ahead.
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.editing import before, children, copy_operations, replace
+from galley_passes.support.editing import before, children, copy_operations, replace, set_terminator
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
 
@@ -57,8 +57,6 @@ def _step_inside(
             with before(end):
                 copy_operations(steps, twins)
             values = [twins[value] for value in wanted]
-        with before(end):
-            b.create("scf.yield", [*end.operands, *values])
-        end.erase()
+        set_terminator(new.blocks[0], [*end.operands, *values])
     replace(cases, *list(rebuilt.results)[:kept])
     return list(rebuilt.results)[kept:]

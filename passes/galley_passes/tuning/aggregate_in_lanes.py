@@ -13,7 +13,6 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import before, set_range
 from galley_passes.support.kernel import COMBINE, Kernel
 from galley_passes.support.lanes import Chunk, LoopBody, dense_loops
@@ -22,7 +21,7 @@ _LANES = 16
 
 
 def aggregate_in_lanes(kernel: Kernel) -> None:
-    if kernel.hints.quick or annotation(kernel.function, "sums", False):
+    if kernel.hints.quick or kernel.sums:
         return
     for loop in dense_loops(kernel):
         body = LoopBody(loop)

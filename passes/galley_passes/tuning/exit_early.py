@@ -9,14 +9,13 @@ This is what makes the pull step of a breadth-first search cheap when the fronti
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
-from galley_passes.support.editing import before, replace, terminator
+from galley_passes.support.editing import before, replace, set_terminator, terminator
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
 
 
 def exit_early(kernel: Kernel) -> None:
-    final = annotation(kernel.function, "absorbing")
+    final = b.annotation(kernel.function, "absorbing")
     if final is None:
         return
     for loop, scope in innermost_loops(kernel).items():
@@ -39,6 +38,5 @@ def _to_while(loop: b.Operation, final: int) -> None:
     body = rebuilt.regions[1].blocks[0]
     end = terminator(body)
     with before(end):
-        b.create("scf.yield", [b.add(body.arguments[0], 1), *end.operands])
-    end.erase()
+        set_terminator(body, [b.add(body.arguments[0], 1), *end.operands])
     replace(loop, rebuilt.results[1])

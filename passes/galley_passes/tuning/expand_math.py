@@ -41,8 +41,7 @@ def expand_math(kernel: Kernel) -> None:
     for call in nested(kernel.module, *expansions):
         (x,) = call.operands
         with before(call):
-            expanded = expansions[call.name](Real(x), _PRECISIONS[x.type.width])
-        replace(call, expanded.value)
+            replace(call, expansions[call.name](Real(x), _PRECISIONS[x.type.width]).value)
 
 
 def _exp(x: Real, precision: _Precision) -> Real:

@@ -70,10 +70,6 @@ def _prefetch_row(kernel: Kernel, scope: Scope, number: int) -> None:
 
 
 def prefetch(buffer: b.Value, position: b.Value) -> None:
-    b.create(
-        "memref.prefetch",
-        [buffer, position],
-        isWrite=ir.BoolAttr.get(False),
-        localityHint=b.integer_attribute(3, 32),
-        isDataCache=ir.BoolAttr.get(True),
-    )
+    keep = ir.IntegerAttr.get(b.integer(32), 3)
+    operands = [buffer, position]
+    b.create("memref.prefetch", operands, isWrite=False, localityHint=keep, isDataCache=True)

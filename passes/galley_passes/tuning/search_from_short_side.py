@@ -11,11 +11,9 @@ coordinates in the same order.
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.lowering.lower_lookups import FIBER
 from galley_passes.support import builder as b
-from galley_passes.support.editing import before, children, nested, replace, set_range
+from galley_passes.support.editing import before, children, copy_loop, nested, replace
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import SCOPE, Scope
 from galley_passes.support.search import holds, lower_bound
@@ -41,15 +39,12 @@ def _add_twin(kernel: Kernel, loop: b.Operation, long: b.Value, fiber: list[b.Va
     start, stop, _, *initial = loop.operands
     types = [value.type for value in initial]
 
-    def copy_of_loop(*operands: b.Value) -> list[b.Value]:
-        return set_range(loop.clone(ir.InsertionPoint.current).operation, *operands)
-
     def visit(position: b.Value, *carried: b.Value) -> list[b.Value]:
         wanted = b.load_index(short, position)
         found = lower_bound(kernel, long, start, stop, wanted)
         return b.branch(
             holds(long, found, stop, wanted),
-            lambda: copy_of_loop(found, b.add(found, 1), *carried),
+            lambda: copy_loop(loop, found, b.add(found, 1), *carried),
             lambda: carried,
             types,
         )
@@ -59,7 +54,7 @@ def _add_twin(kernel: Kernel, loop: b.Operation, long: b.Value, fiber: list[b.Va
         results = b.branch(
             b.compare("slt", searches, b.subtract(stop, start)),
             lambda: b.loop(short_start, short_stop, visit, initial),
-            lambda: copy_of_loop(start, stop, *initial),
+            lambda: copy_loop(loop, start, stop, *initial),
             types,
         )
     replace(loop, *results)

@@ -16,5 +16,4 @@ def skip_ones(kernel: Kernel) -> None:
         if operand.ones:
             for load in kernel.users(f"operand{number}.values"):
                 with before(load):
-                    one = b.constant(1, load.result.type)
-                replace(load, one)
+                    replace(load, b.constant(1, load.result.type))

@@ -32,5 +32,4 @@ def _replace_with_index(load: b.Operation) -> None:
         elif user.name == "arith.extui":
             pending += uses(user.result)
     with before(load):
-        narrow = b.convert(position, load.result.type)
-    replace(load, narrow)
+        replace(load, b.convert(position, load.result.type))

@@ -9,10 +9,8 @@ the rest. Here the loop runs in strips, and each strip asks for as much of the r
 
 from __future__ import annotations
 
-from mlir import ir
-
 from galley_passes.support import builder as b
-from galley_passes.support.editing import before, set_range
+from galley_passes.support.editing import before, copy_loop
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import Scope, scopes, scopes_around
 from galley_passes.tuning.prefetch_rows import LINE_BITS, prefetch, row_ahead
@@ -47,8 +45,7 @@ def _run_in_strips(kernel: Kernel, loop: b.Operation, picker: Scope, number: int
         for buffer in buffers:
             for offset in range(0, _STRIP, LINE_BITS // max(buffer.type.element_type.width, 8)):
                 prefetch(buffer, b.add(b.add(first, distance), offset))
-        last = b.add(first, _STRIP)
-        set_range(loop.clone(ir.InsertionPoint.current).operation, first, last)
+        copy_loop(loop, first, b.add(first, _STRIP))
 
     rest = b.end_of_whole_steps(start, stop, _STRIP)
     b.loop(start, rest, strip, step=_STRIP)

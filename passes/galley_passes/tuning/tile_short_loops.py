@@ -19,11 +19,11 @@ from functools import partial
 
 from mlir import ir
 
-from galley_passes.sums.flush_totals import flush_totals
 from galley_passes.support import builder as b
 from galley_passes.support.editing import after, before, producer, replace
-from galley_passes.support.kernel import Kernel
-from galley_passes.support.lanes import Chunk, LoopBody, dense_loops, first_lanes
+from galley_passes.support.kernel import Kernel, Variable
+from galley_passes.support.lanes import Chunk, LoopBody, dense_loops
+from galley_passes.support.notation import Real
 from galley_passes.support.scopes import loops_of, scopes, scopes_around
 
 Tile = Callable[[list[Chunk]], None]
@@ -58,8 +58,7 @@ def tile_short_loops(kernel: Kernel) -> None:
 
 def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
     def tile(first: b.Value) -> None:
-        count = b.minimum(b.subtract(extent, first), lanes)
-        visit([Chunk(first, lanes, first_lanes(count, lanes))])
+        visit([Chunk.masked(first, lanes, b.minimum(b.subtract(extent, first), lanes))])
 
     b.loop(b.index(0), extent, tile, step=lanes)
 
@@ -94,7 +93,7 @@ def _each_chunk(
 ) -> list[b.Value]:
     """Visit the extent in vectors. The odd part is first, so that no loop changes its mask."""
     odd = b.add(b.bit_and(b.subtract(extent, 1), lanes - 1), 1)
-    carried = visit(Chunk(b.index(0), lanes, first_lanes(odd, lanes)), *carried)
+    carried = visit(Chunk.masked(b.index(0), lanes, odd), *carried)
     return b.loop(odd, extent, lambda at, *x: visit(Chunk(at, lanes), *x), carried, lanes)
 
 
@@ -106,7 +105,7 @@ def _sum_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
     def add(chunk: Chunk, *totals: b.Value) -> list[b.Value]:
         terms = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
         if chunk.mask is not None:
-            return [b.select(chunk.mask, terms, chunk.zeros(terms.type))]
+            return [b.select(chunk.mask, terms, 0)]
         return [b.op("arith.addf" if is_float else "arith.addi", totals[0], terms, **flags)]
 
     with before(loop):
@@ -149,7 +148,7 @@ def _keep_in_registers(
     written = kernel.result
     is_met_once = reduced[0] > 0 and written.ordered >= len(written.loops) - 1
     if is_met_once:
-        result.owner.attributes["slot"] = ir.StringAttr.get(_OVERWRITTEN)
+        result.owner.attributes["slot"] = b.attribute(_OVERWRITTEN)
     outermost = list(loops_of(kernel, 0))
     has_panels = kernel.hints.panels and written.is_dense and len(outermost) == 1
     repeated = outermost[0] if has_panels and not len(outermost[0].results) else reduction
@@ -160,18 +159,49 @@ def _keep_in_registers(
         for chunk, registers in zip(chunks, totals, strict=True):
             place = [*row, chunk.first]
             with before(reduction):
-                if is_met_once:
-                    b.store(chunk.spread(kernel.fill(value.type)), registers)
-                else:
-                    b.store(chunk.load(result, place), registers)
+                initial = kernel.fill(value.type) if is_met_once else chunk.load(result, place)
+                b.store(chunk.spread(initial), registers)
             with before(loop):
                 b.store(body.widen(chunk, {reads[0].result: b.load(registers)})[value], registers)
             with after(reduction):
                 chunk.store(b.load(registers), result, place)
         if kernel.hints.flush:
-            flush_totals(kernel, reduction, loop, totals)
+            _flush_totals(kernel, reduction, loop, totals)
 
     with before(repeated):
         tiles(tile)
     loop.erase()
     return True
+
+
+def _flush_totals(
+    kernel: Kernel, reduction: b.Operation, step: b.Operation, totals: list[b.Value]
+) -> None:
+    """Keep long float32 sums from drifting. Each cell takes a term before `step`, in `reduction`.
+
+    After each period of terms, a total moves into a second one, and keeps only what that addition
+    rounded away. So no register takes many roundings, and a short row pays only for a count.
+    """
+    pairs = [(total, kernel.cell(total.type.element_type)) for total in totals]
+    left, period = Variable(kernel, 0), kernel.size("flush.period")
+
+    def flush() -> None:
+        left.set(period)
+        for total, second in pairs:
+            recent, earlier = Real(b.load(total)), Real(b.load(second))
+            both = earlier + recent
+            lost = recent - (both - earlier)
+            b.store(both.is_finite().choose(lost, 0).value, total)
+            b.store(both.value, second)
+
+    with before(reduction):
+        left.set(period)
+        for total, second in pairs:
+            b.store(b.load(total), second)
+            b.store(b.constant(0, total.type.element_type), total)
+    with before(step):
+        left.set(b.subtract(left.get(), 1))
+        b.branch(b.compare("eq", left.get(), 0), flush)
+    with after(reduction):
+        for total, second in pairs:
+            b.store(b.op("arith.addf", b.load(second), b.load(total)), total)

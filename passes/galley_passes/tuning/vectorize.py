@@ -15,7 +15,6 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.description import annotation
 from galley_passes.support.editing import nested, producer
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
@@ -29,7 +28,7 @@ _INTERLEAVED = f"{_SCALAR}, interleave = <count = 4 : i32>, {_NOT_UNROLLED}"
 
 def vectorize(kernel: Kernel) -> None:
     for addition in nested(kernel.module, "arith.addf"):
-        if annotation(addition, "accumulates", False):
+        if b.annotation(addition, "accumulates"):
             addition.attributes["fastmath"] = b.fastmath("reassoc,nsz,contract")
             if product := producer(addition.operands[1], "arith.mulf"):
                 product.attributes["fastmath"] = b.fastmath("contract")
