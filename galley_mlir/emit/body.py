@@ -16,7 +16,8 @@ from functools import partial, reduce
 
 from mlir import ir
 
-from galley_mlir.emit.scalars import differs, element_type, emit_operator
+from galley_mlir.emit.scalars import differs, emit_operator
+from galley_mlir.emit.scalars.types import element_type
 from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
@@ -113,18 +114,16 @@ class BodyEmitter:
         fixed = [k for k in range(len(node.args)) if k not in varying]
         args = [node.args[k] for k in order]
 
-        def apply(*values: b.Value) -> b.Value:
-            known = dict(zip([*order, *fixed], values, strict=True))
+        def apply(first: b.Value, *rest: b.Value) -> b.Value:
+            carried = _unpack(first, args[:-1]) if len(order) > 2 else [first]
+            known = dict(zip([*order, *fixed], [*carried, *rest], strict=True))
             return self._scalar(node, [known[k] for k in range(len(node.args))])
-
-        def unpack_and_apply(packed: b.Value, *rest: b.Value) -> b.Value:
-            return apply(*_unpack(packed, args[:-1]), *rest)
 
         def finish(*joined: b.Value) -> b.Value:
             values = [*joined, *(self.emit(node.args[k]) for k in fixed)]
             if len(order) <= 2:
                 return apply(*values)
-            return self._call(node.op.name, node, values, node.dtype, unpack_and_apply)
+            return self._call(node.op.name, node, values, node.dtype, apply)
 
         joined = self.emit(args[0])
         if len(order) == 1:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from mlir import ir
 
 from galley_mlir.emit.body import BodyEmitter, counted_merges
-from galley_mlir.emit.scalars import element_type
+from galley_mlir.emit.scalars.types import element_type
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
@@ -45,9 +43,14 @@ def emit_kernel(form: KernelForm) -> ir.Module:
         constants, rest = rest[: len(form.constants)], rest[len(form.constants) :]
         carriers, rest = rest[: len(carried)], rest[len(carried) :]
         output = b.op("tensor.empty", *rest, result=result_type) if is_built else rest[0]
-        maps = [*(operand.loops for operand in form.operands), *extents[: len(carried)]]
-        emitter = BodyEmitter(form, module.body, (), constants)
-        return [_generic(emitter, [*tensors, *carriers], maps, output)]
+        maps = [*(x.loops for x in form.operands), *extents[: len(carried)], form.result.loops]
+        generic = sparse.generic([*tensors, *carriers], output, maps, form.depth)
+        types = [tensor.type.element_type for tensor in generic.operands]
+        block = generic.regions[0].blocks.append(*types)
+        emitter = BodyEmitter(form, module.body, list(block.arguments), constants)
+        with ir.InsertionPoint(block):
+            b.create("linalg.yield", [_yielded(emitter, carried)])
+        return [generic.result]
 
     with ir.InsertionPoint(module.body):
         _describe(b.function(KERNEL, arguments, [result_type], body), form, extents)
@@ -71,23 +74,15 @@ def _tensor_type(tensor: OperandForm | ResultForm, *, dense: bool = False) -> b.
     return sparse.tensor_type(element, tensor.levels, tensor.index_width)
 
 
-def _generic(
-    emitter: BodyEmitter, inputs: list[b.Value], maps: Sequence[tuple[int, ...]], output: b.Value
-) -> b.Value:
+def _yielded(emitter: BodyEmitter, carried: list[int]) -> b.Value:
+    """The generic's value. `carried` has the loop of each dummy vector."""
     form = emitter.form
-    generic = sparse.generic(inputs, output, [*maps, form.result.loops], form.depth)
-
-    def region(*elements: b.Value) -> list[b.Value]:
-        emitter.elements = elements
-        value = emitter.emit(form.body)
-        for carrier, (loop,) in list(zip(elements, maps, strict=False))[len(form.operands) :]:
-            if loop in counted_merges(form):
-                value = sparse.binary(value, carrier, lambda x, _: x)
-        return [value if form.op is None else _accumulate(emitter, elements[-1], value)]
-
-    types = [tensor.type.element_type for tensor in (*inputs, output)]
-    b.fill_region(generic.regions[0], types, region, "linalg.yield")
-    return generic.result
+    value = emitter.emit(form.body)
+    *carriers, total = emitter.elements[len(form.operands) :]
+    for carrier, loop in zip(carriers, carried, strict=True):
+        if loop in counted_merges(form):
+            value = sparse.binary(value, carrier, lambda x, _: x)
+    return value if form.op is None else _accumulate(emitter, total, value)
 
 
 def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value:

@@ -15,15 +15,13 @@ from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
 from galley_passes.abi.pack_arguments import ENTRY
-from galley_passes.native.check_compressed import define_check_compressed
-from galley_passes.native.order_keys import define_order_keys
-from galley_passes.native.scan_numbers import define_scan_numbers
+from galley_passes.native import check_compressed, order_keys, scan_numbers
 from galley_passes.support import builder as b
 
 _HELPERS = {
-    "order_keys": define_order_keys,
-    "check_compressed": define_check_compressed,
-    "scan_numbers": define_scan_numbers,
+    "order_keys": order_keys.define_order_keys,
+    "check_compressed": check_compressed.define_check_compressed,
+    "scan_numbers": scan_numbers.define_scan_numbers,
 }
 _context = cache(pipeline.new_context)
 

@@ -8,7 +8,7 @@ from mlir import ir
 from mlir.execution_engine import ExecutionEngine
 from mlir.passmanager import PassManager
 
-from galley_mlir.emit.scalars import element_type
+from galley_mlir.emit.scalars.types import element_type
 from galley_passes.support import builder as b
 
 LOWERING = (

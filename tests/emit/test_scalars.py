@@ -5,7 +5,8 @@ from functools import partial, reduce
 import numpy as np
 import pytest
 
-from galley_mlir.emit.scalars import differs, emit_operator, scalar_constant
+from galley_mlir.emit.scalars import differs, emit_operator
+from galley_mlir.emit.scalars.types import scalar_constant
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MAXIMUM, OPERATORS, POWER
 from galley_passes.support import builder as b

@@ -19,7 +19,8 @@ from galley_passes.support.scopes import scopes
 
 def poll_cancellation(kernel: Kernel) -> None:
     for loop, scope in {x.loop_operation: x for x in scopes(kernel)}.items():
-        if 0 < scope.loop < kernel.depth - 1 and not _runs_once(kernel, scope.loop):
+        levels = [kernel.operands[n].levels[k] for n, k in kernel.iterated(scope.loop).items()]
+        if 0 < scope.loop < kernel.depth - 1 and "singleton" not in levels:  # that runs once
             poll(kernel, loop)
 
 
@@ -32,11 +33,6 @@ def poll(kernel: Kernel, loop: b.Operation) -> None:
         condition = terminator(loop.regions[0].blocks[0])
         with before(condition):
             condition.operands[0] = b.bit_and(condition.operands[0], goes_on(kernel))
-
-
-def _runs_once(kernel: Kernel, loop: int) -> bool:
-    levels = kernel.iterated(loop).items()
-    return any(kernel.operands[number].levels[level] == "singleton" for number, level in levels)
 
 
 def goes_on(kernel: Kernel) -> b.Value:

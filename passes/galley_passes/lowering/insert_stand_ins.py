@@ -33,10 +33,10 @@ def insert_stand_ins(kernel: Kernel) -> None:
             argument.set_type(sparse.tensor_type(element, levels, operand.index_width))
 
     *inputs, output = generic.operands
-    carried = list(b.annotation(kernel.function, "extents"))
     tag_type = sparse.tensor_type(b.integer(8), ["dense"], 64)
     tags = [kernel.entry.add_argument(tag_type, ir.Location.unknown()) for _ in range(kernel.depth)]
-    carried += [(loop,) for loop in range(kernel.depth)]
+    tag_loops = [[loop] for loop in range(kernel.depth)]
+    carried = [*b.annotation(kernel.function, "extents"), *tag_loops]
     allocation = producer(output)
     if allocation is not None:
         dense = ir.RankedTensorType.get(output.type.shape, output.type.element_type)
@@ -46,7 +46,7 @@ def insert_stand_ins(kernel: Kernel) -> None:
 
     maps = [x.value.results for x in generic.attributes["indexing_maps"]]
     loops = [[ir.AffineDimExpr(x).position for x in dimensions] for dimensions in maps]
-    loops[-1:-1] = [[loop] for loop in range(kernel.depth)]
+    loops[-1:-1] = tag_loops
     with before(generic):
         rebuilt = sparse.generic([*inputs, *tags], output, loops, kernel.depth)
     generic.regions[0].blocks[0].append_to(rebuilt.regions[0])

@@ -10,22 +10,21 @@ expression requires skips the loops inside; any other miss reads as the operand'
 
 from __future__ import annotations
 
-from galley_passes.lowering.probes import PROBES, Lookup, ProbedLevel, fiber_positions, scatter
+from galley_passes.lowering.probes import Lookup, ProbedLevel
 from galley_passes.support import builder as b
-from galley_passes.support.description import OperandAttribute
 from galley_passes.support.editing import before, children, replace, terminator
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import Scope, enclosing_loop, scopes, scopes_around
 
 FIBER = "galley.fiber"
 """An operation that hands a probed fiber to `search_from_short_side`."""
-_SPARSE_LOOKUPS = ("scatter", "bytemap", "hash", "search")
-_CHEAPEST_FIRST = ("test", *_SPARSE_LOOKUPS)
+_CHEAPEST_FIRST = ("test", "scatter", "bytemap", "hash", "search")
+_SPARSE_LOOKUPS = set(_CHEAPEST_FIRST) - {"test"}
 
 
 def lower_lookups(kernel: Kernel) -> None:
     lookups = _Lookups(kernel)
-    hidden = [n for n, x in enumerate(kernel.operands) if set(x.protocols) & {*_SPARSE_LOOKUPS}]
+    hidden = [n for n, x in enumerate(kernel.operands) if set(x.protocols) & _SPARSE_LOOKUPS]
     reads = {n: kernel.users(f"operand{n}.values") for n in hidden}
     fibers = {
         (n, level): kernel.fiber_loads(n, level)
@@ -39,18 +38,13 @@ def lower_lookups(kernel: Kernel) -> None:
         for pair in pairs:
             parent = lookups.place(number, level - 1, scopes_around(pair[0]))
             with before(pair[0]):
-                pair[0].operands[1], pair[1].operands[1] = fiber_positions(parent)
+                pair[0].operands[1], pair[1].operands[1] = parent.fiber_positions()
     for number, loads in reads.items():
         for load in loads:
             lookups.read(number, load)
     lookups.pass_on_short_sides()
     for cursor in lookups.cursors.values():
         cursor.erase()
-
-
-def _resolving_loop(operand: OperandAttribute, level: int) -> int:
-    """The loop in which a level's position becomes known. A dense operand has any order."""
-    return max(operand.loops[: level + 1])
 
 
 def _guard(first: b.Operation, condition: b.Value) -> None:
@@ -93,7 +87,7 @@ class _Lookups:
             for level, protocol in enumerate(operand.protocols)
             if operand.required
             and protocol in _CHEAPEST_FIRST
-            and _resolving_loop(operand, level) == scope.loop
+            and operand.resolving_loop(level) == scope.loop
         ]
         around = scopes_around(scope.marker) if checks else []
         for _, number, level in sorted(checks):
@@ -117,7 +111,7 @@ class _Lookups:
             with self.kernel.at_start():
                 return Lookup(b.index(0), None)
         operand = self.kernel.operands[number]
-        scope = around[_resolving_loop(operand, level)]
+        scope = around[operand.resolving_loop(level)]
         protocol = operand.protocols[level]
         if protocol == "iterate":
             return Lookup(scope.positions[number], None)
@@ -128,8 +122,9 @@ class _Lookups:
         probed = ProbedLevel(self.kernel, number, level)
         if protocol == "scatter":
             self._scatter(probed, parent, around[operand.loops[level - 1]] if level else None)
+        probe = getattr(probed, protocol) if remembered else probed.locate
         with before(self._cursor(scope)):
-            place = PROBES[protocol](probed, parent, around[operand.loops[level]].coordinate)
+            place = probe(parent, around[operand.loops[level]].coordinate)
         if remembered:
             self.places[scope.marker, number] = place
         return place
@@ -142,22 +137,19 @@ class _Lookups:
         self.places[cursor, level.operand] = parent
         with before(cursor):
             fiber = level.fiber(parent)
-            scatter(level, fiber, clear=False)
+            level.spread(fiber, clear=False)
         with before(terminator(cursor.block)):
-            scatter(level, fiber, clear=True)
+            level.spread(fiber, clear=True)
 
     def read(self, number: int, load: b.Operation) -> None:
         operand = self.kernel.operands[number]
-        place = self.place(number, len(operand.loops) - 1, scopes_around(load))
-        values, type = load.operands[0], load.result.type
-        with before(load):
-            if place.found is None:
-                value = b.load(values, place.position)
-            else:
+        position, found = self.place(number, len(operand.loops) - 1, scopes_around(load))
+        load.operands[1], type = position, load.result.type
+        if found is not None:
+            with before(load):
                 fill = self.kernel.constant(operand.fill, type)
-                read = lambda: [b.load(values, place.position)]  # noqa: E731
-                value = b.branch(place.found, read, lambda: [fill], [type])[0]
-        replace(load, value)
+                read = b.branch(found, lambda: [b.load(*load.operands)], lambda: [fill], [type])
+            replace(load, *read)
 
     def pass_on_short_sides(self) -> None:
         """Put the probed fiber in a `FIBER` operation, just before the loop that probes it."""

@@ -10,11 +10,9 @@ from __future__ import annotations
 
 import re
 
-from mlir import ir
-
 from galley_passes.lowering.insert_stand_ins import TAG_USE
 from galley_passes.support import builder as b
-from galley_passes.support.editing import after, children, nested, producer
+from galley_passes.support.editing import after, before, children, nested, producer
 from galley_passes.support.kernel import Kernel, slot_name
 from galley_passes.support.scopes import SCOPE, enclosing_loop
 
@@ -30,7 +28,7 @@ def mark_scopes(kernel: Kernel) -> None:
             positions = _iterated_positions(enclosing_loop(read))
             source = producer(coordinate)
             defined_here = source is not None and source.block == read.block
-            with after(source) if defined_here else ir.InsertionPoint.at_block_begin(read.block):
+            with after(source) if defined_here else before(read.block.operations[0]):
                 marker = b.create(SCOPE, [coordinate, *positions.values()])
             b.annotate(marker, loop=loop, iterated=list(positions))
             read.erase()

@@ -11,7 +11,7 @@ An inner loop takes one from the index comparisons that mask the whole expressio
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.editing import before, producer, redirect, uses
+from galley_passes.support.editing import before, producer, uses
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import Scope, loops_of, scopes_around
 from galley_passes.support.search import lower_bound
@@ -58,7 +58,9 @@ def _narrow_fibers(kernel: Kernel, operand: int, level: int, loop: int) -> None:
             if loop == 0 or relations - {">", ">="}:
                 stop = lower_bound(kernel, coordinates, start, stop, high)
             for bound, load, old in zip((start, stop), loads, old_uses, strict=True):
-                redirect(old, b.convert(bound, load.result.type))
+                narrowed = b.convert(bound, load.result.type)
+                for user, number in old:
+                    user.operands[number] = narrowed
 
 
 def _sink_users(loads: tuple[b.Operation, b.Operation]) -> b.Operation:

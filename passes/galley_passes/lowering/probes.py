@@ -1,7 +1,4 @@
-"""The ways to find a coordinate in a level without iterating it, for `lower_lookups`.
-
-A probe takes the level, the outcome of the lookup in the level above, and the coordinate.
-"""
+"""The ways to find a coordinate in a level without iterating it, for `lower_lookups`."""
 
 from __future__ import annotations
 
@@ -21,9 +18,19 @@ class Lookup(NamedTuple):
     position: b.Value
     found: b.Value | None
 
+    def fiber_positions(self) -> tuple[b.Value, b.Value]:
+        """Where, among the next level's positions, the start and stop of this fiber are."""
+        first, second = self.position, b.add(self.position, 1)
+        if self.found is None:
+            return first, second
+        return b.select(self.found, first, 0), b.select(self.found, second, 0)
+
 
 class ProbedLevel(NamedTuple):
-    """A level of one of the kernel's operands."""
+    """A level of one of the kernel's operands, with a probe named after each protocol but `test`.
+
+    A probe takes the outcome of the lookup in the level above, and the coordinate.
+    """
 
     kernel: Kernel
     operand: int
@@ -34,17 +41,13 @@ class ProbedLevel(NamedTuple):
         return f"operand{self.operand}.level{self.level}"
 
     @property
-    def extent(self) -> b.Value:
-        return self.kernel.extent(self.kernel.operands[self.operand].loops[self.level])
-
-    @property
     def coordinates(self) -> b.Value:
         return self.kernel.coordinates(self.operand, self.level)
 
     def fiber(self, parent: Lookup) -> tuple[b.Value, b.Value]:
         """Where the parent's children start and stop. A missing parent has none."""
         positions = self.kernel.positions(self.operand, self.level)
-        start, stop = (b.load_index(positions, at) for at in fiber_positions(parent))
+        start, stop = (b.load_index(positions, at) for at in parent.fiber_positions())
         return start, stop
 
     @property
@@ -55,85 +58,62 @@ class ProbedLevel(NamedTuple):
         element = b.integer(8) if flags else self.kernel.index_element(self.operand)
         return self.kernel.buffer(f"{self.name}.scatter{element.width}", element)
 
+    def locate(self, parent: Lookup, coordinate: b.Value) -> Lookup:
+        extent = self.kernel.extent(self.kernel.operands[self.operand].loops[self.level])
+        return Lookup(b.add(b.multiply(parent.position, extent), coordinate), parent.found)
 
-def fiber_positions(parent: Lookup) -> tuple[b.Value, b.Value]:
-    """Where, among a level's positions, the start and stop of the parent's fiber are."""
-    first, second = parent.position, b.add(parent.position, 1)
-    if parent.found is None:
-        return first, second
-    return b.select(parent.found, first, 0), b.select(parent.found, second, 0)
+    def search(self, parent: Lookup, coordinate: b.Value) -> Lookup:
+        start, stop = self.fiber(parent)
+        position = lower_bound(self.kernel, self.coordinates, start, stop, coordinate)
+        return Lookup(position, holds(self.coordinates, position, stop, coordinate))
 
+    def scatter(self, parent: Lookup, coordinate: b.Value) -> Lookup:
+        entry = b.load(self.scattered, coordinate)
+        return Lookup(b.subtract(b.to_index(entry), 1), b.compare("ne", entry, 0))
 
-def locate(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
-    return Lookup(b.add(b.multiply(parent.position, level.extent), coordinate), parent.found)
+    def spread(self, fiber: tuple[b.Value, b.Value], *, clear: bool) -> None:
+        """Spread a fiber over the level's workspace, or wipe it from there again."""
+        workspace = self.scattered
+        flags = workspace.type.element_type.width == 8
 
+        def mark(position: b.Value) -> None:
+            entry = b.index(int(not clear)) if clear or flags else b.add(position, 1)
+            b.store_index(entry, workspace, b.load_index(self.coordinates, position))
 
-def search(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
-    start, stop = level.fiber(parent)
-    position = lower_bound(level.kernel, level.coordinates, start, stop, coordinate)
-    return Lookup(position, holds(level.coordinates, position, stop, coordinate))
+        b.loop(*fiber, mark)
 
+    def bytemap(self, parent: Lookup, coordinate: b.Value) -> Lookup:
+        """Probe a table that alternates 64 presence bits with the number of entries before them."""
+        table = self.kernel.buffer(f"{self.name}.bytemap", b.integer(64))
+        slot = self.locate(parent, coordinate).position
+        if parent.found is not None:
+            slot = b.select(parent.found, slot, 0)
+        word = b.shift_left(b.shift_right(slot, 6), 1)
+        bits = b.load(table, word)
+        bit = b.shift_left(b.constant(1, bits.type), b.convert(b.bit_and(slot, 63), bits.type))
+        found = b.compare("ne", b.bit_and(bits, bit), 0)
+        earlier = b.op("math.ctpop", b.bit_and(bits, b.subtract(bit, 1)))
+        position = b.to_index(b.add(b.load(table, b.add(word, 1)), earlier))
+        return Lookup(position, found if parent.found is None else b.bit_and(found, parent.found))
 
-def read_scattered(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
-    entry = b.load(level.scattered, coordinate)
-    return Lookup(b.subtract(b.to_index(entry), 1), b.compare("ne", entry, 0))
+    def hash(self, parent: Lookup, coordinate: b.Value) -> Lookup:
+        """Probe a hash table of positions linearly upward, until the coordinate or a -1."""
+        kernel, name = self.kernel, self.name
+        table = kernel.buffer(f"{name}.hash", kernel.index_element(self.operand))
+        home = b.shift_right(mix(parent.position, coordinate), kernel.size(f"{name}.shift"))
+        start, stop = self.fiber(parent)
 
+        def is_another(slot: b.Value) -> b.Value:
+            position = b.to_signed_index(b.load(table, slot))
+            inside = b.select(b.compare("sge", position, start), position, stop)
+            is_wanted = holds(self.coordinates, inside, stop, coordinate)
+            return b.bit_and(b.compare("sge", position, 0), b.bit_xor(is_wanted, 1))
 
-def scatter(level: ProbedLevel, fiber: tuple[b.Value, b.Value], *, clear: bool) -> None:
-    """Spread a fiber over the level's workspace, or wipe it from there again."""
-    workspace = level.scattered
-    flags = workspace.type.element_type.width == 8
-
-    def mark(position: b.Value) -> None:
-        entry = b.index(int(not clear)) if clear or flags else b.add(position, 1)
-        b.store_index(entry, workspace, b.load_index(level.coordinates, position))
-
-    b.loop(*fiber, mark)
-
-
-def read_bytemap(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
-    """Probe a table that alternates 64 presence bits with the number of entries before them."""
-    table = level.kernel.buffer(f"{level.name}.bytemap", b.integer(64))
-    slot = locate(level, parent, coordinate).position
-    if parent.found is not None:
-        slot = b.select(parent.found, slot, 0)
-    word = b.shift_left(b.shift_right(slot, 6), 1)
-    bits = b.load(table, word)
-    bit = b.shift_left(b.constant(1, bits.type), b.convert(b.bit_and(slot, 63), bits.type))
-    found = b.compare("ne", b.bit_and(bits, bit), 0)
-    earlier = b.op("math.ctpop", b.bit_and(bits, b.subtract(bit, 1)))
-    position = b.to_index(b.add(b.load(table, b.add(word, 1)), earlier))
-    return Lookup(position, found if parent.found is None else b.bit_and(found, parent.found))
+        (slot,) = b.loop_while(is_another, lambda slot: [b.add(slot, 1)], [home])
+        position = b.to_signed_index(b.load(table, slot))
+        return Lookup(position, b.compare("sge", position, 0))
 
 
 def mix(seed: b.Value, coordinate: b.Value) -> b.Value:
     """A hash whose high bits are the well-mixed ones."""
     return b.multiply(b.add(b.multiply(seed, PARENT_MULTIPLIER), coordinate), HASH_MULTIPLIER)
-
-
-def read_hash(level: ProbedLevel, parent: Lookup, coordinate: b.Value) -> Lookup:
-    """Probe a hash table of positions linearly upward, until the coordinate or a -1."""
-    kernel = level.kernel
-    table = kernel.buffer(f"{level.name}.hash", kernel.index_element(level.operand))
-    home = b.shift_right(mix(parent.position, coordinate), kernel.size(f"{level.name}.shift"))
-    start, stop = level.fiber(parent)
-
-    def is_another(slot: b.Value) -> b.Value:
-        position = b.to_signed_index(b.load(table, slot))
-        inside = b.select(b.compare("sge", position, start), position, stop)
-        is_wanted = holds(level.coordinates, inside, stop, coordinate)
-        return b.bit_and(b.compare("sge", position, 0), b.bit_xor(is_wanted, 1))
-
-    (slot,) = b.loop_while(is_another, lambda slot: [b.add(slot, 1)], [home])
-    position = b.to_signed_index(b.load(table, slot))
-    return Lookup(position, b.compare("sge", position, 0))
-
-
-PROBES = {
-    "locate": locate,
-    "test": locate,
-    "search": search,
-    "scatter": read_scattered,
-    "bytemap": read_bytemap,
-    "hash": read_hash,
-}

@@ -34,12 +34,17 @@ class _Workspace:
     def _size(self) -> b.Value:
         return reduce(b.multiply, [self.kernel.extent(loop) for loop in self.loops])
 
-    def _coordinates(self, key: b.Value) -> list[b.Value]:
+    def _move(self, outer: Sequence[b.Value], key: b.Value, flags: b.Value | None = None) -> None:
+        """Append a dense workspace's entry to the result, and wipe its value and any flag."""
+        value = b.load(self.values, key)
+        b.store(self.kernel.fill(value.type), self.values, key)
+        if flags is not None:
+            b.store(b.constant(0, b.integer(8)), flags, key)
         coordinates = []
         for loop in reversed(self.loops[1:]):
             coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
             key = b.op("arith.divui", key, self.kernel.extent(loop))
-        return [key, *reversed(coordinates)]
+        self.entries.append([*outer, key, *reversed(coordinates)], value)
 
 
 class BytemapWorkspace(_Workspace):
@@ -70,10 +75,7 @@ class BytemapWorkspace(_Workspace):
         # Each key is read two turns early, so that no load waits for the address of a store.
         def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
             later = b.load_index(self.keys, b.add(listed, 2))
-            value = b.load(self.values, key)
-            b.store(self.kernel.fill(value.type), self.values, key)
-            b.store(b.constant(0, b.integer(8)), self.flags, key)
-            self.entries.append([*outer, *self._coordinates(key)], value)
+            self._move(outer, key, self.flags)
             return [following, later]
 
         b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
@@ -97,14 +99,9 @@ class BitSetWorkspace(_Workspace):
         self._update(key, value)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
-        def move(key: b.Value) -> None:
-            value = b.load(self.values, key)
-            b.store(self.kernel.fill(value.type), self.values, key)
-            self.entries.append([*outer, *self._coordinates(key)], value)
-
         def read_word(at: b.Value) -> None:
             first = b.shift_left(at, 6)
-            each_bit(take_word(self.bits, at), lambda bit: move(b.add(first, bit)))
+            each_bit(take_word(self.bits, at), lambda bit: self._move(outer, b.add(first, bit)))
 
         def read_group(first: b.Value) -> None:
             each_bit(words_in_use(self.bits, first), lambda bit: read_word(b.add(first, bit)))

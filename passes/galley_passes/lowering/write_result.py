@@ -41,7 +41,7 @@ def write_result(kernel: Kernel) -> None:
                 store.operands[0] = b.call(COMBINE, [total, value], [value.type])[0]
     if is_listed:
         _write_sparse(kernel, stores)
-    elif not result.is_dense:
+    elif result.listed:
         _write_blocks(kernel, stores[0].operands[0].type)
 
 

@@ -125,9 +125,8 @@ def _through_bits(
             at = b.add(first, bit)
             return [_list_bits(keys, take_word(bits, at), b.shift_left(at, 6), end)]
 
-        if top is not None:
-            return each_bit(take_word(bits, b.add(top, group)), read_word, [end])
-        return each_bit(words_in_use(bits, first), read_word, [end])
+        in_use = words_in_use(bits, first) if top is None else take_word(bits, b.add(top, group))
+        return each_bit(in_use, read_word, [end])
 
     b.loop(b.index(0), count, mark)
     b.loop(b.shift_right(low, 12), b.add(b.shift_right(high, 12), 1), read_group, [b.index(0)])

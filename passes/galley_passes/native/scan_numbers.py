@@ -25,9 +25,7 @@ def define_scan_numbers() -> None:
     fields, or else, where `blank` is a byte too, any run of either.
     """
     arguments = [b.pointer_type()] * 5 + [b.index_type()] * 3 + [b.integer(64)] * 3
-    b.function(
-        "galley_scan_numbers", arguments, [b.index_type()], lambda *x: [_Scanner(*x).lines()]
-    )
+    b.function("galley_scan_numbers", arguments, [b.index_type()], lambda *x: _Scanner(*x).lines())
 
 
 class _Scanned(NamedTuple):
@@ -70,13 +68,13 @@ class _Scanner:
         self.padding = b.select(b.compare("ult", self.blank, 256), self.gap, self.blank)
         self.true = b.constant(1, b.integer(1))
 
-    def lines(self) -> b.Value:
+    def lines(self) -> list[b.Value]:
         def goes_on(at: b.Value, row: b.Value, is_valid: b.Value) -> b.Value:
             return b.bit_and(is_valid, b.compare("ult", at, self.length))
 
         start = [self._skip(b.index(0), ord("\n"), ord("\r")), b.index(0), self.true]
         _, rows, is_valid = b.loop_while(goes_on, self._line, start)
-        return b.select(is_valid, rows, -1)
+        return [b.select(is_valid, rows, -1)]
 
     def _line(self, start: b.Value, row: b.Value, _: b.Value) -> list[b.Value]:
         def goes_on(at: b.Value, field: b.Value, is_valid: b.Value) -> b.Value:
@@ -148,11 +146,8 @@ class _Scanner:
         last = _eight_digits(b.shift_left(b.shift_left(digits, 8), b.subtract(_word(63), bits)))
         count = b.to_index(b.shift_right(bits, 3))
         limit = b.load(self.tens, b.subtract(b.index(_MOST_DIGITS), count))
-        return _Scanned(
-            b.add(at, count),
-            b.add(b.multiply(number, b.load(self.tens, count)), last),
-            b.bit_and(fits, b.compare("ult", number, limit)),
-        )
+        end, longer = b.add(at, count), b.add(b.multiply(number, b.load(self.tens, count)), last)
+        return _Scanned(end, longer, b.bit_and(fits, b.compare("ult", number, limit)))
 
     def _integer(self, at: b.Value) -> _Scanned:
         """Read an integer. A needless zero, as in `007`, is not valid: it may be a name."""
@@ -202,7 +197,7 @@ class _Scanner:
         is_full = b.compare("slt", product, 0)
         product = b.select(is_full, product, b.shift_left(product, 1))
         # The true product is less than 4 above this one. Of its 128 bits, 53 stay and 1 rounds.
-        kept = b.op("arith.trunci", b.shift_right(product, 74), result=b.integer(64))
+        kept = b.resize(b.shift_right(product, 74))
         tie = b.shift_left(b.resize(b.bit_or(kept, 1), 128), 74)
         is_clear = b.compare("ugt", b.subtract(tie, product), 4)
         # The mantissa's leading bit adds one to the biased exponent, and a carry another.

@@ -10,31 +10,28 @@ strips' sums are added in float64, and rounded once.
 from __future__ import annotations
 
 from galley_passes.support import builder as b
-from galley_passes.support.editing import after, before, redirect, set_range, uses
+from galley_passes.support.editing import before, copy_loop, replace
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
 
 
 def sum_in_strips(kernel: Kernel) -> None:
     if kernel.hints.strips:
-        for loop in innermost_loops(kernel):
-            if loop.name == "scf.for" and len(loop.results) == 1:
+        for loop in innermost_loops(kernel, "scf.for"):
+            if len(loop.results) == 1:
                 _cut(loop, kernel.hints.strips)
 
 
 def _cut(loop: b.Operation, length: int) -> None:
     start, stop, _, initial = loop.operands
     narrow, wide = initial.type, b.floating(64)
-    old_uses = uses(loop.result)
 
     def strip(first: b.Value, total: b.Value) -> list[b.Value]:
-        end, zero = b.minimum(b.add(first, length), stop), b.constant(0, narrow)
-        loop.move_after(zero.owner)
-        set_range(loop, first, end, zero)
-        return [b.op("arith.addf", total, b.op("arith.extf", loop.result, result=wide))]
+        end = b.minimum(b.add(first, length), stop)
+        (part,) = copy_loop(loop, first, end, b.constant(0, narrow))
+        return [b.op("arith.addf", total, b.op("arith.extf", part, result=wide))]
 
     with before(loop):
         so_far = b.op("arith.extf", initial, result=wide)
         (total,) = b.loop(start, stop, strip, [so_far], step=length)
-    with after(total.owner):
-        redirect(old_uses, b.op("arith.truncf", total, result=narrow))
+        replace(loop, b.op("arith.truncf", total, result=narrow))

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.editing import after, before, children, nested, producer, redirect, uses
+from galley_passes.support.editing import after, before, nested, producer, terminator, uses
 from galley_passes.support.kernel import Kernel
 from galley_passes.support.scopes import innermost_loops
 
@@ -43,16 +43,16 @@ def widen_totals(kernel: Kernel) -> None:
 def _after_its_loop(kernel: Kernel, addition: b.Operation) -> b.Operation:
     """Start a plain innermost loop from zero, and give the addition that then takes in its sum."""
     loop = addition.parent
-    if loop.name != "scf.for" or loop not in innermost_loops(kernel) or len(loop.results) != 1:
+    if loop not in innermost_loops(kernel, "scf.for") or len(loop.results) != 1:
         return addition
-    total, old_uses = loop.operands[3], uses(loop.result)
+    total = loop.operands[3]
     with before(loop):
         loop.operands[3] = b.constant(0, total.type)
     with after(loop):
-        joined = b.op("arith.addf", total, loop.result)
-    b.annotate(joined.owner, accumulates=True)
-    redirect(old_uses, joined)
-    return joined.owner.operation
+        joined = b.create("arith.addf", [total, loop.result], [total.type]).operation
+    b.annotate(joined, accumulates=True)
+    loop.result.replace_all_uses_except(joined.result, joined)
+    return joined
 
 
 def _totals(additions: list[b.Operation]) -> dict[b.Value, None]:
@@ -90,7 +90,7 @@ def _inflows(value: b.Value) -> Iterator[tuple[b.Operation, int]]:
     owner = producer(value) or value.owner.owner.operation
     candidates = [owner]
     if owner.name.startswith("scf."):
-        candidates += [children(region.blocks[0])[-1] for region in owner.regions]
+        candidates += [terminator(region.blocks[0]) for region in owner.regions]
     for user in candidates:
         for number, operand in enumerate(user.operands):
             if isinstance(operand.type, ir.FloatType) and value in _receivers(user, number):

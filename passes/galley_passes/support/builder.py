@@ -279,13 +279,11 @@ def end_of_whole_steps(start: Value, stop: Value, step: int) -> Value:
     return add(start, bit_and(maximum(subtract(stop, start), 0), -step))
 
 
-def loop_while(
-    condition: Callable[..., Value], body: Body, carried: Sequence[Value]
-) -> list[Value]:
+def loop_while(goes_on: Callable[..., Value], body: Body, carried: Sequence[Value]) -> list[Value]:
     """`scf.while`. Both functions take the carried values, and the body returns them."""
     types = [value.type for value in carried]
     operation = create("scf.while", carried, types, regions=2)
-    fill_region(operation.regions[0], types, lambda *x: [condition(*x), *x], "scf.condition")
+    fill_region(operation.regions[0], types, lambda *x: [goes_on(*x), *x], "scf.condition")
     fill_region(operation.regions[1], types, body, "scf.yield")
     return list(operation.results)
 

@@ -25,6 +25,10 @@ class OperandAttribute:
     fill: int = -1
     """The constant that holds the fill, or -1 for zero."""
 
+    def resolving_loop(self, level: int) -> int:
+        """The loop in which a level's position becomes known. A dense operand has any order."""
+        return max(self.loops[: level + 1])
+
 
 @dataclass(frozen=True)
 class ResultAttribute:
@@ -41,10 +45,6 @@ class ResultAttribute:
     def listed(self) -> int:
         """How many levels there are down to the last sparse one. The rest form dense blocks."""
         return max((k + 1 for k, kind in enumerate(self.levels) if kind != "dense"), default=0)
-
-    @property
-    def is_dense(self) -> bool:
-        return all(level == "dense" for level in self.levels)
 
     @property
     def ordered(self) -> int:

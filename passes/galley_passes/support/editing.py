@@ -8,9 +8,6 @@ from mlir import ir
 
 from galley_passes.support import builder as b
 
-Use = tuple[b.Operation, int]
-"""An operation, and the number of one of its operands."""
-
 before = ir.InsertionPoint
 after = ir.InsertionPoint.after
 
@@ -45,15 +42,9 @@ def nested(operation: b.Operation, *names: str) -> list[b.Operation]:
     return [op for op in found if op != operation.operation]
 
 
-def uses(value: b.Value) -> list[Use]:
-    """A snapshot of the value's uses, which stays as it is while the IR changes."""
+def uses(value: b.Value) -> list[tuple[b.Operation, int]]:
+    """Each user of the value with the operand's number, as they are before the IR changes."""
     return [(use.owner.operation, use.operand_number) for use in value.uses]
-
-
-def redirect(old_uses: list[Use], value: b.Value) -> None:
-    """Make each of these uses read `value`."""
-    for user, number in old_uses:
-        user.operands[number] = value
 
 
 def set_terminator(block: b.Block, values: Sequence[b.Value]) -> None:
@@ -80,13 +71,9 @@ def copy_operations(operations: list[b.Operation], twins: dict[b.Value, b.Value]
         twins.update(zip(op.results, twin.results, strict=True))
 
 
-def set_range(loop: b.Operation, start: b.Value, stop: b.Value, *initial: b.Value) -> list[b.Value]:
-    """Give an `scf.for` other bounds, and other initial values if any. Returns its results."""
-    for number, value in enumerate((start, stop, loop.operands[2], *initial)):
-        loop.operands[number] = value
-    return list(loop.results)
-
-
 def copy_loop(loop: b.Operation, start: b.Value, stop: b.Value, *initial: b.Value) -> list[b.Value]:
-    """Like `set_range`, but for a copy of the loop at the insertion point."""
-    return set_range(loop.clone(ir.InsertionPoint.current).operation, start, stop, *initial)
+    """Copy an `scf.for` to the insertion point with other bounds, and initial values if any."""
+    twin = loop.clone(ir.InsertionPoint.current).operation
+    for number, value in enumerate((start, stop, loop.operands[2], *initial)):
+        twin.operands[number] = value
+    return list(twin.results)

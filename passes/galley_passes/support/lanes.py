@@ -54,11 +54,8 @@ class Chunk:
 
 def dense_loops(kernel: Kernel) -> list[b.Operation]:
     """The innermost loops that count through coordinates, with no branch around their bodies."""
-    return [
-        loop
-        for loop, scope in innermost_loops(kernel).items()
-        if loop.name == "scf.for" and not scope.positions and scope.marker.parent == loop
-    ]
+    loops = innermost_loops(kernel, "scf.for")
+    return [loop for loop, x in loops.items() if not x.positions and x.marker.parent == loop]
 
 
 class LoopBody:
@@ -72,7 +69,8 @@ class LoopBody:
         self.counter, *carried = block.arguments
         *self.operations, end = (op for op in children(block) if op.name != SCOPE)
         last = self.operations[-1] if self.operations else end
-        self.store: b.Operation | None = None
+        self.stored: list[b.Value] = []
+        """The value, buffer and position of the final store."""
         self.term: b.Value | None = None
         """What each iteration adds to a carried sum."""
         self.step: tuple[b.Value, b.Value] | None = None
@@ -82,14 +80,12 @@ class LoopBody:
         elif len(carried) == 1 and (last.operands[0], last.result) == (carried[0], end.operands[0]):
             self.term = self.operations.pop().operands[1]
         elif not carried and last.name == "memref.store":
-            self.store = self.operations.pop()
+            self.stored = list(self.operations.pop().operands)
         self.addresses = {self.counter}
         """Values that rise by one with the counter."""
         self.varying: set[b.Value] = set(carried)
-        self.can_widen = all(map(self._classify, self.operations)) and (
-            self.term is not None
-            or self.step is not None
-            or (self.store is not None and self._is_contiguous(*list(self.store.operands)[1:]))
+        self.can_widen = all(map(self._classify, self.operations)) and bool(
+            self._is_contiguous(*self.stored[1:]) if self.stored else self.term or self.step
         )
 
     def _is_contiguous(self, buffer: b.Value, *place: b.Value) -> bool:

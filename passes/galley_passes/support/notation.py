@@ -15,20 +15,19 @@ from galley_passes.support.builder import Type, Value
 Number: TypeAlias = "Real | float"
 
 
+def _logical(name: str) -> Callable[[Flag, Flag], Flag]:
+    return lambda left, right: Flag(b.op(name, left.value, right.value))
+
+
 @dataclass(frozen=True, eq=False)
 class Flag:
     """A truth value, as an `i1`."""
 
     value: Value
 
-    def __and__(self, other: Flag) -> Flag:
-        return Flag(b.bit_and(self.value, other.value))
-
-    def __or__(self, other: Flag) -> Flag:
-        return Flag(b.bit_or(self.value, other.value))
-
-    def __xor__(self, other: Flag) -> Flag:
-        return Flag(b.bit_xor(self.value, other.value))
+    __and__ = _logical("arith.andi")
+    __or__ = _logical("arith.ori")
+    __xor__ = _logical("arith.xori")
 
     def __invert__(self) -> Flag:
         return Flag(b.bit_xor(self.value, 1))

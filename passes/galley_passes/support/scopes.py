@@ -72,8 +72,10 @@ def loops_of(kernel: Kernel, loop: int) -> dict[b.Operation, Scope]:
     return {scope.loop_operation: scope for scope in scopes(kernel, loop)}
 
 
-def innermost_loops(kernel: Kernel) -> dict[b.Operation, Scope]:
-    return loops_of(kernel, kernel.depth - 1)
+def innermost_loops(kernel: Kernel, name: str | None = None) -> dict[b.Operation, Scope]:
+    """`loops_of` the last loop, or only those that are an `scf.for`, or an `scf.while`."""
+    found = loops_of(kernel, kernel.depth - 1)
+    return {loop: scope for loop, scope in found.items() if name in (None, loop.name)}
 
 
 def scopes_around(operation: b.Operation) -> list[Scope]:

@@ -20,8 +20,8 @@ _MOST_OPERATIONS = 12
 
 
 def add_without_branch(kernel: Kernel) -> None:
-    for loop in innermost_loops(kernel):
-        for branch in nested(loop, "scf.if") if loop.name == "scf.for" else ():
+    for loop in innermost_loops(kernel, "scf.for"):
+        for branch in nested(loop, "scf.if"):
             if len(branch.results) == 1:
                 _flatten(branch)
 

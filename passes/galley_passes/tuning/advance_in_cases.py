@@ -17,9 +17,7 @@ from galley_passes.support.scopes import innermost_loops
 
 
 def advance_in_cases(kernel: Kernel) -> None:
-    for loop in innermost_loops(kernel):
-        if loop.name != "scf.while":
-            continue
+    for loop in innermost_loops(kernel, "scf.while"):
         *body, end = children(loop.regions[1].blocks[0])
         branches = [at for at, op in enumerate(body) if op.name == "scf.if"]
         if not branches:

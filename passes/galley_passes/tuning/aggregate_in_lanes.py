@@ -13,7 +13,7 @@ from __future__ import annotations
 from mlir import ir
 
 from galley_passes.support import builder as b
-from galley_passes.support.editing import before, set_range
+from galley_passes.support.editing import before
 from galley_passes.support.kernel import COMBINE, Kernel
 from galley_passes.support.lanes import Chunk, LoopBody, dense_loops
 
@@ -52,4 +52,4 @@ def _do_whole_chunks_first(kernel: Kernel, loop: b.Operation, body: LoopBody) ->
         rest = b.end_of_whole_steps(start, stop, _LANES)
         has_chunks = b.compare("sgt", rest, start)
         (so_far,) = b.branch(has_chunks, whole_chunks, lambda: [initial], [total.type])
-    set_range(loop, rest, stop, so_far)
+    loop.operands[0], loop.operands[3] = rest, so_far

@@ -18,8 +18,8 @@ def exit_early(kernel: Kernel) -> None:
     final = b.annotation(kernel.function, "absorbing")
     if final is None:
         return
-    for loop, scope in innermost_loops(kernel).items():
-        if scope.positions and loop.name == "scf.for" and len(loop.results) == 1:
+    for loop, scope in innermost_loops(kernel, "scf.for").items():
+        if scope.positions and len(loop.results) == 1:
             _to_while(loop, final)
 
 

@@ -23,10 +23,8 @@ def join_guards(kernel: Kernel) -> None:
             _join(outer)
 
 
-def _reads_scattered(operation: b.Operation | None) -> bool:
-    if operation is None or operation.name != "memref.load":
-        return False
-    return ".scatter" in slot_name(operation.operands[0])
+def _reads_scattered(op: b.Operation | None) -> bool:
+    return op is not None and op.name == "memref.load" and ".scatter" in slot_name(op.operands[0])
 
 
 def _join(outer: b.Operation) -> None:

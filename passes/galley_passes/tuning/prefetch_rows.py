@@ -11,8 +11,6 @@ Of a dense row, the first few lines are asked for, or all where the plan says `w
 
 from __future__ import annotations
 
-from functools import partial
-
 from mlir import ir
 
 from galley_passes.support import builder as b
@@ -44,11 +42,10 @@ def row_ahead(kernel: Kernel, scope: Scope, turns: int) -> b.Value:
 
 
 def _prefetch_row(kernel: Kernel, scope: Scope, number: int) -> None:
-    row = partial(row_ahead, kernel, scope)
     operand, values = kernel.operands[number], kernel.values(number)
     if operand.levels[1] == "dense":
         width = kernel.extent(operand.loops[1])
-        first = b.multiply(row(_DENSE_AHEAD), width)
+        first = b.multiply(row_ahead(kernel, scope, _DENSE_AHEAD), width)
         line = LINE_BITS // values.type.element_type.width
 
         def prefetch_at(offset: b.Value | int) -> None:
@@ -60,8 +57,8 @@ def _prefetch_row(kernel: Kernel, scope: Scope, number: int) -> None:
             b.loop(b.index(_LINES * line), b.add(width, line - 1), prefetch_at, step=line)
         return
     positions = kernel.positions(number, 1)
-    prefetch(positions, row(2 * _AHEAD))
-    ahead = row(_AHEAD)
+    prefetch(positions, row_ahead(kernel, scope, 2 * _AHEAD))
+    ahead = row_ahead(kernel, scope, _AHEAD)
     start, stop = (b.load_index(positions, b.add(ahead, side)) for side in (0, 1))
     for end in (start, b.subtract(stop, 1)):
         prefetch(kernel.coordinates(number, 1), end)

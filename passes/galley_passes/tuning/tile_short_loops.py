@@ -30,7 +30,6 @@ Tile = Callable[[list[Chunk]], None]
 """Emits the work of one tile, given the vectors that cover it."""
 
 _OVERLAP = 4
-
 _OVERWRITTEN = "result.tiles"
 """The result's slot where each row that the loops reach is written whole."""
 
@@ -50,10 +49,10 @@ def tile_short_loops(kernel: Kernel) -> None:
         if body.step or not body.can_widen:
             continue
         tiles = partial(_masked_tiles if has_masks else _spans, extent, lanes)
-        if body.store and is_alone and _keep_in_registers(kernel, loop, body, tiles):
+        if body.stored and is_alone and _keep_in_registers(kernel, loop, body, tiles):
             continue
         if has_masks:
-            (_sum_in_lanes if body.store is None else _store_in_lanes)(loop, body, lanes)
+            (_store_in_lanes if body.stored else _sum_in_lanes)(loop, body, lanes)
 
 
 def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
@@ -116,12 +115,9 @@ def _sum_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
 
 
 def _store_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
-    assert body.store is not None
-    stored = list(body.store.operands)
-
     def store(chunk: Chunk) -> list[b.Value]:
         twins = body.widen(chunk, {})
-        value, buffer, *place = (twins.get(x, x) for x in stored)
+        value, buffer, *place = (twins.get(x, x) for x in body.stored)
         chunk.store(chunk.spread(value), buffer, place)
         return []
 
@@ -134,8 +130,7 @@ def _keep_in_registers(
     kernel: Kernel, loop: b.Operation, body: LoopBody, tiles: Callable[[Tile], None]
 ) -> bool:
     """Put a loop over tiles around the reductions that enclose the short loop, if there are any."""
-    assert body.store is not None
-    value, result, *row, _ = body.store.operands
+    value, result, *row, _ = body.stored
     reduced = range(max(kernel.result.loops[:-1], default=-1) + 1, kernel.depth - 1)
     reads = [op for op in body.operations if op.name == "memref.load" and op.operands[0] == result]
     if not reduced or len(reads) != 1:
@@ -150,7 +145,7 @@ def _keep_in_registers(
     if is_met_once:
         result.owner.attributes["slot"] = b.attribute(_OVERWRITTEN)
     outermost = list(loops_of(kernel, 0))
-    has_panels = kernel.hints.panels and written.is_dense and len(outermost) == 1
+    has_panels = kernel.hints.panels and written.listed == 0 and len(outermost) == 1
     repeated = outermost[0] if has_panels and not len(outermost[0].results) else reduction
 
     def tile(chunks: list[Chunk]) -> None:
