@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import TypeAlias
 
 from mlir import ir
@@ -136,8 +137,7 @@ def run_passes(
             is_ours, start = callable(step), time.perf_counter()
             if callable(step):
                 kernel = kernel or Kernel(module.operation)
-                kernel.find_slots()
-                step(kernel)
+                step(copy(kernel))  # each pass lists the slots anew: the last may have changed them
             else:
                 kernel = None  # upstream may build the function anew
                 manager = PassManager.parse(f"builtin.module({step})")

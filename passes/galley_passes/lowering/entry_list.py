@@ -81,6 +81,5 @@ class EntryList:
     def finish(self) -> None:
         """Make the kernel return where the list ends, or -1 if it failed."""
         with self.kernel.at_end():
-            succeeded = b.compare("eq", self.failed.get(), 0)
-            end = b.select(succeeded, self.end.get(), -1)
+            end = b.select(b.compare("eq", self.failed.get(), 0), self.end.get(), -1)
         self.kernel.set_return(end)

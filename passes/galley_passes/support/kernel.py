@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 from mlir import ir
 
@@ -90,11 +90,12 @@ class Kernel:
             known.append(value)
         return value
 
-    def find_slots(self) -> None:
-        """List the slots before a pass, since the last one may have erased or renamed some."""
-        self._slots: dict[str, list[b.Value]] = {}
+    @cached_property
+    def _slots(self) -> dict[str, list[b.Value]]:
+        slots: dict[str, list[b.Value]] = {}
         for op in children(self.entry, SLOT):
-            self._slots.setdefault(op.attributes["slot"].value, []).append(op.result)
+            slots.setdefault(op.attributes["slot"].value, []).append(op.result)
+        return slots
 
     def buffer(self, name: str, element: b.Type) -> b.Value:
         return self.slot(name, b.flat_type(element))
