@@ -15,9 +15,8 @@ from galley_mlir.driver.forecast import forecast
 from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError
-from galley_mlir.explain.conditions import facts_text, format_text
 from galley_mlir.explain.explanation import Explanation
-from galley_mlir.explain.formulas import program_text
+from galley_mlir.explain.ir_text import facts_text, format_text, program_text
 from galley_mlir.explain.pictures import picture_of
 from galley_mlir.explain.report import InputSummary, Report
 from galley_mlir.explain.steps import steps_of

@@ -1,4 +1,8 @@
-"""What `gm.explain` returns."""
+"""What `gm.explain` returns.
+
+It is pickled as a version and its report in nested dicts, with the keys of `to_dict`. A field that
+a later release adds needs a default.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +11,29 @@ import json
 import math
 from typing import Any
 
+from galley_mlir.errors import ProgramError
+from galley_mlir.explain import report as records
 from galley_mlir.explain.page import as_fragment, as_page
-from galley_mlir.explain.pickling import report_from, state_of
-from galley_mlir.explain.report import Report
 from galley_mlir.explain.text import as_text
+from galley_mlir.versioned import public, reading
+
+_VERSION = 1
+_CLASSES = {
+    "inputs": records.InputSummary,
+    "picture": records.Picture,
+    "steps": records.Step,
+    "operands": records.Operand,
+    "levels": records.LevelAccess,
+    "actual": records.Actual,
+}
+"""The class of the records under each key of a pickle."""
 
 
+@public
 class Explanation:
     """How a program runs. Print it, show it in a notebook, or convert it."""
 
-    __module__ = "galley_mlir"
-
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: records.Report) -> None:
         self._report = report
 
     def __repr__(self) -> str:
@@ -39,10 +54,14 @@ class Explanation:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return state_of(self._report)
+        return {"version": _VERSION, "report": dataclasses.asdict(self._report)}
 
     def __setstate__(self, state: Any) -> None:
-        self._report = report_from(state)
+        match state:
+            case {"_report": records.Report() as old}:  # the first release pickled the objects
+                state = Explanation(old).__getstate__()
+        with reading(state, "The pickled Explanation", _VERSION, ProgramError):
+            self._report = _rebuilt(records.Report, state["report"])
 
 
 def _plain(value: Any) -> Any:
@@ -51,3 +70,13 @@ def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _rebuilt(kind: Any, plain: Any) -> Any:
+    """An instance of `kind` for a dict, a tuple of them for a tuple, and None for None."""
+    if isinstance(plain, tuple):
+        return tuple(_rebuilt(kind, each) for each in plain)
+    if plain is None:
+        return None
+    nested = {key: _rebuilt(_CLASSES[key], plain[key]) for key in plain.keys() & _CLASSES}
+    return kind(**plain | nested)

@@ -19,12 +19,12 @@ _CHARACTER = 7.3
 _LONGEST_LABEL = 40
 _SWEEPS = 4
 _SMALLEST = 0.75
-"""A wide graph shrinks this far to fit the page, and then scrolls."""
+"""The least scale to which a wide graph shrinks to fit the page. Beyond that, it scrolls."""
 
 
 @dataclass(eq=False)
 class _Box:
-    """A node of the drawing. One without a style is a point where an edge crosses a layer."""
+    """A node of the drawing: a box, or without a style a point where an edge crosses a layer."""
 
     layer: int
     title: str = ""
@@ -33,7 +33,6 @@ class _Box:
     anchor: str | None = None
     x: float = 0.0
     above: list[_Box] = field(default_factory=list)
-    below: list[_Box] = field(default_factory=list)
 
     @property
     def width(self) -> float:
@@ -46,7 +45,7 @@ class _Box:
 
 
 def as_svg(report: Report, anchor_prefix: str) -> str:
-    """Draw the plan. Each step's box links to the anchor of this prefix and its number."""
+    """Draw the plan. A step's box links to the anchor `anchor_prefix` plus the step's number."""
     nodes = _nodes(report, anchor_prefix)
     if not nodes:
         return ""
@@ -84,17 +83,11 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Box]:
         for name in dict.fromkeys(name for name in step.reads if name in trails):
             trail = trails[name]
             while trail[-1].layer < node.layer - 1:
-                trail.append(_link(trail[-1], _Box(trail[-1].layer + 1)))
-            _link(trail[node.layer - 1 - trail[0].layer], node)
+                trail.append(_Box(trail[-1].layer + 1, above=[trail[-1]]))
+            node.above.append(trail[node.layer - 1 - trail[0].layer])
         retired += trails.get(step.name, ())  # each stage numbers its intermediates from $1
         trails[step.name] = [node]
     return retired + [node for trail in trails.values() for node in trail]
-
-
-def _link(source: _Box, target: _Box) -> _Box:
-    source.below.append(target)
-    target.above.append(source)
-    return target
 
 
 def _note(step: Step) -> str:
@@ -110,13 +103,16 @@ def _note(step: Step) -> str:
 def _place(nodes: list[_Box]) -> float:
     """Set each `x` near its neighbours', in sweeps down and up. Returns the drawing's width."""
     layers: dict[int, list[_Box]] = defaultdict(list)
+    below: dict[_Box, list[_Box]] = defaultdict(list)
     for node in nodes:
         layers[node.layer].append(node)
+        for source in node.above:
+            below[source].append(node)
     for sweep in range(_SWEEPS):
         upward = sweep % 2 == 1
         for number in sorted(layers, reverse=upward):
             for node in layers[number]:
-                if neighbours := node.below if upward else node.above:
+                if neighbours := below[node] if upward else node.above:
                     node.x = statistics.fmean(neighbour.x for neighbour in neighbours)
             _spread(sorted(layers[number], key=lambda node: node.x))
     left = min(node.x - node.width / 2 for node in nodes) - _MARGIN

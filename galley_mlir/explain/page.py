@@ -53,11 +53,8 @@ def _costs(report: Report) -> str:
         ("planned", "cost as planned", wording.count(report.cost_as_planned)),
         ("saving", "the plan costs", wording.saving(report)),
     ]
-    shown = (
-        f'<div class="{style}"><small>{label}</small><b>{value}</b></div>'
-        for style, label, value in cells
-        if value
-    )
+    cell = '<div class="{}"><small>{}</small><b>{}</b></div>'
+    shown = (cell.format(style, label, value) for style, label, value in cells if value)
     return f'<div class="costs">{"".join(shown)}</div>'
 
 
@@ -83,13 +80,9 @@ def _step(step: Step, number: int, prefix: str, running: float) -> str:
     parts = [f"<h3>{number}. {escape(step.formula)}</h3>", _facts(wording.about_step(step))]
     if step.actual and running:
         share = f"{step.actual.seconds / running:.0%}"
-        parts.append(
-            f'<div class="share" title="{share} of the running time">'
-            f'<div style="width: {share}"></div></div>'
-        )
+        bar = f'<div style="width: {share}"></div>'
+        parts.append(f'<div class="share" title="{share} of the running time">{bar}</div>')
     if step.code:
-        language = "SQL" if step.kind == "sql" else "MLIR"
-        parts.append(
-            f"<details><summary>{language}</summary><pre>{escape(step.code)}</pre></details>"
-        )
+        summary = f"<summary>{'SQL' if step.kind == 'sql' else 'MLIR'}</summary>"
+        parts.append(f"<details>{summary}<pre>{escape(step.code)}</pre></details>")
     return f'<article id="{prefix}{number}">{"".join(parts)}</article>'

@@ -19,7 +19,7 @@ _THINNEST = 12
 _FAINTEST = 70
 """The shade of a block with one entry, which must still be seen."""
 _SHADES_A_DECADE = 25
-"""Only a dense block is solid, so that an evenly sparse matrix does not look full."""
+"""The shades lost to each tenfold drop in density, so that a sparse matrix does not look full."""
 _ENTRIES_AT_ONCE = 1 << 20
 _SAMPLES = 8
 _INK = bytes((47, 111, 222))

@@ -13,8 +13,7 @@ from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.driver.forecast import expect_rearranged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
-from galley_mlir.explain.conditions import conditions_text, format_text
-from galley_mlir.explain.formulas import rearrangement_text
+from galley_mlir.explain.ir_text import conditions_text, format_text, rearrangement_text
 from galley_mlir.explain.report import Actual, LevelAccess, Operand, Step
 from galley_mlir.ir.expr import Expr, Index, accesses
 from galley_mlir.ir.kernel import KernelForm
@@ -73,10 +72,9 @@ def _kernel_steps(
     recorded = set(pending)
     for logical in stage.plan.queries:
         frees = stage.description.frees[logical.name]
-        if is_redo(logical):
-            yield replace(_logical_step(logical, "redo", redone[logical.name]), frees=frees)
-        elif logical.name not in recorded:
-            yield replace(_logical_step(logical, "reused", ()), frees=frees)
+        if logical.name not in recorded:
+            kind = "redo" if is_redo(logical) else "reused"
+            yield replace(_logical_step(logical, kind, redone.get(logical.name, ())), frees=frees)
         reads = _reads(logical.body)
         while logical.name in pending:
             name = next(iter(pending))
@@ -142,15 +140,14 @@ def _logical_step(query: LogicalQuery, kind: str, records: Iterable[Record]) -> 
 def _sliced(step: Step, records: Sequence[Record]) -> Step:
     """The step of a query that ran in slices. Entries add up only if the slices tile its result."""
     assert step.actual and step.actual.entries is not None
-    queries: list[Any] = [record.query for record in records]
-    covered = sum(math.prod(_shape(query.indices)) for query in queries)
-    rounds, rest = divmod(covered, max(math.prod(step.shape), 1))
-    if _shape(queries[-1].indices) == step.shape and records[-1].measured:
+    shapes = [_shape(record.query.indices) for record in records]
+    rounds, rest = divmod(sum(map(math.prod, shapes)), max(math.prod(step.shape), 1))
+    if shapes[-1] == step.shape and records[-1].measured:
         return replace(step, actual=replace(step.actual, entries=records[-1].measured.entries))
     if rest or not rounds:
         actual = replace(step.actual, entries=None)
         return replace(step, format=None, estimated_entries=None, actual=actual)
-    estimated = sum(getattr(query, "entries", 0.0) for query in queries) / rounds
+    estimated = sum(getattr(record.query, "entries", 0.0) for record in records) / rounds
     actual = replace(step.actual, entries=step.actual.entries // rounds)
     return replace(step, format=None, estimated_entries=estimated, actual=actual)
 
@@ -166,18 +163,15 @@ def _logical_steps(
     """A step for each logical query, with its code or with a note of how it runs."""
     records = _by_name(stage.description.records)
     for query in stage.plan.queries:
-        if is_redo(query):
-            yield _logical_step(query, "redo", records.get(query.name, ()))
-            continue
-        (record,) = records[query.name]
-        assert isinstance(record.query, LogicalQuery)
-        known[query.name] = estimate(record.query, known, estimator).result
-        yield replace(
-            _logical_step(query, stage.description.kind, [record]),
-            estimated_entries=float(known[query.name].nnz),
-            note=record.note,
-            code=record.code() if record.code else None,
-        )
+        kind = "redo" if is_redo(query) else stage.description.kind
+        step = _logical_step(query, kind, records.get(query.name, ()))
+        if kind != "redo":
+            (record,) = records[query.name]
+            assert isinstance(record.query, LogicalQuery)
+            result = known[query.name] = estimate(record.query, known, estimator).result
+            code = record.code() if record.code else None
+            step = replace(step, estimated_entries=float(result.nnz), note=record.note, code=code)
+        yield step
 
 
 def _actual(records: Iterable[Record]) -> Actual | None:

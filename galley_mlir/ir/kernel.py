@@ -138,14 +138,12 @@ class OperandForm:
 
 def single_trip_loops(operands: Sequence[OperandForm]) -> list[int]:
     """The loops that follow a singleton level which the whole expression requires."""
-    return sorted(
-        {
-            loop
-            for x in operands
-            for loop, kind, protocol in zip(x.loops, x.levels, x.protocols, strict=True)
-            if x.required and (kind, protocol) == (SINGLETON, ITERATE)
-        }
-    )
+    loops = set()
+    for x in operands:
+        for loop, kind, protocol in zip(x.loops, x.levels, x.protocols, strict=True):
+            if x.required and (kind, protocol) == (SINGLETON, ITERATE):
+                loops.add(loop)
+    return sorted(loops)
 
 
 def ordered_levels(loops: Sequence[int], single_trips: Sequence[int]) -> int:

@@ -23,7 +23,5 @@ def writes_natively(form: KernelForm) -> bool:
     if result.single_trips or 0 < result.listed < len(result.levels):
         return False
     late = len(result.loops) - result.ordered
-    if late == 0:
-        return True
-    innermost = result.loops[-1] == form.depth - 1
-    return late == 1 and innermost and accumulates_natively(form) and HASH not in result.levels
+    is_innermost = late == 1 and result.loops[-1] == form.depth - 1
+    return late == 0 or (is_innermost and accumulates_natively(form) and HASH not in result.levels)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from galley_mlir.ir.kernel import Apply, Node, Read
@@ -19,18 +19,16 @@ class Cover(NamedTuple):
     counts: bool
 
 
-def covers(node: Node, extent: float, fiber: Callable[[int], float | None]) -> list[Cover]:
+def covers(node: Node, extent: float, fibers: Mapping[int, float]) -> list[Cover]:
     """The covers of a loop, shortest first. One side of a join covers it, and a union needs all.
 
-    `fiber` gives an operand's mean length along the loop, or None if it cannot lead.
+    `fibers` has the mean length along the loop of each operand that can lead it.
     """
-    counting = Cover(frozenset(), extent, True)
-    if isinstance(node, Read):
-        length = fiber(node.operand)
-        return [counting if length is None else Cover(frozenset((node.operand,)), length, False)]
+    if isinstance(node, Read) and node.operand in fibers:
+        return [Cover(frozenset((node.operand,)), fibers[node.operand], False)]
     if not isinstance(node, Apply) or not node.drivers:
-        return [counting]
-    sides = [covers(node.args[position], extent, fiber) for position in node.drivers]
+        return [Cover(frozenset(), extent, True)]
+    sides = [covers(node.args[position], extent, fibers) for position in node.drivers]
     if node.required:
         found = list(itertools.chain(*sides))
     else:

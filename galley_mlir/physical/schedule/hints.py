@@ -39,15 +39,16 @@ _LEAST_KEYS_READ = 4096  # reading its marks takes at least as long as this many
 
 def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
     """Add the hints for speed and for interrupts, and the worst cost that the latter rest on."""
-    form, hints, worst = query.form, Hints(), worst_case(schedule, query.form.result)
+    form, hints = query.form, Hints()
+    steps, stretch = worst_case(schedule, form.result)
     if form.tuned:
         hints = _with_prefetching(_innermost_hints(schedule), schedule)
         if not hints.quick and BYTEMAP in form.result.levels and _is_crowded(schedule, form.result):
             hints = replace(hints, crowded=True)
     # Tuned kernels always poll as any loop but the outermost and the innermost starts.
-    if (worst.stretch if form.tuned else worst.steps) > _MOST_UNPOLLED:
+    if (stretch if form.tuned else steps) > _MOST_UNPOLLED:
         hints = replace(hints, long=True)
-    return replace(query, form=replace(form, hints=hints), worst_cost=worst.steps)
+    return replace(query, form=replace(form, hints=hints), worst_cost=steps)
 
 
 def _innermost_hints(schedule: Schedule) -> Hints:

@@ -155,7 +155,7 @@ class _OrderSearch:
         """The cost of a loop inside `bound`, and the lookups, whose cost depends on their order."""
         sizes = self.sizes
         fibers = {n: self._trips(n, bound, index) for n in self.leaders[index]}
-        cover = covers(sizes.nest.body, sizes.extents[index], fibers.get)[0]
+        cover = covers(sizes.nest.body, sizes.extents[index], fibers)[0]
         length = min(cover.length, sizes.width(bound, index)) if self.tuned else cover.length
         visits = sizes.prefix(bound)
         trips = max(visits * length, sizes.prefix(bound | 1 << index))

@@ -18,9 +18,6 @@ SKEW = 24
 _SMALL_BYTEMAP = 1 / 8
 """A bytemap of up to this share of the shared cache is considered, however empty it is."""
 
-_DENSE_VECTOR = Format((DENSE,), (0,))
-_SPARSE_VECTOR = Format((COMPRESSED,), (0,))
-
 
 class LoopSize(NamedTuple):
     """How often a loop runs, and for how many turns each time."""
@@ -90,29 +87,26 @@ def _plan_loop(schedule: Schedule, depth: int) -> None:
     bound, extent = mask_of(order[:depth]), sizes.extents[index]
     fibers = {}
     for number, operand in sizes.along[index].items():
-        if operand.stats is not None:
-            is_sparse = schedule.layouts[number].levels[schedule.level(number, index)] != DENSE
-            if is_sparse or (len(operand.indices) == 1 and operand.can_lead):
-                fibers[number] = sizes.fiber(number, bound, index)
-    choices = covers(sizes.nest.body, extent, fibers.get)
+        is_sparse = schedule.layouts[number].levels[schedule.level(number, index)] != DENSE
+        if operand.can_lead and (is_sparse or len(operand.indices) == 1):
+            fibers[number] = sizes.fiber(number, bound, index)
+    choices = covers(sizes.nest.body, extent, fibers)
     can_skip = not all(cover.counts for cover in choices)
     if sizes.tuned and not any(cover.counts and not cover.operands for cover in choices):
         choices.append(Cover(frozenset(), extent, True))
     priced = [_price(schedule, depth, cover, fibers, can_skip) for cover in choices]
     cost, cover, protocols = min(priced, key=lambda choice: choice[0])
     for number, protocol in protocols.items():
-        if len(sizes.operands[number].indices) == 1:
-            if protocol == LOCATE:
-                schedule.layouts[number] = _DENSE_VECTOR
-            elif schedule.layouts[number].is_dense:
-                schedule.layouts[number] = _SPARSE_VECTOR
+        is_vector = len(sizes.operands[number].indices) == 1
+        if is_vector and (protocol == LOCATE) != schedule.layouts[number].is_dense:
+            schedule.layouts[number] = Format((DENSE if protocol == LOCATE else COMPRESSED,), (0,))
         schedule.protocols[number][schedule.level(number, index)] = protocol
     length = min(cover.length, sizes.width(bound, index)) if sizes.tuned else cover.length
     visits = min(schedule.visits(depth - 1) * length, sizes.prefix(bound | 1 << index))
     schedule.loops.append(LoopSize(visits, length, cover.counts))
     schedule.cost += cost
-    if sizes.tuned and depth == len(order) - 1:
-        _offer_short_side(schedule, depth, protocols, fibers)
+    if sizes.tuned and depth == len(order) - 1 and not cover.counts:
+        _offer_short_side(schedule, protocols, fibers)
 
 
 def _price(
@@ -191,19 +185,17 @@ def _lookup_prices(
     return prices
 
 
-def _offer_short_side(
-    schedule: Schedule, depth: int, protocols: dict[int, str], fibers: dict[int, float]
-) -> None:
+def _offer_short_side(schedule: Schedule, chosen: dict[int, str], fibers: dict[int, float]) -> None:
     """Let the kernel follow a looked-up fiber where the leader's is far longer, as at a hub."""
-    operands, index = schedule.sizes.operands, schedule.order[depth]
-    leaders = [number for number, protocol in protocols.items() if protocol == ITERATE]
-    probed = [n for n, x in protocols.items() if x in SPARSE_LOOKUPS and operands[n].required]
-    if len(leaders) != 1 or not probed or schedule.loops[depth].counts:
+    operands, index = schedule.sizes.operands, schedule.order[-1]
+    leaders = [number for number, protocol in chosen.items() if protocol == ITERATE]
+    probed = [n for n, x in chosen.items() if x in SPARSE_LOOKUPS and operands[n].required]
+    if len(leaders) != 1 or not probed:
         return
     leader, shortest = operands[leaders[0]], min(probed, key=fibers.__getitem__)
     longest = leader.summary.degrees.fanout[leader.indices.index(index)]
     if longest > SKEW * fibers[shortest] / 2 and schedule.cost > 1e5:
-        schedule.short_sides.append((depth, shortest))
+        schedule.short_sides.append((len(schedule.order) - 1, shortest))
 
 
 def _skip_empty_rows(schedule: Schedule) -> None:
@@ -227,11 +219,10 @@ def _finish_dense_operands(schedule: Schedule) -> None:
         if layout.levels[-1] != DENSE:
             continue
         last = max(map(order.index, operand.indices))
-        above = mask_of(order[:last])
-        length = sizes.fiber(number, above, order[last]) if operand.required else 0
-        is_full = not layout.is_dense and length > 0.9 * sizes.extents[order[last]]
-        if operand.required and last < len(order) - 1 and not is_full:
-            schedule.protocols[number][-1] = TEST
+        if operand.required and last < len(order) - 1:
+            length = sizes.fiber(number, mask_of(order[:last]), order[last])
+            if layout.is_dense or length <= 0.9 * sizes.extents[order[last]]:
+                schedule.protocols[number][-1] = TEST
         dimension = operand.indices.index(order[last])
         if layout.is_dense and layout.order[-1] != dimension:
             reads = schedule.visits(last)

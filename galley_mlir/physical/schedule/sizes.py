@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.kernel import Apply, Node, Read
 from galley_mlir.ir.properties.summary import Summary
@@ -129,7 +130,7 @@ class Sizes:
         self._projections: dict[tuple[int, int], tuple[Any, float]] = {}
         self._prefixes = {0: 1.0}
 
-    def _members(self, mask: int) -> tuple[Any, ...]:
+    def _members(self, mask: int) -> tuple[Index, ...]:
         return tuple(index for k, index in enumerate(self.nest.indices) if mask >> k & 1)
 
     def space(self, mask: int) -> float:
@@ -168,29 +169,23 @@ class Sizes:
     def prefix(self, mask: int) -> float:
         """How many times the body of the loops over these indices runs (paper §5.1)."""
         if mask not in self._prefixes:
-            size = self.space(mask)
-            if (stats := self._support(mask)) is not None:
-                size = min(size, self.estimator.estimate(stats))
             covering = (x for x in self.operands if x.required and not mask & ~x.mask)
-            size = min([size, *(x.most_nodes(mask) for x in covering)])
-            self._prefixes[mask] = min(size, self._narrowed_space(mask))
+            sizes = self.space(mask), self._body_entries(mask), self._narrowed_space(mask)
+            self._prefixes[mask] = min(*sizes, *(x.most_nodes(mask) for x in covering))
         return self._prefixes[mask]
 
     def result_entries(self) -> float:
         """The estimated entries of the result. From the chain bound, this is an upper bound."""
-        size, stats = self._narrowed_space(self.outputs), self._support(self.everything)
-        if stats is None:
-            return size
-        stats = self.estimator.aggregate(stats, self._members(self.everything & ~self.outputs))
-        return min(size, self.estimator.estimate(stats))
+        reduced = self.nest.indices[self.nest.rank :]
+        return min(self._narrowed_space(self.outputs), self._body_entries(self.everything, reduced))
 
-    def _support(self, mask: int) -> Any:
-        """The statistics of the body's entries over all these indices, or None if it is dense."""
-        stats = self._restrict(self.nest.body, mask)
+    def _body_entries(self, mask: int, reduced: tuple[Index, ...] | None = None) -> float:
+        """The body's entries over these indices, less any `reduced`. Infinite if it is dense."""
+        stats, estimator = self._restrict(self.nest.body, mask), self.estimator
         if stats is None:
-            return None
-        everywhere = dense_stats(self.estimator, self._members(mask))
-        return self.estimator.annihilating_map([stats, everywhere])
+            return math.inf
+        stats = estimator.annihilating_map([stats, dense_stats(estimator, self._members(mask))])
+        return estimator.estimate(stats if reduced is None else estimator.aggregate(stats, reduced))
 
     def width(self, bound: int, index: int) -> float:
         """How many values the comparisons of indices leave the index, once `bound` are fixed."""

@@ -6,7 +6,6 @@ They come from the operands' own degrees, and decide only how a kernel is kept o
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from galley_mlir.ir.kernel import ITERATE, ResultForm
 from galley_mlir.physical.schedule.protocols import Schedule
@@ -16,14 +15,11 @@ _SLICED_SKEW = 16
 """Slices of the outermost loop, cut for typical work, are still short at this many times it."""
 
 
-class WorstCase(NamedTuple):
-    steps: float
-    """The steps of all the loops together."""
-    stretch: float
-    """The steps of any one loop, or of the innermost and the nearest around it that repeats."""
+def worst_case(schedule: Schedule, result: ResultForm) -> tuple[float, float]:
+    """The steps of all the loops together, and those of the longest stretch among them.
 
-
-def worst_case(schedule: Schedule, result: ResultForm) -> WorstCase:
+    A stretch is any one loop, or the innermost and the nearest around it that repeats.
+    """
     sizes, order = schedule.sizes, schedule.order
     visits = total = 1.0
     lengths: list[float] = []
@@ -48,7 +44,7 @@ def worst_case(schedule: Schedule, result: ResultForm) -> WorstCase:
     is_sliced = outer == 0 and len(order) > 2 and (result.is_dense or result.ordered > 0)
     if is_sliced and stretch <= _SLICED_SKEW * schedule.loops[-1].visits:
         stretch = 0.0
-    return WorstCase(total, max(stretch, *lengths))
+    return total, max(stretch, *lengths)
 
 
 def _longest_fiber(operand: SizedOperand, bound: int, index: int) -> float:

@@ -1,4 +1,4 @@
-"""The conditions under which a plan holds, in words."""
+"""Parts of the IR as a report shows them: conditions, formats, programs and rearrangements."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.input import InputProgram, Rearrange
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
+from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride, Take
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.storage.formats import format_name
 
@@ -52,3 +54,34 @@ def _traits(traits: Traits) -> Iterator[str]:
         yield "one entry a row" if len(traits.shape) == 2 else "a singleton level"
     if traits.finite:
         yield "finite"
+
+
+def program_text(program: InputProgram) -> str:
+    lines = (rearrangement_text(x) if isinstance(x, Rearrange) else x for x in program.statements)
+    return "\n".join(map(str, lines))
+
+
+def rearrangement_text(statement: Rearrange) -> str:
+    """A slice, a reshape or the like, in NumPy's notation."""
+    sources = ", ".join(statement.sources)
+    match statement.action:
+        case Select(picks, shape):
+            text = f"{sources}[{', '.join(_pick(pick, shape) for pick in picks)}]"
+            axes = [pick.axis for pick in picks if isinstance(pick, Stride)]
+            if len(axes) > len(shape):
+                text = f"diagonal({text})"
+        case Reshape(shape):
+            text = f"reshape({sources}, {shape})"
+        case Concat(axis):
+            text = f"concat([{sources}], axis={axis})"
+        case Take(axis):
+            text = f"take({sources}, axis={axis})"
+    return f"{statement.name} = {text}"
+
+
+def _pick(pick: int | Stride, shape: tuple[int, ...]) -> str:
+    """One index of a selection: a position, or a slice."""
+    if not isinstance(pick, Stride):
+        return str(pick)
+    stop = pick.start + pick.step * (shape[pick.axis] - 1) + (1 if pick.step > 0 else -1)
+    return f"{pick.start}:{stop if stop >= 0 else ''}" + f":{pick.step}" * (pick.step != 1)
