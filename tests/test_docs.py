@@ -38,8 +38,15 @@ def test_page_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))])
-def test_the_source_that_a_page_names_exists(page):
+def test_the_files_that_a_page_names_exists(page):
     paths = [x.as_posix() + "/" * x.is_dir() for top in TOPS for x in (top, *top.rglob("*"))]
     named = set(re.findall(r"`(\w[\w/]*(?:\.py|/))`", page.read_text(encoding="utf-8")))
     named.discard("logical/rules/verb_noun.py")
     assert not [name for name in named if not any(x.endswith(f"/{name}") for x in paths)]
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/architecture.md"])
+def test_the_identifiers_that_a_page_names_exist(page):
+    sources = "".join(path.read_text() for top in TOPS for path in top.rglob("*.py"))
+    named = re.findall(r"`([A-Za-z_]\w+)`", (ROOT / page).read_text(encoding="utf-8"))
+    assert not set(named) - set(re.findall(r"\w+", sources))

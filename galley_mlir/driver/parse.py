@@ -115,7 +115,7 @@ def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) 
     )
     formats = {x.statement: x.format for x in outputs if x.format is not None}
     shared = staged(bound.program, request.options, formats)
-    return replace(shared, outputs=outputs, checks=bound.checks, guards=bound.guards)
+    return replace(shared, outputs=outputs, checks=bound.checks, error_flags=bound.error_flags)
 
 
 def _asked_formats(format: Any, outputs: tuple[str, ...]) -> Mapping[str, Any]:

@@ -63,7 +63,7 @@ class StagedProgram:
     context: Context
     checks: tuple[Check, ...] = ()
     """Tests of the Python scalars among the inputs, before a run."""
-    guards: Mapping[str, str] = field(default_factory=dict)
+    error_flags: Mapping[str, str] = field(default_factory=dict)
     """Boolean outputs, each with the message of the error that it raises if it is true."""
     first_plan: StagePlan | None = None
     """The first stage's plan, if the inputs' traits settle it. The others wait for their inputs."""

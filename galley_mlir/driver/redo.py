@@ -23,7 +23,7 @@ from galley_mlir.storage.storage import Storage
 
 @dataclass(frozen=True)
 class _RedoStage(Stage):
-    """A stage that is made anew at each redo, and so finds its plans by its value."""
+    """A stage that is made anew at each redo, so the cache compares it by value."""
 
     options: Options | None = None
 

@@ -66,8 +66,8 @@ def run(
         ) from None
     if reports is not None and options.dump_dir is not None:
         dump(options.dump_dir, program.program, reports)
-    if program.guards:
-        for name, message in program.guards.items():
+    if program.error_flags:
+        for name, message in program.error_flags.items():
             if tensors[name].values[0]:
                 raise ProgramError(message)
     return tensors

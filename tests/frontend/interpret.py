@@ -27,8 +27,8 @@ def run_text(text, inputs, outputs=None):
     for statement in bound.program.statements:
         with np.errstate(all="ignore"):
             arrays[statement.name] = np.asarray(_run(statement, arrays))
-        if statement.name in bound.guards and arrays[statement.name]:
-            raise ProgramError(bound.guards[statement.name])
+        if statement.name in bound.error_flags and arrays[statement.name]:
+            raise ProgramError(bound.error_flags[statement.name])
     results = {name: arrays[statement] for name, statement in bound.outputs.items()}
     return results if outputs else results.popitem()[1]
 
@@ -61,7 +61,7 @@ def _over(indices, expr, arrays):
             case Map(op, args, dtype):
                 values = [np.asarray(value(arg)) for arg in args]
                 if op.name == "power" and dtype.kind == "i":
-                    values[1] = np.maximum(values[1], 0)  # the guards refuse the rest
+                    values[1] = np.maximum(values[1], 0)  # the error flags refuse the rest
                 many = len(values) > op.arity
                 result = np.asarray(reduce(op.function, values) if many else op.function(*values))
                 assert op.name == "cast" or result.dtype == dtype

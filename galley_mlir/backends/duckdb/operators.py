@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -215,8 +215,7 @@ def _on_floats(name: str, args: Sequence[str], dtype: DType, scope: SqlScope) ->
     args = [cast(arg, dtype, _DOUBLE, scope) for arg in args]
     if name in _IN_DOUBLE:
         return narrow(_fill_in(_IN_DOUBLE[name], args, _DOUBLE, scope), dtype, scope)
-    formula = {"hypot": _hypot, "logaddexp": _logaddexp}[name]
-    return narrow(formula(scope.bind(args[0]), scope.bind(args[1]), scope), dtype, scope)
+    return narrow(_FORMULAS_IN_DOUBLE[name](*map(scope.bind, args), scope), dtype, scope)
 
 
 def _floored_division(name: str, x: str, y: str, scope: SqlScope) -> str:
@@ -243,3 +242,7 @@ def _hypot(x: str, y: str, scope: SqlScope) -> str:
 def _logaddexp(x: str, y: str, scope: SqlScope) -> str:
     rest = _on_floats("log1p", [f"exp(-abs({x} - {y}))"], _DOUBLE, scope)
     return f"(CASE WHEN {x} = {y} THEN {x} + ln(2) ELSE greatest({x}, {y}) + {rest} END)"
+
+
+_FORMULAS_IN_DOUBLE: dict[str, Callable[..., str]] = {"hypot": _hypot, "logaddexp": _logaddexp}
+"""Operators too long for a template, as functions of their operands and the scope."""

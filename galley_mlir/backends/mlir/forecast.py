@@ -27,7 +27,7 @@ from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.runtime.traits import coarse_bounds
 
 _GUESS, _OTHER_GUESS = 1, 3
-"""Stand-ins for the value of a scalar that is yet to be computed."""
+"""Values to assume for a scalar that is yet to be computed."""
 
 
 def forecast(
@@ -50,7 +50,7 @@ class Forecast:
         self._outputs, self._context = outputs, context
         self._computed: dict[Computation, Expected] = {}
         self._guessed: set[str] = set()
-        """The scalars whose values are stand-ins."""
+        """The scalars whose values are guesses."""
 
     def add(self, query: LogicalQuery) -> None:
         operands = {x.name: self.tensors[x.name] for x in accesses(query.body)}
@@ -79,7 +79,7 @@ class Forecast:
             entries = min(math.ceil(planned.entries), math.prod(query.shape))
             self._computed[computation] = _expect(query, operands, fill, planned.format, entries)
             unknowns: dict[int, str] = {}
-            for number, name in _moving_constants(query, planned, operands, goal, guessed):
+            for number, name in _guessed_constants(query, planned, operands, goal, guessed):
                 unknowns[number] = "?" if number in unknowns else name
             planned = replace(planned, unknowns=tuple(sorted(unknowns.items())))
             self.records.append(Record(planned, conditions=conditions))
@@ -94,10 +94,13 @@ def _expect(
     return Expected(query.shape, query.dtype, fill, format, entries, given_sparse, find_bounds)
 
 
-def _moving_constants(
+def _guessed_constants(
     query: LogicalQuery, planned: PhysicalQuery, operands: Operands, goal: Goal, names: set[str]
 ) -> Iterator[tuple[int, str]]:
-    """Each constant that changes with a guessed scalar: by its name if it is that, or else "?"."""
+    """Find the kernel's constants that depend on guessed scalars, by trying another guess.
+
+    It yields each one's number, with the scalar's name if it is just that scalar, or else "?".
+    """
     for name in names:
         assumed = {name: operands[name].dtype.type(_OTHER_GUESS)}
         _, other = plan_physically(query, operands, goal, assumed)

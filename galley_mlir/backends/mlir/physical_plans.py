@@ -30,8 +30,8 @@ _STOCK_ENTRY_BYTES = 64
 """Upstream's buffers double as they grow, and it cannot be told to stop."""
 
 _SCHEDULED: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
-"""The cache of the search for a schedule. The key is a nest, its operands' traits and the goal, so
-a forecast and a run share a schedule, and so do queries that differ only in their constants."""
+"""The cache of the search for a schedule. The key is a query's name and nest, its operands' traits
+and the goal. So a forecast and a run share a schedule, and new constants need no new one."""
 
 
 def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:

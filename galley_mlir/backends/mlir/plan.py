@@ -62,7 +62,7 @@ class Case:
 
 @dataclass(frozen=True, slots=True)
 class OfScalars:
-    """A query of scalars alone is a formula to evaluate, since their values seldom come back."""
+    """A query of scalars alone is a formula to evaluate, since their values seldom repeat."""
 
     formula: Callable[[Mapping[str, Scalar]], Scalar]
 
@@ -72,7 +72,7 @@ class WhenCondemned:
     """A redo query (see `ir.redo`) is passed over unless its check has condemned entries."""
 
     nothing: Storage
-    """Its result then."""
+    """Its result when nothing is redone: NaN everywhere."""
 
 
 @dataclass(frozen=True, slots=True)

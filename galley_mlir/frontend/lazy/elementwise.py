@@ -59,7 +59,7 @@ def apply(op: Operator, *given: Any) -> View:
 
 
 def _typed(op: Operator, position: int, value: Any, dtype: DType) -> View:
-    """An operand as a view. A small exponent becomes a literal, which the optimizer can expand."""
+    """Turn a Python scalar into a view of `dtype`. A small exponent becomes a literal."""
     if isinstance(value, View):
         return value
     if op == ops.WHERE and type(value) is int and abs(value) < 2**63:

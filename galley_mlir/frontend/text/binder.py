@@ -47,7 +47,7 @@ class BoundProgram:
     """The statement that holds each name that the caller asked for."""
     checks: tuple[Check, ...]
     """The checks of Python scalars, to be passed to `run_checks` before each run."""
-    guards: dict[str, str]
+    error_flags: dict[str, str]
     """More outputs of `program`, boolean scalars. A true one is a `ProgramError` with this text."""
 
 
@@ -119,10 +119,10 @@ class _Binder:
         """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
         statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
         outputs = {name: statements[own] for name, own in wanted.items()}
-        checks, guards = self._promoter.checks, self._promoter.guards
-        program = self._statements.program([*statements.values(), *guards])
+        checks, error_flags = self._promoter.checks, self._promoter.error_flags
+        program = self._statements.program([*statements.values(), *error_flags])
         needed = not all(check.defines for check in checks)
-        return BoundProgram(program, outputs, tuple(checks) if needed else (), guards)
+        return BoundProgram(program, outputs, tuple(checks) if needed else (), error_flags)
 
     def _output(self, name: str) -> str:
         term = self._python_scalars.get(name)

@@ -41,11 +41,11 @@ class TypedTerm(NamedTuple):
 
 
 class Promoter:
-    """Builds terms, and gathers the `checks` and `guards` that must wait for the inputs' values."""
+    """Builds terms, and gathers the `checks` and `error_flags` that must wait for the inputs' values."""
 
     def __init__(self, statements: Statements) -> None:
         self.checks: list[Check] = []
-        self.guards: dict[str, str] = {}
+        self.error_flags: dict[str, str] = {}
         self._statements = statements
 
     def operate(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
@@ -124,8 +124,8 @@ class Promoter:
         else:
             negative = build.apply(LESS, exponent.value, 0)
             anywhere = build.aggregate(OR, ordered_indices(negative), negative)
-            guard = self._statements.define("(refused)", (), anywhere)
-            self.guards[guard.name] = place.describe(_NEGATIVE_POWER)
+            flag = self._statements.define("(refused)", (), anywhere)
+            self.error_flags[flag.name] = place.describe(_NEGATIVE_POWER)
 
 
 def _is_beyond_int64(term: TypedTerm) -> bool:

@@ -174,7 +174,7 @@ def _annihilates(
     value: Scalar,
     others: BoundsOf,
 ) -> bool:
-    """A user's `Operator.annihilates`. Outside `always`, it tries the law at the others' bounds."""
+    """Whether `value` fixes the result: in the dtypes `always`, or for the others' bounds."""
     if value.dtype not in values or not same_value(value, values[value.dtype]):
         return False
     return value.dtype in always or _absorbs(op, value, others())

@@ -79,7 +79,7 @@ class GuardPlanner:
         return self._plan_sum(multiplied_out(expr, self._laws), False)
 
     def _with_backgrounds(self, term: SumTerm, distribute: bool) -> list[SumTerm]:
-        """The term with the weights that have a background among its factors, under one check."""
+        """Another form of the term, if any weight has a background: that becomes a factor."""
         if not distribute or any(map(has_aggregate, term.weights)):
             return []
         marked = mark_backgrounds(term.weights, self._context)

@@ -20,7 +20,8 @@ from galley_mlir.ir.support import NO_SUPPORT, Support
 class FullFibers(NamedTuple):
     """A bound on a result's size, known before it is computed: see `mark_exceptions`.
 
-    Each entry of the tensor `marks` gives it `length` entries, less at most those of `sparse`.
+    The result has a full fiber of `length` entries for each entry of the tensor `marks`. Only the
+    entries that the tensor `sparse` stores can be missing from those.
     """
 
     marks: str
