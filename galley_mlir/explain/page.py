@@ -83,6 +83,7 @@ def _step(step: Step, number: int, prefix: str, running: float) -> str:
         bar = f'<div style="width: {share}"></div>'
         parts.append(f'<div class="share" title="{share} of the running time">{bar}</div>')
     if step.code:
-        summary = f"<summary>{'SQL' if step.kind == 'sql' else 'MLIR'}</summary>"
+        language = {"kernel": "MLIR", "sql": "SQL"}.get(step.kind, "Code")
+        summary = f"<summary>{language}</summary>"
         parts.append(f"<details>{summary}<pre>{escape(step.code)}</pre></details>")
     return f'<article id="{prefix}{number}">{"".join(parts)}</article>'

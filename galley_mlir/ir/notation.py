@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
 from galley_mlir.ir.operators import CAST, SHORT_NAMES
@@ -21,16 +21,15 @@ def format_definition(name: str, indices: Iterable[Index], expr: Expr) -> str:
     return f"{format_subscript(name, indices)} = {format_expr(expr)}"
 
 
-def format_expr(expr: Expr, show_access: Callable[[Access], str] | None = None) -> str:
-    """The expression as text. `show_access` replaces the usual `A[i,j]`."""
-    return _format(expr, show_access)[0]
+def format_expr(expr: Expr) -> str:
+    return _format(expr)[0]
 
 
-def _format(expr: Expr, show_access: Callable[[Access], str] | None) -> tuple[str, int]:
+def _format(expr: Expr) -> tuple[str, int]:
     """The text, and how tightly it binds."""
 
     def operand(arg: Expr, level: int) -> str:
-        text, own = _format(arg, show_access)
+        text, own = _format(arg)
         return text if own >= level else f"({text})"
 
     match expr:
@@ -38,7 +37,7 @@ def _format(expr: Expr, show_access: Callable[[Access], str] | None) -> tuple[st
             text = str(value)
             return text, _PRECEDENCE["unary"] if text.startswith("-") else _ATOM
         case Access(name, indices):
-            return show_access(expr) if show_access else format_subscript(name, indices), _ATOM
+            return format_subscript(name, indices), _ATOM
         case IndexValue(index):
             return index.name, _ATOM
         case Aggregate(op, indices, body):

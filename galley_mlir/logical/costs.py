@@ -14,7 +14,7 @@ from galley_mlir import target
 from galley_mlir.ir.double_double import MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, KEEP_FINITE, POWER, REMAINDER
+from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, OPERATORS, POWER, REMAINDER
 from galley_mlir.ir.redo import CANCELLED
 from galley_mlir.logical.analysis.marks import SEAL
 
@@ -48,7 +48,9 @@ SPARSE_BELOW = 0.25
 SPARE_LOOPS = 3
 """A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
 
-_SLOW = ("sqrt", "cbrt", "sin", "cos", "hypot", "logaddexp")
+_SIMPLE = "where cast relu conjugate real imag absolute square floor ceil trunc rint fmax fmin"
+_INLINE = frozenset([CANCELLED, SEAL, *(OPERATORS[name] for name in _SIMPLE.split())])
+"""The functions that take an instruction or two, and so cost no more than plain arithmetic."""
 
 
 class Work(NamedTuple):
@@ -88,9 +90,7 @@ def operator_cost(op: Operator) -> float:
         return _FUNCTION
     if op == MULTIPLY_PAIRS:
         return _PAIR_PRODUCT
-    if op.symbol or op.associative or op in (CANCELLED, SEAL):
-        return 0.0
-    return 0.0 if op in KEEP_FINITE and op.name not in _SLOW else _FUNCTION
+    return 0.0 if op.symbol or op.associative or op in _INLINE else _FUNCTION
 
 
 def query_cost(

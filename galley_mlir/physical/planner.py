@@ -13,7 +13,7 @@ from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.physical.schedule.blas import is_dense_product
 from galley_mlir.physical.schedule.forms import kernel_form
-from galley_mlir.physical.schedule.guards import guard_zeros
+from galley_mlir.physical.schedule.guard_zeros import guard_zeros
 from galley_mlir.physical.schedule.hints import add_hints
 from galley_mlir.physical.schedule.long_sums import add_sum_hints
 from galley_mlir.physical.schedule.loop_order import choose_loop_order

@@ -44,7 +44,8 @@ from galley_mlir.storage.assemble import assemble, dense_storage
 from galley_mlir.storage.storage import Storage
 
 _PREPARED: BoundedCache[Any, PreparedPlan] = BoundedCache(4096)
-"""The cache of this stage. The key is a logical plan, the options, and any formats and loops asked for."""
+"""The cache of this stage. The key is a logical plan, the options, and any formats or loops
+that are asked for."""
 
 MOST_CASES = 128
 """How many cases a query of a prepared plan keeps."""

@@ -41,7 +41,7 @@ class TypedTerm(NamedTuple):
 
 
 class Promoter:
-    """Builds terms, and gathers the `checks` and `error_flags` that must wait for the inputs' values."""
+    """Builds terms, and gathers the `checks` and `error_flags` that need the inputs' values."""
 
     def __init__(self, statements: Statements) -> None:
         self.checks: list[Check] = []

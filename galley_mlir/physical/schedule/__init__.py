@@ -1,1 +1,1 @@
-"""The choices within one kernel: loop order, protocols, formats, guards and hints."""
+"""The choices within one kernel: loop order, protocols, formats and hints."""
