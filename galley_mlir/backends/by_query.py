@@ -10,7 +10,7 @@ from dataclasses import replace
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Description, Record
 from galley_mlir.backends.expected import Expected, Operands, expect_entries
-from galley_mlir.backends.liveness import last_uses
+from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery

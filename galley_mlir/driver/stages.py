@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from galley_mlir.backends.liveness import last_uses
+from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import InputProgram, Query, Rearrange
 from galley_mlir.ir.redo import Method

@@ -11,8 +11,8 @@ import galley_mlir as gm
 from galley_mlir.frontend.lazy import elementwise, reductions
 from galley_mlir.frontend.lazy.graph import Node
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
-from galley_mlir.frontend.lazy.push_selections import operands_first
 from galley_mlir.frontend.user_operators import registry as user_operators
+from galley_mlir.ir.dependencies import operands_first
 from tests.released import samples
 from tests.released.samples import A, N
 

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.liveness import last_uses
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.mlir.plan import (
@@ -25,6 +24,7 @@ from galley_mlir.backends.mlir.plan import (
 )
 from galley_mlir.backends.mlir.slicing.chains import chains_from
 from galley_mlir.cache import BoundedCache
+from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import Index, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery

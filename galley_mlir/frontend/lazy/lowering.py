@@ -14,7 +14,8 @@ import numpy as np
 
 from galley_mlir.frontend.lazy.graph import Input, loop_indices, node_of
 from galley_mlir.frontend.lazy.operands import as_view
-from galley_mlir.frontend.lazy.push_selections import NodePart, operands_first, push_selections
+from galley_mlir.frontend.lazy.push_selections import NodePart, push_selections
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Expr, rewrite
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 

@@ -16,9 +16,9 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.derived import REACHES
 from galley_mlir.frontend.lazy import graph
 from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Placeholder, Rearranged, View
-from galley_mlir.frontend.lazy.push_selections import operands_first
 from galley_mlir.frontend.user_operators import registry as user_operators
 from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.operator import DType, Operator

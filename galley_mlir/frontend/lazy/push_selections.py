@@ -20,11 +20,12 @@ parts, as in a stencil, is stored instead.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Rearranged, loop_indices
 from galley_mlir.frontend.selections import Along, as_picks, composed, is_whole, part_of
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Index, IndexValue, walk
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.rearrangements import Action, Select, Stride, Take
@@ -34,8 +35,6 @@ _MOST_REPEATED_DEPTH = 8
 """A formula is repeated for at most so many parts, and only if its `depth` is at most this."""
 _ALWAYS_FITS = 2**22
 """A formula of more entries is repeated even if that is more work, since it may not fit."""
-
-Item = TypeVar("Item")
 
 
 class NodePart(NamedTuple):
@@ -76,22 +75,6 @@ def push_selections(roots: Sequence[Node]) -> dict[NodePart, Recipe]:
                 else:
                     wanted.setdefault(operand.node, {})[operand] = None
     return recipes
-
-
-def operands_first(roots: Iterable[Item], operands: Callable[[Item], Sequence[Item]]) -> list[Item]:
-    """Everything that the roots reach, once each, after all its operands. Does not recurse."""
-    order: list[Item] = []
-    seen: set[Item] = set()
-    stack = [(root, False) for root in roots][::-1]
-    while stack:
-        item, finished = stack.pop()
-        if finished:
-            order.append(item)
-        elif item not in seen:
-            seen.add(item)
-            stack.append((item, True))
-            stack.extend((operand, False) for operand in reversed(operands(item)))
-    return order
 
 
 def _is_worth_pushing(node: Node, parts: Collection[NodePart]) -> bool:

@@ -10,13 +10,14 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Expr, Index, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.canonical import canonical_form
-from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, redirect
+from galley_mlir.logical.analysis.terms import names_read, redirect
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 
@@ -114,7 +115,7 @@ class Catalog(Annotator):
             return [name for name in names if name in self.drafts and name not in skip]
 
         roots = drafts_among(name for expr in exprs for name in names_read(expr))
-        return in_dependency_order(roots, lambda name: drafts_among(self.drafts[name].reads))
+        return operands_first(roots, lambda name: drafts_among(self.drafts[name].reads))
 
 
 def unused_names(taken: Collection[str]) -> Iterator[str]:

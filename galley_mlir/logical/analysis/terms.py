@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeGuard
 
 import numpy as np
@@ -118,19 +118,3 @@ def constant(value: int, dtype: DType) -> Literal:
 def queries_of(program: InputProgram) -> list[Query]:
     """The statements of a program. The optimizer is given no rearrangements, only queries."""
     return [statement for statement in program.statements if isinstance(statement, Query)]
-
-
-def in_dependency_order(roots: Iterable[str], reads: Callable[[str], Sequence[str]]) -> list[str]:
-    """The names that `roots` need, each after those that it reads. Chains may be of any length."""
-    order: list[str] = []
-    seen: set[str] = set()
-    stack = [(name, False) for name in reversed(list(roots))]
-    while stack:
-        name, ready = stack.pop()
-        if ready:
-            order.append(name)
-        elif name not in seen:
-            seen.add(name)
-            stack.append((name, True))
-            stack.extend((source, False) for source in reversed(reads(name)))
-    return order

@@ -10,6 +10,7 @@ from functools import reduce
 from typing import TypeVar
 
 from galley_mlir.ir.algebra import bounds, identity, is_exact
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.double_double import ADD_PAIRS, MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children
 from galley_mlir.ir.operator import Operator
@@ -17,7 +18,7 @@ from galley_mlir.ir.operators import ADD, KEEP_FINITE, MULTIPLY
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, hull
 from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
-from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, operands
+from galley_mlir.logical.analysis.terms import names_read, operands
 
 Fact = TypeVar("Fact")
 
@@ -112,7 +113,7 @@ class Values:
             definition = None if each in known else self.definition_of(each)
             return [] if definition is None else names_read(definition)
 
-        for needed in in_dependency_order([name], reads):
+        for needed in operands_first([name], reads):
             definition = self.definition_of(needed)
             if needed not in known and definition is not None:
                 known[needed] = ask(definition)

@@ -8,11 +8,12 @@ Nothing is then planned for them, and they do not count as readers of a definiti
 
 from __future__ import annotations
 
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, queries_of
+from galley_mlir.logical.analysis.terms import names_read, queries_of
 
 
 def drop_dead_statements(program: InputProgram) -> InputProgram:
     reads = {query.name: names_read(query.expr) for query in queries_of(program)}
-    live = set(in_dependency_order(program.outputs, lambda name: reads.get(name, ())))
+    live = set(operands_first(program.outputs, lambda name: reads.get(name, ())))
     return InputProgram(tuple(x for x in program.statements if x.name in live), program.outputs)

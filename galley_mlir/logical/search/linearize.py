@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical.analysis.catalog import Catalog, unused_names
-from galley_mlir.logical.analysis.terms import in_dependency_order, names_read, redirect
+from galley_mlir.logical.analysis.terms import names_read, redirect
 from galley_mlir.logical.pipeline import FINAL_RULES, QUERY_RULES
 from galley_mlir.logical.rules.rename_apart import renamed_apart
 from galley_mlir.logical.verify import verify
@@ -30,7 +31,7 @@ def linearize(
         finished[name] = query
         return [read for read in names_read(query.body) if read in named or read in catalog.drafts]
 
-    queries = [finished[name] for name in in_dependency_order(outputs, finish)]
+    queries = [finished[name] for name in operands_first(outputs, finish)]
     copies: dict[str, LogicalQuery] = {}  # for a draft, the first statement that only copies it
     for query in queries:
         match query.body:
