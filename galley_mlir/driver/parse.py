@@ -98,7 +98,8 @@ def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) 
             if types[name][:2] != (shape, dtype):
                 raise TensorError(
                     f"{name} must have the shape {shape} and the dtype {dtype}, "
-                    "as in the lazy array. Use jit for code that takes other shapes."
+                    "as in the lazy array. Use jit for code that takes other shapes, or build the "
+                    "expression again if you changed an operand in place."
                 )
         bound = frontend.BoundProgram(request.source, {"result": request.source.outputs[0]}, (), {})
     else:

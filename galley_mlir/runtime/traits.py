@@ -57,7 +57,7 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     common = (
         shape,
         storage.dtype,
-        storage.fill.tobytes(),
+        storage.fill.data.tobytes(),  # three times as fast as the scalar's own tobytes
         format,
         storage.given_sparse,
         storage.persistent,

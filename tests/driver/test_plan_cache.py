@@ -1,4 +1,6 @@
+import gc
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -128,6 +130,28 @@ def test_a_tensor_and_a_result_do_not_change_with_their_source():
     kept, result = gm.tensor(x), gm.run("y[i] = x[i]", {"x": x})
     x[:] = -1
     assert kept.to_numpy().tolist() == result.to_numpy().tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("program", [SPMV, "y[i] = sum[j](A[i,j] * x[j]) * (n + 1)"])
+def test_no_call_keeps_a_raw_input_until_a_collection(program):
+    gc.disable()
+    try:
+        for _ in range(2):
+            A = matrix(77)
+            alive = weakref.ref(A)
+            gm.run(program, {"A": A, "x": np.ones(77), "n": 3})
+            del A
+            assert alive() is None
+    finally:
+        gc.enable()
+
+
+def test_a_lazy_array_whose_operand_was_resized_is_refused():
+    B = sp.csr_array(np.ones((3, 3)))
+    total = gm.lazy(B).sum(0)
+    B.resize(2, 3)
+    with pytest.raises(gm.TensorError, match="build the expression again"):
+        gm.run(total)
 
 
 def test_a_cache_forgets_its_oldest_entries():

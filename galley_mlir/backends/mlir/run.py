@@ -29,8 +29,7 @@ def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> None:
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
             if name not in tensors:
-                SlicedRun(plan, tensors, context).finish(name, failure)
-                break
+                return SlicedRun(plan, tensors, context).finish(name, failure)
         for dead in entry.frees:
             tensors.pop(dead, None)
         if progress is not None:

@@ -40,28 +40,9 @@ class Check:
 def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
     """Raise `ProgramError` if a check fails. `values` has the inputs, raw or as tensors."""
     defined: dict[str, PythonScalar] = {}
-
-    def evaluate(expr: Expr) -> Any:
-        match expr:
-            case Literal(value):
-                return value.item()
-            case Access(name):
-                return defined[name] if name in defined else np.asarray(values[name]).item()
-            case Map(op, (arg,), dtype) if op == CAST:
-                return fold(CAST, [arg.dtype.type(evaluate(arg))], dtype).item()
-            case Map(op, args, dtype):
-                first, *rest = map(evaluate, args)
-                result = calculate(op, [first, *rest[:1]])
-                for value in rest[1:]:
-                    result = calculate(op, [result, value])
-                if dtype.kind == "i" and not (isinstance(result, int) and result in _INT64):
-                    raise OverflowError
-                return result
-        raise AssertionError(f"{expr} is not among Python scalars")
-
     for check in checks:
         try:
-            value = evaluate(check.expr)
+            value = _evaluate(check.expr, defined, values)
         except OverflowError:
             raise check.place.error(
                 "arithmetic on the Python integers here gives a value that int64 cannot hold; "
@@ -71,6 +52,25 @@ def run_checks(checks: Sequence[Check], values: Mapping[str, Any]) -> None:
             defined[check.defines] = value
         elif check.allowed is not None and value not in check.allowed:
             raise check.place.error(f"the integer {value} {check.problem}")
+
+
+def _evaluate(expr: Expr, defined: Mapping[str, PythonScalar], values: Mapping[str, Any]) -> Any:
+    match expr:
+        case Literal(value):
+            return value.item()
+        case Access(name):
+            return defined[name] if name in defined else np.asarray(values[name]).item()
+        case Map(op, (arg,), dtype) if op == CAST:
+            return fold(CAST, [arg.dtype.type(_evaluate(arg, defined, values))], dtype).item()
+        case Map(op, args, dtype):
+            first, *rest = [_evaluate(arg, defined, values) for arg in args]
+            result = calculate(op, [first, *rest[:1]])
+            for value in rest[1:]:
+                result = calculate(op, [result, value])
+            if dtype.kind == "i" and not (isinstance(result, int) and result in _INT64):
+                raise OverflowError
+            return result
+    raise AssertionError(f"{expr} is not among Python scalars")
 
 
 def calculate(op: Operator, values: Sequence[PythonScalar]) -> PythonScalar:
