@@ -24,6 +24,7 @@ from galley_mlir.backends.mlir.prepare import constant_tensor, prepare_alone, pr
 from galley_mlir.ir.expr import Access, Index, Map
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
 from galley_mlir.runtime.counters import COUNTERS
@@ -51,7 +52,7 @@ def run_query(
     """The query's result. Given its `plan`, a first run compiles later kernels meanwhile."""
     if (branch := prepared.branch) is not None:
         if isinstance(branch, UnlessRedone):
-            if all(_is_nan_throughout(tensors[name]) for name in branch.redone):
+            if all(map(_is_nan_throughout, map(tensors.__getitem__, branch.redone))):
                 return run_query(branch.simpler, tensors, context, computed, plan)
         elif isinstance(branch, OfScalars):
             if context.trace is None and (result := _evaluate(prepared, branch, tensors)):
@@ -61,8 +62,8 @@ def run_query(
     key: tuple[Any, ...] = ()
     for name in prepared.operands:
         key += (tensors[name].traits or traits_of(tensors[name]),)
-    if prepared.scalars:
-        key += tuple([tensors[name].values.tobytes() for name in prepared.scalars])
+    for name in prepared.scalars:
+        key += (tensors[name].values.tobytes(),)
     case, waited = prepared.cases.get(key), 0.0
     if case is None or (case.conditions.has_facts and not case.conditions.facts_hold(tensors)):
         before = COUNTERS.compiling_seconds
@@ -81,29 +82,38 @@ def _perform(
     computed: Computed | None,
 ) -> Storage:
     action, budget = case.action, context.budget
-    if isinstance(action, KernelCall):
-        if computed and (result := computed.get(action.computation)) is not None:
-            return result
-        launch, operands = action.launch, []
-        for name in action.arguments:
-            operands.append(tensors[name])
-        if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
-            shares = launch.run_shares(operands, budget)
-            result = combine(prepared.query, shares, context.for_helpers())
-        else:
-            result = launch.run(operands, budget)
-        if computed is not None and action.computation is not None:
-            computed[action.computation] = result
-        return budget.hold(result) if budget.tallies else result
-    if isinstance(action, InParts):
-        scope = {name: tensors[name] for name in prepared.operands}
-        for part in action.queries:
-            if action.fibers is not None and part.name == prepared.name:
-                _require_room(part.query, action.fibers, scope, budget)
-            scope[part.name] = run_query(part, scope, context, computed)
-        return scope[prepared.name]
-    given_sparse = any(tensors[name].given_sparse for name in prepared.operands)
-    return constant_tensor(prepared.query.shape, action.value, given_sparse)
+    if not isinstance(action, KernelCall):
+        return _without_kernel(prepared, action, tensors, context, computed)
+    if computed and (result := computed.get(action.computation)) is not None:
+        return result
+    launch, operands = action.launch, []
+    for name in action.arguments:
+        operands.append(tensors[name])
+    if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
+        result = combine(prepared.query, launch.run_shares(operands, budget), context.for_helpers())
+    else:
+        result = launch.run(operands, budget)
+    if computed is not None and action.computation is not None:
+        computed[action.computation] = result
+    return budget.hold(result) if budget.tallies else result
+
+
+def _without_kernel(
+    prepared: PreparedQuery,
+    action: InParts | Folded,
+    tensors: Tensors,
+    context: Context,
+    computed: Computed | None,
+) -> Storage:
+    scope = {name: tensors[name] for name in prepared.operands}
+    if isinstance(action, Folded):
+        given_sparse = any(operand.given_sparse for operand in scope.values())
+        return constant_tensor(prepared.query.shape, action.value, given_sparse)
+    for part in action.queries:
+        if action.fibers is not None and part.name == prepared.name:
+            _require_room(part.query, action.fibers, scope, context.budget)
+        scope[part.name] = run_query(part, scope, context, computed)
+    return scope[prepared.name]
 
 
 def _perform_measured(
