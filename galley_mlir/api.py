@@ -13,6 +13,7 @@ from typing import Any
 from galley_mlir.arrays.evaluation import finish
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.tensor import Tensor
+from galley_mlir.backends import load_backend
 from galley_mlir.backends.options import parse_options
 from galley_mlir.driver import run as driver
 from galley_mlir.driver.forecast import forecast
@@ -26,6 +27,10 @@ from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 from galley_mlir.versioned import public
+
+load_backend(
+    "mlir"
+)  # the default loads with the package, so that a first call does not wait for it
 
 
 @public

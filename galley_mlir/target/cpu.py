@@ -22,7 +22,7 @@ def cache_sizes() -> tuple[int, int]:
     with contextlib.suppress(OSError):
         for folder in _SYSFS.glob("index*"):
             with contextlib.suppress(OSError, ValueError):
-                level, size = ((folder / name).read_text("ascii") for name in ("level", "size"))
+                level, size = ((folder / name).read_text("utf-8") for name in ("level", "size"))
                 sizes[int(level)] = parse_size(size.strip())
     return sizes.get(2, 0), sizes.get(3, 0)
 

@@ -157,3 +157,9 @@ def test_explain_tells_where_each_kernel_came_from(cache):
     """
     assert processes.run(code) == {"first": ["miss"] * 2, "second": ["memory"] * 2}
     assert processes.run(code) == {"first": ["disk"] * 2, "second": ["memory"] * 2}
+
+
+def test_a_first_call_from_the_cache_imports_nothing_of_ours(cache):
+    watched = f"before = set(sys.modules){SPMV}report(new=sorted(set(sys.modules) - before))"
+    processes.run(SPMV, 300)
+    assert not [name for name in processes.run(watched, 300)["new"] if name.startswith("galley")]
