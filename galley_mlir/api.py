@@ -28,9 +28,8 @@ from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
 from galley_mlir.versioned import public
 
-load_backend(
-    "mlir"
-)  # the default loads with the package, so that a first call does not wait for it
+# The default back end loads with the package, so that a first call does not wait for it.
+load_backend("mlir")
 
 
 @public

@@ -41,10 +41,12 @@ class Expected:
 
     @property
     def degrees(self) -> Degrees:
+        if self.known_degrees is not None:
+            return self.known_degrees
         size = math.prod(self.shape)
         along = tuple(min(extent, self.nnz) for extent in self.shape)
         largest = tuple(min(size // max(extent, 1), self.nnz) for extent in self.shape)
-        return self.known_degrees or Degrees(along, largest, along)
+        return Degrees(along, largest, along)
 
     @kept_property
     def traits(self) -> Traits:

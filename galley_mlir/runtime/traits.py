@@ -17,8 +17,6 @@ from galley_mlir.storage.storage import Storage
 _MOST_INTERNED = 2**14
 _SAMPLED_ABOVE = 2048
 _SAMPLE = 211
-_COUNTED_DIRECTLY = 256
-"""Up to this many values, `count_nonzero` alone is quicker than comparing them with the fill."""
 _SMALL_MATRIX = 2**12
 _LEAST_FOR_SPECIAL_CODE = 64
 """Smaller tensors take no time anyway, and are not worth a kernel of their own."""
@@ -92,9 +90,7 @@ def _is_full(storage: Storage) -> bool:
         sample = values[:: len(values) // _SAMPLE | 1]
         if np.count_nonzero(sample) > 1.5 * FULL_DENSITY * len(sample):
             return True
-    is_few = len(values) <= _COUNTED_DIRECTLY and not storage.fill
-    count = int(np.count_nonzero(values)) if is_few else storage.nnz
-    return count > FULL_DENSITY * len(values)
+    return storage.nnz > FULL_DENSITY * len(values)
 
 
 @dataclass(slots=True)

@@ -90,7 +90,8 @@ def differs(values: Array, fill: Any) -> Array:
 
 def count_differing(values: Array, fill: Any) -> int:
     """How many values differ from the fill, in blocks that stay in the cache."""
-    if values.dtype.kind in "biu" and not fill:
+    # For many floats, comparing first is quicker than `count_nonzero` alone.
+    if not fill and (values.size <= 256 or values.dtype.kind in "biu"):
         return int(np.count_nonzero(values))
     block = 1 << 18
     if len(values) <= block:
