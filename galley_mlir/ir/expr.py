@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.verbs import Verb
 from galley_mlir.threadsafe import kept_property
 
 INDEX_DTYPE = np.dtype(np.int64)
@@ -120,12 +121,35 @@ class Aggregate(_HashedOnce):
         return self._hash
 
 
-Expr: TypeAlias = Literal | Access | IndexValue | Map | Aggregate
+@dataclass(frozen=True)
+class Sweep(_HashedOnce):
+    """`verb[index](args)`: a scan, a top-k or a sort of each fiber of `args[0]` along `index`.
+
+    The result runs along `into` instead, which is `index` itself but for a shortened sort. The
+    other arguments have no indices. A sweep is always the whole right side of a query, so no rule
+    meets one inside an expression. Its query cannot be cut along `index` as others can.
+    """
+
+    verb: Verb
+    index: Index
+    into: Index
+    args: tuple[Expr, ...]
+    dtype: DType
+
+    @kept_property
+    def free(self) -> frozenset[Index]:
+        return self.args[0].free - {self.index} | {self.into}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+
+Expr: TypeAlias = Literal | Access | IndexValue | Map | Aggregate | Sweep
 
 
 def children(expr: Expr) -> tuple[Expr, ...]:
     match expr:
-        case Map(args=args):
+        case Map(args=args) | Sweep(args=args):
             return args
         case Aggregate(body=body):
             return (body,)
@@ -138,6 +162,8 @@ def with_children(expr: Expr, new: tuple[Expr, ...]) -> Expr:
             return Map(op, new, dtype)
         case Aggregate(op, indices, _):
             return Aggregate(op, indices, new[0])
+        case Sweep(verb, index, into, _, dtype):
+            return Sweep(verb, index, into, new, dtype)
     return expr
 
 
@@ -174,6 +200,8 @@ def rename_indices(expr: Expr, names: Mapping[Index, Index]) -> Expr:
                 return IndexValue(names.get(index, index))
             case Aggregate(op, indices, body):
                 return Aggregate(op, tuple(names.get(i, i) for i in indices), body)
+            case Sweep(verb, index, into, args, dtype):
+                return Sweep(verb, names.get(index, index), names.get(into, into), args, dtype)
         return node
 
     return rewrite(expr, rename)
@@ -187,4 +215,6 @@ def ordered_indices(expr: Expr) -> tuple[Index, ...]:
             seen.update(dict.fromkeys(node.indices))
         elif isinstance(node, IndexValue):
             seen[node.index] = None
+    if isinstance(expr, Sweep):
+        seen = dict.fromkeys(expr.into if x == expr.index else x for x in (*seen, expr.index))
     return tuple(index for index in seen if index in expr.free)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.operators import CAST, SHORT_NAMES
 
 _LEVELS = ("< <= > >= == !=", "|", "^", "&", "<< >>", "+ -", "* / // %", "unary", "**")
@@ -43,6 +43,8 @@ def _format(expr: Expr) -> tuple[str, int]:
         case Aggregate(op, indices, body):
             head = format_subscript(op.aggregate_name or op.name, indices)
             return f"{head}({operand(body, 0)})", _ATOM
+        case Sweep(verb, index, _, args):
+            return f"{verb.name}[{index.name}]({', '.join(operand(x, 0) for x in args)})", _ATOM
         case Map(op, (arg,), _) if op.symbol:
             return op.symbol + operand(arg, _PRECEDENCE["unary"]), _PRECEDENCE["unary"]
         case Map(op, (first, *rest), _) if op.symbol:

@@ -52,4 +52,18 @@ class Take:
     shape: tuple[int, ...]
 
 
-Action: TypeAlias = Select | Reshape | Concat | Take
+@dataclass(frozen=True)
+class Gather:
+    """The first source, read through the tensors of integers, or *keys*, that follow it.
+
+    Each source dimension has a pick. An axis of the result reads it as it is. A tuple of axes reads
+    it at the next key, whose dimensions run along those axes. `A[p[i], j]` has `((0,), 1)`, and
+    `A[r[i], c[i]]` has `((0,), (0,))`. Every axis of `shape` occurs, and at most once on its own.
+    A negative key counts from the end.
+    """
+
+    picks: tuple[int | tuple[int, ...], ...]
+    shape: tuple[int, ...]
+
+
+Action: TypeAlias = Select | Reshape | Concat | Take | Gather

@@ -1,0 +1,52 @@
+"""The verbs of a `Sweep`: what it does with each fiber of its first argument, `x`.
+
+Unstored entries take part in all of them. In an order, NaN is larger than everything, and of equal
+values the one at the lowest position comes first.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from galley_mlir.ir.operator import Operator
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`(x,)`: each place gets the aggregate of `x` up to and including it."""
+
+    op: Operator
+
+    @property
+    def name(self) -> str:
+        return f"cum{self.op.aggregate_name or self.op.name}"
+
+
+@dataclass(frozen=True)
+class Keep:
+    """`(x, k, elsewhere)`: `x` at its `k` largest or smallest places, and else `elsewhere`.
+
+    `k` is an int64 scalar, which is cut to lie between 0 and the extent. `elsewhere` is a literal.
+    """
+
+    largest: bool
+
+    @property
+    def name(self) -> str:
+        return "top" if self.largest else "bottom"
+
+
+@dataclass(frozen=True)
+class Sort:
+    """`(x,)`: the values in order, or their `positions`, as many as the result has room for."""
+
+    descending: bool = False
+    positions: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{'arg' * self.positions}sort{'_down' * self.descending}"
+
+
+Verb: TypeAlias = Scan | Keep | Sort
