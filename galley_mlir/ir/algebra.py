@@ -9,10 +9,11 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.operator import BoundsOf, Distribution, DType, Operator, Scalar
 from galley_mlir.ir.operators import CAST, DIVIDE, POWER, WHERE
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, bounds_of_values, hull
+from galley_mlir.ir.verbs import Keep, Scan, Sort
 
 
 def fold(op: Operator, values: Sequence[Scalar], dtype: DType) -> Scalar:
@@ -97,6 +98,12 @@ def bounds(expr: Expr, bounds_of_tensor: Callable[[str], Bounds]) -> Bounds:
             found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
         case Aggregate():
             found = _aggregate_bounds(expr, bounds(expr.body, bounds_of_tensor))
+        case Sweep(Scan(op), index, _, (body,)):
+            return bounds(Aggregate(op, (index,), body), bounds_of_tensor)
+        case Sweep(Keep(), args=(body, _, elsewhere)):
+            return hull(bounds(body, bounds_of_tensor), bounds(elsewhere, bounds_of_tensor))
+        case Sweep(Sort(positions=positions), index, _, (body,)):
+            return bounds(IndexValue(index) if positions else body, bounds_of_tensor)
         case _:
             found = None
     return bounds_of_dtype(expr.dtype) if found is None else found

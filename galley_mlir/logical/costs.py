@@ -39,6 +39,8 @@ _STORED_OUT_OF_ORDER = 15.0  # with two sparse levels, as through a bytemap
 _STORED_BY_HASH = 60.0  # with more
 _SPARSE_UPDATE = 1.0  # and each addition to a sparse result
 _UNCACHED_UPDATE = 16.0  # and each scattered addition to a row beyond `Target.far_entries`
+SWEPT_ENTRY = 3.0  # each entry that a scan or a top-k reads or writes
+SORTED_ENTRY = 60.0
 
 _VECTOR_SHARE = 0.15
 """The share of its scalar cost that work takes in a vectorised loop."""

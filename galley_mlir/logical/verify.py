@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from galley_mlir.ir.expr import Access, Aggregate, walk
+from galley_mlir.ir.expr import Access, Aggregate, Sweep, walk
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
@@ -35,8 +35,10 @@ def _query_faults(query: Query | LogicalQuery) -> Iterator[str]:
     if isinstance(query, LogicalQuery):
         if (query.op is None) != (not query.reduced) or set(query.reduced) & set(query.indices):
             yield "the aggregated indices do not match the operator and the result"
-        if has_aggregate(query.body) and not is_redo(query):
+        if has_aggregate(query.body) and not (is_redo(query) or isinstance(query.body, Sweep)):
             yield "the body holds an aggregate"
+    if any(isinstance(node, Sweep) for node in list(walk(query.expr))[1:]):
+        yield "a sweep stands inside an expression"
     for node in walk(query.expr):
         if isinstance(node, Access | Aggregate) and len(set(node.indices)) < len(node.indices):
             yield f"{format_expr(node)} repeats an index"

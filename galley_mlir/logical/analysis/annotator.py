@@ -9,7 +9,7 @@ import numpy as np
 
 from galley_mlir.ir.algebra import bounds, fold
 from galley_mlir.ir.double_double import ADD_PAIRS
-from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
+from galley_mlir.ir.expr import Access, Expr, Index, Map, Sweep, accesses
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import OPERATORS
@@ -17,6 +17,7 @@ from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import OR_ELSE, is_redo
 from galley_mlir.logical import costs as cost
+from galley_mlir.logical.analysis.sweeps import price_sweep
 from galley_mlir.logical.analysis.terms import usually_annihilates
 from galley_mlir.logical.costs import Size, Work
 from galley_mlir.stats import Annotation, Estimator, annotate, dense_size, dense_stats, summarize
@@ -69,6 +70,8 @@ class Annotator:
         estimator = self.estimator
         if is_redo(query):  # it is expected to have nothing to do
             return 0.0, Annotation(None, dense_stats(estimator, query.indices))
+        if isinstance(sweep := query.body, Sweep):
+            return price_sweep(sweep, query.indices, self.annotate(sweep.args[0]), estimator)
         fill, stats = self.annotate(query.body)
         loops = query.indices + query.reduced
         if len(loops) > len(query.body.free):

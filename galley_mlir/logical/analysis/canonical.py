@@ -5,7 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map, rename_indices, walk
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Index,
+    Literal,
+    Map,
+    Sweep,
+    rename_indices,
+    walk,
+)
 from galley_mlir.ir.logical import LogicalQuery
 
 
@@ -61,6 +71,9 @@ def _text(expr: Expr, show: Callable[[Index], str]) -> str:
             return f"{value.dtype.str}#{value.tobytes().hex()}"
         case Aggregate(op, indices, body):
             return f"{op.key!r}[{','.join(map(show, indices))}]({_text(body, show)})"
+        case Sweep(verb, index, into, args):
+            inside = ",".join([_text(arg, show) for arg in args])
+            return f"{verb!r}[{show(index)},{show(into)}]({inside})"
         case Map(op, args, dtype):
             return f"{op.key!r}{dtype.str}({','.join([_text(arg, show) for arg in args])})"
     return f"<{show(expr.index)}>"

@@ -48,16 +48,22 @@ class Catalog(Annotator):
         self._by_form: dict[str, tuple[LogicalQuery, tuple[Index, ...]]] = {}
         self._shared: dict[str, tuple[str, tuple[int, ...]]] = {}
 
-    def draft(self, op: Operator | None, reduced: tuple[Index, ...], body: Expr) -> Access:
-        """Draft the query `op[reduced](body)`, and return an access to its result."""
-        key = (op, reduced, body)
+    def draft(
+        self, op: Operator | None, reduced: tuple[Index, ...], body: Expr, also: Index | None = None
+    ) -> Access:
+        """Draft the query `op[reduced](body)`, and return an access to its result.
+
+        The result is repeated along `also`, if the body lacks that.
+        """
+        repeated = () if also is None or also in body.free else (also,)
+        key = (op, reduced + repeated, body)
         result = self._drafted.get(key)
         if result is None:
             kept = tuple(body.free.difference(reduced))
             if len(kept) > 1:
                 kept = tuple([index for index in ordered_indices(body) if index not in reduced])
-            query = LogicalQuery(next(self._names), kept, op, reduced, body)
-            result = self._drafted[key] = Access(query.name, kept, body.dtype)
+            query = LogicalQuery(next(self._names), kept + repeated, op, reduced, body)
+            result = self._drafted[key] = Access(query.name, query.indices, body.dtype)
             price, annotation = self.price(query)
             self.record(result, annotation)
             self.drafts[query.name] = Draft(query, price)
@@ -67,9 +73,9 @@ class Catalog(Annotator):
         """Draft the query, and return an access to the first draft that is equal to it."""
         return self.share(self.draft(op, reduced, body))
 
-    def store(self, expr: Expr) -> Access:
+    def store(self, expr: Expr, also: Index | None = None) -> Access:
         """Draft the query that stores a pointwise expression."""
-        return self.draft(None, (), expr)
+        return self.draft(None, (), expr, also)
 
     def price_of(self, query: LogicalQuery) -> float:
         """The cost of any query, which is known already if it is a draft."""

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 
-from galley_mlir.ir.expr import Access, Expr, rewrite
+from galley_mlir.ir.expr import Access, Expr, Sweep, rewrite
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.rules.rename_apart import renamed_apart
@@ -52,20 +52,24 @@ def inline(query: Query, definitions: Mapping[str, Query]) -> Query:
 
 
 def inlinable(reader: Query, definitions: Mapping[str, Query]) -> dict[str, Query]:
-    """The definitions that leave the reader small enough to plan, and shallow enough to walk."""
+    """The definitions that leave the reader small enough to plan, and shallow enough to walk.
+
+    A sweep is never among them.
+    """
     uses = Counter(terms.names_read(reader.expr))
     room = _DEEPEST - terms.depth(reader.expr)
     return {
         name: definition
         for name, definition in definitions.items()
-        if uses[name] * terms.size(definition.expr) <= _LARGEST
+        if not isinstance(definition.expr, Sweep)
+        and uses[name] * terms.size(definition.expr) <= _LARGEST
         and terms.depth(definition.expr) <= room
     }
 
 
 def _is_free(expr: Expr) -> bool:
     """Whether it only renames a tensor, or is a small formula in indices such as `(i < j)`."""
-    if isinstance(expr, Access):
-        return True
+    if isinstance(expr, Access | Sweep):
+        return isinstance(expr, Access)
     is_formula = not terms.reads_tensors(expr) and not terms.has_aggregate(expr)
     return is_formula and terms.size(expr) <= _LARGEST_FORMULA

@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Map, Sweep
 from galley_mlir.ir.input import Query
 from galley_mlir.logical.analysis.context import RuleContext
 
@@ -45,6 +45,10 @@ def renamed_apart(expr: Expr, free: Mapping[Index, Index], avoid: Iterable[Index
             case Aggregate(op, indices, body):
                 bound = {index: fresh(index) for index in indices}
                 return Aggregate(op, tuple(bound.values()), visit(body, {**scope, **bound}))
+            case Sweep(verb, index, into, args, dtype):
+                along = scope.get(index, index) if index == into else fresh(index)
+                inside = tuple([visit(arg, {**scope, index: along}) for arg in args])
+                return Sweep(verb, along, scope.get(into, into), inside, dtype)
         return node
 
     return visit(expr, free)

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from galley_mlir.ir.dependencies import operands_first
-from galley_mlir.ir.expr import Access, Aggregate
+from galley_mlir.ir.expr import Access, Aggregate, Sweep
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical.analysis.catalog import Catalog, unused_names
 from galley_mlir.logical.analysis.terms import names_read, redirect
 from galley_mlir.logical.pipeline import FINAL_RULES, QUERY_RULES
 from galley_mlir.logical.rules.rename_apart import renamed_apart
+from galley_mlir.logical.search.fuse_sweeps import fuse_sweeps
 from galley_mlir.logical.verify import verify
 from galley_mlir.rules import apply_rules
 
@@ -26,7 +27,7 @@ def linearize(
     def finish(name: str) -> list[str]:
         """Give a query its last form, which may read new drafts, and return what it reads."""
         query = named[name] if name in named else catalog.drafts[name].query
-        if not isinstance(query.body, Access) and not is_redo(query):
+        if not isinstance(query.body, Access | Sweep) and not is_redo(query):
             query = apply_rules("logical query", QUERY_RULES, query, catalog, verify=verify)
         finished[name] = query
         return [read for read in names_read(query.body) if read in named or read in catalog.drafts]
@@ -40,7 +41,8 @@ def linearize(
                     copies.setdefault(name, query)
     queries = [query for query in queries if query not in copies.values()]
     cost = sum(catalog.price_of(query) for query in queries)
-    return LogicalPlan(_with_final_names(queries, copies, catalog), tuple(outputs), cost)
+    final = fuse_sweeps(_with_final_names(queries, copies, catalog), outputs)
+    return LogicalPlan(final, tuple(outputs), cost)
 
 
 def _with_final_names(

@@ -6,12 +6,23 @@ working from the inside out respects the restrictions on the elimination order.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Map, ordered_indices, rename_indices
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Index,
+    Literal,
+    Map,
+    Sweep,
+    ordered_indices,
+    rename_indices,
+)
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.ir.verbs import Sort
 from galley_mlir.logical.accuracy.guard import GuardPlanner
 from galley_mlir.logical.analysis.background import is_mostly_fill
 from galley_mlir.logical.analysis.canonical import canonical_form
@@ -80,6 +91,17 @@ class ExpressionPlanner:
                 best = self._try_alternatives(Aggregate(expr.op, expr.indices, body), best)
             self._plans[expr, distribute] = best
         return self._plans[expr, distribute]
+
+    def sweep(self, node: Sweep, swept: Expr) -> Expr:
+        """A plan for the sweep, given one for its first argument, which is drafted on its own."""
+        catalog = self._catalog
+        args = [swept, *(self.plan(arg, False) for arg in node.args[1:])]
+        is_stored = isinstance(swept, Access) and node.index in swept.free
+        if not is_stored and (isinstance(node.verb, Sort) or isinstance(swept, Map)):
+            # A sort takes whole fibers, even of a formula that is the same along them.
+            args[0] = catalog.store(swept, also=node.index)
+        args[1:] = [x if isinstance(x, Access | Literal) else catalog.store(x) for x in args[1:]]
+        return catalog.draft_shared(None, (), replace(node, args=tuple(args)))
 
     def _lift_and_plan(self, expr: Expr, distribute: bool) -> Expr:
         return self.plan(lifted(expr, self._laws), distribute)

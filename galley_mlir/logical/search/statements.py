@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from galley_mlir.ir.expr import Access, Expr
+from galley_mlir.ir.expr import Access, Expr, Sweep
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.logical.analysis.context import RuleContext
@@ -111,11 +111,17 @@ class StatementPlanner:
             form = apply_rules(stage, FORM_RULES, form, context, verify=verify)
             return planner.plan(form.expr, self.effort.may_distribute)
 
-        statement = apply_rules(stage, STATEMENT_RULES, query, context, verify=verify)
+        statement, sweep = query, query.expr
+        if isinstance(sweep, Sweep):  # the rules see what is swept
+            indices = tuple(sweep.index if x == sweep.into else x for x in query.indices)
+            statement = Query(query.name, indices, sweep.args[0])
+        statement = apply_rules(stage, STATEMENT_RULES, statement, context, verify=verify)
         body = search(statement)
         for rule in STATEMENT_ALTERNATIVES:
             for form in rule(statement, context):
                 body = catalog.cheaper(body, search(form))
+        if isinstance(sweep, Sweep):
+            body = planner.sweep(sweep, body)
         last = LogicalQuery(query.name, query.indices, None, (), body)
         return PlannedStatement(query, last, catalog.cost_of_storing(body, query.indices))
 
