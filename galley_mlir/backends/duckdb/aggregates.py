@@ -18,19 +18,21 @@ from galley_mlir.ir.operators import ADD, MULTIPLY
 _BITS = 124  # in fixed point, of the largest total that a group of pairs could have
 _LARGEST_EXPONENT = 1000
 
-_ON_NUMBERS = {"add": "sum({})", "maximum": "max({})", "minimum": "min({})"}
-_ON_BITS = {"bitwise_or": "bit_or({})", "bitwise_and": "bit_and({})", "bitwise_xor": "bit_xor({})"}
+# Each takes the value, and a window if the total is a running one.
+_ON_NUMBERS = {"add": "sum({}){}", "maximum": "max({}){}", "minimum": "min({}){}"}
+_ON_BITS = {f"bitwise_{name}": f"bit_{name}({{}}){{}}" for name in ("or", "and", "xor")}
 _AGGREGATES = {
     "b": {
-        "bitwise_or": "bool_or({})",
-        "bitwise_and": "bool_and({})",
-        "bitwise_xor": "(bit_xor({}::TINYINT) = 1)",
+        "bitwise_or": "bool_or({}){}",
+        "bitwise_and": "bool_and({}){}",
+        "bitwise_xor": "(bit_xor({}::TINYINT){} = 1)",
     },
     "i": _ON_NUMBERS | _ON_BITS,
+    "u": _ON_NUMBERS | _ON_BITS,
     "f": {
         **_ON_NUMBERS,
-        "multiply": "(CASE WHEN bool_or({0} = 0) THEN 0 ELSE product({0}) END)",
-        "minimum": "-max(-{})",  # DuckDB orders NaN last, so only its `max` propagates NaN
+        "multiply": "(CASE WHEN bool_or({0} = 0){1} THEN 0 ELSE product({0}){1} END)",
+        "minimum": "-max(-{}){}",  # DuckDB orders NaN last, so only its `max` propagates NaN
     },
 }
 
@@ -41,12 +43,18 @@ def aggregate_call(op: Operator, value: str, dtype: DType, scope: SqlScope) -> s
         term = scope.bind(value)
         size = f"sum(abs(struct_extract({term}, 'high')))"
         return f"struct_pack(terms := list({term}), size := {size})"
-    if template := _AGGREGATES[dtype.kind.replace("u", "i")].get(op.key):
-        return template.format(scope.bind(value) if op == MULTIPLY else value)
+    if template := _AGGREGATES[dtype.kind].get(op.key):
+        return template.format(scope.bind(value) if op == MULTIPLY else value, "")
     inner = scope.inner()
     left, right = inner.fresh(), inner.fresh()
     step = inner.enclose(operator_sql(op, [left, right], [dtype, dtype], dtype, inner))
     return f"list_reduce(list({value}), lambda {left}, {right}: {step})"
+
+
+def running_total(op: Operator, column: str, dtype: DType, window: str) -> str | None:
+    """One of DuckDB's aggregates over a window, if there is one."""
+    template = _AGGREGATES[dtype.kind].get(op.key)
+    return template and template.format(column, f" OVER {window}")
 
 
 def aggregate_result(

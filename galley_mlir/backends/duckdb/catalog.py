@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 
+from galley_mlir.backends.duckdb.sweeps import translate_sweep
 from galley_mlir.backends.duckdb.tables import SqlTable, identifier
 from galley_mlir.backends.duckdb.translate import Translation, translate
 from galley_mlir.ir import algebra
-from galley_mlir.ir.expr import Expr, accesses
+from galley_mlir.ir.expr import Expr, Sweep, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.storage.assemble import dense_array
@@ -28,7 +29,8 @@ class SqlCatalog:
         for access in accesses(query.body):
             if access.name not in self.tables:
                 self.add_input(access.name)
-        return translate(query, self.tables, self._bounds_of, may_raise)
+        write = translate_sweep if isinstance(query.body, Sweep) else translate
+        return write(query, self.tables, self._bounds_of, may_raise)
 
     def add_input(self, name: str) -> None:
         storage = self.tensors[name]

@@ -64,7 +64,7 @@ class Rows:
         table = self.tables[access.name]
         fill = constant(table.fill)
         if not access.indices:
-            self.values[access] = f"coalesce((SELECT v FROM {table.name}), {fill})"
+            self.values[access] = table.scalar()
             return
         alias = self._add(table.name, access.indices, kind="LEFT JOIN")
         self.values[access] = (

@@ -4,10 +4,17 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterator, Mapping
 
 _SIMPLE = re.compile(r"[\w.]+|'[^']*'::\w+")
 _BOUND_NAME = re.compile(r"\bx\d+\b")
+
+
+def with_steps(steps: Mapping[str, str], last: str) -> str:
+    """A select, after a WITH clause that names the selects that it reads."""
+    named = (f"{name} AS (\n{textwrap.indent(text, '  ')}\n)" for name, text in steps.items())
+    return f"WITH {', '.join(named)}\n{last}"
 
 
 class SqlScope:

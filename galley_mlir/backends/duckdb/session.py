@@ -53,9 +53,7 @@ class Session(SqlCatalog):
             self.add_result(query, translation)
             self.tables[query.name] = replace(self.tables[query.name], value=value)
             return int(value != 0)
-        needed = math.prod(query.shape) * _row_bytes(query)
-        if translation.is_dense and needed >= SMALL_ALLOCATION:
-            self._require_room(query.name, needed)
+        self._require_room(query, translation)
         ((rows,),) = self._database.run(self.statement(query, translation))
         self.add_result(query, translation, rows)
         return rows
@@ -113,13 +111,19 @@ class Session(SqlCatalog):
                 self._database.connection.unregister(self.tables[name].name)
         self._finished = []
 
-    def _require_room(self, name: str, needed: int) -> None:
+    def _require_room(self, query: LogicalQuery, translation: Translation) -> None:
         """Refuse a dense result that cannot fit in memory and disk, before it fills them."""
+        rows = math.prod(query.shape) if translation.counting else translation.least_rows
+        if rows * _row_bytes(query) < SMALL_ALLOCATION:
+            return
         room = self._memory_limit + shutil.disk_usage(self._database.folder).free
-        if needed > room:
+        if translation.counting and rows * _row_bytes(query) > room:
+            ((rows,),) = self._database.run(translation.counting)
+        if (needed := rows * _row_bytes(query)) > room:
             raise MemoryLimitError(
-                f"'{name}' is dense and needs {describe_bytes(needed)}, but memory and disk "
-                f"have {describe_bytes(room)}. Multiply it by a sparse tensor, or aggregate it."
+                f"'{query.name}' is dense and needs {describe_bytes(needed)}, but memory and "
+                f"disk have {describe_bytes(room)}. Multiply it by a sparse tensor, or "
+                "aggregate it."
             )
 
 

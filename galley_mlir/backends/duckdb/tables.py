@@ -6,6 +6,7 @@ import math
 import re
 from dataclasses import dataclass
 
+from galley_mlir.backends.duckdb.types import constant
 from galley_mlir.ir.operator import DType, Scalar
 
 
@@ -35,6 +36,10 @@ class SqlTable:
     @property
     def density(self) -> float:
         return self.rows / max(math.prod(self.shape), 1)
+
+    def scalar(self) -> str:
+        """SQL for the one entry of a tensor with no dimensions."""
+        return f"coalesce((SELECT v FROM {self.name}), {constant(self.fill)})"
 
     def values(self, alias: str) -> str:
         """SQL for the value of a row that exists."""

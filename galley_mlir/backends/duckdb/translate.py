@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from galley_mlir.backends.duckdb.aggregates import aggregate_call, aggregate_result
 from galley_mlir.backends.duckdb.rows import Rows
-from galley_mlir.backends.duckdb.scope import SqlScope
+from galley_mlir.backends.duckdb.scope import SqlScope, with_steps
 from galley_mlir.backends.duckdb.support import Join, multiply_out, sparsity, with_constants
 from galley_mlir.backends.duckdb.tables import SqlTable, identifier
 from galley_mlir.backends.duckdb.types import constant, sql_type
@@ -32,10 +31,12 @@ class Translation(NamedTuple):
 
     sql: str
     fill: Scalar
-    is_dense: bool = False
-    """Whether it works out every entry of the result."""
+    least_rows: int = 0
+    """How many entries it works out, whatever the operands hold."""
     joined: tuple[Access, ...] = ()
     """Operands that have a row wherever the result has one."""
+    counting: str = ""
+    """SQL that counts the result's rows, if that is far quicker than making them."""
 
 
 def translate(
@@ -46,9 +47,9 @@ def translate(
 ) -> Translation:
     """The query's SQL. With `may_raise` it is quicker, but may raise on integer overflow."""
     if _size(query.reduced) == 0:
-        return _constant_result(query, aggregate_of_nothing(query))
+        return constant_result(query, aggregate_of_nothing(query))
     if 0 in query.shape:
-        return _constant_result(query, query.dtype.type(0))
+        return constant_result(query, query.dtype.type(0))
     body = with_constants(query.body, lambda access: tables[access.name].value)
     fill, points = sparsity(body, tables, bounds_of)
     result_fill = query.dtype.type(0) if fill is None else fill
@@ -58,12 +59,13 @@ def translate(
         assert isinstance(of_fills, Literal)
         counted, result_fill = fill, of_fills.value
     if not (joins := multiply_out(points)):
-        return _constant_result(query, result_fill)
+        return constant_result(query, result_fill)
     stages = _Stages(query, body, may_raise)
     value = stages.visit(body, joins, tables)
     if query.op is not None:
         value = stages.aggregate(query.op, value, counted)
-    return Translation(stages.store(value, result_fill), result_fill, fill is None, points.tables)
+    least_rows = math.prod(query.shape) if fill is None else 0
+    return Translation(stages.store(value, result_fill), result_fill, least_rows, points.tables)
 
 
 class _Stages:
@@ -127,8 +129,7 @@ class _Stages:
             raise BackendError(
                 "an expression is nested too deeply for backend='duckdb'; use backend='mlir'"
             )
-        steps = [f"s{k} AS (\n{textwrap.indent(text, '  ')}\n)" for k, text in enumerate(earlier)]
-        return f"WITH {', '.join(steps)}\n{last}"
+        return with_steps({f"s{k}": text for k, text in enumerate(earlier)}, last)
 
     def _add(self, columns: Sequence[str], clauses: str) -> None:
         """Select from the last stage, in which the scope's named values are columns too."""
@@ -144,6 +145,6 @@ def _size(indices: Sequence[Index]) -> int:
     return math.prod(index.extent for index in indices)
 
 
-def _constant_result(query: LogicalQuery, fill: Scalar) -> Translation:
+def constant_result(query: LogicalQuery, fill: Scalar) -> Translation:
     columns = [f"0::BIGINT AS c{k}" for k in range(len(query.indices))]
     return Translation(f"SELECT {', '.join([*columns, f'{constant(fill)} AS v'])} LIMIT 0", fill)
