@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from galley_mlir.backends.expected import Operands
+from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.runtime.traits import Conditions
@@ -29,7 +30,7 @@ class Measurement:
 class Record:
     """A query as a back end ran it, or expects to."""
 
-    query: PhysicalQuery | Folded | LogicalQuery
+    query: PhysicalQuery | Folded | Routine | LogicalQuery
     measured: Measurement | None = None
     conditions: Conditions | None = None
     """What the operands must be like for a physical query to be the right one."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from galley_mlir.backends.dask.demand import estimate
 from galley_mlir.backends.description import Record, StageReport
+from galley_mlir.backends.routine import Routine
 from galley_mlir.driver.forecast import expect_rearranged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
@@ -105,8 +106,12 @@ def _physical_step(record: Record, orders: dict[str, tuple[int, ...]]) -> Step:
         formula = format_definition(query.name, query.indices, query.expr)
         reads, dtype = _reads(query.expr), query.expr.dtype.name
         return Step(query.name, "constant", formula, reads, shape, dtype, conditions=conditions)
-    operands = [_operand(query, n, orders) for n in range(len(query.sources)) if not query.blas]
     orders[query.name] = query.format.order
+    if isinstance(query, Routine):
+        step = replace(_logical_step(query.query, "routine", ()), conditions=conditions)
+        format, entries = format_text(query.format), float(query.entries)
+        return replace(step, format=format, estimated_entries=entries, note=query.method)
+    operands = [_operand(query, n, orders) for n in range(len(query.sources)) if not query.blas]
     return Step(
         query.name,
         "blas" if query.blas else "kernel",

@@ -104,7 +104,9 @@ def about_step(step: Step) -> Iterator[Fact]:
         yield "kernel", _METHODS[step.kind]
     if step.guarded:
         yield "guarded", "entries that lose digits to cancellation are computed again"
-    if step.note:
+    if step.kind == "routine":
+        yield "kernel", f"none: {step.note}"
+    elif step.note:
         yield "SQL" if step.kind == "sql" else step.kind, " ".join(step.note.split())
     if step.loops:
         yield "loops", ", ".join(step.loops)

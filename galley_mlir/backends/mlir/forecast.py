@@ -14,6 +14,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
 from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
+from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
@@ -60,6 +61,11 @@ class Forecast:
         if isinstance(planned, Split):
             for part in planned.queries:
                 self.add(part)
+            return
+        if isinstance(planned, Routine):
+            result = (planned.fill, planned.format, math.ceil(planned.entries))
+            self.tensors[query.name] = _expect(query, operands, *result)
+            self.records.append(Record(planned, conditions=conditions))
             return
         if isinstance(planned, Folded):
             rank = len(query.indices)

@@ -11,6 +11,8 @@ from typing import Any
 from galley_mlir import target
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected, Operands
+from galley_mlir.backends.mlir.routines import find_routine
+from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
@@ -49,13 +51,15 @@ def plan_physically(
     operands: Mapping[str, Any],
     goal: Goal,
     assuming: Mapping[str, Scalar] | None = None,
-) -> tuple[Conditions, PhysicalQuery | Folded | Split]:
-    """One kernel, a constant or simpler queries, with the conditions on which that choice rests.
+) -> tuple[Conditions, PhysicalQuery | Folded | Routine | Split]:
+    """One kernel, a constant, a routine or simpler queries, and the conditions for that choice.
 
     `assuming` has values to use for some of the scalar operands.
     """
     traits = {name: traits_of(x) for name, x in operands.items()}
     conditions = Conditions(traits)
+    if routine := find_routine(query, operands):
+        return conditions, routine
     fills = {
         name: x.fill if x.shape or isinstance(x, Expected) else x.values[0]
         for name, x in operands.items()

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from galley_mlir.backends.mlir.slicing.chains import Chain
+from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
@@ -49,7 +50,7 @@ class InParts:
     """The rows that the last query fills, so that its size is known before it runs."""
 
 
-Action: TypeAlias = KernelCall | InParts | Folded
+Action: TypeAlias = KernelCall | InParts | Folded | Routine
 
 
 @dataclass(frozen=True, slots=True)

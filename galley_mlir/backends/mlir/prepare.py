@@ -23,6 +23,7 @@ from galley_mlir.backends.mlir.plan import (
     WhenCondemned,
 )
 from galley_mlir.backends.mlir.slicing.chains import chains_from
+from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import Index, accesses
@@ -146,7 +147,7 @@ def _plan_case(
     with timed("planning_seconds"):
         goal = goal_for(query, prepared.is_output, context)._replace(outermost=prepared.outermost)
         conditions, planned = plan_physically(query, operands, goal)
-    if isinstance(planned, Folded):
+    if isinstance(planned, Folded | Routine):
         return Case(conditions, planned)
     if isinstance(planned, PhysicalQuery):
         if plan and not (plan.has_compiled_ahead or _is_at_hand(planned)):

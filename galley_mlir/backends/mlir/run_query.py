@@ -21,6 +21,7 @@ from galley_mlir.backends.mlir.plan import (
     UnlessRedone,
 )
 from galley_mlir.backends.mlir.prepare import constant_tensor, prepare_alone, prepare_case
+from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.expr import Access, Index, Map
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
@@ -100,12 +101,14 @@ def _perform(
 
 def _without_kernel(
     prepared: PreparedQuery,
-    action: InParts | Folded,
+    action: InParts | Folded | Routine,
     tensors: Tensors,
     context: Context,
     computed: Computed | None,
 ) -> Storage:
     scope = {name: tensors[name] for name in prepared.operands}
+    if isinstance(action, Routine):
+        return context.budget.hold(action.run(scope, context.budget))
     if isinstance(action, Folded):
         given_sparse = any(operand.given_sparse for operand in scope.values())
         return constant_tensor(prepared.query.shape, action.value, given_sparse)
