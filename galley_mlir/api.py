@@ -23,6 +23,7 @@ from galley_mlir.driver.programs import Request
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import InputType
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.frontend.text.extents import checked_extents
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
@@ -39,6 +40,7 @@ def run(
     *,
     outputs: Iterable[str] | None = None,
     format: Any = None,
+    extents: Mapping[str, int] | None = None,
     threads: int | None = None,
     memory_limit: int | str | None = None,
     search: str = "exact",
@@ -60,6 +62,7 @@ def run(
         tensors: The inputs by name: NumPy, SciPy or pydata/sparse arrays, scalars and `Tensor`s.
         outputs: Names to return, as a dict. By default the last statement's `Tensor` comes back.
         format: The result's format, or a dict of formats by name. By default the plan chooses.
+        extents: The extents of indices that no access gives one, as in `{"g": 10}`.
         threads: By default, the cores that this process may use.
         memory_limit: Bytes, or a size such as `"2GB"`, beyond the inputs.
         search: `"exact"` or `"greedy"`, for the order in which indices are eliminated.
@@ -71,11 +74,12 @@ def run(
         progress: Whether long work shows a bar, when standard error is a terminal.
     """
     settings = threads, memory_limit, search, estimator, distribute, passes, backend, dump_dir
-    key = (expr, outputs, format, settings, progress)
+    given = None if extents is None else checked_extents(extents)
+    key = (expr, outputs, format, settings, progress, given)
     try:
         request = PARSED[key]
     except (KeyError, TypeError):
-        options = dict(zip(_SETTINGS, settings, strict=True), progress=progress)
+        options = dict(zip(_SETTINGS, settings, strict=True), progress=progress, extents=extents)
         request, tensors = _read_arguments(key, tensors, options)
     return _call(request, tensors)
 
@@ -99,12 +103,19 @@ def _read_arguments(key: Any, tensors: Any, options: dict[str, Any]) -> tuple[Re
 
 
 def read_program(
-    expr: Any, tensors: Any, /, outputs: Any = None, format: Any = None, **options: Any
+    expr: Any,
+    tensors: Any,
+    /,
+    outputs: Any = None,
+    format: Any = None,
+    extents: Any = None,
+    **options: Any,
 ) -> tuple[Request, dict[str, Any]]:
     """The request for text or a lazy array, and its tensors: the caller's, then the array's own."""
     checked = parse_options(**options)
+    given = () if extents is None else checked_extents(extents)
     if isinstance(expr, str):
-        request = parse(expr, outputs, format, checked)
+        request = parse(expr, outputs, format, checked, extents=given)
         return request, named_tensors(request, tensors)
     if not isinstance(expr, LazyArray):
         raise ProgramError(
@@ -113,6 +124,8 @@ def read_program(
         )
     if outputs is not None:
         raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
+    if given:
+        raise ProgramError("A lazy array has no named indices, so leave extents out.")
     program, nodes = lower_to_inputs([expr])
     types = {name: InputType(node.shape, node.dtype) for name, node in nodes.items()}
     request = parse(program, None, format, checked, types)
@@ -145,6 +158,8 @@ class Program:
         self._expr, self._options = expr, options
         if "outputs" in options:
             options["outputs"] = request.outputs  # an iterator is used up, and would not pickle
+        if "extents" in options:
+            options["extents"] = dict(request.extents)  # the caller may change theirs
         program, inputs = optimize(request, given)
         self._tensors = {name: given[name] for name in request.inputs}
         self._passed = named_tensors(request, tensors).keys() & request.inputs

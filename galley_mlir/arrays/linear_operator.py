@@ -10,6 +10,8 @@ import numpy as np
 from galley_mlir.api import Program, compile
 from galley_mlir.arrays.tensor import Tensor, tensor
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend import parse
+from galley_mlir.frontend.text.extents import checked_extents
 from galley_mlir.frontend.text.spellings import own_spelling, respelt
 from galley_mlir.versioned import public
 
@@ -41,11 +43,26 @@ def linear_operator(
             f"tensors has no vector named {vector!r}; add an example of it, or name it with vector="
         )
     example = np.asarray(tensors[vector])
-    multiply = _product(program, {**tensors, vector: example}, vector, options)
+    multiply = _product(
+        program, {**tensors, vector: example}, vector, _for(program, adjoint, options)
+    )
     image = multiply(example)
     back_inputs = {**tensors, vector: image}
-    back = None if adjoint is None else _product(adjoint, back_inputs, vector, options)
+    back = None
+    if adjoint is not None:
+        back = _product(adjoint, back_inputs, vector, _for(adjoint, program, options))
     return LinearOperator((len(image), len(example)), multiply, back, dtype=image.dtype)
+
+
+def _for(program: Any, other: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of one of the two programs: all but the extents that only the other one needs."""
+    if options.get("extents") is None or not (isinstance(program, str) and isinstance(other, str)):
+        return options
+    foreign = set(parse(other).indices).difference(parse(program).indices)
+    given = checked_extents(options["extents"])
+    return options | {
+        "extents": {x: n for x, n in given if own_spelling(x, foreign) not in foreign}
+    }
 
 
 def _product(

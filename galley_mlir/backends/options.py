@@ -50,9 +50,9 @@ class Options:
 
 
 def parse_options(**given: Any) -> Options:
-    """Check the keywords of `run` other than `outputs` and `format`."""
+    """Check the keywords of `run` other than `outputs`, `format` and `extents`."""
     for name in given.keys() - _NAMES:
-        close = difflib.get_close_matches(name, (*_NAMES, "outputs", "format"), 1)
+        close = difflib.get_close_matches(name, (*_NAMES, "outputs", "format", "extents"), 1)
         hint = (
             f"Did you mean {close[0]}?"
             if close and close[0] != name

@@ -99,6 +99,13 @@ def _add_program_arguments(parser: argparse.ArgumentParser) -> None:
     _add_load_argument(parser, "NAME:OPTION[=VALUE]")
     parser.add_argument("--outputs", metavar="NAME,...", help="results (default: the last)")
     parser.add_argument("--format", help="of results: dense, csr, csc, coo, csf, or LEVEL,LEVEL")
+    parser.add_argument(
+        "--extents",
+        action="append",
+        default=[],
+        metavar="INDEX=N,...",
+        help="of indices that no access gives one; may be repeated",
+    )
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     parser.add_argument(
         "--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)"

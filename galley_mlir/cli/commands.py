@@ -110,7 +110,24 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         options["outputs"] = [name.strip() for name in arguments.outputs.split(",")]
     if arguments.format is not None:
         options["format"] = format_spec(arguments.format)
+    if arguments.extents:
+        options["extents"] = _extents(",".join(arguments.extents))
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _extents(text: str) -> dict[str, int]:
+    extents: dict[str, int] = {}
+    for item in text.split(","):
+        name, _, number = (part.strip() for part in item.partition("="))
+        try:
+            extent = int(number)
+        except ValueError:
+            raise gm.ProgramError(
+                f"--extents takes an index and a whole number, as in g=10, not {item!r}."
+            ) from None
+        if extents.setdefault(name, extent) != extent:
+            raise gm.ProgramError(f"--extents gives {name!r} two extents. Give it one.")
+    return extents
 
 
 def _destination(output: str) -> tuple[str | None, Path]:

@@ -16,6 +16,7 @@ from galley_mlir.driver.redo import run_redo
 from galley_mlir.driver.stages import Stage, split_into_stages
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import InputType
+from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Query
@@ -39,10 +40,11 @@ def parse(
     format: Any,
     options: Options,
     types: Mapping[str, InputType] | None = None,
+    extents: GivenExtents = (),
 ) -> Request:
     """Read a program's text, or take a lowered lazy array with its inputs' `types`."""
     names, types = None if outputs is None else _output_names(outputs), types or {}
-    key: Any = (source, names, hashable(format), options, *types.items())
+    key: Any = (source, names, hashable(format), options, extents, *types.items())
     try:
         return PARSED[key]
     except KeyError:
@@ -54,7 +56,7 @@ def parse(
     if isinstance(source, str):
         with timed("planning_seconds"):
             syntax = frontend.parse(source)
-        request = Request(syntax, syntax.inputs, names, format, options, backend, ())
+        request = Request(syntax, syntax.inputs, names, format, options, backend, (), extents)
     else:
         request = Request(source, (*types,), names, format, options, backend, (*types.values(),))
     return request if key is None else PARSED.keep(key, request)
@@ -104,7 +106,7 @@ def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) 
         bound = frontend.BoundProgram(request.source, {"result": request.source.outputs[0]}, (), {})
     else:
         with timed("planning_seconds"):
-            bound = frontend.bind(request.source, types, request.outputs, tensors.keys())
+            bound = frontend.bind(request.source, types, request.outputs, tensors, request.extents)
     ranks = {name: len(x.shape) for name, x in types.items()} | {
         x.name: len(x.indices if isinstance(x, Query) else x.action.shape)
         for x in bound.program.statements

@@ -12,6 +12,7 @@ from galley_mlir.backends.options import Options
 from galley_mlir.driver.stages import Rearranging, Stage
 from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
+from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan
@@ -31,6 +32,7 @@ class Request:
     backend: Backend
     types: tuple[InputType, ...]
     """For a lowered lazy array: the shape and dtype that each input must have."""
+    extents: GivenExtents = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""Collects a program's statements, and takes diagonals, positions and slices of its tensors.
+"""Collects a program's statements, and takes diagonals, slices and gathers of its tensors.
 
 A part of an input is a `Rearrange`. A part of a definition is the definition again, over parts of
 what it reads, so this trace never computes all of `P`:
@@ -11,14 +11,14 @@ t = sum[i](diag(P[:,:])[i])
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from galley_mlir.frontend.selections import Pick, as_picks, as_select, composed, is_whole, part_of
-from galley_mlir.ir.expr import Access, Expr, Index, accesses, ordered_indices
+from galley_mlir.ir.expr import Access, Expr, Index, Sweep, accesses, ordered_indices
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.rearrangements import Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import Gather, Reshape, Select, Stride
 
 _MAX_SECTIONS = 16
 _MAX_SLICES = 3
@@ -54,6 +54,7 @@ class Statements:
 
     def __init__(self, inputs: Iterable[str]) -> None:
         self._names = Names(inputs)
+        self._named: dict[Expr | tuple[Gather, tuple[str, ...]], str] = {}
         self._statements: dict[str, Statement] = {}
         self._parts: dict[tuple[str, Select], str] = {}
         self._wholes: dict[str, tuple[Named, Select]] = {}
@@ -67,6 +68,34 @@ class Statements:
         query = Query(self._names.fresh(name), tuple(indices), expr)
         self._append(query)
         return Access(query.name, query.indices, expr.dtype)
+
+    def named(self, name: str, expr: Expr) -> Access:
+        """An access to the expression, which is defined unless it is one or was named before."""
+        if isinstance(expr, Access):
+            return expr
+        indices = ordered_indices(expr)
+        if expr not in self._named:
+            self._named[expr] = self.define(name, indices, expr).name
+        return Access(self._named[expr], indices, expr.dtype)
+
+    def is_scalar_input(self, access: Access) -> bool:
+        return not access.indices and access.name not in self._statements
+
+    def gather(self, source: Access, keys: Mapping[Index, Access]) -> Access:
+        """An access to `source` in which a tensor of integers stands for some of its indices."""
+        along = (keys[i].indices if i in keys else (i,) for i in source.indices)
+        indices = tuple(dict.fromkeys(index for group in along for index in group))
+        picks = tuple(
+            tuple(map(indices.index, keys[i].indices)) if i in keys else indices.index(i)
+            for i in source.indices
+        )
+        action = Gather(picks, tuple(index.extent for index in indices))
+        sources = (source.name, *(keys[i].name for i in source.indices if i in keys))
+        if (action, sources) not in self._named:
+            shown = ",".join(keys[i].name if i in keys else ":" for i in source.indices)
+            name = self._named[action, sources] = self._names.fresh(f"{source.name}[{shown}]")
+            self._append(Rearrange(name, action, sources, source.dtype))
+        return Access(self._named[action, sources], indices, source.dtype)
 
     def store(self, name: str, expr: Expr) -> Expr:
         """Make sure that an expression is computed only once, and give an access to its values."""
@@ -127,7 +156,8 @@ class Statements:
         self._copies[tensor.name] += 1
         self._wholes[name] = (tensor, part)
         limit = _MAX_SECTIONS if len(part.shape) < len(tensor.shape) else _MAX_SLICES
-        if isinstance(whole, Query) and (written or self._copies[tensor.name] <= limit):
+        is_cheap = written or self._copies[tensor.name] <= limit
+        if isinstance(whole, Query) and is_cheap and not _cuts_fibers(whole, part):
             self._waiting.append((name, whole, part))
         else:
             self._statements[name] = Rearrange(name, part, (tensor.name,), tensor.dtype)
@@ -141,6 +171,18 @@ class Statements:
         indices = tuple(axes.values())
         picks = dict(zip(whole.indices, as_picks(part, indices), strict=True))
         return Query(name, indices, part_of(whole.expr, picks, self.name_part))
+
+
+def _cuts_fibers(whole: Query, part: Select) -> bool:
+    """Whether the part is of a sweep, and takes less than all of a fiber or reorders it."""
+    if not isinstance(whole.expr, Sweep):
+        return False
+    swept = whole.expr.into
+    pick = part.picks[whole.indices.index(swept)]
+    if not isinstance(pick, Stride) or pick != Stride(pick.axis):
+        return True
+    sharing = sum(isinstance(other, Stride) and other.axis == pick.axis for other in part.picks)
+    return sharing > 1 or part.shape[pick.axis] != swept.extent
 
 
 def _part_name(tensor: Named, part: Select) -> str:

@@ -1,4 +1,4 @@
-"""The built-in names of the text language, which a user's operator may not take."""
+"""The built-in names of the text language. They name what is called, never a tensor or an index."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from galley_mlir.ir import operators as ops
+from galley_mlir.ir.verbs import Keep, Scan
 
 CONSTANTS = {"inf": math.inf, "nan": math.nan}
 CASTS = {t.name: t for t in map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())}
@@ -19,3 +20,18 @@ AGGREGATES = {
 }
 ARG_EXTREMES = {"argmin": ops.MINIMUM, "argmax": ops.MAXIMUM}
 AGGREGATE_NAMES = (*AGGREGATES, *ARG_EXTREMES)
+SWEEPS: dict[str, Scan | Keep] = {
+    verb.name: verb
+    for verb in (Scan(ops.ADD), Scan(ops.MULTIPLY), Keep(largest=True), Keep(largest=False))
+}
+
+HIDEABLE = frozenset(SWEEPS)
+"""The names that came after `define_operator` did, and that programs may have taken by then.
+
+A user's operator may have one of these names, and no other built-in one. Every new name goes here.
+"""
+
+
+def usage(name: str, index: str = "j") -> str:
+    """How a scan or a top-k is written."""
+    return f"{name}[{index}]({'x, k' if isinstance(SWEEPS[name], Keep) else 'x'})"

@@ -14,17 +14,19 @@ from galley_mlir.frontend import derived, vocabulary
 from galley_mlir.frontend.statements import Named, Statements
 from galley_mlir.frontend.text import limits, syntax
 from galley_mlir.frontend.text.checks import Check
-from galley_mlir.frontend.text.extents import Extents
+from galley_mlir.frontend.text.extents import Extents, GivenExtents, extents_by_spelling
+from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.spellings import own_spelling
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, ordered_indices
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Sweep, ordered_indices
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, POWER
+from galley_mlir.ir.verbs import Scan
 
 _LONG_CHAIN = 16
 """From this many operators on, subtractions join the sum around them."""
@@ -56,12 +58,16 @@ def bind(
     types: Mapping[str, InputType],
     outputs: Sequence[str] | None = None,
     offered: Iterable[object] = (),
+    extents: GivenExtents = (),
 ) -> BoundProgram:
     """Check a program against its inputs, and keep what `outputs` (or the last statement) needs.
 
     `offered` has all the names that the caller passed, to suggest one for an unknown name.
     """
-    binder = _Binder({name: types[name] for name in parsed.inputs if name in types})
+    if parsed.generation != registry.generation():
+        parsed = parse(parsed.text)  # a new operator may hide a built-in form
+    read = {name: types[name] for name in parsed.inputs if name in types}
+    binder = _Binder(read, extents_by_spelling(extents, parsed))
     for assignment in parsed.assignments:
         binder.assign(assignment, offered=chain(types, offered))
     wanted = [parsed.assignments[-1].name] if outputs is None else list(outputs)
@@ -78,7 +84,8 @@ def bind(
 
 
 class _Binder:
-    def __init__(self, types: Mapping[str, InputType]) -> None:
+    def __init__(self, types: Mapping[str, InputType], extents: Mapping[str, int]) -> None:
+        self._given = extents
         self._statements = Statements(types)
         self._promoter = Promoter(self._statements)
         self._tensors = {name: Named(name, t.shape, np.dtype(t.dtype)) for name, t in types.items()}
@@ -88,7 +95,7 @@ class _Binder:
             if t.weak
         }
         self._places: dict[str, Place] = {}
-        self._extents = Extents((), {})
+        self._extents = Extents((), {}, {})
 
     def assign(self, assignment: syntax.Assignment, offered: Iterable[object]) -> None:
         for read in assignment.reads:
@@ -99,9 +106,13 @@ class _Binder:
                     f"or assign it in an earlier statement{did_you_mean(read.name, known)}"
                 )
         name, place = assignment.name, assignment.place
-        self._extents = Extents(assignment.reads, self._tensors)
+        self._extents = Extents(assignment.reads, self._tensors, self._given)
         indices = [self._extents.index(index) for index in assignment.indices]
-        term = self._term(assignment.value)
+        value = assignment.value
+        if isinstance(value, syntax.SweepCall):
+            term = TypedTerm(self._sweep(value))
+        else:
+            term = self._term(value)
         self._places[name] = place
         self._python_scalars.pop(name, None)
         if term.weak and not indices and not isinstance(term.value, Expr):
@@ -139,9 +150,8 @@ class _Binder:
                 return TypedTerm(IndexValue(self._extents.index(node)))
             case syntax.TensorRead(name) if name in self._python_scalars:
                 return self._python_scalars[name]
-            case syntax.TensorRead(name):
-                picks = self._extents.picks(node)
-                return TypedTerm(self._statements.read(self._tensors[name], picks))
+            case syntax.TensorRead():
+                return TypedTerm(self._read(node))
             case syntax.Operation("positive", operand, place):
                 term = self._term(operand)
                 if term.kind == "b":
@@ -155,6 +165,48 @@ class _Binder:
                 return self._call(node)
             case syntax.Reduction():
                 return self._reduction(node)
+            case syntax.SweepCall(function, place=place):
+                return TypedTerm(self._named(f"({function})", self._sweep(node), place))
+
+    def _named(self, name: str, expr: Expr, place: Place) -> Access:
+        """An access to a sub-expression that must be a tensor."""
+        _check_rank(len(expr.free), place)
+        return self._statements.named(name, expr)
+
+    def _read(self, read: syntax.TensorRead) -> Access:
+        source = self._statements.read(self._tensors[read.name], self._extents.picks(read))
+        keys = {index: self._key(key) for index, key in self._extents.keys(read).items()}
+        if not keys:
+            return source
+        gathered = self._statements.gather(source, keys)
+        _check_rank(len(gathered.indices), read.place)
+        return gathered
+
+    def _key(self, key: syntax.Integers) -> Access:
+        term = self._term(key.value)
+        if term.kind not in "iu":
+            mend = "to mask, multiply by it or use where; else " if term.kind == "b" else ""
+            raise key.place.error(
+                f"a subscript must give integers, not {np.dtype(term.type)}; "
+                f"{mend}convert it, as in int64(x)"
+            )
+        return self._named("(key)", self._promoter.strong(term, key.place), key.place)
+
+    def _sweep(self, node: syntax.SweepCall) -> Sweep:
+        verb, index = vocabulary.SWEEPS[node.function], self._extents.index(node.index)
+        body = self._promoter.strong(self._term(node.body), node.place)
+        if isinstance(verb, Scan):
+            body = build.cast(body, build.aggregate(verb.op, (), body).dtype)
+            op = build.for_dtype(verb.op, body.dtype)
+            return Sweep(Scan(op), index, index, (body,), body.dtype)
+        if body.dtype.kind == "c":
+            raise node.place.error(
+                f"'{node.function}' is not defined for {body.dtype}; "
+                "take real(x), imag(x) or abs(x) first"
+            )
+        assert node.count is not None
+        count = self._promoter.count(self._term(node.count.value), node.count.place)
+        return Sweep(verb, index, index, (body, count, build.literal(0, body.dtype)), body.dtype)
 
     def _infix(self, infix: syntax.Infix) -> TypedTerm:
         term = self._term(infix.first)
@@ -217,8 +269,10 @@ class _Binder:
 
 
 def _find_function(name: str, place: Place) -> Operator:
-    if op := vocabulary.FUNCTIONS.get(name) or registry.find(name):
+    if op := registry.find(name) or vocabulary.FUNCTIONS.get(name):
         return op
+    if name in vocabulary.SWEEPS:
+        raise place.error(f"'{name}' runs along an index; name it, as in {vocabulary.usage(name)}")
     if name in vocabulary.AGGREGATE_NAMES:
         raise place.error(f"'{name}' is an aggregate; name its indices, as in {name}[j](...)")
     raise place.error(
@@ -228,18 +282,27 @@ def _find_function(name: str, place: Place) -> Operator:
 
 
 def _find_aggregate(name: str, place: Place) -> Operator:
-    op = vocabulary.AGGREGATES.get(name) or vocabulary.FUNCTIONS.get(name) or registry.find(name)
+    op = registry.find(name) or vocabulary.AGGREGATES.get(name) or vocabulary.FUNCTIONS.get(name)
     if op is None:
+        close = did_you_mean(name, [*vocabulary.AGGREGATE_NAMES, *vocabulary.SWEEPS])
         raise place.error(
             f"unknown aggregate '{name}'; use one of {', '.join(vocabulary.AGGREGATE_NAMES)}, "
-            f"or add it with define_operator{did_you_mean(name, vocabulary.AGGREGATE_NAMES)}"
+            f"or add it with define_operator{close}"
         )
-    if not (op.arity == 2 and op.associative and op.commutative):
+    if not registry.can_aggregate(op):
         raise place.error(
             f"'{name}' cannot aggregate, since it is not declared binary, associative and "
             f"commutative; call it pointwise, as {name}(...)"
         )
     return op
+
+
+def _check_rank(rank: int, place: Place) -> None:
+    if rank > limits.MAX_RANK:
+        raise place.error(
+            f"this varies along {rank} indices, and the limit for a tensor is {limits.MAX_RANK}; "
+            "merge some of them"
+        )
 
 
 def _is_squared_boolean(base: TypedTerm, exponent: TypedTerm) -> bool:

@@ -9,9 +9,12 @@ from typing import TypeAlias
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.statements import Names
 from galley_mlir.frontend.text import limits, syntax
+from galley_mlir.frontend.text.place import did_you_mean
 from galley_mlir.frontend.text.source import ProgramText
-from galley_mlir.frontend.text.syntax import IndexName, Node, Operation, Position
-from galley_mlir.frontend.vocabulary import CONSTANTS, INFIXES
+from galley_mlir.frontend.text.syntax import IndexName, Integers, Node, Operation, Position
+from galley_mlir.frontend.user_operators import registry
+from galley_mlir.frontend.vocabulary import CONSTANTS, INFIXES, SWEEPS, usage
+from galley_mlir.ir.verbs import Keep
 
 _PREFIX: dict[type, str] = {ast.USub: "negative", ast.UAdd: "positive", ast.Invert: "invert"}
 
@@ -25,7 +28,7 @@ def parse(text: str) -> syntax.Syntax:
         raise ProgramError(
             f"a program is a string such as 't = sum[i](x[i])', not {type(text).__name__}"
         )
-    source = ProgramText(text)
+    source, generation = ProgramText(text), registry.generation()
     statements = source.statements()
     if not statements:
         raise ProgramError("the program is empty; write a statement such as t = sum[i](x[i])")
@@ -33,20 +36,25 @@ def parse(text: str) -> syntax.Syntax:
         raise source.place(statements[limits.MAX_STATEMENTS]).error(
             f"more than {limits.MAX_STATEMENTS} statements; run the program in several parts"
         )
-    assignments = tuple(_parse_statement(source, statement) for statement in statements)
+    indices: dict[str, None] = {}
+    assignments = tuple(_parse_statement(source, statement, indices) for statement in statements)
     inputs: dict[str, None] = {}
     results: dict[str, None] = {}
     for assignment in assignments:
         inputs.update({read.name: None for read in assignment.reads if read.name not in results})
         results[assignment.name] = None
-    return syntax.Syntax(assignments, tuple(inputs), tuple(results))
+    return syntax.Syntax(assignments, (*inputs,), (*results,), (*indices,), text, generation)
 
 
-def _parse_statement(source: ProgramText, statement: ast.stmt) -> syntax.Assignment:
+def _parse_statement(
+    source: ProgramText, statement: ast.stmt, indices: dict[str, None]
+) -> syntax.Assignment:
+    """Parse one statement, and add the spellings of its indices to `indices`."""
     match statement:
         case ast.Assign(targets=[target], value=value):
             first = _StatementParser(source)
             assignment = first.assignment(target, value, ())
+            indices |= first.declared | dict.fromkeys(first.unbound)
             if not first.unbound:
                 return assignment
             # Only now is it known that these names are indices, wherever they stand.
@@ -65,6 +73,7 @@ class _StatementParser:
 
     def __init__(self, source: ProgramText) -> None:
         self.unbound: dict[str, IndexName] = {}
+        self.declared: dict[str, None] = {}
         self._place = source.place
         self._place_between = source.place_between
         self._names = Names()
@@ -118,6 +127,7 @@ class _StatementParser:
                     f"index '{place.excerpt}' is repeated {where}; "
                     "use two names, and (i == j) for a diagonal"
                 )
+            self.declared[place.excerpt] = None
             bound[place.excerpt] = IndexName(self._names.fresh(place.excerpt), place)
         scope = {**outer, **{spelling: index.name for spelling, index in bound.items()}}
         _check_index_count(scope, tuple(bound.values()))
@@ -135,7 +145,7 @@ class _StatementParser:
             case ast.Name() if place.excerpt in CONSTANTS:
                 return CONSTANTS[place.excerpt]
             case ast.Name() | ast.Subscript():
-                self._reads.append(self._read(node, scope))
+                self._reads.append(self._read(node, scope, depth + 1))
                 return self._reads[-1]
             case ast.UnaryOp(op, inner):
                 operand = self._expression(inner, scope, depth + 1)
@@ -176,7 +186,7 @@ class _StatementParser:
             links.append(Operation(INFIXES[place.excerpt].name, operand, place))
         return syntax.Infix(first, tuple(links))
 
-    def _call(self, node: ast.Call, scope: _Scope, depth: int) -> syntax.Call | syntax.Reduction:
+    def _call(self, node: ast.Call, scope: _Scope, depth: int) -> Node:
         place = self._place(node.func)
         if node.keywords:
             raise self._place(node.keywords[0].value).error(
@@ -190,14 +200,41 @@ class _StatementParser:
                 return syntax.Call(place.excerpt, tuple(args), place)
             case ast.Subscript(value=ast.Name() as function, slice=inside):
                 name = self._spelling(function)
+                if name in SWEEPS and not registry.hides(name, len(node.args), has_indices=True):
+                    return self._sweep(name, _items(inside), node, scope, depth)
                 if len(node.args) != 1 or not _items(inside):
-                    raise place.error(f"write an aggregate as {name}[indices](one expression)")
+                    raise place.error(
+                        f"write an aggregate as {name}[indices](one expression)"
+                        + did_you_mean(name, SWEEPS)
+                    )
                 indices, inner = self._bind(_items(inside), scope, "in an aggregate's brackets")
                 body = self._expression(node.args[0], inner, depth)
                 return syntax.Reduction(name, indices, body, place)
         raise place.error("only a plain name can be called; write exp(x) or sum[j](...)")
 
-    def _read(self, node: ast.expr, scope: _Scope) -> syntax.TensorRead:
+    def _sweep(
+        self, name: str, items: list[ast.expr], call: ast.Call, scope: _Scope, depth: int
+    ) -> syntax.SweepCall:
+        place = self._place(call.func)
+        if len(items) != 1 or not isinstance(items[0], ast.Name):
+            raise place.error(f"'{name}' runs along one index; write {usage(name)}")
+        at = self._place(items[0])
+        expected = 1 + isinstance(SWEEPS[name], Keep)
+        if len(call.args) != expected:
+            raise place.error(
+                f"'{name}' takes {expected} argument{'s' * (expected > 1)}, not {len(call.args)}; "
+                f"write {usage(name, at.excerpt)}"
+            )
+        if at.excerpt not in scope:
+            raise at.error(
+                f"index '{at.excerpt}' is not bound, and '{name}' leaves it free; put it on the "
+                f"left, or aggregate over it, as in sum[{at.excerpt}]({usage(name, at.excerpt)})"
+            )
+        body, *rest = (self._expression(arg, scope, depth) for arg in call.args)
+        count = Integers(rest[0], self._place(call.args[1])) if rest else None
+        return syntax.SweepCall(name, IndexName(scope[at.excerpt], at), body, count, place)
+
+    def _read(self, node: ast.expr, scope: _Scope, depth: int) -> syntax.TensorRead:
         place = self._place(node)
         layers: list[list[ast.expr]] = []
         while isinstance(node, ast.Subscript):
@@ -206,7 +243,7 @@ class _StatementParser:
         if not isinstance(node, ast.Name):
             raise place.error("only a name takes a subscript; assign the expression to one first")
         views = tuple(tuple(map(self._cut, layer)) for layer in reversed(layers[1:]))
-        subscripts = tuple(self._subscript(item, scope) for layer in layers[:1] for item in layer)
+        subscripts = tuple(self._subscript(x, scope, depth) for layer in layers[:1] for x in layer)
         return syntax.TensorRead(self._spelling(node), views, subscripts, place)
 
     def _subscript_items(self, node: ast.Subscript) -> list[ast.expr]:
@@ -217,11 +254,18 @@ class _StatementParser:
             )
         return items
 
-    def _subscript(self, item: ast.expr, scope: _Scope) -> IndexName | Position:
+    def _subscript(
+        self, item: ast.expr, scope: _Scope, depth: int
+    ) -> IndexName | Position | Integers:
         place = self._place(item)
         if isinstance(item, ast.Slice):
             raise place.error("a slice goes in brackets before the indices, as in A[1:5, :][i,j]")
         if not isinstance(item, ast.Name):
+            reads = len(self._reads)
+            if any(isinstance(node, ast.Name) for node in ast.walk(item)):
+                key = self._expression(item, scope, depth)
+                if len(self._reads) > reads:
+                    return Integers(key, place)
             return Position(self._integer(item), place)
         if place.excerpt in scope:
             return IndexName(scope[place.excerpt], place)
@@ -229,7 +273,7 @@ class _StatementParser:
 
     def _cut(self, item: ast.expr) -> Position | slice:
         place = self._place(item)
-        if isinstance(item, ast.Name):
+        if isinstance(item, ast.Name | ast.Subscript):
             raise place.error("indices go together in the last brackets, as in A[i,j]")
         if not isinstance(item, ast.Slice):
             return Position(self._integer(item), place)
@@ -246,8 +290,9 @@ class _StatementParser:
             case ast.UnaryOp(ast.USub(), ast.Constant(value=value)) if type(value) is int:
                 return -value
         raise self._place(node).error(
-            "a subscript holds index names and whole numbers, and a slice only whole numbers; "
-            "shift with a slice, as in x[1:][i], or select with a comparison, as in (j == i + 1)"
+            "a subscript holds index names, whole numbers and integers that are read from tensors, "
+            "and a slice only whole numbers; shift with a slice, as in x[1:][i], or select with a "
+            "comparison, as in (j == i + 1)"
         )
 
 

@@ -13,11 +13,23 @@ from galley_mlir.frontend.text import limits
 from galley_mlir.frontend.text.checks import Check, calculate
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.ir import build
-from galley_mlir.ir.expr import Expr, Literal, Map, ordered_indices, walk
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map, ordered_indices, walk
 from galley_mlir.ir.operator import ArgumentType, DType, Operator
-from galley_mlir.ir.operators import ADD, BOOL, COMPARISONS, LESS, NEGATIVE, OR, POWER, SUBTRACT
+from galley_mlir.ir.operators import (
+    ADD,
+    BOOL,
+    COMPARISONS,
+    LESS,
+    MINIMUM,
+    NEGATIVE,
+    OR,
+    POWER,
+    SUBTRACT,
+)
 
 _NEGATIVE_POWER = "integers have no negative integer powers; convert the base, as in float64(x)"
+_NEGATIVE_COUNT = "the number of places to keep cannot be negative; write max(k, 0) to keep none"
+_LARGEST_COUNT = 2**63 - 1
 
 
 class TypedTerm(NamedTuple):
@@ -111,21 +123,47 @@ class Promoter:
             shown = "a constant" if huge else f"the constant {term.value}"
             raise place.error(f"{shown} does not fit in {dtype}; {mend}") from None
 
+    def count(self, term: TypedTerm, place: Place) -> Expr:
+        """The `k` of a top-k, as a literal or a scalar access in int64."""
+        value = term.value
+        if term.kind not in "iu":
+            raise place.error(
+                f"the number of places to keep must be an integer, not {np.dtype(term.type)}; "
+                "pass an integer, divide with //, or convert, as in int64(k)"
+            )
+        if isinstance(value, Expr) and value.free:
+            raise place.error(
+                "the number of places to keep is one scalar, and cannot vary with an index; "
+                "aggregate it, as in max[i](k[i])"
+            )
+        if isinstance(value, int):
+            value = build.literal(min(max(value, -1), _LARGEST_COUNT), INDEX_DTYPE)
+        assert isinstance(value, Expr)
+        if value.dtype.kind == "u":
+            value = build.apply(MINIMUM, build.cast(value, np.dtype(np.uint64)), _LARGEST_COUNT)
+        else:
+            self._refuse_negative(term.weak, value, place, "is k, and", _NEGATIVE_COUNT)
+        value = build.cast(value, INDEX_DTYPE)
+        return value if isinstance(value, Literal) else self._statements.named("(k)", value)
+
     def _check_exponent(self, exponent: TypedTerm, args: list[Expr], place: Place) -> None:
-        """Refuse a negative integer exponent: now, before each call, or by a guard on a tensor."""
         if exponent.kind != "i" or any(i.extent == 0 for arg in args for i in arg.free):
             return
-        if isinstance(args[1], Literal):
-            if args[1].value < 0:
-                raise place.error(_NEGATIVE_POWER)
-        elif exponent.weak and isinstance(exponent.value, Expr):
-            problem = f"is an exponent, and {_NEGATIVE_POWER}"
-            self.checks.append(Check(exponent.value, place, range(2**63), problem))
+        value = exponent.value if isinstance(exponent.value, Expr) else args[1]
+        self._refuse_negative(exponent.weak, value, place, "is an exponent, and", _NEGATIVE_POWER)
+
+    def _refuse_negative(self, weak: bool, value: Expr, place: Place, role: str, why: str) -> None:
+        """Refuse a negative integer: now, before each call, or by a guard on a tensor."""
+        if isinstance(value, Literal):
+            if value.value < 0:
+                raise place.error(why)
+        elif weak or (isinstance(value, Access) and self._statements.is_scalar_input(value)):
+            self.checks.append(Check(value, place, range(2**63), f"{role} {why}"))
         else:
-            negative = build.apply(LESS, exponent.value, 0)
+            negative = build.apply(LESS, value, 0)
             anywhere = build.aggregate(OR, ordered_indices(negative), negative)
             flag = self._statements.define("(refused)", (), anywhere)
-            self.error_flags[flag.name] = place.describe(_NEGATIVE_POWER)
+            self.error_flags[flag.name] = place.describe(why)
 
 
 def _is_beyond_int64(term: TypedTerm) -> bool:

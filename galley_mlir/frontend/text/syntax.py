@@ -22,12 +22,19 @@ class Position(NamedTuple):
     place: Place
 
 
+class Integers(NamedTuple):
+    """An expression that must give integers: `p[i]` in `A[p[i], j]`, or the `k` of a top-k."""
+
+    value: Node
+    place: Place
+
+
 class TensorRead(NamedTuple):
     """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
 
     name: str
     views: tuple[tuple[Position | slice, ...], ...]
-    subscripts: tuple[IndexName | Position, ...]
+    subscripts: tuple[IndexName | Position | Integers, ...]
     place: Place
 
 
@@ -63,7 +70,22 @@ class Reduction(NamedTuple):
     place: Place
 
 
-Node: TypeAlias = PythonScalar | IndexName | TensorRead | Operation | Infix | Call | Reduction
+class SweepCall(NamedTuple):
+    """`function[index](body)` or `function[index](body, count)`, in which the index stays free.
+
+    The place is that of `function[index]`.
+    """
+
+    function: str
+    index: IndexName
+    body: Node
+    count: Integers | None
+    place: Place
+
+
+Node: TypeAlias = (
+    PythonScalar | IndexName | TensorRead | Operation | Infix | Call | Reduction | SweepCall
+)
 
 
 class Assignment(NamedTuple):
@@ -86,3 +108,8 @@ class Syntax:
     assignments: tuple[Assignment, ...]
     inputs: tuple[str, ...]
     results: tuple[str, ...]
+    indices: tuple[str, ...]
+    """The spellings of all its indices."""
+    text: str
+    generation: int
+    """That of the user's operators, which may hide built-in forms, when the text was parsed."""

@@ -24,6 +24,7 @@ from galley_mlir.versioned import public
 
 _BUILT_IN: dict[str, Operator | None] = {
     **dict.fromkeys([*vocabulary.ARG_EXTREMES, *vocabulary.CASTS, *vocabulary.CONSTANTS]),
+    **dict.fromkeys(vocabulary.SWEEPS),
     **{op.symbol: op for op in OPERATORS.values() if op.symbol and op != NEGATIVE},
     **vocabulary.AGGREGATES,
     **vocabulary.FUNCTIONS,
@@ -35,6 +36,20 @@ _generation = 0
 
 def find(name: str) -> Operator | None:
     return _defined.get(unicodedata.normalize("NFKC", name))
+
+
+def hides(name: str, arguments: int, has_indices: bool) -> bool:
+    """Whether a call is one that the user's operator of this name takes, and so not a built-in."""
+    op = find(name)
+    if op is None:
+        return False
+    if has_indices:
+        return arguments == 1 and can_aggregate(op)
+    return arguments == op.arity or (arguments > op.arity and op.associative)
+
+
+def can_aggregate(op: Operator) -> bool:
+    return op.arity == 2 and op.associative and op.commutative
 
 
 def generation() -> int:
@@ -125,7 +140,7 @@ def _checked_name(name: object) -> str:
         raise ProgramError(f"{name!r} cannot name an operator; use a Python identifier")
     # Python's parser gives a program's names in this form.
     name = unicodedata.normalize("NFKC", name)
-    if name in _BUILT_IN:
+    if name in _BUILT_IN and name not in vocabulary.HIDEABLE:
         raise ProgramError(f"'{name}' is built in and cannot be redefined; choose another name")
     return name
 
