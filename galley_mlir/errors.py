@@ -18,6 +18,14 @@ class TensorError(GalleyError, ValueError):
     """A tensor cannot be read, converted or stored as asked."""
 
 
+class IndexingError(ProgramError, IndexError):
+    """An axis is out of range, or what is used as an index is none."""
+
+
+class OutOfRangeError(IndexingError, TensorError):
+    """A position or a key lies outside the dimension that it reads."""
+
+
 class FileFormatError(GalleyError, ValueError):
     """A file is not what its format requires."""
 

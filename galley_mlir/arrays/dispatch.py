@@ -30,6 +30,8 @@ _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 """Tensors of up to this many entries are compared by NumPy, as dense arrays."""
+_LONGEST_VECTOR = 2**32
+"""A longer sparse vector is never made dense for NumPy."""
 
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap) -> Any:
@@ -42,6 +44,17 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wr
         with contextlib.suppress(UnsupportedError):
             return _traced(function, wrap).call(tuple(args), dict(kwargs))
     return _call_eagerly(function, args, kwargs, operands, wrap)
+
+
+def call_numpy_first(
+    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap
+) -> Any:
+    """Like `call`, but tensors that cost little as dense arrays get NumPy's own result."""
+    operands = _leaves([*args, *kwargs.values()])
+    if _suits_numpy(function, args, kwargs, operands):
+        with contextlib.suppress(TypeError, MemoryError):
+            return _call_numpy(function, args, kwargs)
+    return call(function, args, kwargs, wrap)
 
 
 def call_lazily(
@@ -90,6 +103,8 @@ def _mapped(value: Any, kind: type, convert: Callable[[Any], Any]) -> Any:
         return convert(value)
     if type(value) in (list, tuple):
         return type(value)(_mapped(item, kind, convert) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(_mapped(item, kind, convert) for item in value)
     if type(value) is dict:
         return {key: _mapped(item, kind, convert) for key, item in value.items()}
     return value
@@ -133,10 +148,7 @@ def _call_eagerly(
     try:
         result = functions.call(function, args, kwargs)
     except UnsupportedError as refusal:
-        targets = [args[0] if function.__name__ in ("at", "setitem") else kwargs.get("out")]
-        changes_tensor = any(isinstance(target, TensorBase) for target in _leaves(targets))
-        stays_small = all(math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors)
-        if changes_tensor or not stays_small or not tensors:
+        if not _suits_numpy(function, args, kwargs, operands):
             raise
         try:
             return _call_numpy(function, args, kwargs)
@@ -149,9 +161,26 @@ def _call_eagerly(
     return bool(result) if function in _COMPARING else result
 
 
+def _suits_numpy(
+    function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], operands: list[Any]
+) -> bool:
+    """Whether NumPy may have the call: it changes no tensor, and none grows much as an array."""
+    targets = [args[0] if function.__name__ in ("at", "setitem") else kwargs.get("out")]
+    if any(isinstance(target, TensorBase) for target in _leaves(targets)):
+        return False
+    if any(isinstance(operand, LazyBase) for operand in operands):
+        return False
+    tensors = [operand._storage for operand in operands if isinstance(operand, TensorBase)]
+    dense_size = max((x.size for x in operands if isinstance(x, np.ndarray)), default=0)
+    stays_small = all(math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors)
+    return stays_small and bool(tensors)
+
+
 def _is_dense_anyway(value: Storage) -> bool:
     """Whether handing NumPy the dense array costs no more than a vector or the tensor itself."""
-    return value.format.is_dense or len(value.shape) <= 1 or math.prod(value.shape) <= 2 * value.nnz
+    size = math.prod(value.shape)
+    is_vector = len(value.shape) <= 1 and size <= _LONGEST_VECTOR
+    return value.format.is_dense or is_vector or size <= 2 * value.nnz
 
 
 def _call_numpy(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:

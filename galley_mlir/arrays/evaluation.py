@@ -13,13 +13,14 @@ from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError, TensorError
-from galley_mlir.frontend.lazy.graph import Input, Placeholder
+from galley_mlir.frontend.lazy import known
+from galley_mlir.frontend.lazy.graph import Input, Placeholder, View, node_of
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
 from galley_mlir.ir.formats import Format
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.formats import parse_format
-from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
 
 Wrap = Callable[[Storage, bool], Any]
@@ -81,13 +82,34 @@ def read_input(node: Input) -> Storage:
 
 def refuse_while_tracing(lazies: Sequence[Any]) -> None:
     """Raise if `jit` is tracing, when lazy arrays have shapes and dtypes but no values."""
-    if not TRACING.get():
-        return
-    values = [node.value for node in lower_to_inputs(lazies)[1].values()]
-    unknown = [x for x in values if not isinstance(x, np.generic)]
+    if TRACING.get():
+        raise _no_value(
+            [x for x in _input_values(lazies) if not isinstance(x, np.generic)],
+            "inside jit an array has no value yet, so bool(), float(), np.asarray() and compute() "
+            "cannot be used; choose with np.where, or return the array and look at it outside",
+        )
+
+
+def _input_values(lazies: Sequence[Any]) -> list[Any]:
+    return [node.value for node in lower_to_inputs(lazies)[1].values()]
+
+
+def _no_value(unknown: list[Any], message: str) -> TracedValueError:
+    """The error for a value that depends on these inputs, which a trace does not know."""
     if unknown and all(isinstance(x, Placeholder) and x.is_python_number for x in unknown):
-        raise TracedFloatError("inside jit, this float argument has no value yet")
-    raise TracedValueError(
-        "inside jit an array has no value yet, so bool(), float(), np.asarray() and compute() "
-        "cannot be used; choose with np.where, or return the array and look at it outside"
-    )
+        return TracedFloatError("inside jit, this float argument has no value yet")
+    return TracedValueError(message)
+
+
+def _compute_now(view: View, refusal: str) -> Storage:
+    """The view's storage. While `jit` traces, it may read only what no later call can change."""
+    if TRACING.get():
+        fixed = TensorBase | Storage | np.generic
+        if unknown := [x for x in _input_values([view]) if not isinstance(x, fixed)]:
+            raise _no_value(unknown, refusal)
+    if isinstance(node := node_of(view), Input):
+        return read_input(node)
+    return evaluate([view], {}, lambda storage, _: storage)[0]
+
+
+known.compute_with(_compute_now)

@@ -45,14 +45,6 @@ class Concat:
 
 
 @dataclass(frozen=True)
-class Take:
-    """`numpy.take` of the first source along `axis`, at the integer vector in the second."""
-
-    axis: int
-    shape: tuple[int, ...]
-
-
-@dataclass(frozen=True)
 class Gather:
     """The first source, read through the tensors of integers, or *keys*, that follow it.
 
@@ -66,4 +58,11 @@ class Gather:
     shape: tuple[int, ...]
 
 
-Action: TypeAlias = Select | Reshape | Concat | Take | Gather
+Action: TypeAlias = Select | Reshape | Concat | Gather
+
+
+class Take:
+    """What the first release's pickles hold for a `Gather` along one axis. Nothing else uses it."""
+
+    axis: int
+    shape: tuple[int, ...]

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import dense_format
-from galley_mlir.ir.rearrangements import Action, Concat, Reshape, Select, Stride, Take
+from galley_mlir.ir.rearrangements import Action, Concat, Gather, Reshape, Select, Stride
 from galley_mlir.storage.assemble import assemble, dense_array, dense_storage, entries, unravel
 from galley_mlir.storage.convert import shaped
 from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.gather import gather
 from galley_mlir.storage.levels import INT64, INT64_MAX, slice_tree
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.storage import Storage
@@ -30,8 +30,8 @@ def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
     source = sources[0]
     if (in_place := source.rearranged(action)) is not None:
         return in_place
-    if isinstance(action, Take):
-        return _take(action, source, sources[1])
+    if isinstance(action, Gather):
+        return gather(action, source, [dense_array(key) for key in sources[1:]])
     if isinstance(action, Concat):
         return _concat(action, sources)
     kept = source.rearrangements() if source.persistent else {}
@@ -185,36 +185,3 @@ def _commonest_fill(sources: Sequence[Storage]) -> Any:
         fills.values(),
         key=lambda fill: sum(math.prod(s.shape) - s.stored for s in sparse if _same_fill(s, fill)),
     )
-
-
-def _take(action: Take, source: Storage, chosen: Storage) -> Storage:
-    axis, size = action.axis, source.shape[action.axis]
-    indices = dense_array(chosen).reshape(-1)
-    low, high = (int(indices.min()), int(indices.max())) if len(indices) else (0, -1)
-    if low < -size or high >= size:
-        raise TensorError(
-            f"take: the index {low if low < -size else high} is outside axis {axis}, whose extent "
-            f"is {size}."
-        )
-    if 0 in action.shape:
-        return _empty_like(source, action.shape)
-    indices = indices.astype(INT64)
-    indices[indices < 0] += size
-    if source.format.is_dense:
-        require_memory(math.prod(action.shape) * source.dtype.itemsize, "take", "Take fewer.")
-        taken = dense_array(source).take(indices, axis).reshape(action.shape)
-        return dense_storage(taken, source.fill, source.given_sparse)
-    coords, values = entries(source)
-    places = indices.argsort(kind="stable")
-    ranked = indices[places]
-    firsts = ranked.searchsorted(coords[axis], "left")
-    repeats = ranked.searchsorted(coords[axis], "right") - firsts
-    count = int(repeats.sum())
-    require_memory(count * (24 + 8 * len(coords) + values.itemsize), "take", "Take fewer.")
-    origins = np.arange(len(values)).repeat(repeats)
-    columns = [column[origins] for column in coords]
-    columns[axis] = places[np.arange(count) + (firsts - (repeats.cumsum() - repeats))[origins]]
-    if len(action.shape) < len(columns):
-        del columns[axis]
-        return _sparse_like(source, action.shape, columns, values[origins])
-    return _sparse_like(source, action.shape, columns, values[origins], source.format.order)

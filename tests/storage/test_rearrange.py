@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride, Take
+from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.rearrange import rearrange
@@ -61,22 +61,35 @@ def test_concat(case, data):
     check(Concat(axis, expected.shape), [storage, other_storage, storage], expected)
 
 
-@given(stored(min_rank=1), st.data())
-def test_take(case, data):
+@settings(max_examples=400)
+@given(stored(min_rank=1), st.integers(0, 2**32))
+def test_gather(case, seed):
     array, storage = case
-    axis = data.draw(st.integers(0, array.ndim - 1))
-    size = array.shape[axis]
-    indices = np.int64(
-        data.draw(st.lists(st.integers(-size, size - 1), max_size=6)) if size else []
-    )
-    expected = array.take(indices, axis)
-    check(Take(axis, expected.shape), [storage, as_storage(indices)], expected)
+    rng = np.random.default_rng(seed)
+    own = [d for d, size in enumerate(array.shape) if not size or rng.random() < 0.4]
+    extents = [*(array.shape[d] for d in own), *rng.integers(0, 7, rng.integers(3)).tolist()]
+    along = [rng.permutation(len(extents))[: rng.integers(3)].tolist() for _ in array.shape]
+    along = [[own.index(d)] if d in own else axes for d, axes in enumerate(along)]
+    used = rng.permutation(sorted({axis for axes in along for axis in axes})).tolist()
+    shape = tuple(extents[axis] for axis in used)
+    grid = np.indices(shape)
+    picks, keys, index = [], [], []
+    for d, size in enumerate(array.shape):
+        axes = tuple(map(used.index, along[d]))
+        picks.append(axes[0] if d in own else axes)
+        if d not in own:
+            keys.append(rng.integers(-size, size, [shape[axis] for axis in axes]))
+        index.append(grid[axes[0]] if d in own else keys[-1][tuple(grid[axis] for axis in axes)])
+    sources = [storage, *map(as_storage, keys)]
+    check(Gather(tuple(picks), shape), sources, array[tuple(index)])
 
 
 @pytest.mark.parametrize("index", [3, -4])
-def test_take_refuses_an_index_out_of_range(index):
-    with pytest.raises(gm.TensorError, match=str(index)):
-        rearrange(Take(0, (1,)), [as_storage([1, 2, 3]), as_storage([index])])
+def test_gather_refuses_an_index_out_of_range(index):
+    with pytest.raises(gm.TensorError, match=str(index)) as caught:
+        rearrange(Gather(((0,),), (1,)), [as_storage([1, 2, 3]), as_storage([index])])
+    assert isinstance(caught.value, IndexError)
+    assert isinstance(caught.value, gm.ProgramError)
 
 
 def test_vast_extents_cost_nothing():
@@ -90,7 +103,7 @@ def test_vast_extents_cost_nothing():
     assert listed(Select((Stride(0), Stride(0)), (n,))) == [(7, 1)]
     assert listed(Select((Stride(0, n - 1, -1), 3), (n,))) == [(0, 2)]
     assert listed(Reshape((n // 10, n * 10))) == [(0, 7 * n + 7, 1), (n // 10 - 1, 9 * n + 3, 2)]
-    assert listed(Take(0, (1, n)), as_storage([-1])) == [(0, 3, 2)]
+    assert listed(Gather(((0,), 1), (1, n)), as_storage([-1])) == [(0, 3, 2)]
     assert listed(Concat(0, (2 * n, n)), vast)[-1] == (2 * n - 1, 3, 2)
 
 

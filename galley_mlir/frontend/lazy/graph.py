@@ -14,9 +14,10 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from galley_mlir.errors import TensorError
-from galley_mlir.ir.expr import Access, Expr, Index, Literal
+from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.rearrangements import Action, Select, Stride
+from galley_mlir.ir.verbs import Verb
 
 Shape: TypeAlias = tuple[int, ...]
 
@@ -52,7 +53,7 @@ class Formula(Node):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rearranged(Node):
-    """The operands' entries at new coordinates: a slice, reshape, concatenation or `take`."""
+    """The operands' entries at new coordinates: a slice, reshape, concatenation or gather."""
 
     action: Action
 
@@ -150,6 +151,34 @@ def define(
     node = formula(used, expr, tuple(operand.node for operand in operands))
     shape = tuple(1 if index.name[0] == "j" else index.extent for index in indices)
     return View(node, _numbered(index in expr.free for index in indices), shape)
+
+
+def sweep(
+    verb: Verb,
+    x: View,
+    axis: int,
+    *others: View | Scalar,
+    length: int | None = None,
+    dtype: DType | None = None,
+) -> View:
+    """Add a `Sweep` of `x` along `axis` to the graph, and return its view.
+
+    Of its `others` arguments, a view has no dimensions and a NumPy scalar becomes a literal. The
+    result has `length` places along the axis and this `dtype`, which by default are those of `x`.
+    """
+    # These two are named apart from all others, so that renaming those captures neither.
+    index = Index("s", x.shape[axis])
+    into = index if length is None or length == index.extent else Index("k", length)
+    indices = tuple(index if d == axis else own for d, own in enumerate(loop_indices(x.shape)))
+    views = [x, *(other for other in others if isinstance(other, View))]
+    reads = (_access(k, view, indices) for k, view in enumerate(views))
+    args = [next(reads) if isinstance(arg, View) else Literal(arg) for arg in (x, *others)]
+    expr = Sweep(verb, index, into, tuple(args), x.dtype if dtype is None else dtype)
+    indices = (*indices[:axis], into, *indices[axis + 1 :])
+    used = tuple(index for index in indices if index in expr.free)
+    own = view_of(formula(used, expr, tuple(view.node for view in views)))
+    axes = tuple(own.axes[used.index(index)] if index in used else None for index in indices)
+    return View(own.node, axes, tuple(index.extent for index in indices))
 
 
 def scalar_view(value: Scalar) -> View:

@@ -17,7 +17,8 @@ from galley_mlir.frontend.lazy.operands import as_axes, as_axis, as_integer, as_
 from galley_mlir.frontend.lazy.refusals import IndexingError, UnsupportedError
 from galley_mlir.frontend.selections import is_whole
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.rearrangements import Select, Stride, Take
+from galley_mlir.ir.rearrangements import Gather, Select, Stride
+from galley_mlir.storage.keys import out_of_range
 
 
 def select(view: View, picks: Sequence[int | Stride], shape: Shape) -> View:
@@ -93,7 +94,7 @@ def _expanded(entries: list[Any], ndim: int) -> list[Any]:
 
 def _position(position: int, extent: int, axis: int) -> int:
     if not -extent <= position < extent:
-        raise IndexingError(f"index {position} is out of bounds for axis {axis} of extent {extent}")
+        raise out_of_range(position, extent, axis)
     return position % extent
 
 
@@ -138,7 +139,8 @@ def take(x: Any, indices: Any, axis: int | None = None) -> View:
     before, after = view.shape[:along], view.shape[along + 1 :]
     core = shapes.squeeze(view, [d for d, n in enumerate(view.shape) if n == 1 and d != along])
     place = sum(extent != 1 for extent in before)
-    action = Take(place, (*core.shape[:place], chosen.size, *core.shape[place + 1 :]))
+    picks = tuple((d,) if d == place else d for d in range(core.ndim))
+    action = Gather(picks, (*core.shape[:place], chosen.size, *core.shape[place + 1 :]))
     taken = view_of(rearranged(action, [node_of(core), node_of(shapes.ravel(chosen))]))
     return shapes.reshape(taken, (*before, *chosen.shape, *after))
 

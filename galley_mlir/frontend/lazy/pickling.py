@@ -19,11 +19,12 @@ from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Placeholder, R
 from galley_mlir.frontend.user_operators import registry as user_operators
 from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
 from galley_mlir.ir.dependencies import operands_first
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import OPERATORS
-from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride, Take
+from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride, Take
+from galley_mlir.ir.verbs import Keep, Scan, Sort, Verb
 from galley_mlir.storage import pickling as storage_pickling
 from galley_mlir.storage.storage import Storage
 from galley_mlir.versioned import reading
@@ -74,8 +75,10 @@ def _plain_node(node: Node) -> Plain:
             return "reshape", shape
         case Rearranged(action=Concat(axis, shape)):
             return "concat", axis, shape
-        case Rearranged(action=Take(axis, shape)):
-            return "take", axis, shape
+        case Rearranged(action=Gather(picks, shape)):
+            return "gather", picks, shape
+        case Rearranged(action=old) if isinstance(old, Take):
+            return "take", old.axis, old.shape
     raise AssertionError(node)
 
 
@@ -98,7 +101,10 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
         case "concat", axis, shape:
             return graph.rearranged(Concat(axis, shape), operands)
         case "take", axis, shape:
-            return graph.rearranged(Take(axis, shape), operands)
+            picks = tuple((d,) if d == axis else d for d in range(len(shape)))
+            return graph.rearranged(Gather(picks, shape), operands)
+        case "gather", picks, shape:
+            return graph.rearranged(Gather(picks, shape), operands)
     raise ValueError(f"no node is a {plain[0]!r} of {len(plain) - 1} parts")
 
 
@@ -114,6 +120,9 @@ def _plain_expr(expr: Expr) -> Plain:
             return "map", _plain_operator(op), tuple(map(_plain_expr, args)), dtype.name
         case Aggregate(op, indices, body):
             return "aggregate", _plain_operator(op), tuple(map(tuple, indices)), _plain_expr(body)
+        case Sweep(verb, index, into, args, dtype):
+            operands = tuple(map(_plain_expr, args))
+            return "sweep", _plain_verb(verb), tuple(index), tuple(into), operands, dtype.name
 
 
 def _expr(plain: Plain) -> Expr:
@@ -130,7 +139,32 @@ def _expr(plain: Plain) -> Expr:
         case "aggregate", op, indices, operand:
             body = _expr(operand)
             return Aggregate(_operator(op, body.dtype), _indices(indices), body)
+        case "sweep", verb, index, into, operands, dtype:
+            args = tuple(map(_expr, operands))
+            own = _verb(verb, args[0].dtype)
+            return Sweep(own, Index(*index), Index(*into), args, np.dtype(dtype))
     raise ValueError(f"no expression is a {plain[0]!r} of {len(plain) - 1} parts")
+
+
+def _plain_verb(verb: Verb) -> Plain:
+    match verb:
+        case Scan(op):
+            return "scan", _plain_operator(op)
+        case Keep(largest):
+            return "keep", largest
+        case Sort(descending, positions):
+            return "sort", descending, positions
+
+
+def _verb(plain: Plain, dtype: DType) -> Verb:
+    match plain:
+        case "scan", op:
+            return Scan(_operator(op, dtype))
+        case "keep", largest:
+            return Keep(largest)
+        case "sort", descending, positions:
+            return Sort(descending, positions)
+    raise ValueError(f"no verb is a {plain[0]!r} of {len(plain) - 1} parts")
 
 
 def _indices(pairs: Iterable[tuple[str, int]]) -> tuple[Index, ...]:

@@ -1,10 +1,7 @@
 """Errors that are also what NumPy raises, so that code written for NumPy still catches them."""
 
+from galley_mlir.errors import IndexingError as IndexingError
 from galley_mlir.errors import ProgramError
-
-
-class IndexingError(ProgramError, IndexError):
-    """A position or an axis is out of range, or is no index at all."""
 
 
 class UnsupportedError(ProgramError, TypeError):
