@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Rearrange
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
-from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride, Take
+from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.storage.formats import format_name
 
@@ -74,9 +74,15 @@ def rearrangement_text(statement: Rearrange) -> str:
             text = f"reshape({sources}, {shape})"
         case Concat(axis):
             text = f"concat([{sources}], axis={axis})"
-        case Take(axis):
-            text = f"take({sources}, axis={axis})"
+        case Gather(picks, shape):
+            source, *keys = statement.sources
+            read = [f"i{x}" if isinstance(x, int) else _at(keys.pop(0), x) for x in picks]
+            return f"{_at(statement.name, range(len(shape)))} = {source}[{','.join(read)}]"
     return f"{statement.name} = {text}"
+
+
+def _at(name: str, axes: Sequence[int]) -> str:
+    return f"{name}[{','.join(f'i{axis}' for axis in axes)}]" if axes else name
 
 
 def _pick(pick: int | Stride, shape: tuple[int, ...]) -> str:
