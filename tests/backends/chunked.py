@@ -1,18 +1,35 @@
 """Inputs as Dask arrays."""
 
 import itertools
+import math
 import uuid
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import dask.array as da
 import numpy as np
 
 import galley_mlir as gm
+from galley_mlir.storage.held.storage import HeldStorage
 from tests.programs import Input
 
 
 def chunked(array, chunks, kind):
     return da.from_array(array, chunks).map_blocks(kind, dtype=array.dtype)
+
+
+@contextmanager
+def never_fetched(cells=1):
+    """Fail if a held tensor of more than so many cells comes to this process."""
+    fetched = HeldStorage.fetched
+
+    def if_small(tensor):
+        assert math.prod(tensor.shape) <= cells, f"a tensor of shape {tensor.shape} was fetched"
+        return fetched(tensor)
+
+    with mock.patch.object(HeldStorage, "fetched", if_small):
+        yield
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,10 +8,7 @@ import pytest
 import scipy.sparse
 
 import galley_mlir as gm
-from galley_mlir.ir.rearrangements import Select, Stride
-from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import as_storage
-from galley_mlir.storage.rearrange import rearrange
 
 da = pytest.importorskip("dask.array")
 sparse = pytest.importorskip("sparse")
@@ -50,20 +47,6 @@ def test_chunks_may_have_different_fills():
     tensor = gm.tensor(chunked(lambda x: sparse.COO.from_numpy(x, fill_value=x.size % 2 * 7)))
     assert tensor.nnz == np.count_nonzero(np.not_equal(DENSE, tensor.fill_value))
     np.testing.assert_array_equal(tensor.to_numpy(), DENSE)
-
-
-@pytest.mark.parametrize(
-    ("action", "expected"),
-    [
-        (Select((Stride(0, 2, 3), Stride(1, 9, -2)), (4, 5)), DENSE[2::3, 9::-2]),
-        (Select((Stride(0), 5), (13,)), DENSE[:, 5]),
-        (Select((12, 5), ()), DENSE[12, 5]),
-        (Select((Stride(0), Stride(0)), (11,)), DENSE.diagonal()),
-    ],
-)
-def test_selections(action, expected):
-    part = rearrange(action, [as_storage(chunked(scipy.sparse.csr_array))])
-    np.testing.assert_array_equal(to_numpy(part, True), expected)
 
 
 def test_a_chunk_that_is_not_as_declared_is_refused():

@@ -22,7 +22,8 @@ from galley_mlir.ir.expr import Index, accesses, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.census import Profile, sample_profiles
-from galley_mlir.storage.held.storage import Edges, HeldStorage
+from galley_mlir.storage.held.grids import Edges, merged
+from galley_mlir.storage.held.storage import HeldStorage
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -196,7 +197,7 @@ class _CutSearch:
     def _recutting(self, operand: _CutTensor, grid: Grid) -> float:
         """The seconds to crop blocks that lie across the parts, and to sort for an inner index."""
         own = operand.own(grid)
-        both = {i: _edges([*own.get(i, ()), *operand.grid.get(i, ())]) for i in own | operand.grid}
+        both = {i: merged([*own.get(i, ()), *operand.grid.get(i, ())]) for i in own | operand.grid}
         crops = _count(both) if operand.grid and both != operand.grid else 0
         seconds, tensor = crops * self.resources.task_seconds, operand.tensor
         new = [index for index in own if own[index] != operand.grid.get(index)]
@@ -240,10 +241,10 @@ class _CutSearch:
     def _balanced(self, index: Index, count: int) -> Edges:
         """The edges of `count` pieces of about equal work."""
         bins = max(_BINS, 4 * count)
-        fine = _edges([index.extent * piece // bins for piece in range(bins + 1)])
+        fine = merged([index.extent * piece // bins for piece in range(bins + 1)])
         done = np.cumsum(self._work(index, fine))
         ends = np.searchsorted(done, np.arange(1, count) / count - _RELATIVE_TOLERANCE)
-        return _edges([0, *(fine[min(end + 1, len(fine) - 1)] for end in ends), index.extent])
+        return merged([0, *(fine[min(end + 1, len(fine) - 1)] for end in ends), index.extent])
 
     def _halved(self, index: Index, edges: Edges) -> Edges:
         """Split each piece where half of the largest operand's bytes in it lie."""
@@ -254,12 +255,8 @@ class _CutSearch:
             for piece, (low, high) in enumerate(itertools.pairwise(samples.searchsorted(edges))):
                 if high - low > 1:
                     middles[piece] = max(int(samples[(low + high) // 2]), int(samples[low]) + 1)
-        return _edges([*edges, *middles])
+        return merged([*edges, *middles])
 
 
 def _count(grid: Grid) -> int:
     return math.prod(len(edges) - 1 for edges in grid.values())
-
-
-def _edges(points: Sequence[int]) -> Edges:
-    return tuple(sorted(set(points)))

@@ -26,7 +26,7 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import expected_plan
 from galley_mlir.storage.held.block import Block, Window, cropped, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
-from galley_mlir.storage.held.tasks import cancelled_on_error, keep, task, upload
+from galley_mlir.storage.held.tasks import kept, task, upload
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.storage import Storage
 
@@ -90,9 +90,7 @@ class Execution:
         return demand._replace(loops=shared_loop_order(query, tensors, demand, self._context))
 
     def _reachable(self, tensor: Storage) -> Storage:
-        """A tensor that another client holds comes over by way of this process."""
-        holder = tensor.client if isinstance(tensor, HeldStorage) else None
-        return tensor if holder in (None, self._client) else tensor.fetched()
+        return tensor.for_client(self._client) if isinstance(tensor, HeldStorage) else tensor
 
     def _run(self, query: LogicalQuery) -> int:
         """Compute a query's blocks on the workers, and return how many entries they have."""
@@ -101,17 +99,17 @@ class Execution:
         # Dask learns how long tasks take by their names, and balances the workers by that.
         label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
         blocks = []
-        for kept in _spans(cut.grid, query.indices):
-            parts = [part_of(query, kept | summed) for summed in _spans(cut.grid, query.reduced)]
+        for own in _spans(cut.grid, query.indices):
+            parts = [part_of(query, own | summed) for summed in _spans(cut.grid, query.reduced)]
             partials = [self._task_of(part, label, cut.loop_order) for part in parts]
             blocks.append(self._merged(parts[0].query, partials))
         edges = tuple(cut.grid.get(index, (0, index.extent)) for index in query.indices)
         # In one graph with the parts, so that Dask spreads the windows with them in mind.
         unsent, self._unsent = self._unsent, []
-        started = keep([*blocks, *(self._windows[name][at] for name, at in unsent)], self._client)
-        for (name, at), sent in zip(unsent, started[len(blocks) :], strict=True):
-            self._windows[name][at] = sent
-        with cancelled_on_error(started, self._client):
+        sending = [self._windows[name][at] for name, at in unsent]
+        with kept([*blocks, *sending], self._client) as started:
+            for (name, at), sent in zip(unsent, started[len(blocks) :], strict=True):
+                self._windows[name][at] = sent
             self._tensors[query.name] = hold(edges, started[: len(blocks)], self._client)
         return self._tensors[query.name].nnz
 

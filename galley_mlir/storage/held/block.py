@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from galley_mlir.ir.rearrangements import Concat, Select, Stride
-from galley_mlir.storage.assemble import dense_array, dense_storage
+from galley_mlir.ir.rearrangements import Action, Concat, Select, Stride
+from galley_mlir.storage.assemble import assemble, dense_array, dense_storage, entries
 from galley_mlir.storage.formats import sparse_format
-from galley_mlir.storage.levels import Level
+from galley_mlir.storage.levels import INT64, Level
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import differs
+from galley_mlir.storage.values import Array, differs
 
 Window: TypeAlias = tuple[range, ...]
 """The coordinates that are wanted, in each dimension."""
@@ -49,23 +49,38 @@ def whole(shape: Sequence[int]) -> Window:
     return tuple(map(range, shape))
 
 
-def cropped(block: Block, window: Window, dropped: tuple[int, ...] = ()) -> Block:
-    """The window of the block, without the `dropped` dimensions, which have one coordinate."""
+def rearranged_blocks(*blocks: Block, action: Action) -> Block:
+    return Block(rearrange(action, [block.storage for block in blocks]))
+
+
+def cropped(block: Block, window: Window) -> Block:
     storage = block.storage
     narrowed = [d for d, extent in enumerate(storage.shape) if window[d] != range(extent)]
-    if not narrowed and not dropped:
+    if not narrowed:
         return block
     order = storage.format.order
-    if narrowed and not storage.format.is_dense and order[0] not in narrowed:
+    if not storage.format.is_dense and order[0] not in narrowed:
         # Other windows follow, and each is a cheap slice once this dimension is outermost.
         order = (narrowed[0], *(d for d in order if d != narrowed[0]))
         storage = storage.layout(sparse_format(storage.shape, storage.stored, order))
-    kept = [d for d in range(len(window)) if d not in dropped]
-    picks = tuple(
-        Stride(kept.index(d), span.start, span.step) if d in kept else span.start
-        for d, span in enumerate(window)
-    )
-    return Block(rearrange(Select(picks, tuple(len(window[d]) for d in kept)), [storage]))
+    picks = tuple(Stride(d, span.start, span.step) for d, span in enumerate(window))
+    return Block(rearrange(Select(picks, tuple(map(len, window))), [storage]))
+
+
+def placed(block: Block, window: Window, shape: tuple[int, ...]) -> Block:
+    """A sparse tensor of this shape, which stores the block's entries in the window."""
+    coords, values = entries(block.storage)
+    moved = [np.add(x, span.start, dtype=INT64) for x, span in zip(coords, window, strict=True)]
+    return listed(shape, moved, values, block.storage.fill)
+
+
+def listed(shape: tuple[int, ...], coords: Sequence[Array], values: Array, fill: Any) -> Block:
+    return Block(assemble(shape, sparse_format(shape, len(values)), coords, values, fill))
+
+
+def empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:
+    nowhere = [np.empty(0, INT64)] * len(shape)
+    return listed(shape, nowhere, np.empty(0, source.dtype), source.fill).storage
 
 
 def joined(*blocks: Block, grid: tuple[int, ...]) -> Block:

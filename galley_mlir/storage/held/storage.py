@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import itertools
-from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
 from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.properties.bounds import hull
-from galley_mlir.ir.rearrangements import Action, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.storage.formats import sparse_format
-from galley_mlir.storage.held.block import Window, cropped, joined, refilled
+from galley_mlir.storage.held.block import (
+    Block,
+    Window,
+    cropped,
+    joined,
+    rearranged_blocks,
+    refilled,
+)
 from galley_mlir.storage.held.census import Census, GridPosition, Profile, merge_degrees
-from galley_mlir.storage.held.tasks import fetch, task
+from galley_mlir.storage.held.grids import Edges, merged, overlaps, windows
+from galley_mlir.storage.held.tasks import fetch, kept, task, upload
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.rearrange import selected_spans
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array, differs
-
-Edges: TypeAlias = tuple[int, ...]
-"""Where a dimension is cut: 0, then the end of each piece."""
 
 
 class HeldStorage(Storage):
@@ -93,36 +97,57 @@ class HeldStorage(Storage):
             np.concatenate([x.nbytes for x in own.values()]),
         )
 
+    def for_client(self, client: Any) -> Storage:
+        """The tensor where the client's tasks can read it. Another client's comes through here."""
+        return self if self.client in (None, client) else self.fetched()
+
     def window(self, window: Window) -> Delayed:
         """A task for one block of these coordinates. Blocks are cropped before they move."""
-        overlaps = list(map(_overlaps, self.edges, window))
-        pieces = [self._cropped(choice, ()) for choice in itertools.product(*overlaps)]
-        grid = tuple(map(len, overlaps))
+        met = list(map(overlaps, self.edges, window))
+        pieces = [self._cropped(choice) for choice in itertools.product(*met)]
+        grid = tuple(map(len, met))
         return pieces[0] if len(pieces) == 1 else task(joined, *pieces, grid=grid)
 
-    def rearranged(self, action: Action) -> Storage | None:
-        """Take slices and positions block by block. None if the action needs the whole tensor."""
-        if action == Reshape(self.shape):
-            return self
-        if not isinstance(action, Select) or 0 in action.shape:
-            return None
-        kept = [d for d, pick in enumerate(action.picks) if isinstance(pick, Stride)]
-        axes = [pick.axis for pick in action.picks if isinstance(pick, Stride)]
-        if axes != list(range(len(axes))):
-            return None
-        overlaps = list(map(_overlaps, self.edges, selected_spans(action)))
-        dropped = tuple(d for d in range(len(self.shape)) if d not in kept)
-        lengths = [[len(span) for _, span in overlaps[d]] for d in kept]
-        edges = tuple((0, *itertools.accumulate(sizes)) for sizes in lengths)
-        blocks = [self._cropped(choice, dropped) for choice in itertools.product(*overlaps)]
-        return hold(edges, blocks, self.client)
+    def select(self, action: Select) -> Storage:
+        """A selection that is not empty. It is cut wherever a dimension that it reads is."""
+        spans = selected_spans(action)
+        edges: list[Edges] = [(0, extent) for extent in action.shape]
+        for pick, cuts, span in zip(action.picks, self.edges, spans, strict=True):
+            if isinstance(pick, Stride):
+                ends = itertools.accumulate(len(own) for _, own in overlaps(cuts, span))
+                edges[pick.axis] = merged(edges[pick.axis], ends)
+        picks = tuple(Stride(x.axis) if isinstance(x, Stride) else 0 for x in action.picks)
+        blocks = []
+        for window in windows(edges):
+            read = tuple(
+                span[window[x.axis].start : window[x.axis].stop] if isinstance(x, Stride) else span
+                for x, span in zip(action.picks, spans, strict=True)
+            )
+            block, own = self.window(read), Select(picks, tuple(map(len, window)))
+            is_slice = picks == tuple(map(Stride, range(len(picks))))
+            blocks.append(block if is_slice else task(rearranged_blocks, block, action=own))
+        return hold_new(tuple(edges), blocks, self.client)
 
-    def _cropped(self, choice: Sequence[tuple[int, range]], dropped: tuple[int, ...]) -> Delayed:
+    def _cropped(self, choice: Sequence[tuple[int, range]]) -> Delayed:
         place, window = tuple(at for at, _ in choice), tuple(span for _, span in choice)
         own = tuple(range(self.edges[d][at + 1] - self.edges[d][at]) for d, at in enumerate(place))
-        if window == own and not dropped:
-            return self.blocks[place]
-        return task(cropped, self.blocks[place], window=window, dropped=dropped)
+        block = self.blocks[place]
+        return block if window == own else task(cropped, block, window=window)
+
+
+def edges_of(tensor: Storage) -> tuple[Edges, ...]:
+    """Where a tensor is cut. One in this process is a single block."""
+    if isinstance(tensor, HeldStorage):
+        return tensor.edges
+    return tuple((0, extent) for extent in tensor.shape)
+
+
+def window_of(tensor: Storage, window: Window) -> Delayed:
+    """A task for a window of any tensor. It may run after the caller has changed its arrays."""
+    if isinstance(tensor, HeldStorage):
+        return tensor.window(window)
+    part = cropped(Block(tensor), window).storage
+    return upload(Block(part if tensor.persistent else part.copy(list(tensor.buffers()))))
 
 
 def hold(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> Storage:
@@ -140,6 +165,12 @@ def hold(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> St
     return HeldStorage(edges, by_place | odd, censuses | _censuses(odd, client), client)
 
 
+def hold_new(edges: tuple[Edges, ...], blocks: Sequence[Delayed], client: Any) -> Storage:
+    """Like `hold`, for tasks that have not started. A client's workers keep their results."""
+    with kept(blocks, client) as started:
+        return hold(edges, started, client)
+
+
 def _censuses(blocks: Mapping[GridPosition, Delayed], client: Any) -> dict[GridPosition, Census]:
     tasks = [task(Census, block, label="take_census") for block in blocks.values()]
     return dict(zip(blocks, fetch(tasks, client) if tasks else [], strict=True))
@@ -150,16 +181,3 @@ def _commonest_fill(censuses: list[Census]) -> Any:
     for census in censuses:
         unstored[census.fill.tobytes()] += census.unstored
     return max(censuses, key=lambda census: unstored[census.fill.tobytes()]).fill
-
-
-def _overlaps(edges: Edges, span: range) -> list[tuple[int, range]]:
-    """The pieces that the span meets, in its order, each with its own coordinates of the span."""
-    if not span:
-        return [(0, span)]
-    rising = span if span.step > 0 else span[::-1]
-    found = []
-    for piece in range(bisect_right(edges, rising[0]) - 1, bisect_right(edges, rising[-1])):
-        start, stop = edges[piece : piece + 2]
-        if inside := rising[bisect_left(rising, start) : bisect_left(rising, stop)]:
-            found.append((piece, range(inside.start - start, inside.stop - start, inside.step)))
-    return found if span.step > 0 else [(piece, own[::-1]) for piece, own in reversed(found)]

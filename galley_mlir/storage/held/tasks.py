@@ -56,10 +56,29 @@ def fetch(tasks: Sequence[Delayed], client: Any) -> list[Any]:
         return client.compute(list(tasks), sync=True)
 
 
-def keep(tasks: Sequence[Delayed], client: Any) -> list[Delayed]:
-    """Start the tasks. Their results stay on the workers for as long as the returned ones live."""
+@contextmanager
+def kept(tasks: Sequence[Delayed], client: Any) -> Iterator[list[Delayed]]:
+    """Start the tasks. Their results stay on the workers for as long as the yielded ones live.
+
+    An error cancels them, or a kept traceback would keep them running. With no client, they are
+    computed whenever they are needed.
+    """
+    if client is None or not tasks:
+        yield list(tasks)
+        return
+    from distributed import futures_of
+
     with _failures(tasks, client):
-        return client.persist(list(tasks))
+        started = client.persist(list(tasks))
+    try:
+        yield started
+    except BaseException:
+        if client.status == "running":
+            # A task that is only a name for an earlier result belongs to another tensor.
+            earlier = {future.key for future in futures_of(list(tasks))}
+            with suppress(OSError):
+                client.cancel([x for x in futures_of(started) if x.key not in earlier])
+        raise
 
 
 def refuse_inherited(tasks: Sequence[Delayed], client: Any) -> None:
@@ -74,20 +93,6 @@ def refuse_inherited(tasks: Sequence[Delayed], client: Any) -> None:
             "This tensor is on the Dask cluster of the process that this one was forked from. "
             "Fetch it before the fork, as with to_numpy() or to_scipy(), or compute it again here."
         )
-
-
-@contextmanager
-def cancelled_on_error(started: Sequence[Delayed], client: Any) -> Iterator[None]:
-    """Cancel the tasks if the block raises, or a kept traceback would keep them running."""
-    try:
-        yield
-    except BaseException:
-        from distributed import futures_of
-
-        if client.status == "running":
-            with suppress(OSError):
-                client.cancel(futures_of(list(started)))
-        raise
 
 
 @contextmanager
