@@ -6,22 +6,23 @@ import numpy as np
 
 from galley_mlir import ProgramError
 from galley_mlir.frontend import InputType, bind, parse, run_checks
-from galley_mlir.ir.expr import Access, Aggregate, IndexValue, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.input import Query
-from galley_mlir.ir.rearrangements import Select
+from galley_mlir.ir.rearrangements import Gather, Select
+from galley_mlir.ir.verbs import Scan
 
 
-def bind_text(text, inputs, outputs=None):
+def bind_text(text, inputs, outputs=None, extents=()):
     types = {
         name: InputType(np.shape(x), np.asarray(x).dtype, type(x) in (bool, int, float, complex))
         for name, x in inputs.items()
     }
-    return bind(parse(text), types, outputs)
+    return bind(parse(text), types, outputs, extents=tuple(dict(extents).items()))
 
 
-def run_text(text, inputs, outputs=None):
+def run_text(text, inputs, outputs=None, extents=()):
     """The outputs by name, or the last statement's array."""
-    bound = bind_text(text, inputs, outputs)
+    bound = bind_text(text, inputs, outputs, extents)
     run_checks(bound.checks, inputs)
     arrays = {name: np.asarray(x) for name, x in inputs.items()}
     for statement in bound.program.statements:
@@ -34,14 +35,43 @@ def run_text(text, inputs, outputs=None):
 
 
 def _run(statement, arrays):
+    if isinstance(statement, Query) and isinstance(statement.expr, Sweep):
+        return _sweep(statement.indices, statement.expr, arrays)
     if isinstance(statement, Query):
         return _over(statement.indices, statement.expr, arrays)
     source, action = arrays[statement.sources[0]], statement.action
+    if isinstance(action, Gather):
+        return _gather(action, source, [arrays[name] for name in statement.sources[1:]])
     if not isinstance(action, Select):
         return source.reshape(action.shape)
     mesh = np.indices(action.shape)
     at = [p if isinstance(p, int) else p.start + p.step * mesh[p.axis] for p in action.picks]
     return source[tuple(at)]
+
+
+def _gather(action, source, keys):
+    mesh, at = np.indices(action.shape), []
+    for pick, extent in zip(action.picks, source.shape, strict=True):
+        if isinstance(pick, int):
+            at.append(mesh[pick])
+            continue
+        key = keys.pop(0)
+        if ((key < -extent) | (key >= extent)).any():
+            raise ProgramError("a key is out of range")
+        at.append(key.astype(np.int64)[tuple(mesh[axis] for axis in pick)])
+    return source[tuple(at)]
+
+
+def _sweep(indices, sweep, arrays):
+    x, axis = _over(indices, sweep.args[0], arrays), indices.index(sweep.index)
+    if isinstance(sweep.verb, Scan):
+        return sweep.verb.op.function.accumulate(x, axis, sweep.dtype)
+    k, elsewhere = (_over((), arg, arrays) for arg in sweep.args[1:])
+    if sweep.verb.largest:
+        order = x.shape[axis] - 1 - np.flip(np.argsort(np.flip(x, axis), axis, "stable"), axis)
+    else:
+        order = np.argsort(x, axis, "stable")
+    return np.where(np.argsort(order, axis) < k, x, elsewhere)
 
 
 def _over(indices, expr, arrays):
@@ -68,7 +98,8 @@ def _over(indices, expr, arrays):
                 return (result if dtype.kind in "bc" else result.real).astype(dtype)
             case Aggregate(op, reduced, body):
                 axes = tuple(range(len(indices), len(indices) + len(reduced)))
-                terms = _over((*indices, *reduced), body, arrays)
+                outer = (i if i in node.free else i._replace(extent=1) for i in indices)
+                terms = _over((*outer, *reduced), body, arrays)
                 if isinstance(op.function, np.ufunc):
                     return op.function.reduce(terms, axes, node.dtype)
                 start = [np.full(shape, op.identity(node.dtype))] if op.identity else []

@@ -1,5 +1,6 @@
 """A program, its inputs and its options, and what is wrong with the library's answer to it."""
 
+import re
 import traceback
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -78,13 +79,22 @@ class Case:
     outputs: tuple
     options: dict = field(default_factory=dict)
 
+    def with_text(self, text):
+        """With another program, and only the inputs and extents that it names."""
+        words, options = set(re.findall(r"\w+", text)), dict(self.options)
+        if extents := {k: n for k, n in options.pop("extents", {}).items() if k in words}:
+            options["extents"] = extents
+        inputs = {name: x for name, x in self.inputs.items() if name in words}
+        return replace(self, text=text, inputs=inputs, options=options)
+
     def with_options(self, **options):
         return replace(self, options=self.options | options)
 
     def expected(self):
         """The reference's values by output, or None if NumPy refuses the program."""
         try:
-            values = evaluate(self.text, {k: x.reference() for k, x in self.inputs.items()})
+            inputs = {name: x.reference() for name, x in self.inputs.items()}
+            values = evaluate(self.text, inputs, self.options.get("extents"))
         except RefusedError:
             return None
         return {name: values[name] for name in self.outputs}

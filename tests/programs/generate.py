@@ -3,14 +3,15 @@
 import ast
 import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
 
+import numpy as np
 from hypothesis import strategies as st
 
-from tests.programs.case import Case
+from tests.programs.case import Case, Input
+from tests.programs.forms import FORMS, Text
 from tests.programs.inputs import DTYPES, random_format, random_input
 from tests.reference import Evaluator, RefusedError, UndecidedError
-from tests.reference.evaluator import USER_OPERATORS
+from tests.reference.evaluator import USER_OPERATORS, is_aggregate
 
 COMMON = ("{} * {}",) * 8 + ("{} + {}",) * 4 + ("{} - {}", "min({}, {})", "max({}, {})")
 SYMBOLS = (
@@ -52,6 +53,9 @@ class Language:
     extents: tuple = (0, 1, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 5, 5, 5, 9, 19)
     large: float = 0.2
     """How often to take extents that are long enough for vectors, tables and slices."""
+    forms: tuple = tuple(FORMS)
+    with_forms: float = 0.0
+    """How often a program draws from `forms`: gathers, groups, sweeps and backgrounds."""
     options: bool = True
     """Whether to draw searches, estimators, threads, passes and result formats."""
     strain: float = 0.0
@@ -67,10 +71,13 @@ def cases(language=None):
 
 def random_case(random, language=None):
     """Most cases have an answer that is mostly decided; a few are ones that NumPy refuses."""
+    language, forms = language or Language(), []
     nested, may_refuse = random.random() < 0.54, random.random() < 0.1
+    if language.with_forms and random.random() < language.with_forms:
+        forms = random.choices(language.forms, k=random.choice((1, 1, 2)))
     while True:
         try:
-            case = _Generator(random, language or Language(), may_refuse).case(nested)
+            case = _Generator(random, language, may_refuse, forms).case(nested)
             expected = case.expected()
         except (UndecidedError, RefusedError):
             continue
@@ -84,26 +91,18 @@ def random_case(random, language=None):
 
 
 def has_nested_aggregates(text):
-    def is_aggregate(node):
-        return isinstance(node, ast.Call) and isinstance(node.func, ast.Subscript)
-
     outer = filter(is_aggregate, ast.walk(ast.parse(text)))
     return any(is_aggregate(inner) for node in outer for inner in ast.walk(node.args[0]))
 
 
-class _Text(NamedTuple):
-    text: str
-    accessed: frozenset = frozenset()
-    """The free indices that an access gives an extent."""
-
-
 class _Generator:
-    def __init__(self, random, language, may_refuse):
+    def __init__(self, random, language, may_refuse, forms):
+        self.forms, self.forms_drawn = forms, 0
         self.random, self.language, self.may_refuse = random, language, may_refuse
         self.extents = {index: random.choice(language.extents) for index in _INDICES}
         if random.random() < 0.4:
             self.extents = dict.fromkeys(_INDICES, min(self.extents["i"], 6))
-        elif random.random() < language.large:
+        elif random.random() < language.large * (3 if forms else 1):
             self.extents = dict(zip(_INDICES, random.sample(random.choice(_LARGE), 4), strict=True))
         usual = [name for name in ("float64", "int64") if name in language.dtypes]
         pool = usual if usual and random.random() < 0.3 else language.dtypes
@@ -112,28 +111,35 @@ class _Generator:
         self.plainness = random.choice((0.2, 0.5, 0.5, 0.8, 1))
         self.inputs = {}
         self.evaluator = Evaluator({})
+        self.given = self.evaluator.given
+        self._shared = {}
 
     def case(self, nested):
         random, lines, names = self.random, [], []
         count = random.choice((1, 1, 1, 2, 2, 3))
         for number in range(count):
             scope = random.sample(_INDICES, random.choice((0, 1, 1, 2, 2, 2, 3)))
-            if nested and number == count - 1:
+            if self.forms and not self.forms_drawn and not (nested and number == count - 1):
+                value = self._form(scope, 2)
+            elif nested and number == count - 1:
                 value = self._aggregate(scope, 3, nest=True)
             elif random.random() < 0.1:
                 value = self._implicit_sum()
             else:
-                value = self._expression(scope, random.choice((1, 2, 2, 3)))
+                value = self.expression(scope, random.choice((1, 2, 2, 3)))
             kept = [index for index in scope if index in value.accessed]
             if not self._is_closed(value, scope, kept):
-                value, kept = self._covering(value, scope), scope
+                value, kept = self.covering(value, scope), scope
             name = random.choice(names) if names and random.random() < 0.15 else f"T{number}"
             lines.append(f"{name}[{','.join(kept)}] = {value.text}".replace("[]", ""))
             names.append(name)
             if number < count - 1:
                 self.evaluator.run(lines[-1])
         outputs = tuple(dict.fromkeys(names if random.random() < 0.3 else names[-1:]))
-        return Case("\n".join(lines), self.inputs, outputs, self._options(names[-1], len(kept)))
+        if self.forms and not self.forms_drawn:
+            raise UndecidedError
+        options = self._options(names[-1], len(kept)) | {"extents": self.given}
+        return Case("", self.inputs, outputs, options).with_text("\n".join(lines))
 
     def _is_closed(self, value, scope, kept):
         names = {n.id for n in ast.walk(ast.parse(value.text)) if isinstance(n, ast.Name)}
@@ -160,15 +166,21 @@ class _Generator:
             options["dump_dir"] = "dump"
         return options
 
-    def _expression(self, scope, depth):
+    def expression(self, scope, depth):
+        if self.forms and self.random.random() < 0.5 / (1 + self.forms_drawn) ** 2:
+            return self._form(scope, max(depth, 1))
         roll = self.random.random()
         if depth == 0 or roll < 0.1:
             return self._leaf(scope)
         if roll < 0.35:
             return self._aggregate(scope, depth)
-        return self._pointwise(scope, depth, [])
+        return self.pointwise(scope, depth, [])
 
-    def _pointwise(self, scope, depth, required):
+    def _form(self, scope, depth):
+        self.forms_drawn += 1
+        return FORMS[self.random.choice(self.forms)](self, scope, depth)
+
+    def pointwise(self, scope, depth, required):
         """An operator over operands that include the required ones."""
         random, operands = self.random, list(required)
         for attempt in itertools.count():
@@ -176,7 +188,7 @@ class _Generator:
             if template.count("{}") < len(required):
                 continue
             while len(operands) < template.count("{}"):
-                operands.append(self._expression(scope, depth - 1))
+                operands.append(self.expression(scope, depth - 1))
             chosen = random.sample(operands[: template.count("{}")], template.count("{}"))
             text = f"({template.format(*(operand.text for operand in chosen))})"
             try:
@@ -187,7 +199,7 @@ class _Generator:
                 if not self.may_refuse:
                     continue
             text = text[1:-1] if template[0].isalpha() else text
-            return _Text(text, frozenset().union(*(operand.accessed for operand in chosen)))
+            return Text(text, frozenset().union(*(operand.accessed for operand in chosen)))
 
     def _template(self):
         random, operators = self.random, self.language.operators
@@ -198,55 +210,57 @@ class _Generator:
         symbols = [template for template in operators if template in SYMBOLS]
         return random.choice(symbols if random.random() < 0.4 else operators)
 
-    def _aggregate(self, scope, depth, nest=False):
+    def new_indices(self, scope):
+        """Indices for an aggregate, which mostly hide none of those in scope."""
         random = self.random
         unused = [index for index in _INDICES if index not in scope]
         pool = unused if unused and random.random() < 0.85 else _INDICES
-        indices = random.sample(pool, min(random.choice((1, 1, 1, 2)), len(pool)))
+        return random.sample(pool, min(random.choice((1, 1, 1, 2)), len(pool)))
+
+    def _aggregate(self, scope, depth, nest=False):
+        random, indices = self.random, self.new_indices(scope)
         inner = list(dict.fromkeys([*scope, *indices]))
         if nest:
             body = self._aggregate(inner, depth - 1)
             if random.random() < 0.85:
-                body = self._pointwise(inner, depth - 1, [body])
+                body = self.pointwise(inner, depth - 1, [body])
         elif depth > 1 or random.random() < 0.8:
-            body = self._pointwise(inner, max(depth - 1, 1), [])
+            body = self.pointwise(inner, max(depth - 1, 1), [])
         else:
-            body = self._access(indices)
-        body = self._covering(body, indices)
+            body = self.access(indices)
+        body = self.covering(body, indices)
         name = random.choice(self.language.aggregates)
         text = body.text[1:-1] if body.text[0] == "(" else body.text
-        return _Text(f"{name}[{','.join(indices)}]({text})", body.accessed - set(indices))
+        return Text(f"{name}[{','.join(indices)}]({text})", body.accessed - set(indices))
 
-    def _covering(self, body, indices):
+    def covering(self, body, indices):
         """The body, joined to an access if that is needed to give each index an extent."""
         missing = [index for index in indices if index not in body.accessed]
         if not missing:
             return body
-        access = self._access(self.random.sample(missing, len(missing)))
+        access = self.access(self.random.sample(missing, len(missing)))
         text = f"({body.text} {self.random.choice('**+')} {access.text})"
-        return _Text(text, body.accessed | access.accessed)
+        return Text(text, body.accessed | access.accessed)
 
     def _implicit_sum(self):
         random = self.random
         count = random.randint(1, 5)
-        factors = [
-            self._access(random.sample(_INDICES, random.randint(1, 3))) for _ in range(count)
-        ]
+        factors = [self.access(random.sample(_INDICES, random.randint(1, 3))) for _ in range(count)]
         accessed = frozenset().union(*(factor.accessed for factor in factors))
-        return _Text(" * ".join(factor.text for factor in factors), accessed)
+        return Text(" * ".join(factor.text for factor in factors), accessed)
 
     def _leaf(self, scope):
         random = self.random
         roll = random.random()
         if roll < 0.1:
             real = [x for x in _CONSTANTS if x != "1j" or "complex128" in self.language.dtypes]
-            return _Text(random.choice(real))
+            return Text(random.choice(real))
         if roll < 0.13 and scope:
-            return _Text(random.choice(scope))
+            return Text(random.choice(scope))
         if roll < 0.21 and len(scope) > 1:
-            return _Text(self._comparison(scope))
+            return Text(self._comparison(scope))
         rank = min(random.choice((0, 1, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 3, 3)), len(scope))
-        return self._access(random.sample(scope, rank))
+        return self.access(random.sample(scope, rank))
 
     def _comparison(self, scope):
         random = self.random
@@ -259,7 +273,7 @@ class _Generator:
             return f"({text} {random.choice('&|')} {self._comparison(scope)})"
         return text
 
-    def _access(self, indices):
+    def access(self, indices):
         """Reads along exactly these indices: maybe a diagonal, a slice or at a fixed position."""
         random, items, view = self.random, list(indices), ""
         roll = random.random()
@@ -274,10 +288,10 @@ class _Generator:
             n = shape[0]
             cuts = [("[::-1]", n), ("[1:]", n + 1), ("[:-2]", n + 2), ("[1::2]", 2 * n)]
             view, shape[0] = random.choice(cuts)
-        name = self._tensor(tuple(shape))
-        return _Text(f"{name}{view}[{','.join(items)}]".replace("[]", ""), frozenset(indices))
+        name = self.tensor(tuple(shape))
+        return Text(f"{name}{view}[{','.join(items)}]".replace("[]", ""), frozenset(indices))
 
-    def _tensor(self, shape):
+    def tensor(self, shape):
         random, tensors = self.random, self.evaluator.tensors
         fitting = [name for name, value in tensors.items() if value.data.shape == shape]
         defined = [name for name in fitting if name not in self.inputs]
@@ -285,7 +299,29 @@ class _Generator:
             return random.choice(defined)
         if fitting and random.random() < 0.35:
             return random.choice(fitting)
-        name = f"{'svABC'[min(len(shape), 4)]}{len(self.inputs)}"
-        self.inputs[name] = random_input(random, shape, random.choice(self.dtypes), self.awkward)
-        tensors[name] = self.inputs[name].reference()
+        value = random_input(random, shape, random.choice(self.dtypes), self.awkward)
+        return self._add("svABC"[min(len(shape), 4)], value)
+
+    def shape(self, indices):
+        return tuple(self.extents[index] for index in indices)
+
+    def scalar(self, integer):
+        dtype = self.random.choice(("int64", "int64", "int16"))
+        weak = dtype == "int64" and self.random.random() < 0.8
+        return self._add("s", Input(np.array(integer, dtype), "python" if weak else "numpy"))
+
+    def shared(self, prefix, key, draw):
+        """The name of an input from `draw`, or of one that was drawn for the same key."""
+        if (prefix, key) not in self._shared or self.random.random() < 0.6:
+            self._shared[prefix, key] = self._add(prefix, draw())
+        return self._shared[prefix, key]
+
+    def shared_choice(self, key, choices):
+        """A choice that holds for the whole program."""
+        return self._shared.setdefault(key, self.random.choice(choices))
+
+    def _add(self, prefix, value):
+        name = f"{prefix}{len(self.inputs)}"
+        self.inputs[name] = value
+        self.evaluator.tensors[name] = value.reference()
         return name

@@ -52,6 +52,66 @@ def random_input(random, shape, dtype, awkward):
     return Input(np.where(stored, values, fill), form, fill, stored)
 
 
+def random_operand(random, shape, dtype, awkward, kind):
+    """For `kind` "S", a tensor with few entries and empty fibers. For "d", a dense one."""
+    x = random_input(random, shape, dtype, awkward)
+    rng = np.random.default_rng(random.getrandbits(32))
+    values = _values(rng, shape, x.values.dtype, awkward)
+    if kind == "d":
+        if values.dtype.kind == "f" and random.random() < 0.4:
+            values = abs(values) + random.choice((0, 0.5))
+        return x if random.random() < 0.1 else Input(values)
+    stored = rng.random(shape) < random.choice((0.5, 1, 2, 3)) / max(*shape, 6)
+    form = x.form if x.stored is not None else "csr" if len(shape) == 2 else "coo"
+    return Input(np.where(stored, values, values.dtype.type(x.fill)), form, x.fill, stored)
+
+
+def random_keys(random, shape, extent, stray):
+    """Positions within an extent, some of them negative. With `stray`, one is beyond it."""
+    rng = np.random.default_rng(random.getrandbits(32))
+    fitting = [t for t in DTYPES if "int" in t and np.iinfo(t).max > extent]
+    dtype = np.dtype(random.choice(["int64"] * 6 + fitting))
+    low = -extent if dtype.kind == "i" and random.random() < 0.4 else 0
+    values = np.asarray(rng.integers(low, extent, shape), dtype)
+    if len(shape) == 1 and shape[0] <= extent and random.random() < 0.25:
+        values = rng.permutation(extent)[: shape[0]].astype(dtype)
+    if shape and random.random() < 0.2:
+        values = np.sort(values)
+    if stray and values.size:
+        beyond = [extent, np.iinfo(dtype).max, *[-extent - 1] * (dtype.kind == "i")]
+        values.flat[random.randrange(values.size)] = random.choice(beyond)
+    return _as_labels(random, values)
+
+
+def random_labels(random, shape, extent, kind):
+    """Values that often equal each other: "small" ones around an extent, "wide" or "real" ones."""
+    rng = np.random.default_rng(random.getrandbits(32))
+    if kind == "wide":
+        dtype = random.choice(("int64", "int64", "uint64"))
+        pool = [0, 1, 2**32, 2**32 + 1, 2**53, 2**53 + 1, 2**63 - 1, 2**63, 2**64 - 1]
+        return _as_labels(random, rng.choice(np.array(pool, np.uint64), shape).astype(dtype))
+    if kind == "real":
+        pool = [0.0, -0.0, 1.0, 1.5, 2.0, -1.0, np.nan, np.inf]
+        return _as_labels(random, rng.choice(pool, shape).astype(random.choice(("f4", "f8"))))
+    margin = random.choice((0, 0, 2))
+    values = rng.integers(-margin, max(extent, 1) + margin, shape)
+    values = np.sort(values) if random.random() < 0.2 else values
+    return _as_labels(random, values.astype(random.choice(["int64"] * 8 + DTYPES[:9])))
+
+
+def _as_labels(random, values):
+    """Mostly a plain array. A sparse one has one of its values as the fill."""
+    if not values.shape:
+        weak = values.dtype == np.int64 and random.random() < 0.7
+        return Input(values, "python" if weak else "numpy")
+    if random.random() < 0.75 or not values.size:
+        return Input(values, random.choice(("numpy", "numpy", "numpy", "fortran", "strided")))
+    fill = values.dtype.type(0) if random.random() < 0.6 else values.flat[0]
+    fill = fill + values.dtype.type(0)
+    stored = (values != fill) & ((values == values) | (fill == fill))
+    return Input(np.where(stored, values, fill), random_format(random, values.ndim), fill, stored)
+
+
 def with_other_values(random, x):
     """The same shape, dtype, form and pattern, which is what cached plans are found by."""
     rng = np.random.default_rng(random.getrandbits(32))

@@ -50,10 +50,9 @@ def _is_well_formed(case):
 
 def _with_text(case, text):
     words = set(re.findall(r"\w+", text))
-    inputs = {name: x for name, x in case.inputs.items() if name in words}
     last = re.match(r"\w+", text.splitlines()[-1])[0]
     outputs = tuple(name for name in case.outputs if name in words) or (last,)
-    return replace(case, text=text, inputs=inputs, outputs=outputs)
+    return replace(case.with_text(text), outputs=outputs)
 
 
 def _simpler_texts(case):

@@ -12,7 +12,15 @@ import numpy as np
 
 from tests.reference.aggregates import aggregate
 from tests.reference.pointwise import cast, pointwise
-from tests.reference.values import RefusedError, UndecidedError, Value, exact, given
+from tests.reference.sweeps import KEEPS, SCANS, keep, scan
+from tests.reference.values import (
+    OutOfRangeError,
+    RefusedError,
+    UndecidedError,
+    Value,
+    exact,
+    given,
+)
 
 _SYMBOLS = {
     ast.Add: ("add", operator.add),
@@ -46,22 +54,29 @@ USER_OPERATORS = {
 _SHORT_NAMES["ref_peak"] = "maximum"
 
 
-def evaluate(text, inputs):
+def evaluate(text, inputs, extents=None):
     """Every assigned name's `Value`. Inputs are arrays, Python scalars or `given` values."""
-    evaluator = Evaluator(inputs)
+    evaluator = Evaluator(inputs, extents)
     evaluator.run(text)
     return evaluator.results
 
 
 class Evaluator:
-    def __init__(self, inputs):
+    def __init__(self, inputs, extents=None):
+        self.given = dict(extents or {})
         self.tensors = {k: x if isinstance(x, Value) else given(x) for k, x in inputs.items()}
         self.results = {}
 
     def run(self, text):
         with _quietly():
-            for statement in ast.parse("\n".join(map(str.strip, text.splitlines()))).body:
-                self._assign(statement.targets[0], statement.value)
+            statements = ast.parse("\n".join(map(str.strip, text.splitlines()))).body
+            for statement in statements:
+                try:
+                    self._assign(statement.targets[0], statement.value)
+                except OutOfRangeError:
+                    if statement is statements[-1]:
+                        raise
+                    raise UndecidedError from None  # no output may need it, and then it is not run
 
     def expression(self, text, extents):
         """The value of an expression whose free indices have these extents."""
@@ -74,6 +89,7 @@ class Evaluator:
         kept = [] if is_scalar else [item.id for item in _items(target)]
         extents = self._free_extents(node)
         unbound = [index for index in extents if index not in kept]
+        extents = self._given(kept) | extents
         if unbound:
             value = self._aggregate("sum", unbound, node, extents)
         else:
@@ -82,17 +98,24 @@ class Evaluator:
         value = replace(value, axes=tuple(range(len(kept))), steady=frozenset())
         self.tensors[name] = self.results[name] = replace(value, python=None) if kept else value
 
+    def _given(self, indices):
+        return {index: self.given[index] for index in indices if index in self.given}
+
     def _free_extents(self, node):
         """The extent that accesses give each index that is free in the node."""
         if isinstance(node, ast.Subscript):
             shape = self._view(node.value).data.shape
             pairs = zip(_items(node), shape, strict=True)
-            return {item.id: extent for item, extent in pairs if isinstance(item, ast.Name)}
+            found = (
+                {item.id: extent} if isinstance(item, ast.Name) else self._free_extents(item)
+                for item, extent in pairs
+            )
+            return reduce(operator.or_, found, {})
         parts = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
         found = reduce(operator.or_, map(self._free_extents, parts), {})
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Subscript):
+        if is_aggregate(node):
             for item in _items(node.func):
-                found.pop(item.id)
+                found.pop(item.id, None)
         return found
 
     def _value(self, node, extents):
@@ -116,6 +139,11 @@ class Evaluator:
                 return apply_symbol(op, operand)
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                 return apply_symbol(op, left, right)
+            case ast.Call(ast.Subscript(ast.Name(name), index), args) if name in SCANS + KEEPS:
+                body, *rest = (self._value(arg, extents) for arg in args)
+                axes = [*(axis for axis in body.axes if axis != index.id), index.id]
+                body = replace(body.along(axes, extents), python=None)
+                return scan(name, body) if name in SCANS else keep(name, body, *rest)
             case ast.Call(ast.Subscript(ast.Name(name)) as head, [body]):
                 return self._aggregate(name, [item.id for item in _items(head)], body, extents)
             case ast.Call(ast.Name(name), args):
@@ -129,16 +157,22 @@ class Evaluator:
         return self._view(node.value).each(lambda array: array[cuts], ())
 
     def _access(self, node, extents):
-        items = [x.id if isinstance(x, ast.Name) else _cut(x) for x in _items(node)]
-        axes = list(dict.fromkeys(item for item in items if isinstance(item, str)))
-        mesh = dict(zip(axes, np.ix_(*(np.arange(extents[axis]) for axis in axes)), strict=True))
-        at = tuple(mesh.get(item, item) for item in items)
-        value = self._view(node.value).each(lambda array: array[at], axes)
-        formula = value.summed or value.fragile.any()
+        source = self._view(node.value)
+        keys = [self._value(item, extents) for item in _items(node)]
+        axes = list(dict.fromkeys(axis for key in keys for axis in key.axes))
+        for key, extent, item in zip(keys, source.data.shape, _items(node), strict=True):
+            _check_key(key, extent, any(isinstance(x, ast.Name) for x in ast.walk(item)))
+        at = tuple(key.along(axes, extents).data.astype(np.int64) for key in keys)
+        value = source.each(lambda array: array[at], axes)
+        gathers = any(
+            not isinstance(item, ast.Name) and key.axes
+            for item, key in zip(_items(node), keys, strict=True)
+        )
+        formula = value.summed or value.fragile.any() or gathers
         return replace(value, steady=frozenset(() if formula else axes))
 
     def _aggregate(self, name, indices, node, extents):
-        extents = extents | self._free_extents(node)
+        extents = extents | self._given(indices) | self._free_extents(node)
         body = self._value(node, extents)
         kept = [axis for axis in body.axes if axis not in indices]
         shape = [*(extents[axis] for axis in kept), math.prod(extents[i] for i in indices)]
@@ -152,6 +186,22 @@ class Evaluator:
         for k in range(shape[-1]):
             total = _either(total, merged.each(lambda array, k=k: array[..., k], kept))
         return replace(total, error=np.where(total.wrapped, np.inf, total.error))
+
+
+def is_aggregate(node):
+    match node:
+        case ast.Call(ast.Subscript(ast.Name(name))):
+            return name not in SCANS + KEEPS
+    return False
+
+
+def _check_key(key, extent, is_computed):
+    if key.data.dtype.kind not in "iu":
+        raise RefusedError("a subscript is no integer")
+    if (key.open | key.wrapped).any():
+        raise UndecidedError
+    if ((key.data < -extent) | (key.data >= extent)).any():
+        raise (OutOfRangeError if is_computed else RefusedError)("a subscript is out of range")
 
 
 def _either(a, b):

@@ -11,6 +11,10 @@ class RefusedError(Exception):
     """NumPy raises, so the library must too."""
 
 
+class OutOfRangeError(RefusedError):
+    """A key is out of range, which the library finds only when it runs the statement."""
+
+
 class UndecidedError(Exception):
     """Whether NumPy raises depends on a value that the exceptions leave open."""
 
