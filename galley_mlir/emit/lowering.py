@@ -15,11 +15,12 @@ from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
 from galley_passes.abi.pack_arguments import ENTRY
-from galley_passes.native import check_compressed, order_keys, scan_numbers
+from galley_passes.native import check_compressed, order_keys, order_pairs, scan_numbers
 from galley_passes.support import builder as b
 
 _HELPERS = {
     "order_keys": order_keys.define_order_keys,
+    "order_pairs": order_pairs.define_order_pairs,
     "check_compressed": check_compressed.define_check_compressed,
     "scan_numbers": scan_numbers.define_scan_numbers,
 }
