@@ -28,8 +28,11 @@ _KEPT_RESULTS = 8
 def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
     """The action's result, which may share the sources' buffers and be cached by the first."""
     source = sources[0]
-    if (in_place := source.rearranged(action)) is not None:
-        return in_place
+    for tensor in sources:
+        if type(tensor) is not Storage:
+            from galley_mlir.storage.held.rearrange import rearrange_held
+
+            return rearrange_held(action, sources)
     if isinstance(action, Gather):
         return gather(action, source, [dense_array(key) for key in sources[1:]])
     if isinstance(action, Concat):
