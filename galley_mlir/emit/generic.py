@@ -6,13 +6,16 @@ import numpy as np
 from mlir import ir
 
 from galley_mlir.emit.body import BodyEmitter, counted_merges
-from galley_mlir.emit.scalars.types import element_type
+from galley_mlir.emit.scalars import emit_operator
+from galley_mlir.emit.scalars.types import cast, element_type
 from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.verbs import Scan
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
 from galley_passes.support import builder as b
 from galley_passes.support import description, sparse
-from galley_passes.support.kernel import COMBINE, KERNEL
+from galley_passes.support.kernel import COMBINE, KERNEL, SCAN_STEP, SCAN_VALUE
 
 
 def emit_kernel(form: KernelForm) -> ir.Module:
@@ -50,6 +53,8 @@ def emit_kernel(form: KernelForm) -> ir.Module:
         emitter = BodyEmitter(form, module.body, list(block.arguments), constants)
         with ir.InsertionPoint(block):
             b.create("linalg.yield", [_yielded(emitter, carried)])
+        if form.sweep and isinstance(form.sweep.verb, Scan):
+            _define_scan(emitter, form.sweep.verb.op, form.constants[form.sweep.argument])
         return [generic.result]
 
     with ir.InsertionPoint(module.body):
@@ -103,6 +108,20 @@ def _accumulate(emitter: BodyEmitter, total: b.Value, value: b.Value) -> b.Value
     return sparse.reduce(total, value, emitter.identity(), combine)
 
 
+def _define_scan(emitter: BodyEmitter, op: Operator, wide: DType) -> None:
+    """Define the functions with which the passes keep a running total, in the dtype `wide`."""
+    dtype = emitter.form.result.dtype
+    total, entry = element_type(wide), element_type(dtype)
+
+    def step(total: b.Value, value: b.Value) -> list[b.Value]:
+        return [emit_operator(op, [total, cast(value, dtype, wide)], [wide, wide], wide)]
+
+    b.private_function(emitter.module, SCAN_STEP, [total, entry], [total], step)
+    b.private_function(
+        emitter.module, SCAN_VALUE, [total], [entry], lambda x: [cast(x, wide, dtype)]
+    )
+
+
 def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, ...]]) -> None:
     """Put the plan's choices on the function as attributes, for the passes to read."""
     result = form.result
@@ -128,6 +147,12 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         "hints": {name: value for name, value in vars(form.hints).items() if value},
     }
     b.annotate(function, **{name: value for name, value in optional.items() if value})
+    if sweep := form.sweep:
+        verb = "scan" if isinstance(sweep.verb, Scan) else sweep.verb.name
+        is_dense = form.op is None and form.body.fill is None
+        numbers, flags = (sweep.loop, sweep.argument, sweep.fill), (sweep.is_full, is_dense)
+        described = description.SweepAttribute(verb, *numbers, *flags, result.dtype.kind == "u")
+        b.annotate(function, sweep=described)
     if form.op is not None and result.dtype.kind == "b":
         for value in (np.False_, np.True_):
             if all(fold(form.op, [value, x], result.dtype) == value for x in (np.False_, np.True_)):

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 from galley_mlir.ir.expr import INDEX_DTYPE
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.verbs import Keep, Scan
 from galley_mlir.threadsafe import kept_property
 
 ZERO = -1
@@ -187,6 +188,24 @@ class ResultForm:
 
 
 @dataclass(frozen=True)
+class SweepForm:
+    """A scan or a top-k that a kernel applies to each fiber of its result along `loop`.
+
+    `ResultForm.fill` is then the fill before the sweep. Before loops are ordered, `loop` numbers
+    the query's indices.
+    """
+
+    verb: Scan | Keep
+    loop: int
+    argument: int
+    """The constant that holds `k`, or the total from which a scan starts."""
+    fill: int
+    """The constant that holds the fill after the sweep."""
+    is_full: bool
+    """Whether even a fiber with no entry has some once it is swept."""
+
+
+@dataclass(frozen=True)
 class Hints:
     """What the planner tells the passes, for their choice of code. Each is off by default.
 
@@ -207,6 +226,8 @@ class Hints:
     """Loop over tiles outermost, so that one panel of a wide operand stays in the cache."""
     crowded: bool = False
     """A bytemap gets so many writes that reading all its marks costs less than sorting its keys."""
+    unmarked: bool = False
+    """A top-k's bytemap gets so many writes that testing every value costs less than marking."""
     prefetch: tuple[int, ...] = ()
     """The operands whose rows to ask for, a few turns before a sparse loop picks them."""
     whole: tuple[int, ...] = ()
@@ -239,3 +260,9 @@ class KernelForm:
     tuned: bool = True
     """Whether our passes run, or only upstream's."""
     hints: Hints = Hints()
+    sweep: SweepForm | None = None
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether the outermost loop may be cut into slices. A sweep needs its fibers whole."""
+        return self.sweep is None or self.result.loops[0] == 0 != self.sweep.loop

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
 from galley_mlir.ir.notation import format_definition
 from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.verbs import Keep
 
 
 class StoredOperand(NamedTuple):
@@ -55,6 +56,12 @@ class PhysicalQuery:
     @property
     def fill(self) -> Scalar:
         """The value of the result's unstored entries."""
+        sweep = self.form.sweep
+        return self.constants[sweep.fill] if sweep else self.unswept_fill
+
+    @property
+    def unswept_fill(self) -> Scalar:
+        """The same before any sweep."""
         result = self.form.result
         return result.dtype.type(0) if result.fill == ZERO else self.constants[result.fill]
 
@@ -70,6 +77,11 @@ class PhysicalQuery:
         if self.form.op is not None:
             reduced = tuple(index for index in self.loops if index not in self.indices)
             expr = Aggregate(self.form.op, reduced, expr)
+        if sweep := self.form.sweep:
+            numbers = (sweep.argument, sweep.fill) if isinstance(sweep.verb, Keep) else ()
+            others = [self._expr(Constant(n, self.form.constants[n]), False) for n in numbers]
+            index = self.loops[sweep.loop]
+            expr = Sweep(sweep.verb, index, index, (expr, *others), self.form.result.dtype)
         return format_definition(self.name, self.indices, expr)
 
     def access(self, number: int, protocols: bool = False) -> Access:

@@ -6,12 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 from galley_mlir.ir.build import apply
-from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, rewrite
+from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Sweep, rewrite
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
 
 Window: TypeAlias = Mapping[Index, range]
 """A range for each of some indices. An index that is not listed keeps its whole extent."""
+
+
+def divisible_indices(query: LogicalQuery) -> tuple[Index, ...]:
+    """The indices along which a query may be cut. A sweep needs each of its fibers whole."""
+    if isinstance(query.body, Sweep):
+        return tuple(index for index in query.indices if index != query.body.into)
+    return query.indices + query.reduced
 
 
 def spans(indices: tuple[Index, ...], window: Window) -> tuple[range, ...]:
@@ -24,6 +31,7 @@ def restrict(
     """The query over just the window, with each index counted from the start of its range.
 
     Each access reads the tensor `part_name(access)`, which must hold its own part of the window.
+    The window may have only `divisible_indices`.
 
     >>> query = example("y[i] = sum[j](A[i,j] * (j < i))").query
     >>> part = restrict(query, {query.indices[0]: range(200, 300)}, lambda x: f"{x.name}_part")

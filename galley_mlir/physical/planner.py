@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
@@ -16,14 +17,15 @@ from galley_mlir.physical.schedule.forms import kernel_form
 from galley_mlir.physical.schedule.guard_zeros import guard_zeros
 from galley_mlir.physical.schedule.hints import add_hints
 from galley_mlir.physical.schedule.long_sums import add_sum_hints
-from galley_mlir.physical.schedule.loop_order import choose_loop_order
+from galley_mlir.physical.schedule.loop_order import choose_loop_order, suits_sweep
 from galley_mlir.physical.schedule.protocols import Schedule, choose_protocols
 from galley_mlir.physical.schedule.same_pattern import keeps_pattern, map_stored_values
 from galley_mlir.physical.schedule.sizes import Sizes
+from galley_mlir.physical.schedule.sweeps import add_sweep_hints
 from galley_mlir.physical.verify import verify
 from galley_mlir.rules import apply_rules
 
-RULES = (guard_zeros, add_hints, map_stored_values, add_sum_hints)
+RULES = (guard_zeros, add_hints, add_sweep_hints, map_stored_values, add_sum_hints)
 """What refines a query once its loops and formats are chosen, as `rule(query, schedule)`."""
 
 
@@ -34,8 +36,14 @@ def plan_query(
     summaries: Mapping[str, Summary],
     goal: Goal,
 ) -> PhysicalQuery:
-    """Plan the kernel for a nest. The query's constants are left for the caller to bind."""
-    query, schedule = schedule_query(name, Sizes(nest, traits, summaries, goal))
+    """Plan the kernel for a nest. The query's constants are left for the caller to bind.
+
+    The kernel leaves out a sweep whose producer is better stored, for `settle_sweep` to split off.
+    """
+    sizes = Sizes(nest, traits, summaries, goal._replace(tuned=goal.tuned or bool(nest.sweep)))
+    if nest.sweep and nest.op and (is_dense_product(sizes) or not suits_sweep(sizes)):
+        sizes = Sizes(replace(nest, sweep=None), traits, summaries, goal)
+    query, schedule = schedule_query(name, sizes)
     query = apply_rules("schedule", RULES, query, schedule, verify=lambda x: verify(x.kernel))
     verify(query.kernel)
     return query

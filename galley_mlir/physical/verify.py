@@ -6,9 +6,20 @@ from collections.abc import Iterator
 
 from galley_mlir.errors import BackendError
 from galley_mlir.ir import kernel
+from galley_mlir.ir.expr import INDEX_DTYPE
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
-from galley_mlir.ir.kernel import Apply, Constant, Coordinate, KernelForm, OperandForm, Read, nodes
+from galley_mlir.ir.kernel import (
+    Apply,
+    Constant,
+    Coordinate,
+    KernelForm,
+    OperandForm,
+    Read,
+    SweepForm,
+    nodes,
+)
 from galley_mlir.ir.operator import DType
+from galley_mlir.ir.verbs import Scan
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
 
 
@@ -28,6 +39,8 @@ def _problems(form: KernelForm) -> Iterator[str]:
         yield from (f"operand {number} {problem}" for problem in _operand_problems(form, operand))
     yield from _body_problems(form)
     yield from _result_problems(form)
+    if form.sweep:
+        yield from _sweep_problems(form, form.sweep)
     for narrowing in form.narrowings:
         if not -1 <= narrowing.outer < narrowing.loop < form.depth:
             yield "a loop is narrowed by one that does not enclose it"
@@ -95,3 +108,27 @@ def _result_problems(form: KernelForm) -> Iterator[str]:
             yield "a loop that may repeat is taken to run once"
         if COMPRESSED in late or (BYTEMAP in late and HASH in late):
             yield "a level written out of order is neither a bytemap nor a hash"
+
+
+def _sweep_problems(form: KernelForm, sweep: SweepForm) -> Iterator[str]:
+    result, is_scan = form.result, isinstance(sweep.verb, Scan)
+    if not form.tuned:
+        yield "upstream cannot sweep"
+    if not 0 <= sweep.argument < len(form.constants) or sweep.fill == kernel.ZERO:
+        yield "a sweep lacks a constant"
+    if not _is_constant(form, sweep.fill, result.dtype):
+        yield "a sweep's fill has another dtype"
+    if is_scan and form.op is not None:
+        yield "a scan takes in an aggregate"
+    if not is_scan and (result.dtype.kind == "c" or result.is_dense):
+        yield "a top-k is complex or dense"
+    if not is_scan and not _is_constant(form, sweep.argument, INDEX_DTYPE):
+        yield "a top-k's count is no int64"
+    if is_scan and result.is_dense and form.body.fill is None:
+        return
+    if result.loops[-1:] != (sweep.loop,) or result.ordered < len(result.loops) - 1:
+        yield "a sweep's fibers are not finished one at a time"
+    if result.listed not in (0, len(result.loops)):
+        yield "a sweep's result ends in dense blocks"
+    if sweep.is_full and (result.is_dense or result.rows < len(result.loops) - 1):
+        yield "a sweep cannot write the fibers that its loops pass over"

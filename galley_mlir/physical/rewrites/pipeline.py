@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+from galley_mlir.ir.expr import Sweep
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
@@ -19,6 +21,7 @@ from galley_mlir.physical.rewrites.specialize import Specialized, specialize
 from galley_mlir.physical.rewrites.split_deep_merge import split_deep_merge
 from galley_mlir.physical.rewrites.split_wide_merge import split_wide_merge
 from galley_mlir.physical.rewrites.store_equality import store_equality
+from galley_mlir.physical.rewrites.sweeps import rewrite_sweep
 from galley_mlir.rules import apply_rules
 
 Rewritten = Folded | Split | Specialized
@@ -51,6 +54,10 @@ def rewrite_query(
 
     `fills` has each operand's fill, or a scalar's value.
     """
+    if isinstance(query.body, Sweep):
+        # Upstream cannot sweep, so the kernel that does is a tuned one under any setting.
+        rewrite = partial(rewrite_query, fills=fills, bounds_of=bounds_of, tuned=True)
+        return rewrite_sweep(query, traits, fills, rewrite, tuned=tuned)
     context = RewriteContext(query, traits, fills, bounds_of, tuned)
     result: Any = query
     for rule in RULES:

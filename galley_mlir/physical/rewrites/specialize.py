@@ -17,7 +17,7 @@ from typing import NamedTuple
 from galley_mlir.ir import kernel
 from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map
-from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, Node, Read
+from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, Node, Read, SweepForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
 from galley_mlir.ir.operator import DType, Operator, Scalar
@@ -61,6 +61,7 @@ class Nest:
     constraints: tuple[Constraint, ...]
     bands: tuple[tuple[int, int, int], ...] = ()
     """Two indices, the second maybe -1, and roughly how many values the one leaves the other."""
+    sweep: SweepForm | None = None
 
 
 class Specialized(NamedTuple):

@@ -11,6 +11,7 @@ import math
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import mask_of
+from galley_mlir.physical.schedule.sweeps import has_dense_result
 
 DENSE_ABOVE = 0.25
 """A result of eight-byte entries is dense from this density."""
@@ -43,11 +44,12 @@ def choose_levels(schedule: Schedule, ordered: int) -> tuple[str, ...]:
     has_workspace = sizes.fits_workspace(late_size, writes) and late_size <= room / 4
     is_native = has_workspace and ordered == len(depths) - 1 and depths[-1] == len(order) - 1
     is_beyond_upstream = not tuned and ordered < len(depths) and not is_native
-    if is_beyond_upstream or _is_dense(schedule, room):
+    sweep = sizes.nest.sweep
+    if is_beyond_upstream or (has_dense_result if sweep else _is_dense)(schedule, room):
         return (DENSE,) * len(depths)
 
     listed = len(depths)
-    if tuned and sizes.goal.format is None:
+    if tuned and sizes.goal.format is None and not sweep:
         listed = max(len(_unfilled_loops(schedule)), 1)
     if listed > ordered or math.prod(extents[listed:]) > min(_LARGEST_BLOCK, room / 16):
         listed = len(depths)
@@ -55,7 +57,9 @@ def choose_levels(schedule: Schedule, ordered: int) -> tuple[str, ...]:
     for level, depth in enumerate(depths[:listed]):
         size = math.prod(extents[: level + 1])
         indices = mask_of(order[d] for d in depths[: level + 1])
-        filled = min(loops[depth].visits, sizes.prefix(indices))
+        filled = (
+            size if sweep and sweep.is_full else min(loops[depth].visits, sizes.prefix(indices))
+        )
         may_be_dense = level < listed - 1 and all(kind == DENSE for kind in levels)
         if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
             levels.append(DENSE)

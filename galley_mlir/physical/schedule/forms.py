@@ -42,6 +42,7 @@ def kernel_form(schedule: Schedule) -> KernelForm:
         narrowings=_narrowings(nest, order) if sizes.tuned else (),
         short_sides=tuple(schedule.short_sides),
         tuned=sizes.tuned,
+        sweep=nest.sweep and replace(nest.sweep, loop=order.index(nest.sweep.loop)),
     )
 
 

@@ -46,7 +46,7 @@ def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
         if not hints.quick and BYTEMAP in form.result.levels and _is_crowded(schedule, form.result):
             hints = replace(hints, crowded=True)
     # Tuned kernels always poll as any loop but the outermost and the innermost starts.
-    if (stretch if form.tuned else steps) > _MOST_UNPOLLED:
+    if (stretch if form.tuned and form.is_divisible else steps) > _MOST_UNPOLLED:
         hints = replace(hints, long=True)
     return replace(query, form=replace(form, hints=hints), worst_cost=steps)
 

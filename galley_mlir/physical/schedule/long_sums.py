@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from galley_mlir.ir.build import cast
-from galley_mlir.ir.expr import Access
+from galley_mlir.ir.expr import Access, Aggregate, Sweep
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.kernel import LOCATE, Apply, KernelForm, nodes, single_trip_loops
 from galley_mlir.ir.logical import LogicalQuery
@@ -106,7 +106,13 @@ def with_wide_result(query: LogicalQuery) -> tuple[LogicalQuery, LogicalQuery]:
     y$wide[j] = sum[i](float64(A[i,j]))
     y[j] = float32(y$wide[j])
     """
-    wide = replace(query, name=f"{query.name}$wide", body=cast(query.body, wider(query.dtype)))
+    body, dtype = query.body, wider(query.dtype)
+    if isinstance(body, Sweep):
+        x, count, elsewhere = body.args
+        assert isinstance(x, Aggregate)
+        args = (replace(x, body=cast(x.body, dtype)), count, cast(elsewhere, dtype))
+        body = replace(body, args=args, dtype=dtype)
+    wide = replace(query, name=f"{query.name}$wide", body=cast(body, dtype))
     rounded = cast(Access(wide.name, wide.indices, wide.dtype), query.dtype)
     return wide, replace(query, op=None, reduced=(), body=rounded)
 

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.verbs import Scan
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.covers import covers
 from galley_mlir.physical.schedule.hints import is_one_vector
@@ -20,6 +21,9 @@ _SEARCH_STEPS = 600
 """After this many extensions of an order, the search keeps only the best few of each length."""
 
 _BEAM = 3
+
+_SWEEP_DETOUR = 3
+"""Loops may cost this many times the best, if that spares storing all that a top-k drops."""
 
 _Probe = tuple[int, float, float]
 """A looked-up fiber: the indices that pick it, its length, and its cost if it is not scattered."""
@@ -40,19 +44,32 @@ class _OuterLoops(NamedTuple):
 def choose_loop_order(sizes: Sizes) -> tuple[int, ...]:
     """The nest's indices from the outermost loop: as the goal dictates, or the cheapest found."""
     names, given = [index.name for index in sizes.nest.indices], sizes.goal.loop_order
-    if sorted(given) == sorted(set(names)) == sorted(names):
+    first = _fiber_indices(sizes)
+    if sorted(given) == sorted(set(names)) == sorted(names) and not first:
         return tuple(map(names.index, given))
     if len(names) == 1:
         return (0,)
-    search = _OrderSearch(sizes)
-    greedy = search.best(beam=1, ceiling=math.inf)
-    best = search.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
-    return best.order if best else tuple(range(len(names)))
+    best = _OrderSearch(sizes, first).cheapest()
+    return best.order if best else tuple(sorted(range(len(names)), key=lambda x: ~first >> x & 1))
+
+
+def suits_sweep(sizes: Sizes) -> bool:
+    """Whether loops that finish one fiber at a time cost little more than the best of all."""
+    fused, free = (_OrderSearch(sizes, first).cheapest() for first in (_fiber_indices(sizes), 0))
+    return not free or (fused is not None and fused.cost <= _SWEEP_DETOUR * free.cost)
+
+
+def _fiber_indices(sizes: Sizes) -> int:
+    """The indices that pick a sweep's fiber, whose loops must lead. A dense scan needs none to."""
+    sweep = sizes.nest.sweep
+    if sweep is None or (isinstance(sweep.verb, Scan) and sizes.nest.body.fill is None):
+        return 0
+    return sizes.outputs & ~(1 << sweep.loop)
 
 
 class _OrderSearch:
-    def __init__(self, sizes: Sizes) -> None:
-        self.sizes, self.tuned = sizes, sizes.tuned
+    def __init__(self, sizes: Sizes, first: int) -> None:
+        self.sizes, self.tuned, self.first = sizes, sizes.tuned, first
         self.is_sum = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
         goal, indices = sizes.goal, sizes.nest.indices
         natural = tuple(range(sizes.nest.rank)) if goal.is_output else None
@@ -60,6 +77,8 @@ class _OrderSearch:
         """The order of dimensions in which the result will be read, if known."""
         has_first = self.tuned and goal.outermost in indices
         self.firsts = [indices.index(goal.outermost)] if has_first else range(len(indices))
+        if first and not any(first >> index & 1 for index in self.firsts):
+            self.firsts = range(len(indices))
         self.count = len(sizes.extents)
         self.leaders = [
             [number for number, x in along.items() if x.can_lead and not x.is_in_block(index)]
@@ -68,6 +87,10 @@ class _OrderSearch:
         """For each index, the operands whose entries its loop could follow. If none, it counts."""
         self._loops: dict[tuple[int, int], tuple[float, list[_Probe]]] = {}
 
+    def cheapest(self) -> _OuterLoops | None:
+        greedy = self.best(beam=1, ceiling=math.inf)
+        return self.best(beam=None, ceiling=greedy.cost if greedy else math.inf) or greedy
+
     def best(self, beam: int | None, ceiling: float) -> _OuterLoops | None:
         """The cheapest order below `ceiling`. It keeps `beam` of each length, or all it can."""
         frontier = [_OuterLoops(0.0, (), 0, 0, 0)]
@@ -75,8 +98,9 @@ class _OrderSearch:
         for _ in range(self.count):
             table: dict[tuple[int, ...], _OuterLoops] = {}
             for prefix in frontier:
+                allowed = self.first & ~prefix.bound or ~prefix.bound
                 for index in range(self.count) if prefix.order else self.firsts:
-                    if prefix.bound >> index & 1:
+                    if not allowed >> index & 1:
                         continue
                     steps += 1
                     longer = self._extend(prefix, index)

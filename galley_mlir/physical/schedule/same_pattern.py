@@ -24,6 +24,8 @@ def keeps_pattern(sizes: Sizes) -> bool:
     nest = sizes.nest
     if not sizes.tuned or (nest.op and nest.rank) or len(nest.uses) != 1 or nest.body.fill is None:
         return False
+    if nest.sweep:
+        return False
     (operand,) = sizes.operands
     format = operand.traits.format
     if format.is_dense or operand.is_coordinate_list or operand.entries < _LEAST_ENTRIES:

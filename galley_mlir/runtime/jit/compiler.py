@@ -164,8 +164,10 @@ def _build_kernel(form: KernelForm) -> CompiledKernel:
     if form.depth > llvm.DEEPEST_OPTIMIZED:
         effort = llvm.PLAIN
     slots, origin = _link(key, lambda lowering: lowering.kernel_to_llvm(form, symbol), effort)
-    if form.tuned and BYTEMAP in form.result.levels:
+    if form.tuned and BYTEMAP in form.result.levels and not form.sweep:
         _link_helper("order_keys")
+    if "workspace.ranks" in slots:
+        _link_helper("order_pairs")
     with _workers.linker:
         kernel = CompiledKernel(_ENTRY(llvm.address_of(symbol)), slots, origin)
     return _kernels.setdefault(form, kernel)

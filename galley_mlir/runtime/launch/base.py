@@ -71,7 +71,7 @@ class Launch:
         self.threads = slices.thread_count(query, threads) if form.tuned else 1
         may_be_long = form.tuned and max(query.cost, query.worst_cost) > costs.LONG
         self.long = may_be_long or form.hints.long
-        self.layout = workspaces.workspace_layout(query, self.slots, self.fill, 0)
+        self.layout = workspaces.workspace_layout(query, self.slots, 0)
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
         raise NotImplementedError

@@ -28,12 +28,14 @@ MOST_THREADS = 256
 
 def thread_count(query: PhysicalQuery, threads: int) -> int:
     """How many of the allowed threads the query has work for."""
-    worthwhile = int(min(query.cost / costs.THREAD, MOST_THREADS))
+    worthwhile = int(min(query.cost / costs.THREAD, MOST_THREADS)) * query.form.is_divisible
     return max(min(threads, worthwhile, query.loops[0].extent), 1)
 
 
 def slice_count(query: PhysicalQuery, threads: int) -> int:
     """Into how many slices to cut the outermost loop."""
+    if not query.form.is_divisible:
+        return 1
     count = min(query.cost / costs.SLICE, _MOST_SLICES)
     if threads > 1:
         to_share = min(threads * _SLICES_PER_THREAD, query.cost / costs.LEAST_SLICE)

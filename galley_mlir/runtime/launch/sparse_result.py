@@ -43,6 +43,7 @@ class SparseLaunch(Launch):
         self.buffer_words = list(map(self.word, buffers))
         self.first_word, self.limit_word = self.word("result.first"), self.word("result.limit")
         self.spare_word, self.shift_word = self.word("result.spare"), self.word("workspace.shift")
+        self.room_word = self.word("workspace.room")
         self.row_words = self.word("result.first_row"), self.word("result.row_limit")
         self.template[self.row_words[1]] = entries.rows
 
@@ -56,12 +57,17 @@ class SparseLaunch(Launch):
         bound = query.likely_entries / regions if entries.touches_every_page else query.entries
         bound = min(bound / entries.block + 1, _MOST_RESERVED_BYTES // entries.entry_bytes)
         self.capacities = [int(bound)] * regions
+        is_full = query.form.sweep is not None and query.form.sweep.is_full
+        self.least_bytes = query.entries * entries.entry_bytes if is_full else 0
+        """The size of a sweep that fills every fiber, which a kernel could take hours to count."""
         self.last_counts: list[int] = []
         self.span: tuple[int, int] | None = None
         hashed = min(query.entries, query.cost / 16, 2**10 if is_ordered else 2**20)
-        self.layout = workspaces.workspace_layout(query, self.slots, self.fill, int(hashed))
+        self.layout = workspaces.workspace_layout(query, self.slots, int(hashed))
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        if self.least_bytes:
+            budget.require(self.least_bytes, self.what)
         head, words, operands = self.bind(tensors, budget)
         entries, capacities, layout = self.entries, self.capacities, self.layout
         while True:
@@ -77,7 +83,7 @@ class SparseLaunch(Launch):
             for number, word in enumerate(self.buffer_words):
                 words[word] = address(buffers[number])
             words[self.limit_word] = words[self.spare_word] = total
-            words[self.shift_word] = layout.shift
+            words[self.shift_word], words[self.room_word] = layout.shift, layout.room
             if self.is_direct:
                 counts, cuts = [self.call(head, words, layout)], []
             else:
@@ -85,7 +91,7 @@ class SparseLaunch(Launch):
                 frame = (head, words, (operands, buffers, positions))
                 counts = self._run_slices(frame, cuts, layout, capacities, room)
             if _FAILED in counts:
-                layout = self._grow_hash(layout)
+                layout = self._grow_workspace(layout)
                 continue
             count = sum(counts)
             needed = count * entries.peak_entry_bytes
@@ -198,9 +204,9 @@ class SparseLaunch(Launch):
                     positions[rows[0] : rows[1]] -= source - target
             source, target = source + capacity, target + count
 
-    def _grow_hash(self, layout: workspaces.Layout) -> workspaces.Layout:
+    def _grow_workspace(self, layout: workspaces.Layout) -> workspaces.Layout:
         entries = 2 ** (63 - layout.shift) * _HASH_GROWTH
-        self.layout = workspaces.workspace_layout(self.query, self.slots, self.fill, entries)
+        self.layout = workspaces.workspace_layout(self.query, self.slots, entries)
         return self.layout
 
     def _widened(self) -> SparseLaunch:

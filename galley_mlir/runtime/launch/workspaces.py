@@ -1,4 +1,4 @@
-"""Scratch buffers for kernels. A kernel leaves each as it found it, so they are kept for reuse."""
+"""Scratch buffers for kernels. A kernel wipes those that it reads, so they are kept for reuse."""
 
 from __future__ import annotations
 
@@ -12,12 +12,18 @@ import numpy as np
 
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.ir.verbs import Keep
 from galley_mlir.runtime.launch.frames import address
 
 _MOST_KEPT_BYTES = 2**24
 _MOST_KEPT = 8
 _SPARE = 128
 """Items past a buffer's end that vector loads may touch."""
+
+_CANDIDATES = 44
+"""A top-k lists this many candidates more than twice `k`, before it drops the losers."""
+_LEAST_ROOM = 256
+"""For a large `k` the list starts at this many times a hash's size, since fibers may be short."""
 
 _BYTE = np.uint8(0)
 
@@ -38,13 +44,14 @@ class Layout(NamedTuple):
     """Where each buffer's address goes in the frame."""
     shift: int
     """What a hash is shifted by to give a slot of the table."""
+    room: int
+    """How many candidates a top-k can list."""
     key: bytes
     nbytes: int
 
 
-def workspace_layout(
-    query: PhysicalQuery, slots: Sequence[str], fill: Scalar, hash_entries: int
-) -> Layout:
+def workspace_layout(query: PhysicalQuery, slots: Sequence[str], hash_entries: int) -> Layout:
+    """The buffers that a kernel's slots name. Those that can be too short grow with the hash."""
     form = query.form
     extents = [index.extent for index in query.loops]
     late = form.result.loops[form.result.ordered :]
@@ -52,7 +59,7 @@ def workspace_layout(
     bits = max(2 * hash_entries - 1, 15).bit_length()
     size = 2 ** (bits - 1) + 2 if is_hash else math.prod(extents[loop] for loop in late)
     buffers: dict[str, tuple[int, Scalar]] = {
-        "values": (size, fill),
+        "values": (size, query.unswept_fill),
         "flags": (size, _BYTE),
         "keys": (size, np.int32(0)),
         "bits": (size // 64 + size // 4096, np.int64(0)),
@@ -60,10 +67,19 @@ def workspace_layout(
         "slots": (size, np.int64(0)),
         "coordinates": (size, integer(form.result.index_width).type(0)),
     }
+    room = 0
+    if (sweep := form.sweep) and isinstance(sweep.verb, Keep):
+        wanted = min(
+            2 * int(query.constants[sweep.argument]) + _CANDIDATES, extents[sweep.loop] + 1
+        )
+        room = min(wanted, _LEAST_ROOM << bits)
+        buffers["ranks"] = buffers["places"] = (room, np.int64(0))
+    elif sweep:
+        buffers["totals"] = (math.prod(extents[sweep.loop + 1 :]), query.constants[sweep.argument])
     needs = []
     for slot in slots:
         owner, *_, part = slot.split(".") if "." in slot else (slot, "")
-        if owner == "workspace" and part != "shift":
+        if owner == "workspace" and part not in ("shift", "room"):
             needs.append(Need(slot, *buffers[part.rstrip("0123456789")]))
         elif part.startswith("scatter"):
             operand, level = form.operands[int(owner[7:])], int(slot.split(".")[1][5:])
@@ -72,9 +88,8 @@ def workspace_layout(
         need.slot.encode() + struct.pack("q", need.items) + need.value.tobytes() for need in needs
     )
     nbytes = sum((need.items + _SPARE) * need.value.itemsize for need in needs)
-    return Layout(
-        tuple(needs), tuple(slots.index(need.slot) for need in needs), 64 - bits, key, nbytes
-    )
+    words = tuple(slots.index(need.slot) for need in needs)
+    return Layout(tuple(needs), words, 64 - bits, room, key, nbytes)
 
 
 def integer(width: int) -> DType:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from galley_passes.support import builder as b
 from galley_passes.support.kernel import Kernel, Variable
 from galley_passes.support.scopes import scopes
+
+_MOST_COUNTED = 2**61
+"""No memory holds this many entries, so a count may stop there instead of overflowing."""
 
 
 class EntryList:
@@ -30,19 +33,31 @@ class EntryList:
     def append(self, coordinates: Sequence[b.Value], value: b.Value | None = None) -> None:
         """Add an entry unless it holds the fill, or with no value the block from `next_block`."""
         # A fill is written too, and the next entry replaces it: a test would be mispredicted.
-        kernel = self.kernel
-        end = self.end.get()
+        kernel, end = self.kernel, self.end.get()
+        has_room = b.compare("slt", end, kernel.size("result.limit"))
+        b.branch(has_room, lambda: self._write(end, coordinates, value))
+        if value is None:
+            self.end.set(b.add(end, 1))
+        else:
+            fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
+            self.end.set(b.add(end, b.to_index(b.is_not_fill(value, fill))))
 
-        def write() -> None:
-            for level in range(self.dense_levels, len(coordinates)):
-                buffer = kernel.buffer(f"result.coordinates{level}", self.index_element)
-                b.store_index(coordinates[level], buffer, end)
-            if value is not None:
-                b.store(value, kernel.buffer("result.entries", self.element), end)
+    def append_run(
+        self, outer: Sequence[b.Value], first: b.Value, stop: b.Value, value: b.Value
+    ) -> None:
+        """Add one value at a range of the last level's coordinates. Counting them takes no time."""
+        start, length = self.end.get(), b.minimum(b.subtract(stop, first), _MOST_COUNTED)
+        end, shift = b.minimum(b.add(start, length), _MOST_COUNTED), b.subtract(first, start)
+        written = b.minimum(end, self.kernel.size("result.limit"))
+        b.loop(start, written, lambda at: self._write(at, [*outer, b.add(at, shift)], value))
+        self.end.set(end)
 
-        b.branch(b.compare("slt", end, kernel.size("result.limit")), write)
-        step = 1 if value is None else b.to_index(b.is_not_fill(value, kernel.fill(self.element)))
-        self.end.set(b.add(end, step))
+    def _write(self, at: b.Value, coordinates: Sequence[b.Value], value: b.Value | None) -> None:
+        for level in range(self.dense_levels, len(coordinates)):
+            buffer = self.kernel.buffer(f"result.coordinates{level}", self.index_element)
+            b.store_index(coordinates[level], buffer, at)
+        if value is not None:
+            b.store(value, self.kernel.buffer("result.entries", self.element), at)
 
     def next_block(self) -> b.Value:
         """The number of the next dense block. Past the limit it is a spare that nobody reads.
@@ -52,8 +67,11 @@ class EntryList:
         end, size = self.end.get(), self.kernel.size
         return b.select(b.compare("slt", end, size("result.limit")), end, size("result.spare"))
 
-    def record_positions(self) -> None:
-        """Note where each row starts, including the rows that the loops pass over."""
+    def record_positions(self, skip: Callable[[Sequence[b.Value]], None] | None = None) -> None:
+        """Note where each row starts, including the rows that the loops pass over.
+
+        `skip` appends the entries of such a row, if it has any.
+        """
         if self.dense_levels == 0:
             return
         kernel = self.kernel
@@ -62,18 +80,21 @@ class EntryList:
         may_skip_rows = kernel.iterated(0) or any(x.loop == 0 for x in kernel.narrowings)
 
         def start_rows(stop: b.Value) -> None:
-            end = self.end.get()
-            b.loop(next_row.get(), stop, lambda row: b.store_index(end, positions, row))
-            next_row.set(stop)
+            def pass_over(row: b.Value) -> None:
+                b.store_index(self.end.get(), positions, row)
+                if skip is not None:
+                    skip([row] * self.dense_levels)  # these levels store no coordinate
+
+            b.loop(next_row.get(), stop, pass_over)
 
         loops = kernel.result.loops[: self.dense_levels]
         for scope in scopes(kernel, loops[-1]):
             with scope.at_start():
                 row = kernel.linearize(loops, scope.coordinates(loops))
-                if scope.loop == 0 and not may_skip_rows:
-                    b.store_index(self.end.get(), positions, row)
-                else:
-                    start_rows(b.add(row, 1))
+                if scope.loop > 0 or may_skip_rows:
+                    start_rows(row)
+                    next_row.set(b.add(row, 1))
+                b.store_index(self.end.get(), positions, row)
         if self.dense_levels > 1 or may_skip_rows:
             with kernel.at_end():
                 start_rows(kernel.size("result.row_limit"))

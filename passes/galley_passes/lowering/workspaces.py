@@ -1,7 +1,8 @@
 """Workspaces, where `write_result` gathers entries that are written out of order.
 
 `add` combines a value into the entry at some coordinates. `drain` appends every entry to the
-result, after the coordinates `outer` of the ordered levels, and leaves the workspace wiped.
+result, after the coordinates `outer` of the ordered levels, and leaves the workspace wiped. In a
+top-k they go to `best` instead, which needs them in no order.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial, reduce
 
+from galley_passes.lowering.best_entries import BestEntries
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.probes import mix
 from galley_passes.native.order_keys import call_order_keys
@@ -17,13 +19,34 @@ from galley_passes.support.bit_sets import each_bit, set_bit, take_word, words_i
 from galley_passes.support.kernel import COMBINE, Kernel, Variable
 
 
-class _Workspace:
-    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
+class AnyWorkspace:
+    def __init__(self, kernel: Kernel, entries: EntryList, best: BestEntries | None) -> None:
         self.kernel = kernel
-        self.entries = entries
+        self.entries, self.target = entries, best or entries
         self.loops = kernel.result.loops[kernel.result.ordered :]
         self.values = kernel.buffer("workspace.values", entries.element)
         self.count = Variable(kernel, 0)
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        raise NotImplementedError
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        raise NotImplementedError
+
+    def add_unstored(self, wanted: b.Value) -> None:
+        """Give an entry to so many of a fiber's first places that have none."""
+        start, fill = self.count.get(), self.kernel.fill(self.entries.element)
+
+        def goes_on(at: b.Value) -> b.Value:
+            is_short = b.compare("slt", b.subtract(self.count.get(), start), wanted)
+            has_room = b.compare("eq", self.entries.failed.get(), 0)
+            return reduce(b.bit_and, [is_short, has_room, b.compare("slt", at, self._size())])
+
+        def touch(at: b.Value) -> list[b.Value]:
+            self.add([at], fill)
+            return [b.add(at, 1)]
+
+        b.loop_while(goes_on, touch, [b.index(0)])
 
     def _update(self, position: b.Value, value: b.Value) -> None:
         total = b.load(self.values, position)
@@ -44,14 +67,14 @@ class _Workspace:
         for loop in reversed(self.loops[1:]):
             coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
             key = b.op("arith.divui", key, self.kernel.extent(loop))
-        self.entries.append([*outer, key, *reversed(coordinates)], value)
+        self.target.append([*outer, key, *reversed(coordinates)], value)
 
 
-class BytemapWorkspace(_Workspace):
+class BytemapWorkspace(AnyWorkspace):
     """A value and a flag for every coordinate, and a list of those set, which is then sorted."""
 
-    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
-        super().__init__(kernel, entries)
+    def __init__(self, kernel: Kernel, entries: EntryList, best: BestEntries | None) -> None:
+        super().__init__(kernel, entries, best)
         self.flags = kernel.buffer("workspace.flags", b.integer(8))
         self.keys = kernel.buffer("workspace.keys", b.integer(32))
 
@@ -67,10 +90,11 @@ class BytemapWorkspace(_Workspace):
         self._update(key, value)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
-        count, size = self.count.get(), self._size()
-        buffers = [self.keys, self.flags, self.kernel.buffer("workspace.bits", b.integer(64))]
-        sort = partial(call_order_keys, self.kernel, buffers, count, size)
-        b.branch(b.compare("sgt", count, 1), sort)
+        count = self.count.get()
+        if self.target is self.entries:
+            buffers = [self.keys, self.flags, self.kernel.buffer("workspace.bits", b.integer(64))]
+            sort = partial(call_order_keys, self.kernel, buffers, count, self._size())
+            b.branch(b.compare("sgt", count, 1), sort)
 
         # Each key is read two turns early, so that no load waits for the address of a store.
         def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
@@ -82,14 +106,14 @@ class BytemapWorkspace(_Workspace):
         self.count.set(0)
 
 
-class BitSetWorkspace(_Workspace):
+class BitSetWorkspace(AnyWorkspace):
     """A bytemap whose marks are bits, for where it gets many writes in proportion to its size.
 
     A write lists no key, and reading every word gives the entries in order, with no sort.
     """
 
-    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
-        super().__init__(kernel, entries)
+    def __init__(self, kernel: Kernel, entries: EntryList, best: BestEntries | None) -> None:
+        super().__init__(kernel, entries, best)
         self.bits = kernel.buffer("workspace.bits", b.integer(64))
 
     def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
@@ -112,15 +136,31 @@ class BitSetWorkspace(_Workspace):
         self.count.set(0)
 
 
-class HashWorkspace(_Workspace):
+class UnmarkedWorkspace(AnyWorkspace):
+    """A value for every coordinate and no marks, for a top-k of fibers that are nearly full."""
+
+    def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
+        self.count.set(1)
+        self._update(coordinates[0], value)
+
+    def add_unstored(self, wanted: b.Value) -> None:
+        self.count.set(1)
+
+    def drain(self, outer: Sequence[b.Value]) -> None:
+        stop = b.select(b.compare("ne", self.count.get(), 0), self._size(), 0)
+        b.loop(b.index(0), stop, lambda key: self._move(outer, key))
+        self.count.set(0)
+
+
+class HashWorkspace(AnyWorkspace):
     """An open-addressed table of entry numbers, whose size does not depend on any extent.
 
     Entries come out in the order of their first write; the caller sorts them. A table that is
     half full takes no more, and the kernel fails, to be run again with a larger one.
     """
 
-    def __init__(self, kernel: Kernel, entries: EntryList) -> None:
-        super().__init__(kernel, entries)
+    def __init__(self, kernel: Kernel, entries: EntryList, best: BestEntries | None) -> None:
+        super().__init__(kernel, entries, best)
         self.table = kernel.buffer("workspace.table", b.integer(64))
         self.slots = kernel.buffer("workspace.slots", b.integer(64))
         self.keys = [
@@ -164,7 +204,7 @@ class HashWorkspace(_Workspace):
         def move(entry: b.Value) -> None:
             b.store_index(b.index(0), self.table, b.load_index(self.slots, entry))
             coordinates = [b.load_index(keys, entry) for keys in self.keys]
-            self.entries.append([*outer, *coordinates], b.load(self.values, entry))
+            self.target.append([*outer, *coordinates], b.load(self.values, entry))
 
         b.loop(b.index(1), b.add(self.count.get(), 1), move)
         self.count.set(0)

@@ -3,7 +3,8 @@
 Levels that follow the outermost loops are appended in order. The levels after them are written
 out of order, which upstream cannot do: their entries gather in a bytemap or a hash table, and
 are appended when the ordered loops move on (paper §5.2). Dense levels below the last sparse one
-form a block for each of its entries, which is written in place.
+form a block for each of its entries, which is written in place. In a top-k or a scan, the entries
+pass through `best_entries` or `running_totals` on their way.
 
     before: for i: for j: for k: C[i,k] += term
     after:  for i: (for j: for k: workspace[k] += term); append the workspace's entries to C
@@ -11,11 +12,21 @@ form a block for each of its entries, which is written in place.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import partial
 
+from galley_passes.lowering.best_entries import BestEntries
 from galley_passes.lowering.entry_list import EntryList
-from galley_passes.lowering.workspaces import BitSetWorkspace, BytemapWorkspace, HashWorkspace
+from galley_passes.lowering.running_totals import RunningTotals, scan_across
+from galley_passes.lowering.workspaces import (
+    AnyWorkspace,
+    BitSetWorkspace,
+    BytemapWorkspace,
+    HashWorkspace,
+    UnmarkedWorkspace,
+)
 from galley_passes.support import builder as b
+from galley_passes.support.description import SweepAttribute
 from galley_passes.support.editing import before, replace
 from galley_passes.support.kernel import COMBINE, RESULT, Kernel, Variable
 from galley_passes.support.scopes import loops_of, scopes, scopes_around
@@ -43,6 +54,8 @@ def write_result(kernel: Kernel) -> None:
         _write_sparse(kernel, stores)
     elif result.listed:
         _write_blocks(kernel, stores[0].operands[0].type)
+    elif kernel.sweep:
+        _scan_dense(kernel, kernel.sweep, stores)
 
 
 def _write_blocks(kernel: Kernel, element: b.Type) -> None:
@@ -72,27 +85,68 @@ def _write_blocks(kernel: Kernel, element: b.Type) -> None:
 
 
 def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
-    result, entries = kernel.result, EntryList(kernel, stores[0].operands[0].type)
-    entries.record_positions()
-    bytemap = BitSetWorkspace if kernel.hints.crowded else BytemapWorkspace
-    kind = HashWorkspace if "hash" in result.levels else bytemap
-    workspace = kind(kernel, entries) if result.ordered < len(result.loops) else None
+    result, sweep = kernel.result, kernel.sweep
+    entries = EntryList(kernel, stores[0].operands[0].type)
+    is_ordered = result.ordered == len(result.loops)
+    best, sweeper = None, None
+    if sweep and sweep.verb == "scan":
+        sweeper = RunningTotals(kernel, sweep, entries)
+    elif sweep:
+        best = BestEntries(kernel, sweep, entries, in_order=is_ordered or kernel.hints.unmarked)
+    fibers = best or sweeper
+    entries.record_positions(fibers.skip if fibers and fibers.sweep.full else None)
+    workspace = None if is_ordered else _workspace_kind(kernel)(kernel, entries, best)
     for store in stores:
         value, _, *coordinates = store.operands
         with before(store):
             if workspace is None:
-                entries.append(coordinates, value)
-            elif max(result.loops) < kernel.depth - 1 or kind is HashWorkspace:
+                (fibers or entries).append(coordinates, value)
+            elif max(result.loops) < kernel.depth - 1 or "hash" in result.levels:
                 add = partial(workspace.add, coordinates[result.ordered :], value)
                 b.branch(b.is_not_fill(value, kernel.fill(value.type)), add)
             else:
                 workspace.add(coordinates[result.ordered :], value)
         store.erase()
-    if workspace and result.ordered == 0:
-        with kernel.at_end():
-            workspace.drain([])
-    elif workspace:
-        for scope in scopes(kernel, result.loops[result.ordered - 1]):
-            with scope.at_end():
-                workspace.drain(scope.coordinates(result.loops[: result.ordered]))
+
+    def finish(outer: Sequence[b.Value]) -> None:
+        if workspace and best and best.sweep.full:
+            workspace.add_unstored(best.count)
+        if workspace:
+            workspace.drain(outer)
+        if fibers:
+            fibers.finish(outer)
+
+    if workspace or fibers:
+        _after_levels(kernel, len(result.loops) - 1 if fibers else result.ordered, finish)
     entries.finish()
+
+
+def _workspace_kind(kernel: Kernel) -> type[AnyWorkspace]:
+    if "hash" in kernel.result.levels:
+        return HashWorkspace
+    if kernel.hints.unmarked:
+        return UnmarkedWorkspace
+    return BitSetWorkspace if kernel.hints.crowded else BytemapWorkspace
+
+
+def _scan_dense(kernel: Kernel, sweep: SweepAttribute, stores: list[b.Operation]) -> None:
+    if sweep.loop < kernel.depth - 1:
+        return scan_across(kernel, sweep, stores)
+    totals = RunningTotals(kernel, sweep, None)
+    for store in stores:
+        value, _, *coordinates = store.operands
+        with before(store):
+            totals.append(coordinates, value)
+        store.erase()
+    _after_levels(kernel, sweep.loop, totals.finish)
+
+
+def _after_levels(kernel: Kernel, levels: int, finish: Callable[[Sequence[b.Value]], None]) -> None:
+    """Call `finish` with their coordinates wherever the result's first levels move on."""
+    loops = kernel.result.loops[:levels]
+    if not loops:
+        with kernel.at_end():
+            return finish([])
+    for scope in scopes(kernel, loops[-1]):
+        with scope.at_end():
+            finish(scope.coordinates(loops))

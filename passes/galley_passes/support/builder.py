@@ -30,6 +30,10 @@ def floating(width: int) -> Type:
     return ir.F32Type.get() if width == 32 else ir.F64Type.get()
 
 
+def is_floating(type: Type) -> bool:
+    return isinstance(type, ir.FloatType)
+
+
 def pointer_type() -> Type:
     return ir.Type.parse("!llvm.ptr")
 

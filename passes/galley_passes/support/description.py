@@ -1,6 +1,7 @@
 """The plan's choices that a `linalg.generic` cannot state, kept as attributes of its function.
 
-Upstream ignores these attributes, so a kernel means the same with or without our passes.
+Upstream ignores these attributes. A kernel means the same without our passes, but for a sweep,
+whose generic gives the tensor that is to be swept.
 The classes here are the shapes of the attributes. They follow those of `galley_mlir.ir.kernel`,
 with loops, operands and constants named by number.
 """
@@ -54,6 +55,24 @@ class ResultAttribute:
 
 
 @dataclass(frozen=True)
+class SweepAttribute:
+    """The result is a scan or a top-k of the generic's, along the fibers of loop `loop`."""
+
+    verb: str
+    """`scan`, `top` or `bottom`."""
+    loop: int
+    argument: int
+    """The constant that holds `k`, or the total from which a scan starts."""
+    fill: int
+    """The constant that holds the fill of the swept result."""
+    full: bool = False
+    """Even a fiber with no entry has some once it is swept."""
+    dense: bool = False
+    """The loops visit every place of every fiber."""
+    unsigned: bool = False
+
+
+@dataclass(frozen=True)
 class NarrowingAttribute:
     """Loop `loop` needs only coordinates `c` with `c <relation> coordinate(outer) + offset`."""
 
@@ -87,6 +106,7 @@ class HintsAttribute:
     span: int = 0
     panels: bool = False
     crowded: bool = False
+    unmarked: bool = False
     prefetch: tuple[int, ...] = ()
     whole: tuple[int, ...] = ()
     stream: tuple[int, ...] = ()

@@ -14,6 +14,8 @@ from galley_passes.support.editing import after, children, producer, set_termina
 KERNEL = "kernel"
 COMBINE = "combine"
 """The function that applies the kernel's aggregate to a total and a value."""
+SCAN_STEP, SCAN_VALUE = "scan_step", "scan_value"
+"""The functions that take an entry into a scan's total, and that round a total to an entry."""
 SLOT = "galley.slot"
 RESULT = "result.values"
 
@@ -44,6 +46,8 @@ class Kernel:
         """Whether the aggregate is a plain addition, whose terms may be reordered."""
         self.narrowings = [description.NarrowingAttribute(**x) for x in read("narrowings", ())]
         self.short_sides = [description.ShortSideAttribute(**x) for x in read("short_sides", ())]
+        sweep = read("sweep")
+        self.sweep = description.SweepAttribute(**sweep) if sweep else None
         self.hints = description.HintsAttribute(**read("hints", {}))
 
     def find_function(self, name: str) -> b.Operation | None:

@@ -9,6 +9,7 @@ from typing import Any
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Access, Index, IndexValue, accesses, walk
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.windows import divisible_indices
 
 LARGE_BYTES = 2**26
 """An intermediate of up to this many bytes is stored whole, and starts no chain."""
@@ -48,7 +49,7 @@ def _longest(plan: LogicalPlan, start: int, index: Index) -> Chain | None:
             if len(shared) != 1:
                 break
             (index,) = shared
-        if IndexValue(index) in walk(query.body):
+        if IndexValue(index) in walk(query.body) or index not in divisible_indices(query):
             break
         indices.append(index)
         reads += [(access, index) for access in found if access.name not in dimensions]

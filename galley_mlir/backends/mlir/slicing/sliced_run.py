@@ -27,7 +27,7 @@ from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
-from galley_mlir.ir.windows import Window, restrict, spans
+from galley_mlir.ir.windows import Window, divisible_indices, restrict, spans
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes
@@ -183,7 +183,14 @@ class SlicedRun:
         query = self.unstored[name]
         pairs = zip(query.indices, ranges, strict=True)
         window = {index: span for index, span in pairs if len(span) < index.extent}
-        return self._piece(query, window)
+        whole = window.keys() - divisible_indices(query)
+        if not whole:
+            return self._piece(query, window)
+        fibers = self._piece(query, {x: span for x, span in window.items() if x not in whole})
+        pairs = zip(query.indices, ranges, strict=True)
+        ranges = tuple(span if index in whole else range(len(span)) for index, span in pairs)
+        self._cutting += cut_time(fibers, ranges)
+        return cut(fibers, ranges, self.budget, f"A slice of {name}")
 
     def _piece(self, query: LogicalQuery, window: Window) -> Storage:
         """Compute one slice. It is cut further only if the window misses an unstored operand."""
@@ -210,7 +217,7 @@ class SlicedRun:
             unstored, depth = self._reach(query, index)
             return -self._uncut(query, {*window, index}), unstored, stored * (not unstored), -depth
 
-        indices = tuple(index for index in query.indices + query.reduced if index != besides)
+        indices = tuple(index for index in divisible_indices(query) if index != besides)
         wide = [i for i, span in zip(indices, spans(indices, window), strict=True) if len(span) > 1]
         # Slices of a reduction hold the result three times: the total, a part and their aggregate.
         if 3 * _dense_bytes(query, window) > self.budget.room() >= 2 * _dense_bytes(query, window):
@@ -224,8 +231,9 @@ class SlicedRun:
             if index in access.indices:
                 dimension = access.indices.index(index)
                 if source := self.unstored.get(access.name):
-                    further, deeper = self._reach(source, source.indices[dimension])
-                    unstored, depth = unstored + 1 + further, depth + deeper
+                    if (own := source.indices[dimension]) in divisible_indices(source):
+                        further, deeper = self._reach(source, own)
+                        unstored, depth = unstored + 1 + further, depth + deeper
                 else:
                     depth += self.tensors[access.name].format.order.index(dimension)
         return unstored, depth
