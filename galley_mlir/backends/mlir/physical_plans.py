@@ -22,6 +22,7 @@ from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import plan_query
 from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_query
 from galley_mlir.physical.rewrites.specialize import Nest
+from galley_mlir.physical.rewrites.sweeps import settle_sweep
 from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
@@ -69,8 +70,10 @@ def plan_physically(
     rewritten = rewrite_query(query, traits, fills, bounds_of, tuned=goal.tuned)
     if not isinstance(rewritten, Specialized):
         return conditions, rewritten
-    physical = _scheduled(query.name, rewritten.nest, traits, operands, goal)
-    physical = replace(physical, constants=rewritten.constants)
+    scheduled = _scheduled(query.name, rewritten.nest, traits, operands, goal)
+    physical = settle_sweep(query, replace(scheduled, constants=rewritten.constants))
+    if isinstance(physical, Split):
+        return conditions, physical
     if drifts(physical, traits, partial(conditions.ask_short_rows, operands)):
         return conditions, Split(with_wide_result(query))
     return conditions, physical
