@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate
+from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate, read_input
 from galley_mlir.arrays.traces import Traced
 from galley_mlir.frontend.lazy import LazyBase, functions
-from galley_mlir.frontend.lazy.graph import Input, Rearranged, View, node_of
+from galley_mlir.frontend.lazy.graph import Input, Node, Rearranged, View
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.formats import Format
+from galley_mlir.ir.rearrangements import Concat, Reshape
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.rearrange import rearrange
@@ -30,6 +31,8 @@ _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 """Tensors of up to this many entries are compared by NumPy, as dense arrays."""
+_MOST_MOVES = 4
+"""Indexing is at most so many rearrangements in a row."""
 _LONGEST_VECTOR = 2**32
 """A longer sparse vector is never made dense for NumPy."""
 
@@ -207,25 +210,56 @@ def _apply_to_scalars(ufunc: np.ufunc, scalars: Sequence[Any], typed: View, wrap
 
 
 def _evaluated(view: View, wrap: Wrap) -> Any:
-    """The `Tensor` of a view. Re-indexing a tensor, as in `t[0]` or `t.T`, needs no plan."""
-    if isinstance(view.node, Input) and isinstance(view.node.value, TensorBase | Storage):
-        storage = as_storage(view.node.value)
-        is_permuted = None not in view.axes and view.axes != tuple(range(view.ndim))
-        if is_permuted and type(storage) is Storage:
-            return wrap(_transposed(storage, view), False)
-    match node_of(view):
-        case Input(value=TensorBase() as whole):
-            return whole
-        case Input(value=Storage() as storage):
-            return wrap(storage, False)
-        case Rearranged(action=action, operands=(Input(value=TensorBase() | Storage() as source),)):
-            return wrap(rearrange(action, [as_storage(source)]), False)
-    return evaluate([view], {}, wrap)[0]
+    """The `Tensor` of a view. Re-indexing tensors, as in `t[rows]` or `t.T`, needs no plan."""
+    whole = getattr(view.node, "value", None)
+    if isinstance(whole, TensorBase) and view.axes == tuple(range(view.ndim)):
+        return whole
+    storage = _reindexed(view)
+    return evaluate([view], {}, wrap)[0] if storage is None else wrap(storage, False)
 
 
-def _transposed(storage: Storage, view: View) -> Storage:
-    """The storage with its dimensions permuted as in the view. It shares every buffer."""
-    format = Format(storage.format.levels, tuple(map(view.axes.index, storage.format.order)))
+def _reindexed(view: View) -> Storage | None:
+    """The storage of a view that only moves the entries of a tensor, or else None."""
+    node = view.node
+    is_plain = view.axes == tuple(range(len(view.axes)))
+    if not is_plain and view.size != math.prod(node.shape):
+        return None
+    if None in view.axes and isinstance(node, Input) and view.size > _SMALL:
+        return None  # a kernel is quicker to add an axis to all of a tensor
+    if not _only_moves(node, _MOST_MOVES):
+        return None
+    storage = _moved(node)
+    if is_plain:
+        return storage
+    if type(storage) is not Storage:
+        return None
+    storage = _transposed(storage, [axis for axis in view.axes if axis is not None])
+    return rearrange(Reshape(view.shape), [storage]) if None in view.axes else storage
+
+
+def _only_moves(node: Node, steps: int) -> bool:
+    """Whether the node is a tensor after at most so many rearrangements, whose keys are so too."""
+    if isinstance(node, Input):
+        return isinstance(node.value, TensorBase | Storage)
+    if not steps or not isinstance(node, Rearranged) or isinstance(node.action, Concat):
+        return False
+    source, *keys = node.operands
+    return _only_moves(source, steps - 1) and all(
+        isinstance(key, Input) or _only_moves(key, steps - 1) for key in keys
+    )
+
+
+def _moved(node: Node) -> Storage:
+    if isinstance(node, Rearranged):
+        return rearrange(node.action, [_moved(operand) for operand in node.operands])
+    assert isinstance(node, Input)
+    return read_input(node)
+
+
+def _transposed(storage: Storage, axes: list[int]) -> Storage:
+    """The storage with these dimensions in this order. It shares every buffer."""
+    format = Format(storage.format.levels, tuple(map(axes.index, storage.format.order)))
+    shape = tuple(storage.shape[axis] for axis in axes)
     return Storage(
-        view.shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse
+        shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse
     )

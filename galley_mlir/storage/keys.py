@@ -6,7 +6,7 @@ import numpy as np
 
 from galley_mlir.errors import IndexingError, OutOfRangeError
 from galley_mlir.storage.levels import INT64
-from galley_mlir.storage.values import Array
+from galley_mlir.storage.values import Array, DType
 
 _UINT64 = np.dtype(np.uint64)
 
@@ -16,8 +16,7 @@ def checked_keys(keys: Array, extent: int, axis: int | None = None) -> Array:
 
     The result may be the array itself. `axis` is the dimension that they read, for the error.
     """
-    if keys.dtype.kind not in "iu":
-        raise IndexingError(f"positions must be integers, not {keys.dtype}; use .astype(int)")
+    require_integers(keys.dtype)
     positions = keys.astype(INT64, copy=False)
     # Read as unsigned, a negative key is huge, so one pass clears the usual case.
     if not keys.size or np.maximum.reduce(positions.view(_UINT64), None) < extent:
@@ -26,6 +25,11 @@ def checked_keys(keys: Array, extent: int, axis: int | None = None) -> Array:
         if not -extent <= end < extent:
             raise out_of_range(end, extent, axis)
     return np.where(positions < 0, positions + extent, positions)
+
+
+def require_integers(dtype: DType) -> None:
+    if dtype.kind not in "iu":
+        raise IndexingError(f"positions must be integers, not {dtype}; use .astype(int)")
 
 
 def out_of_range(position: int, extent: int, axis: int | None = None) -> OutOfRangeError:

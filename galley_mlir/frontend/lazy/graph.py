@@ -113,11 +113,18 @@ class LazyBase:
 def view_of(node: Node) -> View:
     """The node under its own shape."""
     shape = node.shape
+    if 1 not in shape:
+        return View(node, tuple(range(len(shape))), shape)
     axes = _numbered(extent != 1 for extent in shape)
-    if 1 in shape:
-        picks = tuple(0 if axis is None else Stride(axis) for axis in axes)
-        node = rearranged(Select(picks, tuple(n for n in shape if n != 1)), [node])
-    return View(node, axes, shape)
+    picks = tuple(0 if axis is None else Stride(axis) for axis in axes)
+    return View(rearranged(Select(picks, tuple(n for n in shape if n != 1)), [node]), axes, shape)
+
+
+def view_along(node: Node, dimensions: Sequence[int], shape: Shape) -> View:
+    """The node's axes as these dimensions of `shape`. It is repeated along the others."""
+    own = view_of(node)
+    axes = dict(zip(dimensions, own.axes, strict=True))
+    return View(own.node, tuple(map(axes.get, range(len(shape)))), shape)
 
 
 def node_of(view: View) -> Node:
@@ -175,10 +182,9 @@ def sweep(
     args = [next(reads) if isinstance(arg, View) else Literal(arg) for arg in (x, *others)]
     expr = Sweep(verb, index, into, tuple(args), x.dtype if dtype is None else dtype)
     indices = (*indices[:axis], into, *indices[axis + 1 :])
-    used = tuple(index for index in indices if index in expr.free)
-    own = view_of(formula(used, expr, tuple(view.node for view in views)))
-    axes = tuple(own.axes[used.index(index)] if index in used else None for index in indices)
-    return View(own.node, axes, tuple(index.extent for index in indices))
+    used = [d for d, index in enumerate(indices) if index in expr.free]
+    node = formula(tuple(indices[d] for d in used), expr, tuple(view.node for view in views))
+    return view_along(node, used, tuple(index.extent for index in indices))
 
 
 def scalar_view(value: Scalar) -> View:

@@ -5,10 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.graph import LazyBase, View
 from galley_mlir.frontend.lazy.operands import as_view
+from galley_mlir.storage.assemble import dense_array, dense_storage
+from galley_mlir.storage.export import to_coords
 from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
 
 Compute = Callable[[View, str], Storage]
 """Runs a view's program, or raises an error with the given message if `jit` is tracing."""
@@ -35,3 +42,27 @@ def stored_now(x: Any, what: str, way_out: str = "") -> Storage:
         f"inside jit an array has no value yet, but the shape of {what} depends on values; "
         f"{way_out + ', or ' if way_out else ''}do this outside jit and pass the result in",
     )
+
+
+def nonzero_now(x: Any, what: str) -> tuple[Array, ...]:
+    """The coordinates of an array's entries that are not zero, in C order, for the shape of `what`.
+
+    The cost follows the stored entries, unless the fill is not zero.
+    """
+    mask = each.astype(x, bool) if isinstance(x, View | LazyBase) else x
+    stored = stored_now(mask, what, "keep the shape with np.where(mask, x, 0)")
+    if not stored.fill and not stored.format.is_dense:
+        return to_coords(stored, copy=True)[0]
+    values = stored.values.astype(bool, copy=False)
+    fill = np.bool_(stored.fill)
+    flags = dense_array(Storage(stored.shape, stored.format, stored.levels, values, fill, False))
+    if flags.size > 1 << 20:
+        require_memory(int(np.count_nonzero(flags)) * 8 * flags.ndim, what, "Select less.")
+    return np.atleast_1d(flags).nonzero()
+
+
+def own_view(array: Array) -> View:
+    """The view of an array that was made here, and which nobody will change."""
+    storage = dense_storage(array)
+    storage.persistent = True
+    return as_view(storage)
