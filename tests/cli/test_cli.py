@@ -41,6 +41,14 @@ def test_load_options_and_flags_in_any_order(cli):
     assert cli("run", TRIANGLES, *flags, "A=g.txt", "--load", "A:symmetric")[1] == "6\n"
 
 
+def test_extents_of_indices_that_no_access_gives(cli):
+    count = "run", "t = sum[g,h,k](1)", "--extents", "g=2, h=3", "--extents"
+    assert cli(*count, "k=4") == (0, "24\n", "")
+    for wrong, message in ("k", "g=10"), ("k=1.5", "g=10"), ("g=1", "two"), ("k=-1", "from 0"):
+        status, _, said = cli(*count, wrong)
+        assert status and message in said
+
+
 def test_a_program_from_a_file_or_standard_input(cli, tmp_path, monkeypatch):
     (tmp_path / "p.txt").write_text(f"# triangles\r\n{TRIANGLES}\r\n", "utf-16")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(TRIANGLES.encode())))

@@ -31,6 +31,11 @@ def accepts(text, inputs, result):
         ("y = a[i] * a[i]", {"a": np.int8([100])}, [16, 10000], []),
         ("y[i] = a[i] * a[i]", {"a": np.int8([100])}, [[16]], [[127]]),
         ("y[i] = 1 / a[i]", {"a": [0.0]}, [[INF]], [[-INF], [0]]),
+        ("y[i] = a[p[i]]", {"a": [1.0, 2], "p": [-1, 0]}, [[2, 1]], [[1, 2]]),
+        ("y[i] = cumsum[i](a[i])", {"a": [1.0, INF, -INF]}, [[1, INF, NAN]], [[1, INF, INF]]),
+        ("y[i] = top[i](a[i], 2)", {"a": [3.0, 3, NAN]}, [[3, 0, NAN]], [[0, 3, NAN], [3, 3, 0]]),
+        ("y[i] = bottom[i](a[i], 1)", {"a": [NAN, INF]}, [[0, INF]], [[NAN, 0], [0, 0]]),
+        ("y[i] = top[i](exp(a[i]), 1)", {"a": [0.0, 0, -1]}, [[1, 0, 0], [0, 1, 0]], [[1, 0, 1]]),
     ],
 )
 def test_what_the_reference_accepts(text, inputs, right, wrong):

@@ -107,12 +107,12 @@ class _Binder:
                 )
         name, place = assignment.name, assignment.place
         self._extents = Extents(assignment.reads, self._tensors, self._given)
-        indices = [self._extents.index(index) for index in assignment.indices]
         value = assignment.value
         if isinstance(value, syntax.SweepCall):
             term = TypedTerm(self._sweep(value))
         else:
             term = self._term(value)
+        indices = [self._extents.index(index) for index in assignment.indices]
         self._places[name] = place
         self._python_scalars.pop(name, None)
         if term.weak and not indices and not isinstance(term.value, Expr):

@@ -24,7 +24,6 @@ from galley_mlir.versioned import public
 
 _BUILT_IN: dict[str, Operator | None] = {
     **dict.fromkeys([*vocabulary.ARG_EXTREMES, *vocabulary.CASTS, *vocabulary.CONSTANTS]),
-    **dict.fromkeys(vocabulary.SWEEPS),
     **{op.symbol: op for op in OPERATORS.values() if op.symbol and op != NEGATIVE},
     **vocabulary.AGGREGATES,
     **vocabulary.FUNCTIONS,
