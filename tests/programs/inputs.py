@@ -118,6 +118,8 @@ def with_other_values(random, x):
     values = _values(rng, x.values.shape, x.values.dtype, awkward=random.random() < 0.4)
     if random.random() < 0.2:
         values = np.ones_like(values)
+    elif values.size and random.random() < (0.7 if values.dtype.kind in "iu" else 0.1):
+        values = np.asarray(rng.choice(x.values.ravel(), values.shape))  # keys stay in range
     return replace(x, values=values if x.stored is None else np.where(x.stored, values, x.fill))
 
 
