@@ -1,6 +1,7 @@
 """Inputs as Dask arrays."""
 
 import itertools
+import logging
 import math
 import uuid
 from contextlib import contextmanager
@@ -8,15 +9,43 @@ from dataclasses import dataclass, replace
 from unittest import mock
 
 import dask.array as da
+import distributed
 import numpy as np
 
 import galley_mlir as gm
 from galley_mlir.storage.held.storage import HeldStorage
 from tests.programs import Input
 
+CUT_EVERYTHING = {
+    "galley-mlir.task-overhead": "0ms",
+    "galley-mlir.bandwidth": "100000PB",
+    "galley-mlir.parts-a-thread": 2,
+}
+
 
 def chunked(array, chunks, kind):
     return da.from_array(array, chunks).map_blocks(kind, dtype=array.dtype)
+
+
+@contextmanager
+def small_cluster(n_workers=1, processes=False):
+    """A client of workers on loopback, each with one thread."""
+    with (
+        distributed.LocalCluster(
+            n_workers=n_workers,
+            processes=processes,
+            threads_per_worker=1,
+            memory_limit="1GB" if processes else None,
+            protocol="tcp://",
+            host="127.0.0.1",
+            dashboard_address=None,
+            silence_logs=logging.CRITICAL,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
 
 
 @contextmanager

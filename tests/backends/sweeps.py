@@ -41,12 +41,13 @@ def order(array, axis, descending):
     return np.argsort(-ranks if descending else ranks, axis, kind="stable")
 
 
-def random_sweep(seed, shapes=((9,), (4, 7), (3, 1, 5), (2, 0))):
-    """A query, its operand `x`, and the result."""
+def random_sweep(seed, shapes=((9,), (4, 7), (3, 1, 5), (2, 0)), axis=None, most=99):
+    """A query, its operand `x`, and the result. A top-k keeps fewer than `most`."""
     rng = np.random.default_rng(seed)
     shape = shapes[rng.integers(len(shapes))]
     dtype = np.dtype(rng.choice(["float64", "float32", "int64", "uint8", "bool"]))
-    kind, axis, flag = seed % 4, int(rng.integers(len(shape))), bool(rng.integers(2))
+    kind, flag = seed % 4, bool(rng.integers(2))
+    axis = int(rng.integers(len(shape))) if axis is None else axis
     values = np.array([0, 0, 1, 2, -3, 101]).astype(dtype)
     if dtype.kind == "f":
         values[-1] = np.nan if kind else 0.5
@@ -56,7 +57,7 @@ def random_sweep(seed, shapes=((9,), (4, 7), (3, 1, 5), (2, 0))):
     if kind == 0:
         op = for_dtype(OPERATORS[rng.choice(["add", "multiply", "maximum"])], dtype)
         return sweep_of(Scan(op), x, axis), x, op.function.accumulate(array, axis, dtype)
-    positions, k = order(array, axis, flag), int(rng.integers(shape[axis] + 2))
+    positions, k = order(array, axis, flag), int(rng.integers(min(shape[axis] + 2, most)))
     if kind == 1:
         kept = np.where(positions.argsort(axis) < k, array, dtype.type(0))
         return sweep_of(Keep(flag), x, axis, np.int64(k), dtype.type(0)), x, kept

@@ -1,7 +1,6 @@
 """The Dask backend on a real cluster of two worker processes."""
 
 import csv
-import logging
 import os
 import random
 import re
@@ -24,13 +23,8 @@ dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
 
-from tests.backends.chunked import chunked, with_chunked_inputs  # noqa: E402
+from tests.backends.chunked import CUT_EVERYTHING, chunked, small_cluster, with_chunked_inputs  # noqa: E402
 
-CUT_EVERYTHING = {
-    "galley-mlir.task-overhead": "0ms",
-    "galley-mlir.bandwidth": "100000PB",
-    "galley-mlir.parts-a-thread": 2,
-}
 PROGRAMS = int(os.environ.get("GALLEY_MLIR_PROGRAMS", "120")) // 10
 STAR_JOIN = "X[i,j] = sum[s,p](L[i,s,p] * (S[s,j] + P[p,j]))"
 SELF_JOIN = "X[i,m,j] = sum[s,t,p](L[i,s,p] * L[m,t,p] * (S[s,j] + S[t,j] + P[p,j]))"
@@ -39,19 +33,7 @@ rng = np.random.default_rng(0)
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            memory_limit="1GB",
-            host="127.0.0.1",
-            dashboard_address=None,
-            silence_logs=logging.CRITICAL,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
+    with small_cluster(2, processes=True) as client:
         yield client
 
 

@@ -6,8 +6,8 @@ import pytest
 import galley_mlir as gm
 from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride
 from galley_mlir.storage.assemble import dense_array
+from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.ingest import as_storage
-from galley_mlir.storage.rearrange import rearrange
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -47,7 +47,7 @@ def random_source(rng, shape):
 
 def assert_gives(action, sources, expected):
     with never_fetched():
-        result = rearrange(action, sources)
+        result = rearrange_anywhere(action, sources)
     assert isinstance(result, HeldStorage) or result.shape == () or 0 in result.shape
     found = dense_array(result.fetched())
     np.testing.assert_array_equal(found, expected, strict=True)
@@ -66,7 +66,7 @@ def test_selections(seed):
         Select((6, 0, 3), ()),
         Select((Stride(0), 0, Stride(1)), (0, 8)),
     ][seed % 6]
-    expected = dense_array(rearrange(action, [as_storage(array)]))
+    expected = dense_array(rearrange_anywhere(action, [as_storage(array)]))
     assert_gives(action, [held(array, rng, fill)], expected)
 
 
@@ -118,7 +118,7 @@ def test_gathers(seed):
     local = [as_storage(x) for x in (array, *keys)]
     sources = [local[0] if seed % 3 == 0 else held(array, rng, fill)]
     sources += [held(x, rng) if seed % 3 < 2 and x.size > 1 else as_storage(x) for x in keys]
-    assert_gives(action, sources, dense_array(rearrange(action, local)))
+    assert_gives(action, sources, dense_array(rearrange_anywhere(action, local)))
 
 
 @pytest.mark.parametrize("key", [7, -8, 2**63 + 1])
@@ -127,14 +127,14 @@ def test_a_key_out_of_range_gives_the_local_error(key, source_is_held):
     rng, action = np.random.default_rng(0), Gather(((0,),), (3,))
     array, keys = np.arange(7.0), np.array([0, key, 1], np.int64 if key < 8 else np.uint64)
     with pytest.raises(IndexError) as here:
-        rearrange(action, [as_storage(array), as_storage(keys)])
+        rearrange_anywhere(action, [as_storage(array), as_storage(keys)])
     sources = (
         (held(array, rng), as_storage(keys))
         if source_is_held
         else (as_storage(array), held(keys, rng))
     )
     with never_fetched(), pytest.raises(gm.GalleyError) as there:
-        rearrange(action, sources)
+        rearrange_anywhere(action, sources)
     assert (there.type, str(there.value)) == (here.type, str(here.value))
 
 
@@ -156,9 +156,11 @@ def test_huge_extents_cost_nothing():
     blocks = [tensor[: n // 2].to_dask(), tensor[n // 2 :].to_dask()]
     source = as_storage(da.concatenate(blocks))
     with never_fetched():
-        flat = rearrange(Reshape((8, n * n // 8)), [source])
-        rows = rearrange(Gather(((0,), 1), (2, n)), [source, as_storage(np.array([-1, 5]))])
-        diagonal = rearrange(Select((Stride(0), Stride(0)), (n,)), [source])
+        flat = rearrange_anywhere(Reshape((8, n * n // 8)), [source])
+        rows = rearrange_anywhere(
+            Gather(((0,), 1), (2, n)), [source, as_storage(np.array([-1, 5]))]
+        )
+        diagonal = rearrange_anywhere(Select((Stride(0), Stride(0)), (n,)), [source])
     assert [x.fetched().values.tolist() for x in (flat, rows, diagonal)] == [
         [1, 2, 3],
         [3, 2],
@@ -168,6 +170,6 @@ def test_huge_extents_cost_nothing():
 
 def test_a_result_does_not_follow_the_callers_arrays():
     rng, array = np.random.default_rng(0), np.ones(4)
-    result = rearrange(Concat(0, (8,)), [as_storage(array), held(np.ones(4), rng)])
+    result = rearrange_anywhere(Concat(0, (8,)), [as_storage(array), held(np.ones(4), rng)])
     array[:] = 5
     assert dense_array(result.fetched()).tolist() == [1] * 8

@@ -32,8 +32,10 @@ class DaskBackend(QueryBackend):
         """The expected cuts. A run knows the size of each intermediate, so its own may differ."""
         from galley_mlir.backends.dask.executor import Execution
 
-        for query, cut in Execution(plan, context).forecast(tensors):
-            yield Record(query, note=str(cut or "cut once its operands exist"))
+        for query, cuts in Execution(plan, context).forecast(tensors):
+            yield Record(
+                query, note="; then ".join(map(str, cuts)) or "cut once its operands exist"
+            )
 
 
 BACKEND = DaskBackend()

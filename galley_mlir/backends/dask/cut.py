@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from galley_mlir.backends.dask import costs
 from galley_mlir.backends.dask.cluster import Resources
 from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.expr import Index, accesses, ordered_indices
+from galley_mlir.ir.expr import Index, Sweep, accesses, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.storage.held.census import Profile, sample_profiles
@@ -105,14 +105,16 @@ def choose_cut(
     demand: Demand,
     resources: Resources,
     plan: Sequence[LogicalQuery] = (),
+    whole: Collection[Index] = (),
 ) -> Cut:
     """The quickest cut whose parts fit in a worker. Raises `MemoryLimitError` if there is none.
 
-    The queries of `plan` that read the result have a say in how it is left.
+    The queries of `plan` that read the result have a say in how it is left. The indices in
+    `whole` are not cut.
     """
     reads = dict.fromkeys(accesses(query.body))
     operands = [_CutTensor(x.name, x.indices, tensors[x.name]) for x in reads]
-    search = _CutSearch(query, operands, demand, resources, plan)
+    search = _CutSearch(query, operands, demand, resources, plan, whole)
     firsts = list(search.first_cuts())
     grids = search.fitted(firsts, [*operands, search.result], resources.threads * _MOST_FOR_RESULT)
     grids = grids or search.fitted(firsts, operands, _MOST_PARTS)
@@ -133,6 +135,7 @@ class _CutSearch:
     demand: Demand
     resources: Resources
     plan: Sequence[LogicalQuery]
+    whole: Collection[Index]
 
     def __post_init__(self) -> None:
         query = self.query
@@ -140,7 +143,10 @@ class _CutSearch:
         self.result = _CutTensor(query.name, query.indices, self.demand.result)
         self.most_written = self.demand.seconds * costs.WRITTEN_BYTES_A_SECOND
         is_empty = any(index.extent == 0 for index in (*query.indices, *query.reduced))
-        self.indices = [] if is_empty else [i for i in ordered_indices(query.body) if i.extent > 1]
+        sweep = query.body if isinstance(query.body, Sweep) else None
+        self.swept = sweep and sweep.index
+        own = () if is_empty else ordered_indices(sweep.args[0] if sweep else query.body)
+        self.indices = [index for index in own if index.extent > 1 and index not in self.whole]
 
     def first_cuts(self) -> Iterator[Grid]:
         """No cut, and those along one index: into equal work, or as an operand is held."""
@@ -188,6 +194,9 @@ class _CutSearch:
         seconds *= 1 if keeps_order else costs.REPLANNED
         # Merges overlap the parts, but for the last one at each level of their tree.
         seconds += (parts + math.log2(partials)) * resources.task_seconds
+        if self.swept in grid:  # a second round carries totals, or chooses among the winners
+            seconds += 2 * parts * resources.task_seconds
+            moved += self.result.nbytes
         seconds += moved / resources.bandwidth
         excess = max(0.0, self.result.largest_window(grid) - resources.part_memory)
         seconds += sum(self._recutting(operand, grid) for operand in self.operands)

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from galley_mlir.backends.dask.costs import SECONDS_A_READ
+from galley_mlir.backends.sweeps import producer_of
 from galley_mlir.ir.algebra import bounds
-from galley_mlir.ir.expr import Access, Index, accesses
+from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.logical.analysis.sweeps import price_sweep
 from galley_mlir.stats import Annotation, EstimatedTensor, Estimator, annotate, summarize
+from galley_mlir.storage.storage import Storage
 
 _INDEX_BYTES = 4
 
@@ -26,6 +30,20 @@ class Demand(NamedTuple):
 def estimate(
     query: LogicalQuery, tensors: Mapping[str, Summary], estimator: Estimator[Any]
 ) -> Demand:
+    seconds, (fill, stats) = _annotated(query, tensors, estimator)
+    return Demand(seconds, summarize(estimator, stats, query.indices, query.dtype, fill))
+
+
+def _annotated(
+    query: LogicalQuery, tensors: Mapping[str, Summary], estimator: Estimator[Any]
+) -> tuple[float, Annotation]:
+    """The query's seconds, and its result."""
+    if isinstance(sweep := query.body, Sweep):
+        seconds, swept = _annotated(producer_of(query), tensors, estimator)
+        known = tuple(_if_known(arg, tensors) for arg in sweep.args)
+        cost, result = price_sweep(replace(sweep, args=known), query.indices, swept, estimator)
+        return seconds + cost * SECONDS_A_READ, result
+
     def of_access(access: Access) -> Annotation:
         tensor = tensors[access.name]
         fill = tensor.fill if access.indices else access.dtype.type(1)
@@ -37,7 +55,12 @@ def estimate(
     seconds = estimator.estimate(stats) * (1 + len(accesses(query.body))) * SECONDS_A_READ
     reduced = [index for index in query.reduced if index in query.body.free]
     kept = estimator.aggregate(stats, reduced) if reduced else stats
-    return Demand(seconds, summarize(estimator, kept, query.indices, query.dtype, fill))
+    return seconds, Annotation(fill, kept)
+
+
+def _if_known(expr: Expr, tensors: Mapping[str, Summary]) -> Expr:
+    tensor = tensors[expr.name] if isinstance(expr, Access) and not expr.indices else None
+    return Literal(tensor.values[0]) if isinstance(tensor, Storage) else expr
 
 
 def bytes_of(tensor: Summary) -> float:

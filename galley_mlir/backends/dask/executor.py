@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,16 +15,22 @@ from galley_mlir.backends.by_query import run_queries
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.cluster import current_client, resources_of, setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
-from galley_mlir.backends.dask.demand import Demand, estimate
+from galley_mlir.backends.dask.demand import estimate
 from galley_mlir.backends.dask.loop_order import shared_loop_order
 from galley_mlir.backends.dask.parts import USABLE_SHARE, Part, part_of, run_part
+from galley_mlir.backends.dask.sample_sort import sample_sort
+from galley_mlir.backends.dask.steps import Step, steps_of
 from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.expr import Access, Index, Map, accesses
+from galley_mlir.ir.expr import Access, Index, Map, Sweep, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
+from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.ir.redo import expected_plan
-from galley_mlir.storage.held.block import Block, Window, cropped, whole
+from galley_mlir.ir.verbs import Scan, Sort
+from galley_mlir.stats import EstimatedTensor
+from galley_mlir.storage.held.block import Block, Window, cropped, rearranged_blocks, whole
 from galley_mlir.storage.held.storage import HeldStorage, hold
 from galley_mlir.storage.held.tasks import kept, task, upload
 from galley_mlir.storage.ingest import as_storage
@@ -50,22 +56,26 @@ class Execution:
         self._windows: dict[str, dict[Window, Delayed]] = {}
         self._unsent: list[tuple[str, Window]] = []
 
-    def forecast(self, tensors: Mapping[str, Summary]) -> list[tuple[LogicalQuery, Cut | None]]:
+    def forecast(self, tensors: Mapping[str, Summary]) -> list[tuple[LogicalQuery, list[Cut]]]:
         """The cuts that estimates suggest. Raises `MemoryLimitError` if no cut makes an input fit.
 
         There is no cut where only intermediates are too large, since their sizes are upper bounds.
         """
-        known, least, queries = dict(tensors), dict(tensors), self._expected.queries
-        cuts: list[tuple[LogicalQuery, Cut | None]] = []
-        for query in queries:
-            demand = self._demand_of(query, known)
+        known, least = dict(tensors), dict(tensors)
+        forecast = []
+        for query in self._expected.queries:
+            cuts = []
             try:
-                cuts.append((query, choose_cut(query, known, demand, self._resources, queries)))
+                for step, cut in self._steps(query, known):
+                    known[step.name] = self._result_of(step, known)
+                    cuts.append(cut)
             except MemoryLimitError:
-                choose_cut(query, least, demand, self._resources)
-                cuts.append((query, None))
-            known[query.name], least[query.name] = demand.result, replace(demand.result, nnz=0)
-        return cuts
+                for step, _ in self._steps(query, least):
+                    least[step.name] = replace(self._result_of(step, least), nnz=0)
+                known[query.name], cuts = self._result_of(query, known), []
+            least[query.name] = replace(self._result_of(query, least), nnz=0)
+            forecast.append((query, cuts))
+        return forecast
 
     def run(self, inputs: Mapping[str, Storage]) -> dict[str, Storage]:
         """The plan's outputs. Small ones are fetched, and large ones stay on the workers."""
@@ -85,24 +95,49 @@ class Execution:
         outputs = {name: tensors[name] for name in plan.outputs}
         return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
 
-    def _demand_of(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> Demand:
-        demand = estimate(query, tensors, self._context.estimator)
-        return demand._replace(loops=shared_loop_order(query, tensors, demand, self._context))
+    def _steps(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> Iterator[Step]:
+        def cut_of(step: LogicalQuery, uncut: Collection[Index]) -> Cut:
+            demand = estimate(step, tensors, self._context.estimator)
+            demand = demand._replace(loops=shared_loop_order(step, tensors, demand, self._context))
+            return choose_cut(step, tensors, demand, self._resources, self._expected.queries, uncut)
+
+        return steps_of(query, tensors, cut_of, partial(self._result_of, tensors=tensors))
+
+    def _result_of(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> EstimatedTensor:
+        return estimate(query, tensors, self._context.estimator).result
 
     def _reachable(self, tensor: Storage) -> Storage:
         return tensor.for_client(self._client) if isinstance(tensor, HeldStorage) else tensor
 
     def _run(self, query: LogicalQuery) -> int:
         """Compute a query's blocks on the workers, and return how many entries they have."""
-        demand = self._demand_of(query, self._tensors)
-        cut = choose_cut(query, self._tensors, demand, self._resources, self._expected.queries)
+        passing = []
+        for step, cut in self._steps(query, self._tensors):
+            self._tensors[step.name] = self._result(step, cut)
+            passing.append(step.name)
+        for name in passing[:-1]:
+            del self._tensors[name]
+            self._windows.pop(name, None)
+        return self._tensors[query.name].nnz
+
+    def _result(self, query: LogicalQuery, cut: Cut) -> Storage:
+        sweep = query.body if isinstance(query.body, Sweep) else None
+        across = sweep.verb if sweep and sweep.index in cut.grid else None
+        if sweep and isinstance(across, Sort):
+            x, memory = self._tensors[accesses(sweep)[0].name], self._resources.part_memory
+            return sample_sort(query, x, cut.grid[sweep.index], memory, self._client)
         # Dask learns how long tasks take by their names, and balances the workers by that.
         label = f"part_{zlib.crc32(repr((str(query), query.reduced, query.indices)).encode()):x}"
-        blocks = []
+        blocks: list[Delayed] = []
+        totals: dict[Window, Delayed] = {}
         for own in _spans(cut.grid, query.indices):
             parts = [part_of(query, own | summed) for summed in _spans(cut.grid, query.reduced)]
             partials = [self._task_of(part, label, cut.loop_order) for part in parts]
-            blocks.append(self._merged(parts[0].query, partials))
+            block = self._merged(parts[0].query, partials)
+            if sweep and isinstance(across, Scan):
+                fibers = tuple(span for index, span in own.items() if index != sweep.index)
+                block, totals[fibers] = self._carried(parts[0].query, block, totals.get(fibers))
+            blocks.append(block)
         edges = tuple(cut.grid.get(index, (0, index.extent)) for index in query.indices)
         # In one graph with the parts, so that Dask spreads the windows with them in mind.
         unsent, self._unsent = self._unsent, []
@@ -110,8 +145,7 @@ class Execution:
         with kept([*blocks, *sending], self._client) as started:
             for (name, at), sent in zip(unsent, started[len(blocks) :], strict=True):
                 self._windows[name][at] = sent
-            self._tensors[query.name] = hold(edges, started[: len(blocks)], self._client)
-        return self._tensors[query.name].nnz
+            return hold(edges, started[: len(blocks)], self._client)
 
     def _task_of(self, part: Part, label: str, loop_order: tuple[str, ...]) -> Delayed:
         small = {name: Block(as_storage(np.int64(start))) for name, start in part.offsets.items()}
@@ -144,11 +178,42 @@ class Execution:
             return partials[0]
         middle = len(partials) // 2
         halves = [self._merged(part, half) for half in (partials[:middle], partials[middle:])]
-        names = (f"{part.name}#left", f"{part.name}#right")
-        both = tuple(Access(name, part.indices, part.dtype) for name in names)
         assert part.op is not None
-        merge = replace(part, op=None, reduced=(), body=Map(part.op, both, part.dtype))
-        return self._task(*halves, label="merge", query=merge, names=names, small={}, loop_order=())
+        return self._combined(part, part.op, halves, (part.indices, part.indices))
+
+    def _carried(
+        self, part: LogicalQuery, block: Delayed, before: Delayed | None
+    ) -> tuple[Delayed, Delayed]:
+        """A part's scan, continued from the totals `before` it, and the totals after it."""
+        sweep = part.body
+        assert isinstance(sweep, Sweep) and isinstance(sweep.verb, Scan)
+        op, others = sweep.verb.op, tuple(index for index in part.indices if index != sweep.index)
+        picks = tuple(
+            Stride(others.index(i)) if i in others else i.extent - 1 for i in part.indices
+        )
+        last = Select(picks, tuple(index.extent for index in others))
+        after = task(rearranged_blocks, block, action=last)
+        if before is None:
+            return block, after
+        block = self._combined(part, op, [before, block], (others, part.indices))
+        return block, self._combined(
+            replace(part, indices=others), op, [before, after], [others] * 2
+        )
+
+    def _combined(
+        self,
+        part: LogicalQuery,
+        op: Operator,
+        blocks: Sequence[Delayed],
+        indices: Sequence[tuple[Index, ...]],
+    ) -> Delayed:
+        """The task that applies an operator to two blocks, which run along these indices."""
+        names = (f"{part.name}#left", f"{part.name}#right")
+        both = tuple(
+            Access(name, own, part.dtype) for name, own in zip(names, indices, strict=True)
+        )
+        merge = replace(part, op=None, reduced=(), body=Map(op, both, part.dtype))
+        return self._task(*blocks, label="merge", query=merge, names=names, small={}, loop_order=())
 
 
 def _spans(grid: Grid, indices: Sequence[Index]) -> Iterator[dict[Index, range]]:

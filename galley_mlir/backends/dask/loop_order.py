@@ -14,7 +14,7 @@ from galley_mlir.backends.dask import costs
 from galley_mlir.backends.dask.demand import Demand, bytes_of
 from galley_mlir.backends.expected import Expected
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.expr import Index, Sweep, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.properties.summary import Summary
@@ -28,7 +28,9 @@ def shared_loop_order(
     """The loop order for all the query's parts, or () if each is to choose its own."""
     operands = {access.name: tensors[access.name] for access in accesses(query.body)}
     moved = sum(map(bytes_of, operands.values()))
-    if context.options.passes != "tuned" or demand.seconds * 1e9 < costs.LEAST_COST_A_BYTE * moved:
+    if context.options.passes != "tuned" or isinstance(query.body, Sweep):
+        return ()
+    if demand.seconds * 1e9 < costs.LEAST_COST_A_BYTE * moved:
         return ()
     plannable = {name: _plannable(tensor) for name, tensor in operands.items()}
     first, *others = forecast([query], (query.name,), plannable, context).records

@@ -11,7 +11,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir import build, windows
-from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, IndexValue, rewrite
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, Sweep, rewrite
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operators import ADD
 from galley_mlir.runtime.memory import Budget
@@ -34,7 +34,10 @@ class Part(NamedTuple):
 
 
 def part_of(query: LogicalQuery, window: windows.Window) -> Part:
-    """The query with each index of the window running over its span only."""
+    """The query with each index of the window running over its span only.
+
+    If a sweep's own index is among them, the part sweeps that span as if it were the whole fiber.
+    """
     names: dict[tuple[str, Window], str] = {}
     offsets: dict[str, int] = {}
 
@@ -53,6 +56,9 @@ def part_of(query: LogicalQuery, window: windows.Window) -> Part:
     shifted = replace(query, body=rewrite(query.body, with_offset))
     at_origin = {index: range(len(span)) for index, span in window.items()}
     own = windows.restrict(shifted, at_origin, part_name)
+    if isinstance(sweep := own.body, Sweep) and sweep.index in window:
+        piece = Index(sweep.index.name, len(window[sweep.index]))
+        own = replace(own, body=replace(sweep, index=piece, into=piece))
     return Part(own, {name: operand for operand, name in names.items()}, offsets)
 
 

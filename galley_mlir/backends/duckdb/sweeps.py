@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from galley_mlir.backends.duckdb.aggregates import aggregate_result, running_total
 from galley_mlir.backends.duckdb.operators import operator_sql
@@ -15,8 +16,9 @@ from galley_mlir.backends.duckdb.scope import SqlScope, with_steps
 from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation, constant_result, translate
 from galley_mlir.backends.duckdb.types import constant
+from galley_mlir.backends.sweeps import producer_of
 from galley_mlir.ir.algebra import fold, same_value
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Sweep
+from galley_mlir.ir.expr import Access, Expr, Literal, Sweep
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds
@@ -37,9 +39,8 @@ def translate_sweep(
     assert isinstance(sweep, Sweep)
     if 0 in query.shape:
         return constant_result(query, query.dtype.type(0))
-    x, indices = sweep.args[0], (*(i for i in query.indices if i != sweep.into), sweep.index)
-    parts = (x.op, x.indices, x.body) if isinstance(x, Aggregate) else (None, (), x)
-    produced = translate(LogicalQuery(query.name, indices, *parts), tables, bounds_of, may_raise)
+    indices = (*(index for index in query.indices if index != sweep.into), sweep.index)
+    produced = translate(replace(producer_of(query), indices=indices), tables, bounds_of, may_raise)
     fibers = _Fibers(query, sweep, produced)
     match sweep.verb, sweep.args[1:]:
         case Scan(op), ():

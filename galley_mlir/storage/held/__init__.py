@@ -1,1 +1,24 @@
-"""Tensors cut into blocks that Dask holds or can make. Importing this package imports Dask."""
+"""Tensors cut into blocks that Dask holds or can make. This package's modules import Dask."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from galley_mlir.ir.rearrangements import Action
+from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.storage import Storage
+
+
+def is_held(tensor: Storage) -> bool:
+    """Whether Dask holds the tensor, which is told without importing Dask."""
+    return type(tensor) is not Storage and hasattr(tensor, "censuses")
+
+
+def rearrange_anywhere(action: Action, sources: Sequence[Storage]) -> Storage:
+    """Rearrange on Dask's workers if they hold any of the sources, and else in this process."""
+    for source in sources:
+        if is_held(source):
+            from galley_mlir.storage.held.actions import rearrange_held
+
+            return rearrange_held(action, sources)
+    return rearrange(action, sources)

@@ -52,7 +52,12 @@ def gather_held(action: Gather, source: Storage, keys: Sequence[Storage], client
         return empty_like(source, action.shape)
     if not action.shape:
         places = (int(dense_array(key)) % source.shape[d] for d, key in key_of.items())
-        return rearrange(Select(tuple(places), ()), [source])
+        select = Select(tuple(places), ())
+        return (
+            source.select(select)
+            if isinstance(source, HeldStorage)
+            else rearrange(select, [source])
+        )
     edges, read, cuts = _result_edges(action, source, key_of), cache(window_of), edges_of(source)
     is_whole = source.nbytes <= block_bytes() or all(len(cuts[d]) == 2 for d in keyed)
     tasks: list[Delayed] = []
