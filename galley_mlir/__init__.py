@@ -5,6 +5,7 @@ from galley_mlir.arrays.computing import compute, lazy
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.linear_operator import linear_operator
 from galley_mlir.arrays.tensor import Tensor, from_coords, tensor
+from galley_mlir.arrays.top_k import keep_top_k, top_k
 from galley_mlir.arrays.tracing import einsum, jit
 from galley_mlir.errors import (
     BackendError,
@@ -39,10 +40,12 @@ __all__ = [
     "explain",
     "from_coords",
     "jit",
+    "keep_top_k",
     "lazy",
     "linear_operator",
     "load",
     "run",
     "save",
     "tensor",
+    "top_k",
 ]

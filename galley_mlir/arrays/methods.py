@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
-from galley_mlir.arrays.dispatch import call, operate
+from galley_mlir.arrays.dispatch import call, call_numpy_first, operate
 from galley_mlir.arrays.namespace import VERSIONS
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.lazy.functions import prefers_numpy
 
 _SCIPY_OPERATORS = frozenset(
     f"__{name}__" for name in ("mul", "matmul", "truediv", "eq", "ne", "lt", "le", "gt", "ge")
@@ -24,9 +25,10 @@ _SCIPY_OPERATORS = frozenset(
 _ELSEWHERE = {
     **dict.fromkeys(("toarray", "todense", "A", "A1", "tolist"), "{computed}.to_numpy()"),
     **dict.fromkeys(("tocsr", "tocsc", "tocoo", "indices", "indptr"), "{computed}.to_scipy()"),
-    **dict.fromkeys(("data", "coords", "nonzero"), "{computed}.to_coords()"),
+    **dict.fromkeys(("data", "coords"), "{computed}.to_coords()"),
     **{name: f"{{computed}}.{name}()" for name in ("to_numpy", "to_scipy", "to_coords")},
     **dict.fromkeys(("nnz", "getnnz", "count_nonzero"), "np.count_nonzero(x)"),
+    "sort": "np.sort(x)",
     "multiply": "x * y",
     "power": "x ** n",
     "maximum": "np.maximum(x, y)",
@@ -113,6 +115,11 @@ class ArrayMethods:
     std = _method(np.std)
     argmin = _method(np.argmin)
     argmax = _method(np.argmax)
+    cumsum = _method(np.cumsum)
+    cumprod = _method(np.cumprod)
+    argsort = _method(np.argsort)
+    argpartition = _method(np.argpartition)
+    searchsorted = _method(np.searchsorted)
     astype = _method(np.astype)
     clip = _method(np.clip)
     round = _method(np.round)
@@ -121,6 +128,8 @@ class ArrayMethods:
     trace = _method(np.trace)
     diagonal = _method(np.diagonal)
     take = _method(np.take)
+    nonzero = _method(np.nonzero)
+    repeat = _method(np.repeat)
     squeeze = _method(np.squeeze)
     swapaxes = _method(np.swapaxes)
     ravel = flatten = _method(np.ravel)
@@ -166,6 +175,10 @@ class ArrayMethods:
         order = axes[0] if len(axes) == 1 else axes or None
         return call(np.transpose, (self, order), {}, self._wrap)
 
+    def compress(self, condition: Any, axis: int | None = None) -> Any:
+        """As `numpy.ndarray.compress`."""
+        return call(np.compress, (condition, self, axis), {}, self._wrap)
+
     def to_device(self, device: Any, /, *, stream: None = None) -> Any:
         """The array itself, for the device "cpu"."""
         return call(np.asarray, (self,), {"device": device}, self._wrap)
@@ -199,12 +212,13 @@ class ArrayMethods:
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
         function = ufunc if method == "__call__" else getattr(ufunc, method)
-        return call(function, inputs, kwargs, self._wrap)
+        return self.__array_function__(function, (), inputs, kwargs)
 
     def __array_function__(
         self, function: Any, types: Collection[type], args: Sequence[Any], kwargs: dict[str, Any]
     ) -> Any:
-        return call(function, args, kwargs, self._wrap)
+        route = call_numpy_first if prefers_numpy(function, args, kwargs) else call
+        return route(function, args, kwargs, self._wrap)
 
     def __array_namespace__(self, *, api_version: str | None = None) -> Any:
         if api_version is None or api_version in VERSIONS:

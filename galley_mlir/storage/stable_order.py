@@ -12,6 +12,8 @@ from galley_mlir.storage.levels import INT64, run_starts
 from galley_mlir.storage.values import Array
 
 _WORD = np.dtype(np.uint64)
+_MOST_RANKED = 32
+"""In runs of one length up to this, it is quicker to compare every pair."""
 
 
 def stable_order(values: Array, lengths: Array, descending: bool) -> Array:
@@ -21,8 +23,24 @@ def stable_order(values: Array, lengths: Array, descending: bool) -> Array:
     """
     if not len(values):
         return np.empty(0, INT64)
-    keys = ordinals(values)
-    return _order_of_keys(~keys if descending else keys, lengths)
+    keys, length = _keys(values, descending), int(lengths[0])
+    if length <= _MOST_RANKED and (lengths == length).all():
+        return _order_by_ranks(keys.reshape(-1, length))
+    return _order_of_keys(keys, lengths)
+
+
+def order_of_rows(rows: Array, descending: bool) -> Array:
+    """The same for the rows of a matrix, as positions within each row."""
+    if rows.itemsize <= 2:  # NumPy sorts these by counting
+        return _keys(rows, descending).argsort(kind="stable")
+    order = stable_order(rows.ravel(), np.full(len(rows), rows.shape[1]), descending)
+    order = order.reshape(rows.shape)
+    order[1:] -= np.arange(0, rows.size, rows.shape[1])[1:, None]
+    return order
+
+
+def _keys(values: Array, descending: bool) -> Array:
+    return ~ordinals(values) if descending else ordinals(values)
 
 
 def ordinals(values: Array) -> Array:
@@ -47,6 +65,19 @@ def ordinals(values: Array) -> Array:
     return keys
 
 
+def _order_by_ranks(rows: Array) -> Array:
+    """Find each key's rank in its row, by comparing whole columns with those further on."""
+    columns, length = np.ascontiguousarray(rows.T), rows.shape[1]
+    ranks = np.arange(length, dtype=np.int8).repeat(len(rows)).reshape(columns.shape)
+    for gap in range(1, length):
+        overtakes = (columns[gap:] < columns[:-gap]).view(np.int8)
+        ranks[:-gap] += overtakes
+        ranks[gap:] -= overtakes
+    order, starts = np.empty(rows.size, INT64), np.arange(0, rows.size, length)
+    order[ranks + starts] = np.arange(length)[:, None] + starts
+    return order
+
+
 def _order_of_keys(keys: Array, lengths: Array) -> Array:
     low, count = int(keys.min()), len(keys)
     key_width, tag_width = (int(keys.max()) - low).bit_length(), (count - 1).bit_length()
@@ -56,11 +87,11 @@ def _order_of_keys(keys: Array, lengths: Array) -> Array:
     if dropped:
         words >>= dropped
     words <<= tag_width
-    words |= np.arange(count, dtype=_WORD)
+    words |= np.arange(count, dtype=np.min_scalar_type(count))
     if len(lengths) > 1:
         words |= (np.arange(len(lengths), dtype=_WORD) << room + tag_width).repeat(lengths)
     words.sort()
-    order = (words & (1 << tag_width) - 1).view(INT64)
+    order = np.bitwise_and(words, (1 << tag_width) - 1, out=None if dropped else words).view(INT64)
     if dropped:
         words >>= tag_width
         _settle_ties(keys, order, words[1:] == words[:-1])

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import galley_mlir as gm
+from tests.arrays.interpreter import stable_positions
 
 WIDE_DTYPES = ("bool", "int64", "float64", "float64", "float32", "int32", "complex128")
 ALL_DTYPES = (*WIDE_DTYPES, "int8", "uint8", "uint32", "complex64")
@@ -24,7 +25,8 @@ BINARY = (
 UNARY = (operator.neg, operator.invert, np.square, np.real, np.imag, np.conj, np.logical_not)
 ROUNDING = (np.abs, np.tanh, np.sin, np.sign, np.isfinite, np.floor, np.round, np.nan_to_num)
 REDUCTIONS = (np.sum, np.sum, np.min, np.max, np.any, np.all, np.count_nonzero, np.ptp)
-STATISTICS = (np.mean, np.var, np.std, np.prod, np.nansum, np.linalg.vector_norm)
+STATISTICS = (np.mean, np.var, np.std, np.nanvar, np.prod, np.nansum, np.linalg.vector_norm)
+SCANS = (np.cumsum, np.cumsum, np.maximum.accumulate, np.logical_or.accumulate)
 
 _MOST_SCIPY_DIMENSIONS = 2 if np.lib.NumpyVersion(scipy.__version__) < "1.17.0" else 64
 """An older SciPy's operators raise on more, before a lazy operand is asked."""
@@ -34,6 +36,25 @@ def _clip(a):
     """NumPy 2.0 refuses a bound that the dtype cannot hold."""
     is_refused = a.dtype.kind == "u" and np.lib.NumpyVersion(np.__version__) < "2.1.0"
     return np.clip(a, 0 if is_refused else -1, 2)
+
+
+def top_k(a, k, axis, largest):
+    """`gm.top_k`, or its meaning for a NumPy array."""
+    if not isinstance(a, np.ndarray):
+        return gm.top_k(a, k, axis=axis, largest=largest)
+    if a.dtype.kind == "c" or not a.ndim:
+        raise TypeError("no top-k")
+    best = stable_positions(a, axis, largest).take(range(min(k, a.shape[axis])), axis)
+    return np.take_along_axis(a, best, axis), best
+
+
+def keep_top_k(a, k, axis, largest):
+    if not isinstance(a, np.ndarray):
+        return gm.keep_top_k(a, k, axis=axis, largest=largest)
+    values, best = top_k(a, k, axis, largest)
+    kept = np.zeros_like(a)
+    np.put_along_axis(kept, best, values, axis)
+    return kept
 
 
 class Composer:
@@ -159,6 +180,49 @@ class Composer:
         )
         return (function,)
 
+    def order(self, x):
+        random, axis = self.random, self.axis(x)
+        scan, k, largest = random.choice(SCANS), random.randint(0, 3), random.random() < 0.5
+        side = random.choice(["left", "right"])
+        function = random.choice(
+            [
+                lambda a: scan(a, axis=axis),
+                lambda a: np.sort(a, axis),
+                lambda a: np.argsort(a, axis, kind="stable"),
+                lambda a: np.argsort(a, kind="stable")[..., :: -1 if largest else 1][..., :1],
+                lambda a: np.median(a, axis),
+                lambda a: np.unique(a, return_inverse=True, return_counts=True)[k % 3],
+                lambda a: np.searchsorted(np.sort(a, None), a + 1, side),
+                lambda a: np.isin(a, [1, -2]),
+                lambda a: top_k(a, k, axis or 0, largest)[side == "left"],
+                lambda a: keep_top_k(a, k, axis or 0, largest),
+            ]
+        )
+        return (function if x.size else np.real,)
+
+    def gather(self, x):
+        random, axis = self.random, self.axis(x)
+        if not x.size or axis is None:
+            return (np.real,)
+        shape = random.choice([(3,), (2, 2), (1,)])
+        generator = np.random.default_rng(random.randrange(1000))
+        keys = [generator.integers(-n, n, random.choice([shape, shape[-1:]])) for n in x.shape]
+        own = generator.integers(x.shape[axis], size=x.shape)
+        function = random.choice(
+            [
+                lambda a: a[tuple(keys[: k + 1])],
+                lambda a: a[np.ix_(*(key.ravel() for key in keys))],
+                lambda a: a[a != 0],
+                lambda a: a[(a != 0).reshape(len(a), -1).any(axis=1)],
+                lambda a: np.take_along_axis(a, own, axis),
+                lambda a: np.take_along_axis(a, np.argsort(a, axis, kind="stable"), axis),
+                lambda a: np.nonzero(a)[axis],
+                lambda a: np.pad(a, (1, k)),
+            ]
+        )
+        k = random.randint(0, 2)
+        return (function,)
+
     def join(self, x):
         function, axis = self.random.choice([np.concatenate, np.stack]), self.axis(x) or 0
         return (lambda a, b: function([a, b, a], axis)), self.partner(x.shape)
@@ -191,6 +255,7 @@ class Composer:
         self.pool.append((dense, gm.lazy(operand)))
         kinds = [self.pointwise, self.pointwise, self.unary, self.choose, self.reduce]
         kinds += [self.contract, self.index, self.index, self.rearrange, self.rearrange, self.join]
+        kinds += [self.order, self.order, self.gather]
         for _ in range(steps):
             self.step(self.random.choice(kinds))
         if self.random.random() < 0.4:

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.input import Query
+from galley_mlir.ir.verbs import Sort
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.rearrange import rearrange
-from tests.frontend.interpret import _over
+from tests.frontend.interpret import _over, _sweep
 
 
 def interpret(parsed, tensors):
@@ -28,4 +29,21 @@ def _value(statement, arrays):
     assert statement.expr.free <= set(statement.indices)
     for access in accesses(statement.expr):
         assert arrays[access.name].shape == tuple(index.extent for index in access.indices)
-    return np.array(_over(statement.indices, statement.expr, arrays), statement.expr.dtype)
+    evaluate = _over
+    if isinstance(statement.expr, Sweep):
+        evaluate = _sort if isinstance(statement.expr.verb, Sort) else _sweep
+    return np.array(evaluate(statement.indices, statement.expr, arrays), statement.expr.dtype)
+
+
+def _sort(indices, sweep, arrays):
+    axis = indices.index(sweep.into)
+    x = _over((*indices[:axis], sweep.index, *indices[axis + 1 :]), sweep.args[0], arrays)
+    order = stable_positions(x, axis, sweep.verb.descending).take(range(sweep.into.extent), axis)
+    return order if sweep.verb.positions else np.take_along_axis(x, order, axis)
+
+
+def stable_positions(x, axis, descending):
+    """`argsort`, with ties in rising order whichever way the values go."""
+    if not descending:
+        return np.argsort(x, axis, kind="stable")
+    return x.shape[axis] - 1 - np.flip(np.argsort(np.flip(x, axis), axis, kind="stable"), axis)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import galley_mlir as gm
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.ir.input import Query, Rearrange
+from tests.arrays import verb_cases
 from tests.arrays.compositions import ALL_DTYPES, Composer, assert_matches, check_einsum
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -29,6 +30,12 @@ def test_random_compositions_match_numpy(generator, steps):
 @given(generators)
 def test_random_einsums_match_numpy(generator):
     check_einsum(generator, ALL_DTYPES)
+
+
+@pytest.mark.parametrize("verb", verb_cases.VERBS)
+def test_random_calls_of_a_verb_match_numpy(verb):
+    for seed in range(80):
+        verb_cases.check(verb, seed)
 
 
 def largest_stored_formula(lazy):

@@ -78,12 +78,10 @@ def test_numpy_serves_a_dense_tensor_but_never_changes_it():
     ("code", "named"),
     [
         (np.linalg.inv, "numpy.linalg.inv"),
-        (np.sort, "numpy.sort"),
-        (np.add.accumulate, "add.accumulate"),
+        (np.cov, "numpy.cov"),
+        (np.subtract.accumulate, "subtract.accumulate"),
         (scipy.special.erf, "erf"),
-        (lambda x: np.take(x, [0], mode="wrap"), "mode"),
         (lambda x: np.linalg.norm(x, 2), "svds"),
-        (lambda x: x[x > 0], "np.where"),
         (lambda x: scipy.sparse.csr_matrix(A) * x, "A @ x"),
     ],
 )
@@ -174,9 +172,9 @@ def test_the_namespace_describes_itself():
     xp = x.__array_namespace__(api_version="2023.12")
     assert xp.result_type(x, xp.float32) == xp.float64 and xp.can_cast(xp.int8, xp.int16)
     assert xp.finfo(x).eps == 2**-52 and xp.isdtype(x.dtype, "real floating")
-    assert not xp.__array_namespace_info__().capabilities()["data-dependent shapes"]
-    with pytest.raises(AttributeError, match="sort is not supported"):
-        xp.sort(x)
+    assert xp.__array_namespace_info__().capabilities()["data-dependent shapes"]
+    with pytest.raises(AttributeError, match="cov is not supported"):
+        xp.cov(x)
 
 
 @pytest.mark.parametrize(

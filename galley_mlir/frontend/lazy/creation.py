@@ -62,8 +62,21 @@ def _vector(function: Callable[..., Any], *args: Any, **kwargs: Any) -> View:
         raise ProgramError(f"{function.__name__}: {error}") from error
 
 
-arange = partial(_vector, np.arange)
 linspace = partial(_vector, np.linspace)
+
+
+def arange(*args: Any, dtype: Any = None, **named: Any) -> View:
+    """A range of integers is a formula of its index, so a comparison with it can be a join."""
+    wanted = INDEX_DTYPE if dtype is None else as_dtype(dtype)
+    is_plain = all(type(x) in (int, np.int64) and abs(int(x)) < 2**61 for x in args)
+    if is_plain and not named and 1 <= len(args) <= 3 and all(args[2:]) and wanted.kind in "iu":
+        numbers, limits = range(*args), np.iinfo(wanted)
+        if numbers and all(limits.min <= end <= limits.max for end in (numbers[0], numbers[-1])):
+            view = positions((len(numbers),), 0)
+            view = view if numbers.step == 1 else each.multiply(view, numbers.step)
+            view = each.add(view, numbers.start) if numbers.start else view
+            return broadcast_to(each.astype(view, wanted), len(numbers))
+    return _vector(np.arange, *args, dtype=dtype, **named)
 
 
 def meshgrid(*vectors: Any, indexing: str = "xy") -> list[View]:

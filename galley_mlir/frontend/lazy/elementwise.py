@@ -113,18 +113,10 @@ multiply = partial(apply, ops.MULTIPLY)
 divide = partial(apply, ops.DIVIDE)
 power = partial(apply, ops.POWER)
 equal = partial(apply, ops.EQUAL)
+where = partial(apply, ops.WHERE)
 isnan = partial(apply, ops.ISNAN)
 absolute = partial(apply, OPERATORS["absolute"])
 sqrt = partial(apply, OPERATORS["sqrt"])
-
-
-def where(condition: Any, x: Any = None, y: Any = None) -> View:
-    if x is None or y is None:
-        raise UnsupportedError(
-            "where(condition) has a shape that depends on the values; "
-            "compute the condition and call to_coords() on it"
-        )
-    return apply(ops.WHERE, condition, x, y)
 
 
 def conjugate(x: Any) -> View:

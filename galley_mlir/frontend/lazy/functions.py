@@ -12,13 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.frontend.lazy import contractions, creation, indexing, reductions, shapes
+from galley_mlir.frontend.lazy import contractions, creation, indexing, masks, reductions, shapes
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.einsum import einsum
 from galley_mlir.frontend.lazy.graph import View
 from galley_mlir.frontend.lazy.operands import as_dtype, as_view
+from galley_mlir.frontend.lazy.padding import pad
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.frontend.lazy.verbs import groups, quantiles, scans, searching, sorts
 from galley_mlir.ir import operators as ops
+from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import OPERATORS
 
 Implementation = Callable[..., Any]
@@ -57,12 +60,30 @@ NEWER: dict[str, Implementation] = {
     "unstack": indexing.unstack,
     "matvec": contractions.matvec,
     "vecmat": contractions.vecmat,
+    "cumulative_sum": scans.cumulative_sum,
+    "cumulative_prod": scans.cumulative_prod,
 }
 """Functions that NumPy added after 2.0. Where it lacks one, ours is also its key below."""
 
+_NUMPY_FIRST: dict[Any, Implementation] = {
+    **_named(scans, "cumsum cumprod nancumsum nancumprod"),
+    **{getattr(np, name, own): own for name, own in NEWER.items() if "cumulative" in name},
+    **_named(sorts, "sort argsort partition argpartition"),
+    **_named(quantiles, "median quantile percentile nanmedian nanquantile nanpercentile"),
+    **_named(searching, "searchsorted digitize isin"),
+    **_named(groups, "unique unique_values unique_counts unique_inverse unique_all"),
+    **_named(groups, "bincount histogram"),
+    **_named(reductions, "nanvar nanstd nanargmax nanargmin"),
+    **_named(indexing, "take_along_axis ix_"),
+    **_named(masks, "nonzero flatnonzero argwhere compress extract"),
+    np.pad: pad,
+}
+"""The functions for whose every call `prefers_numpy` holds."""
+
 FUNCTIONS: dict[Any, Implementation] = {
+    **_NUMPY_FIRST,
     **{getattr(np, name): own for name, own in each.UFUNCS.items() if hasattr(np, name)},
-    **_named(each, "astype where clip round isclose nan_to_num result_type"),
+    **_named(each, "astype clip round isclose nan_to_num result_type"),
     **_named(reductions, "sum prod max min any all count_nonzero ptp mean average var std"),
     **_named(reductions, "argmin argmax nansum nanprod nanmean nanmax nanmin"),
     **_named(reductions, "norm vector_norm matrix_norm", np.linalg),
@@ -77,6 +98,7 @@ FUNCTIONS: dict[Any, Implementation] = {
     operator.getitem: indexing.getitem,
     operator.setitem: _setitem,
     np.einsum: einsum,
+    np.where: masks.where,
     np.amax: reductions.max,
     np.amin: reductions.min,
     np.around: each.round,
@@ -108,12 +130,29 @@ FUNCTIONS: dict[Any, Implementation] = {
     np.isrealobj: lambda x: x.dtype.kind != "c",
 }
 
-_REDUCTIONS: dict[Any, Implementation] = {
-    **{op.function: partial(reductions.reduce, op) for op in OPERATORS.values() if op.associative},
-    np.logical_and: reductions.all,
-    np.logical_or: reductions.any,
-    np.logical_xor: partial(reductions.truth, ops.XOR),
+_LOGICAL: dict[Any, Operator] = {
+    np.logical_and: ops.AND,
+    np.logical_or: ops.OR,
+    np.logical_xor: ops.XOR,
 }
+_AGGREGATES = {op.function: op for op in OPERATORS.values() if op.associative} | _LOGICAL
+_AGGREGATING: dict[str, Implementation] = {
+    "reduce": reductions.reduce,
+    "accumulate": scans.accumulate,
+}
+"""The methods of a ufunc that need an operator with which to aggregate."""
+
+
+def prefers_numpy(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+    """Whether NumPy's call gives NumPy's own result on tensors that are vectors or dense.
+
+    Programs rely on that: they may assign into such a result, or call any method of an `ndarray`.
+    """
+    if function is np.where:
+        return len(args) == 1
+    if function is np.take or function is np.diff:
+        return len(args) > 3 or not {"mode", "prepend", "append"}.isdisjoint(kwargs)
+    return function in _NUMPY_FIRST or function.__name__ == "accumulate"
 
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
@@ -165,15 +204,17 @@ def _implementation(function: Any) -> Implementation | None:
     ufunc = getattr(function, "__self__", None)
     if not isinstance(ufunc, np.ufunc):
         return None
-    if function.__name__ == "reduce" and ufunc in _REDUCTIONS:
-        return partial(_reduce, _REDUCTIONS[ufunc])
+    if function.__name__ in _AGGREGATING and ufunc in _AGGREGATES:
+        return partial(_aggregate, _AGGREGATING[function.__name__], ufunc)
     if function.__name__ == "outer" and ufunc in FUNCTIONS:
         return lambda a, b: _outer(FUNCTIONS[ufunc], as_view(a), as_view(b))
     return None
 
 
-def _reduce(reduction: Implementation, x: Any, axis: Any = 0, **options: Any) -> View:
-    return reduction(x, axis, **{key: value for key, value in options.items() if value is not None})
+def _aggregate(method: Implementation, ufunc: Any, x: Any, axis: Any = 0, **options: Any) -> View:
+    given = {key: value for key, value in options.items() if value is not None}
+    truth = [ops.BOOL] if ufunc in _LOGICAL else []
+    return method(_AGGREGATES[ufunc], x, axis, *truth, **given)
 
 
 def _outer(function: Implementation, left: View, right: View) -> View:

@@ -17,7 +17,7 @@ from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import Access
-from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.rearrangements import Reshape, Select
 
 _UNSET: Any = object()
@@ -35,11 +35,7 @@ def reduce(
 ) -> View:
     view = as_view(x)
     axes = as_axes(axis, view.ndim)
-    zero = build.literal(0, view.dtype)
-    try:
-        dtype = as_dtype(dtype) if dtype is not None else build.aggregate(op, (), zero).dtype
-    except TypeError as error:
-        raise UnsupportedError(f"{op.name} cannot reduce {view.dtype}: {error}") from error
+    dtype = aggregate_dtype(op, view, dtype)
     if op in (ops.MAXIMUM, ops.MINIMUM) and initial is None:
         if where is not _UNSET:
             raise ProgramError(f"{op.aggregate_name} with where= needs initial= too")
@@ -53,6 +49,15 @@ def reduce(
     if initial is not None:
         result = each.apply(op, result, each.astype(initial, dtype))
     return _without_axes(result, axes, keepdims)
+
+
+def aggregate_dtype(op: Operator, view: View, dtype: Any) -> DType:
+    """The dtype that is asked for, or else that of NumPy's reduction."""
+    wanted = None if dtype is None else as_dtype(dtype)
+    try:
+        return build.aggregate(op, (), build.literal(0, view.dtype), wanted).dtype
+    except TypeError as error:
+        raise UnsupportedError(f"{op.name} cannot reduce {view.dtype}: {error}") from error
 
 
 def _without_axes(result: View, axes: tuple[int, ...], keepdims: bool) -> View:
@@ -125,42 +130,80 @@ def var(
     correction: float | None = None,
     keepdims: bool = False,
 ) -> View:
-    """The variance. Zeros are counted and not visited, so it stays sparse and nothing cancels."""
     view = each.inexact(x) if dtype is None else each.astype(x, dtype)
     count, axes = float(_count(view, axis)), as_axes(axis, view.ndim)
-    centre = mean(view, axes, keepdims=True)
+    total = _squared_deviations(view, axes, count, mean(view, axes, keepdims=True))
+    freedom = count - float(ddof if correction is None else correction)
+    return _without_axes(each.divide(total, freedom if freedom > 0 else 0.0), axes, keepdims)
+
+
+def _squared_deviations(view: View, axes: tuple[int, ...], count: Any, centre: View) -> View:
+    """Their sum over `count` values, of which the view has all that are not zero.
+
+    Zeros are counted and not visited, so it stays sparse and nothing cancels.
+    """
     deviations = each.squared_magnitude(each.subtract(view, centre))
     nonzero = each.astype(view, ops.BOOL)
     of_entries = sum(each.where(nonzero, deviations, 0), axes, keepdims=True)
     zeros = each.subtract(count, sum(nonzero, axes, keepdims=True))
     of_zeros = each.multiply(each.astype(zeros, deviations.dtype), each.squared_magnitude(centre))
-    total = each.add(of_entries, each.where(zeros, of_zeros, 0))
-    freedom = count - float(ddof if correction is None else correction)
-    return _without_axes(each.divide(total, freedom if freedom > 0 else 0.0), axes, keepdims)
+    return each.add(of_entries, each.where(zeros, of_zeros, 0))
 
 
 def std(x: Any, axis: Any = None, dtype: Any = None, **options: Any) -> View:
     return each.sqrt(var(x, axis, dtype, **options))
 
 
-def _without_nan(x: Any, replacement: int) -> View:
+def without_nan(x: Any, replacement: float) -> View:
     view = as_view(x)
     return each.where(each.isnan(view), replacement, view) if view.dtype.kind in "fc" else view
 
 
 def nansum(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
-    return sum(_without_nan(x, 0), axis, dtype, keepdims=keepdims)
+    return sum(without_nan(x, 0), axis, dtype, keepdims=keepdims)
 
 
 def nanprod(x: Any, axis: Any = None, dtype: Any = None, *, keepdims: bool = False) -> View:
-    return prod(_without_nan(x, 1), axis, dtype, keepdims=keepdims)
+    return prod(without_nan(x, 1), axis, dtype, keepdims=keepdims)
+
+
+def _count_numbers(view: View, axis: Any, keepdims: bool) -> View:
+    """How many values are not NaN, as a float64."""
+    missing = count_nonzero(each.isnan(view), axis, keepdims=keepdims)
+    return each.subtract(float(_count(view, axis)), missing)
 
 
 def nanmean(x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
     view = each.inexact(x)
-    missing = count_nonzero(each.isnan(view), axis, keepdims=keepdims)
-    count = each.astype(each.subtract(float(_count(view, axis)), missing), view.dtype)
+    count = each.astype(_count_numbers(view, axis, keepdims), view.dtype)
     return each.divide(nansum(view, axis, keepdims=keepdims), count)
+
+
+def nanvar(
+    x: Any,
+    axis: Any = None,
+    dtype: Any = None,
+    *,
+    ddof: float = 0,
+    correction: float | None = None,
+    keepdims: bool = False,
+) -> View:
+    if as_view(x).dtype.kind not in "fc":
+        return var(x, axis, dtype, ddof=ddof, correction=correction, keepdims=keepdims)
+    view = as_view(x) if dtype is None else each.astype(x, dtype)
+    if view.dtype.kind not in "fc":
+        raise UnsupportedError(f"{view.dtype} cannot hold NaN; give a dtype such as np.float64")
+    axes = as_axes(axis, view.ndim)
+    count, centre = _count_numbers(view, axes, True), nanmean(view, axes, keepdims=True)
+    total = _squared_deviations(without_nan(view, 0), axes, count, centre)
+    freedom = each.subtract(count, float(ddof if correction is None else correction))
+    variance = each.divide(total, each.astype(freedom, total.dtype))
+    result = each.where(each.apply(ops.GREATER, freedom, 0), variance, math.nan)
+    return _without_axes(result, axes, keepdims)
+
+
+def nanstd(x: Any, axis: Any = None, dtype: Any = None, **options: Any) -> View:
+    return each.sqrt(nanvar(x, axis, dtype, **options))
 
 
 def _nan_extreme(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
@@ -204,6 +247,20 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
 
 argmax = partial(position_of, ops.MAXIMUM)
 argmin = partial(position_of, ops.MINIMUM)
+
+
+def _nan_position(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = False) -> View:
+    """The position of the extreme among the numbers. Where NumPy raises for want of any, -1."""
+    view = as_view(x)
+    numbers = without_nan(view, -math.inf if op == ops.MAXIMUM else math.inf)
+    found = position_of(op, numbers, axis, keepdims=keepdims)
+    if view.dtype.kind not in "fc":
+        return found
+    return each.where(all(each.isnan(view), axis, keepdims=keepdims), -1, found)
+
+
+nanargmax = partial(_nan_position, ops.MAXIMUM)
+nanargmin = partial(_nan_position, ops.MINIMUM)
 
 
 def vector_norm(x: Any, *, axis: Any = None, keepdims: bool = False, ord: Any = 2) -> View:

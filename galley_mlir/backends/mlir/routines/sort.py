@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from galley_mlir.backends.expected import Operands
+from galley_mlir.backends.mlir.routines.sort_fibers import sort_fibers, sorted_format, sorting_bytes
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.expr import Access, IndexValue, Sweep
 from galley_mlir.ir.formats import Format
@@ -14,7 +15,6 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.verbs import Sort
 from galley_mlir.physical.rewrites.context import Split
 from galley_mlir.runtime.memory import Budget, tensor_called
-from galley_mlir.storage.sort_fibers import sort_fibers, sorted_format, sorting_bytes
 from galley_mlir.storage.storage import Storage
 
 

@@ -20,11 +20,11 @@ from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.convert import dense_view
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT64, Level, index_dtype_for, walk_tree, with_index_dtype
-from galley_mlir.storage.stable_order import stable_order
+from galley_mlir.storage.stable_order import order_of_rows, stable_order
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array, differs
+from galley_mlir.storage.values import ZEROS, Array, differs
 
-BLOCK = 1 << 14
+BLOCK = 1 << 15
 """The entries that are sorted at once, unless one fiber has more."""
 
 _WORKING_BYTES = 64
@@ -54,7 +54,7 @@ def sort_fibers(source: Storage, axis: int, count: int, verb: Sort) -> Storage:
 
 
 def sorted_format(source: Summary, axis: int, verb: Sort) -> Format:
-    """The format of the result, whose last level holds the axis."""
+    """The format of the result, whose last level holds the axis. A full one is dense instead."""
     levels, own = source.format
     order = (*(dimension for dimension in own if dimension != axis), axis)
     if verb.positions or source.format.is_dense:
@@ -69,7 +69,9 @@ def sorting_bytes(source: Storage, axis: int, count: int, verb: Sort) -> int:
     format, extent = sorted_format(source, axis, verb), source.shape[axis]
     size = math.prod(source.shape) // max(extent, 1) * count
     item = INT64.itemsize if verb.positions else source.dtype.itemsize
-    block = min(source.stored, BLOCK + extent)
+    positions = source.levels[-1].positions if format.order == source.format.order else None
+    longest = extent if positions is None else int(np.diff(positions).max(initial=0))
+    block = min(source.stored, BLOCK + longest)
     if source.format.is_dense:
         each = _WORKING_BYTES if verb.positions else item * (count < extent or verb.descending)
         copy = source.nbytes * (format.order != source.format.order)
@@ -102,12 +104,11 @@ def _dense_values(rows: Array, count: int, verb: Sort) -> Array:
 
 
 def _dense_positions(rows: Array, count: int, verb: Sort) -> Array:
-    result, extent = np.empty((len(rows), count), INT64), rows.shape[1]
+    if rows.shape == (1, count):
+        return order_of_rows(rows, verb.descending)
+    result = np.empty((len(rows), count), INT64)
     for block in _even_blocks(rows):
-        values = rows[block]
-        order = stable_order(values.ravel(), np.full(len(values), extent), verb.descending)
-        starts = np.arange(0, values.size, extent)[:, None]
-        np.subtract(order.reshape(values.shape)[:, :count], starts, out=result[block])
+        result[block] = order_of_rows(rows[block], verb.descending)[:, :count]
     return result
 
 
@@ -189,14 +190,20 @@ def _sparse_values(source: Storage, shape: tuple[int, ...], verb: Sort) -> Stora
     values, coordinates = np.empty(room, source.dtype), np.empty(room, index_dtype_for(count))
     positions = np.zeros(len(last.positions), INT64)
     for fibers, block in _sorted_blocks(source, verb, BLOCK):
-        places, order, ends = block.places(), block.order, block.starts + block.lengths
-        if not (kept := places < count).all():
+        order, ends = block.order, block.starts + block.lengths
+        if block.fills_just(count):
+            places = np.tile(np.arange(count, dtype=coordinates.dtype), len(ends))
+        elif not (kept := (places := block.places()) < count).all():
             places, order, ends = places[kept], order[kept], _counts_before(kept, ends)
         start = positions[fibers.start]
         positions[1:][fibers] = start + ends
         block.values.take(order, out=values[start : start + len(order)], mode="clip")
         coordinates[start : start + len(order)] = places
     stored = int(positions[-1])
+    if stored == math.prod(shape):
+        levels = tuple(Level(shape[dimension]) for dimension in format.order)
+        dense = Format((DENSE,) * len(shape), format.order)
+        return Storage(shape, dense, levels, values, ZEROS[values.dtype], source.given_sparse)
     if stored < room:
         values, coordinates = values[:stored].copy(), coordinates[:stored].copy()
     levels = (*upper, Level(count, positions, coordinates))

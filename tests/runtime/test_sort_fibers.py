@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
+from galley_mlir.backends.mlir.routines import sort_fibers as module
+from galley_mlir.backends.mlir.routines.sort_fibers import sort_fibers
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.verbs import Sort
-from galley_mlir.storage import sort_fibers as module
 from galley_mlir.storage.assemble import assemble, dense_array, dense_storage
-from galley_mlir.storage.sort_fibers import sort_fibers
 from galley_mlir.storage.stable_order import stable_order
+from tests.arrays.interpreter import stable_positions
 
 NAN, INF = np.nan, np.inf
 POOLS = {
@@ -23,13 +24,6 @@ POOLS = {
 }
 
 
-def positions_of(array, axis, descending):
-    if not descending:
-        return np.argsort(array, axis, kind="stable")
-    backwards = np.argsort(np.flip(array, axis), axis, kind="stable")
-    return array.shape[axis] - 1 - np.flip(backwards, axis)
-
-
 def random_format(rng, rank):
     order = tuple(map(int, rng.permutation(rank)))
     if rng.random() < 0.15:
@@ -40,9 +34,9 @@ def random_format(rng, rank):
 @pytest.mark.parametrize("dtype", POOLS)
 def test_any_tensor_is_sorted_as_its_dense_array(dtype, monkeypatch):
     rng, pool = np.random.default_rng(0), np.array(POOLS[dtype], dtype)
-    for _ in range(250):
+    for _ in range(150):
         monkeypatch.setattr(module, "BLOCK", int(rng.choice([2, 7, 1000])))
-        shape = tuple(map(int, rng.choice([0, 1, 2, 3, 3, 5, 5, 11], rng.integers(1, 4))))
+        shape = tuple(map(int, rng.choice([0, 1, 2, 3, 3, 5, 5, 35], rng.integers(1, 4))))
         fill, axis = rng.choice(pool), int(rng.integers(len(shape)))
         array = np.where(rng.random(shape) < rng.random(), rng.choice(pool, shape), fill)
         format = random_format(rng, len(shape))
@@ -50,7 +44,7 @@ def test_any_tensor_is_sorted_as_its_dense_array(dtype, monkeypatch):
         source = assemble(shape, format, stored, array[stored], fill)
         count = int(rng.choice([shape[axis], rng.integers(shape[axis] + 1)]))
         verb = Sort(*map(bool, rng.integers(2, size=2)))
-        wanted = positions_of(array, axis, verb.descending).take(range(count), axis)
+        wanted = stable_positions(array, axis, verb.descending).take(range(count), axis)
         if not verb.positions:
             wanted = np.take_along_axis(array, wanted, axis)
         result = sort_fibers(source, axis, count, verb)
@@ -62,7 +56,7 @@ def test_values_that_differ_only_in_their_last_bits_are_told_apart(descending):
     rng = np.random.default_rng(1)
     values = rng.choice([-1e300, 1.0, 1e300], 30_000) * (1 + rng.integers(999, size=30_000) * 3e-16)
     order = stable_order(values, np.array([len(values)]), descending)
-    assert np.array_equal(order, positions_of(values, 0, descending))
+    assert np.array_equal(order, stable_positions(values, 0, descending))
 
 
 def test_the_unstored_entries_of_a_huge_fiber_are_not_visited():

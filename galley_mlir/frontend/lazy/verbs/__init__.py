@@ -1,0 +1,1 @@
+"""The functions that scan, order, search and group."""
