@@ -12,12 +12,11 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
 from galley_mlir.backends.mlir.forecast import forecast
-from galley_mlir.backends.mlir.plan import PreparedPlan
+from galley_mlir.backends.mlir.plan import PreparedQuery
 from galley_mlir.backends.mlir.prepare import prepare_plan
 from galley_mlir.backends.mlir.run_query import Tensors, combine, run_query
 from galley_mlir.backends.mlir.slicing import chains
@@ -25,21 +24,26 @@ from galley_mlir.backends.mlir.slicing.chains import Chain
 from galley_mlir.backends.mlir.slicing.collector import Collector
 from galley_mlir.backends.mlir.slicing.parts import cut_rows
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir.expr import Access, Index
+from galley_mlir.ir.expr import Access, Index, Sweep
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.ir.windows import restrict
 from galley_mlir.runtime.counters import timed
 from galley_mlir.runtime.launch.slices import Crew
-from galley_mlir.runtime.memory import tensor_called
+from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.runtime.traits import traits_of
+from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.storage import Storage
 
 BATCH_BYTES = 2**22
 """The bytes to aim for in a batch of the chain's first intermediate. It sets where sums are cut,
 and so their rounding, which is why it does not follow the machine's caches."""
+
+_BLAS_ROWS, _MOST_BATCHES = 256, 8
+"""BLAS reads its other operand anew for each batch. So it gets this many rows, if they take no more
+than so many times `BATCH_BYTES`."""
 
 
 def run_in_batches(
@@ -62,24 +66,45 @@ def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
     """The rows in a batch, or 0 if the queries are better run whole."""
     last, shared, index = chain.queries[-1], chain.indices[0], chain.indices[-1]
     is_cut_across = any(tensors[name].format.order[0] != at for name, at in chain.cut)
-    if is_cut_across or is_redo(chain.queries[0]):
+    if (is_cut_across and not chain.sweeps) or is_redo(chain.queries[0]):
         return 0
-    first = forecast(chain.queries[:1], (), tensors, context).records[-1].query
+    records = forecast(chain.queries[:1], (), tensors, context).records
+    if isinstance(chain.queries[0].body, Sweep):
+        kernels = (x.query for x in records if x.query.name != last.name)
+        first = max(kernels, key=_likely_bytes, default=None)
+    else:
+        first = records[-1].query
+    if not isinstance(first, PhysicalQuery):
+        return 0
     # A kernel that starts from another index would scan the uncut operands in each batch.
-    if not isinstance(first, PhysicalQuery) or not (first.blas or first.loops[0] == shared):
+    if not (first.blas or first.loops[0] == shared or (chain.sweeps and shared in first.loops)):
         return 0
-    size = first.likely_entries * first.form.result.dtype.itemsize
+    size = _likely_bytes(first)
+    if chain.sweeps:  # hubs make a product far larger than mean fibers suggest
+        size *= math.sqrt(max(first.entries / max(first.likely_entries, 1), 1))
     has_large_partials = index in last.reduced and 16 * math.prod(last.shape) * 8 > BATCH_BYTES
     if size <= chains.LARGE_BYTES or has_large_partials:
         return 0
-    return 2 ** math.floor(math.log2(max(index.extent * BATCH_BYTES / size, 1)))
+    rows = index.extent * BATCH_BYTES / size
+    if first.blas and chain.sweeps:
+        rows = max(rows, min(_BLAS_ROWS, rows * _MOST_BATCHES))
+    return 2 ** math.floor(math.log2(max(rows, 1)))
+
+
+def _likely_bytes(query: object) -> float:
+    if not isinstance(query, PhysicalQuery):
+        return 0
+    return query.likely_entries * query.form.result.dtype.itemsize
 
 
 def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> Storage:
     last, index, progress = chain.queries[-1], chain.indices[-1], PROGRESS.get()
     batches = [range(index.extent)[at : at + width] for at in range(0, index.extent, width)]
     alone = replace(context.for_helpers(), options=replace(context.options, threads=1))
-    plans = {rows: _prepare_batch(chain, rows, alone) for rows in set(map(len, batches))}
+    plans = {n: _prepare_batch(chain, range(n), alone) for n in set(map(len, batches))}
+    tensors = {name: tensors[name] for name in chain.inputs} | {
+        batch: _led_by(tensors[name], at, context.budget) for (name, at), batch in chain.cut.items()
+    }
     traces: list[list[Record]] = [[] for _ in batches]
     crew, queue = Crew(), iter(range(1, len(batches)))
 
@@ -110,28 +135,45 @@ def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> 
     return combine(last, [partials.pop(n) for n in range(len(batches))], context.for_helpers())
 
 
-def _prepare_batch(chain: Chain, width: int, context: Context) -> PreparedPlan:
-    """The chain's queries over so many rows, each with the shared index as its outermost loop."""
+def _led_by(tensor: Storage, dimension: int, budget: Budget) -> Storage:
+    """The tensor in a layout whose first level is this dimension."""
+    own = tensor.format
+    if own.order[0] == dimension:
+        return tensor
+    order = (dimension, *(d for d in own.order if d != dimension))
+    format = own._replace(order=order)
+    if not own.is_dense:
+        format = sparse_format(tensor.shape, tensor.stored, order)
+    budget.require(tensor.layout_bytes(format), "Another layout of a tensor")
+    return budget.hold(tensor.converted(format)) if budget.limit else tensor.layout(format)
 
-    def batch_name(index: Index, access: Access) -> str:
+
+def _prepare_batch(chain: Chain, rows: range, context: Context) -> list[PreparedQuery]:
+    return [_prepare(chain, number, rows, context) for number in range(len(chain.queries))]
+
+
+def _prepare(chain: Chain, number: int, rows: range, context: Context) -> PreparedQuery:
+    """One of the chain's queries over these rows, with the shared index as its outermost loop."""
+    index = chain.indices[number]
+
+    def batch_name(access: Access) -> str:
         at = access.indices.index(index) if index in access.indices else -1
         return chain.cut.get((access.name, at), access.name)
 
-    queries = tuple(
-        restrict(query, {index: range(width)}, partial(batch_name, index))
-        for query, index in zip(chain.queries, chain.indices, strict=True)
-    )
-    outermost = tuple(Index(index.name, width) for index in chain.indices)
-    return prepare_plan(LogicalPlan(queries, (queries[-1].name,)), context, outermost)
+    query = restrict(chain.queries[number], {index: rows}, batch_name)
+    outputs = (query.name,) if number == len(chain.queries) - 1 else ()
+    plan = prepare_plan(LogicalPlan((query,), outputs), context, (Index(index.name, len(rows)),))
+    return plan.entries[0].prepared
 
 
 def _run_batch(
-    chain: Chain, plan: PreparedPlan, tensors: Tensors, context: Context, rows: range
+    chain: Chain, plan: list[PreparedQuery], tensors: Tensors, context: Context, rows: range
 ) -> Storage:
-    scope = {name: tensors[name] for name in chain.inputs}
-    scope |= {batch: cut_rows(tensors[name], rows) for (name, _), batch in chain.cut.items()}
-    for entry in plan.entries:
-        scope[entry.prepared.name] = run_query(entry.prepared, scope, context)
+    scope = tensors | {batch: cut_rows(tensors[batch], rows) for batch in chain.cut.values()}
+    for number, prepared in enumerate(plan):
+        if number in chain.positional:
+            prepared = _prepare(chain, number, rows, context)
+        scope[prepared.name] = run_query(prepared, scope, context)
     return scope[chain.queries[-1].name]
 
 
