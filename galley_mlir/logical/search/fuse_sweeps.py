@@ -32,8 +32,18 @@ def fuse_sweeps(
                     names = dict(zip(producer.indices, indices, strict=True))
                     body = renamed_apart(done.pop(name).expr, names, query.indices)
                     query = replace(query, body=replace(sweep, args=(body, *rest)))
+        if isinstance(query.body, Sweep):
+            _delay_operands(query, done, uses)
         done[query.name] = query
     return tuple(done.values())
+
+
+def _delay_operands(query: LogicalQuery, done: dict[str, LogicalQuery], uses: Counter[str]) -> None:
+    """Move large operands that only this query reads to the end, so that they can go in batches."""
+    for name, count in Counter(names_read(query.body)).items():
+        if uses[name] == count and name in done and len(done[name].indices) >= len(query.indices):
+            _delay_operands(done[name], done, uses)
+            done[name] = done.pop(name)
 
 
 def _is_plain(query: LogicalQuery) -> bool:
