@@ -20,6 +20,8 @@ from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.rearrangements import Concat, Reshape
+from galley_mlir.runtime.memory import UNLIMITED
+from galley_mlir.runtime.selection import CompiledLoops
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.rearrange import rearrange
@@ -31,6 +33,7 @@ _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 """Tensors of up to this many entries are compared by NumPy, as dense arrays."""
+_LOOPS = CompiledLoops(UNLIMITED)
 _MOST_MOVES = 4
 """Indexing is at most so many rearrangements in a row."""
 _LONGEST_VECTOR = 2**32
@@ -251,7 +254,7 @@ def _only_moves(node: Node, steps: int) -> bool:
 
 def _moved(node: Node) -> Storage:
     if isinstance(node, Rearranged):
-        return rearrange(node.action, [_moved(operand) for operand in node.operands])
+        return rearrange(node.action, [_moved(operand) for operand in node.operands], _LOOPS)
     assert isinstance(node, Input)
     return read_input(node)
 

@@ -17,6 +17,7 @@ from galley_mlir.driver.stages import Rearranging, Stage
 from galley_mlir.errors import GalleyError, MemoryLimitError, ProgramError
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
+from galley_mlir.runtime.selection import CompiledLoops
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -75,7 +76,7 @@ def run(
 
 def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) -> None:
     name, sources = stage.statement.name, [tensors[name] for name in stage.inputs]
-    tensors[name] = rearrange(stage.statement.action, sources)
+    tensors[name] = rearrange(stage.statement.action, sources, CompiledLoops(budget))
     budget.admit(tensors[name], name, sources)
 
 

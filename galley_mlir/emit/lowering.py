@@ -15,7 +15,7 @@ from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
 from galley_passes.abi.pack_arguments import ENTRY
-from galley_passes.native import check_compressed, order_keys, order_pairs, scan_numbers
+from galley_passes.native import check_compressed, order_keys, order_pairs, scan_numbers, walk_spans
 from galley_passes.support import builder as b
 
 _HELPERS = {
@@ -23,6 +23,7 @@ _HELPERS = {
     "order_pairs": order_pairs.define_order_pairs,
     "check_compressed": check_compressed.define_check_compressed,
     "scan_numbers": scan_numbers.define_scan_numbers,
+    "walk_spans": walk_spans.define_walk_spans,
 }
 _context = cache(pipeline.new_context)
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.formats import DENSE, Format
+from galley_mlir.ir.formats import DENSE, Format, dense_format
 from galley_mlir.storage.convert import dense_values, dense_view, entries_in, shaped
+from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT32, INT64, Level, build_tree
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import inspect_order, sort_entries, sum_duplicates
@@ -48,6 +49,13 @@ def assemble(
         columns, values = sum_duplicates(columns, values)
     levels, values = build_tree(format.levels, sizes, columns, values, fill)
     return Storage(shape, format, levels, values, fill, given_sparse)
+
+
+def empty_storage_like(source: Storage, shape: tuple[int, ...]) -> Storage:
+    """A tensor with an extent of 0, and the source's dtype and fill. It is dense if that is."""
+    format = dense_format(len(shape)) if source.format.is_dense else sparse_format(shape, 0)
+    coords = [np.empty(0, INT64)] * len(shape)
+    return assemble(shape, format, coords, np.empty(0, source.dtype), source.fill)
 
 
 def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, ...], Array]:

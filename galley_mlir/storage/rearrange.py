@@ -1,4 +1,4 @@
-"""Slices, reshapes, concatenates and gathers storages with NumPy, outside any kernel.
+"""Slices, reshapes, concatenates and gathers storages, outside any kernel.
 
 Dense stays dense and sparse stays sparse, in memory that follows the entries and not the extents.
 """
@@ -13,20 +13,35 @@ import numpy as np
 
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.rearrangements import Action, Concat, Gather, Reshape, Select, Stride
-from galley_mlir.storage.assemble import assemble, dense_array, dense_storage, entries, unravel
+from galley_mlir.storage.assemble import (
+    assemble,
+    dense_array,
+    dense_storage,
+    empty_storage_like,
+    entries,
+    unravel,
+)
 from galley_mlir.storage.convert import shaped
 from galley_mlir.storage.formats import sparse_format
-from galley_mlir.storage.gather import gather
-from galley_mlir.storage.levels import INT64, INT64_MAX, slice_tree
+from galley_mlir.storage.levels import INT64, INT64_MAX
 from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.selection.descent import Reading
+from galley_mlir.storage.selection.gather import gather
+from galley_mlir.storage.selection.spans import SpanLoops
+from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array, differs
 
 _KEPT_RESULTS = 8
+_NUMPY = SpanLoops()
 
 
-def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
-    """The action's result, which may share the sources' buffers and be cached by the first."""
+def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NUMPY) -> Storage:
+    """The action's result, which may share the sources' buffers and be cached by the first.
+
+    Callers that run programs pass `runtime.selection.CompiledLoops`, which are faster, and count
+    against the call's memory limit.
+    """
     source = sources[0]
     for tensor in sources:
         if type(tensor) is not Storage:
@@ -34,35 +49,21 @@ def rearrange(action: Action, sources: Sequence[Storage]) -> Storage:
 
             return rearrange_held(action, sources)
     if isinstance(action, Gather):
-        return gather(action, source, [dense_array(key) for key in sources[1:]])
+        return gather(action, source, sources[1:], loops)
     if isinstance(action, Concat):
         return _concat(action, sources)
     kept = source.rearrangements() if source.persistent else {}
     result = kept.get(action)
     if result is None:
-        result = _select(action, source) if isinstance(action, Select) else _reshape(action, source)
+        if isinstance(action, Select):
+            result = _select(action, source, loops)
+        else:
+            result = _reshape(action, source)
         result.persistent = source.persistent
         for oldest in list(kept)[: 1 - _KEPT_RESULTS]:
             kept.pop(oldest, None)
         kept[action] = result
     return result
-
-
-def _sparse_like(
-    source: Storage,
-    shape: tuple[int, ...],
-    coords: Sequence[Array],
-    values: Array,
-    order: tuple[int, ...] | None = None,
-) -> Storage:
-    format = sparse_format(shape, len(values), order)
-    return assemble(shape, format, coords, values, source.fill, given_sparse=source.given_sparse)
-
-
-def _empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:
-    format = dense_format(len(shape)) if source.format.is_dense else sparse_format(shape, 0)
-    coords = [np.empty(0, INT64)] * len(shape)
-    return assemble(shape, format, coords, source.values[:0].copy(), source.fill)
 
 
 def selected_spans(action: Select) -> list[range]:
@@ -76,33 +77,16 @@ def selected_spans(action: Select) -> list[range]:
     return [span if len(span) > 1 else range(span[0], span[0] + 1) for span in spans]
 
 
-def _select(action: Select, source: Storage) -> Storage:
+def _select(action: Select, source: Storage, loops: SpanLoops) -> Storage:
     shape = action.shape
     if 0 in shape:
-        return _empty_like(source, shape)
+        return empty_storage_like(source, shape)
     spans = selected_spans(action)
     if source.format.is_dense:
         view = _select_view(action, spans, dense_array(source))
         return dense_storage(view, source.fill, source.given_sparse)
-    outer = spans[source.format.order[0]]
-    low, high = sorted((outer[0], outer[-1]))
-    tree = slice_tree(source.levels, source.values, low, high + 1)
-    coords, values = entries(Storage(source.shape, source.format, *tree, source.fill, True))
-    keep = np.ones(len(values), bool)
-    found: dict[int, Array] = {}
-    for dimension in source.format.order:
-        pick, span, column = action.picks[dimension], spans[dimension], coords[dimension]
-        if span != range(source.shape[dimension]):
-            column = np.subtract(column, span.start, dtype=INT64)
-            if span.step != 1:
-                column, remainder = np.divmod(column, span.step)
-                keep &= remainder == 0
-            keep &= (column >= 0) & (column < len(span))
-        if isinstance(pick, Stride) and found.setdefault(pick.axis, column) is not column:
-            keep &= found[pick.axis] == column
-    chosen = slice(None) if keep.all() else keep.nonzero()[0]
-    columns = [found[axis][chosen] for axis in range(len(shape))]
-    return _sparse_like(source, shape, columns, values[chosen], tuple(found))
+    axes = [(pick.axis,) if isinstance(pick, Stride) else () for pick in action.picks]
+    return select_sparse(source, list(map(Reading, axes, spans)), shape, loops)
 
 
 def _select_view(action: Select, spans: Sequence[range], array: Array) -> Array:
@@ -118,7 +102,7 @@ def _select_view(action: Select, spans: Sequence[range], array: Array) -> Array:
 def _reshape(action: Reshape, source: Storage) -> Storage:
     shape = action.shape
     if 0 in shape:
-        return _empty_like(source, shape)
+        return empty_storage_like(source, shape)
     if source.format.is_dense:
         if source.format != dense_format(len(source.shape)):
             require_memory(source.values.nbytes, "Reshaping")
@@ -134,7 +118,8 @@ def _reshape(action: Reshape, source: Storage) -> Storage:
             linear = linear * source.shape[dimension] + coords[dimension].astype(linear.dtype)
         for axis, column in zip(new, unravel(linear, [shape[axis] for axis in new]), strict=True):
             columns[axis] = column
-    return _sparse_like(source, shape, columns, values)
+    format = sparse_format(shape, len(values))
+    return assemble(shape, format, columns, values, source.fill, given_sparse=source.given_sparse)
 
 
 def _matching_groups(
@@ -155,7 +140,7 @@ def _matching_groups(
 
 def _concat(action: Concat, sources: Sequence[Storage]) -> Storage:
     if 0 in action.shape:
-        return _empty_like(sources[0], action.shape)
+        return empty_storage_like(sources[0], action.shape)
     if all(source.format.is_dense for source in sources):
         require_memory(sum(source.values.nbytes for source in sources), "Concatenating")
         array = np.concatenate([dense_array(source) for source in sources], action.axis)

@@ -1,0 +1,112 @@
+"""Runs the loops of selections as compiled code once that pays, within a call's memory limit."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.runtime.jit.compiler import helper_address
+from galley_mlir.runtime.launch.frames import address
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage.levels import INT32, INT64
+from galley_mlir.storage.memory import describe_bytes
+from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
+from galley_mlir.storage.values import Array
+
+_WORTH_COMPILING = 5_000_000
+"""Once NumPy has visited this many nodes, or the like in overhead, the compile pays off."""
+
+_CALL_OVERHEAD = 5_000
+_LEAN_FROM = 50_000
+"""Under a memory limit, so many nodes always get the compiled loops, which need less memory."""
+
+_LONGEST_RANKED, _BLOCK = 64, 128
+"""As in `galley_passes.native.walk_spans`, to import which would load MLIR."""
+
+_WHAT = "The selection"
+_visited = 0
+
+
+@cache
+def _native(name: str, arguments: int) -> Any:
+    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
+    return signature(helper_address("walk_spans", f"galley_spans_{name}"))
+
+
+def _call(name: str, arrays: Sequence[Array], *numbers: int) -> None:
+    """Call a compiled loop. The arrays are contiguous."""
+    _native(name, len(arrays) + len(numbers))(*map(address, arrays), *numbers)
+
+
+class CompiledLoops(SpanLoops):
+    """NumPy's loops at first, and then compiled ones, which give the same results."""
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+
+    def require(self, size: int) -> None:
+        self._budget.require(size, _WHAT)
+
+    def _pays(self, nodes: int) -> bool:
+        global _visited
+        if _visited >= _WORTH_COMPILING or (nodes >= _LEAN_FROM and self._budget.limit is not None):
+            return True
+        _visited += nodes + _CALL_OVERHEAD
+        return False
+
+    def narrow(self, coordinates: Array, spans: Spans, least: Array, width: int) -> Spans:
+        count, total = len(spans.starts), len(coordinates)
+        if count == 1 or total < _LONGEST_RANKED or not self._pays(8 * count):
+            return super().narrow(coordinates, spans, least, width)
+        found = Spans(np.empty_like(spans.starts), np.empty_like(spans.stops))
+        arrays = coordinates, *spans, *found, np.ascontiguousarray(least, INT64)
+        _call(f"narrow{8 * coordinates.itemsize}", arrays, count, total, len(least) > 1, width)
+        return found
+
+    def copy(self, spans: Spans, positions: Array, arrays: Sequence[Array]) -> list[Array]:
+        length, name = int(positions[-1]), f"copy{8 * spans.starts.itemsize}"
+        if not self._pays(length):
+            return super().copy(spans, positions, arrays)
+        self.require(length * sum([array.itemsize for array in arrays]))
+        copies = []
+        for array in arrays:
+            copy = np.empty(length + _BLOCK // array.itemsize, array.dtype)
+            _call(name, (*spans, array, copy), len(spans.starts), len(array), array.itemsize)
+            copies.append(copy[:length])
+        return copies
+
+    def sift(self, coordinates: Array, spans: Spans, table: Array) -> Listing:
+        count, most = len(spans.starts), int(spans.stops.sum() - spans.starts.sum())
+        if not self._pays(most):
+            return super().sift(coordinates, spans, table)
+        # Pages that stay untouched cost nothing, so the buffers have all the room there is.
+        left = self._budget.room(12 * most)
+        room = max(min(most, int(left) // 12), 0)
+        found = Listing(*map(np.empty, (count + 1, room + 1, room + 1), (INT64, INT32, INT64)))
+        arrays = coordinates, *spans, table, *found
+        _call(f"sift{8 * coordinates.itemsize}", arrays, count, len(table) - 1, room)
+        if (length := int(found.positions[-1])) > room:
+            raise self._budget.refusal(_WHAT, describe_bytes(12 * length), left)
+        labels = found.labels[:length]
+        labels = labels.copy() if 2 * length < room else labels
+        return Listing(found.positions, labels, found.nodes[:length])
+
+    def sort(self, listing: Listing, extent: int) -> Listing:
+        positions, labels, nodes = listing
+        if len(nodes) < _LONGEST_RANKED or extent >= 2**31 or not self._pays(4 * len(nodes)):
+            return super().sort(listing, extent)
+        self.require(len(nodes) * 24)
+        given = [np.ascontiguousarray(*x) for x in zip(listing, (INT64, INT32, INT64), strict=True)]
+        result = Listing(positions, *map(np.empty_like, given[1:]))
+        _call("rank", (*given, *result[1:]), len(positions) - 1)
+        (long,) = (positions[1:] - positions[:-1] > _LONGEST_RANKED).nonzero()
+        if len(long):
+            spans = Spans(positions[:-1], positions[1:]).take(long)
+            places = spans.nodes(own := spans.positions())
+            rest = super().sort(Listing(own, labels.take(places), nodes.take(places)), extent)
+            result.labels[places], result.nodes[places] = rest[1:]
+        return result

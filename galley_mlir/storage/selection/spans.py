@@ -1,0 +1,101 @@
+"""The loops of a selection, each over many spans of one level at once, in NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from galley_mlir.storage.levels import INT64
+from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.values import Array
+
+
+class Spans(NamedTuple):
+    """Ranges of a level's nodes, such as some rows of a CSR matrix, in the level's index dtype."""
+
+    starts: Array
+    stops: Array
+
+    def take(self, chosen: Array) -> Spans:
+        return Spans(self.starts.take(chosen), self.stops.take(chosen))
+
+    def positions(self) -> Array:
+        """Where each span begins when they are laid end to end, and then where the last ends."""
+        positions = np.zeros(len(self.starts) + 1, INT64)
+        np.subtract(self.stops, self.starts, out=positions[1:])
+        return np.add.accumulate(positions, out=positions)
+
+    def nodes(self, positions: Array) -> Array:
+        """Every node of every span."""
+        nodes = (self.starts - positions[:-1]).repeat(self.stops - self.starts)
+        nodes += np.arange(len(nodes))
+        return nodes
+
+
+class Listing(NamedTuple):
+    """Some nodes of each span with a label for each. `positions` says where a span's begin."""
+
+    positions: Array
+    labels: Array
+    nodes: Array
+
+
+class SpanLoops:
+    """The loops, and the check of their memory. The runtime has a subclass with compiled ones."""
+
+    def require(self, size: int) -> None:
+        """Raise unless so many bytes may be allocated."""
+        require_memory(size, "The selection", "Select less.")
+
+    def narrow(self, coordinates: Array, spans: Spans, least: Array, width: int) -> Spans:
+        """The part of each span whose coordinates are in `range(least, least + width)`.
+
+        `least` has one int64 for all spans or one for each. A single span serves any number.
+        """
+        if len(spans.starts) == 1:
+            start, dtype = spans.starts[0], coordinates.dtype
+            fiber, least = coordinates[start : spans.stops[0]], least.astype(dtype)
+            ends = (fiber.searchsorted(x).astype(dtype) + start for x in (least, least + width))
+            return Spans(*ends)
+        starts = _bisect(coordinates, spans, least)
+        return Spans(starts, _bisect(coordinates, Spans(starts, spans.stops), least + width))
+
+    def copy(self, spans: Spans, positions: Array, arrays: Sequence[Array]) -> list[Array]:
+        """The spans of each array, end to end."""
+        self.require(int(positions[-1]) * (16 + sum(array.itemsize for array in arrays)))
+        nodes = spans.nodes(positions)
+        return [array.take(nodes) for array in arrays]
+
+    def sift(self, coordinates: Array, spans: Spans, table: Array) -> Listing:
+        """The nodes to whose coordinates the int32 table gives a label that is not negative.
+
+        The table's length is a power of two, and a coordinate wraps around in it.
+        """
+        positions = spans.positions()
+        self.require(int(positions[-1]) * 32)
+        nodes = spans.nodes(positions)
+        labels = table.take(coordinates.take(nodes) & len(table) - 1)
+        (kept,) = (labels >= 0).nonzero()
+        return Listing(kept.searchsorted(positions), labels.take(kept), nodes.take(kept))
+
+    def sort(self, listing: Listing, extent: int) -> Listing:
+        """The listing with each span in the order of its labels, which are distinct."""
+        positions, labels, nodes = listing
+        self.require(len(nodes) * 48)
+        count = len(positions) - 1
+        owners = np.arange(count).repeat(positions[1:] - positions[:-1])
+        (_, labels, nodes), _ = sort_entries((count, extent), (owners, labels, nodes), labels, 2)
+        return Listing(positions, labels, nodes)
+
+
+def _bisect(coordinates: Array, spans: Spans, wanted: Array) -> Array:
+    """In each span, the first node whose coordinate is at least the wanted one, or its end."""
+    found, lengths = spans.starts.astype(INT64), spans.stops - spans.starts
+    for _ in range(int(lengths.max()).bit_length()):
+        half = lengths >> 1
+        found += (lengths - half) * (coordinates.take(found + half, mode="clip") < wanted)
+        lengths = half
+    return found.astype(coordinates.dtype)

@@ -1,0 +1,3 @@
+from tests.arrays.conftest import interpreted
+
+__all__ = ["interpreted"]
