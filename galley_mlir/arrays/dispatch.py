@@ -21,7 +21,7 @@ from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.rearrangements import Concat, Reshape
 from galley_mlir.runtime.memory import UNLIMITED
-from galley_mlir.runtime.selection import CompiledLoops
+from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.rearrange import rearrange
@@ -33,7 +33,6 @@ _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 """Tensors of up to this many entries are compared by NumPy, as dense arrays."""
-_LOOPS = CompiledLoops(UNLIMITED)
 _MOST_MOVES = 4
 """Indexing is at most so many rearrangements in a row."""
 _LONGEST_VECTOR = 2**32
@@ -254,7 +253,7 @@ def _only_moves(node: Node, steps: int) -> bool:
 
 def _moved(node: Node) -> Storage:
     if isinstance(node, Rearranged):
-        return rearrange(node.action, [_moved(operand) for operand in node.operands], _LOOPS)
+        return rearrange_within(UNLIMITED, node.action, list(map(_moved, node.operands)))
     assert isinstance(node, Input)
     return read_input(node)
 

@@ -13,7 +13,7 @@ from galley_mlir.driver.plan_stage import cost_as_written, plan_logically, plan_
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
 from galley_mlir.ir.input import Rearrange
-from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.storage import Storage
 
 
@@ -27,7 +27,7 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
         if isinstance(stage, Rearranging):
             statement, sources = stage.statement, [known[name] for name in stage.inputs]
             known[statement.name] = (
-                rearrange(statement.action, sources)
+                rearrange_anywhere(statement.action, sources)
                 if are_stored
                 else expect_rearranged(statement, sources)
             )

@@ -14,11 +14,10 @@ from galley_mlir.backends.dump import dump
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagedProgram, StagePlan
 from galley_mlir.driver.stages import Rearranging, Stage
-from galley_mlir.errors import GalleyError, MemoryLimitError, ProgramError
+from galley_mlir.errors import GalleyError, MemoryLimitError, OutOfRangeError, ProgramError
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
-from galley_mlir.runtime.selection import CompiledLoops
-from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
@@ -76,7 +75,12 @@ def run(
 
 def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) -> None:
     name, sources = stage.statement.name, [tensors[name] for name in stage.inputs]
-    tensors[name] = rearrange(stage.statement.action, sources, CompiledLoops(budget))
+    try:
+        tensors[name] = rearrange_within(budget, stage.statement.action, sources)
+    except OutOfRangeError as error:
+        if "[" not in name:  # only text names a gather by what the user wrote, as in `x[p]`
+            raise
+        raise OutOfRangeError(f"In {name}, {error}") from None
     budget.admit(tensors[name], name, sources)
 
 

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.ir.rearrangements import Action
 from galley_mlir.runtime.jit.compiler import helper_address
 from galley_mlir.runtime.launch.frames import address
 from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage.held import is_held, rearrange_anywhere
 from galley_mlir.storage.levels import INT32, INT64
 from galley_mlir.storage.memory import describe_bytes
+from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
+from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
 _WORTH_COMPILING = 5_000_000
@@ -40,6 +44,13 @@ def _native(name: str, arguments: int) -> Any:
 def _call(name: str, arrays: Sequence[Array], *numbers: int) -> None:
     """Call a compiled loop. The arrays are contiguous."""
     _native(name, len(arrays) + len(numbers))(*map(address, arrays), *numbers)
+
+
+def rearrange_within(budget: Budget, action: Action, sources: Sequence[Storage]) -> Storage:
+    """Run an action where its sources are. Here, its memory counts against the budget."""
+    if any(map(is_held, sources)):
+        return rearrange_anywhere(action, sources)
+    return rearrange(action, sources, CompiledLoops(budget))
 
 
 class CompiledLoops(SpanLoops):

@@ -43,11 +43,6 @@ def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NU
     against the call's memory limit.
     """
     source = sources[0]
-    for tensor in sources:
-        if type(tensor) is not Storage:
-            from galley_mlir.storage.held.rearrange import rearrange_held
-
-            return rearrange_held(action, sources)
     if isinstance(action, Gather):
         return gather(action, source, sources[1:], loops)
     if isinstance(action, Concat):

@@ -24,6 +24,7 @@ from galley_mlir.frontend.lazy.operands import (
     as_view,
     broadcast_shapes,
 )
+from galley_mlir.frontend.lazy.verbs.sorts import shortened
 from galley_mlir.frontend.selections import is_whole
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE
@@ -52,7 +53,7 @@ def select(view: View, picks: Sequence[int | Stride], shape: Shape) -> View:
             own.append(pick._replace(axis=numbers.setdefault(pick.axis, len(numbers))))
     action = Select(tuple(own), tuple(shape[d] for d in numbers))
     node = view.node if is_whole(action, view.node.shape) else rearranged(action, [view.node])
-    return View(node, tuple(numbers.get(d) for d in range(len(shape))), shape)
+    return View(shortened(node), tuple(numbers.get(d) for d in range(len(shape))), shape)
 
 
 def getitem(x: Any, key: Any) -> View:
