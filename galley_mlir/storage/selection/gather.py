@@ -23,8 +23,8 @@ _LARGEST_DENSE_KEY = 2**24
 def gather(action: Gather, source: Storage, keys: Sequence[Storage], loops: SpanLoops) -> Storage:
     """The action's result. The keys are checked here."""
     shape = action.shape
-    if action.picks == (tuple(range(len(shape))),) and _stays_sparse(keys[0]):
-        return _through_sparse_key(source, keys[0], loops)
+    if len(action.picks) == 1 and isinstance(action.picks[0], tuple) and _stays_sparse(keys[0]):
+        return _through_sparse_key(source, keys[0], action.picks[0], loops)
     given = iter(keys)
     # For each dimension, the axes that it is read along, and its key if it has one.
     picks: list[tuple[Axes, Array | None]] = [
@@ -57,7 +57,7 @@ def gather(action: Gather, source: Storage, keys: Sequence[Storage], loops: Span
 
 def _dense_key(key: Storage, loops: SpanLoops) -> Array:
     if not key.format.is_dense:
-        loops.require(math.prod(key.shape) * 8)
+        loops.require(math.prod(key.shape) * 24)
     return key.values if len(key.shape) == 1 and key.format.is_dense else dense_array(key)
 
 
@@ -99,9 +99,11 @@ def _stays_sparse(key: Storage) -> bool:
     return math.prod(key.shape) > max(_LARGEST_DENSE_KEY, 2 * key.stored)
 
 
-def _through_sparse_key(vector: Storage, key: Storage, loops: SpanLoops) -> Storage:
+def _through_sparse_key(vector: Storage, key: Storage, axes: Axes, loops: SpanLoops) -> Storage:
     """The key's pattern, with the vector's values at its stored entries and at its fill."""
     positions = dense_storage(np.append(key.values, key.fill))
     read = dense_array(gather(Gather(((0,),), positions.shape), vector, [positions], loops))
-    result = Storage(key.shape, key.format, key.levels, read[:-1], read[-1], True)
+    shape = tuple(key.shape[axes.index(axis)] for axis in range(len(axes)))
+    format = key.format._replace(order=tuple(axes[d] for d in key.format.order))
+    result = Storage(shape, format, key.levels, read[:-1], read[-1], True)
     return result if key.persistent or key.computed else result.copy(key.buffers())

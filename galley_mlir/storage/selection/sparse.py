@@ -51,7 +51,8 @@ def _best_layout(source: Storage, readings: Sequence[Reading]) -> Storage:
         share = len(readings[first].keys) / source.shape[first]
         return share if layout is source else share * _PASSES_A_SORT
 
-    kept = [x for x in source.kept_layouts() if x.stored == source.stored and not x.format.is_dense]
+    layouts = [x for key, x in list(source._derived.items()) if type(key) is Format]
+    kept = [x for x in layouts if x.stored == source.stored and not x.format.is_dense]
     return min([source, *kept], key=cost) if kept else source
 
 
