@@ -57,11 +57,10 @@ def choose_levels(schedule: Schedule, ordered: int) -> tuple[str, ...]:
     for level, depth in enumerate(depths[:listed]):
         size = math.prod(extents[: level + 1])
         indices = mask_of(order[d] for d in depths[: level + 1])
-        filled = (
-            size if sweep and sweep.is_full else min(loops[depth].visits, sizes.prefix(indices))
-        )
+        filled = min(loops[depth].visits, sizes.prefix(indices))
+        has_rows = filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL
         may_be_dense = level < listed - 1 and all(kind == DENSE for kind in levels)
-        if may_be_dense and (filled >= ROWS_ABOVE * size or size <= _FEW_ROWS * _SMALL):
+        if may_be_dense and (has_rows or (sweep and sweep.is_full)):
             levels.append(DENSE)
         elif level < ordered or not tuned:
             levels.append(COMPRESSED)
