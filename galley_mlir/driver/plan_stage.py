@@ -13,8 +13,10 @@ from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.programs import StagePlan
 from galley_mlir.driver.stages import Stage
+from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.stats import key_repeats
@@ -55,16 +57,27 @@ def plan_logically(
     with timed("planning_seconds"):
         settings = _settings(context, partial(conditions.ask_bounds, inputs))
         settings["singletons"] = {name: x.singletons for name, x in traits.items() if x.singletons}
+        settings["spreads"] = {
+            name: partial(conditions.ask_spread, inputs, name)
+            for name, x in inputs.items()
+            if type(x) is Storage
+        }
         if stage.methods is not None:
             settings["methods"] = stage.methods
         else:
-            # A lookup stores a single 1 in each row, as a column of foreign keys does.
             settings["lookups"] = {
                 name: partial(key_repeats, inputs[name])
-                for name, levels in settings["singletons"].items()
-                if len(levels) == len(inputs[name].shape) - 1 and traits[name].ones
+                for name in settings["singletons"]
+                if _is_lookup(traits[name])
             }
         return logical.optimize(stage.queries, stage.outputs, inputs, **settings), conditions
+
+
+def _is_lookup(traits: Traits) -> bool:
+    """Whether it stores a single 1 in each row, as a column of foreign keys does."""
+    rows = traits.singletons[0]
+    has_rows = rows == 1 or set(traits.format.levels[:rows]) == {DENSE}
+    return traits.ones and has_rows and rows + len(traits.singletons) == len(traits.shape)
 
 
 def cost_as_written(stage: Stage, inputs: Operands, context: Context) -> float:

@@ -41,6 +41,10 @@ _SPARSE_UPDATE = 1.0  # and each addition to a sparse result
 _UNCACHED_UPDATE = 16.0  # and each scattered addition to a row beyond `Target.far_entries`
 SWEPT_ENTRY = 3.0  # each entry that a scan or a top-k reads or writes
 SORTED_ENTRY = 60.0
+JOIN_QUERY = QUERY  # each of the queries that find a join's matches
+TABLE_ROW = 0.3  # checking a key, so that its column can be read as a one-hot table
+CODED_KEY = 10.0  # finding a key's code: less in a short range, and more by a sort
+STORED_MATCH = 3.0  # listing a pair of rows whose keys are equal
 
 _VECTOR_SHARE = 0.15
 """The share of its scalar cost that work takes in a vectorised loop."""

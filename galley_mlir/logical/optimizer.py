@@ -15,6 +15,7 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import Method
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singletons
+from galley_mlir.logical.analysis.joins import Spreads
 from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
 from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
@@ -48,18 +49,20 @@ def optimize(
     singletons: Singletons | None = None,
     lookups: Lookups | None = None,
     methods: tuple[Method, ...] = FIRST_METHODS,
+    spreads: Spreads | None = None,
 ) -> LogicalPlan:
     """The cheapest plan found for the outputs, each of which names one of the queries.
 
     The plan is right for any tensors of these shapes and dtypes whose values lie within the bounds
     that `bounds_of_tensor` gave, and which have the fills, formats and singleton levels of those
     that `singletons` names, and are lookups where `lookups` says so. All else that `tensors` tell
-    is used for costs alone. `RuleContext` describes the last three arguments.
+    is used for costs alone, as `spreads` are. `RuleContext` describes `singletons` to `methods`.
     """
     program = InputProgram(tuple(queries), tuple(dict.fromkeys(outputs)))
     program = apply_rules("logical program", PROGRAM_RULES, program, verify=verify)
     statements = {query.name: query for query in queries_of(program)}
-    catalog = Catalog(tensors, estimator, [query.name for query in queries])
+    spreads = {name: cache(measure) for name, measure in (spreads or {}).items()}
+    catalog = Catalog(tensors, estimator, [query.name for query in queries], spreads)
 
     def definition_of(name: str) -> Expr | None:
         query = catalog.drafts[name].query if name in catalog.drafts else statements.get(name)

@@ -14,6 +14,7 @@ from galley_mlir.logical.rules.defer_lookups import defer_lookups
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
 from galley_mlir.logical.rules.inline_definitions import inline_definitions
+from galley_mlir.logical.rules.join_keys import join_keys
 from galley_mlir.logical.rules.lift_aggregates import lift_aggregates
 from galley_mlir.logical.rules.normalize import normalize
 from galley_mlir.logical.rules.push_masks import push_masks
@@ -22,6 +23,7 @@ from galley_mlir.logical.rules.restore_spellings import restore_spellings
 from galley_mlir.logical.rules.share_drafts import share_drafts
 from galley_mlir.logical.rules.split_background import split_background
 from galley_mlir.logical.rules.split_kernel import split_kernel
+from galley_mlir.logical.rules.store_joins import store_joins
 from galley_mlir.logical.rules.widen_casts import widen_casts
 
 PROGRAM_RULES = (drop_dead_statements, inline_definitions, drop_dead_statements)
@@ -39,11 +41,15 @@ FORM_RULES = (guard_hazards, lift_aggregates)
 NODE_RULES = (collapse_self_joins, push_masks)
 """`rule(Expr, RuleContext) -> Expr`, on each node that the search visits: too often to dump."""
 
+AGGREGATE_ALTERNATIVES = (join_keys,)
+"""`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each aggregate that the search orders. Its
+body holds no aggregate."""
+
 SUM_ALTERNATIVES = (count_background, split_background)
 """`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each costly sum that the search meets, if
 its body is a product or is not sparse. The body holds no aggregate."""
 
-QUERY_RULES = (hoist_invariants, split_kernel, share_drafts)
+QUERY_RULES = (store_joins, hoist_invariants, split_kernel, share_drafts)
 """`rule(LogicalQuery, Catalog) -> LogicalQuery`, on each chosen query but a copy or a redo. The
 drafts that they make go through them in turn."""
 

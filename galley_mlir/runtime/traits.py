@@ -12,12 +12,14 @@ from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
+from galley_mlir.stats.keys import KeySpread, crowding, measure_spread
 from galley_mlir.storage.storage import Storage
 
 _MOST_INTERNED = 2**14
 _SAMPLED_ABOVE = 2048
 _SAMPLE = 211
 _SMALL_MATRIX = 2**12
+_LEAST_KEYS = 2**11
 _LEAST_FOR_SPECIAL_CODE = 64
 """Smaller tensors take no time anyway, and are not worth a kernel of their own."""
 
@@ -104,6 +106,7 @@ class Conditions:
     traits: Mapping[str, Traits]
     bounds: dict[str, Bounds] = field(default_factory=dict)
     short_rows: dict[str, bool] = field(default_factory=dict)
+    crowdings: dict[str, float] = field(default_factory=dict)
     has_facts: bool = False
 
     def ask_bounds(self, tensors: Mapping[str, Any], name: str) -> Bounds:
@@ -116,12 +119,22 @@ class Conditions:
         self.has_facts = True
         return self.short_rows.setdefault(name, _has_short_rows(tensors[name]))
 
+    def ask_spread(self, tensors: Mapping[str, Storage], name: str) -> KeySpread:
+        """How a tensor's keys are spread. Far more or fewer groups call for another plan."""
+        if tensors[name].stored >= _LEAST_KEYS:
+            self.has_facts = True
+            self.crowdings[name] = crowding(tensors[name])
+        return measure_spread(tensors[name])
+
     def facts_hold(self, tensors: Mapping[str, Storage]) -> bool:
         for name, bounds in self.bounds.items():
             if coarse_bounds(tensors[name]) != bounds:
                 return False
         for name, answer in self.short_rows.items():
             if _has_short_rows(tensors[name]) != answer:
+                return False
+        for name, share in self.crowdings.items():
+            if not share / 2 <= crowding(tensors[name]) <= share * 2:
                 return False
         return True
 

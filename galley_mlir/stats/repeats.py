@@ -15,8 +15,9 @@ def key_repeats(table: Storage) -> float:
 
     The sample takes all the rows of some values of one key, so that repeats stay together.
     """
-    columns = [level.coordinates for level in table.levels[1:]]
-    distinct = [table.degrees.distinct[dimension] for dimension in table.format.order[1:]]
+    first = next(level for level in range(1, len(table.shape)) if table.is_unit(level))
+    columns = [level.coordinates for level in table.levels[first:]]
+    distinct = [table.degrees.distinct[dimension] for dimension in table.format.order[first:]]
     if len(columns) == 1:
         return table.nnz / max(distinct[0], 1)
     stride = max(min(table.nnz // _SAMPLE, max(distinct) // 16), 1)

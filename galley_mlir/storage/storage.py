@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ import numpy as np
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.degrees import Degrees
-from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import conversion_bytes, convert
 from galley_mlir.storage.levels import Level
@@ -19,6 +19,8 @@ from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_degrees
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.values import Array, count_differing
+
+_MOST_KEPT = 8
 
 
 class Storage(Buffers):
@@ -123,9 +125,12 @@ class Storage(Buffers):
         """Copy what is known of `whole`, of which this is a range of the first level."""
         if not whole.format.is_dense and whole.all_ones:
             self._all_ones = True
-        for level in range(1, len(self.levels)):
-            if whole.is_unit(level):
-                self._derived["unit", level] = True
+        self.note_units(filter(whole.is_unit, range(1, len(self.levels))))
+
+    def note_units(self, levels: Iterable[int]) -> None:
+        """Take it from the tensor's maker that `is_unit` holds for these levels."""
+        for level in levels:
+            self._derived["unit", level] = True
 
     def layout(self, format: Format) -> Storage:
         """The same tensor in another format, kept for as long as this storage lives."""
@@ -135,6 +140,10 @@ class Storage(Buffers):
 
     def has_layout(self, format: Format) -> bool:
         return format == self.format or format in self._derived
+
+    def kept_layouts(self) -> list[Storage]:
+        """The other layouts that have been asked for so far."""
+        return [kept for key, kept in list(self._derived.items()) if type(key) is Format]
 
     def layout_bytes(self, format: Format) -> int:
         """An upper bound on the peak memory that `layout` takes. Lookup tables come on top."""
@@ -174,10 +183,6 @@ class Storage(Buffers):
             self._derived.setdefault(key, build_hash(self.levels[level]))
         return self._derived[key]
 
-    def rearranged(self, action: Action) -> Storage | None:
-        """The result of an action if it can be done on Dask's workers, or else None."""
-        return None
-
     def fetched(self) -> Storage:
         """The tensor in this process's memory. Only a `HeldStorage` has anything to fetch."""
         return self
@@ -185,6 +190,21 @@ class Storage(Buffers):
     def rearrangements(self) -> dict[Hashable, Storage]:
         """The cache in which `rearrange` keeps recent results."""
         return self._derived.setdefault("rearrangements", {})
+
+    def kept(
+        self, key: Hashable, others: Sequence[Storage], make: Callable[[], Storage]
+    ) -> Storage:
+        """What `make` derives from this tensor and the others. If all last, a few are kept."""
+        if not (self.persistent and all(other.persistent for other in others)):
+            return make()
+        recent, key = self.rearrangements(), (key, *map(weakref.ref, others))
+        if (result := recent.get(key)) is None:
+            result = make()
+            result.persistent = True
+            for oldest in list(recent)[: 1 - _MOST_KEPT]:
+                recent.pop(oldest, None)
+            recent[key] = result
+        return result
 
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
         """A new storage of the same tensor in these buffers, with the statistics known so far."""

@@ -11,12 +11,14 @@ from galley_mlir.ir.algebra import bounds, fold
 from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Access, Expr, Index, Map, Sweep, accesses
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.joins import is_join
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import OR_ELSE, is_redo
 from galley_mlir.logical import costs as cost
+from galley_mlir.logical.analysis.joins import Joins, Spreads
 from galley_mlir.logical.analysis.sweeps import price_sweep
 from galley_mlir.logical.analysis.terms import usually_annihilates
 from galley_mlir.logical.costs import Size, Work
@@ -35,9 +37,12 @@ _FULL_RUN = 0.75
 class Annotator:
     """Annotates pointwise expressions over the inputs and over the results that it has priced."""
 
-    def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
+    def __init__(
+        self, tensors: Mapping[str, Summary], estimator: Estimator[Any], spreads: Spreads
+    ) -> None:
         self.tensors = tensors
         self.estimator = estimator
+        self.joins = Joins(spreads, estimator, self.annotate)
         self._annotations: dict[Expr, Annotation] = {}
         self._work: dict[Expr, tuple[Work, ...]] = {}
         self._results: dict[str, Access] = {}
@@ -50,6 +55,8 @@ class Annotator:
                 found = self.annotate(expr.args[1])
             else:
                 found = annotate(expr, self.estimator, self._of_access, self._bounds, self.annotate)
+                if is_join(expr):
+                    found = self.joins.annotation(expr, found)
             self._annotations[expr] = found
         return found
 
@@ -72,6 +79,20 @@ class Annotator:
             return 0.0, Annotation(None, dense_stats(estimator, query.indices))
         if isinstance(sweep := query.body, Sweep):
             return price_sweep(sweep, query.indices, self.annotate(sweep.args[0]), estimator)
+        price, result = self._price_kernel(query)
+        if self.joins.within(query.body):
+            price = self.joins.conversion_cost(query) or self._choose_joins(query)[0]
+        return price, result
+
+    def joins_to_store(self, query: LogicalQuery) -> tuple[Map, ...]:
+        """The equalities of keys whose matches the query is to walk. It compares the others."""
+        return self._choose_joins(query)[1]
+
+    def _choose_joins(self, query: LogicalQuery) -> tuple[float, tuple[Map, ...]]:
+        return self.joins.choose(query, lambda form: self._price_kernel(form)[0])
+
+    def _price_kernel(self, query: LogicalQuery) -> tuple[float, Annotation]:
+        estimator = self.estimator
         fill, stats = self.annotate(query.body)
         loops = query.indices + query.reduced
         if len(loops) > len(query.body.free):
@@ -140,6 +161,8 @@ class Annotator:
             found = ()
             if isinstance(expr, Access) and expr.indices:
                 found = (self._read(expr),)
+            elif is_join(expr):
+                found = (Work(expr.free, cost.SPARSE_READ, expr.free),)
             elif isinstance(expr, Map) and expr.op == OR_ELSE:
                 found = self._work_of(expr.args[1])
             elif isinstance(expr, Map) and expr.free:

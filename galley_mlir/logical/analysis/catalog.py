@@ -17,6 +17,7 @@ from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.canonical import canonical_form
+from galley_mlir.logical.analysis.joins import Spreads
 from galley_mlir.logical.analysis.terms import names_read, redirect
 from galley_mlir.stats import Estimator
 from galley_mlir.threadsafe import kept_property
@@ -39,9 +40,13 @@ class Catalog(Annotator):
     """The drafts of one program, by name. No draft takes a name that is `reserved`."""
 
     def __init__(
-        self, tensors: Mapping[str, Summary], estimator: Estimator[Any], reserved: Collection[str]
+        self,
+        tensors: Mapping[str, Summary],
+        estimator: Estimator[Any],
+        reserved: Collection[str],
+        spreads: Spreads | None = None,
     ) -> None:
-        super().__init__(tensors, estimator)
+        super().__init__(tensors, estimator, spreads or {})
         self.drafts: dict[str, Draft] = {}
         self._names = unused_names({*tensors, *reserved})
         self._drafted: dict[tuple[Operator | None, tuple[Index, ...], Expr], Access] = {}

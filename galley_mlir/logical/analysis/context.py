@@ -13,8 +13,8 @@ Singletons: TypeAlias = Mapping[str, tuple[int, ...]]
 """For an input, the levels of its format in which no parent has more than one child."""
 
 Lookups: TypeAlias = Mapping[str, Callable[[], float]]
-"""The inputs that store only ones, and one at most for each coordinate of their first level, which
-is a row. Each has a function that estimates how many rows share a combination of keys."""
+"""The inputs that store only ones, and one at most in each row, which the levels above their
+singletons span. Each has a function that estimates how many rows share a combination of keys."""
 
 
 class RuleContext(NamedTuple):

@@ -23,7 +23,7 @@ from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, BOOL, CAST, MULTIPLY
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.logical.analysis.catalog import Catalog
-from galley_mlir.logical.analysis.context import Lookups, RuleContext
+from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singletons
 from galley_mlir.logical.analysis.terms import combine, operands, other_arguments, uncast
 from galley_mlir.stats.estimated import estimated_tensor
 
@@ -47,7 +47,7 @@ class _Lookup(NamedTuple):
 def defer_lookups(statement: Query, context: RuleContext) -> Iterator[Query]:
     """The deferred form, if one may gain. Bound indices must be named apart."""
     if context.lookups:
-        deferrer = _Deferrer(context.catalog, context.lookups)
+        deferrer = _Deferrer(context.catalog, context.lookups, context.singletons)
         expr = deferrer.close(deferrer.visit(statement.expr))
         if expr is not statement.expr:
             yield Query(statement.name, statement.indices, expr)
@@ -59,6 +59,7 @@ class _Deferrer:
 
     catalog: Catalog
     lookups: Lookups
+    singletons: Singletons
 
     def visit(self, node: Expr) -> Expr | _Lookup:
         if isinstance(node, Aggregate):
@@ -74,8 +75,8 @@ class _Deferrer:
         rest = [factor for factor in operands(times, node.body) if not factors[factor]]
         if not tables or not rest:
             return None
-        rows = frozenset(map(self._row, tables))
-        keys = [index for x in tables for index in x.indices if index != self._row(x)]
+        rows = frozenset(index for x in tables for index in self._rows(x))
+        keys = [index for x in tables for index in x.indices if index not in self._rows(x)]
         picked = combine(times, rest)
         if rows & {*node.indices, *picked.free} or not set(keys) <= set(node.indices):
             return None
@@ -117,7 +118,9 @@ class _Deferrer:
         repeats = (self.lookups[table.name]() for table in found.tables)
         if not found.has_passed_a_function or math.prod(repeats) < _FEWEST_REPEATS:
             return found.written
-        masks = [self._occurring_keys(table) for table in found.tables if table.indices[2:]]
+        masks = [
+            self._occurring_keys(x) for x in found.tables if len(x.indices) > self._row_rank(x) + 1
+        ]
         value = found.value(combine(for_dtype(MULTIPLY, BOOL), masks) if masks else None)
         plus, times = for_dtype(ADD, value.dtype), for_dtype(MULTIPLY, value.dtype)
         tables = [cast(table, value.dtype) for table in found.tables]
@@ -125,8 +128,8 @@ class _Deferrer:
 
     def _occurring_keys(self, table: Access) -> Expr:
         """A draft of the combinations of keys that occur, sized by the table's repeats."""
-        row, catalog = self._row(table), self.catalog
-        keys = catalog.draft(for_dtype(ADD, BOOL), (row,), cast(table, BOOL))
+        rows, catalog = self._rows(table), self.catalog
+        keys = catalog.draft(for_dtype(ADD, BOOL), rows, cast(table, BOOL))
         tensor, repeats = catalog.tensors[table.name], self.lookups[table.name]()
         dimensions = [table.indices.index(index) for index in keys.indices]
         distinct = tuple(tensor.degrees.distinct[d] for d in dimensions)
@@ -139,8 +142,12 @@ class _Deferrer:
         read = uncast(factor)
         return read if isinstance(read, Access) and read.name in self.lookups else None
 
-    def _row(self, table: Access) -> Index:
-        return table.indices[self.catalog.tensors[table.name].format.order[0]]
+    def _row_rank(self, table: Access) -> int:
+        return min(self.singletons.get(table.name, (1,)))
+
+    def _rows(self, table: Access) -> tuple[Index, ...]:
+        order = self.catalog.tensors[table.name].format.order
+        return tuple(table.indices[d] for d in order[: self._row_rank(table)])
 
 
 def _passes(lookup: _Lookup, node: Map, position: int) -> bool:

@@ -30,7 +30,7 @@ from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SEAL, Guard
 from galley_mlir.logical.analysis.terms import combine, is_map, is_product, replace_argument
 from galley_mlir.logical.costs import QUERY
-from galley_mlir.logical.pipeline import NODE_RULES, SUM_ALTERNATIVES
+from galley_mlir.logical.pipeline import AGGREGATE_ALTERNATIVES, NODE_RULES, SUM_ALTERNATIVES
 from galley_mlir.logical.rules.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.rules.fold_repeats import fold_repeats
 from galley_mlir.logical.rules.lift_aggregates import lets_through, lifted
@@ -149,6 +149,9 @@ class ExpressionPlanner:
         """A plan for `op[indices](body)`, where the body holds no aggregate."""
         present = tuple(index for index in indices if index in body.free)
         result = self._reduce_present(op, present, body) if present else body
+        for rule in AGGREGATE_ALTERNATIVES if present else ():
+            for form in rule(Aggregate(op, present, body), self._context):
+                result = self._catalog.cheaper(result, self.plan(form, False))
         for index in indices:
             if index not in present:
                 repeated = fold_repeats(op, index, result)
