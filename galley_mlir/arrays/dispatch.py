@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import operator
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.direct_indexing import index_directly
 from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate, read_input
 from galley_mlir.arrays.traces import Traced
 from galley_mlir.frontend.lazy import LazyBase, functions
@@ -41,6 +43,8 @@ _LONGEST_VECTOR = 2**32
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap) -> Any:
     """What NumPy's `function` gives for arguments that include tensors or lazy arrays."""
+    if function is operator.getitem and (found := index_directly(*args)) is not None:
+        return wrap(found, False)
     operands = _leaves([*args, *kwargs.values()])
     for operand in operands:
         if isinstance(operand, LazyBase):

@@ -14,7 +14,7 @@ from galley_mlir.runtime.jit.compiler import helper_address
 from galley_mlir.runtime.launch.frames import address
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.held import is_held, rearrange_anywhere
-from galley_mlir.storage.levels import INT32, INT64
+from galley_mlir.storage.levels import INT32, INT64, Level
 from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
@@ -37,13 +37,13 @@ _visited = 0
 
 @cache
 def _native(name: str, arguments: int) -> Any:
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arguments)
     return signature(helper_address("walk_spans", f"galley_spans_{name}"))
 
 
-def _call(name: str, arrays: Sequence[Array], *numbers: int) -> None:
-    """Call a compiled loop. The arrays are contiguous."""
-    _native(name, len(arrays) + len(numbers))(*map(address, arrays), *numbers)
+def _call(name: str, arrays: Sequence[Array], *numbers: int) -> int:
+    """Call a compiled loop. The arrays are contiguous. Some loops return a count."""
+    return _native(name, len(arrays) + len(numbers))(*map(address, arrays), *numbers)
 
 
 def rearrange_within(budget: Budget, action: Action, sources: Sequence[Storage]) -> Storage:
@@ -75,11 +75,11 @@ class CompiledLoops(SpanLoops):
             return super().narrow(coordinates, spans, least, width)
         found = Spans(np.empty_like(spans.starts), np.empty_like(spans.stops))
         arrays = coordinates, *spans, *found, np.ascontiguousarray(least, INT64)
-        _call(f"narrow{8 * coordinates.itemsize}", arrays, count, total, len(least) > 1, width)
+        _call(f"narrow{coordinates.itemsize}", arrays, count, total, len(least) > 1, width)
         return found
 
     def copy(self, spans: Spans, positions: Array, arrays: Sequence[Array]) -> list[Array]:
-        length, name = int(positions[-1]), f"copy{8 * spans.starts.itemsize}"
+        length, name = int(positions[-1]), f"copy{spans.starts.itemsize}"
         if not self._pays(length):
             return super().copy(spans, positions, arrays)
         self.require(length * sum([array.itemsize for array in arrays]))
@@ -90,17 +90,29 @@ class CompiledLoops(SpanLoops):
             copies.append(copy[:length])
         return copies
 
-    def sift(self, coordinates: Array, spans: Spans, table: Array) -> Listing:
+    def find(self, level: Level, parents: Array, wanted: Array) -> tuple[Array, Array]:
+        count, (_, positions, coordinates) = len(parents), level
+        if count == 1 or len(coordinates) < _LONGEST_RANKED or not self._pays(8 * count):
+            return super().find(level, parents, wanted)
+        self.require(count * 16)
+        found, nodes = np.empty(count, INT64), np.empty(count, INT64)
+        given = np.ascontiguousarray(parents, INT64), np.ascontiguousarray(wanted, INT64)
+        arrays, name = (coordinates, positions, *given, found, nodes), f"find{positions.itemsize}"
+        length = _call(name, arrays, count, len(coordinates), len(wanted) > 1)
+        return found[:length], nodes[:length]
+
+    def sift(self, coordinates: Array, spans: Spans, marks: Array) -> Listing:
         count, most = len(spans.starts), int(spans.stops.sum() - spans.starts.sum())
-        if not self._pays(most):
-            return super().sift(coordinates, spans, table)
+        if len(marks) > 2**31 or not self._pays(most):
+            return super().sift(coordinates, spans, marks)
+        bits = np.packbits(marks, bitorder="little").view(np.uint64)
         # Pages that stay untouched cost nothing, so the buffers have all the room there is.
         left = self._budget.room(12 * most)
         room = max(min(most, int(left) // 12), 0)
         found = Listing(*map(np.empty, (count + 1, room + 1, room + 1), (INT64, INT32, INT64)))
-        arrays = coordinates, *spans, table, *found
-        _call(f"sift{8 * coordinates.itemsize}", arrays, count, len(table) - 1, room)
-        if (length := int(found.positions[-1])) > room:
+        arrays = coordinates, *spans, bits, np.empty(len(bits), INT32), *found
+        length = _call(f"sift{coordinates.itemsize}", arrays, count, len(bits), room)
+        if length > room:
             raise self._budget.refusal(_WHAT, describe_bytes(12 * length), left)
         labels = found.labels[:length]
         labels = labels.copy() if 2 * length < room else labels

@@ -16,7 +16,7 @@ import numpy as np
 from galley_mlir.ir.formats import SINGLETON
 from galley_mlir.storage.levels import INT64, Level, walk_tree
 from galley_mlir.storage.selection.matching import match_level
-from galley_mlir.storage.selection.spans import SpanLoops, Spans
+from galley_mlir.storage.selection.spans import SpanLoops, Spans, children_of
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
@@ -29,7 +29,7 @@ _NODES_A_SEARCH = 4
 class Reading(NamedTuple):
     """A dimension is read at `keys[p]` for place `p` of these axes of the result, in C order.
 
-    The keys are in range, and there are some. Two readings have the same axes or none in common.
+    The keys are int64, in range, and not empty. Readings share all their axes or none.
     """
 
     axes: Axes
@@ -76,7 +76,7 @@ class Descent:
     def _through_dense(self, depth: int) -> None:
         size, nodes = self._source.levels[depth].size, self._nodes
         assert not isinstance(nodes, Spans)
-        axes, keys = self._reading(depth, len(nodes) * size)
+        axes, keys = self._reading(depth, len(nodes) * size) if depth else self._readings[0]
         if axes in self.axes:
             self._nodes = _array(nodes) * size + self._known(axes, keys)
             return
@@ -85,16 +85,18 @@ class Descent:
         is_run = isinstance(keys, range) and keys.step == 1
         if is_run and isinstance(nodes, range) and (len(nodes) == 1 or len(keys) == size):
             self._nodes = range(nodes[0] * size + keys[0], nodes[-1] * size + keys[-1] + 1)
+        elif not depth and not isinstance(keys, range):
+            self._nodes = keys
         else:
             self._loops.require(len(nodes) * len(keys) * 24)
-            keys = _array(keys)
-            self._nodes = np.add.outer(_array(nodes) * size, keys).ravel() if depth else keys
+            self._nodes = np.add.outer(_array(nodes) * size, _array(keys)).ravel()
 
     def _through_sparse(self, depth: int) -> None:
-        level, spans = self._source.levels[depth], self._children(depth)
+        level = self._source.levels[depth]
         axes, keys = self._readings[depth]
         if not axes or axes in self.axes:
-            return self._search(depth, spans, self._known(axes, keys))
+            return self._search(depth, self._known(axes, keys))
+        spans = self._children(depth)
         if isinstance(keys, range) and keys.step == 1:
             return self._list(depth, spans, axes, keys)
         parents, children = len(spans.starts), int(spans.stops.sum() - spans.starts.sum())
@@ -106,9 +108,10 @@ class Descent:
             self._loops.require(parents * len(keys) * 40)
             self._add(Level(len(keys)), axes)
             if parents > 1:
-                spans = Spans(spans.starts.repeat(len(keys)), spans.stops.repeat(len(keys)))
+                nodes, each = self._nodes, np.arange(parents).repeat(len(keys))
+                self._nodes = (nodes if isinstance(nodes, Spans) else _array(nodes)).take(each)
                 keys = np.tile(keys, parents)
-            return self._search(depth, spans, keys)
+            return self._search(depth, keys)
         listing, rises = match_level(level.coordinates, level.size, spans, keys, self._loops)
         if self._repeats(depth):
             self.is_canonical = False
@@ -150,7 +153,7 @@ class Descent:
         if isinstance(nodes, range):
             ends = positions[nodes.start : nodes.stop + 1]
             return Spans(ends[:-1], ends[1:])
-        return Spans(positions.take(nodes), positions[1:].take(nodes))
+        return children_of(positions, nodes)
 
     def _known(self, axes: Axes, keys: range | Array) -> Array:
         """The coordinate to read under each node, from its place along axes that are added."""
@@ -161,13 +164,18 @@ class Descent:
             return np.multiply(places, keys.step, dtype=INT64) + keys.start
         return keys.take(places)
 
-    def _search(self, depth: int, spans: Spans, wanted: Array) -> None:
-        self._loops.require(len(spans.starts) * 24)
-        spans = self._loops.narrow(self._source.levels[depth].coordinates, spans, wanted, 1)
-        (found,) = (spans.starts < spans.stops).nonzero()
-        if self.levels and len(found) < len(spans.starts):
-            self.levels[-1] = with_only(self.levels[-1], found, len(spans.starts))
-        self._nodes = spans.take(found) if self._repeats(depth) else spans.starts.take(found)
+    def _search(self, depth: int, wanted: Array) -> None:
+        level, nodes = self._source.levels[depth], self._nodes
+        count = max(self._count(), len(wanted))
+        if isinstance(nodes, Spans) or level.positions is None or self._repeats(depth):
+            self._loops.require(count * 48)
+            spans = self._loops.narrow(level.coordinates, self._children(depth), wanted, 1)
+            (found,) = (spans.starts < spans.stops).nonzero()
+            self._nodes = spans.take(found) if self._repeats(depth) else spans.starts.take(found)
+        else:
+            found, self._nodes = self._loops.find(level, _array(nodes), wanted)
+        if self.levels and (len(found) < count or depth + 1 == len(self._readings)):
+            self.levels[-1] = with_only(self.levels[-1], found, count)
 
     def _list(self, depth: int, spans: Spans, axes: Axes, keys: range) -> None:
         size, _, coordinates = self._source.levels[depth]
@@ -214,5 +222,7 @@ def with_only(level: Level, nodes: Array, count: int) -> Level:
 
 def _array(numbers: range | Array) -> Array:
     if isinstance(numbers, range):
+        if numbers.step == 1:
+            return np.arange(numbers.start, numbers.stop)
         return np.arange(len(numbers)) * numbers.step + numbers.start
     return numbers.astype(INT64, copy=False)

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from galley_mlir.storage.levels import INT32, INT64, index_dtype_for, run_starts
+from galley_mlir.storage.levels import INT64, index_dtype_for, run_starts
 from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.values import Array
 
-_SLOTS_A_KEY = 32
-_SLOTS_ANYWAY = 1 << 19
+_SLOTS_A_KEY = 64
+_SLOTS_ANYWAY = 1 << 20
 """A table has a slot for each coordinate if these allow it, and else coordinates share slots."""
 
 
@@ -26,11 +26,11 @@ def match_level(
     rises = bool((keys[1:] > keys[:-1]).all())
     distinct, (places, runs) = (keys, (keys, None)) if rises else _grouped(keys, extent)
     slots = min(extent, max(_SLOTS_A_KEY * len(distinct), _SLOTS_ANYWAY))
-    slots = 1 << (slots - 1).bit_length()
-    loops.require(4 * slots)
-    table = np.full(slots, -1, INT32)
-    table[distinct & slots - 1] = np.arange(len(distinct), dtype=INT32)
-    positions, labels, nodes = loops.sift(coordinates, spans, table)
+    slots = 1 << max((slots - 1).bit_length(), 6)
+    loops.require(2 * slots)
+    marks = np.zeros(slots, bool)
+    marks[distinct & slots - 1 if slots < extent else distinct] = True
+    positions, labels, nodes = loops.sift(coordinates, spans, marks)
     if slots < extent:
         kept, labels = _found(distinct, coordinates.take(nodes))
         positions, nodes = kept.searchsorted(positions), nodes.take(kept)

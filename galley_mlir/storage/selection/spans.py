@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from galley_mlir.storage.levels import INT64
+from galley_mlir.storage.levels import INT64, Level, index_dtype_for
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.values import Array
@@ -33,6 +33,10 @@ class Spans(NamedTuple):
         nodes = (self.starts - positions[:-1]).repeat(self.stops - self.starts)
         nodes += np.arange(len(nodes))
         return nodes
+
+
+def children_of(positions: Array, parents: Array) -> Spans:
+    return Spans(positions.take(parents), positions[1:].take(parents))
 
 
 class Listing(NamedTuple):
@@ -69,17 +73,29 @@ class SpanLoops:
         nodes = spans.nodes(positions)
         return [array.take(nodes) for array in arrays]
 
-    def sift(self, coordinates: Array, spans: Spans, table: Array) -> Listing:
-        """The nodes to whose coordinates the int32 table gives a label that is not negative.
+    def find(self, level: Level, parents: Array, wanted: Array) -> tuple[Array, Array]:
+        """Which of the parents have a child at the wanted coordinate, and those children.
 
-        The table's length is a power of two, and a coordinate wraps around in it.
+        The arguments are as for `narrow`, and the level is compressed, without repeats.
+        """
+        self.require(len(parents) * 48)
+        spans = self.narrow(level.coordinates, children_of(level.positions, parents), wanted, 1)
+        (found,) = (spans.starts < spans.stops).nonzero()
+        return found, spans.starts.take(found)
+
+    def sift(self, coordinates: Array, spans: Spans, marks: Array) -> Listing:
+        """The nodes whose coordinates are marked, each labelled with the count of earlier marks.
+
+        The number of booleans is a power of two from 64 up, and a coordinate wraps around in them.
         """
         positions = spans.positions()
         self.require(int(positions[-1]) * 32)
         nodes = spans.nodes(positions)
-        labels = table.take(coordinates.take(nodes) & len(table) - 1)
-        (kept,) = (labels >= 0).nonzero()
-        return Listing(kept.searchsorted(positions), labels.take(kept), nodes.take(kept))
+        slots = coordinates.take(nodes) & len(marks) - 1
+        (kept,), (marked,) = marks.take(slots).nonzero(), marks.nonzero()
+        labels = np.empty(len(marks), index_dtype_for(len(marked)))
+        labels[marked] = np.arange(len(marked))
+        return Listing(kept.searchsorted(positions), labels.take(slots[kept]), nodes.take(kept))
 
     def sort(self, listing: Listing, extent: int) -> Listing:
         """The listing with each span in the order of its labels, which are distinct."""

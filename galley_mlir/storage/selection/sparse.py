@@ -32,8 +32,8 @@ def select_sparse(
     layout = _best_layout(source, readings)
     found = Descent(layout, readings, loops)
     values = found.values
-    format = sparse_format(shape, len(values), order)
     if len(values) and shape and found.is_canonical and found.axes == [(x,) for x in order]:
+        format = sparse_format(shape, len(values), order)
         return _from_tree(source, shape, format, found.levels, values)
     loops.require(len(values) * (24 + 12 * len(found.axes) + 2 * values.itemsize))
     columns = [np.empty(0, INT64)] * len(shape)
@@ -77,9 +77,13 @@ def _from_tree(
                 level = Level(size, np.append(positions.take(used), positions[-1]), coordinates)
         levels[depth] = level
     tree = with_index_dtype(levels, index_dtype_for(max(len(values), *shape)))
-    own = format if keeps_root else Format((COMPRESSED,) * len(shape), format.order)
+    own = (
+        format
+        if keeps_root or format.levels[0] != DENSE
+        else Format((COMPRESSED,) * len(shape), format.order)
+    )
     result = Storage(shape, own, tree, values, source.fill, source.given_sparse)
-    return result if own == format else result.converted(format)
+    return result if own is format else result.converted(format)
 
 
 def _entries(

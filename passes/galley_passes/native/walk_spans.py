@@ -1,6 +1,6 @@
 """The loops of a selection: each visits many spans of a level's coordinates, such as some rows.
 
-The functions end in the width of the level's index type. `storage/selection/spans.py` says what
+The functions end in the bytes of the level's index type. `storage/selection/spans.py` says what
 each does, in NumPy. An array that is read by vectors has at least `LONGEST_RANKED` items.
 """
 
@@ -22,23 +22,25 @@ _AHEAD = 16
 
 def define_walk_spans() -> None:
     for width in (32, 64):
-        _define(f"narrow{width}", partial(_narrow, width), pointers=6, numbers=4)
-        _define(f"copy{width}", partial(_copy, width), pointers=4, numbers=3)
-        _define(f"sift{width}", partial(_sift, width), pointers=7, numbers=3)
+        _define(f"narrow{width // 8}", partial(_narrow, width), pointers=6, numbers=4)
+        _define(f"find{width // 8}", partial(_find, width), pointers=6, numbers=3)
+        _define(f"copy{width // 8}", partial(_copy, width), pointers=4, numbers=3)
+        _define(f"sift{width // 8}", partial(_sift, width), pointers=8, numbers=3)
     _define("rank", _rank, pointers=5, numbers=1)
 
 
-def _define(name: str, body: Callable[..., None], pointers: int, numbers: int) -> None:
+def _define(name: str, body: b.Body, pointers: int, numbers: int) -> None:
     arguments = [b.pointer_type()] * pointers + [b.index_type()] * numbers
-    b.function(f"galley_spans_{name}", arguments, [], body)
+    results = [b.index_type()]
+    b.function(f"galley_spans_{name}", arguments, results, lambda *x: body(*x) or [b.index(0)])
 
 
 def _buffers(pointers: list[b.Value], *widths: int) -> list[b.Value]:
     return [b.as_memref(x, b.integer(width)) for x, width in zip(pointers, widths, strict=True)]
 
 
-def _start_ahead(starts: b.Value, span: b.Value, count: b.Value) -> b.Value:
-    return b.load_index(starts, b.minimum(b.add(span, _AHEAD), b.subtract(count, 1)))
+def _ahead(buffer: b.Value, at: b.Value, count: b.Value, distance: int = _AHEAD) -> b.Value:
+    return b.load_index(buffer, b.minimum(b.add(at, distance), b.subtract(count, 1)))
 
 
 def _counter(
@@ -57,35 +59,61 @@ def _counter(
     return count_below
 
 
+def _first_at_least(
+    coordinates: b.Value, total: b.Value, start: b.Value, stop: b.Value, wanted: b.Value
+) -> b.Value:
+    """Bisect a span until it fits a vector, and then count the coordinates that are smaller."""
+
+    def halve(base: b.Value, length: b.Value) -> list[b.Value]:
+        half = b.shift_right(length, 1)
+        found = b.load_index(coordinates, b.add(base, half))
+        below = b.shift_right_signed(b.subtract(found, wanted), 63)
+        return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
+
+    whole = [start, b.subtract(stop, start)]
+    start, length = b.loop_while(lambda _, length: b.compare("sgt", length, _LANES), halve, whole)
+    count_below = _counter(coordinates, total, start, length, _LANES)
+    return b.add(start, count_below(b.convert(wanted, coordinates.type.element_type)))
+
+
+def _prefetch_vector(coordinates: b.Value, start: b.Value) -> None:
+    prefetch(coordinates, start)
+    prefetch(coordinates, b.add(start, _LANES - 1))
+
+
 def _narrow(width: int, *arguments: b.Value) -> None:
-    """Bisect each span until it fits a vector, and then count the coordinates below each end."""
     *pointers, count, total, stride, extent = arguments
     coordinates, starts, stops, new_starts, new_stops, least = _buffers(pointers, *[width] * 5, 64)
 
-    def first_at_least(start: b.Value, length: b.Value, wanted: b.Value) -> b.Value:
-        def halve(base: b.Value, length: b.Value) -> list[b.Value]:
-            half = b.shift_right(length, 1)
-            found = b.load_index(coordinates, b.add(base, half))
-            below = b.shift_right_signed(b.subtract(found, wanted), 63)
-            return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
-
-        start, length = b.loop_while(
-            lambda _, n: b.compare("sgt", n, _LANES), halve, [start, length]
-        )
-        count_below = _counter(coordinates, total, start, length, _LANES)
-        return b.add(start, count_below(b.convert(wanted, b.integer(width))))
-
     def step(span: b.Value) -> None:
-        ahead = _start_ahead(starts, span, count)
-        prefetch(coordinates, ahead)
-        prefetch(coordinates, b.add(ahead, _LANES - 1))
-        start = b.load_index(starts, span)
-        length = b.subtract(b.load_index(stops, span), start)
+        _prefetch_vector(coordinates, _ahead(starts, span, count))
+        start, stop = (b.load_index(ends, span) for ends in (starts, stops))
         low = b.load_index(least, b.multiply(span, stride))
-        b.store_index(first_at_least(start, length, low), new_starts, span)
-        b.store_index(first_at_least(start, length, b.add(low, extent)), new_stops, span)
+        for wanted, ends in ((low, new_starts), (b.add(low, extent), new_stops)):
+            b.store_index(_first_at_least(coordinates, total, start, stop, wanted), ends, span)
 
     b.loop(b.index(0), count, step)
+
+
+def _find(width: int, *arguments: b.Value) -> list[b.Value]:
+    """Store every search's result, and move on only past a hit. Gives the number of those."""
+    *pointers, count, total, stride = arguments
+    buffers = _buffers(pointers, width, width, 64, 64, 64, 64)
+    coordinates, positions, parents, keys, found, nodes = buffers
+
+    def step(at: b.Value, end: b.Value) -> list[b.Value]:
+        prefetch(positions, _ahead(parents, at, count, 2 * _AHEAD))
+        _prefetch_vector(coordinates, b.load_index(positions, _ahead(parents, at, count)))
+        parent, wanted = b.load_index(parents, at), b.load_index(keys, b.multiply(at, stride))
+        start, stop = (b.load_index(positions, b.add(parent, side)) for side in (0, 1))
+        node = _first_at_least(coordinates, total, start, stop, wanted)
+        there = b.load_index(coordinates, b.minimum(node, b.subtract(total, 1)))
+        b.store_index(at, found, end)
+        b.store_index(node, nodes, end)
+        is_hit = b.bit_and(b.compare("slt", node, stop), b.compare("eq", there, wanted))
+        return [b.add(end, b.to_index(is_hit))]
+
+    return b.loop(b.index(0), count, step, [b.index(0)])
 
 
 def _copy(width: int, *arguments: b.Value) -> None:
@@ -98,7 +126,7 @@ def _copy(width: int, *arguments: b.Value) -> None:
     last = b.subtract(b.multiply(total, itemsize), BLOCK)
 
     def step(span: b.Value, end: b.Value) -> list[b.Value]:
-        ahead = b.multiply(_start_ahead(starts, span, count), itemsize)
+        ahead = b.multiply(_ahead(starts, span, count), itemsize)
         prefetch(source, ahead)
         prefetch(source, b.add(ahead, BLOCK - 1))
         start, stop = (b.multiply(b.load_index(x, span), itemsize) for x in (starts, stops))
@@ -120,25 +148,45 @@ def _copy(width: int, *arguments: b.Value) -> None:
     b.loop(b.index(0), count, step, [b.index(0)])
 
 
-def _sift(width: int, *arguments: b.Value) -> None:
-    """Store every node, and move on only past a wanted one. Beyond the room, only count."""
-    *pointers, count, mask, room = arguments
-    buffers = _buffers(pointers, width, width, width, 32, 64, 32, 64)
-    coordinates, starts, stops, table, positions, labels, nodes = buffers
+def _sift(width: int, *arguments: b.Value) -> list[b.Value]:
+    """Store every node, and move on only past a marked one. Gives their number, room or not.
+
+    The marks are a bit set, which stays in the cache. `earlier` counts those before each word.
+    """
+    *pointers, count, words, room = arguments
+    buffers = _buffers(pointers, width, width, width, 64, 32, 64, 32, 64)
+    coordinates, starts, stops, bits, earlier, positions, labels, nodes = buffers
+
+    def place_of(node: b.Value) -> tuple[b.Value, b.Value]:
+        coordinate = b.load_index(coordinates, node)
+        word = b.bit_and(b.shift_right(coordinate, 6), b.subtract(words, 1))
+        return word, b.convert(b.bit_and(coordinate, 63), b.integer(64))
 
     def visit(node: b.Value, end: b.Value) -> list[b.Value]:
-        label = b.load(table, b.bit_and(b.load_index(coordinates, node), mask))
-        at = b.minimum(end, room)
-        b.store(label, labels, at)
-        b.store_index(node, nodes, at)
-        return [b.add(end, b.to_index(b.compare("sge", label, 0)))]
+        word, bit = place_of(node)
+        b.store_index(node, nodes, b.minimum(end, room))
+        return [b.add(end, b.to_index(b.bit_and(b.shift_right(b.load(bits, word), bit), 1)))]
 
     def step(span: b.Value, end: b.Value) -> list[b.Value]:
-        prefetch(coordinates, _start_ahead(starts, span, count))
+        prefetch(coordinates, _ahead(starts, span, count))
         b.store_index(end, positions, span)
         return b.loop(b.load_index(starts, span), b.load_index(stops, span), visit, [end])
 
-    b.store_index(b.loop(b.index(0), count, step, [b.index(0)])[0], positions, count)
+    def count_marks(word: b.Value, total: b.Value) -> list[b.Value]:
+        b.store(total, earlier, word)
+        return [b.add(total, b.resize(b.op("math.ctpop", b.load(bits, word)), 32))]
+
+    def label(at: b.Value) -> None:
+        word, bit = place_of(b.load_index(nodes, at))
+        below = b.subtract(b.shift_left(b.constant(1, bit.type), bit), 1)
+        within = b.resize(b.op("math.ctpop", b.bit_and(b.load(bits, word), below)), 32)
+        b.store(b.add(b.load(earlier, word), within), labels, at)
+
+    (length,) = b.loop(b.index(0), count, step, [b.index(0)])
+    b.store_index(length, positions, count)
+    b.loop(b.index(0), words, count_marks, [b.constant(0, b.integer(32))])
+    b.loop(b.index(0), b.minimum(length, room), label)
+    return [length]
 
 
 def _rank(*arguments: b.Value) -> None:

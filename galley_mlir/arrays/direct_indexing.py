@@ -1,0 +1,98 @@
+"""Indexes a sparse `Tensor` by a plain key without building a graph, which would take longer.
+
+A key is plain if it holds only integers, slices and NumPy's arrays, and those are vectors of one
+length or the result of `np.ix_`. Any other key, and any that is wrong, takes the general way.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.rearrangements import Select, Stride
+from galley_mlir.runtime.memory import UNLIMITED
+from galley_mlir.runtime.selection import CompiledLoops
+from galley_mlir.storage.ingest import TensorBase
+from galley_mlir.storage.keys import checked_keys
+from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.selection.descent import Reading
+from galley_mlir.storage.selection.sparse import select_sparse
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+_LOOPS = CompiledLoops(UNLIMITED)
+_INTEGERS = {int, np.int64, np.int32}
+_ALL = slice(None)
+
+
+def index_directly(x: Any, key: Any) -> Storage | None:
+    """The storage of `x[key]`, or None if that is not plain indexing of a sparse tensor."""
+    if not isinstance(x, TensorBase) or type(source := x._storage) is not Storage:
+        return None
+    entries = key if type(key) is tuple else (key,)
+    if (missing := len(source.shape) - len(entries)) < 0 or source.format.is_dense:
+        return None
+    readings: list[Reading] = []
+    shape: list[int] = []
+    arrays: list[Array] = []
+    for entry, extent in zip(entries + (_ALL,) * missing, source.shape, strict=True):
+        kind = type(entry)
+        if kind is np.ndarray:
+            if entry.dtype.kind == "b" and entry.shape == (extent,):
+                (entry,) = entry.nonzero()
+            if not arrays or entry.ndim > 1:
+                shape.append(entry.size)
+            arrays.append(entry)
+            readings.append(Reading((len(shape) - 1,), entry.ravel()))
+        elif kind is slice and (span := _span(entry, extent)):
+            readings.append(Reading((len(shape),), span))
+            shape.append(len(span))
+        elif kind in _INTEGERS and -extent <= int(entry) < extent:
+            position = int(entry) % extent
+            readings.append(Reading((), range(position, position + 1)))
+        else:
+            return None
+    if not arrays:
+        return None if shape == [*source.shape] else _sliced(source, readings, tuple(shape))
+    # The arrays' axes stay in their place only if no slice parts the arrays and the integers.
+    places = [d for d, entry in enumerate(entries) if type(entry) is not slice]
+    if places[-1] - places[0] >= len(places) or not _are_plain(arrays):
+        return None
+    for d in places:
+        if not isinstance(keys := readings[d].keys, range):
+            readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
+    return select_sparse(source, readings, tuple(shape), _LOOPS)
+
+
+def _span(entry: slice, extent: int) -> range | None:
+    """The coordinates that a slice reads, if it is valid."""
+    for bound in (entry.start, entry.stop, entry.step):
+        if bound is not None and type(bound) not in _INTEGERS:
+            return None
+    span = range(0) if entry.step == 0 else range(extent)[entry]
+    return range(span[0], span[0] + 1) if len(span) == 1 else span
+
+
+def _are_plain(arrays: list[Array]) -> bool:
+    """Whether integer arrays are vectors of one length, or each runs along an axis of its own."""
+    first = arrays[0]
+    for axis, array in enumerate(arrays):
+        if array.dtype.kind not in "iu" or not array.size:
+            return False
+        if first.ndim == 1:
+            if array.shape != first.shape:
+                return False
+        elif array.ndim != len(arrays) or array.shape[axis] != array.size:
+            return False
+    return True
+
+
+def _sliced(source: Storage, readings: list[Reading], shape: tuple[int, ...]) -> Storage:
+    """Slices go through `rearrange`, by which a tensor keeps the latest with their statistics."""
+    picks = [
+        Stride(axes[0], span.start, span.step) if axes else span.start
+        for axes, span in readings
+        if isinstance(span, range)
+    ]
+    return rearrange(Select(tuple(picks), shape), [source], _LOOPS)
