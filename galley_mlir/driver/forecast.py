@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +14,7 @@ from galley_mlir.driver.plan_stage import cost_as_written, plan_logically, plan_
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
 from galley_mlir.ir.input import Rearrange
+from galley_mlir.ir.rearrangements import OneHot
 from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.storage import Storage
 
@@ -52,5 +54,10 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
 
 def expect_rearranged(statement: Rearrange, sources: list[Any]) -> Expected:
     """What re-indexing is expected to give: at most the entries of its sources."""
+    if isinstance(statement.action, OneHot):
+        rows = math.prod(sources[0].shape)
+        return expect_entries(
+            statement.action.shape, statement.dtype, statement.dtype.type(0), rows
+        )
     entries = sum(source.nnz for source in sources)
     return expect_entries(statement.action.shape, statement.dtype, sources[0].fill, entries)

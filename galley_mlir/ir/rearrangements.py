@@ -58,7 +58,18 @@ class Gather:
     shape: tuple[int, ...]
 
 
-Action: TypeAlias = Select | Reshape | Concat | Gather
+@dataclass(frozen=True)
+class OneHot:
+    """A table of booleans that is true at each place of the sources, and at the keys found there.
+
+    The sources are tensors of keys, of one shape. The table has their dimensions, and then one for
+    each source. Keys are read as in a `Gather`.
+    """
+
+    shape: tuple[int, ...]
+
+
+Action: TypeAlias = Select | Reshape | Concat | Gather | OneHot
 
 
 class Take:

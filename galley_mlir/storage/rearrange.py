@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.formats import dense_format
-from galley_mlir.ir.rearrangements import Action, Concat, Gather, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import Action, Concat, Gather, OneHot, Reshape, Select, Stride
 from galley_mlir.storage.assemble import (
     assemble,
     dense_array,
@@ -23,6 +23,7 @@ from galley_mlir.storage.assemble import (
 )
 from galley_mlir.storage.convert import shaped
 from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.joins.one_hot import lookup_table
 from galley_mlir.storage.levels import INT64, INT64_MAX
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.selection.descent import Reading
@@ -32,7 +33,6 @@ from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array, differs
 
-_KEPT_RESULTS = 8
 _NUMPY = SpanLoops()
 
 
@@ -45,20 +45,13 @@ def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NU
     source = sources[0]
     if isinstance(action, Gather):
         return gather(action, source, sources[1:], loops)
+    if isinstance(action, OneHot):
+        return lookup_table(sources, action.shape[len(source.shape) :])
     if isinstance(action, Concat):
         return _concat(action, sources)
-    kept = source.rearrangements() if source.persistent else {}
-    result = kept.get(action)
-    if result is None:
-        if isinstance(action, Select):
-            result = _select(action, source, loops)
-        else:
-            result = _reshape(action, source)
-        result.persistent = source.persistent
-        for oldest in list(kept)[: 1 - _KEPT_RESULTS]:
-            kept.pop(oldest, None)
-        kept[action] = result
-    return result
+    if isinstance(action, Select):
+        return source.kept(action, (), lambda: _select(action, source, loops))
+    return source.kept(action, (), lambda: _reshape(action, source))
 
 
 def selected_spans(action: Select) -> list[range]:
