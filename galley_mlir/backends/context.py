@@ -36,6 +36,8 @@ class Context:
     whole query's plan."""
     redo: Callable[[LogicalQuery, Mapping[str, Storage], Context], Storage] | None = None
     """Runs a redo query (see `ir.redo`) as a program of its own."""
+    warned: list[str] = field(default_factory=list)
+    """What `long_steps` has said. All calls of a planned program share the list."""
 
     def for_helpers(self) -> Context:
         """The context for queries that are not the plan's own: no formats, and no records."""
