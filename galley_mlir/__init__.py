@@ -7,6 +7,7 @@ from galley_mlir.arrays.linear_operator import linear_operator
 from galley_mlir.arrays.tensor import Tensor, from_coords, tensor
 from galley_mlir.arrays.top_k import keep_top_k, top_k
 from galley_mlir.arrays.tracing import einsum, jit
+from galley_mlir.backends.long_steps import PerformanceWarning
 from galley_mlir.errors import (
     BackendError,
     FileFormatError,
@@ -29,6 +30,7 @@ __all__ = [
     "GalleyError",
     "LazyArray",
     "MemoryLimitError",
+    "PerformanceWarning",
     "Program",
     "ProgramError",
     "Tensor",

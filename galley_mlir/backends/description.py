@@ -38,6 +38,8 @@ class Record:
     """How a logical query runs, in words."""
     code: Callable[[], str] | None = None
     """Gives the query's MLIR or SQL."""
+    warning: str | None = None
+    """In a forecast: why the query is expected to take long."""
 
 
 @dataclass(frozen=True)

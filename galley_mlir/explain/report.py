@@ -89,6 +89,8 @@ class Step:
     """For each operand, what it must be like for the prepared kernel to be used again."""
     frees: tuple[str, ...] = ()
     """The intermediates whose buffers are freed after the step."""
+    warning: str | None = None
+    """Why the step is expected to take over a minute."""
 
 
 @dataclass(frozen=True)

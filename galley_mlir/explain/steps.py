@@ -125,6 +125,7 @@ def _physical_step(record: Record, orders: dict[str, tuple[int, ...]]) -> Step:
         min(float(query.entries), math.prod(shape)),
         code=None if query.blas or not record.code else record.code(),
         conditions=conditions,
+        warning=record.warning,
     )
 
 
@@ -176,6 +177,7 @@ def _logical_steps(
             result = known[query.name] = estimate(record.query, known, estimator).result
             code = record.code() if record.code else None
             step = replace(step, estimated_entries=float(result.nnz), note=record.note, code=code)
+            step = replace(step, warning=record.warning)
         yield step
 
 

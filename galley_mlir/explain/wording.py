@@ -100,6 +100,8 @@ def about_input(tensor: InputSummary) -> str:
 
 def about_step(step: Step) -> Iterator[Fact]:
     """The facts about a step, in reading order."""
+    if step.warning:
+        yield "warning", step.warning
     if step.kind in _METHODS:
         yield "kernel", _METHODS[step.kind]
     if step.guarded:

@@ -13,6 +13,7 @@ from functools import partial
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
 from galley_mlir.backends.expected import Expected, Operands
+from galley_mlir.backends.long_steps import long_kernel
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.algebra import bounds
@@ -52,6 +53,8 @@ class Forecast:
         self._computed: dict[Computation, Expected] = {}
         self._guessed: set[str] = set()
         """The scalars whose values are guesses."""
+        self._loose: set[str] = set()
+        """The results whose entries may be far fewer than expected, and so raise no warning."""
 
     def add(self, query: LogicalQuery) -> None:
         operands = {x.name: self.tensors[x.name] for x in accesses(query.body)}
@@ -80,6 +83,9 @@ class Forecast:
         if not query.indices:
             fill = query.dtype.type(_GUESS)
             self._guessed.add(query.name)
+        may_be_sparse = (x in self._loose or not operands[x].format.is_dense for x in operands)
+        if len(query.indices) > 1 and any(may_be_sparse):
+            self._loose.add(query.name)
         computation = Computation(planned)
         if computation not in self._computed:
             entries = min(math.ceil(planned.entries), math.prod(query.shape))
@@ -88,7 +94,9 @@ class Forecast:
             for number, name in _guessed_constants(query, planned, operands, goal, guessed):
                 unknowns[number] = "?" if number in unknowns else name
             planned = replace(planned, unknowns=tuple(sorted(unknowns.items())))
-            self.records.append(Record(planned, conditions=conditions))
+            threads, is_loose = self._context.options.threads, self._loose & operands.keys()
+            warning = None if is_loose else long_kernel(query, planned, operands, threads)
+            self.records.append(Record(planned, conditions=conditions, warning=warning))
         self.tensors[query.name] = self._computed[computation]
 
 

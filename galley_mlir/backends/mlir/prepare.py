@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.backends.context import Context
+from galley_mlir.backends.long_steps import long_kernel, warn_once
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.mlir.plan import (
@@ -150,6 +151,7 @@ def _plan_case(
     if isinstance(planned, Folded | Routine):
         return Case(conditions, planned)
     if isinstance(planned, PhysicalQuery):
+        warn_once([long_kernel(query, planned, operands, context.options.threads)], context)
         if plan and not (plan.has_compiled_ahead or _is_at_hand(planned)):
             compiler.start_compiling(planned.kernel)
             _compile_ahead(plan, tensors, context)
