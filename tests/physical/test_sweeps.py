@@ -41,7 +41,7 @@ def patchy(shape, values, fill, seed=0):
 
 
 def run_keep(x, tensors, k, largest, elsewhere):
-    """Run a top-k along `j` with any value elsewhere, and give its result and its physical query."""
+    """Run a top-k along `j` with any value elsewhere. Gives its result and its physical query."""
     args = (x, Literal(np.int64(k)), Literal(x.dtype.type(elsewhere)))
     query = LogicalQuery("T", (I, J), None, (), Sweep(Keep(largest), J, J, args, x.dtype))
     context = Context(parse_options(), ChainEstimator(), trace=[])

@@ -2,7 +2,8 @@
 
 Entries that beat a threshold are listed as candidates. When the list is full, all but its best `k`
 are dropped, and the last of those is the new threshold. So few entries of a long fiber are listed,
-the time is linear for any `k`, and only the winners are sorted by position.
+the time is linear for any `k`, and only the winners are sorted by position. Values that lie side by
+side are tested as vectors.
 
 A candidate is a pair of int64, a key and a position, of which the smaller is the better.
 
@@ -18,31 +19,38 @@ from collections.abc import Sequence
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.native.order_pairs import call_order_pairs
 from galley_passes.support import builder as b
+from galley_passes.support.bit_sets import each_bit
 from galley_passes.support.description import SweepAttribute
 from galley_passes.support.editing import after
 from galley_passes.support.kernel import Kernel, Variable
 
-_WORST = 2**63 - 1
+LANES = 64
+"""The values that are tested at once. A buffer of values must have room for a whole last vector."""
+
+_GROUPS = 32
 
 
 class BestEntries:
-    """Takes the entries of one fiber after another, `in_order` of position or in any."""
+    """Takes the entries of one fiber after another."""
 
-    def __init__(
-        self, kernel: Kernel, sweep: SweepAttribute, entries: EntryList, *, in_order: bool
-    ) -> None:
-        self.kernel, self.sweep, self.entries, self.in_order = kernel, sweep, entries, in_order
+    def __init__(self, kernel: Kernel, sweep: SweepAttribute, entries: EntryList) -> None:
+        self.kernel, self.sweep, self.entries = kernel, sweep, entries
         self.element, self.extent = entries.element, kernel.extent(sweep.loop)
+        result, is_unmarked = kernel.result, kernel.hints.unmarked
+        self.in_order = result.ordered == len(result.loops) or is_unmarked
+        """Whether entries come in order of position, so that a tie with the threshold loses."""
+        self.lists_unstored = sweep.full and self.in_order and not is_unmarked
+        self.ignores_unstored = sweep.full or sweep.dense or is_unmarked
+        """Whether every unstored place that can win is offered like an entry."""
         self.columns = [kernel.buffer(f"workspace.{x}", b.integer(64)) for x in ("ranks", "places")]
         self.listed, self.seen = Variable(kernel, 0), Variable(kernel, 0)
         self.next, self.offered = Variable(kernel, 0), Variable(kernel, 0)
         """The position after the last entry, and how many unstored places have been listed."""
-        self.limit = Variable(kernel, _WORST)
-        """The worst key that can still win."""
+        self.is_cut, self.last_place = Variable(kernel, 0), Variable(kernel, self.extent)
+        """Whether the fiber has a threshold yet, and the position before which a tie wins."""
         self.threshold = kernel.cell(self.element)
-        """Its value, for a quicker test of floating-point entries. NaN lets them all pass."""
         with after(self.threshold.owner):
-            self._forget_threshold()
+            b.store(b.constant(0, self.element), self.threshold)
 
     @property
     def count(self) -> b.Value:
@@ -50,26 +58,61 @@ class BestEntries:
         return b.to_index(self.kernel.constant(self.sweep.argument, b.integer(64)))
 
     def append(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
-        if self.sweep.full and self.in_order:
-            self._offer_unstored(coordinates[-1])
+        if self.lists_unstored:
+            self._list_unstored(coordinates[-1])
         self.seen.set(b.add(self.seen.get(), 1))
-        b.branch(self.may_win(value), lambda: self._list(coordinates[-1], value))
+        beats = b.compare(self._predicate(ties=not self.in_order), value, b.load(self.threshold))
+        may_win = b.bit_or(beats, b.compare("eq", self.is_cut.get(), 0))
+        b.branch(may_win, lambda: self._list(coordinates[-1], value))
 
-    def may_win(self, value: b.Value) -> b.Value:
-        """A test that every winner passes. In order of position, a tie loses."""
-        if b.is_floating(value.type):
-            side = "ug" if self.sweep.verb == "top" else "ul"
-            return b.compare(side + ("t" if self.in_order else "e"), value, b.load(self.threshold))
-        return b.compare("sle", self._key(value), self.limit.get())
+    def append_block(
+        self, values: b.Value, count: b.Value, first: b.Value, places: b.Value | None = None
+    ) -> None:
+        """Take the first `count` values of a buffer.
+
+        Their positions run from `first`, or else are listed in `places` from there on.
+        """
+
+        def test(at: b.Value) -> None:
+            vector = b.load_vector(values, at, LANES)
+            threshold = b.splat(b.load(self.threshold), LANES)
+            beats = b.lane_bits(self._predicate(ties=True), vector, threshold)
+            beats = b.select(b.compare("ne", self.is_cut.get(), 0), beats, -1)
+            beats = b.bit_and(beats, b.low_bits(b.minimum(b.subtract(count, at), LANES)))
+
+            def take_all() -> None:
+                better = b.lane_bits(self._predicate(ties=False), vector, threshold)
+                may_win = b.bit_and(beats, b.bit_or(better, wins_a_tie(b.add(first, at))))
+                each_bit(may_win, lambda bit: take(b.add(at, bit)))
+
+            b.branch(b.compare("ne", beats, 0), take_all)
+
+        def wins_a_tie(at: b.Value) -> b.Value:
+            last = self.last_place.get()
+            if places is None:
+                return b.select(b.compare("slt", at, last), b.constant(-1, b.integer(LANES)), 0)
+            last = b.splat(b.convert(last, places.type.element_type), LANES)
+            return b.lane_bits("slt", b.load_vector(places, at, LANES), last)
+
+        def take(at: b.Value) -> None:
+            position = b.add(first, at)
+            position = position if places is None else b.load_index(places, position)
+            self._list(position, b.load(values, at))
+
+        is_first = b.compare("eq", b.bit_or(self.is_cut.get(), self.listed.get()), 0)
+        pays = b.bit_and(b.compare("sge", count, _GROUPS), b.compare("slt", self.count, _GROUPS))
+        b.branch(b.bit_and(is_first, pays), lambda: self._guess_threshold(values, count))
+        b.loop(b.index(0), count, test, step=LANES)
+        self.seen.set(b.add(self.seen.get(), count))
 
     def finish(self, outer: Sequence[b.Value]) -> None:
         """End a fiber: append its winners to the result."""
-        if self.sweep.full and self.in_order:
-            self._offer_unstored(self.extent)
+        if self.lists_unstored:
+            self._list_unstored(self.extent)
         listed = self.listed.get()
-        kept = b.minimum(self.count if self.sweep.full else self._stored_winners(), listed)
-        is_cut = b.compare("slt", kept, listed)
-        b.branch(b.bit_and(is_cut, b.compare("sgt", kept, 0)), lambda: self._select(listed, kept))
+        kept = b.minimum(self.count if self.ignores_unstored else self._stored_winners(), listed)
+        has_losers = b.bit_and(b.compare("slt", kept, listed), b.compare("sgt", kept, 0))
+        b.branch(has_losers, lambda: self._select(listed, kept))
         is_mixed = b.compare("sgt", kept, 1)
         if self.in_order:
             is_mixed = b.bit_and(is_mixed, b.compare("slt", kept, self.seen.get()))
@@ -83,14 +126,45 @@ class BestEntries:
             self.entries.append([*outer, b.load_index(places, at)], value)
 
         b.loop(b.index(0), kept, write)
-        for variable in (self.listed, self.seen, self.next, self.offered):
+        for variable in (self.listed, self.seen, self.next, self.offered, self.is_cut):
             variable.set(0)
-        self.limit.set(_WORST)
-        self._forget_threshold()
+        self.last_place.set(self.extent)
 
     def skip(self, outer: Sequence[b.Value]) -> None:
         """Write a fiber that has no entry."""
         self.entries.append_run(outer, b.index(0), self.count, self.kernel.fill(self.element))
+
+    def _predicate(self, *, ties: bool) -> str:
+        """The comparison of a value with a worse threshold. It holds if either is NaN."""
+        kind = "u" if self.sweep.unsigned or b.is_floating(self.element) else "s"
+        return kind + ("g" if self.sweep.verb == "top" else "l") + ("e" if ties else "t")
+
+    def _guess_threshold(self, values: b.Value, count: b.Value) -> None:
+        """Take the best value of each of some groups. The `k`-th best of those cannot be too good."""
+        is_floating, sign = b.is_floating(self.element), "u" if self.sweep.unsigned else "s"
+        beats = ("o" if is_floating else sign) + ("g" if self.sweep.verb == "top" else "l")
+
+        def improve(at: b.Value, bests: b.Value) -> list[b.Value]:
+            vector = b.load_vector(values, at, _GROUPS)
+            return [b.select(b.compare(beats + "t", vector, bests), vector, bests)]
+
+        start, stop = b.index(_GROUPS), b.bit_and(count, -_GROUPS)
+        (bests,) = b.loop(
+            start, stop, improve, [b.load_vector(values, b.index(0), _GROUPS)], _GROUPS
+        )
+        with self.kernel.at_start():
+            copy = b.allocate(self.element, _GROUPS)
+        b.store_vector(bests, copy, b.index(0))
+
+        def choose(at: b.Value, least: b.Value, chosen: b.Value) -> list[b.Value]:
+            as_good = b.lane_bits(beats + "e", bests, b.splat(b.load(copy, at), _GROUPS))
+            spare = b.subtract(b.to_index(b.op("math.ctpop", as_good)), self.count)
+            is_closer = b.compare("ult", spare, least)  # as unsigned, too few are very many
+            return [b.select(is_closer, spare, least), b.select(is_closer, at, chosen)]
+
+        least, chosen = b.loop(b.index(0), start, choose, [start, b.index(0)])
+        b.store(b.load(copy, chosen), self.threshold)
+        self.is_cut.set(b.to_index(b.compare("ult", least, start)))
 
     def _stored_winners(self) -> b.Value:
         """How many entries win against the unstored places, which need not be written."""
@@ -104,15 +178,13 @@ class BestEntries:
         unstored = b.subtract(self.extent, self.seen.get())
         return b.maximum(b.minimum(better, self.count), b.subtract(self.count, unstored))
 
-    def _offer_unstored(self, stop: b.Value) -> None:
+    def _list_unstored(self, stop: b.Value) -> None:
         """List the unstored places before `stop`. Only a fiber's first `k` of them can win."""
-        first, seen = self.next.get(), self.seen.get()
-        left = b.subtract(self.count, self.offered.get())
-        taken = b.minimum(b.subtract(stop, first), left)
-        fill = self.kernel.fill(self.element)
+        first, fill = self.next.get(), self.kernel.fill(self.element)
+        taken = b.minimum(b.subtract(stop, first), b.subtract(self.count, self.offered.get()))
         b.loop(first, b.add(first, taken), lambda position: self._list(position, fill))
-        self.offered.set(b.add(self.offered.get(), taken))
-        self.seen.set(b.add(seen, taken))
+        for variable in (self.offered, self.seen):
+            variable.set(b.add(variable.get(), taken))
         self.next.set(b.add(stop, 1))
 
     def _list(self, position: b.Value, value: b.Value) -> None:
@@ -128,10 +200,11 @@ class BestEntries:
 
         def drop_losers() -> None:
             self._select(self.listed.get(), self.count)
-            last = b.load_index(self.columns[0], b.subtract(self.count, 1))
+            key, place = (b.load_index(x, b.subtract(self.count, 1)) for x in self.columns)
+            b.store(self._value(key), self.threshold)
+            self.last_place.set(place)
             self.listed.set(self.count)
-            self.limit.set(b.subtract(last, int(self.in_order)))
-            b.store(self._value(last), self.threshold)
+            self.is_cut.set(1)
 
         def fail() -> None:
             self.entries.failed.set(1)
@@ -142,10 +215,6 @@ class BestEntries:
 
     def _select(self, listed: b.Value, kept: b.Value) -> None:
         call_order_pairs(self.kernel, self.columns, listed, b.subtract(kept, 1), kept)
-
-    def _forget_threshold(self) -> None:
-        if b.is_floating(self.element):
-            b.store(b.constant(math.nan, self.element), self.threshold)
 
     def _key(self, value: b.Value) -> b.Value:
         """An index in the order of the values, best first. NaN is largest, and zeros are equal."""

@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial, reduce
 
-from galley_passes.lowering.best_entries import BestEntries
+from galley_passes.lowering.best_entries import LANES, BestEntries
+from galley_passes.lowering.dense_candidates import BLOCK
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.probes import mix
 from galley_passes.native.order_keys import call_order_keys
@@ -22,7 +23,7 @@ from galley_passes.support.kernel import COMBINE, Kernel, Variable
 class AnyWorkspace:
     def __init__(self, kernel: Kernel, entries: EntryList, best: BestEntries | None) -> None:
         self.kernel = kernel
-        self.entries, self.target = entries, best or entries
+        self.entries, self.best = entries, best
         self.loops = kernel.result.loops[kernel.result.ordered :]
         self.values = kernel.buffer("workspace.values", entries.element)
         self.count = Variable(kernel, 0)
@@ -67,7 +68,7 @@ class AnyWorkspace:
         for loop in reversed(self.loops[1:]):
             coordinates.append(b.op("arith.remui", key, self.kernel.extent(loop)))
             key = b.op("arith.divui", key, self.kernel.extent(loop))
-        self.target.append([*outer, key, *reversed(coordinates)], value)
+        self.entries.append([*outer, key, *reversed(coordinates)], value)
 
 
 class BytemapWorkspace(AnyWorkspace):
@@ -90,11 +91,12 @@ class BytemapWorkspace(AnyWorkspace):
         self._update(key, value)
 
     def drain(self, outer: Sequence[b.Value]) -> None:
-        count = self.count.get()
-        if self.target is self.entries:
-            buffers = [self.keys, self.flags, self.kernel.buffer("workspace.bits", b.integer(64))]
-            sort = partial(call_order_keys, self.kernel, buffers, count, self._size())
-            b.branch(b.compare("sgt", count, 1), sort)
+        if self.best:
+            return self._offer(self.best)
+        count, size = self.count.get(), self._size()
+        buffers = [self.keys, self.flags, self.kernel.buffer("workspace.bits", b.integer(64))]
+        sort = partial(call_order_keys, self.kernel, buffers, count, size)
+        b.branch(b.compare("sgt", count, 1), sort)
 
         # Each key is read two turns early, so that no load waits for the address of a store.
         def move(listed: b.Value, key: b.Value, following: b.Value) -> list[b.Value]:
@@ -103,6 +105,26 @@ class BytemapWorkspace(AnyWorkspace):
             return [following, later]
 
         b.loop(b.index(0), count, move, [b.load_index(self.keys, b.index(k)) for k in range(2)])
+        self.count.set(0)
+
+    def _offer(self, best: BestEntries) -> None:
+        """Gather the values a block at a time, in the order of the list, for a top-k to test."""
+        count, fill = self.count.get(), self.kernel.fill(best.element)
+        with self.kernel.at_start():
+            block = b.allocate(best.element, BLOCK)
+
+        def offer(first: b.Value) -> None:
+            def gather(at: b.Value) -> None:
+                key = b.load_index(self.keys, b.add(first, at))
+                b.store(b.load(self.values, key), block, at)
+                b.store(fill, self.values, key)
+                b.store(b.constant(0, b.integer(8)), self.flags, key)
+
+            length = b.minimum(b.subtract(count, first), BLOCK)
+            b.loop(b.index(0), length, gather)
+            best.append_block(block, length, first, self.keys)
+
+        b.loop(b.index(0), count, offer, step=BLOCK)
         self.count.set(0)
 
 
@@ -148,7 +170,10 @@ class UnmarkedWorkspace(AnyWorkspace):
 
     def drain(self, outer: Sequence[b.Value]) -> None:
         stop = b.select(b.compare("ne", self.count.get(), 0), self._size(), 0)
-        b.loop(b.index(0), stop, lambda key: self._move(outer, key))
+        assert self.best is not None
+        self.best.append_block(self.values, stop, b.index(0))
+        fills = b.splat(self.kernel.fill(self.best.element), LANES)
+        b.loop(b.index(0), stop, lambda at: b.store_vector(fills, self.values, at), step=LANES)
         self.count.set(0)
 
 
@@ -204,7 +229,7 @@ class HashWorkspace(AnyWorkspace):
         def move(entry: b.Value) -> None:
             b.store_index(b.index(0), self.table, b.load_index(self.slots, entry))
             coordinates = [b.load_index(keys, entry) for keys in self.keys]
-            self.target.append([*outer, *coordinates], b.load(self.values, entry))
+            (self.best or self.entries).append([*outer, *coordinates], b.load(self.values, entry))
 
         b.loop(b.index(1), b.add(self.count.get(), 1), move)
         self.count.set(0)

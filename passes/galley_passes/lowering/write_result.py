@@ -16,6 +16,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from galley_passes.lowering.best_entries import BestEntries
+from galley_passes.lowering.dense_candidates import offer_in_blocks, suits_blocks
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.running_totals import RunningTotals, scan_across
 from galley_passes.lowering.workspaces import (
@@ -92,11 +93,14 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
     if sweep and sweep.verb == "scan":
         sweeper = RunningTotals(kernel, sweep, entries)
     elif sweep:
-        best = BestEntries(kernel, sweep, entries, in_order=is_ordered or kernel.hints.unmarked)
+        best = BestEntries(kernel, sweep, entries)
     fibers = best or sweeper
     entries.record_positions(fibers.skip if fibers and fibers.sweep.full else None)
     workspace = None if is_ordered else _workspace_kind(kernel)(kernel, entries, best)
     for store in stores:
+        if best and suits_blocks(kernel, best, store):
+            offer_in_blocks(kernel, best, store)
+            continue
         value, _, *coordinates = store.operands
         with before(store):
             if workspace is None:

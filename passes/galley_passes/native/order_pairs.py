@@ -108,7 +108,7 @@ def _rank(columns: _Columns, copies: _Columns, start: b.Value, count: b.Value) -
     """Sort a short part: each pair goes to the place given by the number of smaller pairs."""
     firsts, seconds = vectors = [b.load_vector(column, start, _LANES) for column in columns]
     for vector, copy in zip(vectors, copies, strict=True):
-        b.create("vector.store", [vector, copy, b.index(0)])
+        b.store_vector(vector, copy, b.index(0))
     in_use = b.low_bits(count)
 
     def place(at: b.Value) -> None:

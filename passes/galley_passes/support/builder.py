@@ -235,6 +235,10 @@ def load_vector(buffer: Value, position: Value, lanes: int) -> Value:
     return op("vector.load", buffer, position, result=type)
 
 
+def store_vector(vector: Value, buffer: Value, position: Value) -> None:
+    create("vector.store", [vector, buffer, position])
+
+
 def splat(value: Value, lanes: int) -> Value:
     return op("vector.broadcast", value, result=ir.VectorType.get([lanes], value.type))
 

@@ -41,7 +41,7 @@ BATCH_BYTES = 2**22
 """The bytes to aim for in a batch of the chain's first intermediate. It sets where sums are cut,
 and so their rounding, which is why it does not follow the machine's caches."""
 
-_BLAS_ROWS, _MOST_BATCHES = 256, 8
+_BLAS_ROWS, _MOST_BATCHES = 128, 8
 """BLAS reads its other operand anew for each batch. So it gets this many rows, if they take no more
 than so many times `BATCH_BYTES`."""
 
