@@ -21,6 +21,7 @@ from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE
 from galley_mlir.ir.operator import DType
 from galley_mlir.storage.export import to_numpy
+from galley_mlir.storage.sparse_inputs import read_coordinates
 
 _ROUNDINGS = {"lower": np.floor, "higher": np.ceil, "nearest": np.rint}
 _METHODS = ("linear", "midpoint", *_ROUNDINGS)
@@ -53,11 +54,14 @@ class _SortedFibers:
     def at(self, places: Any, dtype: DType) -> View:
         if isinstance(places, View):
             found = indexing.take_along_axis(self._sorted, each.astype(places, INDEX_DTYPE), -1)
-        elif places.size == 1:
-            found = indexing.getitem(self._sorted, (..., int(places.item()), None))
-        else:
-            found = indexing.take(self._sorted, places.astype(INDEX_DTYPE), -1)
-        return each.astype(found, dtype)
+            return each.astype(found, dtype)
+        # A slice would need the sorted fibers whole, but a sum can take a few at a time.
+        shape, rows = (places.size, self.last + 1), np.arange(places.size)
+        columns = np.minimum(np.ravel(places).astype(INDEX_DTYPE), self.last)
+        marks = read_coordinates(shape, (rows, columns), np.ones(len(rows), bool), "The places")
+        marks.persistent = True
+        fibers = shapes.expand_dims(each.astype(self._sorted, dtype), -2)
+        return reductions.sum(each.where(marks, fibers, constant(dtype.type(0))), -1, dtype)
 
     def result(self, found: View, leading: tuple[int, ...], keepdims: bool) -> View:
         """What was found, as NumPy shapes it. A fiber with a NaN gives NaN unless it is skipped."""

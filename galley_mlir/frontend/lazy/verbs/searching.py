@@ -1,4 +1,4 @@
-"""Finding values in a sorted vector, by a binary search whose every step is one gather."""
+"""Finding values in a sorted vector, by a search whose every step is one gather."""
 
 from __future__ import annotations
 
@@ -10,14 +10,17 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy import indexing, reductions, shapes
 from galley_mlir.frontend.lazy.graph import View, constant
+from galley_mlir.frontend.lazy.known import own_view
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.lazy.verbs.sorts import sort
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE
 
-MOST_COMPARED = 32
+_MOST_COMPARED = 32
 """A vector of so few values is not searched: each value is compared with all of them."""
+_PROBES = 1 << 13
+"""A step takes as long as about so many probes. With fewer values, each gets several a step."""
 
 
 def searchsorted(a: Any, v: Any, side: str = "left", sorter: Any = None) -> View:
@@ -32,16 +35,22 @@ def searchsorted(a: Any, v: Any, side: str = "left", sorter: Any = None) -> View
         haystack = indexing.take(haystack, sorter)
     dtype = np.result_type(haystack.dtype, needles.dtype)
     haystack, needles = each.astype(haystack, dtype), each.astype(needles, dtype)
-    if haystack.size <= MOST_COMPARED or not needles.size:
-        return reductions.sum(_precedes(haystack, shapes.expand_dims(needles, -1), side), -1)
-    # The answer lies from `start` to `start + width`.
-    start, width = constant(INDEX_DTYPE.type(0)), haystack.size
-    while width:
-        step = (width + 1) // 2
-        passed = _precedes(indexing.take(haystack, each.add(start, step - 1)), needles, side)
-        start = each.add(start, each.multiply(passed, np.int64(step)))
-        width //= 2
-    return start
+    needles = shapes.expand_dims(needles, -1)
+    if haystack.size <= _MOST_COMPARED or not needles.size:
+        return reductions.sum(_precedes(haystack, needles, side), -1)
+    # The answer is one of `width` places from `start`. A step cuts those into parts of one size,
+    # of which the last may overlap, and probes the value before each but the first.
+    start, width = shapes.with_rank(constant(INDEX_DTYPE.type(0)), 1), haystack.size + 1
+    while width > 1:
+        part = -(-width // max(_PROBES // needles.size, 2))
+        offsets = np.append(np.arange(part, width - part, part), width - part) - 1
+        probes = each.add(start, offsets[0] if len(offsets) == 1 else own_view(offsets))
+        passed = _precedes(indexing.take(haystack, probes), needles, side)
+        skipped = each.multiply(reductions.sum(passed, -1, keepdims=True), part)
+        # The probes are stored, whereas `start` would be worked out again from all earlier steps.
+        start = each.subtract(reductions.min(probes, -1, keepdims=True), offsets[0])
+        start, width = each.add(start, each.apply(ops.MINIMUM, skipped, width - part)), part
+    return shapes.squeeze(start, -1)
 
 
 def _precedes(found: View, needles: View, side: str) -> View:
@@ -80,7 +89,7 @@ def isin(
     kind: str | None = None,
 ) -> View:
     view, members = as_view(element), shapes.ravel(test_elements)
-    if members.size <= MOST_COMPARED:
+    if members.size <= _MOST_COMPARED:
         found = reductions.any(each.equal(shapes.expand_dims(view, -1), members), -1)
     else:
         members = sort(members)
