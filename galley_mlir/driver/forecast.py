@@ -14,9 +14,12 @@ from galley_mlir.driver.plan_stage import cost_as_written, plan_logically, plan_
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import Rearranging
 from galley_mlir.ir.input import Rearrange
-from galley_mlir.ir.rearrangements import OneHot
+from galley_mlir.ir.rearrangements import Action, Gather, OneHot
 from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.storage import Storage
+
+_LIGHT = 2**18
+"""A gather that reads and makes at most so many entries is run, for its exact statistics."""
 
 
 def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
@@ -30,7 +33,7 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
             statement, sources = stage.statement, [known[name] for name in stage.inputs]
             known[statement.name] = (
                 rearrange_anywhere(statement.action, sources)
-                if are_stored
+                if are_stored and _is_light(statement.action, sources)
                 else expect_rearranged(statement, sources)
             )
             continue
@@ -52,12 +55,33 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
     return reports
 
 
+def _is_light(action: Action, sources: list[Storage]) -> bool:
+    if not isinstance(action, Gather):
+        return True
+    source, *keys = sources
+    probes = [math.prod(key.shape) for key in keys]
+    most = min(math.prod(action.shape), source.stored * math.prod(probes))
+    return max(most, *probes, 0 if source.format.is_dense else source.stored) <= _LIGHT
+
+
 def expect_rearranged(statement: Rearrange, sources: list[Any]) -> Expected:
-    """What re-indexing is expected to give: at most the entries of its sources."""
+    """What re-indexing is expected to give: but for a gather, at most its sources' entries."""
     if isinstance(statement.action, OneHot):
         rows = math.prod(sources[0].shape)
         return expect_entries(
             statement.action.shape, statement.dtype, statement.dtype.type(0), rows
         )
-    entries = sum(source.nnz for source in sources)
+    if isinstance(statement.action, Gather):
+        entries = _gathered_entries(statement.action, *sources)
+    else:
+        entries = sum(source.nnz for source in sources)
     return expect_entries(statement.action.shape, statement.dtype, sources[0].fill, entries)
+
+
+def _gathered_entries(action: Gather, source: Any, *keys: Any) -> int:
+    """As dense as the source, or an entry for each key, since keys tend to be chosen to hit."""
+    places = math.prod(action.shape)
+    if source.format.is_dense:
+        return places
+    hits = min(max((math.prod(key.shape) for key in keys), default=0), source.nnz)
+    return max(hits, places * source.nnz // max(math.prod(source.shape), 1))

@@ -18,6 +18,7 @@ SUITES = (
     "memory",
     "scaling",
     "numpy_style",
+    "selection",
     "loading",
     "stock_passes",
     "plan_quality",

@@ -22,7 +22,7 @@ from galley_mlir.storage.values import Array
 
 Axes: TypeAlias = tuple[int, ...]
 
-_NODES_A_SEARCH = 4
+_NODES_A_SEARCH = 16
 """A pass visits about so many nodes in the time of one search."""
 
 
@@ -85,8 +85,8 @@ class Descent:
         is_run = isinstance(keys, range) and keys.step == 1
         if is_run and isinstance(nodes, range) and (len(nodes) == 1 or len(keys) == size):
             self._nodes = range(nodes[0] * size + keys[0], nodes[-1] * size + keys[-1] + 1)
-        elif not depth and not isinstance(keys, range):
-            self._nodes = keys
+        elif not depth:
+            self._nodes = _array(keys)
         else:
             self._loops.require(len(nodes) * len(keys) * 24)
             self._nodes = np.add.outer(_array(nodes) * size, _array(keys)).ravel()
@@ -222,7 +222,7 @@ def with_only(level: Level, nodes: Array, count: int) -> Level:
 
 def _array(numbers: range | Array) -> Array:
     if isinstance(numbers, range):
-        if numbers.step == 1:
-            return np.arange(numbers.start, numbers.stop)
+        if abs(numbers.stop) + numbers.start < 2**53:  # NumPy finds the length in floating point
+            return np.arange(numbers.start, numbers.stop, numbers.step)
         return np.arange(len(numbers)) * numbers.step + numbers.start
     return numbers.astype(INT64, copy=False)

@@ -51,8 +51,7 @@ def _best_layout(source: Storage, readings: Sequence[Reading]) -> Storage:
         share = len(readings[first].keys) / source.shape[first]
         return share if layout is source else share * _PASSES_A_SORT
 
-    layouts = [x for key, x in list(source._derived.items()) if type(key) is Format]
-    kept = [x for x in layouts if x.stored == source.stored and not x.format.is_dense]
+    kept = [x for x in source.kept_layouts() if x.stored == source.stored and not x.format.is_dense]
     return min([source, *kept], key=cost) if kept else source
 
 
@@ -77,13 +76,10 @@ def _from_tree(
                 level = Level(size, np.append(positions.take(used), positions[-1]), coordinates)
         levels[depth] = level
     tree = with_index_dtype(levels, index_dtype_for(max(len(values), *shape)))
-    own = (
-        format
-        if keeps_root or format.levels[0] != DENSE
-        else Format((COMPRESSED,) * len(shape), format.order)
-    )
-    result = Storage(shape, own, tree, values, source.fill, source.given_sparse)
-    return result if own is format else result.converted(format)
+    if keeps_root or format.levels[0] != DENSE:
+        return Storage(shape, format, tree, values, source.fill, source.given_sparse)
+    own = Format((COMPRESSED,) * len(shape), format.order)
+    return Storage(shape, own, tree, values, source.fill, source.given_sparse).converted(format)
 
 
 def _entries(
