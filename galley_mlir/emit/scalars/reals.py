@@ -27,12 +27,15 @@ fmod = instruction("arith.remf")
 
 
 def maximum(x: Real, y: Real) -> Real:
-    """NumPy's `maximum`, which keeps NaN. The inner choice is one instruction."""
-    return y.is_nan().choose(y, (y > x).choose(y, x))
+    """NumPy's `maximum`, which keeps NaN. The inner choice is one instruction.
+
+    If the outer one gave `y` too, LLVM would merge them into a branch that is hard to predict.
+    """
+    return y.is_nan().choose(math.nan, (y > x).choose(y, x))
 
 
 def minimum(x: Real, y: Real) -> Real:
-    return y.is_nan().choose(y, (y < x).choose(y, x))
+    return y.is_nan().choose(math.nan, (y < x).choose(y, x))
 
 
 def log1p(x: Real) -> Real:
