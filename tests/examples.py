@@ -33,6 +33,7 @@ from tests.stats.patterns import described
 __all__ = ["example", "show", "try_rule"]
 
 _SUBSCRIPT = re.compile(r"(\w+)\[([\w, ]+)\](?!\()")
+_KEY = re.compile(r"(?<=[\[,])\w+\[[\w,]+\]")
 
 
 @dataclass
@@ -52,6 +53,15 @@ class Example:
     def queries(self):
         """The statements in the logical dialect. Each has one aggregate at most, at its top."""
         return tuple(map(_as_logical, self.statements))
+
+    @property
+    def shapes(self):
+        return {name: tensor.shape for name, tensor in self.tensors.items()}
+
+    @property
+    def fills(self):
+        """The inputs' fills, with None for a dense one."""
+        return {name: None if x.format.is_dense else x.fill for name, x in self.tensors.items()}
 
     @property
     def query(self):
@@ -111,7 +121,7 @@ def example(text, **given):
     text = re.sub(r";\s*", "\n", text)
     defined = re.findall(r"^\s*(\w+)(?:\[.*?\])? =", text, re.MULTILINE)
     shapes = {name: () for name, value in given.items() if not isinstance(value, int)}
-    for name, indices in _SUBSCRIPT.findall(text):
+    for name, indices in _SUBSCRIPT.findall(f"{text} {_KEY.sub('key', text)}"):
         if name not in defined:
             shapes[name] = tuple(given.get(index.strip(), 1000) for index in indices.split(","))
     tensors = {name: _summary(shape, given.get(name, "")) for name, shape in shapes.items()}

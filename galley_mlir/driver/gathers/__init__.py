@@ -1,0 +1,1 @@
+"""Rewrites a program's gathers so that work can move across them, before it is cut into stages."""

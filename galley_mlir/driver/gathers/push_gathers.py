@@ -1,0 +1,118 @@
+"""Takes a few rows of a definition as the same formula of a few rows of what it reads.
+
+>>> case = example("P[s,j] = sum[k](A[s,k] * B[k,j]); y[i,j] = P[p[i],j]", p="int64", i=10)
+>>> print(push_gathers(InputProgram(case.statements, ("y",)), case.shapes))
+A[p] = Gather(picks=((0,), 1), shape=(10, 1000)) of A, p
+P[p,:][i0,i1] = sum[k](A[p][i0,k] * B[k,i1])
+y[i,j] = P[p,:][i,j]
+
+The rest of `P` is never computed. This holds for any dtype and fill.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from galley_mlir.frontend.statements import Names
+from galley_mlir.ir.expr import (
+    Access,
+    Expr,
+    Index,
+    IndexValue,
+    Sweep,
+    accesses,
+    rewrite,
+    walk,
+)
+from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.rearrangements import Gather
+from galley_mlir.logical.rules.rename_apart import renamed_apart
+
+_DEEPEST = 24
+"""The most definitions in a row that a gather passes, which bounds the recursion."""
+
+
+def push_gathers(program: InputProgram, shapes: Mapping[str, tuple[int, ...]]) -> InputProgram:
+    """`shapes` has those of the inputs."""
+    pusher = _Pusher(program, shapes)
+    for statement in program.statements:
+        pusher.add(statement, _DEEPEST)
+    return without_dead_queries(InputProgram(tuple(pusher.done.values()), program.outputs))
+
+
+class _Pusher:
+    def __init__(self, program: InputProgram, shapes: Mapping[str, tuple[int, ...]]) -> None:
+        self.done: dict[str, Statement] = {}
+        self._outputs = program.outputs
+        self._names = Names([*shapes, *(x.name for x in program.statements)])
+        self._gathered: dict[tuple[Gather, tuple[str, ...]], str] = {}
+
+    def add(self, statement: Statement, depth: int) -> None:
+        if isinstance(statement, Rearrange) and isinstance(action := statement.action, Gather):
+            self._gathered[action, statement.sources] = statement.name
+            whole = self.done.get(statement.sources[0])
+            if depth and isinstance(whole, Query) and self._pays(whole, action):
+                statement = self._pushed(whole, action, statement, depth - 1)
+        self.done[statement.name] = statement
+
+    def _pays(self, whole: Query, action: Gather) -> bool:
+        """Whether few entries are read, and each key will meet a tensor, which checks its range."""
+        keyed = {
+            x for x, pick in zip(whole.indices, action.picks, strict=True) if type(pick) is tuple
+        }
+        if whole.name in self._outputs or isinstance(whole.expr, Sweep):
+            return False
+        if any(isinstance(x, IndexValue) and x.index in keyed for x in walk(whole.expr)):
+            return False
+        size = math.prod(index.extent for index in whole.indices)
+        return keyed <= whole.expr.free and math.prod(action.shape) < size
+
+    def _pushed(self, whole: Query, action: Gather, written: Rearrange, depth: int) -> Query:
+        indices = tuple(Index(f"i{axis}", extent) for axis, extent in enumerate(action.shape))
+        holes = [Index(f"#{k}", index.extent) for k, index in enumerate(whole.indices)]
+        expr = renamed_apart(whole.expr, dict(zip(whole.indices, holes, strict=True)), indices)
+        picks = dict(zip(holes, action.picks, strict=True))
+        keys = dict(
+            zip((x for x in holes if type(picks[x]) is tuple), written.sources[1:], strict=True)
+        )
+
+        def along(index: Index) -> tuple[Index, ...]:
+            if (pick := picks.get(index)) is None:
+                return (index,)
+            return tuple(indices[axis] for axis in ((pick,) if isinstance(pick, int) else pick))
+
+        def substitute(node: Expr) -> Expr:
+            if isinstance(node, IndexValue):
+                return IndexValue(*along(node.index))
+            if not isinstance(node, Access):
+                return node
+            at = tuple(dict.fromkeys(x for index in node.indices for x in along(index)))
+            if keys.keys().isdisjoint(node.indices):
+                return Access(node.name, at, node.dtype)
+            own = tuple(
+                tuple(map(at.index, along(x))) if x in keys else at.index(*along(x))
+                for x in node.indices
+            )
+            part = Gather(own, tuple(index.extent for index in at))
+            sources = (node.name, *(keys[x] for x in node.indices if x in keys))
+            if (part, sources) not in self._gathered:
+                name = self._names.fresh(f"{node.name}[{','.join(sources[1:])}]")
+                self.add(Rearrange(name, part, sources, node.dtype), depth)
+            return Access(self._gathered[part, sources], at, node.dtype)
+
+        return Query(written.name, indices, rewrite(expr, substitute))
+
+
+def without_dead_queries(program: InputProgram) -> InputProgram:
+    """Drop what nothing reads. A gather stays, since it checks its keys."""
+    live, kept = set(program.outputs), []
+    for statement in reversed(program.statements):
+        if isinstance(statement, Query):
+            if statement.name in live:
+                kept.append(statement)
+                live.update(access.name for access in accesses(statement.expr))
+        elif statement.name in live or isinstance(statement.action, Gather):
+            kept.append(statement)
+            live.update(statement.sources)
+    return InputProgram(tuple(reversed(kept)), program.outputs)
