@@ -1,6 +1,6 @@
 """Indexes a sparse `Tensor` by a plain key without building a graph, which would take longer.
 
-A key is plain if it holds only integers, slices and NumPy's arrays, and those are vectors of one
+A key is plain if it holds only integers, slices and dense arrays, and those are vectors of one
 length or the result of `np.ix_`. Any other key, and any that is wrong, takes the general way.
 """
 
@@ -37,7 +37,8 @@ def index_directly(x: Any, key: Any) -> Storage | None:
     shape: list[int] = []
     arrays: list[Array] = []
     for entry, extent in zip(entries + (_ALL,) * missing, source.shape, strict=True):
-        kind = type(entry)
+        if (kind := type(entry)) is list or isinstance(entry, TensorBase):
+            kind = type(entry := _at_hand(entry))
         if kind is np.ndarray:
             if entry.dtype.kind == "b" and entry.shape == (extent,):
                 (entry,) = entry.nonzero()
@@ -63,6 +64,15 @@ def index_directly(x: Any, key: Any) -> Storage | None:
         if not isinstance(keys := readings[d].keys, range):
             readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
     return select_sparse(source, readings, tuple(shape), _LOOPS)
+
+
+def _at_hand(key: list[Any] | TensorBase) -> Any:
+    """A list of numbers or a dense vector as NumPy's array, and else None."""
+    if isinstance(key, list):
+        return np.array(key) if set(map(type, key)) <= _INTEGERS else None
+    stored = key._storage
+    is_vector = type(stored) is Storage and len(stored.shape) == 1
+    return stored.values if is_vector and stored.format.is_dense else None
 
 
 def _span(entry: slice, extent: int) -> range | None:

@@ -21,7 +21,7 @@ from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_WORTH_COMPILING = 5_000_000
+_WORTH_COMPILING = 2_000_000
 """Once NumPy has visited this many nodes, or the like in overhead, the compile pays off."""
 
 _CALL_OVERHEAD = 5_000

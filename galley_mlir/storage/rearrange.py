@@ -129,8 +129,10 @@ def _matching_groups(
 def _concat(action: Concat, sources: Sequence[Storage]) -> Storage:
     if 0 in action.shape:
         return empty_storage_like(sources[0], action.shape)
-    if all(source.format.is_dense for source in sources):
-        require_memory(sum(source.values.nbytes for source in sources), "Concatenating")
+    size = math.prod(action.shape)
+    in_dense = sum(source.stored for source in sources if source.format.is_dense)
+    if size - in_dense <= size // 8:  # as when a dense array gets a margin
+        require_memory(size * sources[0].dtype.itemsize, "Concatenating")
         array = np.concatenate([dense_array(source) for source in sources], action.axis)
         return dense_storage(array, sources[0].fill, any(source.given_sparse for source in sources))
     fill = _commonest_fill(sources)

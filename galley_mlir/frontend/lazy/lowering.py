@@ -18,6 +18,7 @@ from galley_mlir.frontend.lazy.push_selections import NodePart, push_selections
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Expr, rewrite
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.rearrangements import Gather
 
 
 def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Input]]:
@@ -51,13 +52,20 @@ def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Inpu
     outputs: list[str] = []
     for root in roots:
         name = names[root]
-        if name in outputs or not isinstance(statements.get(name), Query):
-            # Each output is a query of its own, so that no result shares an input's memory.
+        if name in outputs or not _is_new(statements.get(name)):
+            # Each output is a tensor of its own, so that no result shares an input's memory.
             copied = Access(name, loop_indices(root.node.shape), root.node.dtype)
             name = f"t{len(statements)}"
             statements[name] = Query(name, copied.indices, copied)
         outputs.append(name)
     return InputProgram(tuple(statements.values()), tuple(outputs)), inputs
+
+
+def _is_new(statement: Statement | None) -> bool:
+    """Whether the statement makes a tensor, and does not merely present one in another way."""
+    if isinstance(statement, Rearrange):
+        return isinstance(statement.action, Gather)
+    return statement is not None
 
 
 def _identity(node: Input) -> Hashable:

@@ -12,6 +12,9 @@ from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import sort_entries
 from galley_mlir.storage.values import Array
 
+_SORTED_FROM = 4096
+"""So many keys are sorted before they are searched for in a fiber that is as long."""
+
 
 class Spans(NamedTuple):
     """Ranges of a level's nodes, such as some rows of a CSR matrix, in the level's index dtype."""
@@ -60,10 +63,7 @@ class SpanLoops:
         `least` has one int64 for all spans or one for each. A single span serves any number.
         """
         if len(spans.starts) == 1:
-            start, dtype = spans.starts[0], coordinates.dtype
-            fiber, least = coordinates[start : spans.stops[0]], least.astype(dtype)
-            ends = (fiber.searchsorted(x).astype(dtype) + start for x in (least, least + width))
-            return Spans(*ends)
+            return _narrow_one(coordinates, spans, least, width)
         starts = _bisect(coordinates, spans, least)
         return Spans(starts, _bisect(coordinates, Spans(starts, spans.stops), least + width))
 
@@ -105,6 +105,17 @@ class SpanLoops:
         owners = np.arange(count).repeat(positions[1:] - positions[:-1])
         (_, labels, nodes), _ = sort_entries((count, extent), (owners, labels, nodes), labels, 2)
         return Listing(positions, labels, nodes)
+
+
+def _narrow_one(coordinates: Array, span: Spans, least: Array, width: int) -> Spans:
+    start, dtype = span.starts[0], coordinates.dtype
+    fiber, least = coordinates[start : span.stops[0]], least.astype(dtype)
+    # In rising order, one search leaves in the cache most of what the next one reads.
+    order = least.argsort() if min(len(least), len(fiber)) > _SORTED_FROM else slice(None)
+    found, least = Spans(np.empty_like(least), np.empty_like(least)), least[order]
+    found.starts[order] = fiber.searchsorted(least) + start
+    found.stops[order] = fiber.searchsorted(least + width) + start
+    return found
 
 
 def _bisect(coordinates: Array, spans: Spans, wanted: Array) -> Array:
