@@ -26,12 +26,10 @@ _INTEGERS = {int, np.int64, np.int32}
 _ALL = slice(None)
 
 
-def index_directly(x: Any, key: Any) -> Storage | None:
-    """The storage of `x[key]`, or None if that is not plain indexing of a sparse tensor."""
-    if not isinstance(x, TensorBase) or type(source := x._storage) is not Storage:
-        return None
-    entries = key if type(key) is tuple else (key,)
-    if (missing := len(source.shape) - len(entries)) < 0 or source.format.is_dense:
+def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
+    """The source under a key, or None if that is not plain indexing of a sparse tensor."""
+    missing = len(source.shape) - len(entries)
+    if type(source) is not Storage or missing < 0 or source.format.is_dense:
         return None
     readings: list[Reading] = []
     shape: list[int] = []

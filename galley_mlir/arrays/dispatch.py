@@ -43,8 +43,8 @@ _LONGEST_VECTOR = 2**32
 
 def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap) -> Any:
     """What NumPy's `function` gives for arguments that include tensors or lazy arrays."""
-    if function is operator.getitem and (found := index_directly(*args)) is not None:
-        return wrap(found, False)
+    if function is operator.getitem and isinstance(args[0], TensorBase):
+        return _index(args[0], args[1], wrap)
     operands = _leaves([*args, *kwargs.values()])
     for operand in operands:
         if isinstance(operand, LazyBase):
@@ -55,13 +55,37 @@ def call(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wr
     return _call_eagerly(function, args, kwargs, operands, wrap)
 
 
+def _index(x: TensorBase, key: Any, wrap: Wrap) -> Any:
+    """`x[key]`. It is an `ndarray` if the key is compound and the tensors suit NumPy."""
+    function, args = operator.getitem, (x, key)
+    entries = key if isinstance(key, tuple) else (key,)
+    if (found := index_directly(x._storage, entries)) is not None:
+        result = wrap(found, False)
+        if len(entries) == 1:
+            return result
+    elif lazies := [operand for operand in _leaves(args) if isinstance(operand, LazyBase)]:
+        return call_lazily(function, args, {}, type(lazies[0]))
+    else:
+        result = _evaluated(functions.call(function, args, {}), wrap)
+    if _stays_small([x, *entries]) and _is_compound(entries):
+        return to_numpy(result._storage, True)
+    return result
+
+
+def _is_compound(entries: Sequence[Any]) -> bool:
+    """Whether a valid key has several arrays, or a mask of several dimensions."""
+    listed = (np.asarray(x) if isinstance(x, list | tuple | range) else x for x in entries)
+    arrays = [x for x in listed if getattr(x, "ndim", 0)]
+    return len(arrays) > 1 or any(x.ndim > 1 and x.dtype.kind == "b" for x in arrays)
+
+
 def call_numpy_first(
     function: Any, args: Sequence[Any], kwargs: Mapping[str, Any], wrap: Wrap
 ) -> Any:
     """Like `call`, but tensors that cost little as dense arrays get NumPy's own result."""
     operands = _leaves([*args, *kwargs.values()])
     if _suits_numpy(function, args, kwargs, operands):
-        with contextlib.suppress(TypeError, MemoryError):
+        with contextlib.suppress(TypeError, IndexError, MemoryError):  # we succeed, or say more
             return _call_numpy(function, args, kwargs)
     return call(function, args, kwargs, wrap)
 
@@ -177,19 +201,26 @@ def _suits_numpy(
     targets = [args[0] if function.__name__ in ("at", "setitem") else kwargs.get("out")]
     if any(isinstance(target, TensorBase) for target in _leaves(targets)):
         return False
-    if any(isinstance(operand, LazyBase) for operand in operands):
-        return False
-    tensors = [operand._storage for operand in operands if isinstance(operand, TensorBase)]
-    dense_size = max((x.size for x in operands if isinstance(x, np.ndarray)), default=0)
-    stays_small = all(math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors)
-    return stays_small and bool(tensors)
+    kinds = (TensorBase, LazyBase)
+    has_tensor, has_lazy = (any(isinstance(x, kind) for x in operands) for kind in kinds)
+    return has_tensor and not has_lazy and _stays_small(operands)
+
+
+def _stays_small(operands: Sequence[Any]) -> bool:
+    """Whether each tensor is dense anyway, or no larger as an array than another operand."""
+    dense_size = max([0] + [x.size for x in operands if isinstance(x, np.ndarray)])
+    tensors = [x._storage for x in operands if isinstance(x, TensorBase)]
+    return all([math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors])
 
 
 def _is_dense_anyway(value: Storage) -> bool:
     """Whether handing NumPy the dense array costs no more than a vector or the tensor itself."""
     size = math.prod(value.shape)
-    is_vector = len(value.shape) <= 1 and size <= _LONGEST_VECTOR
-    return value.format.is_dense or is_vector or size <= 2 * value.nnz
+    if len(value.shape) <= 1 and size <= _LONGEST_VECTOR:
+        return True
+    if type(value) is Storage and size > 2 * value.stored:
+        return False  # without a pass to count the entries
+    return value.format.is_dense or size <= 2 * value.nnz
 
 
 def _call_numpy(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:

@@ -26,7 +26,20 @@ def test_any_key_on_a_tensor(case, rng):
     key = valid_key(rng, array)
     convert = rng.choice([np.asarray, np.asarray, gm.tensor])
     result = gm.Tensor._wrap(storage)[converted(key, convert)]
-    assert_same(read_by_contract(result._storage), np.asarray(array[key]))
+    ours = result if isinstance(result, np.ndarray) else read_by_contract(result._storage)
+    assert_same(ours, np.asarray(array[key]))
+
+
+def test_compound_keys_give_arrays_only_where_the_tensor_is_dense_anyway():
+    dense, sparse = gm.tensor(A), gm.tensor(A, format="csr")
+    for key in (([0, 1], [1, 4]), np.ix_([0, 1], [1, 4]), dense > 4):
+        assert type(dense[key]) is np.ndarray
+        assert dense[key].flags.writeable
+        assert type(sparse[key]) is gm.Tensor
+    assert type(dense[[0, 1], 2:]) is type(dense[MASK]) is gm.Tensor
+    for refused in (lambda: dense[[0], [6]], lambda: np.take_along_axis(dense, np.array([[6]]), 1)):
+        with pytest.raises(gm.GalleyError, match="index 6 is out of bounds"):
+            refused()
 
 
 FORMULAS = [
