@@ -5,8 +5,6 @@ Dask is optional, so the modules that import it are imported only once `check` h
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 from galley_mlir.backends.by_query import QueryBackend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
@@ -28,14 +26,11 @@ class DaskBackend(QueryBackend):
 
         tensors.update(Execution(plan, context).run(tensors))
 
-    def translate(self, plan: LogicalPlan, tensors: Operands, context: Context) -> Iterator[Record]:
+    def translate(self, plan: LogicalPlan, tensors: Operands, context: Context) -> list[Record]:
         """The expected cuts. A run knows the size of each intermediate, so its own may differ."""
         from galley_mlir.backends.dask.executor import Execution
 
-        for query, cuts in Execution(plan, context).forecast(tensors):
-            yield Record(
-                query, note="; then ".join(map(str, cuts)) or "cut once its operands exist"
-            )
+        return Execution(plan, context).forecast(tensors)
 
 
 BACKEND = DaskBackend()

@@ -7,14 +7,27 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from galley_mlir.backends.dask.costs import SECONDS_A_READ
 from galley_mlir.backends.sweeps import producer_of
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep, accesses
+from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.sweeps import price_sweep
-from galley_mlir.stats import Annotation, EstimatedTensor, Estimator, annotate, summarize
+from galley_mlir.logical.costs import CODED_KEY, TABLE_ROW
+from galley_mlir.stats import (
+    Annotation,
+    EstimatedTensor,
+    Estimator,
+    annotate,
+    dense_size,
+    dense_stats,
+    summarize,
+)
+from galley_mlir.stats.keys import even_spread, table_stats
 from galley_mlir.storage.storage import Storage
 
 _INDEX_BYTES = 4
@@ -43,6 +56,18 @@ def _annotated(
         known = tuple(_if_known(arg, tensors) for arg in sweep.args)
         cost, result = price_sweep(replace(sweep, args=known), query.indices, swept, estimator)
         return seconds + cost * SECONDS_A_READ, result
+
+    if as_first_match(query):
+        keys = dense_size(query.indices) + dense_size(query.reduced)
+        codes = Annotation(None, dense_stats(estimator, query.indices))
+        return keys * CODED_KEY * SECONDS_A_READ, codes
+    if table := as_table(query):
+        rows, (counter, offset) = table.keys.indices, table.counter
+        spread = even_spread(math.prod(index.extent for index in rows), counter.extent)
+        stats, tensor = table_stats(estimator, rows, counter, spread), tensors[table.keys.name]
+        if not offset <= tensor.fill.item() < offset + counter.extent:
+            stats = estimator.annihilating_map([stats, estimator.from_tensor(tensor, rows)])
+        return estimator.estimate(stats) * TABLE_ROW * SECONDS_A_READ, Annotation(np.False_, stats)
 
     def of_access(access: Access) -> Annotation:
         tensor = tensors[access.name]

@@ -16,10 +16,13 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.dask.cluster import current_client, resources_of, setting
 from galley_mlir.backends.dask.cut import Cut, Grid, choose_cut
 from galley_mlir.backends.dask.demand import estimate
-from galley_mlir.backends.dask.loop_order import shared_loop_order
+from galley_mlir.backends.dask.loop_order import plannable, shared_loop_order
 from galley_mlir.backends.dask.parts import USABLE_SHARE, Part, part_of, run_part
 from galley_mlir.backends.dask.sample_sort import sample_sort
 from galley_mlir.backends.dask.steps import Step, steps_of
+from galley_mlir.backends.description import Record
+from galley_mlir.backends.long_steps import may_be_long, warn_once
+from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, Map, Sweep, accesses
@@ -56,13 +59,13 @@ class Execution:
         self._windows: dict[str, dict[Window, Delayed]] = {}
         self._unsent: list[tuple[str, Window]] = []
 
-    def forecast(self, tensors: Mapping[str, Summary]) -> list[tuple[LogicalQuery, list[Cut]]]:
+    def forecast(self, tensors: Mapping[str, Summary]) -> list[Record]:
         """The cuts that estimates suggest. Raises `MemoryLimitError` if no cut makes an input fit.
 
         There is no cut where only intermediates are too large, since their sizes are upper bounds.
         """
         known, least = dict(tensors), dict(tensors)
-        forecast = []
+        records = []
         for query in self._expected.queries:
             cuts = []
             try:
@@ -74,8 +77,9 @@ class Execution:
                     least[step.name] = replace(self._result_of(step, least), nnz=0)
                 known[query.name], cuts = self._result_of(query, known), []
             least[query.name] = replace(self._result_of(query, least), nnz=0)
-            forecast.append((query, cuts))
-        return forecast
+            note = "; then ".join(map(str, cuts)) or "cut once its operands exist"
+            records.append(Record(query, note=note, warning=self._warning(query, known)))
+        return records
 
     def run(self, inputs: Mapping[str, Storage]) -> dict[str, Storage]:
         """The plan's outputs. Small ones are fetched, and large ones stay on the workers."""
@@ -95,6 +99,19 @@ class Execution:
         outputs = {name: tensors[name] for name in plan.outputs}
         return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
 
+    def _warning(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> str | None:
+        """Why the query would take long as a kernel on all the cluster's threads, if it would."""
+        context, threads = self._context, self._resources.threads
+        read = {x.name: tensors[x.name] for x in accesses(query.body)}
+        if any(isinstance(x, EstimatedTensor) and len(x.shape) > 1 for x in read.values()):
+            return None  # its entries are only an upper bound
+        if not may_be_long(estimate(query, tensors, context.estimator).seconds / threads):
+            return None
+        context = replace(context, options=replace(context.options, threads=threads))
+        operands = {name: plannable(tensor) for name, tensor in read.items()}
+        records = forecast([query], (query.name,), operands, context).records
+        return next((record.warning for record in records if record.warning), None)
+
     def _steps(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> Iterator[Step]:
         def cut_of(step: LogicalQuery, uncut: Collection[Index]) -> Cut:
             demand = estimate(step, tensors, self._context.estimator)
@@ -111,6 +128,7 @@ class Execution:
 
     def _run(self, query: LogicalQuery) -> int:
         """Compute a query's blocks on the workers, and return how many entries they have."""
+        warn_once([self._warning(query, self._tensors)], self._context)
         passing = []
         for step, cut in self._steps(query, self._tensors):
             self._tensors[step.name] = self._result(step, cut)

@@ -32,8 +32,8 @@ def shared_loop_order(
         return ()
     if demand.seconds * 1e9 < costs.LEAST_COST_A_BYTE * moved:
         return ()
-    plannable = {name: _plannable(tensor) for name, tensor in operands.items()}
-    first, *others = forecast([query], (query.name,), plannable, context).records
+    stand_ins = {name: plannable(tensor) for name, tensor in operands.items()}
+    first, *others = forecast([query], (query.name,), stand_ins, context).records
     kernel = first.query
     if others or not isinstance(kernel, PhysicalQuery) or kernel.blas:
         return ()
@@ -44,7 +44,7 @@ def shared_loop_order(
     return kernel.loops if kernel.cost >= costs.LEAST_COST_A_BYTE * moved else ()
 
 
-def _plannable(tensor: Summary) -> Storage | Expected:
+def plannable(tensor: Summary) -> Storage | Expected:
     """The tensor, or a stand-in with its statistics if reading it would fetch it."""
     if isinstance(tensor, Storage) and not isinstance(tensor, HeldStorage):
         return tensor

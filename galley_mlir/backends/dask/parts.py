@@ -12,6 +12,7 @@ from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir import build, windows
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, Sweep, rewrite
+from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operators import ADD
 from galley_mlir.runtime.memory import Budget
@@ -53,9 +54,12 @@ def part_of(query: LogicalQuery, window: windows.Window) -> Part:
         operand = (access.name, windows.spans(access.indices, window))
         return names.setdefault(operand, f"{access.name}#{len(names)}")
 
-    shifted = replace(query, body=rewrite(query.body, with_offset))
-    at_origin = {index: range(len(span)) for index, span in window.items()}
-    own = windows.restrict(shifted, at_origin, part_name)
+    if as_table(query) or as_first_match(query):  # these have no code, and need literal offsets
+        own = windows.restrict(query, window, part_name)
+    else:
+        shifted = replace(query, body=rewrite(query.body, with_offset))
+        at_origin = {index: range(len(span)) for index, span in window.items()}
+        own = windows.restrict(shifted, at_origin, part_name)
     if isinstance(sweep := own.body, Sweep) and sweep.index in window:
         piece = Index(sweep.index.name, len(window[sweep.index]))
         own = replace(own, body=replace(sweep, index=piece, into=piece))
@@ -74,7 +78,7 @@ def run_part(
     """Run a query on the `blocks` of these `names`, and on `small` ones that came with the task."""
     operands = small | dict(zip(names, blocks, strict=True))
     estimator, budget = resolve_estimator(options.estimator), Budget(options.memory_limit)
-    context = Context(options, estimator, budget, loop_order=loop_order)
+    context = Context(options, estimator, budget, loop_order=loop_order, warned=["by the client"])
     prepared = mlir.BACKEND.prepare(LogicalPlan((query,), (query.name,)), context)
     tensors = {name: block.storage for name, block in operands.items()}
     try:

@@ -18,6 +18,7 @@ from galley_mlir.backends.dask.demand import bytes_of
 from galley_mlir.backends.sweeps import producer_of, unswept_indices
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Sweep, accesses
+from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
@@ -43,7 +44,7 @@ def steps_of(
     if 0 in query.shape:
         query = replace(query, op=None, reduced=(), body=Literal(query.dtype.type(0)))
     if not isinstance(sweep := query.body, Sweep):
-        yield query, cut_of(query, ())
+        yield query, cut_of(query, _whole_in_join(query))
         return
     cut = None
     if isinstance(sweep.args[0], Aggregate):
@@ -64,6 +65,13 @@ def steps_of(
         query = _reading(query, winners)
         cut = cut_of(query, (sweep.index,))
     yield query, cut
+
+
+def _whole_in_join(query: LogicalQuery) -> tuple[Index, ...]:
+    """The indices of a join that stay whole, so that each part is a join too and reads few keys."""
+    if table := as_table(query):
+        return (table.counter.along,)
+    return query.reduced[1:] if as_first_match(query) else ()
 
 
 def _reading(query: LogicalQuery, earlier: LogicalQuery) -> LogicalQuery:

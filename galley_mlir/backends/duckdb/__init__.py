@@ -41,7 +41,7 @@ class DuckdbBackend(QueryBackend):
     def run(self, plan: LogicalPlan, tensors: dict[str, Storage], context: Context) -> None:
         memory_limit = context.options.memory_limit or _free_memory()
         with borrow(context.options.threads, memory_limit) as database:
-            session = Session(tensors, database, memory_limit)
+            session = Session(tensors, database, memory_limit, context)
             fetching, adopt = partial(Fetching, session), session.tensors.__setitem__
             for query, finished in run_queries(plan, context, session.run, fetching, adopt):
                 if query.name in plan.outputs:
@@ -53,7 +53,8 @@ class DuckdbBackend(QueryBackend):
         catalog = SqlCatalog(tensors)
         for query in if_nothing_cancels(plan.queries):
             translation = catalog.translate(query)
-            yield Record(query, code=partial(str, f"{catalog.statement(query, translation)};"))
+            code = partial(str, f"{catalog.statement(query, translation)};")
+            yield Record(query, code=code, warning=catalog.warning(query, context.options.threads))
             catalog.add_result(query, translation)
 
 

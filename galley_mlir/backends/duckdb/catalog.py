@@ -4,16 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
+
+from galley_mlir.backends.duckdb.joins import translate_join
 from galley_mlir.backends.duckdb.sweeps import translate_sweep
 from galley_mlir.backends.duckdb.tables import SqlTable, identifier
 from galley_mlir.backends.duckdb.translate import Translation, translate
+from galley_mlir.backends.expected import Expected, expect_entries
+from galley_mlir.backends.long_steps import long_step
 from galley_mlir.ir import algebra
 from galley_mlir.ir.expr import Expr, Sweep, accesses
+from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.bounds import Bounds
-from galley_mlir.storage.assemble import dense_array
+from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.storage import Storage
+
+_SECONDS_A_ROW = 2.5e-8
+"""For one thread. Time `y[i] = sum[j](sin(x[i] * x[j]))` on 5,000 numbers."""
 
 
 class SqlCatalog:
@@ -30,7 +41,25 @@ class SqlCatalog:
             if access.name not in self.tables:
                 self.add_input(access.name)
         write = translate_sweep if isinstance(query.body, Sweep) else translate
-        return write(query, self.tables, self._bounds_of, may_raise)
+        return translate_join(query, self.tables) or write(
+            query, self.tables, self._bounds_of, may_raise
+        )
+
+    def warning(self, query: LogicalQuery, threads: int) -> str | None:
+        """Why a query that has been translated would take long, if it would."""
+        if as_table(query) or as_first_match(query):
+            return None
+        operands = {x.name: self._summary(x.name) for x in accesses(query.body)}
+        return long_step(query, operands, lambda rows: rows * _SECONDS_A_ROW / threads)
+
+    def _summary(self, name: str) -> Storage | Expected:
+        table = self.tables[name]
+        if table.value is not None:
+            return dense_storage(np.array(table.value))
+        if name in self.tensors:
+            return self.tensors[name]
+        expected = expect_entries(table.shape, table.dtype, table.fill, table.rows)
+        return replace(expected, find_bounds=partial(self._bounds_of_tensor, name))
 
     def add_input(self, name: str) -> None:
         storage = self.tensors[name]

@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from galley_mlir.backends.context import Context
 from galley_mlir.backends.duckdb.catalog import SqlCatalog
 from galley_mlir.backends.duckdb.database import Database, IntegerOverflowError
 from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation
+from galley_mlir.backends.long_steps import warn_once
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
@@ -32,16 +34,24 @@ _LEAST_ROWS = 10_000  # a table takes at least the memory of this many rows
 class Session(SqlCatalog):
     """A catalog whose tables exist in a database."""
 
-    def __init__(self, tensors: Mapping[str, Storage], database: Database, memory_limit: int):
+    def __init__(
+        self,
+        tensors: Mapping[str, Storage],
+        database: Database,
+        memory_limit: int,
+        context: Context,
+    ) -> None:
         super().__init__(tensors)
-        self._database = database
+        self._database, self._context = database, context
         self._memory_limit = memory_limit
         self._finished: list[str] = []
 
     def run(self, query: LogicalQuery) -> int:
         """Make the result and count its entries. If integers overflow, try SQL that wraps."""
+        translation = self.translate(query, may_raise=True)
+        warn_once([self.warning(query, self._context.options.threads)], self._context)
         try:
-            return self._run(query, self.translate(query, may_raise=True))
+            return self._run(query, translation)
         except IntegerOverflowError:
             return self._run(query, self.translate(query, may_raise=False))
 

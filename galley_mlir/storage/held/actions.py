@@ -10,13 +10,15 @@ import itertools
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
-from galley_mlir.ir.rearrangements import Action, Concat, Gather, Reshape, Select
+from galley_mlir.ir.rearrangements import Action, Concat, Gather, OneHot, Reshape, Select
+from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.held.block import empty_like, placed, rearranged_blocks
-from galley_mlir.storage.held.gather import gather_held
+from galley_mlir.storage.held.gather import check_bounds, gather_held
 from galley_mlir.storage.held.grids import Edges, block_bytes, evenly, merged, windows
 from galley_mlir.storage.held.shuffle import shuffle
 from galley_mlir.storage.held.storage import HeldStorage, edges_of, hold_new, window_of
@@ -31,6 +33,8 @@ def rearrange_held(action: Action, sources: Sequence[Storage]) -> Storage:
     source = sources[0]
     if isinstance(action, Gather):
         return gather_held(action, source, sources[1:], client)
+    if isinstance(action, OneHot):
+        return _one_hot(action, sources, client)
     if 0 in action.shape:
         return empty_like(source, action.shape)
     if isinstance(action, Concat):
@@ -56,6 +60,21 @@ def _concat(action: Concat, sources: Sequence[Storage]) -> tuple[tuple[Edges, ..
         span = range(window[axis].start - starts[number], window[axis].stop - starts[number])
         blocks.append(window_of(sources[number], (*window[:axis], span, *window[axis + 1 :])))
     return tuple(edges), blocks
+
+
+def _one_hot(action: OneHot, keys: Sequence[Storage], client: Any) -> Storage:
+    """Each block is the table of one window of the keys."""
+    extents = action.shape[len(keys[0].shape) :]
+    for key, extent in zip(keys, extents, strict=True):
+        check_bounds(key, extent)
+    edges = tuple(merged(*cuts) for cuts in zip(*map(edges_of, keys), strict=True))
+    if 0 in keys[0].shape:
+        return empty_like(dense_storage(np.array(False)), action.shape)
+    blocks = []
+    for window in windows(edges):
+        own = OneHot((*map(len, window), *extents))
+        blocks.append(task(rearranged_blocks, *(window_of(x, window) for x in keys), action=own))
+    return hold_new((*edges, *((0, extent) for extent in extents)), blocks, client)
 
 
 def _reshape(action: Reshape, source: HeldStorage) -> Storage:

@@ -46,8 +46,7 @@ def gather_held(action: Gather, source: Storage, keys: Sequence[Storage], client
     keyed = {d: pick for d, pick in enumerate(action.picks) if isinstance(pick, tuple)}
     key_of = dict(zip(keyed, keys, strict=True))
     for d, key in key_of.items():
-        if 0 not in key.shape:
-            checked_keys(np.array(key.bounds[:2], key.dtype), source.shape[d], d)
+        check_bounds(key, source.shape[d], d)
     if 0 in action.shape:
         return empty_like(source, action.shape)
     if not action.shape:
@@ -82,6 +81,12 @@ def gather_held(action: Gather, source: Storage, keys: Sequence[Storage], client
     if is_whole:
         return hold_new(edges, tasks, client)
     return shuffle(tasks, action.shape, source, client)
+
+
+def check_bounds(key: Storage, extent: int, axis: int | None = None) -> None:
+    """Raise if a key is out of range, without fetching any."""
+    if 0 not in key.shape:
+        checked_keys(np.array(key.bounds[:2], key.dtype), extent, axis)
 
 
 def _result_edges(action: Gather, source: Storage, keys: dict[int, Storage]) -> tuple[Edges, ...]:
