@@ -25,6 +25,7 @@ from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
 from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.layering import layer
 from galley_mlir.logical.rules.normalize import normalized
 from galley_mlir.logical.search.eliminate import Eliminator, Residual
 from galley_mlir.stats import ChainEstimator
@@ -109,6 +110,12 @@ class Example:
             distribute=True,
             bounds_of_tensor=lambda name: self.tensors[name].bounds,
         )
+
+    def layered(self):
+        """The layering of the program, whose last statement may be kept in parts."""
+        outputs = (self.statements[-1].name,)
+        program = InputProgram(self.statements, outputs)
+        return layer(program, self.tensors, ChainEstimator(), lambda name: None, outputs)
 
     def show(self, *results):
         """Print expressions or queries, after the drafts that they read."""

@@ -174,7 +174,7 @@ def _call_eagerly(
     """Build the call's graph and run it. NumPy does what has no graph, if that stays small."""
     tensors = [operand._storage for operand in operands if isinstance(operand, TensorBase)]
     dense_size = max((x.size for x in operands if isinstance(x, np.ndarray)), default=0)
-    has_sparse = any(hasattr(x, "nnz") and not isinstance(x, TensorBase) for x in operands)
+    has_sparse = any(not isinstance(x, TensorBase) and hasattr(x, "nnz") for x in operands)
     is_small = all(math.prod(x.shape) <= max(dense_size, _SMALL) for x in tensors)
     if function in _COMPARING and is_small and not has_sparse:
         return _call_numpy(function, args, kwargs)

@@ -9,6 +9,7 @@ import numpy as np
 from galley_mlir.arrays.dispatch import call
 from galley_mlir.arrays.methods import ArrayMethods, scipy_callers, scipy_stand_in
 from galley_mlir.arrays.namespace import make_namespace
+from galley_mlir.driver.layered import LayeredStorage
 from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
@@ -140,6 +141,11 @@ class Tensor(TensorBase, ArrayMethods):
     def __repr__(self) -> str:
         if not self.shape:
             return f"Tensor({self}, dtype={self.dtype})"
+        if isinstance(storage := self._storage, LayeredStorage):  # a count might take long
+            return (
+                f"Tensor(shape={self.shape}, dtype={self.dtype}, "
+                f"{storage.operands[0].nnz} stored entries over a background)"
+            )
         levels, order = self.format
         in_order = order == tuple(range(self.ndim))
         format = format_name(self.format) or (levels if in_order else (levels, order))

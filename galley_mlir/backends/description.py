@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from galley_mlir.backends.expected import Operands
 from galley_mlir.backends.routine import Routine
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.runtime.traits import Conditions
@@ -72,3 +73,7 @@ class StageReport(NamedTuple):
     """What the stage's inputs must be like for the logical plan to be right."""
     cost_as_written: Callable[[], float]
     description: Description
+    kept: tuple[Query, ...] = ()
+    """The outputs that stay stored entries over a background."""
+    is_cut: bool = False
+    """Whether the next report has the rest of the stage."""

@@ -40,6 +40,8 @@ class Options:
     backend: str = "mlir"
     dump_dir: str | None = None
     progress: bool = False
+    keeps_backgrounds: bool = True
+    """Whether a result may stay stored entries over a background. No caller can set it."""
     estimator_key: str | int = "chain"
     """A name, or the identity of the user's object, which need not be hashable."""
 

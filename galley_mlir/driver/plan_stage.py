@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +12,17 @@ from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.cache import BoundedCache
-from galley_mlir.driver.programs import StagePlan
+from galley_mlir.driver.layered import LayeredStorage, opened
+from galley_mlir.driver.programs import Sequel, StagePlan
 from galley_mlir.driver.stages import Stage
+from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import Traits
+from galley_mlir.logical.analysis.terms import queries_of
+from galley_mlir.logical.layering import layer
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.stats import key_repeats
@@ -35,18 +41,39 @@ def plan_stage(
     parts: list[Any] = [stage]
     for name in stage.inputs:
         tensor = tensors[name]
-        inputs[name] = tensor = tensor if type(tensor) is Storage else backend.receive(tensor)
+        if type(tensor) is not Storage:
+            if isinstance(tensor, LayeredStorage):
+                return plan_stage(*with_layers_opened(stage, tensors), backend, context)
+            tensor = backend.receive(tensor)
+        inputs[name] = tensor
         parts.append(backend.traits(tensor))
     found = OPTIMIZED.get(key := tuple(parts))
     if found is None or not found.conditions.facts_hold(inputs):
-        plan, conditions = plan_logically(stage, inputs, backend, context)
-        found = OPTIMIZED.keep(key, StagePlan(plan, conditions, backend.prepare(plan, context)))
+        plan, conditions, sequel = plan_logically(stage, inputs, backend, context)
+        prepared = backend.prepare(plan, context)
+        found = OPTIMIZED.keep(key, StagePlan(plan, conditions, prepared, sequel))
     return found, inputs
+
+
+def with_layers_opened(stage: Stage, tensors: Mapping[str, Any]) -> tuple[Stage, dict[str, Any]]:
+    """The stage and its inputs, with a definition in place of each `LayeredStorage`."""
+    definitions, inputs = [], {}
+    for name in stage.inputs:
+        if isinstance(tensors[name], LayeredStorage):
+            definition, operands = opened(name, tensors[name])
+            definitions.append(definition)
+            inputs.update(operands)
+        else:
+            inputs[name] = tensors[name]
+    if not definitions:
+        return stage, inputs
+    whole = replace(stage, queries=(*definitions, *stage.queries), inputs=tuple(inputs))
+    return OPTIMIZED.get(key := (stage, *definitions)) or OPTIMIZED.keep(key, whole), inputs
 
 
 def plan_logically(
     stage: Stage, inputs: Mapping[str, Any], backend: Backend, context: Context
-) -> tuple[LogicalPlan, Conditions]:
+) -> tuple[LogicalPlan, Conditions, Sequel | None]:
     """Run the logical optimizer, and note what it asks of the inputs."""
     COUNTERS.logical_plans += 1
     traits = {
@@ -62,15 +89,38 @@ def plan_logically(
             for name, x in inputs.items()
             if type(x) is Storage
         }
+        sequel = None
         if stage.methods is not None:
             settings["methods"] = stage.methods
         else:
+            stage, sequel = _layered(stage, inputs, context, settings["bounds_of_tensor"])
             settings["lookups"] = {
                 name: partial(key_repeats, inputs[name])
                 for name in settings["singletons"]
                 if _is_lookup(traits[name])
             }
-        return logical.optimize(stage.queries, stage.outputs, inputs, **settings), conditions
+        plan = logical.optimize(stage.queries, stage.outputs, inputs, **settings)
+    return plan, conditions, sequel
+
+
+def _layered(
+    stage: Stage, inputs: Mapping[str, Any], context: Context, rely_on: Callable[[str], Bounds]
+) -> tuple[Stage, Sequel | None]:
+    """What to optimize of a stage now, and what remains after that."""
+
+    def as_stage(program: InputProgram) -> Stage:
+        queries = tuple(queries_of(program))
+        read = dict.fromkeys(access.name for query in queries for access in accesses(query.expr))
+        for query in queries:
+            read.pop(query.name, None)
+        return Stage(queries, tuple(read), program.outputs)
+
+    dense = {name for name, format in context.formats.items() if format.is_dense}
+    may_keep = set(stage.outputs) - dense if context.options.keeps_backgrounds else set()
+    program = InputProgram(stage.queries, stage.outputs)
+    now, later, kept = layer(program, inputs, context.estimator, rely_on, may_keep)
+    sequel = Sequel(as_stage(later) if later else None, kept) if later or kept else None
+    return stage if now is program else as_stage(now), sequel
 
 
 def _is_lookup(traits: Traits) -> bool:
@@ -82,6 +132,7 @@ def _is_lookup(traits: Traits) -> bool:
 
 def cost_as_written(stage: Stage, inputs: Operands, context: Context) -> float:
     """What the stage would cost with no optimization."""
+    stage, inputs = with_layers_opened(stage, inputs)
     settings = _settings(context, lambda name: inputs[name].bounds)
     return logical.cost_as_written(stage.queries, stage.outputs, inputs, **settings)
 

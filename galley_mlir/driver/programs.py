@@ -14,7 +14,7 @@ from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import InputProgram
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.runtime.traits import Conditions
 
@@ -35,6 +35,15 @@ class Request:
     extents: GivenExtents = ()
 
 
+class Sequel(NamedTuple):
+    """What remains of a stage once its plan has run: see `logical.layering`."""
+
+    later: Stage | None
+    """The statements that are planned on the measured bounds of the plan's outputs."""
+    kept: tuple[Query, ...]
+    """The stage's outputs that stay a formula of the plan's."""
+
+
 @dataclass(frozen=True, slots=True)
 class StagePlan:
     """A stage's logical plan, what it relies on, and what the back end prepared of it."""
@@ -42,6 +51,7 @@ class StagePlan:
     logical: LogicalPlan
     conditions: Conditions
     prepared: Any
+    sequel: Sequel | None = None
 
 
 class Output(NamedTuple):

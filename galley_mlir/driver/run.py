@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -11,10 +11,14 @@ from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.dump import dump
+from galley_mlir.backends.options import Options
+from galley_mlir.driver.layered import LayeredStorage, layered
+from galley_mlir.driver.parse import staged
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagedProgram, StagePlan
 from galley_mlir.driver.stages import Rearranging, Stage
 from galley_mlir.errors import GalleyError, MemoryLimitError, OutOfRangeError, ProgramError
+from galley_mlir.ir.input import InputProgram
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
 from galley_mlir.runtime.selection import rearrange_within
@@ -40,8 +44,9 @@ def run(
                     scope = tensors.copy()
                 else:
                     plan, scope = plan_stage(stage, tensors, program.backend, context)
-                if is_watched:
-                    _run_watched(stage, plan, scope, program.backend, context, reports)
+                if is_watched or plan.sequel:
+                    as_written = partial(cost_as_written, stage, tensors.copy(), context)
+                    _run_parts(plan, scope, program.backend, context, reports, as_written)
                 else:
                     program.backend.run(plan.prepared, scope, context)
                 for name in stage.outputs:
@@ -55,7 +60,7 @@ def run(
         if borrowed:
             for name in program.views:
                 tensors[name] = tensors[name].copy(only_shared_with=borrowed)
-        if is_watched and options.memory_limit is not None:
+        if context.formats:
             _convert_within_budget(tensors, context)
     except MemoryError as error:
         if isinstance(error, GalleyError):
@@ -84,24 +89,38 @@ def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) 
     budget.admit(tensors[name], name, sources)
 
 
-def _run_watched(
-    stage: Stage,
+def _run_parts(
     plan: StagePlan,
     scope: dict[str, Storage],
     backend: Backend,
     context: Context,
     reports: list[StageReport] | None,
+    as_written: Callable[[], float],
 ) -> None:
-    """Run a stage with a progress bar, or with a record of each query, or both."""
-    inputs = scope.copy()
-    trace: list[Record] | None = None if reports is None else []
-    has_bar = context.options.progress
-    with showing_progress(len(plan.logical.queries)) if has_bar else contextlib.nullcontext():
-        backend.run(plan.prepared, scope, replace(context, trace=trace))
-    if reports is not None:
-        as_written = partial(cost_as_written, stage, inputs, context)
-        description = backend.describe(plan.logical, inputs, context, trace)
-        reports.append(StageReport(plan.logical, plan.conditions, as_written, description))
+    """Run a stage's plan and its sequels, with a progress bar and records if those are wanted."""
+    results = scope
+    while True:
+        inputs = scope.copy()
+        trace: list[Record] | None = None if reports is None else []
+        has_bar = context.options.progress
+        with showing_progress(len(plan.logical.queries)) if has_bar else contextlib.nullcontext():
+            backend.run(plan.prepared, scope, replace(context, trace=trace))
+        later, kept = plan.sequel or (None, ())
+        if reports is not None:
+            description = backend.describe(plan.logical, inputs, context, trace)
+            report = plan.logical, plan.conditions, as_written, description
+            reports.append(StageReport(*report, kept, later is not None))
+        outputs = {name: scope[name] for name in plan.logical.outputs}
+        results.update(outputs)
+        results.update({x.name: layered(x, outputs, context.options, _run_alone) for x in kept})
+        if later is None:
+            return
+        plan, scope = plan_stage(later, inputs | outputs, backend, context)
+        as_written = float  # the first part has reported that of the whole stage
+
+
+def _run_alone(program: InputProgram, tensors: dict[str, Storage], options: Options) -> Storage:
+    return run(staged(program, options, {}), tensors)[program.outputs[0]]
 
 
 def _borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:
@@ -111,8 +130,12 @@ def _borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:
 
 
 def _convert_within_budget(tensors: dict[str, Storage], context: Context) -> None:
+    """Store whole the outputs whose format was asked for, and count their conversions."""
     for name, wanted in context.formats.items():
-        if type(tensors[name]) is Storage and tensors[name].format != wanted:
+        if isinstance(tensor := tensors[name], LayeredStorage):
+            tensors[name] = context.budget.hold(tensor.whole(context.options))
+        is_limited = context.options.memory_limit is not None
+        if is_limited and type(tensors[name]) is Storage and tensors[name].format != wanted:
             what = f"Converting {name} to the format that was asked for"
             context.budget.require(tensors[name].layout_bytes(wanted), what)
             tensors[name] = context.budget.hold(tensors[name].converted(wanted))

@@ -17,6 +17,7 @@ from galley_mlir.driver.stages import Rearranging
 from galley_mlir.explain.ir_text import conditions_text, format_text, rearrangement_text
 from galley_mlir.explain.report import Actual, LevelAccess, Operand, Step
 from galley_mlir.ir.expr import Expr, Index, accesses
+from galley_mlir.ir.input import Query
 from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_expr
@@ -47,11 +48,23 @@ def steps_of(
             yield Step(item.name, "rearrange", formula, item.sources, shape, item.dtype.name)
             if known.keys() >= set(item.sources):
                 known[item.name] = expect_rearranged(item, [known[x] for x in item.sources])
-        elif (report := next(reports)).description.kind == "kernel":
-            records = [_with_origin(record, in_memory) for record in report.description.records]
-            yield from _kernel_steps(report, records, orders)
-        else:
-            yield from _logical_steps(report, program.context.estimator, known)
+            continue
+        for report in reports:
+            if report.description.kind == "kernel":
+                records = [_with_origin(record, in_memory) for record in report.description.records]
+                yield from _kernel_steps(report, records, orders)
+            else:
+                yield from _logical_steps(report, program.context.estimator, known)
+            yield from map(_kept_step, report.kept)
+            if not report.is_cut:
+                break
+
+
+def _kept_step(query: Query) -> Step:
+    reads = tuple(dict.fromkeys(access.name for access in accesses(query.expr)))
+    shape, dtype = tuple(index.extent for index in query.indices), query.expr.dtype.name
+    note = "kept as stored entries over a background, and computed whole only if it is converted"
+    return Step(query.name, "kept", str(query), reads, shape, dtype, note=note)
 
 
 def _with_origin(record: Record, in_memory: set[KernelForm]) -> Record:

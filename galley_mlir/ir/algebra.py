@@ -81,7 +81,7 @@ def _laws(op: Operator, over: Operator, dtype: DType, position: int) -> list[Dis
 
 def is_exact(expr: Map, bounds_of_tensor: Callable[[str], Bounds]) -> bool:
     """Whether the node can neither wrap around nor give NaN, either of which would break order."""
-    found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in expr.args])
+    found = map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in expr.args])
     return found is not None and not found.nan
 
 
@@ -95,7 +95,7 @@ def bounds(expr: Expr, bounds_of_tensor: Callable[[str], Bounds]) -> Bounds:
         case IndexValue(index):
             return Bounds(0, max(index.extent - 1, 0), False)
         case Map(op, args) if op.monotone or op == WHERE:
-            found = _map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
+            found = map_bounds(expr, [bounds(arg, bounds_of_tensor) for arg in args])
         case Aggregate():
             found = _aggregate_bounds(expr, bounds(expr.body, bounds_of_tensor))
         case Sweep(Scan(op), index, _, (body,)):
@@ -128,8 +128,11 @@ def _aggregate_bounds(expr: Aggregate, body: Bounds) -> Bounds | None:
     return Bounds(low, high, body.nan or (low == -math.inf and high == math.inf))
 
 
-def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
-    """The node's bounds, given its arguments'. None if there are none, or it may wrap around."""
+def map_bounds(expr: Map, args: list[Bounds], *, drops_nan: bool = False) -> Bounds | None:
+    """The node's bounds, given its arguments'. None if there are none, or it may wrap around.
+
+    With `drops_nan`, the ends at which the operator gives NaN are noted, and the others bound it.
+    """
     op = expr.op
     if op == WHERE:
         return hull(args[1], args[2])
@@ -138,23 +141,27 @@ def _map_bounds(expr: Map, args: list[Bounds]) -> Bounds | None:
     if op == DIVIDE and not args[1].nonzero:
         return None
     source = expr.args[0].dtype
-    result = _corner_bounds(op, source, expr.dtype, *args[:2])
+    result = _corner_bounds(op, source, expr.dtype, drops_nan, *args[:2])
     for arg in args[2:]:
-        result = result and _corner_bounds(op, source, expr.dtype, result, arg)
+        result = result and _corner_bounds(op, source, expr.dtype, drops_nan, result, arg)
     return result
 
 
 @lru_cache(maxsize=4096)
-def _corner_bounds(op: Operator, source: DType, dtype: DType, *args: Bounds) -> Bounds | None:
+def _corner_bounds(
+    op: Operator, source: DType, dtype: DType, drops_nan: bool, *args: Bounds
+) -> Bounds | None:
     """The range of a monotone operator's values at its arguments' ends, and at zero."""
     corners = [(b.low, b.high, 0) if b.low < 0 < b.high else (b.low, b.high) for b in args]
     nan = any(arg.nan for arg in args)
     points = list(itertools.product(*corners))
     found = [fold(op, [source.type(x) for x in point], dtype) for point in points]
     if dtype.kind == "f":
-        if any(value != value for value in found):
+        numbers = [float(value) for value in found if value == value]
+        if len(numbers) < len(found) and not drops_nan:
             return None
-        return Bounds(float(min(found)), float(max(found)), nan)
+        nan = nan or len(numbers) < len(found)
+        return Bounds(min(numbers, default=0.0), max(numbers, default=0.0), nan)
     if dtype.kind == "b" or nan:
         return None
     # The same in float64 tells whether the integers wrapped around.

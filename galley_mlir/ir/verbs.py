@@ -6,10 +6,12 @@ values the one at the lowest position comes first.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operator import DType, Operator, Scalar
+from galley_mlir.ir.operators import MAXIMUM, MINIMUM
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ class Keep:
     @property
     def name(self) -> str:
         return "top" if self.largest else "bottom"
+
+    def worst(self, dtype: DType) -> Scalar:
+        """The value that wins against no other. With it `elsewhere`, the winners win again."""
+        if not self.largest and dtype.kind == "f":
+            return dtype.type(math.nan)
+        identity = (MAXIMUM if self.largest else MINIMUM).identity
+        assert identity is not None
+        return identity(dtype)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from galley_mlir.logical.accuracy.hazards import guard_hazards
 from galley_mlir.logical.rules.collapse_self_joins import collapse_self_joins
 from galley_mlir.logical.rules.count_background import count_background
+from galley_mlir.logical.rules.count_nonfinite import count_nonfinite
 from galley_mlir.logical.rules.defer_lookups import defer_lookups
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
@@ -21,6 +22,7 @@ from galley_mlir.logical.rules.push_masks import push_masks
 from galley_mlir.logical.rules.rename_apart import rename_apart
 from galley_mlir.logical.rules.restore_spellings import restore_spellings
 from galley_mlir.logical.rules.share_drafts import share_drafts
+from galley_mlir.logical.rules.sort_background import sort_background
 from galley_mlir.logical.rules.split_background import split_background
 from galley_mlir.logical.rules.split_kernel import split_kernel
 from galley_mlir.logical.rules.store_joins import store_joins
@@ -45,9 +47,9 @@ AGGREGATE_ALTERNATIVES = (join_keys,)
 """`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each aggregate that the search orders. Its
 body holds no aggregate."""
 
-SUM_ALTERNATIVES = (count_background, split_background)
-"""`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each costly sum that the search meets, if
-its body is a product or is not sparse. The body holds no aggregate."""
+BACKGROUND_ALTERNATIVES = (count_background, split_background, count_nonfinite, sort_background)
+"""`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each costly aggregate that the search meets.
+Its body holds no aggregate."""
 
 QUERY_RULES = (store_joins, hoist_invariants, split_kernel, share_drafts)
 """`rule(LogicalQuery, Catalog) -> LogicalQuery`, on each chosen query but a copy or a redo. The

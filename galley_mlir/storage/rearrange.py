@@ -43,6 +43,8 @@ def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NU
     against the call's memory limit.
     """
     source = sources[0]
+    if type(source) is not Storage and (own := source.rearranged(action, sources)) is not None:
+        return own
     if isinstance(action, Gather):
         return gather(action, source, sources[1:], loops)
     if isinstance(action, OneHot):

@@ -12,6 +12,7 @@ import numpy as np
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.degrees import Degrees
+from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import conversion_bytes, convert
 from galley_mlir.storage.levels import Level
@@ -183,8 +184,12 @@ class Storage(Buffers):
             self._derived.setdefault(key, build_hash(self.levels[level]))
         return self._derived[key]
 
+    def rearranged(self, action: Action, sources: Sequence[Storage]) -> Storage | None:
+        """An action of which this is the first source, if a subclass has its own way to do it."""
+        return None
+
     def fetched(self) -> Storage:
-        """The tensor in this process's memory. Only a `HeldStorage` has anything to fetch."""
+        """The whole tensor in this process's memory, where a subclass may not have it."""
         return self
 
     def rearrangements(self) -> dict[Hashable, Storage]:

@@ -12,6 +12,7 @@ SUITES = (
     "subgraphs",
     "joins",
     "guards",
+    "formulas",
     "bfs",
     "threads",
     "calls",

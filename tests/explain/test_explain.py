@@ -68,7 +68,7 @@ def test_new_kernels_are_no_hits_in_memory():
 
 def test_a_plan_alone_runs_nothing():
     huge = gm.from_coords(([0], [0]), 1.0, (10**9, 10**9))
-    (step,) = steps("Y[i,j] = A[i,j] + sin(i * j)", {"A": huge})
+    (step,) = steps("Y[i,j] = A[i,j] + sin(i * j)", {"A": huge}, format="dense")
     assert step["estimated_entries"] == pytest.approx(1e18)
 
 

@@ -103,7 +103,7 @@ def test_values_are_read_only_when_a_cheaper_plan_hangs_on_them():
 
     assert scanned(ALS, ALS_TENSORS) == {"X", "u", "v"}
     assert not scanned(ALS, {"X": dense(999, 999), "u": dense(999), "v": dense(999)})
-    for body in ["sum[j](X[i,j] * sum[k](X[j,k] * u[k]))", "min[j](X[i,j] + u[j])"]:
+    for body in ["sum[j](X[i,j] * sum[k](X[j,k] * u[k]))", "min[j](X[i,j] * 2)"]:
         assert not scanned(f"y[i] = {body}", ALS_TENSORS)
 
 

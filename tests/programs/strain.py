@@ -14,9 +14,9 @@ from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
 from galley_mlir.logical.analysis import background
+from galley_mlir.logical.layering import survey
 from galley_mlir.logical.rules import push_masks as mask
 from galley_mlir.physical import costs
-from galley_mlir.physical.rewrites import mark_exceptions
 from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
 from galley_mlir.runtime import traits
 from galley_mlir.runtime.launch import costs as launch_costs
@@ -88,8 +88,8 @@ def strained(seed):
         (launch_costs, "LEAST_SHARED", random.choice((0, 0, 2e6))),
         (launch_costs, "MERGED_ENTRY", 0),
         (derived, "VISITED_BELOW", 0),
-        (mark_exceptions, "LEAST_SAVING", 0),
-        (mark_exceptions, "LEAST_RATIO", 0),
+        (survey, "LEAST_CELLS", 0),
+        (survey, "LEAST_RATIO", 0),
         (chains, "LARGE_BYTES", random.choice((0, 0, 2**26))),
         (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),

@@ -14,8 +14,8 @@ def diagonal(size, empty_rows):
 
 
 def test_too_many_full_rows_are_refused_with_the_cause():
-    with pytest.raises(gm.MemoryLimitError, match="500,000 of its slices are full"):
-        gm.run(NORMALIZE, diagonal(10**6, 500_000))
+    with pytest.raises(gm.MemoryLimitError, match="stored entries over a background"):
+        gm.run(NORMALIZE, diagonal(10**6, 500_000), format="csr")
 
 
 def test_a_few_full_rows_are_stored():

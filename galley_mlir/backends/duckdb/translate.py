@@ -20,7 +20,7 @@ from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds
-from galley_mlir.physical.rewrites.count_fills import complete, repeated
+from galley_mlir.logical.analysis.counting import complete, repeated
 from galley_mlir.physical.rewrites.lift_identity import aggregate_of_nothing
 
 _MOST_STAGES = 400
@@ -106,7 +106,9 @@ class _Stages:
         result: Expr = total
         if fill is not None:
             columns.append("count(*) AS visited")
-            result = complete(op, total, visited, fill, _size([i for i in reduced if i in names]))
+            result = complete(
+                op, total, visited, Literal(fill), _size([i for i in reduced if i in names])
+            )
         result = repeated(op, result, _size([i for i in reduced if i not in names]))
         grouping = f"\nGROUP BY {', '.join(self.kept)}" if self.kept else "\nHAVING count(*) > 0"
         self._add(columns, grouping)

@@ -10,7 +10,7 @@ from galley_mlir.backends.duckdb.scope import SqlScope
 from galley_mlir.backends.duckdb.types import constant
 from galley_mlir.ir.expr import Expr, Literal, Map
 from galley_mlir.ir.operators import ADD, MULTIPLY, POWER, SUBTRACT
-from galley_mlir.physical.rewrites.count_fills import repeated
+from galley_mlir.logical.analysis.counting import repeated
 
 _MOST_CHAINED = 32
 """Longer sums and products are split up, to stay within DuckDB's limit on depth."""

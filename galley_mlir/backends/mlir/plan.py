@@ -20,7 +20,6 @@ from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
 from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.blas_product import BlasLaunch
@@ -46,8 +45,6 @@ class InParts:
     """Run simpler queries in place of one. The last has its name."""
 
     queries: tuple[PreparedQuery, ...]
-    fibers: FullFibers | None = None
-    """The rows that the last query fills, so that its size is known before it runs."""
 
 
 Action: TypeAlias = KernelCall | InParts | Folded | Routine

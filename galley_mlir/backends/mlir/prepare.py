@@ -165,7 +165,7 @@ def _plan_case(
         _prepare_query(x, prepared.is_output and x.name == query.name, prepared.outermost)
         for x in planned.queries
     )
-    return Case(conditions, InParts(tuple(parts), planned.fibers))
+    return Case(conditions, InParts(tuple(parts)))
 
 
 def _is_at_hand(query: PhysicalQuery) -> bool:

@@ -27,12 +27,9 @@ from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.rewrites.mark_exceptions import FullFibers
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
-from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.traits import traits_of
-from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS
 
@@ -113,8 +110,6 @@ def _without_kernel(
         given_sparse = any(operand.given_sparse for operand in scope.values())
         return constant_tensor(prepared.query.shape, action.value, given_sparse)
     for part in action.queries:
-        if action.fibers is not None and part.name == prepared.name:
-            _require_room(part.query, action.fibers, scope, context.budget)
         scope[part.name] = run_query(part, scope, context, computed)
     return scope[prepared.name]
 
@@ -164,21 +159,6 @@ def _is_nan_throughout(redone: Storage) -> bool:
     if not redone.shape:
         return math.isnan(redone.values.item(0).real)
     return not redone.stored and math.isnan(redone.fill.real)
-
-
-def _require_room(
-    query: LogicalQuery, fibers: FullFibers, tensors: Tensors, budget: Budget
-) -> None:
-    """Refuse at once a result whose full rows do not fit. A kernel could take hours to tell."""
-    marks = tensors[fibers.marks]
-    count = math.prod(marks.shape) - marks.nnz if marks.fill else marks.nnz
-    size = (count * fibers.length - tensors[fibers.sparse].stored) * query.dtype.itemsize
-    if size > (room := budget.room(size)):
-        needs = (
-            f"at least {describe_bytes(int(size))}, since {count:,} of its slices are full "
-            "(as where a sparse row is divided by zero)"
-        )
-        raise budget.refusal(tensor_called(query.name), needs, room)
 
 
 def combine(query: LogicalQuery, parts: list[Storage], context: Context) -> Storage:

@@ -69,7 +69,7 @@ def coarsen(bounds: Bounds, dtype: DType) -> Bounds:
     def outward(end: float, upward: bool) -> float:
         if end == 0 or math.isinf(end):
             return end
-        exponent = math.floor(math.log2(abs(end)) / 4) * 4
+        exponent = min(math.floor(math.log2(abs(end)) / 4) * 4, 1020)
         power = 2**exponent if dtype.kind in "biu" else math.ldexp(1.0, max(exponent, -1074))
         if power > abs(end):
             power = abs(end)

@@ -18,6 +18,7 @@ from galley_mlir.ir.operators import ADD, KEEP_FINITE, MULTIPLY
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype, hull
 from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.marks import SPLIT, is_wrapper
+from galley_mlir.logical.analysis.sharp_bounds import sharp_bounds
 from galley_mlir.logical.analysis.terms import names_read, operands
 
 Fact = TypeVar("Fact")
@@ -36,11 +37,17 @@ class Values:
     bounds_of_input: Callable[[str], Bounds]
     definition_of: Callable[[str], Expr | None]
     """The expression behind a name, or None for an input."""
+    interval: Callable[[Expr, Callable[[str], Bounds]], Bounds] = bounds
+    """The interval arithmetic to use."""
     _bounds: dict[str, Bounds] = field(default_factory=dict)
     _infinite: dict[str, bool] = field(default_factory=dict)
 
     def bounds(self, expr: Expr) -> Bounds:
-        return bounds(expr, self._bounds_of_name)
+        return self.interval(expr, self.bounds_of_name)
+
+    def sharply(self, expr: Expr) -> Bounds:
+        """Bounds that follow conditions, and may scan more inputs."""
+        return sharp_bounds(expr, self.bounds_of_name)
 
     def may_be_infinite(self, expr: Expr) -> bool:
         """Whether a value may be infinite, but for overflow, which any reordering may move."""
@@ -81,7 +88,9 @@ class Values:
 
     def is_finite(self, expr: Expr) -> bool:
         """Whether no value is infinite or NaN."""
-        return expr.dtype.kind not in "fc" or self.bounds(expr).finite
+        if expr.dtype.kind not in "fc" or self.bounds(expr).finite:
+            return True
+        return self.sharply(expr).finite
 
     def is_exact_integer(self, expr: Expr) -> bool:
         """Whether an integer node stays inside its dtype, and a float64 holds its arguments."""
@@ -101,7 +110,7 @@ class Values:
         stand_ins = tuple(Access(str(k), (), product.dtype) for k in range(len(found)))
         return is_exact(Map(product.op, stand_ins, product.dtype), lambda name: found[int(name)])
 
-    def _bounds_of_name(self, name: str) -> Bounds:
+    def bounds_of_name(self, name: str) -> Bounds:
         if self.definition_of(name) is None:
             return self.bounds_of_input(name)
         return self._derive(name, self._bounds, self.bounds)

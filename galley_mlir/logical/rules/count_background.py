@@ -1,11 +1,10 @@
-"""Sums a sparse operand's stored entries, and counts a background that is the same along the sum.
+"""Aggregates the stored entries, and counts a background that is the same along the aggregate.
 
 >>> try_rule(count_background, "y[j] = sum[i](abs(X[i,j] + m[j]))", X="sparse")
-y[j] = sum[i](where(X[i,j] != 0.0, abs(X[i,j] + m[j]), 0.0))
-    + where(1000 - sum[i](int64(X[i,j] != 0.0)) > 0,
-            float64(1000 - sum[i](int64(X[i,j] != 0.0))) * abs(m[j]), 0.0)
+y[j] = with_fills(sum[i](where(X[i,j] != 0.0, abs(X[i,j] + m[j]), 0.0)),
+                  sum[i](int64(X[i,j] != 0.0)), abs(m[j]), 1000)
 
-No unstored entry is visited. It subtracts only integers, so it is as accurate as the sum was.
+No unstored entry is visited, and `analysis.counting` loses no accuracy.
 """
 
 from __future__ import annotations
@@ -13,32 +12,29 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from galley_mlir.ir.build import apply, cast
-from galley_mlir.ir.expr import INDEX_DTYPE, Aggregate, Expr, Map
-from galley_mlir.ir.operators import ADD, GREATER, MULTIPLY, SUBTRACT, WHERE
-from galley_mlir.logical.analysis.background import background_splits, is_mostly_fill
+from galley_mlir.ir.algebra import identity
+from galley_mlir.ir.build import cast
+from galley_mlir.ir.expr import INDEX_DTYPE, Aggregate, Expr, Literal, Map
+from galley_mlir.ir.operators import ADD
+from galley_mlir.logical.analysis.background import masked, sparing_splits
 from galley_mlir.logical.analysis.context import RuleContext
-from galley_mlir.logical.analysis.terms import combine, constant
-
-_MOST_COUNTED = 2**62
-"""The most points that are counted, so that the count fits an int64."""
+from galley_mlir.logical.analysis.counting import complete
 
 
 def count_background(node: Aggregate, context: RuleContext) -> Iterator[Expr]:
-    """The forms of a sum that count its background. A constant one is left to the kernels."""
-    # A complex product by a count would turn the other part of an infinity into NaN.
-    if node.dtype.kind == "c" or is_mostly_fill(node.body, context.catalog):
+    """The forms that count a background. A constant one is left to the kernels."""
+    op, neutral = node.op, identity(node.op, node.dtype)
+    if neutral is None:
         return
-    zero = constant(0, node.dtype)
-    for sparse, stored, background in background_splits(node.body, context.catalog):
-        counted = tuple(index for index in node.indices if index not in background.free)
+    for _, stored, background in sparing_splits(node.body, context.catalog):
+        counted = tuple(x for x in node.indices if x in stored.free - background.free)
+        if not counted:
+            continue
+        entries = Aggregate(op, node.indices, masked(stored, node.body, Literal(neutral)))
+        count = Aggregate(ADD, counted, cast(stored, INDEX_DTYPE))
         size = math.prod(index.extent for index in counted)
-        if background.free and counted and sparse[0].free >= {*counted} and size < _MOST_COUNTED:
-            count = Aggregate(ADD, counted, cast(stored, INDEX_DTYPE))
-            missing = apply(SUBTRACT, size, count)
-            copies = combine(MULTIPLY, [cast(missing, node.dtype), background])
-            rest: Expr = Map(WHERE, (apply(GREATER, missing, 0), copies, zero), node.dtype)
-            if others := tuple(index for index in node.indices if index not in counted):
-                rest = Aggregate(ADD, others, rest)
-            entries = Map(WHERE, (stored, node.body, zero), node.dtype)
-            yield Map(ADD, (Aggregate(ADD, node.indices, entries), rest), node.dtype)
+        if others := tuple(index for index in node.indices if index not in counted):
+            rest = Aggregate(op, others, complete(op, Literal(neutral), count, background, size))
+            yield Map(op, (entries, rest), node.dtype)
+        else:
+            yield complete(op, entries, count, background, size)

@@ -79,10 +79,10 @@ class _Splitter:
                 part = combine(node.op, group)
                 if not isinstance(part, Map):
                     second = queue.popleft()
-                    if isinstance(second, Map) and reads_tensors(second):
+                    if isinstance(second, Map) and reads_tensors(second) and self._is_small(second):
                         second = self.catalog.store(second)
                     part = combine(node.op, [part, second])
-                if not reads_tensors(part):
+                if not reads_tensors(part) or not self._is_small(part):
                     queue.append(part)
                     break
                 queue.append(self.catalog.store(part))
@@ -91,9 +91,10 @@ class _Splitter:
     def _is_worth_storing(self, part: Expr) -> bool:
         """Whether it has several operands, and not many more entries than the query touches."""
         operands = dict.fromkeys(access for access in accesses(part) if access.indices)
-        if len(operands) < 2:
-            return False
-        nnz = self.catalog.nnz
+        return len(operands) > 1 and self._is_small(part)
+
+    def _is_small(self, part: Expr) -> bool:
+        nnz, operands = self.catalog.nnz, dict.fromkeys(x for x in accesses(part) if x.indices)
         return nnz(part) <= _GROWTH * (nnz(self.body) + sum(map(nnz, operands)))
 
     def _cases(self, expr: Expr) -> int:
@@ -102,6 +103,8 @@ class _Splitter:
             return int(self.catalog.is_sparse(expr))
         if not isinstance(expr, Map):
             return 0
+        if len(reads := {x for x in accesses(expr) if x.indices}) == 1:
+            return self._cases(reads.pop())
         joined, united = [], []
         for arg in dict.fromkeys(expr.args):
             if (cases := self._cases(arg)) and self.catalog.annihilates(expr, arg):

@@ -21,19 +21,18 @@ from galley_mlir.ir.expr import (
 )
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import ADD, MULTIPLY
-from galley_mlir.ir.verbs import Sort
+from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.accuracy.guard import GuardPlanner
-from galley_mlir.logical.analysis.background import is_mostly_fill
 from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SEAL, Guard
 from galley_mlir.logical.analysis.terms import combine, is_map, is_product, replace_argument
 from galley_mlir.logical.costs import QUERY
-from galley_mlir.logical.pipeline import AGGREGATE_ALTERNATIVES, NODE_RULES, SUM_ALTERNATIVES
+from galley_mlir.logical.pipeline import AGGREGATE_ALTERNATIVES, BACKGROUND_ALTERNATIVES, NODE_RULES
 from galley_mlir.logical.rules.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.rules.fold_repeats import fold_repeats
 from galley_mlir.logical.rules.lift_aggregates import lets_through, lifted
+from galley_mlir.logical.rules.sort_background import best_of_background
 from galley_mlir.logical.search.eliminate import Eliminator, Residual
 from galley_mlir.logical.search.order import search_order
 
@@ -41,7 +40,7 @@ _STEPS_A_SEARCH = 600
 """The most steps that one search for an order may try, so that it leaves some for the others."""
 
 _WORTH_A_SPLIT = 4 * QUERY
-"""The least cost, in ns, of a sum that is offered alternatives, since those take more queries."""
+"""The least cost, in ns, of an aggregate that is offered forms which take more queries."""
 
 
 @dataclass
@@ -95,24 +94,31 @@ class ExpressionPlanner:
     def sweep(self, node: Sweep, swept: Expr) -> Expr:
         """A plan for the sweep, given one for its first argument, which is drafted on its own."""
         catalog = self._catalog
-        args = [swept, *(self.plan(arg, False) for arg in node.args[1:])]
-        is_stored = isinstance(swept, Access) and node.index in swept.free
-        if not is_stored and (isinstance(node.verb, Sort) or isinstance(swept, Map)):
-            # A sort takes whole fibers, even of a formula that is the same along them.
-            args[0] = catalog.store(swept, also=node.index)
-        args[1:] = [x if isinstance(x, Access | Literal) else catalog.store(x) for x in args[1:]]
-        return catalog.draft_shared(None, (), replace(node, args=tuple(args)))
+        scalars = [self.plan(arg, False) for arg in node.args[1:]]
+        scalars = [x if isinstance(x, Access | Literal) else catalog.store(x) for x in scalars]
+
+        def plan_of(body: Expr) -> Expr:
+            is_stored = isinstance(body, Access) and node.index in body.free
+            if not is_stored and (isinstance(node.verb, Sort) or isinstance(body, Map)):
+                # A sort takes whole fibers, even of a formula that is the same along them.
+                body = catalog.store(body, also=node.index)
+            return catalog.draft_shared(None, (), replace(node, args=(body, *scalars)))
+
+        best = plan_of(swept)
+        is_costly = self._effort.may_distribute and catalog.cost(best) >= _WORTH_A_SPLIT
+        if isinstance(node.verb, Keep) and is_costly:
+            for form in best_of_background(replace(node, args=(swept, *scalars)), self._context):
+                best = catalog.cheaper(best, plan_of(form))
+        return best
 
     def _lift_and_plan(self, expr: Expr, distribute: bool) -> Expr:
         return self.plan(lifted(expr, self._laws), distribute)
 
     def _try_alternatives(self, node: Aggregate, best: Expr) -> Expr:
         """The cheapest of `best` and the forms on offer. Only a guarded form is distributed."""
-        if node.op != ADD or self._catalog.cost(best) < _WORTH_A_SPLIT:
+        if self._catalog.cost(best) < _WORTH_A_SPLIT:
             return best
-        if is_mostly_fill(node.body, self._catalog) and not is_map(node.body, MULTIPLY):
-            return best  # the kernels count a constant background
-        for rule in SUM_ALTERNATIVES:
+        for rule in BACKGROUND_ALTERNATIVES:
             for form in rule(node, self._context):
                 match form:
                     case Map(Guard(methods=methods), (Aggregate() as total,)):

@@ -17,23 +17,10 @@ from galley_mlir.ir.properties.traits import FULL, Traits
 from galley_mlir.ir.support import NO_SUPPORT, Support
 
 
-class FullFibers(NamedTuple):
-    """A bound on a result's size, known before it is computed: see `mark_exceptions`.
-
-    The result has a full fiber of `length` entries for each entry of the tensor `marks`. Only the
-    entries that the tensor `sparse` stores can be missing from those.
-    """
-
-    marks: str
-    length: float
-    sparse: str
-
-
 class Split(NamedTuple):
     """Queries to run in place of one, each to be rewritten in its turn. The last has its name."""
 
     queries: tuple[LogicalQuery, ...]
-    fibers: FullFibers | None = None
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.queries))

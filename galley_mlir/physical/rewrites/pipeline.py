@@ -16,7 +16,6 @@ from galley_mlir.physical.rewrites.context import RewriteContext, Split
 from galley_mlir.physical.rewrites.count_fills import count_fills
 from galley_mlir.physical.rewrites.fold_constants import fold_constants
 from galley_mlir.physical.rewrites.lift_identity import lift_identity
-from galley_mlir.physical.rewrites.mark_exceptions import mark_exceptions
 from galley_mlir.physical.rewrites.specialize import Specialized, specialize
 from galley_mlir.physical.rewrites.split_deep_merge import split_deep_merge
 from galley_mlir.physical.rewrites.split_wide_merge import split_wide_merge
@@ -30,7 +29,6 @@ RULES: tuple[Callable[[LogicalQuery, RewriteContext], LogicalQuery | Rewritten],
     lift_identity,
     fold_constants,
     count_fills,
-    mark_exceptions,
     store_equality,
     split_wide_merge,
     split_deep_merge,

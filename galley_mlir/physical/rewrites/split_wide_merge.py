@@ -14,11 +14,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Set
 
-from galley_mlir.ir.expr import Access, Expr, Map, accesses
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import WHERE
 from galley_mlir.physical.rewrites.context import RewriteContext, Split
-from galley_mlir.physical.rewrites.mark_exceptions import is_marked
 
 MOST_MERGE_CASES = 15
 
@@ -58,10 +57,17 @@ def _cases(
         may_be_absent = not absent.isdisjoint(accesses(arg))
         needed = support.annihilating and position in support.drivers
         cases *= own + (may_be_absent and not needed)
-        if context.fill(arg) is not None or not is_masked:  # stored alone, it would be dense
+        if not is_masked or _is_sparse(arg, context, arg.free):  # else, stored alone, it is dense
             largest = max(largest, (own, arg), key=lambda pair: pair[0])
     if support.drivers and not support.annihilating:
         cases = max(cases - 1, 1)
-    if is_marked(expr):  # stored alone, its branch would fill whole rows again
-        return cases, None
     return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None
+
+
+def _is_sparse(expr: Expr, context: RewriteContext, span: frozenset[Index]) -> bool:
+    """Whether the expression has entries only where operands with all of these indices do."""
+    if not isinstance(expr, Map):
+        return context.fill(expr) is not None and span <= expr.free
+    fill, drivers, annihilating = context.supports[expr]
+    sides = [_is_sparse(expr.args[position], context, span) for position in drivers]
+    return fill is not None and (annihilating or all(sides))

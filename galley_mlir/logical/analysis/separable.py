@@ -1,0 +1,59 @@
+"""Writes a background as a sum of products, in which no factor has all the indices.
+
+Its total then takes a pass over each factor, and none over the cells.
+
+>>> case = example("y[i,j] = abs(u[i] * v[j]) + w[j]")
+>>> show(separated(case.expr, case.expr.free, case.context.laws))
+abs(u[i]) * abs(v[j]) + w[j]
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.ir import operators as ops
+from galley_mlir.ir.build import cast
+from galley_mlir.ir.expr import Expr, Index, Map
+from galley_mlir.logical.analysis.laws import Laws
+from galley_mlir.logical.analysis.marks import unwrapped
+from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands
+
+_ABSOLUTE, _EXP = ops.OPERATORS["absolute"], ops.OPERATORS["exp"]
+
+
+def separated(background: Expr, span: frozenset[Index], laws: Laws) -> Expr | None:
+    """The background in that form, or None if a factor would have every index of `span`."""
+    if not span <= background.free:
+        return background
+    products = [_factors(term, span, laws) for term in operands(ops.ADD, unwrapped(background))]
+    if any(span <= factor.free for factors in products for factor in factors):
+        return None
+    return combine(ops.ADD, [combine(ops.MULTIPLY, x) for x in products])
+
+
+def _factors(expr: Expr, span: frozenset[Index], laws: Laws) -> list[Expr]:
+    if not isinstance(expr, Map) or not span <= expr.free:
+        return [expr]
+    op, (first, *rest), dtype = expr.op, expr.args, expr.dtype
+    if op == ops.MULTIPLY:
+        return [factor for arg in expr.args for factor in _factors(arg, span, laws)]
+    if op == ops.CAST and first.dtype == ops.BOOL:
+        return [cast(test, dtype) for test in operands(ops.AND, first)]
+    if first.dtype.kind != "f":
+        return [expr]
+    if op == ops.DIVIDE:
+        inverses = [Map(op, (constant(1, dtype), x), dtype) for x in _factors(rest[0], span, laws)]
+        return [*_factors(first, span, laws), *inverses]
+    if op == _ABSOLUTE:
+        return [Map(op, (factor,), dtype) for factor in _factors(first, span, laws)]
+    if op == _EXP and is_map(first, ops.ADD) and laws.allow(partial(_is_moderate, first, laws)):
+        return [Map(op, (term,), dtype) for term in first.args]
+    return [expr]
+
+
+def _is_moderate(total: Map, laws: Laws) -> bool:
+    """Whether no product of the terms' exponentials overflows or vanishes."""
+    sizes = sum(laws.values.bounds(term).magnitude for term in total.args)
+    return bool(sizes < -np.log(np.finfo(total.dtype).tiny))

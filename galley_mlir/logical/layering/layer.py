@@ -1,0 +1,285 @@
+"""Rewrites a program so that no statement stores a large tensor that has a background.
+
+A background that bounds show to be constant becomes a plain fill:
+
+>>> case = example("P[i,j] = where(d[i] > 0, A[i,j] / d[i], 0)", A="sparse", j=10**5)
+>>> show(case.layered().now)
+P[i,j] = where(A[i,j] != 0.0, where(d[i] > 0.0, A[i,j] / d[i], 0.0), 0.0)
+
+Where that turns on a tensor that the program computes, the program is cut, so that the rest is
+planned on its real bounds:
+
+>>> case = example("P[i,j] = A[i,j] / sum[k](A[i,k])", A="sparse", j=10**5, k=10**5)
+>>> show(*case.layered()[:2])
+$1[i] = sum[k](A[i,k])
+P[i,j] = A[i,j] / $1[i]
+
+Any other such statement is a formula that its readers take in. As an output, it is kept in parts:
+
+>>> layering = example("Z[i,j] = A[i,j] - m[j]", A="sparse", j=10**5).layered()
+>>> show(layering.now, *layering.kept)
+$1[i,j] = where(A[i,j] != 0.0, A[i,j] - m[j], 0.0)
+$2[i,j] = A[i,j] != 0.0
+$3[j] = 0.0 - m[j]
+Z[i,j] = where($2[i,j], $1[i,j], $3[j])
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from galley_mlir.ir import operators as ops
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Literal,
+    Map,
+    Sweep,
+    accesses,
+    children,
+    ordered_indices,
+    walk,
+    with_children,
+)
+from galley_mlir.ir.inequality import differs
+from galley_mlir.ir.input import InputProgram, Query
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.verbs import Keep
+from galley_mlir.logical.analysis import terms
+from galley_mlir.logical.analysis.background import BackgroundSplit, masked
+from galley_mlir.logical.analysis.canonical import bound_by_number
+from galley_mlir.logical.analysis.catalog import unused_names
+from galley_mlir.logical.layering import survey
+from galley_mlir.logical.layering.cut import cut
+from galley_mlir.logical.layering.exceptions import exceptions, usual_value
+from galley_mlir.logical.layering.survey import Survey
+from galley_mlir.logical.pipeline import PROGRAM_RULES
+from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
+from galley_mlir.logical.rules.inline_definitions import inlinable, inline
+from galley_mlir.stats import Estimator, dense_size
+
+LEAST_KEPT = 2**24
+"""An output of fewer cells is computed whole, unless its background is nearly constant."""
+
+LARGEST_FORMULA = 48
+"""A formula of more nodes is stored in parts, so that a chain of them does not grow."""
+
+_JOINS = (ops.MULTIPLY, ops.AND, ops.CAST)
+
+
+class Layering(NamedTuple):
+    """A program to optimize `now`, and what remains once it has run."""
+
+    now: InputProgram
+    later: InputProgram | None = None
+    """The rest of the program, which reads the outputs of `now`, and is layered in its turn."""
+    kept: tuple[Query, ...] = ()
+    """The outputs that stay a formula, `where(stored, entries, background)`, of those of `now`."""
+
+
+def layer(
+    program: InputProgram,
+    tensors: Mapping[str, Summary],
+    estimator: Estimator[Any],
+    rely_on: Callable[[str], Bounds],
+    may_keep: Collection[str],
+) -> Layering:
+    """Layer a program of queries. `rely_on` is told of each input whose bounds that rests on."""
+    if not _may_have_background(program, tensors):
+        return Layering(program)
+    simple = program
+    for rule in PROGRAM_RULES:
+        simple = rule(simple)
+    layerer = _Layerer(simple, Survey(tensors, estimator), may_keep)
+    layering = layerer.layer()
+    for name in layerer.survey.relied_on if layerer.is_conditional or not layering.later else ():
+        rely_on(name)
+    return layering if layerer.has_changed else Layering(program)
+
+
+def _may_have_background(program: InputProgram, tensors: Mapping[str, Summary]) -> bool:
+    """A quick test, which passes over small programs and plain sums of products."""
+    has_fill = any(tensor.shape and tensor.fill != 0 for tensor in tensors.values())
+    return any(
+        isinstance(node, Map)
+        and len(node.free) > 1
+        and (has_fill or node.op not in _JOINS)
+        and dense_size(node.free) >= survey.LEAST_CELLS
+        for query in terms.queries_of(program)
+        for node in walk(query.expr)
+    )
+
+
+class _Layerer:
+    """Goes through the statements in order, and gives each aggregate a statement of its own."""
+
+    def __init__(self, program: InputProgram, surveyed: Survey, may_keep: Collection[str]) -> None:
+        self.survey, self._program, self._may_keep = surveyed, program, may_keep
+        self.has_changed = False
+        self.is_conditional = False
+        """Whether a rewrite holds only within the bounds that the survey has relied on."""
+        self._names = unused_names({*surveyed.tensors, *(x.name for x in program.statements)})
+        self._named: dict[Expr, Access] = {}
+        self._formulas: dict[str, Query] = {}
+        self._shifted: dict[str, Query] = {}
+        """The pointwise statements whose fill follows a scalar, and so is not known yet."""
+        self._kept: dict[str, Query] = {}
+        self._measured: dict[str, None] = {}
+
+    def layer(self) -> Layering:
+        queries, outputs = terms.queries_of(self._program), self._program.outputs
+        for done, query in enumerate(queries):
+            self._add(query)
+            if self._measured:
+                self.has_changed = True
+                statements = (*self.survey.statements.values(), *queries[done + 1 :])
+                return Layering(
+                    *cut(InputProgram(statements, outputs), self._measured, self.survey)
+                )
+        parts = (name for query in self._kept.values() for name in terms.names_read(query.expr))
+        stored = dict.fromkeys([*(name for name in outputs if name not in self._kept), *parts])
+        program = InputProgram(tuple(self.survey.statements.values()), tuple(stored))
+        return Layering(drop_dead_statements(program), None, tuple(self._kept.values()))
+
+    def _add(self, query: Query) -> None:
+        reads = {x: self._formulas[x] for x in terms.names_read(query.expr) if x in self._formulas}
+        if reads := inlinable(query, reads):
+            query, self.has_changed = inline(query, reads), True
+        if isinstance(query.expr, Aggregate | Sweep):
+            self.survey.add(replace(query, expr=self._within(query.expr)))
+            return
+        body = self._settled(self._flattened(query.expr))
+        split = None if self._measured else self.survey.needless_split(body)
+        if split is not None:
+            body = self._as_formula(query, body, split)
+        self.survey.add(query := replace(query, expr=body))
+        has_scalars = any(not access.indices for access in accesses(body))
+        if split is None and has_scalars and self.survey.annotate(body).fill not in (None, 0):
+            self._shifted[query.name] = query
+
+    def _flattened(self, expr: Expr) -> Expr:
+        if isinstance(expr, Aggregate):
+            return self._name(self._within(expr))
+        return with_children(expr, tuple(map(self._flattened, children(expr))))
+
+    def _within(self, node: Aggregate | Sweep) -> Expr:
+        """The node with its body settled. The search deals with most backgrounds that remain."""
+        body, *scalars = map(self._flattened, children(node))
+        is_visited = isinstance(node, Sweep) and not isinstance(node.verb, Keep)
+        body = self._with_exceptions(self._settled(body), is_visited)
+        if isinstance(node, Aggregate) or not is_visited:
+            self._measure_parts(body)
+        return with_children(node, (body, *scalars))
+
+    def _measure_parts(self, body: Expr) -> None:
+        """Ask for the sparse results that the search must see as such to split an aggregate."""
+        for node in walk(body):
+            if isinstance(node, Map) and (split := self.survey.needless_split(node)):
+                parts = (x for part in split.sparse for x in accesses(part))
+                self._measured.update({x.name: None for x in parts if self.survey.is_in_doubt(x)})
+                return
+
+    def _name(self, expr: Expr) -> Access:
+        """A statement for the expression, which equal ones share."""
+        key = bound_by_number(expr)
+        if key not in self._named:
+            query = Query(next(self._names), ordered_indices(expr), expr)
+            self._named[key] = self.survey.add(query)
+        return self._named[key]
+
+    def _settled(self, node: Expr) -> Expr:
+        """The node with constant backgrounds as fills. It notes what to measure for others."""
+        if not isinstance(node, Map) or self.survey.needless_split(node) is None:
+            return node
+        if shifted := {x: self._shifted[x] for x in terms.names_read(node) if x in self._shifted}:
+            self.has_changed = True
+            return self._settled(inline(Query("", (), node), shifted).expr)
+        if terms.is_product(node):  # a factor that is sparse by itself leaves the others free
+            node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
+        if (split := self.survey.needless_split(node)) is None:
+            return node
+        if (value := self.survey.constant_of(split.background)) is not None:
+            self.has_changed = self.is_conditional = True
+            return masked(split.stored, node, Literal(value))
+        if not terms.is_product(node):
+            node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
+        self._measure_operands(split.background)
+        return node
+
+    def _measure_operands(self, background: Expr) -> None:
+        """Ask for what a background reads, if real bounds may show it constant, or finite."""
+        surveyed = self.survey
+        computed = [x for x in accesses(background) if x.name in surveyed.statements]
+        if computed and (
+            not surveyed.likely.is_finite(background)
+            or usual_value(background, surveyed.likely) is not None
+        ):
+            self._measured.update(dict.fromkeys(x.name for x in computed))
+
+    def _with_exceptions(self, node: Expr, is_visited: bool) -> Expr:
+        """The node with the unusual places of a background stored, where nothing cheaper exists.
+
+        That is where each cell `is_visited`, or the background has all the indices.
+        """
+        split = None if self._measured else self.survey.needless_split(node)
+        if split is None or not isinstance(node, Map):
+            return node
+        if terms.is_product(node) and any(map(self.survey.needless_split, node.args)):
+            args = tuple(self._with_exceptions(arg, is_visited) for arg in node.args)
+            return Map(node.op, args, node.dtype)
+        background, values = split.background, self.survey.likely
+        is_narrow = not split.stored.free <= background.free
+        if (is_narrow and not is_visited) or _is_marked(background):
+            return node
+        if (usual := usual_value(background, values)) is None:
+            return node
+        found = (ops.OR, [differs(background, Literal(usual))]) if is_narrow else None
+        if (found := found or exceptions(background, usual, values)) is None:
+            return node
+        self.survey.rely_on(background)
+        masks = [self._name(mask) for mask in found[1]]
+        self._measured.update(dict.fromkeys(mask.name for mask in masks))
+        self.is_conditional = True
+        stored = terms.combine(ops.OR, [split.stored, terms.combine(found[0], masks)])
+        return masked(stored, node, Literal(usual))
+
+    def _as_formula(self, query: Query, body: Expr, split: BackgroundSplit) -> Expr:
+        """Note a statement as one for its readers to take in, and return its new right side."""
+        usual = usual_value(split.background, self.survey.likely)
+        is_large = usual is not None or dense_size(body.free) >= LEAST_KEPT
+        is_kept = query.name in self._may_keep and is_large
+        formula = body
+        if is_kept or terms.size(body) > LARGEST_FORMULA:
+            at_entries = masked(split.stored, body, Literal(usual or body.dtype.type(0)))
+            entries = self.survey.add(Query(next(self._names), query.indices, at_entries))
+            stored = self._name(split.stored) if is_kept else split.stored
+            background = self._in_parts(split.background, split, is_kept)
+            formula = Map(ops.WHERE, (stored, entries, background), body.dtype)
+            self.has_changed = True
+        self._formulas[query.name] = replace(query, expr=formula)
+        if is_kept:
+            self._kept[query.name] = replace(query, expr=formula)
+        elif query.name in self._program.outputs:
+            return self._with_exceptions(body, is_visited=True)
+        return body
+
+    def _in_parts(self, expr: Expr, split: BackgroundSplit, copies: bool) -> Expr:
+        """A background as a formula of stored tensors, each of which lacks one of its indices.
+
+        With `copies` none is an input, whose owner might change it.
+        """
+        if not split.stored.free <= expr.free and terms.reads_tensors(expr):
+            return expr if isinstance(expr, Access) and not copies else self._name(expr)
+        return with_children(expr, tuple(self._in_parts(x, split, copies) for x in children(expr)))
+
+
+def _is_marked(background: Expr) -> bool:
+    """Whether masks already tell where a background differs from a constant."""
+    match background:
+        case Map(op, (condition, _, Literal())) if op == ops.WHERE:
+            return all(node.dtype == ops.BOOL for node in walk(condition))
+    return False

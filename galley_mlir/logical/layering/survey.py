@@ -1,0 +1,128 @@
+"""What is known of a program's statements as they are written, before any search."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, accesses, ordered_indices, walk
+from galley_mlir.ir.input import Query
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.operators import AND, BOOL, COMPARISONS, EQUAL, OPERATORS
+from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.properties.traits import coarsen
+from galley_mlir.logical.analysis.annotator import Annotator
+from galley_mlir.logical.analysis.background import DENSEST, BackgroundSplit, background_splits
+from galley_mlir.logical.analysis.sharp_bounds import only_value, sharp_bounds
+from galley_mlir.logical.analysis.values import Values
+from galley_mlir.stats import Annotation, Estimator, dense_size, dense_stats
+from galley_mlir.stats.estimated import diagonal_stats
+from galley_mlir.stats.uniform import UniformEstimator
+
+LEAST_CELLS = 2**20
+"""An expression of fewer cells may as well be dense."""
+
+LEAST_RATIO = 16
+"""And so may one with fewer than this many cells for each stored entry."""
+
+
+class Survey(Annotator):
+    """Estimates that count on a fill only where bounds prove it, and a note of those bounds.
+
+    They take entries to be spread evenly, since the upper bound of a product on a skewed graph is
+    often dense, and a needless split costs little.
+    """
+
+    def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
+        super().__init__(tensors, UniformEstimator(), {})
+        self._as_searched = Annotator(tensors, estimator, {})
+        self.statements: dict[str, Query] = {}
+        self.relied_on: dict[str, None] = {}
+        """The inputs for which another range of values might make the program dense."""
+        self.likely = self._values(self._of_input)
+        self._sure = self._values(self._of_input_relied_on)
+
+    def add(self, query: Query) -> Access:
+        """Take in a statement of one aggregate at most."""
+        name, indices, expr = query.name, query.indices, query.expr
+        logical = LogicalQuery(name, indices, None, (), expr)
+        if isinstance(expr, Aggregate):
+            logical = LogicalQuery(name, indices, expr.op, expr.indices, expr.body)
+        self.statements[name], result = query, Access(name, indices, expr.dtype)
+        for annotator in (self, self._as_searched):
+            annotator.record(result, annotator.price(logical)[1])
+        return result
+
+    def needless_split(self, expr: Expr) -> BackgroundSplit | None:
+        """The best split of an expression that would visit far more cells than it stores."""
+        if len(expr.free) < 2 or dense_size(expr.free) < LEAST_CELLS:
+            return None
+        if (cells := self.nnz(expr)) < LEAST_CELLS:
+            return None
+        splits = (x for x in background_splits(expr, self, spanning=True) if x.background.free)
+        best = min(splits, key=lambda split: self.entries(split, expr), default=None)
+        return best if best and LEAST_RATIO * self.entries(best, expr) <= cells else None
+
+    def entries(self, split: BackgroundSplit, expr: Expr) -> float:
+        """How many places of the expression are stored, with those that its background reads."""
+        stored = self.nnz(split.stored) * dense_size(expr.free - split.stored.free)
+        return stored + sum(map(self.nnz, dict.fromkeys(accesses(split.background))))
+
+    def is_in_doubt(self, part: Access) -> bool:
+        """Whether the search's estimate of a sparse result is too loose for it to use a split."""
+        return part.name in self.statements and self._as_searched.density(part) > DENSEST / 4
+
+    def constant_of(self, expr: Expr) -> Scalar | None:
+        """The one value of an expression, if bounds leave only one."""
+        if only_value(self.likely.bounds(expr), expr.dtype) is None:
+            return None
+        return only_value(self._sure.bounds(expr), expr.dtype)
+
+    def rely_on(self, expr: Expr) -> None:
+        """Note the inputs on whose bounds those of the expression's operands rest."""
+        for access in accesses(expr):
+            self._sure.bounds(access)
+
+    def annotate(self, expr: Expr) -> Annotation:
+        if expr not in self._annotations and _may_be_band(expr):
+            indices = ordered_indices(expr)
+            stats = diagonal_stats(self.estimator, indices, min(x.extent for x in indices))
+            self._annotations[expr] = Annotation(np.False_, stats)
+        return super().annotate(expr)
+
+    def _of_access(self, access: Access) -> Annotation:
+        # The few odd values in a vector would stand for whole rows, so only a mask has a fill.
+        is_dense = access.name in self.tensors and self.tensors[access.name].format.is_dense
+        if is_dense and access.indices and access.dtype != BOOL:
+            return Annotation(None, dense_stats(self.estimator, access.indices))
+        return super()._of_access(access)
+
+    def _likely_bounds(self, name: str) -> Bounds:
+        dtype = self.tensors[name].dtype if name in self.tensors else self._results[name].dtype
+        return coarsen(self._sure.bounds(Access(name, (), dtype)), dtype)
+
+    def _values(self, of_input: Callable[[str], Bounds]) -> Values:
+        def definition_of(name: str) -> Expr | None:
+            return self.statements[name].expr if name in self.statements else None
+
+        return Values(of_input, definition_of, sharp_bounds)
+
+    def _of_input(self, name: str) -> Bounds:
+        return coarsen(self.tensors[name].bounds, self.tensors[name].dtype)
+
+    def _of_input_relied_on(self, name: str) -> Bounds:
+        self.relied_on[name] = None
+        return self._of_input(name)
+
+
+def _may_be_band(expr: Expr) -> bool:
+    """Whether it is a test of two indices that a kernel may narrow its loops by."""
+    if not isinstance(expr, Map) or expr.dtype != BOOL or len(expr.free) != 2:
+        return False
+    has_distance = any(isinstance(x, Map) and x.op == OPERATORS["absolute"] for x in walk(expr))
+    is_formula = not any(access.indices for access in accesses(expr))
+    return is_formula and (expr.op in (EQUAL, AND) or (expr.op in COMPARISONS and has_distance))
