@@ -140,7 +140,7 @@ class BestEntries:
         return kind + ("g" if self.sweep.verb == "top" else "l") + ("e" if ties else "t")
 
     def _guess_threshold(self, values: b.Value, count: b.Value) -> None:
-        """Take the best value of each of some groups. The `k`-th best of those cannot be too good."""
+        """Start from the `k`-th best of some groups' best values, which `k` entries reach."""
         is_floating, sign = b.is_floating(self.element), "u" if self.sweep.unsigned else "s"
         beats = ("o" if is_floating else sign) + ("g" if self.sweep.verb == "top" else "l")
 
