@@ -15,6 +15,7 @@ from dataclasses import replace
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
+from galley_mlir.backends.long_steps import warn_once
 from galley_mlir.backends.mlir.forecast import forecast
 from galley_mlir.backends.mlir.plan import PreparedQuery
 from galley_mlir.backends.mlir.prepare import prepare_plan
@@ -85,6 +86,7 @@ def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
     has_large_partials = index in last.reduced and 16 * math.prod(last.shape) * 8 > BATCH_BYTES
     if size <= chains.LARGE_BYTES or has_large_partials:
         return 0
+    warn_once((x.warning for x in forecast(chain.queries, (), tensors, context).records), context)
     rows = index.extent * BATCH_BYTES / size
     if first.blas and chain.sweeps:
         rows = max(rows, min(_BLAS_ROWS, rows * _MOST_BATCHES))
