@@ -13,6 +13,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.verbs import Keep
 from galley_mlir.physical.schedule import sizes, sweeps
+from galley_mlir.runtime.jit.compiler import kernels_in_memory
 from galley_mlir.stats.chain import ChainEstimator
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import as_storage
@@ -122,8 +123,6 @@ def test_a_large_k_of_a_long_vector(order):
 
 
 def test_a_new_k_compiles_nothing():
-    from galley_mlir.runtime.jit.compiler import kernels_in_memory
-
     program, A = "T[i,j] = top[j](sum[l](A[i,l] * A[j,l]), k)", sparse(300, 200, entries=900)
     product = A.to_numpy() @ A.to_numpy().T
     gm.run(program, {"A": A, "k": 2})
@@ -207,3 +206,32 @@ def test_options_keep_the_result(options):
     expected = gm.run(program, {"A": A}, outputs=("T", "y"), threads=1)
     result = gm.run(program, {"A": A}, outputs=("T", "y"), **options)
     assert all(entries_of(result[name]) == entries_of(expected[name]) for name in "Ty")
+
+
+def test_a_slice_of_an_unstored_top_k_comes_from_whole_fibers():
+    x = np.random.default_rng(0).random((300, 300))
+    program = "T[i,j] = top[j](x[i,j], 200)\ns = sum[i,j](sqrt(T[i,j] * T[j,i]))"
+    result = gm.run(program, {"x": x}, memory_limit="700KB")
+    np.testing.assert_allclose(result, np.sqrt(kept(x, 200) * kept(x, 200).T).sum())
+
+
+def test_a_long_float32_sum_is_ranked_in_double_precision():
+    A = np.full((6, 20_000), 0.1, np.float32) * np.arange(1, 7, dtype=np.float32)[:, None]
+    A[:, ::2] = 0
+    program = "T[i,j] = top[j](sum[k](A[i,k] * A[j,k]), 2)"
+    result = gm.run(program, {"A": gm.tensor(A, format="csr")})
+    assert result.dtype == np.float32
+    np.testing.assert_allclose(result.to_numpy(), kept(A.astype(float) @ A.T, 2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("verb", ["top", "bottom"])
+def test_long_dense_fibers_with_a_sparse_mask(verb):
+    rng = np.random.default_rng(0)
+    D = rng.integers(-400, 400, (6, 5000)) * 1.0
+    D[0], D[1, :3000], D[2, ::997], D[3] = 1, np.nan, np.nan, np.sort(D[3])
+    M = np.where(rng.random(D.shape) < 0.01, rng.integers(-500, 500, D.shape), 0) * 1.0
+    program = f"T[i,j] = {verb}[j](where(M[i,j] != 0, M[i,j], D[i,j]), k)"
+    for k in (1, 10, 31, 32, 700):
+        result = gm.run(program, {"D": D, "M": with_fill(M, 0), "k": k})
+        expected = kept(np.where(M, M, D), k, largest=verb == "top")
+        np.testing.assert_array_equal(result.to_numpy(), expected)

@@ -6,8 +6,17 @@ import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.ir.kernel import Apply, KernelForm, Narrowing, OperandForm, Read, ResultForm
+from galley_mlir.ir.kernel import (
+    Apply,
+    KernelForm,
+    Narrowing,
+    OperandForm,
+    Read,
+    ResultForm,
+    SweepForm,
+)
 from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.ir.verbs import Keep, Scan
 from galley_mlir.physical.verify import verify
 
 FLOAT = np.dtype(float)
@@ -17,6 +26,7 @@ READS = Read(0, FLOAT, -1), Read(1, FLOAT, -1)
 PRODUCT = Apply(MULTIPLY, READS, FLOAT, -1, (0, 1), True)
 RESULT = ResultForm(FLOAT, (0, 2), ("dense", "bytemap"))
 SPGEMM = KernelForm(3, (LEFT, RIGHT), (), PRODUCT, ADD, RESULT)
+TOP = Keep(largest=True)
 
 
 def with_right(**changes):
@@ -27,7 +37,18 @@ def with_result(**changes):
     return {"result": replace(RESULT, **changes)}
 
 
+def with_sweep(verb=TOP, loop=2, count=0):
+    return {
+        "constants": (np.dtype(np.int64), FLOAT),
+        "sweep": SweepForm(verb, loop, count, 1, False),
+    }
+
+
 FAULTS = {
+    "not finished one at a time": with_sweep(loop=0),
+    "count is no int64": with_sweep(count=1),
+    "a scan takes in an aggregate": with_sweep(Scan(ADD)),
+    "upstream cannot sweep": {**with_sweep(), "tuned": False},
     "stored against the loop order": with_right(loops=(2, 1)),
     "repeats a loop": with_right(loops=(1, 1)),
     "does not exist": with_right(loops=(1, 3)),

@@ -16,6 +16,8 @@ ENDLESS = {
     "two threads": ("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"threads": 2}),
     "the only loop": ("s = sum[i](sin(i + vast[i]))", {"threads": 1}),
     "a sparse result": ("y[i] = sum[j,k](sin(wide[i] * u[j] * u[k]))", {"threads": 2}),
+    "a top-k of one fiber": ("y[i] = top[i](sin(i + vast[i]), 3)", {"threads": 1}),
+    "a top-k of sums": ("T[i,j] = top[j](sum[k](sin(u[i] * u[j] + u[k])), 3)", {"threads": 2}),
     "stock": ("s = sum[i,j,k](sin(u[i] * u[j] + u[k]))", {"passes": "stock"}),
     "stock, sparse": ("y[i] = sum[j,k](sin(wide[i] * u[j] * u[k]))", {"passes": "stock"}),
     "one long row": (PAIRS, {"threads": 1}),

@@ -90,3 +90,36 @@ def test_explain_adds_up_the_batches(batches):
     first, _ = gm.explain(program, TENSORS, analyze=True).to_dict()["steps"]
     assert batches and first["actual"]["entries"] == SQUARE.nnz
     assert tuple(first["shape"]) == (N, N)
+
+
+def top_three(scores):
+    ranks = np.argsort(np.argsort(-scores, axis=1, kind="stable"), axis=1)
+    return np.where(ranks < 3, scores, 0)
+
+
+@pytest.mark.parametrize("format", ["csr", "csc"])
+@pytest.mark.parametrize(
+    ("formula", "reference"),
+    [
+        ("sum[k](U[i,k] * U[j,k])", lambda U, R: U @ U.T),
+        (
+            "where(R[i,j] != 0, -inf, sum[k](U[i,k] * U[j,k]))",
+            lambda U, R: np.where(R, -99, U @ U.T),
+        ),
+        (
+            "where(i == j, -inf, sum[k](R[i,k] * R[j,k]))",
+            lambda U, R: np.where(np.eye(len(R)), -99, R @ R.T),
+        ),
+        (
+            "sum[k](R[i,k] * R[j,k]) / sqrt(sum[k](R[i,k]) * sum[k](R[j,k]))",
+            lambda U, R: R @ R.T / np.sqrt(np.outer(R.sum(1), R.sum(1))),
+        ),
+    ],
+)
+def test_a_top_k_takes_its_input_in_batches(formula, reference, format, batches):
+    rng = np.random.default_rng(0)
+    U, R = rng.integers(-3, 4, (700, 8)) * 1.0, (rng.random((700, 700)) < 0.04) * 1.0
+    tensors = {"U": U, "R": gm.tensor(R, format=format)}
+    result = gm.run(f"T[i,j] = top[j]({formula}, 3)", tensors, threads=2)
+    assert len(batches) > 4
+    np.testing.assert_allclose(result.to_numpy(), top_three(reference(U, R)))

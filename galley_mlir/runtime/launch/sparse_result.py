@@ -55,6 +55,8 @@ class SparseLaunch(Launch):
         self.is_direct = self.slices == 1 and not self.long
         regions = self.slices if self.threads > 1 else 1
         bound = query.likely_entries / regions if entries.touches_every_page else query.entries
+        if query.form.sweep and bound * entries.entry_bytes > _MOST_RESERVED_BYTES:
+            bound = min(bound, query.worst_cost)  # a scan counts its runs far faster than it writes
         bound = min(bound / entries.block + 1, _MOST_RESERVED_BYTES // entries.entry_bytes)
         self.capacities = [int(bound)] * regions
         is_full = query.form.sweep is not None and query.form.sweep.is_full
