@@ -19,7 +19,7 @@ from galley_mlir.storage.memory import describe_bytes
 from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
+from galley_mlir.storage.values import Array, DType
 
 _WORTH_COMPILING = 2_000_000
 """Once NumPy has visited this many nodes, or the like in overhead, the compile pays off."""
@@ -109,7 +109,8 @@ class CompiledLoops(SpanLoops):
         # Pages that stay untouched cost nothing, so the buffers have all the room there is.
         left = self._budget.room(12 * most)
         room = max(min(most, int(left) // 12), 0)
-        found = Listing(*map(np.empty, (count + 1, room + 1, room + 1), (INT64, INT32, INT64)))
+        buffers = np.empty(room + 1, INT32), np.empty(room + 1, INT64)
+        found = Listing(np.empty(count + 1, INT64), *buffers)
         arrays = coordinates, *spans, bits, np.empty(len(bits), INT32), *found
         length = _call(f"sift{coordinates.itemsize}", arrays, count, len(bits), room)
         if length > room:
@@ -123,7 +124,8 @@ class CompiledLoops(SpanLoops):
         if len(nodes) < _LONGEST_RANKED or extent >= 2**31 or not self._pays(4 * len(nodes)):
             return super().sort(listing, extent)
         self.require(len(nodes) * 24)
-        given = [np.ascontiguousarray(*x) for x in zip(listing, (INT64, INT32, INT64), strict=True)]
+        dtypes: tuple[DType, ...] = (INT64, INT32, INT64)
+        given = [np.ascontiguousarray(x, dtype) for x, dtype in zip(listing, dtypes, strict=True)]
         result = Listing(positions, *map(np.empty_like, given[1:]))
         _call("rank", (*given, *result[1:]), len(positions) - 1)
         (long,) = (positions[1:] - positions[:-1] > _LONGEST_RANKED).nonzero()

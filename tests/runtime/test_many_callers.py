@@ -59,6 +59,12 @@ def blas(A, x, turn):
 def duckdb(A, x, turn):
     return gm.run(TEXT, {"A": A, "x": x}, backend="duckdb")
 
+def indexed(A, x, turn):
+    order = np.random.default_rng(turn).permutation(len(x))
+    for _ in range(30):  # often enough for the selection's loops to be compiled meanwhile
+        shuffled = A[np.ix_(order, order)]
+    return jitted(shuffled, x[order])[order.argsort()]
+
 def redone(A, x, turn):
     far = 1e9 + np.tile(x, 30)
     total = gm.run("s = sum[i,j]((x[i] - x[j]) ** 2)", {"x": far})
@@ -93,6 +99,7 @@ with ThreadPoolExecutor(THREADS) as pool:
         "lazy",
         "einsum",
         "redone",
+        "indexed",
         "text program jit lazy einsum explained blas duckdb",
     ],
 )

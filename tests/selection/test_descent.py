@@ -116,6 +116,16 @@ def test_columns_come_from_a_kept_layout_in_the_same_format(monkeypatch):
     assert_same(by_layout.to_numpy(), matrix.toarray()[:, columns])
 
 
+def test_all_but_a_few_places_of_a_vast_matrix():
+    n = 10**6
+    matrix = gm.from_coords([[0, 2, n - 1], [5, 7, n - 1]], [3, 9, 4], (n, n))
+    rest = matrix[matrix < 5]
+    assert rest.shape == (n * n - 1,)
+    assert rest.to_coords()[0][0].tolist() == [5, n * n - 2]
+    with pytest.raises(gm.MemoryLimitError, match="holds at the fill"):
+        np.nonzero(matrix < 5)
+
+
 def test_a_sparse_key_stays_sparse():
     key = gm.from_coords([[0, 2], [5, 10**9 - 1]], [1, -1], (3, 10**9))
     result = gm.compute(gm.lazy(np.array([0.5, 2, 3]))[gm.lazy(key).T])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import galley_mlir as gm
 from galley_mlir.arrays.dispatch import call
+from galley_mlir.frontend.lazy import indexing
 from tests.selection.keys import converted, valid_key
 from tests.storage.strategies import assert_same, read_by_contract, stored
 
@@ -168,3 +169,20 @@ def test_jit_takes_constant_masks_and_traced_keys():
     first, second = gm.jit(lambda x, p: (x[MASK, p], x[mask]))(A, np.array([1, 1, 4]))
     assert_same(first.to_numpy(), A[MASK, [1, 1, 4]])
     assert_same(second.to_numpy(), A[A > 4])
+
+
+@pytest.mark.parametrize("make", [gm.lazy, gm.tensor])
+def test_a_vast_mask_that_is_true_at_its_fill(make, monkeypatch):
+    monkeypatch.setattr(indexing, "_MOST_LISTED", 0)
+    array = np.stack([A, -A, 0 * A])
+    x = make(gm.tensor(array, format="csf"))
+    for key in (
+        array < 5,
+        (..., None, A[0] != 1),
+        (slice(1, None), A != 4),
+        (1, A != 4),
+        array > 5,
+    ):
+        key = key if isinstance(key, tuple) else (key,)
+        masks = converted(key, lambda mask: gm.tensor(mask, mask.mean() > 0.5, "csf"))
+        assert_same(np.asarray(x[masks]), array[key])

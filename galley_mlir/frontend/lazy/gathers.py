@@ -59,9 +59,9 @@ def gather(view: View, picks: Sequence[int | Key], shape: Shape, end: int) -> Vi
     by_axis = dict(zip(axes, picks, strict=True))
     own = [by_axis[axis] for axis in range(len(node.shape))]
     keys = [_placed(pick, end) for pick in own if not isinstance(pick, int)]
-    if not keys:
-        return view_along(node, own, shape)
     along = [pick for pick in own if isinstance(pick, int)]
+    if not keys:
+        return view_along(node, along, shape)
     used = sorted({*along, *(axis for _, axes in keys for axis in axes)})
     of_keys = (tuple(map(used.index, axes)) for _, axes in keys)
     action = Gather(
@@ -84,7 +84,8 @@ def _placed(key: Key, end: int) -> tuple[Node, list[int]]:
 def outermost_first(view: View) -> list[int]:
     """The view's dimensions in stored order, as far as that is known."""
     value = getattr(view.node, "value", None)
-    is_tensor = isinstance(value, TensorBase)
-    order = value._storage.format.order if is_tensor else range(len(view.node.shape))
+    order: Sequence[int] = range(len(view.node.shape))
+    if isinstance(value, TensorBase):
+        order = value._storage.format.order
     repeated = [d for d, axis in enumerate(view.axes) if axis is None]
     return [*repeated, *map(view.axes.index, order)]

@@ -15,7 +15,7 @@ from galley_mlir.frontend.lazy import shapes
 from galley_mlir.frontend.lazy.creation import eye
 from galley_mlir.frontend.lazy.gathers import Key, as_key, gather, outermost_first
 from galley_mlir.frontend.lazy.graph import Shape, View, constant, rearranged
-from galley_mlir.frontend.lazy.known import nonzero_now, stored_now
+from galley_mlir.frontend.lazy.known import mask_now, nonzero_now, stored_now
 from galley_mlir.frontend.lazy.operands import (
     as_axes,
     as_axis,
@@ -32,9 +32,12 @@ from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.storage.assemble import dense_array, unravel
 from galley_mlir.storage.keys import checked_keys, out_of_range, require_integers
 from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.selection.complement import without_places
 
 _ALL = slice(None)
 _MASKED = "a selection by a mask"
+_MOST_LISTED = 2**26
+"""A mask that selects more places does so by those that it leaves out."""
 _LONGEST_KEY = 2**24
 """An axis that is longer is repeated by a reshape, which follows the entries, and not by keys."""
 
@@ -60,9 +63,12 @@ def getitem(x: Any, key: Any) -> View:
     view = as_view(x)
     written = [_entry(entry) for entry in (key if isinstance(key, tuple) else (key,))]
     entries = _expanded(written, view.ndim)
-    if any(hasattr(entry, "dtype") for entry in written):
-        return _advanced(view, entries, written)
-    return _basic(view, entries)
+    arrays = [entry for entry in written if hasattr(entry, "dtype")]
+    if not arrays:
+        return _basic(view, entries)
+    if len(arrays) == 1 and _is_mask(arrays[0]) and math.prod(arrays[0].shape) > _MOST_LISTED:
+        return _by_vast_mask(view, entries, written)
+    return _advanced(view, entries, written)
 
 
 def _entry(entry: Any) -> Any:
@@ -164,6 +170,21 @@ def _advanced(view: View, entries: list[Any], written: list[Any]) -> View:
     result = gather(view, picks, tuple(shape), start + len(block))
     by_axis = {axes[d]: entry for d, entry in later.items()}
     return _basic(result, [by_axis.get(k, _ALL) for k in range(len(shape))]) if later else result
+
+
+def _by_vast_mask(view: View, entries: list[Any], written: list[Any]) -> View:
+    """Index by one mask. If it is true at its fill, the array is computed, and the rest cut out."""
+    at = next(k for k, entry in enumerate(entries) if _is_mask(entry))
+    mask, d = mask_now(entries[at], _MASKED), sum(entry is not None for entry in entries[:at])
+    end = d + len(mask.shape)
+    has_holes = mask.fill and not mask.format.is_dense and mask.shape == view.shape[d:end]
+    if not has_holes or any(isinstance(entry, int) for entry in entries):
+        return _advanced(view, [*entries[:at], as_view(mask), *entries[at + 1 :]], written)
+    (holes,) = nonzero_now(each.equal(shapes.ravel(mask), False), _MASKED)
+    merged = shapes.reshape(view, (*view.shape[:d], math.prod(mask.shape), *view.shape[end:]))
+    rest = without_places(stored_now(merged, _MASKED), d, holes)
+    rest.persistent = True
+    return _basic(as_view(rest), [*entries[:at], _ALL, *entries[at + 1 :]])
 
 
 def _keys_of(entry: Any, shape: Shape, d: int) -> tuple[Sequence[Key], Shape]:

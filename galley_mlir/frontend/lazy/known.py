@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,20 +45,30 @@ def stored_now(x: Any, what: str, way_out: str = "") -> Storage:
     )
 
 
+def mask_now(x: Any, what: str) -> Storage:
+    """The value of an array of which it only matters where it is zero, for the shape of `what`."""
+    mask = each.astype(x, bool) if isinstance(x, View | LazyBase) else x
+    return stored_now(mask, what, "keep the shape with np.where(mask, x, 0)")
+
+
 def nonzero_now(x: Any, what: str) -> tuple[Array, ...]:
     """The coordinates of an array's entries that are not zero, in C order, for the shape of `what`.
 
     The cost follows the stored entries, unless the fill is not zero.
     """
-    mask = each.astype(x, bool) if isinstance(x, View | LazyBase) else x
-    stored = stored_now(mask, what, "keep the shape with np.where(mask, x, 0)")
-    if not stored.fill and not stored.format.is_dense:
-        return to_coords(stored, copy=True)[0]
+    stored = mask_now(x, what)
+    if not stored.format.is_dense:
+        if not stored.fill:
+            return to_coords(stored, copy=True)[0]
+        size = (math.prod(stored.shape) - stored.stored) * (1 + 8 * len(stored.shape))
+        require_memory(size, f"Listing the places for {what}", "Its condition holds at the fill.")
     values = stored.values.astype(bool, copy=False)
     fill = np.bool_(stored.fill)
     flags = dense_array(Storage(stored.shape, stored.format, stored.levels, values, fill, False))
     if flags.size > 1 << 20:
-        require_memory(int(np.count_nonzero(flags)) * 8 * flags.ndim, what, "Select less.")
+        require_memory(
+            int(np.count_nonzero(flags)) * 8 * flags.ndim, "Listing places", "Select less."
+        )
     return np.atleast_1d(flags).nonzero()
 
 

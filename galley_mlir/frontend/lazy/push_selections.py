@@ -269,7 +269,8 @@ def _pushed_across(sweep: Formula, swept: int, selection: Selection) -> Recipe:
     before = sum(type(pick) is tuple for pick in action.picks[:swept])
     after = before + (type(own) is tuple)
     fibers = Selection(type(action)(tuple(picks), shape), keys[:before] + keys[after:])
-    places = type(action)((*(map(Stride, axes) if is_select else axes), own), action.shape)
+    rest: Any = (*(map(Stride, axes) if is_select else axes), own)
+    places = type(action)(rest, action.shape)
     return _applied(Selection(places, keys[before:after]), NodePart(sweep, (fibers,)))
 
 

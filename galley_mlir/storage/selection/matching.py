@@ -79,4 +79,5 @@ def _repeated(places: Array, runs: Spans, nodes: Array, loops: SpanLoops) -> Lis
     """Each node once for every place in its run."""
     ends = runs.positions()
     loops.require(int(ends[-1]) * 24)
-    return Listing(ends, *loops.copy(runs, ends, [places]), nodes.repeat(runs.stops - runs.starts))
+    (labels,) = loops.copy(runs, ends, [places])
+    return Listing(ends, labels, nodes.repeat(runs.stops - runs.starts))
