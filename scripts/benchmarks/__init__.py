@@ -20,6 +20,7 @@ SUITES = (
     "scaling",
     "numpy_style",
     "selection",
+    "top_k",
     "loading",
     "stock_passes",
     "plan_quality",
