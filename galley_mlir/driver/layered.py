@@ -101,8 +101,8 @@ class LayeredStorage(Storage):
 
     def rearranged(self, action: Action, sources: Sequence[Storage]) -> Storage | None:
         """A selection is the formula of its operands' selections. Anything else takes the whole."""
-        if action == Reshape(self.shape):
-            return self
+        if action == Reshape(self.shape) and isinstance(children(self.formula.expr)[2], Access):
+            return self  # that asks for stored values, and a formula might round anew
         if isinstance(action, Select | Gather):
             operands = tuple(map(_as_node, self.operands))
             node = graph.formula(self.formula.indices, self.formula.expr, operands)

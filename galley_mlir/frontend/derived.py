@@ -1,4 +1,4 @@
-"""Writes `argmin` and `argmax` in terms of plain aggregates.
+"""Writes `argmin` and `argmax` as a top-k of one, or in terms of plain aggregates.
 
 >>> x = example("y[j] = x[j]", x="int64").expr
 >>> show(arg_extreme(x.indices, x, aggregate(MINIMUM, x.indices, x), name_part=None))
@@ -13,12 +13,65 @@ from collections.abc import Sequence
 from galley_mlir.frontend.selections import Along, NamePart, Pick, part_of
 from galley_mlir.ir.build import aggregate, apply
 from galley_mlir.ir.expansion import derived_operator
-from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Map
+from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Literal, Map
 from galley_mlir.ir.inequality import differs
-from galley_mlir.ir.operators import ADD, AND, BOOL, EQUAL, ISNAN, MINIMUM, MULTIPLY, OR, WHERE
+from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import (
+    ADD,
+    AND,
+    BOOL,
+    EQUAL,
+    INVERT,
+    ISNAN,
+    MINIMUM,
+    MULTIPLY,
+    NEGATIVE,
+    OR,
+    REMAINDER,
+    WHERE,
+)
+from galley_mlir.ir.verbs import Keep
 
 VISITED_BELOW = 2**28
 """`argmin` and `argmax` visit each entry of a smaller tensor. A larger one is taken for sparse."""
+
+
+BEST = Keep(largest=True)
+
+RANKED_FROM = 2**20
+"""From this many cells on, the best of each fiber is kept as it is computed."""
+
+SHORTEST_RANKED = 256
+"""Shorter fibers are compared with their extreme faster."""
+
+_MOST_FIBERS = 2**26
+"""That stores an entry for each fiber, which more than this many would not have otherwise."""
+
+
+def is_ranked(cells: int, extent: int, dtype: DType) -> bool:
+    """Whether to start from the `BEST` of each fiber of this extent: see `first_winner`."""
+    is_long = extent >= SHORTEST_RANKED
+    return dtype.kind != "c" and is_long and RANKED_FROM <= cells <= _MOST_FIBERS * extent
+
+
+def reversing(dtype: DType) -> Operator:
+    """The operator that makes the smallest value the largest, and keeps NaN."""
+    return NEGATIVE if dtype.kind == "f" else INVERT
+
+
+def first_winner(indices: Sequence[Index], winners: Expr, best: Expr) -> Expr:
+    """Where the largest of a tensor over `indices` first is, in C order.
+
+    `winners` has its `BEST` along the last index and the worst value elsewhere, and `best` is their
+    maximum. Where no entry beats the worst value, all tie.
+    """
+    has_won = differs(winners, Literal(BEST.worst(winners.dtype)))
+    if len(indices) == 1:
+        return aggregate(ADD, indices, apply(WHERE, has_won, IndexValue(indices[0]), 0))
+    beyond = INDEX_DTYPE.type(math.prod(index.extent for index in indices)).item()
+    found = apply(AND, has_won, Map(REACHES, (winners, best), BOOL))
+    first = aggregate(MINIMUM, indices, apply(WHERE, found, _flat_position(indices), beyond))
+    return apply(REMAINDER, first, beyond)
 
 
 def arg_extreme(indices: Sequence[Index], values: Expr, best: Expr, name_part: NamePart) -> Expr:

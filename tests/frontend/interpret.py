@@ -9,7 +9,7 @@ from galley_mlir.frontend import InputType, bind, parse, run_checks
 from galley_mlir.ir.expr import Access, Aggregate, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.rearrangements import Gather, Select
-from galley_mlir.ir.verbs import Scan
+from galley_mlir.ir.verbs import Scan, Sort
 
 
 def bind_text(text, inputs, outputs=None, extents=()):
@@ -66,12 +66,17 @@ def _sweep(indices, sweep, arrays):
     x, axis = _over(indices, sweep.args[0], arrays), indices.index(sweep.index)
     if isinstance(sweep.verb, Scan):
         return sweep.verb.op.function.accumulate(x, axis, sweep.dtype)
+    if isinstance(sweep.verb, Sort):
+        assert sweep.verb.positions
+        return _order(x, axis, sweep.verb.descending)
     k, elsewhere = (_over((), arg, arrays) for arg in sweep.args[1:])
-    if sweep.verb.largest:
-        order = x.shape[axis] - 1 - np.flip(np.argsort(np.flip(x, axis), axis, "stable"), axis)
-    else:
-        order = np.argsort(x, axis, "stable")
-    return np.where(np.argsort(order, axis) < k, x, elsewhere)
+    return np.where(np.argsort(_order(x, axis, sweep.verb.largest), axis) < k, x, elsewhere)
+
+
+def _order(x, axis, descending):
+    if descending:
+        return x.shape[axis] - 1 - np.flip(np.argsort(np.flip(x, axis), axis, "stable"), axis)
+    return np.argsort(x, axis, "stable")
 
 
 def _over(indices, expr, arrays):

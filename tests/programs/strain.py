@@ -88,6 +88,8 @@ def strained(seed):
         (launch_costs, "LEAST_SHARED", random.choice((0, 0, 2e6))),
         (launch_costs, "MERGED_ENTRY", 0),
         (derived, "VISITED_BELOW", 0),
+        (derived, "SHORTEST_RANKED", 2),
+        (derived, "RANKED_FROM", random.choice((0, 0, 2**20))),
         (survey, "LEAST_CELLS", 0),
         (survey, "LEAST_RATIO", 0),
         (chains, "LARGE_BYTES", random.choice((0, 0, 2**26))),

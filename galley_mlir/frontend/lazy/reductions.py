@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.derived import arg_extreme
+from galley_mlir.frontend import derived
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy import graph
 from galley_mlir.frontend.lazy.graph import View, define, loop_indices
@@ -16,7 +16,7 @@ from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import Access
+from galley_mlir.ir.expr import INDEX_DTYPE, Access
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.rearrangements import Reshape, Select
 
@@ -229,11 +229,20 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
     _require_entries(f"arg{op.aggregate_name}", view, axes)
     if _count(view, axes) >= 2**63:
         raise ProgramError(f"a flat position in the shape {view.shape} needs over 63 bits")
+    indices = loop_indices(view.shape, axes)
+    along = [d for d in axes if view.shape[d] != 1]
+    bound, cells = [indices[d] for d in along], math.prod(view.node.shape)
+    is_whole = bool(along) and None not in [view.axes[d] for d in along]
+    if is_whole and derived.is_ranked(cells, bound[-1].extent, view.dtype):
+        view = view if op == ops.MAXIMUM else each.apply(derived.reversing(view.dtype), view)
+        one, worst = INDEX_DTYPE.type(1), derived.BEST.worst(view.dtype)
+        winners = graph.sweep(derived.BEST, view, along[-1], one, worst)
+        operands = [winners, reduce(ops.MAXIMUM, winners, axes, keepdims=True)]
+        result = define(indices, operands, partial(derived.first_winner, bound))
+        return _without_axes(result, axes, keepdims)
     if view.dtype.kind in "fc" and not isinstance(view.node, graph.Input):
         # Store it: it is read twice, and two plans of it may round differently.
         view = View(graph.rearranged(Reshape(view.node.shape), [view.node]), view.axes, view.shape)
-    indices = loop_indices(view.shape, axes)
-    bound = [indices[d] for d in axes if view.shape[d] != 1]
     operands = [view, reduce(op, view, axes, keepdims=True)]
 
     def name_part(values: Access, part: Select) -> str:
@@ -241,7 +250,7 @@ def position_of(op: Operator, x: Any, axis: Any = None, *, keepdims: bool = Fals
         operands.append(View(node, tuple(range(len(node.shape))), node.shape))
         return str(len(operands) - 1)
 
-    result = define(indices, operands, partial(arg_extreme, bound, name_part=name_part))
+    result = define(indices, operands, partial(derived.arg_extreme, bound, name_part=name_part))
     return _without_axes(result, axes, keepdims)
 
 

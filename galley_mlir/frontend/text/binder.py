@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
@@ -22,7 +23,17 @@ from galley_mlir.frontend.text.spellings import own_spelling
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Sweep, ordered_indices
+from galley_mlir.ir.expr import (
+    INDEX_DTYPE,
+    Access,
+    Aggregate,
+    Expr,
+    Index,
+    IndexValue,
+    Literal,
+    Sweep,
+    ordered_indices,
+)
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, POWER
@@ -257,10 +268,21 @@ class _Binder:
 
     def _arg_extreme(self, node: syntax.Reduction, indices: list[Index], body: Expr) -> Expr:
         _refuse_empty(node, indices)
-        values = self._statements.store(f"({node.function})", body)
-        best = build.aggregate(vocabulary.ARG_EXTREMES[node.function], indices, values)
+        name, op, last = f"({node.function})", vocabulary.ARG_EXTREMES[node.function], indices[-1]
+        cells = math.prod(index.extent for index in body.free)
+        is_ranked = body.free >= {*indices} and derived.is_ranked(cells, last.extent, body.dtype)
+        if is_ranked:
+            body = body if op == MAXIMUM else build.apply(derived.reversing(body.dtype), body)
+            args = body, build.literal(1, INDEX_DTYPE), Literal(derived.BEST.worst(body.dtype))
+            winners, op = Sweep(derived.BEST, last, last, args, body.dtype), MAXIMUM
+            values: Expr = self._statements.define(name, ordered_indices(winners), winners)
+        else:
+            values = self._statements.store(name, body)
+        best = build.aggregate(op, indices, values)
         best = self._statements.define(f"({node.function[3:]})", ordered_indices(best), best)
         try:
+            if is_ranked:
+                return derived.first_winner(indices, values, best)
             return derived.arg_extreme(indices, values, best, self._statements.name_part)
         except OverflowError:
             raise node.place.error(
