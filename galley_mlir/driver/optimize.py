@@ -56,7 +56,9 @@ def _with_first_plan(program: StagedProgram, inputs: dict[str, Storage]) -> Stag
     """Plan the first stage now, if it reads just the inputs and none is held on a cluster."""
     first = program.stages[0]
     local = {name for name, x in inputs.items() if type(x) is Storage}
-    if not (isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local):
+    if program.gathering or not (
+        isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local
+    ):
         return program
     plan, _ = plan_stage(first, inputs, program.backend, program.context)
     return replace(program, first_plan=plan)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
+from galley_mlir.driver.gathers.gathering import Gathering
 from galley_mlir.driver.stages import Rearranging, Stage
 from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
@@ -17,6 +18,7 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.runtime.traits import Conditions
+from galley_mlir.storage.storage import Storage
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -79,3 +81,8 @@ class StagedProgram:
     """Boolean outputs, each with the message of the error that it raises if it is true."""
     first_plan: StagePlan | None = None
     """The first stage's plan, if the inputs' traits settle it. The others wait for their inputs."""
+    gathering: Gathering | None = None
+    """For a program with gathers: what gives the stages to run in place of `stages`."""
+
+    def stages_for(self, inputs: Mapping[str, Storage]) -> tuple[Stage | Rearranging, ...]:
+        return self.stages if self.gathering is None else self.gathering.stages(inputs)

@@ -10,12 +10,14 @@ from unittest.mock import patch
 
 from galley_mlir import target
 from galley_mlir.backends.mlir.slicing import chains, stream
+from galley_mlir.driver.gathers import look_up_gathers
 from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
-from galley_mlir.logical.analysis import background
-from galley_mlir.logical.layering import survey
+from galley_mlir.logical.analysis import background, catalog
+from galley_mlir.logical.layering import layer, survey
 from galley_mlir.logical.rules import push_masks as mask
+from galley_mlir.logical.search import planner
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
 from galley_mlir.runtime import traits
@@ -92,6 +94,8 @@ def strained(seed):
         (derived, "RANKED_FROM", random.choice((0, 0, 2**20))),
         (survey, "LEAST_CELLS", 0),
         (survey, "LEAST_RATIO", 0),
+        (look_up_gathers, "LEAST_ENTRIES", 1),
+        (cost, "JOIN_QUERY", 0.0),
         (chains, "LARGE_BYTES", random.choice((0, 0, 2**26))),
         (stream, "BATCH_BYTES", random.choice((8, 128, 128, 1024))),
         (hints, "_MOST_UNPOLLED", random.choice((0, 2**26, 2**26))),
@@ -109,6 +113,15 @@ def strained(seed):
     changes.append((target, "host", lambda: machine))
     if random.random() < 0.3:
         changes.append((sizes.Sizes, "fits_workspace", lambda *_: False))
+    if random.random() < 0.6:
+        changes += [
+            (layer, "LEAST_KEPT", random.choice((0, 0, 2**24))),
+            (layer, "LARGEST_FORMULA", random.choice((0, 48, 48))),
+            (background, "DENSEST", 1),
+            (background, "_LEAST_GAIN", random.choice((0, 0, 4))),
+            (planner, "_WORTH_A_SPLIT", 0),
+            (catalog, "CLEAR_GAIN", random.choice((0.85, 1e6, 1e6))),
+        ]
     options = {"estimator": SkewedEstimator(random.choice((0, 0.05, 1, 1, 1, 20)))}
     with ExitStack() as stack:
         if random.random() < 0.5:
