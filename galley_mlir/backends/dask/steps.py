@@ -20,8 +20,6 @@ from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Sweep, accesses
 from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operator import DType, Scalar
-from galley_mlir.ir.properties.bounds import bounds_of_dtype
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.verbs import Keep, Scan, Sort
 
@@ -95,14 +93,9 @@ def _winners(query: LogicalQuery) -> LogicalQuery:
     else:
         verb, k = sweep.verb, sweep.args[1]
     assert isinstance(verb, Keep)
-    args: tuple[Expr, ...] = (x, k, Literal(_worst(x.dtype, verb.largest)))
+    args: tuple[Expr, ...] = (x, k, Literal(verb.worst(x.dtype)))
     body = Sweep(verb, sweep.index, sweep.index, args, x.dtype)
     return LogicalQuery(f"{query.name}#winners", unswept_indices(query), None, (), body)
-
-
-def _worst(dtype: DType, largest: bool) -> Scalar:
-    low, high, nan = bounds_of_dtype(dtype)
-    return dtype.type(low if largest else np.nan if nan else high)
 
 
 def _is_short(sweep: Sweep) -> bool:

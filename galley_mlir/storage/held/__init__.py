@@ -14,11 +14,16 @@ def is_held(tensor: Storage) -> bool:
     return type(tensor) is not Storage and hasattr(tensor, "censuses")
 
 
+def where_it_lies(tensor: Storage) -> Storage:
+    """The tensor, or its blocks if it is kept as a formula of tensors that Dask holds."""
+    return tensor.where_it_lies() if hasattr(tensor, "where_it_lies") else tensor
+
+
 def rearrange_anywhere(action: Action, sources: Sequence[Storage]) -> Storage:
     """Rearrange on Dask's workers if they hold any of the sources, and else in this process."""
     for source in sources:
         if is_held(source):
             from galley_mlir.storage.held.actions import rearrange_held
 
-            return rearrange_held(action, sources)
+            return rearrange_held(action, list(map(where_it_lies, sources)))
     return rearrange(action, sources)

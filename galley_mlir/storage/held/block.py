@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.rearrangements import Action, Concat, Select, Stride
 from galley_mlir.storage.assemble import assemble, dense_array, dense_storage, entries
 from galley_mlir.storage.formats import sparse_format
@@ -75,7 +76,9 @@ def placed(block: Block, window: Window, shape: tuple[int, ...]) -> Block:
 
 
 def listed(shape: tuple[int, ...], coords: Sequence[Array], values: Array, fill: Any) -> Block:
-    return Block(assemble(shape, sparse_format(shape, len(values)), coords, values, fill))
+    """A block of these entries, whose bytes follow them and not the shape."""
+    format = Format((COMPRESSED,) * len(shape), tuple(range(len(shape))))
+    return Block(assemble(shape, format, coords, values, fill))
 
 
 def empty_like(source: Storage, shape: tuple[int, ...]) -> Storage:

@@ -18,6 +18,7 @@ from dask.highlevelgraph import HighLevelGraph
 from galley_mlir.errors import TensorError
 from galley_mlir.storage import export
 from galley_mlir.storage.assemble import dense_storage
+from galley_mlir.storage.held import where_it_lies
 from galley_mlir.storage.held.block import Block
 from galley_mlir.storage.held.storage import HeldStorage, hold
 from galley_mlir.storage.held.tasks import refuse_inherited, task, upload
@@ -59,6 +60,7 @@ def _read_chunk(chunk: Any, read: Any, shape: tuple[int, ...], dtype: DType, nam
 
 
 def to_dask(storage: Storage) -> Any:
+    storage = where_it_lies(storage)
     needs_scipy = importlib.util.find_spec("sparse") is None and len(storage.shape) == 2
     library = "numpy" if storage.format.is_dense else "scipy" if needs_scipy else "sparse"
     export_chunk = partial(_export_chunk, library=library)

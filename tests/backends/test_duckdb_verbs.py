@@ -1,13 +1,17 @@
-"""Scans, top-k and sorts on DuckDB."""
+"""Scans, top-k, sorts and joins on keys, on DuckDB."""
 
 import numpy as np
 import pytest
 
 import galley_mlir as gm
-from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.ir.build import apply
+from galley_mlir.ir.expr import Access, Index, IndexValue
+from galley_mlir.ir.joins import as_first_match, as_table, first_match
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operators import ADD, EQUAL, MINIMUM, MULTIPLY
 from galley_mlir.ir.verbs import Keep, Scan, Sort
 from galley_mlir.storage.assemble import dense_array, entries
-from tests.backends.sweeps import random_sweep, run_query, sweep_of
+from tests.backends.verbs import JOINS, extents_of, keyed_tensors, random_sweep, run_query, sweep_of
 
 pytest.importorskip("duckdb")
 
@@ -53,3 +57,27 @@ def test_a_dense_result_that_cannot_fit_is_refused_at_once(verb):
     x = long_rows([1.0, 2.0, 3.0], 0)
     with pytest.raises(gm.MemoryLimitError, match="is dense"):
         run_query(sweep_of(verb, x, 1), "duckdb", x=x)
+
+
+@pytest.mark.parametrize("program", JOINS)
+def test_joins_cost_their_matches(program):
+    tensors = keyed_tensors(100_000)
+    result = gm.run(program, tensors, backend="duckdb", **extents_of(program, 100_000))
+    np.testing.assert_allclose(result.to_numpy(), JOINS[program](**tensors))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64", "int8", "uint64", "bool"])
+@pytest.mark.parametrize("fill", [0, 9])
+def test_keys_match_as_in_numpy(dtype, fill):
+    values = [0, 1, 2, 9, 9, -1, *([-0.0, 1.5, np.nan, np.inf] * dtype.startswith("float"))]
+    keys = np.random.default_rng(0).choice(values, (2, 20)).astype(dtype)
+    c, d = (gm.tensor(x, format="compressed", fill_value=x.dtype.type(fill)) for x in keys)
+    i, j, g = Index("i", 20), Index("j", 20), Index("g", 3)
+    sought, listed = Access("c", (i,), c.dtype), Access("d", (j,), d.dtype)
+    table = LogicalQuery("T", (g, i), None, (), apply(EQUAL, sought, IndexValue(g)))
+    found = dense_array(run_query(table, "duckdb", c=c))
+    np.testing.assert_array_equal(found, np.arange(3)[:, None] == keys[0])
+    first = LogicalQuery("y", (i,), MINIMUM, (j,), first_match([sought], [listed], [j], 20))
+    expected = np.where(keys[0][:, None] == keys[1], np.arange(20), 20).min(axis=1)
+    np.testing.assert_array_equal(dense_array(run_query(first, "duckdb", c=c, d=d)), expected)
+    assert as_table(table) and as_first_match(first)

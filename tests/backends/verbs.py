@@ -1,4 +1,4 @@
-"""Seeded queries whose body is a sweep, with what NumPy gives for each."""
+"""Seeded queries that sweep or join on keys, with what NumPy gives for each."""
 
 import numpy as np
 
@@ -65,3 +65,20 @@ def random_sweep(seed, shapes=((9,), (4, 7), (3, 1, 5), (2, 0)), axis=None, most
     first = positions.take(range(k), axis)
     expected = first if kind == 2 else np.take_along_axis(array, first, axis)
     return sweep_of(Sort(flag, kind == 2), x, axis, length=k), x, expected
+
+
+def keyed_tensors(n):
+    rng = np.random.default_rng(0)
+    return {"c": rng.integers(n, size=n), "d": rng.integers(n, size=n), "x": rng.random(n)}
+
+
+def extents_of(program, n):
+    return {"extents": {"g": n}} if "[g]" in program else {}
+
+
+JOINS = {
+    "y[g] = sum[i]((c[i] == g) * x[i])": lambda c, d, x: np.bincount(c, x, len(x)),
+    "y[j] = sum[i]((c[i] == d[j]) * x[i])": lambda c, d, x: np.bincount(c, x, len(x))[d],
+    "y[i] = 2 * x[c[i]] * x[d[i]]": lambda c, d, x: 2 * x[c] * x[d],
+}
+"""Programs over `keyed_tensors`, with their results."""
