@@ -5,6 +5,7 @@ Costs, thresholds and estimates only choose among plans, so any values must give
 
 import math
 from contextlib import ExitStack, contextmanager
+from importlib import import_module
 from random import Random
 from unittest.mock import patch
 
@@ -15,15 +16,25 @@ from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
 from galley_mlir.logical.analysis import background, catalog
-from galley_mlir.logical.layering import layer, survey
+from galley_mlir.logical.layering import survey
 from galley_mlir.logical.rules import push_masks as mask
 from galley_mlir.logical.search import planner
 from galley_mlir.physical import costs
-from galley_mlir.physical.schedule import formats, hints, protocols, same_pattern, sizes
+from galley_mlir.physical.schedule import (
+    formats,
+    hints,
+    loop_order,
+    protocols,
+    same_pattern,
+    sizes,
+    sweeps,
+)
 from galley_mlir.runtime import traits
 from galley_mlir.runtime.launch import costs as launch_costs
-from galley_mlir.runtime.launch import sparse_result
+from galley_mlir.runtime.launch import sparse_result, workspaces
 from galley_mlir.stats.chain import ChainEstimator
+
+layer = import_module("galley_mlir.logical.layering.layer")  # its function hides it in the package
 
 _LOOKUP_COSTS = (
     (),
@@ -106,6 +117,10 @@ def strained(seed):
         (hints, "_STREAMED_FIBER", 0),
         (hints, "_KEYS_A_WRITE", random.choice((0, math.inf))),
         (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
+        (sweeps, "_KEYS_A_WRITE", random.choice((0, 0, math.inf))),
+        (sweeps, "_MOST_SCANNED", random.choice((0, 64))),
+        (loop_order, "_SWEEP_DETOUR", random.choice((0, 3, math.inf, math.inf))),
+        (workspaces, "_CANDIDATES", random.choice((0, 44))),
         (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
     vector_bytes = 64 if random.random() < 0.5 else 32  # either code runs on any CPU
