@@ -6,22 +6,20 @@ length or the result of `np.ix_`. Any other key, and any that is wrong, takes th
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.selection import CompiledLoops
 from galley_mlir.storage.ingest import TensorBase
 from galley_mlir.storage.keys import checked_keys
-from galley_mlir.storage.rearrange import rearrange
 from galley_mlir.storage.selection.descent import Reading
 from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_LOOPS = CompiledLoops(UNLIMITED)
 _INTEGERS = {int, np.int64, np.int32}
 _ALL = slice(None)
 
@@ -52,8 +50,10 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
             readings.append(Reading((), range(position, position + 1)))
         else:
             return None
+    select = partial(select_sparse, source, readings, tuple(shape), CompiledLoops(UNLIMITED))
     if not arrays:
-        return None if shape == [*source.shape] else _sliced(source, readings, tuple(shape))
+        # A tensor keeps its latest slices, and so their statistics.
+        return None if shape == [*source.shape] else source.kept(tuple(readings), (), select)
     # The arrays' axes stay in their place only if no slice parts the arrays and the integers.
     places = [d for d, entry in enumerate(entries) if type(entry) is not slice]
     if places[-1] - places[0] >= len(places) or not _are_plain(arrays):
@@ -61,7 +61,7 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
     for d in places:
         if not isinstance(keys := readings[d].keys, range):
             readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
-    return select_sparse(source, readings, tuple(shape), _LOOPS)
+    return select()
 
 
 def _at_hand(key: list[Any] | TensorBase) -> Any:
@@ -94,13 +94,3 @@ def _are_plain(arrays: list[Array]) -> bool:
         elif array.ndim != len(arrays) or array.shape[axis] != array.size:
             return False
     return True
-
-
-def _sliced(source: Storage, readings: list[Reading], shape: tuple[int, ...]) -> Storage:
-    """Slices go through `rearrange`, by which a tensor keeps the latest with their statistics."""
-    picks = [
-        Stride(axes[0], span.start, span.step) if axes else span.start
-        for axes, span in readings
-        if isinstance(span, range)
-    ]
-    return rearrange(Select(tuple(picks), shape), [source], _LOOPS)

@@ -54,17 +54,18 @@ def rearrange_within(budget: Budget, action: Action, sources: Sequence[Storage])
 
 
 class CompiledLoops(SpanLoops):
-    """NumPy's loops at first, and then compiled ones, which give the same results."""
+    """The loops of one selection: NumPy's at first, then compiled ones with the same results."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
+        self._is_due = _visited >= _WORTH_COMPILING  # so a first selection never waits for LLVM
 
     def require(self, size: int) -> None:
         self._budget.require(size, _WHAT)
 
     def _pays(self, nodes: int) -> bool:
         global _visited
-        if _visited >= _WORTH_COMPILING or (nodes >= _LEAN_FROM and self._budget.limit is not None):
+        if self._is_due or (nodes >= _LEAN_FROM and self._budget.limit is not None):
             return True
         _visited += nodes + _CALL_OVERHEAD
         return False

@@ -95,6 +95,7 @@ CALLS = [
     lambda x, k: np.argwhere(x[0, 1]),
     lambda x, k: np.repeat(x, k([2, 0, 1, 3]), axis=0),
     lambda x, k: np.repeat(x, k(2)),
+    lambda x, k: np.repeat(x, 2.0, axis=1),
     lambda x, k: np.diff(x, prepend=1, append=x[:, :2]),
     lambda x, k: np.diff(x > 0, 2, 0, append=k(True)),
     lambda x, k: np.pad(x, 1),

@@ -349,8 +349,8 @@ def repeat(x: Any, repeats: Any, axis: int | None = None) -> View:
     along = None if axis is None else as_axis(axis, view.ndim)
     extent = view.size if along is None else view.shape[along]
     counts = dense_array(stored_now(repeats, "repeat", "give the counts as constants"))
-    if counts.size and (counts.dtype.kind not in "biu" or counts.min() < 0):
-        raise ProgramError("the counts of repeat must be integers, and not negative")
+    if counts.dtype.kind == "c" or not (np.isfinite(counts) & (counts >= 0)).all():
+        raise ProgramError("the counts of repeat must be whole numbers, and not negative")
     if counts.ndim > 1 or counts.size not in (1, extent):
         raise ProgramError(f"repeat needs one count or {extent}, not the shape {counts.shape}")
     if counts.size == 1 and extent > _LONGEST_KEY:

@@ -55,7 +55,7 @@ class Descent:
         self._readings = [readings[d] for d in source.format.order]
         self._nodes: range | Array | Spans = range(1)
         for depth, level in enumerate(source.levels):
-            if not self._count():
+            if depth and not self._count():
                 return
             if level.coordinates is None:
                 self._through_dense(depth)
