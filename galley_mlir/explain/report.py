@@ -66,8 +66,9 @@ class Step:
     """One row of the plan: a kernel, a query or a rearrangement.
 
     `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `routine` for a sort or a change
-    of format, `sql`, `parts` for Dask, or `redo`, whose actual entries are those that it computed
-    again. A step is `guarded` if it takes in what a redo gives.
+    of format, `kept` for a result that stays as entries over a background, `sql`, `parts` for Dask,
+    or `redo`, whose actual entries are those that it computed again. A step is `guarded` if it
+    takes in what a redo gives.
     """
 
     name: str

@@ -38,6 +38,16 @@ def test_random_calls_of_a_verb_match_numpy(verb):
         verb_cases.check(verb, seed)
 
 
+def test_a_search_for_many_values_takes_a_step_for_each_halving():
+    rng = np.random.default_rng(0)
+    values = rng.integers(-1, 101, 5000)
+    for length in (33, 64, 100):
+        ordered = np.sort(rng.integers(0, 100, length))
+        assert_matches(
+            gm.compute(np.searchsorted(ordered, gm.lazy(values))), ordered.searchsorted(values)
+        )
+
+
 def largest_stored_formula(lazy):
     statements = lower_to_inputs([lazy])[0].statements
     sizes = {

@@ -64,7 +64,7 @@ def test_no_verb_visits_the_unstored_entries():
     assert values(np.nanargmax(x, axis=1)) == [N - 1, 0, 0]
     assert values(np.unique_counts(x).counts) == [1, 3 * N - 4, 1, 1, 1]
     assert values(np.histogram(x[:2], 5)[0]) == [1, 2 * N - 3, 0, 1, 1]
-    assert gm.compute(np.isin(x, np.arange(1, 50))).nnz == 2
+    assert gm.compute(np.isin(x, [0, 2, 9])).nnz == 3
     assert gm.compute(np.digitize(x, [0, 3])).nnz == 3
 
 
@@ -148,6 +148,11 @@ def test_nanvar_loses_no_digits_to_a_large_mean():
 def test_arange_is_numpys(args, dtype):
     xp = gm.lazy(A).__array_namespace__()
     assert_matches(gm.compute(xp.arange(*args, dtype=dtype)), np.arange(*args, dtype=dtype))
+
+
+def test_a_zero_that_is_the_median_of_a_dense_array_does_not_annihilate_nan():
+    middle = gm.compute(np.median(gm.lazy([[-1.0, 0, 1]] * 2), axis=1))
+    assert_matches(middle * np.nan, [np.nan] * 2)
 
 
 def test_a_range_of_integers_is_not_stored():

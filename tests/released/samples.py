@@ -84,7 +84,7 @@ def errors():
         lambda: gm.run("y ="),
         lambda: gm.tensor("text"),
         lambda: x[9],
-        lambda: np.sort(x),
+        lambda: np.cov(x),
         lambda: gm.jit(bool)(A),
         lambda: gm.load("no such file.mtx"),
         lambda: gm.run("C[i,j] = u[i] * u[j]", {"u": np.ones(10**4)}, memory_limit="1MB"),

@@ -213,8 +213,8 @@ def _implementation(function: Any) -> Implementation | None:
 
 def _aggregate(method: Implementation, ufunc: Any, x: Any, axis: Any = 0, **options: Any) -> View:
     given = {key: value for key, value in options.items() if value is not None}
-    truth = [ops.BOOL] if ufunc in _LOGICAL else []
-    return method(_AGGREGATES[ufunc], x, axis, *truth, **given)
+    truth = {"dtype": ops.BOOL} if ufunc in _LOGICAL else {}
+    return method(_AGGREGATES[ufunc], x, axis, **given | truth)
 
 
 def _outer(function: Implementation, left: View, right: View) -> View:

@@ -122,7 +122,6 @@ class _SortedBlock:
 
     Attributes:
         values, coordinates: The entries as they are stored.
-        order: The permutation that sorts each fiber's entries.
         lengths, starts: For each fiber, how many entries it has, and where they begin.
         leading: For each fiber, how many of its entries come before the fill.
     """
@@ -137,9 +136,13 @@ class _SortedBlock:
             self.values, self.coordinates = self.values[kept], self.coordinates[kept]
             bounds = _counts_before(kept, bounds)
         self.starts, self.lengths = bounds[:-1], np.diff(bounds)
-        self.order = stable_order(self.values, self.lengths, descending)
+        self._descending = descending
         leads = _is_below(self.values, source.fill) != descending
         self.leading = self.lengths if leads.all() else np.diff(_counts_before(leads, bounds))
+
+    def order(self) -> Array:
+        """The permutation that sorts each fiber's entries."""
+        return stable_order(self.values, self.lengths, self._descending)
 
     def ranks(self) -> Array:
         """For each entry, how many of its fiber's entries are before it."""
@@ -190,15 +193,17 @@ def _sparse_values(source: Storage, shape: tuple[int, ...], verb: Sort) -> Stora
     values, coordinates = np.empty(room, source.dtype), np.empty(room, index_dtype_for(count))
     positions = np.zeros(len(last.positions), INT64)
     for fibers, block in _sorted_blocks(source, verb, BLOCK):
-        order, ends = block.order, block.starts + block.lengths
+        ends = block.starts + block.lengths
         if block.fills_just(count):
+            found = _dense_values(block.values.reshape(-1, count), count, verb).reshape(-1)
             places = np.tile(np.arange(count, dtype=coordinates.dtype), len(ends))
-        elif not (kept := (places := block.places()) < count).all():
-            places, order, ends = places[kept], order[kept], _counts_before(kept, ends)
+        else:
+            found, places = block.values.take(block.order()), block.places()
+            if not (kept := places < count).all():
+                found, places, ends = found[kept], places[kept], _counts_before(kept, ends)
         start = positions[fibers.start]
         positions[1:][fibers] = start + ends
-        block.values.take(order, out=values[start : start + len(order)], mode="clip")
-        coordinates[start : start + len(order)] = places
+        values[start : start + len(found)], coordinates[start : start + len(found)] = found, places
     stored = int(positions[-1])
     if stored == math.prod(shape):
         levels = tuple(Level(shape[dimension]) for dimension in format.order)
@@ -221,7 +226,7 @@ def _sparse_values(source: Storage, shape: tuple[int, ...], verb: Sort) -> Stora
 def _sparse_positions(source: Storage, count: int, verb: Sort) -> Array:
     result = np.empty((len(source.levels[-1].positions) - 1, count), INT64)
     for fibers, block in _sorted_blocks(source, verb, max(4 * BLOCK // count, 1)):
-        rows, found = result[fibers], block.coordinates.take(block.order)
+        rows, found = result[fibers], block.coordinates.take(block.order())
         if block.fills_just(count):
             rows[...] = found.reshape(rows.shape)
             continue

@@ -59,7 +59,7 @@ class _SortedFibers:
         shape, rows = (places.size, self.last + 1), np.arange(places.size)
         columns = np.minimum(np.ravel(places).astype(INDEX_DTYPE), self.last)
         marks = read_coordinates(shape, (rows, columns), np.ones(len(rows), bool), "The places")
-        marks.persistent = True
+        marks.persistent, marks.given_sparse = True, False
         fibers = shapes.expand_dims(each.astype(self._sorted, dtype), -2)
         return reductions.sum(each.where(marks, fibers, constant(dtype.type(0))), -1, dtype)
 

@@ -18,7 +18,7 @@ from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE
 
 _MOST_COMPARED = 32
-"""A vector of so few values is not searched: each value is compared with all of them."""
+_SPARSE_ABOVE = 1 << 24
 _PROBES = 1 << 13
 """A step takes as long as about so many probes. With fewer values, each gets several a step."""
 
@@ -36,7 +36,7 @@ def searchsorted(a: Any, v: Any, side: str = "left", sorter: Any = None) -> View
     dtype = np.result_type(haystack.dtype, needles.dtype)
     haystack, needles = each.astype(haystack, dtype), each.astype(needles, dtype)
     needles = shapes.expand_dims(needles, -1)
-    if haystack.size <= _MOST_COMPARED or not needles.size:
+    if _compares_all(haystack, needles):
         return reductions.sum(_precedes(haystack, needles, side), -1)
     # The answer is one of `width` places from `start`. A step cuts those into parts of one size,
     # of which the last may overlap, and probes the value before each but the first.
@@ -51,6 +51,12 @@ def searchsorted(a: Any, v: Any, side: str = "left", sorter: Any = None) -> View
         start = each.subtract(reductions.min(probes, -1, keepdims=True), offsets[0])
         start, width = each.add(start, each.apply(ops.MINIMUM, skipped, width - part)), part
     return shapes.squeeze(start, -1)
+
+
+def _compares_all(haystack: View, needles: View) -> bool:
+    """Whether to compare every pair: the vector is short, and the values are not likely sparse."""
+    is_small = haystack.size <= _MOST_COMPARED and needles.size <= _SPARSE_ABOVE
+    return is_small or not haystack.size * needles.size
 
 
 def _precedes(found: View, needles: View, side: str) -> View:
@@ -89,7 +95,7 @@ def isin(
     kind: str | None = None,
 ) -> View:
     view, members = as_view(element), shapes.ravel(test_elements)
-    if members.size <= _MOST_COMPARED:
+    if _compares_all(members, view):
         found = reductions.any(each.equal(shapes.expand_dims(view, -1), members), -1)
     else:
         members = sort(members)

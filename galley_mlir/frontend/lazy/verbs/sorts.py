@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from galley_mlir.frontend.lazy.operands import as_axis, as_integer, as_integers,
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.selections import composed
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Sweep
-from galley_mlir.ir.operator import DType, Scalar
+from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.ir.verbs import Keep, Sort
 
@@ -117,7 +116,7 @@ def top_k(x: Any, k: Any, axis: Any, largest: Any) -> tuple[View, View]:
     view, along = _candidates(x, axis, largest)
     count, descending = _count(k, view.shape[along]), bool(largest)
     # If a survivor has the worst value then so has every loser, and ties fall as they did before.
-    kept = _kept(view, along, count, descending, _worst(view.dtype, descending))
+    kept = _kept(view, along, count, descending, Keep(descending).worst(view.dtype))
     return (
         _sorted(Sort(descending), kept, along, count),
         _sorted(Sort(descending, positions=True), kept, along, count),
@@ -147,8 +146,8 @@ def shortened(node: Node) -> Node:
         return node
     if is_tail and index in read:
         # Ties stand in rising order, so the last of them wins.
-        picks = (Stride(d, last, -1) if x == index else Stride(d) for d, x in enumerate(read))
-        source = rearranged(Select(tuple(picks), source.shape), [source])
+        flips = (Stride(d, last, -1) if x == index else Stride(d) for d, x in enumerate(read))
+        source = rearranged(Select(tuple(flips), source.shape), [source])
     view = View(
         source, tuple(read.index(x) if x in read else None for x in whole.indices), whole.shape
     )
@@ -180,12 +179,3 @@ def _kept(view: View, axis: int, count: int, largest: bool, elsewhere: Scalar) -
     if not count:
         return shapes.broadcast_to(constant(elsewhere), view.shape)
     return sweep(Keep(largest), view, axis, INDEX_DTYPE.type(count), elsewhere)
-
-
-def _worst(dtype: DType, largest: bool) -> Scalar:
-    """The value that comes after all others."""
-    if dtype.kind == "f":
-        return dtype.type(-math.inf if largest else math.nan)
-    if dtype.kind == "b":
-        return dtype.type(not largest)
-    return dtype.type(np.iinfo(dtype).min if largest else np.iinfo(dtype).max)
