@@ -16,6 +16,7 @@ from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
 from galley_mlir.logical.rules.inline_definitions import inline_definitions
 from galley_mlir.logical.rules.join_keys import join_keys
+from galley_mlir.logical.rules.join_stored_keys import join_stored_keys
 from galley_mlir.logical.rules.lift_aggregates import lift_aggregates
 from galley_mlir.logical.rules.normalize import normalize
 from galley_mlir.logical.rules.push_masks import push_masks
@@ -43,7 +44,7 @@ FORM_RULES = (guard_hazards, lift_aggregates)
 NODE_RULES = (collapse_self_joins, push_masks)
 """`rule(Expr, RuleContext) -> Expr`, on each node that the search visits: too often to dump."""
 
-AGGREGATE_ALTERNATIVES = (join_keys,)
+AGGREGATE_ALTERNATIVES = (join_keys, join_stored_keys)
 """`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each aggregate that the search orders. Its
 body holds no aggregate."""
 

@@ -19,7 +19,7 @@ from galley_mlir.storage.levels import Level
 from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_degrees
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.values import Array, count_differing
+from galley_mlir.storage.values import Array, count_differing, key_limit
 
 _MOST_KEPT = 8
 
@@ -102,6 +102,15 @@ class Storage(Buffers):
         if self._degrees is None:
             self._degrees = measure_degrees(self)
         return self._degrees
+
+    @property
+    def key_limit(self) -> float:
+        """The `key_limit` of all the tensor's values, if they are stored dense."""
+        if "key_limit" not in self._derived:
+            self._derived["key_limit"] = (
+                key_limit(self.values) if self.format.is_dense else math.inf
+            )
+        return self._derived["key_limit"]
 
     @property
     def level_sizes(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -98,6 +99,16 @@ def count_differing(values: Array, fill: Any) -> int:
         return int(np.count_nonzero(differs(values, fill)))
     starts = range(0, len(values), block)
     return sum(count_differing(values[at : at + block], fill) for at in starts)
+
+
+def key_limit(keys: Array) -> float:
+    """The least `n` for which all keys are integers in `range(n)`, or else infinity."""
+    if keys.dtype.kind not in "iu":
+        return math.inf
+    # Read as unsigned, a negative key is huge, so one pass will do.
+    largest = int(np.maximum.reduce(keys.view(f"u{keys.itemsize}"), initial=0))
+    is_negative = keys.dtype.kind == "i" and largest >> 8 * keys.itemsize - 1
+    return math.inf if is_negative else largest + 1
 
 
 def filled(count: int, fill: Any) -> Array:

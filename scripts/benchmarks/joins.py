@@ -34,6 +34,9 @@ def _star(name: str, model: str, scale: float, settings: Settings) -> Iterator[R
         yield compare(f"{name}, against factorised", ours, by_hand, at_least=1)
     joined = time_peers(workload.peers(), ours, settings)
     yield compare(f"{name}, against joining first", ours, joined, at_least=_STAR_TARGETS[model])
+    by_keys = tpch.star_join_by_keys(model, scale).time(settings)
+    check(by_keys.value, ours.value, "the one-hot form")
+    yield compare(f"{name}, by foreign keys", by_keys, {"one-hot form": ours}, at_least=1)
 
 
 def _self(name: str, model: str, scale: float, settings: Settings) -> Iterator[Row]:

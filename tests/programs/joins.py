@@ -100,6 +100,8 @@ class Join:
 
 
 def _argument(coords, values, shape, form, zero):
+    if coords is None:
+        return values if form == "keys" else gm.tensor(values)
     if form in ("csr", "csc", "coo"):
         return sp.coo_array((values, tuple(coords)), shape).asformat(form)
     tensor = gm.from_coords(coords, values, shape, zero)
@@ -156,6 +158,11 @@ def _random_join(random, strain):
         body = f"({body}) * {test}" if masks else f"where({test}, {body}, {ring.zero})"
         columns = joined.columns
         joined = joined.take(_COMPARISONS[symbol](columns[left], columns[right] + shift))
+    if len(used) > 1 and max(extents.values()) <= 10**6 and random.random() < 0.3:
+        test, holds = _equality(random, random.sample(used, 2), extents, joined.columns, inputs)
+        masks = ring.zero == 0 and random.random() < 0.7
+        body = f"({body}) * {test}" if masks else f"where({test}, {body}, {ring.zero})"
+        joined = joined.take(holds)
     kept = random.sample(used, min(random.choice((0, 1, 1, 2, 2, 2, 2, 3)), len(used)))
     if reduced := [index for index in used if index not in kept]:
         body = f"{ring.aggregate}[{','.join(reduced)}]({body})"
@@ -163,6 +170,21 @@ def _random_join(random, strain):
     shape = [extents[index] for index in kept]
     expected = _grouped(joined, kept, ring.add)
     return Join(text, inputs, ring.zero, expected, _random_options(random, shape, strain))
+
+
+def _equality(random, indices, extents, columns, inputs):
+    """A test of one index's keys against the other's or the other itself, and where it holds."""
+    rng, (left, right) = np.random.default_rng(random.getrandbits(32)), indices
+    count, is_counted = random.choice((2, 30, extents[right])), random.random() < 0.5
+    scale = 1 if is_counted else random.choice((1, -(10**12), 0.5))
+
+    def keys(name, index):
+        values = rng.integers(-1, count, extents[index]) * scale
+        inputs[name] = None, values, values.shape, random.choice(("keys", "dense"))
+        return f"{name}[{index}]", values[columns[index]]
+
+    sides = keys("c", left), (right, columns[right]) if is_counted else keys("d", right)
+    return f"({sides[0][0]} == {sides[1][0]})", sides[0][1] == sides[1][1]
 
 
 def _random_options(random, shape, strain):

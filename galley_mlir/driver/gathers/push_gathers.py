@@ -91,7 +91,7 @@ class _Pusher:
             if keys.keys().isdisjoint(node.indices):
                 return Access(node.name, at, node.dtype)
             own = tuple(
-                tuple(map(at.index, along(x))) if x in keys else at.index(*along(x))
+                tuple(map(at.index, along(x))) if x in keys else at.index(along(x)[0])
                 for x in node.indices
             )
             part = Gather(own, tuple(index.extent for index in at))
@@ -106,7 +106,7 @@ class _Pusher:
 
 def without_dead_queries(program: InputProgram) -> InputProgram:
     """Drop what nothing reads. A gather stays, since it checks its keys."""
-    live, kept = set(program.outputs), []
+    live, kept = set(program.outputs), list[Statement]()
     for statement in reversed(program.statements):
         if isinstance(statement, Query):
             if statement.name in live:

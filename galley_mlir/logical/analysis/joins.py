@@ -45,6 +45,8 @@ class Joins:
     ) -> None:
         self._spreads, self._estimator, self._annotate = spreads, estimator, annotate
         self._within: dict[Expr, tuple[Map, ...]] = {}
+        self.seldom_differ: set[Expr] = set()
+        """The joins whose sides mostly hold their fills, so that they are best compared."""
         self.coded: dict[str, int] = {}
         """For each draft that holds the codes of keys, the most rows that share one."""
 
@@ -73,6 +75,7 @@ class Joins:
             stats = estimator.aggregate(estimator.annihilating_map(tables), (index,))
             matches = estimator.estimate(stats)
             if pointwise.fill is not None and estimator.estimate(pointwise.stats) < matches:
+                self.seldom_differ.add(join)
                 return pointwise
         return Annotation(np.bool_(join.op == NOT_EQUAL), stats)
 
@@ -124,6 +127,8 @@ class Joins:
             return (2 - is_stored) * (costs.JOIN_QUERY + dense_size(keys.free) * costs.TABLE_ROW)
         keys_cost = sum(dense_size(side.free) for side in join.args) * costs.CODED_KEY
         matches = self._estimator.estimate(self._annotate(join).stats)
+        if join in self.seldom_differ:
+            return math.inf
         return 5 * costs.JOIN_QUERY + keys_cost + matches * costs.STORED_MATCH
 
     def _skips_fills(self, join: Map) -> bool:

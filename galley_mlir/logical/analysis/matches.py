@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from galley_mlir.ir.build import cast
+from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expr import (
     Access,
     Expr,
@@ -18,7 +18,7 @@ from galley_mlir.ir.expr import (
     rename_indices,
 )
 from galley_mlir.ir.joins import first_match, is_join, keys_and_counter, stored_keys
-from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, MINIMUM, MULTIPLY
+from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, LESS, MINIMUM, MULTIPLY, WHERE
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.terms import combine, uncast
 
@@ -31,7 +31,7 @@ class Match(NamedTuple):
 
 
 class CodedMatch(NamedTuple):
-    """Two tables, `code == key`, that both hold at some key just where a `Match` does.
+    """Two stored tables, `code == key`, that both hold at some key just where a `Match` does.
 
     A row of `sought` always has an entry. If nothing matches it, that is at a key of its own.
     """
@@ -92,7 +92,7 @@ def as_stored(side: Expr, catalog: Catalog) -> Expr:
 
 
 def coded(match: Match, taken: Collection[Index], catalog: Catalog) -> CodedMatch | None:
-    """Draft the codes of both sides, for an index that is not `taken`. None for too many rows."""
+    """Draft the tables of both sides, for an index that is not `taken`. None for too many rows."""
     rows, names = _rows(match.listed[0]), {index.name for index in taken}
     if not 0 < rows < 2**61:
         return None
@@ -102,14 +102,16 @@ def coded(match: Match, taken: Collection[Index], catalog: Catalog) -> CodedMatc
     places = {x: Index(f"{x.name}$", x.extent) for x in ordered_indices(listed[0])}
     dictionary = [rename_indices(side, places) for side in listed]
 
-    def table(sides: tuple[Expr, ...], missing: int) -> Expr:
+    def table(sides: tuple[Expr, ...], may_miss: bool) -> Expr:
         along = tuple(places.values())
-        body = first_match([as_stored(x, catalog) for x in sides], dictionary, along, missing)
+        body = first_match([as_stored(x, catalog) for x in sides], dictionary, along, rows)
         codes = catalog.draft_shared(MINIMUM, along, body)
+        if may_miss:
+            codes = as_stored(apply(WHERE, apply(LESS, codes, rows), codes, -1), catalog)
         assert isinstance(codes, Access)
         catalog.joins.coded[codes.name] = min(catalog.joins.spread(x).largest for x in sides)
-        return Map(EQUAL, (codes, IndexValue(key)), BOOL)
+        return catalog.draft_shared(None, (), Map(EQUAL, (codes, IndexValue(key)), BOOL))
 
     # A listed NaN does not match itself, and must not meet the sought keys that match nothing.
     has_floats = any(side.dtype.kind == "f" for side in listed)
-    return CodedMatch(key, table(match.sought, rows), table(match.listed, rows + has_floats))
+    return CodedMatch(key, table(match.sought, False), table(match.listed, has_floats))

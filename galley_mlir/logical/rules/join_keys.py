@@ -2,9 +2,11 @@
 
 >>> try_rule(join_keys, "y[i] = max[j](where(c[i] == c[j], x[j], -inf))", c="int64")
 $1[j] = min[i$](where(c[j] == c[i$], i$, 1000))
-y[i] = max[j,$key](where(($1[j] == $key) & ($1[i] == $key), x[j], -inf))
+$2[j,$key] = $1[j] == $key
+y[i] = max[j,$key](where($2[j,$key] & $2[i,$key], x[j], -inf))
 $1[j] = min[i$](where(c[j] == c[i$], i$, 1000))
-y[i] = sum[$key](float64($1[i] == $key) * max[j](where($1[j] == $key, x[j], -inf)))
+$2[j,$key] = $1[j] == $key
+y[i] = sum[$key](where($2[i,$key], max[j](where($2[j,$key], x[j], -inf)), 0.0))
 
 The first form is for a body that is the aggregate's identity wherever the keys differ. If it is a
 product, the search can then sum each side on its own. The second is for any body that meets one
@@ -21,6 +23,7 @@ from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import ADD, AND, BOOL, MULTIPLY, WHERE
 from galley_mlir.logical.analysis.context import RuleContext
+from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.matches import (
     CodedMatch,
     Match,
@@ -28,7 +31,7 @@ from galley_mlir.logical.analysis.matches import (
     matches_in,
     replace_matches,
 )
-from galley_mlir.logical.analysis.terms import combine, operands, uncast
+from galley_mlir.logical.analysis.terms import combine, constant, is_product, operands, uncast
 
 _MOST_TRIED = 2
 """The most matches of a body that are tried first. Each form offers the others again."""
@@ -40,16 +43,16 @@ def join_keys(node: Aggregate, context: RuleContext) -> Iterator[Expr]:
     for match in matches_in(node.body)[:_MOST_TRIED]:
         if tables := coded(match, node.body.free, context.catalog):
             both = _with(node.body, match, Map(AND, tables[1:], BOOL))
-            if (body := _if_required(both, node.op, tables.sought)) is not None:
+            if (body := if_required(both, node.op, tables.sought)) is not None:
                 yield Aggregate(node.op, (*node.indices, tables.key), body)
-            yield from _once_a_key(node, match, tables)
+            yield from _once_a_key(node, match, tables, context.laws)
 
 
 def _with(body: Expr, match: Match, test: Expr) -> Expr:
     return replace_matches(body, lambda found: test if found == match else None)
 
 
-def _if_required(body: Expr, over: Operator, test: Expr) -> Expr | None:
+def if_required(body: Expr, over: Operator, test: Expr) -> Expr | None:
     """The body with its conditions as factors, if it is the identity wherever the test fails."""
     neutral, times = identity(over, body.dtype), for_dtype(MULTIPLY, body.dtype)
     if neutral is None:
@@ -65,19 +68,21 @@ def _if_required(body: Expr, over: Operator, test: Expr) -> Expr | None:
     return combine(times, factors) if neutral == 0 and cast(test, body.dtype) in factors else None
 
 
-def _once_a_key(node: Aggregate, match: Match, tables: CodedMatch) -> Iterator[Expr]:
+def _once_a_key(node: Aggregate, match: Match, tables: CodedMatch, laws: Laws) -> Iterator[Expr]:
     dtype, key = node.dtype, tables.key
-    if dtype.kind == "c":  # a complex product by 1 turns the other part of an infinity into NaN
-        return
     sides = [(tables.sought, tables.listed)]
     if all(side.dtype.kind != "f" for side in match.listed):  # or a NaN's row would find nothing
         sides.append((tables.listed, tables.sought))
     for rows, other in sides:
         body = _with(node.body, match, other)
         inner = tuple(index for index in node.indices if index not in rows.free)
-        if inner and body.free.isdisjoint(rows.free - other.free):
-            factors = (cast(rows, dtype), Aggregate(node.op, inner, body))
-            product = Map(for_dtype(MULTIPLY, dtype), factors, dtype)
-            lookup = Aggregate(for_dtype(ADD, dtype), (key,), product)
+        own, outside = rows.free - other.free, list[Expr]()
+        if inner and is_product(body) and body.free & own and laws.can_factor(body, node.op):
+            outside, times = [x for x in body.args if x.free.isdisjoint((*inner, key))], body.op
+            body = combine(times, [x for x in body.args if x not in outside])
+        if inner and body.free.isdisjoint(own):
+            found = Map(WHERE, (rows, Aggregate(node.op, inner, body), constant(0, dtype)), dtype)
+            lookup: Expr = Aggregate(for_dtype(ADD, dtype), (key,), found)
+            lookup = combine(times, [*outside, lookup]) if outside else lookup
             outer = tuple(index for index in node.indices if index in rows.free)
             yield Aggregate(node.op, outer, lookup) if outer else lookup

@@ -16,8 +16,10 @@ from galley_mlir.ir.expr import (
     Literal,
     Map,
     Sweep,
+    children,
     ordered_indices,
     rename_indices,
+    with_children,
 )
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
@@ -157,7 +159,10 @@ class ExpressionPlanner:
         result = self._reduce_present(op, present, body) if present else body
         for rule in AGGREGATE_ALTERNATIVES if present else ():
             for form in rule(Aggregate(op, present, body), self._context):
-                result = self._catalog.cheaper(result, self.plan(form, False))
+                # The aggregates inside a form are new, so they get every rule in their turn.
+                inside = (self.plan(x, self._effort.may_distribute) for x in children(form))
+                plan = self.plan(with_children(form, tuple(inside)), False)
+                result = self._catalog.cheaper(result, plan)
         for index in indices:
             if index not in present:
                 repeated = fold_repeats(op, index, result)

@@ -35,12 +35,10 @@ def first_matches(
 ) -> Array:
     """For each row of the `sought` columns, the first row of `listed` that equals it.
 
-    Rows count from `start`, and NaN equals nothing. The result may be a sought column itself.
+    Rows count from `start`, and NaN equals nothing.
     """
     if not len(sought[0]) or not len(listed[0]):
         return np.full(len(sought[0]), missing, INT64)
-    if len(listed) == 1 and not start and _are_own_codes(sought[0], listed[0]):
-        return sought[0].astype(INT64, copy=False)
     codes, *others = map(_encode, sought, listed)
     for other in others:
         width = other.count + 1
@@ -52,14 +50,11 @@ def first_matches(
     return firsts.take(codes.sought)
 
 
-def _are_own_codes(sought: Array, listed: Array) -> bool:
-    """Whether the list counts from 0, and has every sought key."""
-    if sought.dtype.kind != "i" or listed.dtype.kind != "i":
+def counts_up(keys: Array) -> bool:
+    """Whether the keys are 0, 1, 2 and so on, and so are their own codes."""
+    if keys.dtype.kind not in "iu" or not len(keys) or keys[0] != 0 or keys[-1] != len(keys) - 1:
         return False
-    if listed[0] != 0 or listed[-1] != len(listed) - 1 or not (listed[1:] > listed[:-1]).all():
-        return False
-    largest = int(np.maximum.reduce(sought.view(f"u{sought.itemsize}")))
-    return largest < min(len(listed), 1 << 8 * sought.itemsize - 1)
+    return bool((keys[1:] > keys[:-1]).all())
 
 
 def _encode(sought: Array, listed: Array) -> _Codes:

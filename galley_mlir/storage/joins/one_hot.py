@@ -17,7 +17,7 @@ from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.keys import checked_keys
 from galley_mlir.storage.levels import INT32, INT64, Level, index_dtype_for
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array, DType
+from galley_mlir.storage.values import Array, DType, key_limit
 
 _MOST_SHARED = 2**24
 """The most rows for which positions and values outlive the tables that use them."""
@@ -40,7 +40,7 @@ def lookup_table(columns: Sequence[Storage], extents: Sequence[int]) -> Storage:
     first, *others = columns
 
     def make() -> Storage:
-        keys = [_positions(_flat(x), n) for x, n in zip(columns, extents, strict=True)]
+        keys = [_positions(x, n) for x, n in zip(columns, extents, strict=True)]
         shape = (*first.shape, *extents)
         return _full_table(shape, tuple(range(len(shape))), keys, columns)
 
@@ -59,7 +59,7 @@ def equality_table(keys: Storage, values: range, order: tuple[int, ...]) -> Stor
         if _skips_fills(keys, values):
             return _sparse_table(keys, values, shape, order)
         column = _flat(keys)
-        if column.dtype.kind in "iu" and not values.start and _are_below(column, len(values)):
+        if not values.start and _fit(keys, column, len(values)):
             return _full_table(shape, order, [column], [keys])
         found = _is_among(column, values)
         dtype = index_dtype_for(max(len(column), len(values)))
@@ -80,17 +80,15 @@ def _flat(keys: Storage) -> Array:
     return keys.values if keys.format.levels == (DENSE,) else dense_array(keys).reshape(-1)
 
 
-def _positions(column: Array, extent: int) -> Array:
-    is_plain = column.dtype.kind in "iu" and _are_below(column, extent)
-    return column if is_plain else checked_keys(column, extent)
+def _positions(keys: Storage, extent: int) -> Array:
+    column = _flat(keys)
+    return column if _fit(keys, column, extent) else checked_keys(column, extent)
 
 
-def _are_below(column: Array, extent: int) -> bool:
-    """Whether integers lie in `range(extent)`. Read as unsigned, a negative one is huge."""
-    if not len(column):
-        return True
-    largest = int(np.maximum.reduce(column.view(f"u{column.itemsize}")))
-    return largest < min(extent, 1 << (8 * column.itemsize - (column.dtype.kind == "i")))
+def _fit(keys: Storage, column: Array, extent: int) -> bool:
+    """Whether all keys are in range. Nothing that an earlier call found is trusted with that."""
+    is_fresh = keys.format.is_dense and not keys.persistent
+    return (keys.key_limit if is_fresh else key_limit(column)) <= extent
 
 
 def _is_among(keys: Array, values: range) -> Array:

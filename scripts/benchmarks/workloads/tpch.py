@@ -19,6 +19,7 @@ from benchmarks.workloads.tpch_tables import Table, rows_as_csr, side_by_side
 from benchmarks.workloads.workload import Workload
 
 STAR_JOIN = "X[i,j] = sum[s,p,o,c](L[i,s,p,o,c] * (S[s,j] + P[p,j] + O[o,j] + C[c,j]))"
+STAR_JOIN_BY_KEYS = "X[i,j] = S[s[i],j] + P[p[i],j] + O[o[i],j] + C[c[i],j]"
 SELF_JOIN = "X[i,m,j] = sum[s,t,p](L[i,s,p] * L[m,t,p] * (S[s,j] + T[t,j] + P[p,j]))"
 MODELS = {
     "linear": "y[{row}] = sum[j](X[{row},j] * theta[j])",
@@ -81,6 +82,16 @@ def star_join(model: str, scale: float = 1) -> Workload:
     program = f"{STAR_JOIN}\n{MODELS[model].format(row='i')}"
     inputs = {"L": _line_items(tables), **matrices, **weights}
     return Workload(program, inputs, joining_first, by_hand if weights else tuple)
+
+
+def star_join_by_keys(model: str, scale: float = 1) -> Workload:
+    """The star join with the line items as four columns of foreign keys."""
+    tables = side_by_side(scale, "supplier", "part", "orders", "customer")
+    features = sum(table.width for table in tables)
+    inputs = parameters(model, features)
+    for name, table in zip("SPOC", tables, strict=True):
+        inputs |= {name: table.matrix(features), name.lower(): table.key.astype(np.int64)}
+    return Workload(f"{STAR_JOIN_BY_KEYS}\n{MODELS[model].format(row='i')}", inputs)
 
 
 def self_join(model: str, scale: float = 0.25) -> Workload:

@@ -15,12 +15,12 @@ from galley_mlir.ir.joins import as_first_match, as_table, stored_keys
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.storage.assemble import dense_array, dense_storage
-from galley_mlir.storage.joins.key_codes import first_matches
+from galley_mlir.storage.joins.key_codes import counts_up, first_matches
 from galley_mlir.storage.joins.one_hot import equality_table, table_bytes, table_format
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_ENCODING_BYTES = 64
+_ENCODING_BYTES = 48
 """The working memory for each key that is encoded."""
 
 
@@ -47,18 +47,24 @@ def codes(query: LogicalQuery, operands: Operands) -> Routine | None:
     sought = [_reader(side, query.indices) for side in found.sought]
     listed = [_reader(side, query.reduced) for side in found.listed]
     rows, what = math.prod(query.shape), tensor_called(query.name)
-    size = (rows + math.prod(index.extent for index in query.reduced)) * _ENCODING_BYTES
+    count = math.prod(index.extent for index in query.reduced)
+    size = (rows + count) * _ENCODING_BYTES
     key = (*sought, *listed, found.start, found.missing)
+    name, axes, _ = sought[0]
+    is_plain = len(sought) == len(axes) == 1 and not found.start
+    is_plain &= operands[name].dtype == query.dtype and operands[name].fill == 0
 
     def run(tensors: Mapping[str, Storage], budget: Budget) -> Storage:
         def make() -> Storage:
             budget.require(size, what)
             columns = {x: _column(tensors, *x) for x in {*sought, *listed}}
-            sides = ([columns[x] for x in side] for side in (sought, listed))
-            places = first_matches(*sides, found.start, found.missing)  # type: ignore[call-arg]
+            wanted, known = ([columns[x] for x in side] for side in (sought, listed))
+            places = first_matches(wanted, known, found.start, found.missing)
             return dense_storage(places.reshape(query.shape))
 
         owners = [tensors[name] for name, _, _ in (*sought, *listed)]
+        if is_plain and counts_up(_column(tensors, *listed[0])) and owners[0].key_limit <= count:
+            return _result(owners[0], query, budget)
         return _result(owners[0].kept(key, owners[1:], make), query, budget)
 
     method = "a dictionary of the keys, by NumPy's sort unless their range is short"
