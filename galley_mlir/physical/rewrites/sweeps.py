@@ -6,7 +6,7 @@ a time, it is stored, and the sweep reads that.
 >>> query = example("T[i,j] = top[j](sum[k](A[i,k] * A[j,k]), 5)").query
 >>> print(store_producer(query))
 T$all[i,j] = sum[k](A[i,k] * A[j,k])
-T[i,j] = top[j](T$all[i,j], 5)
+T[i,j] = top[j](T$all[i,j], 5, 0.0)
 """
 
 from __future__ import annotations
