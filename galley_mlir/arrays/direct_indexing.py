@@ -53,7 +53,8 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
     select = partial(select_sparse, source, readings, tuple(shape), CompiledLoops(UNLIMITED))
     if not arrays:
         # A tensor keeps its latest slices, and so their statistics.
-        return None if shape == [*source.shape] else source.kept(tuple(readings), (), select)
+        key: Any = tuple(readings)
+        return None if shape == [*source.shape] else source.kept(key, (), select)
     # The arrays' axes stay in their place only if no slice parts the arrays and the integers.
     places = [d for d, entry in enumerate(entries) if type(entry) is not slice]
     if places[-1] - places[0] >= len(places) or not _are_plain(arrays):

@@ -67,7 +67,7 @@ def _index(x: TensorBase, key: Any, wrap: Wrap) -> Any:
         return call_lazily(function, args, {}, type(lazies[0]))
     else:
         result = _evaluated(functions.call(function, args, {}), wrap)
-    if _stays_small([x, *entries]) and _is_compound(entries):
+    if _is_compound(entries) and _stays_small([x, *entries]):
         return to_numpy(result._storage, True)
     return result
 
@@ -210,7 +210,7 @@ def _stays_small(operands: Sequence[Any]) -> bool:
     """Whether each tensor is dense anyway, or no larger as an array than another operand."""
     dense_size = max([0] + [x.size for x in operands if isinstance(x, np.ndarray)])
     tensors = [x._storage for x in operands if isinstance(x, TensorBase)]
-    return all([math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors])
+    return all(math.prod(x.shape) <= dense_size or _is_dense_anyway(x) for x in tensors)
 
 
 def _is_dense_anyway(value: Storage) -> bool:

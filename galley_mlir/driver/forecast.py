@@ -36,7 +36,7 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
     context = program.context
     known: dict[str, Any] = dict(tensors)
     reports = []
-    for stage in program.stages:
+    for stage in program.stages_for(tensors):
         are_stored = not any(isinstance(known[name], Expected) for name in stage.inputs)
         if isinstance(stage, Rearranging):
             statement, sources = stage.statement, [known[name] for name in stage.inputs]
@@ -63,6 +63,8 @@ def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Sta
 def _is_light(action: Action, sources: list[Storage]) -> bool:
     if not isinstance(action, Gather):
         return True
+    if any(type(x) is not Storage for x in sources):
+        return False
     source, *keys = sources
     if isinstance(source, LayeredStorage):
         return False

@@ -36,9 +36,10 @@ def run(
     if is_watched:
         reports = [] if reports is None and options.dump_dir is not None else reports
         context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
+    stages = program.stages if program.gathering is None else program.stages_for(tensors)
     borrowed = program.views and _borrowed_buffers(tensors)
     try:
-        for stage in program.stages:
+        for stage in stages:
             if isinstance(stage, Stage):
                 if plan and (not plan.conditions.has_facts or plan.conditions.facts_hold(tensors)):
                     scope = tensors.copy()

@@ -11,6 +11,7 @@ SUITES = (
     "matrix_programs",
     "subgraphs",
     "joins",
+    "groups",
     "guards",
     "formulas",
     "bfs",
