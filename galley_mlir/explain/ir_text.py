@@ -9,7 +9,7 @@ import numpy as np
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Rearrange
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
-from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
 from galley_mlir.runtime.traits import Conditions
 from galley_mlir.storage.formats import format_name
 
@@ -27,6 +27,8 @@ def facts_text(conditions: Conditions) -> Iterator[str]:
         yield f"{name} from {bounds.low:g} to {bounds.high:g}" + (" or NaN" if bounds.nan else "")
     for name, is_short in conditions.short_rows.items():
         yield f"{name} with {'only short rows' if is_short else 'a long row'}"
+    for name in conditions.crowdings:
+        yield f"{name} with about as many distinct keys"
 
 
 def format_text(format: Format) -> str:
@@ -74,6 +76,8 @@ def rearrangement_text(statement: Rearrange) -> str:
             text = f"reshape({sources}, {shape})"
         case Concat(axis):
             text = f"concat([{sources}], axis={axis})"
+        case OneHot(shape):
+            text = f"one_hot([{sources}], shape={shape})"
         case Gather(picks, shape):
             source, *keys = statement.sources
             read = [f"i{x}" if isinstance(x, int) else _at(keys.pop(0), x) for x in picks]

@@ -41,7 +41,7 @@ def steps_of(
     reports = iter(stages)
     orders = {name: storage.format.order for name, storage in inputs.items()}
     known: dict[str, Any] = dict(inputs)
-    for stage in program.stages:
+    for stage in program.stages_for(inputs):
         if isinstance(stage, Rearranging):
             item = stage.statement
             formula, shape = rearrangement_text(item), item.action.shape
