@@ -8,12 +8,12 @@ import pytest
 import scipy.sparse as sp
 
 import galley_mlir as gm
-from galley_mlir.driver import forecast
 from galley_mlir.frontend.lazy import graph
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.ir.expr import Sweep
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.rearrangements import Take
+from galley_mlir.storage import rearrange
 from tests.selection.keys import valid_key
 from tests.storage.strategies import assert_same
 
@@ -86,9 +86,10 @@ def test_any_key_on_a_sweep(verb):
 
 
 def test_explain_estimates_a_large_gather(monkeypatch):
-    monkeypatch.delattr(forecast, "rearrange_anywhere")
+    monkeypatch.delattr(rearrange, "gather")
     rows = gm.lazy(sp.random_array((1000, 1000), density=0.3, format="csr", rng=0))[ROWS % 1000]
-    assert "[x1[i0],i1]" in str(gm.explain(np.cumsum(rows, axis=1)))
+    assert "x0[x1[i0],i1]" in str(gm.explain(rows))
+    assert "cumsum" in str(gm.compile(np.cumsum(rows[:, :900], axis=1)).logical_plan)
 
 
 def test_released_pickles_of_take_still_load():
