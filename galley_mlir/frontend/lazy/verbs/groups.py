@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,9 +106,12 @@ def bincount(x: Any, weights: Any = None, minlength: int = 0) -> View:
     way_out = "for n groups write (x[:, None] == np.arange(n)).sum(axis=0)"
     storage = stored_now(keys, "bincount", way_out)
     if keys.size:
-        if not 0 <= storage.bounds.low <= storage.bounds.high < 2**63 - 1:
+        limit = storage.key_limit  # which is finite only for dense integers
+        if limit == math.inf and storage.bounds.low >= 0:
+            limit = storage.bounds.high + 1
+        if limit >= 2**63:
             raise ProgramError("bincount takes no negative integers, and none of over 63 bits")
-        length = max(length, int(storage.bounds.high) + 1)
+        length = max(length, int(limit))
     if weights is not None:
         weights = each.astype(weights, np.float64, casting="safe")
     return _totals(keys if isinstance(keys.node, Input) else as_view(storage), weights, length)
