@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -20,6 +21,7 @@ from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueErro
 from galley_mlir.ir.formats import Format
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.formats import parse_format
+from galley_mlir.storage.held import is_held
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
 
@@ -109,7 +111,14 @@ def _compute_now(view: View, refusal: str) -> Storage:
             raise _no_value(unknown, refusal)
     if isinstance(node := node_of(view), Input):
         return read_input(node)
-    return evaluate([view], {}, lambda storage, _: storage)[0]
+    is_on_dask = "dask" in sys.modules and any(map(_is_dasks, _input_values([view])))
+    return evaluate([view], {"backend": "dask"} if is_on_dask else {}, lambda x, _: x)[0]
+
+
+def _is_dasks(value: Any) -> bool:
+    """Whether an input lies on Dask's workers, where a shape that depends on it is worked out."""
+    storage = value._storage if isinstance(value, TensorBase) else value
+    return is_held(storage) if isinstance(storage, Storage) else hasattr(value, "__dask_graph__")
 
 
 known.compute_with(_compute_now)

@@ -30,6 +30,7 @@ from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE
 from galley_mlir.ir.rearrangements import Select, Stride
 from galley_mlir.storage.assemble import dense_array, unravel
+from galley_mlir.storage.held import is_held
 from galley_mlir.storage.keys import checked_keys, out_of_range, require_integers
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.selection.complement import without_places
@@ -178,11 +179,15 @@ def _by_vast_mask(view: View, entries: list[Any], written: list[Any]) -> View:
     mask, d = mask_now(entries[at], _MASKED), sum(entry is not None for entry in entries[:at])
     end = d + len(mask.shape)
     has_holes = mask.fill and not mask.format.is_dense and mask.shape == view.shape[d:end]
-    if not has_holes or any(isinstance(entry, int) for entry in entries):
-        return _advanced(view, [*entries[:at], as_view(mask), *entries[at + 1 :]], written)
+    listed = [*entries[:at], as_view(mask), *entries[at + 1 :]]
+    if not has_holes or is_held(mask) or any(isinstance(entry, int) for entry in entries):
+        return _advanced(view, listed, written)
     (holes,) = nonzero_now(each.equal(shapes.ravel(mask), False), _MASKED)
     merged = shapes.reshape(view, (*view.shape[:d], math.prod(mask.shape), *view.shape[end:]))
-    rest = without_places(stored_now(merged, _MASKED), d, holes)
+    source = stored_now(merged, _MASKED)
+    if is_held(source) or isinstance(holes, View):
+        return _advanced(view, listed, written)
+    rest = without_places(source, d, holes)
     rest.persistent = True
     return _basic(as_view(rest), [*entries[:at], _ALL, *entries[at + 1 :]])
 

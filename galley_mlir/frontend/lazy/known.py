@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from galley_mlir.frontend.lazy.graph import LazyBase, View
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.export import to_coords
+from galley_mlir.storage.held import is_held
 from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.storage import Storage
@@ -51,12 +53,21 @@ def mask_now(x: Any, what: str) -> Storage:
     return stored_now(mask, what, "keep the shape with np.where(mask, x, 0)")
 
 
-def nonzero_now(x: Any, what: str) -> tuple[Array, ...]:
+def nonzero_now(x: Any, what: str) -> tuple[Array | View, ...]:
     """The coordinates of an array's entries that are not zero, in C order, for the shape of `what`.
 
-    The cost follows the stored entries, unless the fill is not zero.
+    The cost follows the stored entries, unless the fill is not zero. Many coordinates of an array
+    that Dask holds stay on its workers, as views.
     """
-    stored = mask_now(x, what)
+    if not is_held(stored := mask_now(x, what)):
+        return _true_places(stored, what)
+    from galley_mlir.storage.held.nonzero import nonzero_held
+
+    found = nonzero_held(stored, partial(_true_places, what=what))
+    return tuple(as_view(x) if is_held(x) else x.values for x in found)
+
+
+def _true_places(stored: Storage, what: str) -> tuple[Array, ...]:
     if not stored.format.is_dense:
         if not stored.fill:
             return to_coords(stored, copy=True)[0]
@@ -72,8 +83,10 @@ def nonzero_now(x: Any, what: str) -> tuple[Array, ...]:
     return np.atleast_1d(flags).nonzero()
 
 
-def own_view(array: Array) -> View:
+def own_view(array: Array | View) -> View:
     """The view of an array that was made here, and which nobody will change."""
+    if isinstance(array, View):
+        return array
     storage = dense_storage(array)
     storage.persistent = True
     return as_view(storage)

@@ -33,8 +33,11 @@ def where(condition: Any, x: Any = None, y: Any = None) -> View | tuple[View, ..
 
 def argwhere(x: Any) -> View:
     if not as_view(x).ndim:
-        return own_view(np.empty((len(_offsets(x, "argwhere")), 0), np.int64))
-    return own_view(np.transpose(nonzero_now(x, "argwhere")))
+        return own_view(np.empty((_offsets(x, "argwhere").size, 0), np.int64))
+    columns = nonzero_now(x, "argwhere")
+    if isinstance(columns[0], View):
+        return shapes.stack(columns, 1)
+    return own_view(np.transpose(columns))
 
 
 def flatnonzero(x: Any) -> View:
@@ -51,12 +54,15 @@ def extract(condition: Any, x: Any) -> View:
     return take(x, _offsets(condition, "extract"))
 
 
-def _offsets(x: Any, what: str) -> Array:
+def _offsets(x: Any, what: str) -> Array | View:
     """Where the entries that are not zero lie in the flattened array."""
     view = as_view(x)
     if view.size >= 2**63:
         raise ProgramError(f"the shape {view.shape} is too large for {what}; use np.nonzero")
     offsets, *others = nonzero_now(x, what)
     for extent, column in zip(view.shape[1:], others, strict=True):
-        offsets = child_slots(offsets, extent, column)
+        if isinstance(offsets, View) or isinstance(column, View):
+            offsets = each.add(each.multiply(offsets, extent), column)
+        else:
+            offsets = child_slots(offsets, extent, column)
     return offsets
