@@ -34,7 +34,7 @@ def where(condition: Any, x: Any = None, y: Any = None) -> View | tuple[View, ..
 def argwhere(x: Any) -> View:
     if not as_view(x).ndim:
         return own_view(np.empty((_offsets(x, "argwhere").size, 0), np.int64))
-    columns = nonzero_now(x, "argwhere")
+    columns: tuple[Any, ...] = nonzero_now(x, "argwhere")
     if isinstance(columns[0], View):
         return shapes.stack(columns, 1)
     return own_view(np.transpose(columns))
