@@ -8,12 +8,12 @@ import galley_mlir as gm
 from tests.arrays import compositions, verb_cases
 from tests.arrays.compositions import assert_matches
 
-N = 10**9
+N = 10**12
 A = np.array([[0.0, 3, 0, -1, 3], [0, 0, 0, 0, 0], [np.nan, 2, 0, 1, 0]])
 
 
 def wide():
-    """Three rows of a billion columns. The second is empty, and the last has a NaN."""
+    """Three rows of so many columns that no machine holds them. One is empty, and one has a NaN."""
     return gm.from_coords([[0, 0, 0, 2], [5, 7, N - 1, 1]], [2.0, -1.0, 4.0, np.nan], (3, N))
 
 
@@ -60,7 +60,7 @@ def test_no_verb_visits_the_unstored_entries():
     assert values(np.argsort(x)[:, :2]) == [[7, 0], [0, 1], [0, 2]]
     assert values(np.median(x[:2], axis=1)) == [0, 0]
     assert values(np.nanquantile(x, [0, 1.0], axis=1)) == [[-1, 0, 0], [4, 0, 0]]
-    assert values(np.nanvar(x, axis=1)) == pytest.approx([21 / N, 0, 0])
+    assert values(np.nanvar(x, axis=1) * N) == pytest.approx([21, 0, 0])
     assert values(np.nanargmax(x, axis=1)) == [N - 1, 0, 0]
     assert values(np.unique_counts(x).counts) == [1, 3 * N - 4, 1, 1, 1]
     assert values(np.histogram(x[:2], 5)[0]) == [1, 2 * N - 3, 0, 1, 1]
