@@ -56,15 +56,6 @@ class Example:
         return tuple(map(_as_logical, self.statements))
 
     @property
-    def shapes(self):
-        return {name: tensor.shape for name, tensor in self.tensors.items()}
-
-    @property
-    def fills(self):
-        """The inputs' fills, with None for a dense one."""
-        return {name: None if x.format.is_dense else x.fill for name, x in self.tensors.items()}
-
-    @property
     def query(self):
         return self.queries[-1]
 

@@ -77,8 +77,10 @@ def is_join(expr: Expr) -> TypeGuard[Map]:
 def as_counter(side: Expr) -> Counting | None:
     if len(side.free) != 1:
         return None
-    is_float = isinstance(side, Map) and side.op == CAST and side.dtype == np.float64
-    (index,), found = side.free, _linear(side.args[0] if is_float else side)  # type: ignore[union-attr]
+    is_float = side.dtype == np.float64
+    if is_float and isinstance(side, Map) and side.op == CAST:
+        side = side.args[0]
+    (index,), found = side.free, _linear(side)
     if found is None or found[index] != 1:
         return None
     offset = found.get(None, 0)

@@ -29,7 +29,5 @@ class Gathering:
         )
         if (known := self._known.get(key)) is not None:
             return known
-        fills = {name: None if x.format.is_dense else x.fill for name, x in inputs.items()}
-        shapes = {name: x.shape for name, x in inputs.items()}
-        program = look_up_gathers(push_gathers(self.program, shapes), shapes, fills)
+        program = look_up_gathers(push_gathers(self.program, inputs), inputs)
         return self._known.keep(key, split_into_stages(program))

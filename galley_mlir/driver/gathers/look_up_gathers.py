@@ -1,13 +1,14 @@
 """Turns gathers into lookups: products with a one-hot table, which the optimizer sees through.
 
 >>> case = example("X[i,j] = S[s[i],j] + P[p[i],j]", s="int64", p="int64")
->>> print(look_up_gathers(InputProgram(case.statements, ("X",)), case.shapes, case.fills))
+>>> print(look_up_gathers(InputProgram(case.statements, ("X",)), case.tensors))
 one_hot(s,p) = OneHot(shape=(1000, 1000, 1000)) of s, p
 X[i,j] = sum[$s,$p](float64(one_hot(s,p)[i,$s,$p]) * (S[$s,j] + P[$p,j]))
 
 Columns of keys that meet row by row make one fact table. A table's unstored zeros annihilate
 anything, so a lookup is exact. A gather stays as it is where its result must be stored anyway, is
-small or complex, or is sparse with another fill than zero, which would make the lookup dense.
+small or complex, or is sparse with another fill than zero, which would make the lookup dense,
+and where a key is sparse and vast.
 """
 
 from __future__ import annotations
@@ -15,8 +16,9 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from galley_mlir.driver.gathers.outline import NARROW, Outline
 from galley_mlir.driver.gathers.push_gathers import without_dead_queries
 from galley_mlir.frontend.statements import Names
 from galley_mlir.ir.build import cast, for_dtype
@@ -25,28 +27,20 @@ from galley_mlir.ir.expr import (
     Aggregate,
     Expr,
     Index,
-    Literal,
     Map,
-    Sweep,
     children,
     rename_indices,
     with_children,
 )
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
-from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, BOOL, MULTIPLY
-from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.rearrangements import Gather, OneHot
-from galley_mlir.ir.support import map_support
 from galley_mlir.logical.analysis.terms import combine, has_aggregate, names_read
 from galley_mlir.logical.costs import operator_cost
 from galley_mlir.logical.rules.normalize import expand_power
 
 LEAST_ENTRIES = 2**12
 """A smaller result is gathered in less time than a kernel takes to start."""
-
-_NARROW = 256
-"""A result with at most so many entries for each key may as well be dense."""
 
 
 class _Gathered(NamedTuple):
@@ -59,24 +53,14 @@ class _Gathered(NamedTuple):
     """The expression as it stood, unless a lookup here saves storing a gathered operand."""
 
 
-def look_up_gathers(
-    program: InputProgram,
-    shapes: Mapping[str, tuple[int, ...]],
-    fills: Mapping[str, Scalar | None],
-) -> InputProgram:
-    """`shapes` and `fills` are those of the inputs. A dense one has the fill None."""
-    return without_dead_queries(_Converter(program, shapes, fills).converted())
+def look_up_gathers(program: InputProgram, inputs: Mapping[str, Any]) -> InputProgram:
+    return without_dead_queries(_Converter(program, inputs).converted())
 
 
 class _Converter:
-    def __init__(
-        self,
-        program: InputProgram,
-        shapes: Mapping[str, tuple[int, ...]],
-        fills: Mapping[str, Scalar | None],
-    ) -> None:
-        self._program, self._shapes, self._fills = program, dict(shapes), dict(fills)
-        self._names = Names([*shapes, *(x.name for x in program.statements)])
+    def __init__(self, program: InputProgram, inputs: Mapping[str, Any]) -> None:
+        self._program, self._outline = program, Outline(inputs)
+        self._names = Names([*inputs, *(x.name for x in program.statements)])
         self._index_names: dict[str, str] = {}
         self._done: list[Statement] = []
         self._tables: dict[tuple[object, ...], str] = {}
@@ -84,43 +68,27 @@ class _Converter:
         """The statements that are one lookup and may join others, each with its indices."""
         self._uses: Counter[str] = Counter()
         self._stored = set(program.outputs)
-        for x in program.statements:
-            if isinstance(x, Query):
-                self._uses.update(names_read(x.expr))
+        self._aggregated: set[str] = set()
+        """What is read on the way to an aggregate, which may move below a lookup."""
         for x in reversed(program.statements):
             if isinstance(x, Rearrange):
                 self._stored.update(x.sources)
-            elif isinstance(x.expr, Access) and x.name in self._stored:
-                self._stored.add(x.expr.name)
+                continue
+            self._uses.update(read := names_read(x.expr))
+            if isinstance(x.expr, Access) and x.name in self._stored:
+                self._stored.update(read)
+            if x.name in self._aggregated or has_aggregate(x.expr):
+                self._aggregated.update(read)
 
     def converted(self) -> InputProgram:
-        for x in self._program.statements:
-            if isinstance(x, Query):
-                self._shapes[x.name] = tuple(index.extent for index in x.indices)
-                self._fills[x.name] = self._fill(x.expr)
-                statement: Statement = self._with_joined_lookups(x)
-            else:
-                self._shapes[x.name], self._fills[x.name] = (
-                    x.action.shape,
-                    self._fills[x.sources[0]],
-                )
-                is_gather = isinstance(x.action, Gather) and self._pays(x, x.action)
-                statement = self._as_query(x) if is_gather else x
+        for statement in self._program.statements:
+            self._outline.add(statement)
+            if isinstance(statement, Query):
+                statement = self._with_joined_lookups(statement)
+            elif isinstance(statement.action, Gather) and self._pays(statement, statement.action):
+                statement = self._as_query(statement)
             self._done.append(statement)
         return InputProgram(tuple(self._done), self._program.outputs)
-
-    def _fill(self, expr: Expr) -> Scalar | None:
-        """Roughly the fill that the expression will have, or None if it will be dense."""
-        match expr:
-            case Literal(value):
-                return value
-            case Access(name, indices, dtype):
-                return self._fills[name] if indices else dtype.type(1)
-            case Map(_, args):
-                return map_support(expr, [*map(self._fill, args)], lambda _: UNBOUNDED).fill
-            case Aggregate(body=body) | Sweep(args=(body,)) | Sweep(args=(_, _, body)):
-                return self._fill(body)
-        return None
 
     def _pays(self, gather: Rearrange, action: Gather) -> bool:
         keyed = [pick for pick in action.picks if not isinstance(pick, int)]
@@ -129,12 +97,18 @@ class _Converter:
             return False
         if gather.name in self._stored or not self._uses[gather.name] or gather.dtype.kind == "c":
             return False
-        size, rows = (
-            math.prod(action.shape),
-            max(math.prod(action.shape[a] for a in x) for x in keyed),
-        )
-        is_filled = self._fills[gather.name] not in (None, 0) and size > _NARROW * rows
-        return size >= LEAST_ENTRIES and not is_filled and all(self._shapes[gather.sources[0]])
+        if self._outline.has_vast_key(gather) or 0 in self._outline.shapes[gather.sources[0]]:
+            return False
+        size = math.prod(action.shape)
+        rows = max(math.prod(action.shape[axis] for axis in pick) for pick in keyed)
+        if len(set(keyed)) > 1 and not self._is_light(gather.name):
+            return False
+        is_filled = self._outline.fills[gather.name] not in (None, 0) and size > NARROW * rows
+        return size >= LEAST_ENTRIES and not is_filled
+
+    def _is_light(self, name: str) -> bool:
+        """Whether it is dense or aggregated. Else a kernel would sort a whole sparse result."""
+        return self._outline.fills[name] is None or name in self._aggregated
 
     def _as_query(self, gather: Rearrange) -> Query:
         assert isinstance(gather.action, Gather)
@@ -142,7 +116,7 @@ class _Converter:
         source, *columns = gather.sources
         read: list[Index] = []
         tables: dict[tuple[Index, ...], dict[Index, str]] = {}
-        for pick, extent in zip(gather.action.picks, self._shapes[source], strict=True):
+        for pick, extent in zip(gather.action.picks, self._outline.shapes[source], strict=True):
             if isinstance(pick, int):
                 read.append(indices[pick])
                 continue
@@ -152,10 +126,8 @@ class _Converter:
             tables.setdefault(tuple(indices[axis] for axis in pick), {})[read[-1]] = column
         value = Access(source, tuple(read), gather.dtype)
         if len(tables) == 1:
-            self._lookups[gather.name] = (
-                indices,
-                _Gathered(*next(iter(tables.items())), value, value),
-            )
+            ((rows, keys),) = tables.items()
+            self._lookups[gather.name] = indices, _Gathered(rows, keys, value, value)
         return Query(gather.name, indices, self._product(tables, value))
 
     def _index_name(self, column: str) -> str:
@@ -184,7 +156,8 @@ class _Converter:
         return Access(self._tables[action, columns], indices, BOOL)
 
     def _with_joined_lookups(self, query: Query) -> Query:
-        if self._lookups.keys().isdisjoint(names_read(query.expr)):
+        read = self._lookups.keys() & names_read(query.expr)
+        if not read or not all(map(self._is_light, read)):
             return query
         found = self._visit(query.expr)
         if (
@@ -223,11 +196,14 @@ class _Converter:
         if len({x.rows for x in lookups.values()}) != 1 or node.dtype.kind == "c":
             return None
         others = [x for x in parts if not isinstance(x, _Gathered)]
-        if operator_cost(expand_power(node).op) or any(map(has_aggregate, others)):  # type: ignore[union-attr]
+        is_costly = operator_cost(node.op) and expand_power(node) is node
+        if is_costly or any(map(has_aggregate, others)):
             return None
         if node.free != frozenset().union(*(arg.free for arg in lookups)):
             return None
-        if self._fill(node) != 0 and any(self._fill(arg) is not None for arg in lookups):
+        if self._outline.fill(node) != 0 and any(
+            self._outline.fill(arg) is not None for arg in lookups
+        ):
             return None
         first, *more = lookups.values()
         keys = {key: column for x in lookups.values() for key, column in x.keys.items()}

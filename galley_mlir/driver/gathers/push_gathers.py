@@ -1,19 +1,23 @@
 """Takes a few rows of a definition as the same formula of a few rows of what it reads.
 
 >>> case = example("P[s,j] = sum[k](A[s,k] * B[k,j]); y[i,j] = P[p[i],j]", p="int64", i=10)
->>> print(push_gathers(InputProgram(case.statements, ("y",)), case.shapes))
+>>> print(push_gathers(InputProgram(case.statements, ("y",)), case.tensors))
 A[p] = Gather(picks=((0,), 1), shape=(10, 1000)) of A, p
 P[p,:][i0,i1] = sum[k](A[p][i0,k] * B[k,i1])
 y[i,j] = P[p,:][i,j]
 
-The rest of `P` is never computed. This holds for any dtype and fill.
+The rest of `P` is never computed. This holds for any dtype and fill. Any number of rows are taken
+that way from a dense function of a sparse tensor, such as `abs(A[s,j] - m[j])`, so that the
+optimizer still sees its background.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
+from galley_mlir.driver.gathers.outline import NARROW, Outline
 from galley_mlir.frontend.statements import Names
 from galley_mlir.ir.expr import (
     Access,
@@ -27,25 +31,27 @@ from galley_mlir.ir.expr import (
 )
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 from galley_mlir.ir.rearrangements import Gather
+from galley_mlir.logical.analysis.terms import has_aggregate
 from galley_mlir.logical.rules.rename_apart import renamed_apart
 
 _DEEPEST = 24
 """The most definitions in a row that a gather passes, which bounds the recursion."""
 
 
-def push_gathers(program: InputProgram, shapes: Mapping[str, tuple[int, ...]]) -> InputProgram:
-    """`shapes` has those of the inputs."""
-    pusher = _Pusher(program, shapes)
+def push_gathers(program: InputProgram, inputs: Mapping[str, Any]) -> InputProgram:
+    pusher = _Pusher(program, inputs)
     for statement in program.statements:
         pusher.add(statement, _DEEPEST)
     return without_dead_queries(InputProgram(tuple(pusher.done.values()), program.outputs))
 
 
 class _Pusher:
-    def __init__(self, program: InputProgram, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def __init__(self, program: InputProgram, inputs: Mapping[str, Any]) -> None:
         self.done: dict[str, Statement] = {}
-        self._outputs = program.outputs
-        self._names = Names([*shapes, *(x.name for x in program.statements)])
+        self._outputs, self._outline = program.outputs, Outline(inputs)
+        self._over_sparse = {name for name, x in inputs.items() if not x.format.is_dense}
+        """The sparse tensors, and the definitions that are pointwise functions of one."""
+        self._names = Names([*inputs, *(x.name for x in program.statements)])
         self._gathered: dict[tuple[Gather, tuple[str, ...]], str] = {}
 
     def add(self, statement: Statement, depth: int) -> None:
@@ -55,9 +61,18 @@ class _Pusher:
             if depth and isinstance(whole, Query) and self._pays(whole, action):
                 statement = self._pushed(whole, action, statement, depth - 1)
         self.done[statement.name] = statement
+        self._outline.add(statement)
+        if self._outline.fills[statement.name] is not None or self._is_over_sparse(statement):
+            self._over_sparse.add(statement.name)
+
+    def _is_over_sparse(self, statement: Statement) -> bool:
+        if not isinstance(statement, Query) or has_aggregate(statement.expr):
+            return False
+        read = (x for x in accesses(statement.expr) if len(x.indices) == len(statement.indices))
+        return any(x.name in self._over_sparse for x in read)
 
     def _pays(self, whole: Query, action: Gather) -> bool:
-        """Whether few entries are read, and each key will meet a tensor, which checks its range."""
+        """Whether to push. Each key must still meet a tensor, which checks its range."""
         keyed = {
             x for x, pick in zip(whole.indices, action.picks, strict=True) if type(pick) is tuple
         }
@@ -66,7 +81,10 @@ class _Pusher:
         if any(isinstance(x, IndexValue) and x.index in keyed for x in walk(whole.expr)):
             return False
         size = math.prod(index.extent for index in whole.indices)
-        return keyed <= whole.expr.free and math.prod(action.shape) < size
+        has_background = self._outline.fills[whole.name] != 0 and self._is_over_sparse(whole)
+        is_wide = size > NARROW * math.prod(index.extent for index in keyed)
+        gains = math.prod(action.shape) < size or (has_background and is_wide)
+        return gains and keyed <= whole.expr.free
 
     def _pushed(self, whole: Query, action: Gather, written: Rearrange, depth: int) -> Query:
         indices = tuple(Index(f"i{axis}", extent) for axis, extent in enumerate(action.shape))
