@@ -96,10 +96,16 @@ def _reduce(x: Real, precision: _Precision) -> tuple[b.Value, Real]:
 
 
 def _polynomial(x: Real, coefficients: list[float]) -> Real:
-    total = x.like(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = _multiply_add(total, x, coefficient)
-    return total
+    """By Estrin's scheme, whose chain of dependent steps is short. The first term comes last."""
+    terms, power = [x.like(coefficient) for coefficient in coefficients[1:]], x
+    while len(terms) > 1:
+        pairs = zip(terms[1::2], terms[::2], strict=False)
+        odd = terms[len(terms) // 2 * 2 :]
+        terms, power = (
+            [*(_multiply_add(high, power, low) for high, low in pairs), *odd],
+            power * power,
+        )
+    return _multiply_add(terms[0], x, coefficients[0])
 
 
 def _clamp(x: Real, low: float, high: float) -> Real:
