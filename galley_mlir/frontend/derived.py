@@ -1,4 +1,4 @@
-"""Writes `argmin` and `argmax` as a top-k of one, or in terms of plain aggregates.
+"""Writes `argmin` and `argmax` as a top-k of one or as plain aggregates, and has `nan_to_num`.
 
 >>> x = example("y[j] = x[j]", x="int64").expr
 >>> show(arg_extreme(x.indices, x, aggregate(MINIMUM, x.indices, x), name_part=None))
@@ -119,6 +119,16 @@ def _reaches(value: Expr, best: Expr) -> Expr:
 
 REACHES = derived_operator("reaches", 2, _reaches, key="reaches()")
 """Whether a value equals the extreme or is NaN. It reads the value once, to keep a merge small."""
+
+
+def _nan_to_num(value: Expr, nan: Expr, highest: Expr, lowest: Expr) -> Expr:
+    number = apply(WHERE, apply(EQUAL, value, -math.inf), lowest, value)
+    number = apply(WHERE, apply(EQUAL, value, math.inf), highest, number)
+    return apply(WHERE, apply(ISNAN, value), nan, number)
+
+
+NAN_TO_NUM = derived_operator("nan_to_num", 4, _nan_to_num, key="nan_to_num()")
+"""A value, with the other arguments in place of NaN and the infinities. It too reads it once."""
 
 
 def _flat_position(indices: Sequence[Index]) -> Expr | int:

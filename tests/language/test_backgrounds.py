@@ -204,3 +204,46 @@ def test_another_back_end(backend):
     for name, body in (("sum", BODIES[2]), ("min", BODIES[5])):
         found = gm.run(with_sums(f"y[i] = {name}[j]({body})"), INPUTS, backend=backend).to_numpy()
         np.testing.assert_allclose(found[ROWS], getattr(np, name)(as_written(body), axis=1), 1e-9)
+
+
+def softmax(X):
+    E = np.exp(X - X.max(axis=1, keepdims=True))
+    return E / E.sum(axis=1, keepdims=True)
+
+
+def scaled(X):
+    return X / X.sum(axis=1, keepdims=True)
+
+
+def squared_distances(X):
+    norms = (X * X).sum(axis=1, keepdims=True)
+    return norms + norms.T - 2 * X @ X.T
+
+
+NUMPY_STYLE = {
+    "softmax times a vector": lambda X, v: softmax(X) @ v,
+    "kernel density": lambda X, v: np.exp(-0.1 * squared_distances(X)).sum(axis=1),
+    "chi-squared": lambda X, v: ((X - v[:, None] * v) ** 2 / (v[:, None] * v)).sum(),
+    "two scalings": lambda X, v: np.nan_to_num(abs(scaled(X) - scaled(X.T))).sum(axis=1),
+    "median deviation": lambda X, v: np.median(abs(X - X.mean(axis=1, keepdims=True)), axis=1),
+    "a sort with NaN rows": lambda X, v: np.sort(scaled(X) - 0.5 * v[:, None]) @ v,
+    "a fill that follows a scalar": lambda X, v: (abs((Z := X - X.mean()) - v) + Z * Z).sum(axis=1),
+}
+
+
+@pytest.mark.parametrize("name", NUMPY_STYLE)
+def test_numpy_style_code_is_right_and_visits_few_cells(name):
+    size, formula = 3000, NUMPY_STYLE[name]
+    X, v = sp.random_array((size, size), density=2 / size, format="csr", rng=1), U[:size]
+    result = formula(gm.lazy(X), gm.lazy(v))
+    np.testing.assert_allclose(gm.compute(result).to_numpy(), formula(X.toarray(), v), 1e-9, 1e-15)
+    assert gm.explain(result, analyze=True).to_dict()["cost_as_planned"] < size**2 / 2
+
+
+def test_the_nearest_row_by_differences():
+    B = A[:20_000]
+    program = "d[i] = min[j](where(i == j, inf, sum[k]((A[i,k] - A[j,k]) ** 2)))"
+    norms = (B * B).sum(axis=1)
+    squares = norms[:5, None] + norms - 2 * (B[:5] @ B.T).toarray()
+    np.fill_diagonal(squares, np.inf)
+    np.testing.assert_allclose(run(program, A=B).to_numpy()[:5], squares.min(axis=1), atol=1e-14)

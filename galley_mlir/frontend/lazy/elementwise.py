@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
+from galley_mlir.frontend.derived import NAN_TO_NUM
 from galley_mlir.frontend.lazy import operands
 from galley_mlir.frontend.lazy.graph import View, constant, define, loop_indices, scalar_view
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_dtype, as_integer, as_view
@@ -193,10 +194,10 @@ def nan_to_num(
     if view.dtype.kind != "f":
         return view
     largest = float(np.finfo(view.dtype).max)
-    result = where(isnan(view), nan, view)
-    result = where(equal(view, math.inf), largest if posinf is None else posinf, result)
-    result = where(equal(view, -math.inf), -largest if neginf is None else neginf, result)
-    return astype(result, view.dtype)
+    others = nan, largest if posinf is None else posinf, -largest if neginf is None else neginf
+    with np.errstate(over="ignore"):
+        typed = [view.dtype.type(x) if type(x) is float else astype(x, view.dtype) for x in others]
+    return apply(NAN_TO_NUM, view, *typed)
 
 
 def _as_float(x: Any) -> View:

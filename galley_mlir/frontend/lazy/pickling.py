@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.derived import REACHES
+from galley_mlir.frontend.derived import NAN_TO_NUM, REACHES
 from galley_mlir.frontend.lazy import graph
 from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Placeholder, Rearranged, View
 from galley_mlir.frontend.user_operators import registry as user_operators
@@ -31,8 +31,8 @@ from galley_mlir.versioned import reading
 
 VERSION = 1
 _NAME = "The pickled LazyArray"
-_DERIVED = {"reaches()": REACHES, "is_not()": IS_NOT}
-"""The operators that `argmin` and `argmax` write, by their keys."""
+_DERIVED = {op.key: op for op in (REACHES, IS_NOT, NAN_TO_NUM)}
+"""The derived operators that lazy arrays write, by their keys."""
 
 Plain = tuple[Any, ...]
 """A word for the kind of thing, and then its parts."""

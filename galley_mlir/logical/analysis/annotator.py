@@ -16,13 +16,14 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.redo import OR_ELSE, is_redo
+from galley_mlir.ir.redo import OR_ELSE, is_redo, not_redone
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.analysis.joins import Joins, Spreads
 from galley_mlir.logical.analysis.sweeps import price_sweep
 from galley_mlir.logical.analysis.terms import usually_annihilates
 from galley_mlir.logical.costs import Size, Work
 from galley_mlir.stats import Annotation, Estimator, annotate, dense_size, dense_stats, summarize
+from galley_mlir.stats.estimated import diagonal_stats
 
 _ORDINARY_VALUE = 1.5
 """Stands for the value of a scalar, and for the entries of a tensor that is not computed yet."""
@@ -76,7 +77,8 @@ class Annotator:
         """The cost of a query, and the annotation of its result."""
         estimator = self.estimator
         if is_redo(query):  # it is expected to have nothing to do
-            return 0.0, Annotation(None, dense_stats(estimator, query.indices))
+            nothing = diagonal_stats(estimator, query.indices, 0)
+            return 0.0, Annotation(not_redone(query.dtype).value, nothing)
         if isinstance(sweep := query.body, Sweep):
             return price_sweep(sweep, query.indices, self.annotate(sweep.args[0]), estimator)
         price, result = self._price_kernel(query)

@@ -22,6 +22,7 @@ from galley_mlir.ir.expr import Access, Expr, Index, Literal, Map, accesses, chi
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.operators import ADD, MULTIPLY, OR, SUBTRACT, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
+from galley_mlir.ir.redo import OR_ELSE
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.terms import combine, differs_from
 
@@ -31,7 +32,7 @@ DENSEST = 0.1
 _LEAST_GAIN = 4
 """How many times fewer entries a split must leave to visit."""
 
-_MOST_MERGED = 4
+_MOST_MERGED = 6
 """The most reads of several sparse parts in a split. Each doubles the size of the kernel."""
 
 
@@ -152,6 +153,8 @@ def at_fills(expr: Expr, fills: Mapping[Expr, Literal]) -> Expr:
         is_plain = expr.op.associative and (value == 0 or expr.dtype.kind == "b")
         if is_plain and annihilates(expr.op, position, value, lambda: UNBOUNDED):
             return args[position]
+    if expr.op == OR_ELSE and 0 in known:
+        return args[1]
     if expr.op == ADD:
         return combine(ADD, [x for k, x in enumerate(args) if k not in known or known[k] != 0])
     if expr.op == SUBTRACT and known.get(1) == 0:

@@ -48,12 +48,26 @@ def _factors(expr: Expr, span: frozenset[Index], laws: Laws) -> list[Expr]:
         return [*_factors(first, span, laws), *inverses]
     if op == _ABSOLUTE:
         return [Map(op, (factor,), dtype) for factor in _factors(first, span, laws)]
-    if op == _EXP and is_map(first, ops.ADD) and laws.allow(partial(_is_moderate, first, laws)):
-        return [Map(op, (term,), dtype) for term in first.args]
+    terms = _terms(first, span) if op == _EXP else []
+    if len(terms) > 1 and laws.allow(partial(_are_moderate, terms, laws)):
+        return [Map(op, (term,), dtype) for term in terms]
     return [expr]
 
 
-def _is_moderate(total: Map, laws: Laws) -> bool:
-    """Whether no product of the terms' exponentials overflows or vanishes."""
-    sizes = sum(laws.values.bounds(term).magnitude for term in total.args)
-    return bool(sizes < -np.log(np.finfo(total.dtype).tiny))
+def _terms(expr: Expr, span: frozenset[Index]) -> list[Expr]:
+    """The terms of a sum, each with the factors that scale the whole."""
+    factors = operands(ops.MULTIPLY, expr)
+    scales = [x for x in factors if not span <= x.free]
+    sums = [x for x in factors if x not in scales]
+    if len(sums) != 1 or not is_map(sums[0], ops.ADD):
+        return [expr]
+    parts = (part for term in sums[0].args for part in _terms(term, span))
+    return [combine(ops.MULTIPLY, [*scales, part]) for part in parts]
+
+
+def _are_moderate(terms: list[Expr], laws: Laws) -> bool:
+    """Whether the terms' exponentials overflow or vanish only where that of their sum does."""
+    if {laws.values.sign(term) for term in terms} in ({1}, {-1}):
+        return True
+    sizes = sum(laws.values.bounds(term).magnitude for term in terms)
+    return bool(sizes < -np.log(np.finfo(terms[0].dtype).tiny))

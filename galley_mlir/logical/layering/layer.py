@@ -48,7 +48,7 @@ from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.verbs import Keep
+from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.background import BackgroundSplit, masked
 from galley_mlir.logical.analysis.canonical import bound_by_number
@@ -56,6 +56,7 @@ from galley_mlir.logical.analysis.catalog import unused_names
 from galley_mlir.logical.layering import survey
 from galley_mlir.logical.layering.cut import cut
 from galley_mlir.logical.layering.exceptions import exceptions, usual_value
+from galley_mlir.logical.layering.sorts import around_background, is_flat_along
 from galley_mlir.logical.layering.survey import Survey
 from galley_mlir.logical.pipeline import PROGRAM_RULES
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
@@ -125,8 +126,8 @@ class _Layerer:
         self._names = unused_names({*surveyed.tensors, *(x.name for x in program.statements)})
         self._named: dict[Expr, Access] = {}
         self._formulas: dict[str, Query] = {}
-        self._shifted: dict[str, Query] = {}
-        """The pointwise statements whose fill follows a scalar, and so is not known yet."""
+        self._on_demand: dict[str, Query] = {}
+        """The pointwise statements that a split must see into: see `_hides_background`."""
         self._kept: dict[str, Query] = {}
         self._measured: dict[str, None] = {}
 
@@ -149,6 +150,8 @@ class _Layerer:
         reads = {x: self._formulas[x] for x in terms.names_read(query.expr) if x in self._formulas}
         if reads := inlinable(query, reads):
             query, self.has_changed = inline(query, reads), True
+        if isinstance(sweep := query.expr, Sweep) and sweep.verb == Sort():
+            query = replace(query, expr=self._sorted_around_background(sweep))
         if isinstance(query.expr, Aggregate | Sweep):
             self.survey.add(replace(query, expr=self._within(query.expr)))
             return
@@ -157,9 +160,27 @@ class _Layerer:
         if split is not None:
             body = self._as_formula(query, body, split)
         self.survey.add(query := replace(query, expr=body))
-        has_scalars = any(not access.indices for access in accesses(body))
-        if split is None and has_scalars and self.survey.annotate(body).fill not in (None, 0):
-            self._shifted[query.name] = query
+        if split is None and self._hides_background(body):
+            self._on_demand[query.name] = query
+
+    def _hides_background(self, body: Expr) -> bool:
+        """Whether it is an outer formula of smaller tensors, or its fill follows a scalar."""
+        reads = accesses(body)
+        if len(body.free) < 2 or terms.size(body) > LARGEST_FORMULA:
+            return False
+        fill = self.survey.annotate(body).fill
+        if all(access.free < body.free for access in reads):
+            return fill is None or not self.survey.is_sparse(body)
+        return fill is not None and fill != 0 and any(not access.indices for access in reads)
+
+    def _sorted_around_background(self, sweep: Sweep) -> Expr:
+        """A sort as one of the entries on either side of a background that is flat along it."""
+        sweep = replace(sweep, args=(self._settled(self._flattened(sweep.args[0])),))
+        split = None if self._measured else self.survey.needless_split(sweep.args[0])
+        if split is None or not is_flat_along(sweep, split):
+            return sweep
+        self.has_changed = True
+        return around_background(sweep, split, self._name)
 
     def _flattened(self, expr: Expr) -> Expr:
         if isinstance(expr, Aggregate):
@@ -193,11 +214,15 @@ class _Layerer:
 
     def _settled(self, node: Expr) -> Expr:
         """The node with constant backgrounds as fills. It notes what to measure for others."""
-        if not isinstance(node, Map) or self.survey.needless_split(node) is None:
+        if not isinstance(node, Map):
             return node
-        if shifted := {x: self._shifted[x] for x in terms.names_read(node) if x in self._shifted}:
-            self.has_changed = True
-            return self._settled(inline(Query("", (), node), shifted).expr)
+        if reads := {x: self._on_demand[x] for x in terms.names_read(node) if x in self._on_demand}:
+            opened = inline(Query("", (), node), reads).expr
+            if self.survey.needless_split(opened) is not None:
+                self.has_changed = True
+                return self._settled(opened)
+        if self.survey.needless_split(node) is None:
+            return node
         if terms.is_product(node):  # a factor that is sparse by itself leaves the others free
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
         if (split := self.survey.needless_split(node)) is None:

@@ -106,6 +106,10 @@ def expose_products(expr: Expr, over: Operator, laws: Laws) -> Expr:
                 return combine(times, [*masks, expose_products(value, over, laws)])
         case (Map() | Aggregate() as value, divisor) if expr.op == DIVIDE:
             if laws.can_expand(expr, over, 0):
-                reciprocal = Map(DIVIDE, (constant(1, dtype), divisor), dtype)
-                return combine(times, [expose_products(value, over, laws), reciprocal])
+                # A divisor such as `d[i] * d[j]` would tie its indices together.
+                factors = operands(times, divisor)
+                if any(factor.free == divisor.free for factor in factors):
+                    factors = (divisor,)
+                reciprocals = [Map(DIVIDE, (constant(1, dtype), x), dtype) for x in factors]
+                return combine(times, [expose_products(value, over, laws), *reciprocals])
     return expr

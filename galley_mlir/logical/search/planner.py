@@ -23,12 +23,19 @@ from galley_mlir.ir.expr import (
 )
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator
+from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.accuracy.guard import GuardPlanner
 from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SEAL, Guard
-from galley_mlir.logical.analysis.terms import combine, is_map, is_product, replace_argument
+from galley_mlir.logical.analysis.terms import (
+    combine,
+    is_map,
+    is_product,
+    operands,
+    replace_argument,
+)
 from galley_mlir.logical.costs import QUERY
 from galley_mlir.logical.pipeline import AGGREGATE_ALTERNATIVES, BACKGROUND_ALTERNATIVES, NODE_RULES
 from galley_mlir.logical.rules.distribute import distribute_fully, distribute_once
@@ -120,6 +127,13 @@ class ExpressionPlanner:
         """The cheapest of `best` and the forms on offer. Only a guarded form is distributed."""
         if self._catalog.cost(best) < _WORTH_A_SPLIT:
             return best
+        # What is the same along a sum moves out of it first, whatever its values.
+        factors = operands(MULTIPLY, node.body) if node.op == ADD else ()
+        outer = [x for x in factors if x.free.isdisjoint(node.indices)]
+        if outer and (inner := [x for x in factors if x not in outer]):
+            node = replace(node, body=combine(MULTIPLY, inner))
+        elif outer:
+            return best
         for rule in BACKGROUND_ALTERNATIVES:
             for form in rule(node, self._context):
                 match form:
@@ -127,7 +141,9 @@ class ExpressionPlanner:
                         plan = self._guards.plan(total, methods, True)
                     case _:
                         plan = self.plan(form, False)
-                best = self._catalog.cheaper(best, plan)
+                best = self._catalog.cheaper(
+                    best, combine(MULTIPLY, [*outer, plan]) if outer else plan
+                )
         return best
 
     def _distribute(self, node: Aggregate, undistributed: Expr) -> Expr:
