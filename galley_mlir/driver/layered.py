@@ -20,6 +20,7 @@ from galley_mlir.ir.operators import ADD
 from galley_mlir.ir.rearrangements import Action, Gather, Reshape, Select
 from galley_mlir.logical.analysis.sharp_bounds import only_value, sharp_bounds
 from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.held import is_held, rearrange_anywhere
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.storage import Storage
 
@@ -114,7 +115,15 @@ class LayeredStorage(Storage):
             whole = {x.name for x in statements if isinstance(x, Query) and len(x.indices) > 1}
             if all(whole.isdisjoint(x.sources) for x in statements if isinstance(x, Rearrange)):
                 return self._run(program, {k: x.value for k, x in inputs.items()}, self._options)
+        if is_held(whole_tensor := self.where_it_lies()):
+            return rearrange_anywhere(action, [whole_tensor, *sources[1:]])
         return None
+
+    def where_it_lies(self) -> Storage:
+        """The whole tensor, computed on Dask's workers, if they hold an operand. Else itself."""
+        if not any(map(is_held, self.operands)):
+            return self
+        return self._computed(self.formula, replace(self._options, keeps_backgrounds=False))
 
     def _computed(self, query: Query, options: Options) -> Storage:
         tensors = {str(number): operand for number, operand in enumerate(self.operands)}
