@@ -10,7 +10,7 @@ from galley_mlir import ProgramError
 from galley_mlir.ir.expr import Access, Aggregate, accesses, walk
 from galley_mlir.ir.input import Query, Rearrange
 from tests.frontend.interpret import bind_text, run_text
-from tests.programs import Input, Language, cases
+from tests.programs import Input, cases
 from tests.reference import mismatch
 
 A = np.arange(36).reshape(6, 6) % 7 - 2
@@ -21,7 +21,7 @@ def assert_same(actual, expected):
 
 
 @settings(max_examples=300)
-@given(cases(Language(with_forms=0.5)))
+@given(cases())
 def test_random_programs_match_the_reference(case):
     dense = {k: x if x.form == "python" else Input(x.values) for k, x in case.inputs.items()}
     expected = replace(case, inputs=dense).expected()

@@ -28,6 +28,8 @@ def words(text):
 def features(case):
     yield from words(case.text)
     yield from (f"{name}={x}" for name, x in case.options.items() if name != "format")
+    yield from case.options
+    yield from ["gather"] if re.search(r"\[[^]]*\[", case.text) else []
     yield "refused" if case.expected() is None else "accepted"
     yield "nested" if has_nested_aggregates(case.text) else "flat"
     for x in case.inputs.values():
@@ -62,5 +64,6 @@ def test_random_programs_match_the_reference():
         required |= {f"input {dtype}" for dtype in LANGUAGE.dtypes}
         required |= {f"fill {float(fill)}" for fill in (0, 1, -1, "inf", "-inf", "nan")}
         required |= {"extent 0", "extent 1", "dense", "compressed", "singleton", "bytemap", "hash"}
+        required |= {"gather", "extents", "cumsum", "cumprod", "top", "bottom"}
         assert not required - seen.keys()
         assert 2 * seen["nested"] >= PROGRAMS

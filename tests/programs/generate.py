@@ -54,7 +54,7 @@ class Language:
     large: float = 0.2
     """How often to take extents that are long enough for vectors, tables and slices."""
     forms: tuple = tuple(FORMS)
-    with_forms: float = 0.0
+    with_forms: float = 0.4
     """How often a program draws from `forms`: gathers, groups, sweeps and backgrounds."""
     options: bool = True
     """Whether to draw searches, estimators, threads, passes and result formats."""
@@ -77,11 +77,14 @@ def random_case(random, language=None):
         forms = random.choices(language.forms, k=random.choice((1, 1, 2)))
     while True:
         try:
-            case = _Generator(random, language, may_refuse, forms).case(nested)
+            generator = _Generator(random, language, may_refuse, forms)
+            case = generator.case(nested)
             expected = case.expected()
         except (UndecidedError, RefusedError):
             continue
-        if nested and not has_nested_aggregates(case.text):
+        if (forms and not generator.forms_drawn) or (
+            nested and not has_nested_aggregates(case.text)
+        ):
             continue
         if expected is None:
             if may_refuse:
@@ -136,8 +139,6 @@ class _Generator:
             if number < count - 1:
                 self.evaluator.run(lines[-1])
         outputs = tuple(dict.fromkeys(names if random.random() < 0.3 else names[-1:]))
-        if self.forms and not self.forms_drawn:
-            raise UndecidedError
         options = self._options(names[-1], len(kept)) | {"extents": self.given}
         return Case("", self.inputs, outputs, options).with_text("\n".join(lines))
 

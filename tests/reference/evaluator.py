@@ -157,19 +157,16 @@ class Evaluator:
         return self._view(node.value).each(lambda array: array[cuts], ())
 
     def _access(self, node, extents):
-        source = self._view(node.value)
-        keys = [self._value(item, extents) for item in _items(node)]
+        source, items = self._view(node.value), _items(node)
+        keys = [self._value(item, extents) for item in items]
         axes = list(dict.fromkeys(axis for key in keys for axis in key.axes))
-        for key, extent, item in zip(keys, source.data.shape, _items(node), strict=True):
+        for key, extent, item in zip(keys, source.data.shape, items, strict=True):
             _check_key(key, extent, any(isinstance(x, ast.Name) for x in ast.walk(item)))
         at = tuple(key.along(axes, extents).data.astype(np.int64) for key in keys)
         value = source.each(lambda array: array[at], axes)
-        gathers = any(
-            not isinstance(item, ast.Name) and key.axes
-            for item, key in zip(_items(node), keys, strict=True)
-        )
-        formula = value.summed or value.fragile.any() or gathers
-        return replace(value, steady=frozenset(() if formula else axes))
+        formula = value.summed or value.fragile.any()
+        plain = (item.id for item in items if isinstance(item, ast.Name))
+        return replace(value, steady=frozenset(() if formula else plain))
 
     def _aggregate(self, name, indices, node, extents):
         extents = extents | self._given(indices) | self._free_extents(node)
