@@ -25,6 +25,14 @@ _BACKGROUNDS = (
     *("where({i} == {j}, inf, {u} + {v} - 2 * {A})", "abs({A} - {v}) * ({i} != {j})"),
     *("abs({A} - {u}) + abs({B} - {v})", "({A} - {u}) * ({B} - {v})", "tanh({A} + {u} + {v})"),
     *("where(isnan({A} / {u}), 0, {A} / {u})", "{A} / {u} * {B}", "{A} / {u} / {v}"),
+    *("({A} / {u}) * {v}", "({A} / {v}) * {w}", "({A} + 1) / {v}", "log({A} + {v})", "{A} / {v}"),
+    *(
+        "sqrt({u} + {v} - 2 * {A})",
+        "exp({A} - {v}) * {u}",
+        "({A} + {v}) / {u}",
+        "{u} / ({A} + {v})",
+    ),
+    *("floor({A} + {u} * {v})", "max({u} + {v}, 1) - {A}", "{A} + {u} * {v} * {w}"),
 )
 _ANY_AGGREGATE = ("sum",) * 4 + ("min", "max") * 2 + ("argmin", "argmax", "any", "all", "prod")
 
