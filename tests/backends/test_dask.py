@@ -227,7 +227,7 @@ def test_an_error_on_a_worker_reaches_the_caller():
     tensors = {"u": rng.random(3000)}
     with pytest.raises(gm.MemoryLimitError, match="The tensor C needs") as caught:
         gm.run("C[i,j] = sin(u[i] * u[j])", tensors, backend="dask", memory_limit="1MB")
-    (started,) = (x.locals["started"] for x in caught.traceback if x.name == "_run")
+    (started,) = (x.locals["started"] for x in caught.traceback if x.name == "_result")
     assert all(future.cancelled() for future in distributed.futures_of(started))
     with pytest.raises(gm.TensorError, match="declares"):
         gm.run("t = sum[i](u[i])", {"u": chunked(tensors["u"], 1000, np.diff)}, backend="dask")

@@ -162,14 +162,16 @@ def test_an_intermediate_larger_than_the_memory_limit_spills(monkeypatch):
     assert max(spilled) > 0
 
 
+@pytest.mark.filterwarnings("ignore::galley_mlir.PerformanceWarning")
 def test_what_cannot_fit_is_a_memory_error_and_the_next_call_works():
     with pytest.raises(gm.MemoryLimitError):
         run("P[i,j] = x[i] * x[j]", {"memory_limit": "20MB"}, x=np.ones(1000))
     with pytest.raises(gm.MemoryLimitError):
-        run("P[i,j] = A[i,j] + i", A=huge_matrix())
+        run("y[i] = sum[j](A[i,j]) + i", A=huge_matrix())
     assert run("t = sum[i](x[i])", x=np.ones(3)).item() == 3
 
 
+@pytest.mark.filterwarnings("ignore::galley_mlir.PerformanceWarning")
 def test_ctrl_c_stops_a_query_and_the_next_call_works():
     run("t = sum[i](x[i])", x=np.ones(3))
     timer = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))

@@ -88,10 +88,8 @@ def _winners(query: LogicalQuery) -> LogicalQuery:
     sweep = query.body
     assert isinstance(sweep, Sweep)
     x = sweep.args[0]
-    if isinstance(sweep.verb, Sort):
-        verb, k = Keep(sweep.verb.descending), Literal(np.int64(sweep.into.extent))
-    else:
-        verb, k = sweep.verb, sweep.args[1]
+    verb = Keep(sweep.verb.descending) if isinstance(sweep.verb, Sort) else sweep.verb
+    k = Literal(np.int64(sweep.into.extent)) if isinstance(sweep.verb, Sort) else sweep.args[1]
     assert isinstance(verb, Keep)
     args: tuple[Expr, ...] = (x, k, Literal(verb.worst(x.dtype)))
     body = Sweep(verb, sweep.index, sweep.index, args, x.dtype)

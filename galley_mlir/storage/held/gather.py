@@ -10,7 +10,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -76,8 +76,8 @@ def gather_held(action: Gather, source: Storage, keys: Sequence[Storage], client
                 local = replace(action, shape=tuple(map(len, window)))
                 tasks.append(task(rearranged_blocks, *operands, action=local))
             else:
-                where = {"window": window, "part": part, "extents": source.shape}
-                tasks.append(task(_answers, *operands, action=action, **where))
+                where = partial(task, action=action, window=window, part=part)
+                tasks.append(where(_answers, *operands, extents=source.shape))
     if is_whole:
         return hold_new(edges, tasks, client)
     return shuffle(tasks, action.shape, source, client)
@@ -163,7 +163,8 @@ def _answers(
         for d in members:
             if isinstance(pick := action.picks[d], int):
                 positions[d] = _along(np.arange(len(part[d])), (pick,), window)
-        columns = dict(zip(members, np.broadcast_arrays(*map(positions.get, members)), strict=True))
+        spread = np.broadcast_arrays(*(positions[d] for d in members))
+        columns = dict(zip(members, spread, strict=True))
         falls = np.all([(x >= 0) & (x < len(part[d])) for d, x in columns.items()], axis=0)
         places.append(np.flatnonzero(falls))
         for d, column in columns.items():
@@ -172,7 +173,9 @@ def _answers(
     picks |= {d: len(groups) + number for number, d in enumerate(plain)}
     shape = (*map(len, places), *(len(part[d]) for d in plain))
     local = Gather(tuple(picks[d] for d in range(len(part))), shape)
-    coords, values = entries(rearrange(local, [block.storage, *map(inside.get, sorted(inside))]))
+    coords, values = entries(
+        rearrange(local, [block.storage, *(inside[d] for d in sorted(inside))])
+    )
     found = {action.picks[d]: coords[len(groups) + number] for number, d in enumerate(plain)}
     for (axes, _), own, column in zip(groups, places, coords, strict=False):
         found.update(zip(axes, unravel(own[column], [len(window[a]) for a in axes]), strict=True))
