@@ -23,11 +23,11 @@ _CACHED_KEYS = 2**10
 
 
 class _Codes(NamedTuple):
-    """Numbers that are equal where the keys are. No listed key gets `count` or more."""
+    """Numbers that are equal where the keys are. No listed key gets `limit` or more."""
 
     sought: Array
     listed: Array
-    count: int
+    limit: int
 
 
 def first_matches(
@@ -41,11 +41,11 @@ def first_matches(
         return np.full(len(sought[0]), missing, INT64)
     codes, *others = map(_encode, sought, listed)
     for other in others:
-        width = other.count + 1
+        width = other.limit + 1
         both = codes.listed * width + other.listed
         is_same = codes.sought is codes.listed and other.sought is other.listed
         codes = _encode(both if is_same else codes.sought * width + other.sought, both)
-    firsts = np.full(codes.count + 1, missing, INT64)
+    firsts = np.full(codes.limit + 1, missing, INT64)
     np.minimum.at(firsts, codes.listed, np.arange(start, start + len(codes.listed)))
     return firsts.take(codes.sought)
 
@@ -73,7 +73,7 @@ def _encode(sought: Array, listed: Array) -> _Codes:
     else:
         codes = _by_sorting(sought, listed)
     if is_mixed:  # with its top bit set, a key is beyond the other side's dtype
-        codes.sought[sought < 0] = codes.count
+        codes.sought[sought < 0] = codes.limit
     return codes
 
 
