@@ -121,5 +121,5 @@ def test_a_top_k_takes_its_input_in_batches(formula, reference, format, batches)
     U, R = rng.integers(-3, 4, (700, 8)) * 1.0, (rng.random((700, 700)) < 0.04) * 1.0
     tensors = {"U": U, "R": gm.tensor(R, format=format)}
     result = gm.run(f"T[i,j] = top[j]({formula}, 3)", tensors, threads=2)
-    assert len(batches) > 4
+    assert len(batches) > 2
     np.testing.assert_allclose(result.to_numpy(), top_three(reference(U, R)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Access, Aggregate, Index, IndexValue, Sweep, accesses, walk
@@ -13,6 +13,15 @@ from galley_mlir.ir.windows import divisible_indices
 
 LARGE_BYTES = 2**26
 """An intermediate of up to this many bytes is stored whole, and starts no chain."""
+
+
+class Batching(NamedTuple):
+    """How a chain is cut."""
+
+    width: int = 0
+    """The rows in a batch, or 0 if the queries are better run whole."""
+    in_turn: bool = False
+    """Whether all threads work on one batch at a time, and not each on its own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +39,8 @@ class Chain:
     """For each input and dimension that has the shared index, the name of its batch."""
     positional: tuple[int, ...]
     """The queries that use the shared index as a number, and so are planned for each batch."""
-    widths: BoundedCache[Any, int] = field(default_factory=lambda: BoundedCache(16))
-    """By the inputs' traits: the rows in a batch, or 0 if the queries are better run whole."""
+    batchings: BoundedCache[Any, Batching] = field(default_factory=lambda: BoundedCache(16))
+    """By the inputs' traits."""
 
     @property
     def sweeps(self) -> bool:

@@ -21,7 +21,7 @@ from galley_mlir.backends.mlir.plan import PreparedQuery
 from galley_mlir.backends.mlir.prepare import prepare_plan
 from galley_mlir.backends.mlir.run_query import Tensors, combine, run_query
 from galley_mlir.backends.mlir.slicing import chains
-from galley_mlir.backends.mlir.slicing.chains import Chain
+from galley_mlir.backends.mlir.slicing.chains import Batching, Chain
 from galley_mlir.backends.mlir.slicing.collector import Collector
 from galley_mlir.backends.mlir.slicing.parts import cut_rows
 from galley_mlir.errors import MemoryLimitError
@@ -42,9 +42,9 @@ BATCH_BYTES = 2**22
 """The bytes to aim for in a batch of the chain's first intermediate. It sets where sums are cut,
 and so their rounding, which is why it does not follow the machine's caches."""
 
-_BLAS_ROWS, _MOST_BATCHES = 128, 8
-"""BLAS reads its other operand anew for each batch. So it gets this many rows, if they take no more
-than so many times `BATCH_BYTES`."""
+_BLAS_ROWS, _BLAS_SIZES = 128, (4, 16)
+"""BLAS reads its other operand anew for each batch. So before a sweep it gets this many rows,
+within these multiples of `BATCH_BYTES`."""
 
 
 def run_in_batches(
@@ -53,22 +53,21 @@ def run_in_batches(
     """Run the first of these chains for which batches pay, and return its queries' names."""
     for chain in choices:
         key = tuple([traits_of(tensors[name]) for name in chain.inputs])
-        if (width := chain.widths.get(key)) is None:
+        if (batching := chain.batchings.get(key)) is None:
             with timed("planning_seconds"):
-                width = chain.widths.keep(key, _choose_width(chain, tensors, context))
-        if width:
+                batching = chain.batchings.keep(key, _choose_batching(chain, tensors, context))
+        if batching.width:
             with contextlib.suppress(MemoryLimitError):  # a sliced run knows what to do then
-                tensors[chain.queries[-1].name] = _run_chain(chain, tensors, context, width)
+                tensors[chain.queries[-1].name] = _run_chain(chain, tensors, context, batching)
                 return tuple(query.name for query in chain.queries)
     return ()
 
 
-def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
-    """The rows in a batch, or 0 if the queries are better run whole."""
+def _choose_batching(chain: Chain, tensors: Tensors, context: Context) -> Batching:
     last, shared, index = chain.queries[-1], chain.indices[0], chain.indices[-1]
     is_cut_across = any(tensors[name].format.order[0] != at for name, at in chain.cut)
     if (is_cut_across and not chain.sweeps) or is_redo(chain.queries[0]):
-        return 0
+        return Batching()
     records = forecast(chain.queries[:1], (), tensors, context).records
     if isinstance(chain.queries[0].body, Sweep):
         kernels = (x.query for x in records if x.query.name != last.name)
@@ -76,21 +75,22 @@ def _choose_width(chain: Chain, tensors: Tensors, context: Context) -> int:
     else:
         first = records[-1].query
     if not isinstance(first, PhysicalQuery):
-        return 0
+        return Batching()
     # A kernel that starts from another index would scan the uncut operands in each batch.
     if not (first.blas or first.loops[0] == shared or (chain.sweeps and shared in first.loops)):
-        return 0
+        return Batching()
     size = _likely_bytes(first)
     if chain.sweeps:  # hubs make a product far larger than mean fibers suggest
         size *= math.sqrt(max(first.entries / max(first.likely_entries, 1), 1))
     has_large_partials = index in last.reduced and 16 * math.prod(last.shape) * 8 > BATCH_BYTES
     if size <= chains.LARGE_BYTES or has_large_partials:
-        return 0
+        return Batching()
     warn_once((x.warning for x in forecast(chain.queries, (), tensors, context).records), context)
     rows = index.extent * BATCH_BYTES / size
-    if first.blas and chain.sweeps:
-        rows = max(rows, min(_BLAS_ROWS, rows * _MOST_BATCHES))
-    return 2 ** math.floor(math.log2(max(rows, 1)))
+    if in_turn := first.blas and chain.sweeps:
+        least, most = (rows * factor for factor in _BLAS_SIZES)
+        rows = min(max(_BLAS_ROWS, least), most)
+    return Batching(2 ** math.floor(math.log2(max(rows, 1))), in_turn)
 
 
 def _likely_bytes(query: object) -> float:
@@ -99,10 +99,13 @@ def _likely_bytes(query: object) -> float:
     return query.likely_entries * query.form.result.dtype.itemsize
 
 
-def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> Storage:
+def _run_chain(chain: Chain, tensors: Tensors, context: Context, batching: Batching) -> Storage:
+    width, in_turn = batching
     last, index, progress = chain.queries[-1], chain.indices[-1], PROGRESS.get()
     batches = [range(index.extent)[at : at + width] for at in range(0, index.extent, width)]
-    alone = replace(context.for_helpers(), options=replace(context.options, threads=1))
+    alone = context.for_helpers()
+    if not in_turn:
+        alone = replace(alone, options=replace(context.options, threads=1))
     plans = {n: _prepare_batch(chain, range(n), alone) for n in set(map(len, batches))}
     tensors = {name: tensors[name] for name in chain.inputs} | {
         batch: _led_by(tensors[name], at, context.budget) for (name, at), batch in chain.cut.items()
@@ -127,7 +130,8 @@ def _run_chain(chain: Chain, tensors: Tensors, context: Context, width: int) -> 
         collector = Collector(partials[0], axis, index.extent, context.budget, what)
         collector.add(0, partials.pop(0))
     keep = partials.__setitem__ if collector is None else collector.add
-    threads = 1 if context.budget.tallies else min(context.options.threads, len(batches))
+    threads = min(context.options.threads, len(batches))
+    threads = 1 if in_turn or context.budget.tallies else threads
     crew.run(crew.enclosing(work), threads, long=False)
     if context.trace is not None:
         whole = {Index(index.name, width): index for index in chain.indices}
