@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from galley_mlir.ir.dependencies import last_uses
-from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.input import InputProgram, Query, Rearrange
 from galley_mlir.ir.redo import Method
 
@@ -36,6 +36,11 @@ def split_into_stages(program: InputProgram) -> tuple[Stage | Rearranging, ...]:
     definitions: dict[str, Query] = {}
     stages: list[Stage | Rearranging] = []
 
+    read_by: dict[str, set[str]] = {}
+    for x in program.statements:
+        for name in [read.name for read in accesses(x.expr)] if isinstance(x, Query) else x.sources:
+            read_by.setdefault(name, set()).add(x.name)
+
     def store(names: tuple[str, ...]) -> None:
         wanted = [name for name in names if name in definitions]
         if not wanted:
@@ -50,6 +55,9 @@ def split_into_stages(program: InputProgram) -> tuple[Stage | Rearranging, ...]:
                         inputs[access.name] = None
         queries = tuple(query for query in definitions.values() if query.name in live)
         wanted += [query.name for query in queries if query.name in program.outputs]
+        # A sweep is stored in any case, so a later stage need not do it again.
+        sweeps = (query.name for query in queries if isinstance(query.expr, Sweep))
+        wanted += [name for name in sweeps if not read_by.get(name, live) <= live]
         stages.append(Stage(queries, tuple(inputs), tuple(dict.fromkeys(wanted))))
         for name in wanted:
             definitions.pop(name, None)
