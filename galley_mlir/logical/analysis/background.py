@@ -63,14 +63,19 @@ def background_splits(
         # One part may be enough, as the mask in `where(M[i,j], A[i,j], x[j])` is.
         choices = [[part] for part in dict.fromkeys(parts)]
         for chosen in choices + [parts] * (len(choices) > 1 and len(parts) <= _MOST_MERGED):
-            fills = {part: Literal(catalog.annotate(part).fill) for part in chosen}
-            background = at_fills(expr, fills)
+            split = split_on(expr, chosen, catalog)
+            background = split.background
             reads = accesses(background) if spanning and len(span) > 1 else [background]
-            is_whole = len(fills) == len(choices) or set(parts).isdisjoint(walk(background))
+            is_whole = set(parts).isdisjoint(walk(background))
             if is_whole and not any(span <= x.free for x in reads):
-                stored = combine(OR, [_is_stored(part, fill) for part, fill in fills.items()])
-                yield BackgroundSplit(tuple(fills), stored, background)
+                yield split
                 break
+
+
+def split_on(expr: Expr, parts: Sequence[Expr], catalog: Annotator) -> BackgroundSplit:
+    fills = {part: Literal(catalog.annotate(part).fill) for part in parts}
+    stored = combine(OR, [_is_stored(part, fill) for part, fill in fills.items()])
+    return BackgroundSplit(tuple(fills), stored, at_fills(expr, fills))
 
 
 def sparing_splits(

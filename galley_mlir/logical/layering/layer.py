@@ -50,7 +50,7 @@ from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.analysis import terms
-from galley_mlir.logical.analysis.background import BackgroundSplit, masked
+from galley_mlir.logical.analysis.background import BackgroundSplit, masked, split_on
 from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.catalog import unused_names
 from galley_mlir.logical.layering import survey
@@ -227,9 +227,12 @@ class _Layerer:
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
         if (split := self.survey.needless_split(node)) is None:
             return node
-        if (value := self.survey.constant_of(split.background)) is not None:
-            self.has_changed = self.is_conditional = True
-            return masked(split.stored, node, Literal(value))
+        # Fewer parts leave less to merge, as where `(i == j)` only puts in that constant.
+        fewer = [split_on(node, [x], self.survey) for x in split.sparse if len(split.sparse) > 1]
+        for _, stored, background in (*fewer, split):
+            if (value := self.survey.constant_of(background)) is not None:
+                self.has_changed = self.is_conditional = True
+                return masked(stored, node, Literal(value))
         if not terms.is_product(node):
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
         self._measure_operands(split.background)
