@@ -105,7 +105,7 @@ class _Generator:
         self.extents = {index: random.choice(language.extents) for index in _INDICES}
         if random.random() < 0.4:
             self.extents = dict.fromkeys(_INDICES, min(self.extents["i"], 6))
-        elif random.random() < language.large * (3 if forms else 1):
+        elif random.random() < language.large * (2 if forms else 1):
             self.extents = dict(zip(_INDICES, random.sample(random.choice(_LARGE), 4), strict=True))
         usual = [name for name in ("float64", "int64") if name in language.dtypes]
         pool = usual if usual and random.random() < 0.3 else language.dtypes
