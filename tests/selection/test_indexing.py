@@ -187,3 +187,10 @@ def test_a_vast_mask_that_is_true_at_its_fill(make, monkeypatch):
         key = key if isinstance(key, tuple) else (key,)
         masks = converted(key, lambda mask: gm.tensor(mask, mask.mean() > 0.5, "csf"))
         assert_same(np.asarray(x[masks]), array[key])
+
+
+def test_an_empty_key_that_repeats_a_value_is_not_out_of_range():
+    x = gm.lazy(np.zeros((0, 2)))
+    ordered = np.take_along_axis(x, np.argsort(x, axis=0), 0)
+    assert gm.compute(ordered[:, gm.lazy(np.array([1]))]).shape == (0, 1)
+    assert gm.compute(x[np.broadcast_to(gm.lazy(np.int64(7)), (0,))]).shape == (0, 2)

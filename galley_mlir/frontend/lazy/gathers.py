@@ -74,6 +74,9 @@ def gather(view: View, picks: Sequence[int | Key], shape: Shape, end: int) -> Vi
 def _placed(key: Key, end: int) -> tuple[Node, list[int]]:
     """A key's node, and the axis of the result that each of its dimensions runs along."""
     start = end - key.ndim
+    if isinstance(key, View) and 0 in key.shape:
+        # It has no values to check, though the node that it repeats may have.
+        return node_of(key), list(range(start, end))
     if isinstance(key, View):
         return key.node, [start + key.axes.index(axis) for axis in range(len(key.node.shape))]
     core = key.squeeze() if 1 in key.shape else key
