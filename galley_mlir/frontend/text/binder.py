@@ -204,7 +204,7 @@ class _Binder:
         return self._named("(key)", self._promoter.strong(term, key.place), key.place)
 
     def _sweep(self, node: syntax.SweepCall) -> Sweep:
-        verb, index = vocabulary.SWEEPS[node.function], self._extents.index(node.index)
+        verb, index = vocabulary.SWEEPS[node.function], self._extents.index(node.along)
         body = self._promoter.strong(self._term(node.body), node.place)
         if isinstance(verb, Scan):
             body = build.cast(body, build.aggregate(verb.op, (), body).dtype)
@@ -215,8 +215,8 @@ class _Binder:
                 f"'{node.function}' is not defined for {body.dtype}; "
                 "take real(x), imag(x) or abs(x) first"
             )
-        assert node.count is not None
-        count = self._promoter.count(self._term(node.count.value), node.count.place)
+        assert node.k is not None
+        count = self._promoter.count(self._term(node.k.value), node.k.place)
         return Sweep(verb, index, index, (body, count, build.literal(0, body.dtype)), body.dtype)
 
     def _infix(self, infix: syntax.Infix) -> TypedTerm:

@@ -71,15 +71,15 @@ class Reduction(NamedTuple):
 
 
 class SweepCall(NamedTuple):
-    """`function[index](body)` or `function[index](body, count)`, in which the index stays free.
+    """`function[index](body)` or `function[index](body, k)`, in which the index stays free.
 
     The place is that of `function[index]`.
     """
 
     function: str
-    index: IndexName
+    along: IndexName
     body: Node
-    count: Integers | None
+    k: Integers | None
     place: Place
 
 
