@@ -113,12 +113,14 @@ def _layered(
         read = dict.fromkeys(access.name for query in queries for access in accesses(query.expr))
         for query in queries:
             read.pop(query.name, None)
-        return Stage(queries, tuple(read), program.outputs)
+        return Stage(queries, tuple(read), program.outputs, markings=markings)
 
     dense = {name for name, format in context.formats.items() if format.is_dense}
     may_keep = set(stage.outputs) - dense if context.options.keeps_backgrounds else set()
     program = InputProgram(stage.queries, stage.outputs)
-    now, later, kept = layer(program, inputs, context.estimator, rely_on, may_keep)
+    now, later, kept, markings = layer(
+        program, inputs, context.estimator, rely_on, may_keep, stage.markings
+    )
     sequel = Sequel(as_stage(later) if later else None, kept) if later or kept else None
     return stage if now is program else as_stage(now), sequel
 

@@ -41,7 +41,7 @@ def run_redo(query: LogicalQuery, tensors: Mapping[str, Storage], context: Conte
     inputs = {access.name: tensors[access.name] for access in accesses(expr)}
     inputs |= {x.name: mask for x, mask in masks.items()}
     queries, methods = (Query(query.name, query.indices, expr),), query.body.op.methods
-    stage = _RedoStage(queries, tuple(inputs), (query.name,), (), methods, context.options)
+    stage = _RedoStage(queries, tuple(inputs), (query.name,), (), methods, options=context.options)
     backend, context = load_backend(context.options.backend), context.for_helpers()
     token = PROGRESS.set(None)  # the bar counts the queries of the program's own plan
     try:

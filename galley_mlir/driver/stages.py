@@ -21,6 +21,8 @@ class Stage:
     """The results of earlier stages that are dead after this one."""
     methods: tuple[Method, ...] | None = None
     """In a redo: the ways to compute a guarded sum that are left to try."""
+    markings: int = 0
+    """In the rest of a stage that was cut: see `logical.layering.Layering`."""
 
 
 @dataclass(frozen=True)

@@ -247,3 +247,11 @@ def test_the_nearest_row_by_differences():
     squares = norms[:5, None] + norms - 2 * (B[:5] @ B.T).toarray()
     np.fill_diagonal(squares, np.inf)
     np.testing.assert_allclose(run(program, A=B).to_numpy()[:5], squares.min(axis=1), atol=1e-14)
+
+
+def test_a_matrix_whose_every_row_is_exceptional_is_computed():
+    T = gm.tensor(sp.csr_array((1100, 1100)))
+    assert np.isnan((T / T.sum(axis=1, keepdims=True)).to_numpy()).all()
+    one = gm.from_coords([[3], [4]], 2.0, (1100, 1100))
+    found = gm.run("P[i,j] = A[i,j] / (u[i] + u[j])", {"A": one, "u": np.zeros(1100)}).to_numpy()
+    assert (np.isnan(found).sum(), found[3, 4]) == (1100**2 - 1, np.inf)

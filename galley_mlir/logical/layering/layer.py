@@ -69,6 +69,9 @@ LEAST_KEPT = 2**24
 LARGEST_FORMULA = 48
 """A formula of more nodes is stored in parts, so that a chain of them does not grow."""
 
+_MOST_MARKINGS = 8
+"""A cut that measures leaves less of the program, but one that marks exceptions might recur."""
+
 _JOINS = (ops.MULTIPLY, ops.AND, ops.CAST)
 
 
@@ -80,6 +83,8 @@ class Layering(NamedTuple):
     """The rest of the program, which reads the outputs of `now`, and is layered in its turn."""
     kept: tuple[Query, ...] = ()
     """The outputs that stay a formula, `where(stored, entries, background)`, of those of `now`."""
+    markings: int = 0
+    """How many cuts so far have marked exceptions. To be passed on with `later`."""
 
 
 def layer(
@@ -88,6 +93,7 @@ def layer(
     estimator: Estimator[Any],
     rely_on: Callable[[str], Bounds],
     may_keep: Collection[str],
+    markings: int = 0,
 ) -> Layering:
     """Layer a program of queries. `rely_on` is told of each input whose bounds that rests on."""
     if not _may_have_background(program, tensors):
@@ -95,7 +101,7 @@ def layer(
     simple = program
     for rule in PROGRAM_RULES:
         simple = rule(simple)
-    layerer = _Layerer(simple, Survey(tensors, estimator), may_keep)
+    layerer = _Layerer(simple, Survey(tensors, estimator), may_keep, markings)
     layering = layerer.layer()
     for name in layerer.survey.relied_on if layerer.is_conditional or not layering.later else ():
         rely_on(name)
@@ -118,8 +124,11 @@ def _may_have_background(program: InputProgram, tensors: Mapping[str, Summary]) 
 class _Layerer:
     """Goes through the statements in order, and gives each aggregate a statement of its own."""
 
-    def __init__(self, program: InputProgram, surveyed: Survey, may_keep: Collection[str]) -> None:
+    def __init__(
+        self, program: InputProgram, surveyed: Survey, may_keep: Collection[str], markings: int
+    ) -> None:
         self.survey, self._program, self._may_keep = surveyed, program, may_keep
+        self._markings = markings
         self.has_changed = False
         self.is_conditional = False
         """Whether a rewrite holds only within the bounds that the survey has relied on."""
@@ -139,7 +148,8 @@ class _Layerer:
                 self.has_changed = True
                 statements = (*self.survey.statements.values(), *queries[done + 1 :])
                 return Layering(
-                    *cut(InputProgram(statements, outputs), self._measured, self.survey)
+                    *cut(InputProgram(statements, outputs), self._measured, self.survey),
+                    markings=self._markings,
                 )
         parts = (name for query in self._kept.values() for name in terms.names_read(query.expr))
         stored = dict.fromkeys([*(name for name in outputs if name not in self._kept), *parts])
@@ -233,7 +243,7 @@ class _Layerer:
             if (value := self.survey.constant_of(background)) is not None:
                 self.has_changed = self.is_conditional = True
                 return masked(stored, node, Literal(value))
-        if not terms.is_product(node):
+        if not terms.is_product(node) and not _is_marked(split.background):
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
         self._measure_operands(split.background)
         return node
@@ -261,7 +271,11 @@ class _Layerer:
             return Map(node.op, args, node.dtype)
         background, values = split.background, self.survey.likely
         is_narrow = not split.stored.free <= background.free
-        if (is_narrow and not is_visited) or _is_marked(background):
+        if (
+            (is_narrow and not is_visited)
+            or _is_marked(background)
+            or self._markings >= _MOST_MARKINGS
+        ):
             return node
         if (usual := usual_value(background, values)) is None:
             return node
@@ -271,7 +285,7 @@ class _Layerer:
         self.survey.rely_on(background)
         masks = [self._name(mask) for mask in found[1]]
         self._measured.update(dict.fromkeys(mask.name for mask in masks))
-        self.is_conditional = True
+        self.is_conditional, self._markings = True, self._markings + 1
         stored = terms.combine(ops.OR, [split.stored, terms.combine(found[0], masks)])
         return masked(stored, node, Literal(usual))
 
