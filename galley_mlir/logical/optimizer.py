@@ -66,7 +66,7 @@ def optimize(
 
     def definition_of(name: str) -> Expr | None:
         query = catalog.drafts[name].query if name in catalog.drafts else statements.get(name)
-        return query.expr if query else None
+        return catalog.meanings.get(name, query.expr) if query else None
 
     laws = Laws(Values(bounds_of_tensor, definition_of), Policy.CHECK)
     lookups = {name: cache(x) for name, x in (lookups or {}).items() if has_keys(tensors[name])}

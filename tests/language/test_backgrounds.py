@@ -223,6 +223,7 @@ def squared_distances(X):
 NUMPY_STYLE = {
     "softmax times a vector": lambda X, v: softmax(X) @ v,
     "kernel density": lambda X, v: np.exp(-0.1 * squared_distances(X)).sum(axis=1),
+    "a biased softmax": lambda X, v: softmax(X + v).max(axis=1),
     "chi-squared": lambda X, v: ((X - v[:, None] * v) ** 2 / (v[:, None] * v)).sum(),
     "two scalings": lambda X, v: np.nan_to_num(abs(scaled(X) - scaled(X.T))).sum(axis=1),
     "median deviation": lambda X, v: np.median(abs(X - X.mean(axis=1, keepdims=True)), axis=1),

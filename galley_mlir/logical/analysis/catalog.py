@@ -48,6 +48,8 @@ class Catalog(Annotator):
     ) -> None:
         super().__init__(tensors, estimator, spreads or {})
         self.drafts: dict[str, Draft] = {}
+        self.meanings: dict[str, Expr] = {}
+        """For some drafts, an equal expression from which more can be proved."""
         self._names = unused_names({*tensors, *reserved})
         self._drafted: dict[tuple[Operator | None, tuple[Index, ...], Expr], Access] = {}
         self._by_form: dict[str, tuple[LogicalQuery, tuple[Index, ...]]] = {}
@@ -81,6 +83,17 @@ class Catalog(Annotator):
     def store(self, expr: Expr, also: Index | None = None) -> Access:
         """Draft the query that stores a pointwise expression."""
         return self.draft(None, (), expr, also)
+
+    def standing_for(self, written: Expr, plan: Expr) -> Expr:
+        """The plan of a vector as a draft whose bounds are those of what was written.
+
+        A total less a part has no lower bound, though the sum that it stands for may be positive.
+        """
+        if len(plan.free) != 1 or not self.drafts.keys() & names_read(plan):
+            return plan
+        result = plan if isinstance(plan, Access) else self.store(plan)
+        self.meanings.setdefault(result.name, written)
+        return result
 
     def price_of(self, query: LogicalQuery) -> float:
         """The cost of any query, which is known already if it is a draft."""

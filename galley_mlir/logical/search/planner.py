@@ -96,7 +96,9 @@ class ExpressionPlanner:
             best = self._reduce(expr.op, expr.indices, body)
             if distribute:
                 best = self._distribute(expr, best)
-                best = self._try_alternatives(Aggregate(expr.op, expr.indices, body), best)
+                node = Aggregate(expr.op, expr.indices, body)
+                if (other := self._try_alternatives(node, best)) is not best:
+                    best = self._catalog.standing_for(node, other)
             self._plans[expr, distribute] = best
         return self._plans[expr, distribute]
 
