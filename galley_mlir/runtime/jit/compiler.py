@@ -217,11 +217,12 @@ def _environment() -> bytes:
 def _source_files() -> list[str]:
     """The emitter, the passes and all that they import, and every definition of an operator.
 
-    A form names a derived operator by its key alone, and `frontend` and `physical` define some.
+    A form names a derived operator by its key alone, and the front end and optimizers define some.
     """
     package = Path(__file__).parents[2]
     passes = importlib.util.find_spec("galley_passes")
-    roots = [str(package / name) for name in ("ir", "frontend", "physical", "emit", "runtime/jit")]
+    names = ("ir", "frontend", "logical/analysis", "physical", "emit", "runtime/jit")
+    roots = [str(package / name) for name in names]
     files = [f"{package}/{name}" for name in sorted(os.listdir(package))]
     for root in [*roots, *((passes and passes.submodule_search_locations) or ())]:
         for folder, subfolders, names in os.walk(root):

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from galley_passes.support import builder as b
+from galley_passes.support.editing import nested
 from galley_passes.support.kernel import Kernel, Variable
 from galley_passes.support.scopes import scopes
 
 _MOST_COUNTED = 2**61
 """No memory holds this many entries, so a count may stop there instead of overflowing."""
+
+_SLOW = ("math.exp", "math.log", "math.tanh")
 
 
 class EntryList:
@@ -29,18 +32,27 @@ class EntryList:
         self.end = Variable(kernel, kernel.size("result.first"))
         self.failed = Variable(kernel, 0)
         """Set when a workspace is too small. The kernel then returns -1."""
+        self._is_slow = len(result.loops) == kernel.depth and bool(nested(kernel.module, *_SLOW))
+        """Whether a value takes so long that the next entry's place had better be predicted."""
 
     def append(self, coordinates: Sequence[b.Value], value: b.Value | None = None) -> None:
         """Add an entry unless it holds the fill, or with no value the block from `next_block`."""
-        # A fill is written too, and the next entry replaces it: a test would be mispredicted.
         kernel, end = self.kernel, self.end.get()
         has_room = b.compare("slt", end, kernel.size("result.limit"))
-        b.branch(has_room, lambda: self._write(end, coordinates, value))
+
+        def write(step: b.Value | int) -> None:
+            b.branch(has_room, lambda: self._write(end, coordinates, value))
+            self.end.set(b.add(end, step))
+
         if value is None:
-            self.end.set(b.add(end, 1))
+            write(1)
+            return
+        fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
+        if self._is_slow:
+            b.branch(b.is_not_fill(value, fill), lambda: write(1))
         else:
-            fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
-            self.end.set(b.add(end, b.to_index(b.is_not_fill(value, fill))))
+            # A fill is written too, and the next entry replaces it: a test would be mispredicted.
+            write(b.to_index(b.is_not_fill(value, fill)))
 
     def append_run(
         self, outer: Sequence[b.Value], first: b.Value, stop: b.Value, value: b.Value
