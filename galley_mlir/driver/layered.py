@@ -27,6 +27,9 @@ from galley_mlir.storage.storage import Storage
 Run: TypeAlias = Callable[[InputProgram, dict[str, Storage], Options], Storage]
 """Runs a program of one output."""
 
+_LONGEST_REFILLED = 2**24
+"""The most cells of a sparse background that is stored dense in order to change its fill."""
+
 _MEND = (
     "It is kept as stored entries over a background, which would fill it. Go on computing with "
     "it, select a part of it, or replace NaN with np.nan_to_num."
@@ -142,9 +145,11 @@ def layered(kept: Query, tensors: Mapping[str, Storage], options: Options, run: 
     is_sparse = bool(found.low == found.high == entries.fill) or entries.fill != 0
     if isinstance(background, Access) and type(vector := tensors[background.name]) is Storage:
         # With the entries' fill, the kernel that computes the whole follows only its exceptions.
-        vector = vector.converted(dense_format(len(vector.shape))).with_fill(entries.fill)
-        operands[names.index(background.name)] = vector
-        is_sparse = 4 * vector.nnz <= vector.stored
+        cells = math.prod(vector.shape)
+        if vector.format.is_dense or cells <= max(entries.stored, _LONGEST_REFILLED):
+            vector = vector.converted(dense_format(len(vector.shape))).with_fill(entries.fill)
+            operands[names.index(background.name)] = vector
+        is_sparse = same_value(vector.fill, entries.fill) and 4 * vector.nnz <= cells
     for operand in operands:
         operand.persistent = True
     formula = Query(

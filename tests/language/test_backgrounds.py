@@ -34,6 +34,11 @@ def as_written(body, rows=ROWS):
     return eval(body, vars(np) | {"i": rows[:, None], "j": np.arange(N)} | names)
 
 
+def with_signs(matrix):
+    signs = np.where(matrix.indices % 3, 1, -1)
+    return sp.csr_array((matrix.data * signs, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def with_sums(text):
     return f"s[i] = sum[k](A[i,k]); {text}"
 
@@ -94,6 +99,23 @@ def test_a_nan_in_the_background_spares_the_rows_that_store_over_it():
 def test_a_product_counts_its_background():
     found = run("y[i] = prod[j](A[i,j] + (1 + u[i] / 1e6))").to_numpy()
     np.testing.assert_allclose(found[ROWS], (DENSE + (1 + U[ROWS, None] / 1e6)).prod(axis=1), 1e-9)
+
+
+@pytest.mark.parametrize("empty", [0, 1])
+def test_the_maxima_of_groups_of_sparse_rows_are_sparse(empty):
+    groups, B = N // 2, with_signs(A)
+    program = "M[g,j] = max[i](where(c[i] == g, A[i,j], -inf))"
+    M = gm.run(program, {"A": B, "c": np.arange(N) // 2}, extents={"g": groups + empty})
+    expected = B[::2].maximum(B[1::2])
+    assert abs(M[:groups].to_scipy() - expected).max() == 0
+    assert M.nnz == expected.nnz + empty * N
+
+
+def test_a_sparse_background_of_rank_two():
+    coords = RNG.integers(0, [[50_000], [60_000], [7000]], (3, 5000))
+    T = gm.from_coords(coords, RNG.random(5000), (50_000, 60_000, 7000))
+    P = T / T.sum(axis=2, keepdims=True)
+    assert np.nansum(P).item() == pytest.approx(len(set(zip(*coords[:2], strict=True))))
 
 
 def test_rank_three():
@@ -170,6 +192,10 @@ class TestEagerTensors:
         found = (E / E.sum(axis=1, keepdims=True))[ROWS].to_numpy()
         np.testing.assert_allclose(found, weights / weights.sum(axis=1, keepdims=True))
 
+    def test_two_such_tensors_meet(self):
+        found = np.nansum(self.P * np.log(self.P / U), axis=1).to_numpy()[ROWS]
+        np.testing.assert_allclose(found, np.nansum(self.expected * np.log(self.expected / U), 1))
+
     def test_storing_too_many_full_rows_is_refused_with_the_mend(self):
         rows = np.arange(10**6, 2 * 10**6)
         T = gm.from_coords([rows, rows], 2.0, (2 * 10**6,) * 2)
@@ -220,11 +246,21 @@ def squared_distances(X):
     return norms + norms.T - 2 * X @ X.T
 
 
+def cosines(X):
+    norms = np.sqrt((X * X).sum(axis=1, keepdims=True))
+    return X @ X.T / (norms * norms.T)
+
+
 NUMPY_STYLE = {
     "softmax times a vector": lambda X, v: softmax(X) @ v,
     "kernel density": lambda X, v: np.exp(-0.1 * squared_distances(X)).sum(axis=1),
     "a biased softmax": lambda X, v: softmax(X + v).max(axis=1),
     "chi-squared": lambda X, v: ((X - v[:, None] * v) ** 2 / (v[:, None] * v)).sum(),
+    "cosines of empty rows": lambda X, v: np.nanmax(cosines(X), axis=1),
+    "a choice by row": lambda X, v: np.where(v[:, None] > 1, abs(X - v), abs(X - 1 / v)).max(
+        axis=1
+    ),
+    "a causal sum": lambda X, v: np.tril(np.exp(X)).sum(axis=1),
     "two scalings": lambda X, v: np.nan_to_num(abs(scaled(X) - scaled(X.T))).sum(axis=1),
     "median deviation": lambda X, v: np.median(abs(X - X.mean(axis=1, keepdims=True)), axis=1),
     "a sort with NaN rows": lambda X, v: np.sort(scaled(X) - 0.5 * v[:, None]) @ v,

@@ -20,7 +20,7 @@ import numpy as np
 from galley_mlir.ir.algebra import annihilates, fold
 from galley_mlir.ir.expr import Access, Expr, Index, Literal, Map, accesses, children, walk
 from galley_mlir.ir.inequality import differs
-from galley_mlir.ir.operators import ADD, MULTIPLY, OR, SUBTRACT, WHERE
+from galley_mlir.ir.operators import ADD, BOOL, MULTIPLY, OR, SUBTRACT, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.redo import OR_ELSE
 from galley_mlir.logical.analysis.annotator import Annotator
@@ -62,7 +62,9 @@ def background_splits(
     for span, parts in groups.items():
         # One part may be enough, as the mask in `where(M[i,j], A[i,j], x[j])` is.
         choices = [[part] for part in dict.fromkeys(parts)]
-        for chosen in choices + [parts] * (len(choices) > 1 and len(parts) <= _MOST_MERGED):
+        masks = [part for part in parts if part.dtype == BOOL]
+        choices += [x for x in (masks, parts) if len(set(x)) > 1 and len(x) <= _MOST_MERGED]
+        for chosen in choices:
             split = split_on(expr, chosen, catalog)
             background = split.background
             reads = accesses(background) if spanning and len(span) > 1 else [background]
@@ -160,8 +162,8 @@ def at_fills(expr: Expr, fills: Mapping[Expr, Literal]) -> Expr:
             return args[position]
     if expr.op == OR_ELSE and 0 in known:
         return args[1]
-    if expr.op == ADD:
-        return combine(ADD, [x for k, x in enumerate(args) if k not in known or known[k] != 0])
+    if expr.op in (ADD, OR):
+        return combine(expr.op, [x for k, x in enumerate(args) if k not in known or known[k] != 0])
     if expr.op == SUBTRACT and known.get(1) == 0:
         return args[0]
     return Map(expr.op, args, expr.dtype)

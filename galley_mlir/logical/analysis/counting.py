@@ -17,24 +17,32 @@ from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Literal, Map
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import AND, EQUAL, MULTIPLY, OPERATORS, SUBTRACT, WHERE
 
-_MOST_COUNTED = 2**52
+MOST_COUNTED = 2**52
 """No kernel visits this many entries, and float64 holds every count up to it."""
 
 
 def complete(op: Operator, partial_result: Expr, count: Expr, fill: Expr, total: int) -> Expr:
     """The aggregate of `total` entries: `count` that gave `partial_result`, and the rest `fill`."""
-    counted = min(total, _MOST_COUNTED)
-    # One operator may repeat the fill, but a complex infinity times a count has a NaN.
-    needs_squaring = not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
-    # Whole bytes, so that few sizes need a kernel of their own.
-    bits = -(-counted.bit_length() // 8) * 8 if needs_squaring else 0
-    definition = partial(_with_fills, op, bits)
-    completion = derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
-    args = (partial_result, count, fill, Literal(INDEX_DTYPE.type(counted)))
-    result = Map(completion, args, fill.dtype)
+    counted = min(total, MOST_COUNTED)
+    result = complete_to(
+        op, partial_result, count, fill, Literal(INDEX_DTYPE.type(counted)), counted
+    )
     if total == counted:
         return result
     return Map(op, (result, repeated(op, fill, total - counted)), fill.dtype)
+
+
+def complete_to(
+    op: Operator, partial_result: Expr, count: Expr, fill: Expr, total: Expr, most: int
+) -> Expr:
+    """The same for a total that varies, and is at `most` so large."""
+    # One operator may repeat the fill, but a complex infinity times a count has a NaN.
+    needs_squaring = not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
+    # Whole bytes, so that few sizes need a kernel of their own.
+    bits = -(-most.bit_length() // 8) * 8 if needs_squaring else 0
+    definition = partial(_with_fills, op, bits)
+    completion = derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
+    return Map(completion, (partial_result, count, fill, total), fill.dtype)
 
 
 def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, total: Expr) -> Expr:

@@ -123,6 +123,8 @@ class _Intervals:
             return Bounds(0.0, 0.0, args[0].nan or args[1].nan)
         if op == ops.POWER and source.kind == "f" and (exponent := values[1]) is not None:
             return _of_power(args[0], exponent)
+        if op.key in ("fmax", "fmin"):
+            return _of_extreme_number(max if op.key == "fmax" else min, *args)
         if op in (ops.OPERATORS["sin"], ops.OPERATORS["cos"]):
             return Bounds(-1.0, 1.0, not args[0].finite)
         return map_bounds(node, args, drops_nan=op in _NAN_AT_CORNERS)
@@ -175,6 +177,13 @@ def _next(value: float, direction: int, dtype: DType) -> float:
     if dtype.kind != "f":
         return value + direction
     return float(np.nextafter(dtype.type(value), dtype.type(direction * math.inf)))
+
+
+def _of_extreme_number(extreme: Callable[..., float], first: Bounds, second: Bounds) -> Bounds:
+    found = Bounds(extreme(first.low, second.low), extreme(first.high, second.high), False)
+    for one, other in ((first, second), (second, first)):
+        found = hull(found, other._replace(nan=other.nan and one.nan)) if one.nan else found
+    return found
 
 
 def _of_power(base: Bounds, exponent: Scalar) -> Bounds | None:

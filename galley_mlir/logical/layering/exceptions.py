@@ -22,9 +22,10 @@ import numpy as np
 
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.build import apply
-from galley_mlir.ir.expr import Access, Expr, accesses
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.logical.analysis.background import at_fills
 from galley_mlir.logical.analysis.sharp_bounds import only_value, sharp_bounds
 from galley_mlir.logical.analysis.terms import combine
 from galley_mlir.logical.analysis.values import Values
@@ -72,6 +73,45 @@ def exceptions(
         if settles(operands, signs):
             return ops.OR, [_is_odd(x, len(signs[x]) > 1) for x in operands]
     return None
+
+
+def by_zeros(background: Expr, values: Values) -> tuple[Expr, list[Expr]] | None:
+    """A background as constants that depend only on which operands are zero, if it is such.
+
+    That holds where none of the masks that come with it does: each marks an operand's odd values.
+    """
+    operands = [x for x in _numbers(background) if x.indices]
+    signs = {x: (1, -1) if values.bounds(x).low < 0 else (1,) for x in operands}
+
+    def table(expr: Expr, done: int) -> Expr | None:
+        if done == len(operands):
+            return _constant(expr, signs, values)
+        operand = operands[done]
+        usual, zero = table(expr, done + 1), Literal(operand.dtype.type(0))
+        if usual is None or values.bounds(operand).nonzero:
+            return usual
+        at_zero = table(at_fills(expr, {operand: zero}), done + 1)
+        if at_zero is None or at_zero == usual:
+            return at_zero
+        return Map(ops.WHERE, (apply(ops.EQUAL, operand, zero), at_zero, usual), expr.dtype)
+
+    if len(operands) > _MOST_OPERANDS or (constants := table(background, 0)) is None:
+        return None
+    masks = (
+        apply(ops.AND, _is_odd(x, len(signs[x]) > 1), apply(ops.NOT_EQUAL, x, 0)) for x in operands
+    )
+    return constants, list(masks)
+
+
+def _constant(expr: Expr, signs: Mapping[Access, Sequence[int]], values: Values) -> Literal | None:
+    """The one value, or NaN, that an expression has for ordinary operands of these signs."""
+    if isinstance(expr, Literal):
+        return expr
+    found = {
+        _value(expr, values, {x: _ordinary(x, sign) for x, sign in zip(signs, choice, strict=True)})
+        for choice in itertools.product(*signs.values())
+    }
+    return Literal(found.pop()) if len(found) == 1 and None not in found else None
 
 
 def _numbers(expr: Expr) -> list[Access]:

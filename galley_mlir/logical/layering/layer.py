@@ -50,12 +50,13 @@ from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.analysis import terms
-from galley_mlir.logical.analysis.background import BackgroundSplit, masked, split_on
+from galley_mlir.logical.analysis.background import BackgroundSplit, at_fills, masked, split_on
 from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.catalog import unused_names
 from galley_mlir.logical.layering import survey
+from galley_mlir.logical.layering.aggregates import by_cases, by_counts
 from galley_mlir.logical.layering.cut import cut
-from galley_mlir.logical.layering.exceptions import exceptions, usual_value
+from galley_mlir.logical.layering.exceptions import by_zeros, exceptions, usual_value
 from galley_mlir.logical.layering.sorts import around_background, is_flat_along
 from galley_mlir.logical.layering.survey import Survey
 from galley_mlir.logical.pipeline import PROGRAM_RULES
@@ -162,10 +163,12 @@ class _Layerer:
             query, self.has_changed = inline(query, reads), True
         if isinstance(sweep := query.expr, Sweep) and sweep.verb == Sort():
             query = replace(query, expr=self._sorted_around_background(sweep))
-        if isinstance(query.expr, Aggregate | Sweep):
-            self.survey.add(replace(query, expr=self._within(query.expr)))
+        if not isinstance(body := query.expr, Aggregate | Sweep):
+            body = self._flattened(body)
+        elif isinstance(body := self._within(body), Aggregate | Sweep):
+            self.survey.add(replace(query, expr=body))
             return
-        body = self._settled(self._flattened(query.expr))
+        body = self._settled(body)
         split = None if self._measured else self.survey.needless_split(body)
         if split is not None:
             body = self._as_formula(query, body, split)
@@ -193,18 +196,33 @@ class _Layerer:
         return around_background(sweep, split, self._name)
 
     def _flattened(self, expr: Expr) -> Expr:
-        if isinstance(expr, Aggregate):
-            return self._name(self._within(expr))
-        return with_children(expr, tuple(map(self._flattened, children(expr))))
+        """A pointwise expression, with a statement for each aggregate or sweep in this one."""
+        if not isinstance(expr, Aggregate | Sweep):
+            return with_children(expr, tuple(map(self._flattened, children(expr))))
+        expr = self._within(expr)
+        return self._name(expr) if isinstance(expr, Aggregate | Sweep) else expr
 
     def _within(self, node: Aggregate | Sweep) -> Expr:
-        """The node with its body settled. The search deals with most backgrounds that remain."""
+        """The node with its body settled, or a formula of such nodes."""
         body, *scalars = map(self._flattened, children(node))
-        is_visited = isinstance(node, Sweep) and not isinstance(node.verb, Keep)
-        body = self._with_exceptions(self._settled(body), is_visited)
-        if isinstance(node, Aggregate) or not is_visited:
-            self._measure_parts(body)
+        body = self._settled(body)
+        if isinstance(node, Sweep) and not isinstance(node.verb, Keep):
+            return replace(node, args=(self._with_exceptions(body, is_visited=True),))
+        settled = with_children(node, (body, *scalars))
+        if not self._measured and (formula := self._as_others(settled)) is not None:
+            self.has_changed = True
+            return formula
+        body = self._with_exceptions(body, is_visited=False)
+        self._measure_parts(body)
         return with_children(node, (body, *scalars))
+
+    def _as_others(self, node: Expr) -> Expr | None:
+        assert isinstance(node, Aggregate | Sweep)
+        split = self.survey.needless_split(children(node)[0])
+        formula = by_cases(node, split, self._flattened) if split else None
+        if formula is None and isinstance(node, Aggregate):
+            return by_counts(node, self.survey, self._flattened)
+        return formula
 
     def _measure_parts(self, body: Expr) -> None:
         """Ask for the sparse results that the search must see as such to split an aggregate."""
@@ -233,6 +251,9 @@ class _Layerer:
                 return self._settled(opened)
         if self.survey.needless_split(node) is None:
             return node
+        if masks := self.survey.constant_masks(node):
+            self.has_changed = self.is_conditional = True
+            return self._settled(at_fills(node, masks))
         if terms.is_product(node):  # a factor that is sparse by itself leaves the others free
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
         if (split := self.survey.needless_split(node)) is None:
@@ -279,15 +300,21 @@ class _Layerer:
             return node
         if (usual := usual_value(background, values)) is None:
             return node
-        found = (ops.OR, [differs(background, Literal(usual))]) if is_narrow else None
-        if (found := found or exceptions(background, usual, values)) is None:
+        elsewhere: Expr = Literal(usual)
+        if is_narrow:
+            op, tests = ops.OR, [differs(background, elsewhere)]
+        elif not is_visited and (table := by_zeros(background, values)):
+            op, (elsewhere, tests) = ops.OR, table
+        elif found := exceptions(background, usual, values):
+            op, tests = found
+        else:
             return node
         self.survey.rely_on(background)
-        masks = [self._name(mask) for mask in found[1]]
+        masks = list(map(self._name, tests))
         self._measured.update(dict.fromkeys(mask.name for mask in masks))
         self.is_conditional, self._markings = True, self._markings + 1
-        stored = terms.combine(ops.OR, [split.stored, terms.combine(found[0], masks)])
-        return masked(stored, node, Literal(usual))
+        stored = terms.combine(ops.OR, [split.stored, terms.combine(op, masks)])
+        return masked(stored, node, elsewhere)
 
     def _as_formula(self, query: Query, body: Expr, split: BackgroundSplit) -> Expr:
         """Note a statement as one for its readers to take in, and return its new right side."""
@@ -320,8 +347,8 @@ class _Layerer:
 
 
 def _is_marked(background: Expr) -> bool:
-    """Whether masks already tell where a background differs from a constant."""
+    """Whether stored masks already tell where a background is unusual."""
     match background:
-        case Map(op, (condition, _, Literal())) if op == ops.WHERE:
+        case Map(op, (condition, _, _)) if op == ops.WHERE:
             return all(node.dtype == ops.BOOL for node in walk(condition))
     return False

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, accesses, ordered_indices, walk
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Literal,
+    Map,
+    accesses,
+    ordered_indices,
+    walk,
+)
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
@@ -81,6 +90,12 @@ class Survey(Annotator):
         if only_value(self.likely.bounds(expr), expr.dtype) is None:
             return None
         return only_value(self._sure.bounds(expr), expr.dtype)
+
+    def constant_masks(self, expr: Expr) -> dict[Expr, Literal]:
+        """The boolean inputs of fewer indices that are all true or all false, with that value."""
+        masks = (x for x in accesses(expr) if x.dtype == BOOL and x.name in self.tensors)
+        values = {x: self.constant_of(x) for x in masks if x.indices and x.free < expr.free}
+        return {x: Literal(value) for x, value in values.items() if value is not None}
 
     def rely_on(self, expr: Expr) -> None:
         """Note the inputs on whose bounds those of the expression's operands rest."""

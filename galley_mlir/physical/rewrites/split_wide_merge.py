@@ -57,17 +57,19 @@ def _cases(
         may_be_absent = not absent.isdisjoint(accesses(arg))
         needed = support.annihilating and position in support.drivers
         cases *= own + (may_be_absent and not needed)
-        if not is_masked or _is_sparse(arg, context, arg.free):  # else, stored alone, it is dense
+        if not is_masked or _listed(arg, context) == arg.free:  # else, stored alone, it is dense
             largest = max(largest, (own, arg), key=lambda pair: pair[0])
     if support.drivers and not support.annihilating:
         cases = max(cases - 1, 1)
     return cases, largest[1] if cases > MOST_MERGE_CASES and largest[0] > 1 else None
 
 
-def _is_sparse(expr: Expr, context: RewriteContext, span: frozenset[Index]) -> bool:
-    """Whether the expression has entries only where operands with all of these indices do."""
+def _listed(expr: Expr, context: RewriteContext) -> frozenset[Index]:
+    """The indices along which the expression has entries only where stored operands do."""
+    if context.fill(expr) is None:
+        return frozenset()
     if not isinstance(expr, Map):
-        return context.fill(expr) is not None and span <= expr.free
-    fill, drivers, annihilating = context.supports[expr]
-    sides = [_is_sparse(expr.args[position], context, span) for position in drivers]
-    return fill is not None and (annihilating or all(sides))
+        return expr.free
+    _, drivers, annihilating = context.supports[expr]
+    sides = [_listed(expr.args[position], context) for position in drivers] or [expr.free]
+    return frozenset.union(*sides) if annihilating else frozenset.intersection(*sides)

@@ -40,19 +40,25 @@ class EntryList:
         kernel, end = self.kernel, self.end.get()
         has_room = b.compare("slt", end, kernel.size("result.limit"))
 
-        def write(step: b.Value | int) -> None:
+        def write() -> None:
             b.branch(has_room, lambda: self._write(end, coordinates, value))
-            self.end.set(b.add(end, step))
+
+        def is_entry(value: b.Value) -> b.Value:
+            fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
+            return b.is_not_fill(value, fill)
+
+        def add() -> None:
+            write()
+            self.end.set(b.add(end, 1))
 
         if value is None:
-            write(1)
-            return
-        fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
-        if self._is_slow:
-            b.branch(b.is_not_fill(value, fill), lambda: write(1))
+            add()
+        elif self._is_slow:
+            b.branch(is_entry(value), add)
         else:
             # A fill is written too, and the next entry replaces it: a test would be mispredicted.
-            write(b.to_index(b.is_not_fill(value, fill)))
+            write()
+            self.end.set(b.add(end, b.to_index(is_entry(value))))
 
     def append_run(
         self, outer: Sequence[b.Value], first: b.Value, stop: b.Value, value: b.Value
