@@ -16,6 +16,7 @@ import numpy as np
 from galley_mlir.arrays.direct_indexing import index_directly
 from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate, read_input
 from galley_mlir.arrays.traces import Traced
+from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import LazyBase, functions
 from galley_mlir.frontend.lazy.graph import Input, Node, Rearranged, View
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
@@ -85,8 +86,12 @@ def call_numpy_first(
     """Like `call`, but tensors that cost little as dense arrays get NumPy's own result."""
     operands = _leaves([*args, *kwargs.values()])
     if _suits_numpy(function, args, kwargs, operands):
-        with contextlib.suppress(TypeError, IndexError, MemoryError):  # we succeed, or say more
+        try:
             return _call_numpy(function, args, kwargs)
+        except (TypeError, IndexError, MemoryError):
+            pass  # we succeed, or say more
+        except ValueError as error:
+            raise ProgramError(f"{function.__name__}: {error}") from error
     return call(function, args, kwargs, wrap)
 
 

@@ -12,6 +12,7 @@ from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.arrays.traces import KEPT_TRACES, Traced
 from galley_mlir.frontend.lazy.operands import as_integer, as_view
+from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.lazy.verbs import sorts
 from galley_mlir.versioned import public
 
@@ -23,6 +24,11 @@ def top_k(x: Any, k: Any, *, axis: int = -1, largest: bool = True, **options: An
     Unstored entries take part, ties go to the lowest position, and NaN is larger than everything.
     `k` is cut to the extent. The results are lazy if `x` is. The options are those of `run`.
     """
+    if isinstance(k, LazyArray) and not k.shape and k.dtype.kind in "iu":
+        raise UnsupportedError(
+            "k sets the shape of top_k's results, so it cannot be lazy or traced. Pass int(k), "
+            "which jit takes as a constant, or use keep_top_k, whose k may be an input."
+        )
     return _call(_top_k, x, as_integer(k, "k"), axis, largest, options)
 
 

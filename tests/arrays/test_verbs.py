@@ -58,6 +58,8 @@ def test_no_verb_visits_the_unstored_entries():
     assert gm.compute(np.sort(x)).to_coords()[0][1].tolist() == [0, N - 2, N - 1, N - 1]
     assert values(gm.top_k(x, 3)[1]) == [[N - 1, 5, 0], [0, 1, 2], [1, 0, 2]]
     assert values(np.argsort(x)[:, :2]) == [[7, 0], [0, 1], [0, 2]]
+    assert values(np.argsort(x)[:, -1]) == [N - 1, N - 1, 1]
+    assert values(np.argsort(x)[:, 1]) == [0, 1, 2]
     assert values(np.median(x[:2], axis=1)) == [0, 0]
     assert values(np.nanquantile(x, [0, 1.0], axis=1)) == [[-1, 0, 0], [4, 0, 0]]
     assert values(np.nanvar(x, axis=1) * N) == pytest.approx([21, 0, 0])
@@ -83,6 +85,31 @@ def test_the_k_of_keep_top_k_may_be_an_input_of_jit():
     keep = gm.jit(gm.keep_top_k)
     for k in (0, 2, 200):
         assert_matches(keep(A, np.uint8(k)), compositions.keep_top_k(A, k, -1, True))
+
+
+def test_a_traced_k_of_top_k_is_refused_with_the_way_out():
+    best = gm.jit(gm.top_k)
+    with pytest.raises(gm.ProgramError, match=r"Pass int\(k\).*keep_top_k"):
+        best(A, np.int64(2))
+    assert_matches(best(A, 2)[1], [[1, 4], [0, 1], [0, 1]])
+
+
+@pytest.mark.parametrize("key", [np.s_[:, -1], np.s_[:, -3], np.s_[:, 2], np.s_[-2], np.s_[0, -1]])
+def test_one_place_of_an_argsort_keeps_the_order_of_ties(key):
+    x = np.random.default_rng(0).choice([0, 0, 1, -1, np.nan], (12, 16))
+    for axis in (0, 1):
+        found = gm.compute(np.argsort(gm.lazy(x), axis)[key])
+        assert_matches(found, np.argsort(x, axis, kind="stable")[key])
+
+
+@pytest.mark.parametrize("weights", [None, np.zeros(0), np.zeros(0, np.float32)])
+def test_a_bincount_of_no_keys_has_the_dtype_of_numpy(weights):
+    keys = np.zeros(0, int)
+    found, expected = (
+        gm.compute(np.bincount(gm.lazy(keys), weights, 3)),
+        np.bincount(keys, weights, 3),
+    )
+    np.testing.assert_array_equal(found.to_numpy(), expected, strict=True)
 
 
 def test_the_producer_of_a_top_k_runs_once_and_explain_shows_the_sorts():
@@ -113,6 +140,12 @@ def test_numpy_still_gives_its_own_arrays_for_vectors_and_dense_tensors():
     assert_matches(ranks.__array_namespace__().argsort(ranks, descending=True), [0, 2, 1, 3])
     assert_matches(np.sort(gm.tensor(np.eye(3), format="csr")), np.sort(np.eye(3)))
     assert_matches(np.unique_counts(gm.tensor(np.eye(3), format="csr")).counts, [6, 3])
+
+
+def test_what_numpy_refuses_for_a_vector_is_our_error():
+    for function in (np.nanargmax, np.histogram, lambda x: np.quantile(x, 2)):
+        with pytest.raises(gm.ProgramError):
+            function(gm.tensor(np.full(2, np.nan)))
 
 
 def test_under_jit_a_shape_that_depends_on_values_is_refused_with_the_way_out():

@@ -43,6 +43,25 @@ def test_compound_keys_give_arrays_only_where_the_tensor_is_dense_anyway():
             refused()
 
 
+@pytest.mark.parametrize("convert", [gm.tensor, gm.lazy, lambda x: gm.tensor(x, format="coo")])
+def test_an_empty_mask_is_no_list_of_positions(convert):
+    x, flat, square = np.ones((2, 0, 3)), np.zeros(0, bool), np.zeros((2, 0), bool)
+    for mask in (np.asarray, gm.tensor):
+        assert convert(x)[mask(square)].shape == (0, 3)
+        assert convert(x)[:, mask(flat)].shape == (2, 0, 3)
+    assert convert(x)[list(square)].shape == x[list(square)].shape  # which NumPy takes as positions
+
+
+@pytest.mark.parametrize("key", [[[6]], [[0.0]], [[True]], [[0]] * 3, [0]], ids=str)
+def test_take_along_axis_refuses_with_our_error_of_the_kind_that_numpy_raises(key):
+    with pytest.raises((IndexError, ValueError)) as theirs:
+        np.take_along_axis(A, np.array(key), 1)
+    for x in (gm.tensor(A), gm.tensor(A, format="csr")):
+        with pytest.raises(gm.GalleyError) as ours:
+            np.take_along_axis(x, np.array(key), 1)
+        assert isinstance(ours.value, theirs.type)
+
+
 FORMULAS = [
     lambda x: x,
     lambda x: x.T * 2,

@@ -114,6 +114,8 @@ def bincount(x: Any, weights: Any = None, minlength: int = 0) -> View:
         length = max(length, int(limit))
     if weights is not None:
         weights = each.astype(weights, np.float64, casting="safe")
+        if not keys.size:  # NumPy then gives integers
+            weights = each.astype(weights, INDEX_DTYPE)
     return _totals(keys if isinstance(keys.node, Input) else as_view(storage), weights, length)
 
 

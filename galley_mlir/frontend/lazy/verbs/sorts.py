@@ -124,7 +124,7 @@ def top_k(x: Any, k: Any, axis: Any, largest: Any) -> tuple[View, View]:
 
 
 def shortened(node: Node) -> Node:
-    """The node, but as a part of a top-k if it is a slice from either end of an `argsort`.
+    """The node, but as a part of a top-k if it reads only near one end of an `argsort`.
 
     So `np.argsort(A @ B)[:, :10]` stores neither the product nor the order of all of it.
     """
@@ -137,9 +137,13 @@ def shortened(node: Node) -> Node:
             axis, source = whole.indices.index(into), whole.operands[0]
         case _:
             return node
-    if part is None or isinstance(pick := part.picks[axis], int) or into != index:
+    if part is None or into != index:
         return node
-    ends, last = (pick.start, pick.start + pick.step * (part.shape[pick.axis] - 1)), into.extent - 1
+    pick, last = part.picks[axis], into.extent - 1
+    if isinstance(pick, int):
+        ends = (pick, pick)
+    else:
+        ends = (pick.start, pick.start + pick.step * (part.shape[pick.axis] - 1))
     is_tail = sum(ends) > last
     count = 1 + (last - min(ends) if is_tail else max(ends))
     if 0 in part.shape or count * _LEAST_SHORTENING > into.extent or source.dtype.kind == "c":
@@ -153,7 +157,8 @@ def shortened(node: Node) -> Node:
     )
     best = top_k(view, count, axis, descending != is_tail)[1]
     if is_tail:
-        best, pick = each.subtract(last, best), Stride(pick.axis, last - pick.start, -pick.step)
+        best, start = each.subtract(last, best), last - ends[0]
+        pick = start if isinstance(pick, int) else Stride(pick.axis, start, -pick.step)
     picks = (pick if d == axis else other for d, other in enumerate(part.picks))
     return rearranged(Select(tuple(picks), part.shape), [node_of(best)])
 
