@@ -1,5 +1,17 @@
 """The errors that the library raises. Each message names the cause and the mend."""
 
+import re
+
+
+def without_made_up_names(phrase: str) -> str:
+    """The start of a sentence, with words for each name that a planner made, such as `y$1`."""
+
+    def in_words(name: re.Match[str]) -> str:
+        article = "an" if name.start() else "An"
+        return f"{article} intermediate" + (f" of {name[1]}" if name[1] else "")
+
+    return re.sub(r"(?:The tensor )?([^\s$]*)\$\S*", in_words, phrase)
+
 
 def mid_sentence(name: str) -> str:
     """Lower the capital of a phrase such as "The input". A tensor's name stays as it is."""

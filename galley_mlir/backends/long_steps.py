@@ -8,19 +8,23 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.sweeps import producer_of
+from galley_mlir.errors import without_made_up_names
 from galley_mlir.ir.algebra import bounds
-from galley_mlir.ir.expr import Access, Expr, Map, Sweep, children, ordered_indices, walk
+from galley_mlir.ir.expr import Access, Expr, Map, Sweep, children, ordered_indices, rewrite, walk
+from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
-from galley_mlir.ir.operators import ADD, CAST, MULTIPLY, OPERATORS, SUBTRACT
+from galley_mlir.ir.operators import ADD, CAST, MULTIPLY, NOT_EQUAL, OPERATORS, SUBTRACT
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.costs import operator_cost
+from galley_mlir.runtime.memory import tensor_called
 from galley_mlir.stats import Annotation, ChainEstimator, annotate, dense_size
 from galley_mlir.stats.uniform import UniformEstimator
 from galley_mlir.storage.storage import Storage
@@ -34,6 +38,8 @@ _BLAS_SHARE = 0.25  # of the time of the loops that it replaces
 _FUNCTION_SHARE = 0.5  # of their scalar time, since many are vectorised
 _SEPARABLE = (ADD, SUBTRACT, MULTIPLY, CAST, OPERATORS["negative"])
 """The optimizer takes these apart, so the blame goes to the operator around them."""
+_COUNTING = ("unless_fill()", "differs()")
+"""The keys of the operators that `count_fills` puts around a formula."""
 
 
 class PerformanceWarning(RuntimeWarning):
@@ -81,10 +87,11 @@ def long_step(
     size = f"is a large join, with about {cells:.2g} matches"
     if 2 * cells >= dense_size(indices):
         size = f"is dense, with {dense_size(indices):.2g} cells ({extents})"
+    step, formula = without_made_up_names(tensor_called(query.name)), rewrite(cause, _as_written)
     return (
-        f"`{query}` is estimated to take {_duration(seconds)}, because `{format_expr(cause)}` "
+        f"{step} is estimated to take {_duration(seconds)}, because `{format_expr(formula)}` "
         f"{size}. Multiply it by a sparse mask of the cells that matter, or select fewer rows."
-    )
+    ).replace("$", "")
 
 
 def warn_once(messages: Iterable[str | None], context: Context) -> None:
@@ -100,6 +107,18 @@ def warn_once(messages: Iterable[str | None], context: Context) -> None:
 
 def _pointwise_part(query: LogicalQuery) -> Expr:
     return producer_of(query).body if isinstance(query.body, Sweep) else query.body
+
+
+def _as_written(node: Expr) -> Expr:
+    """The node without an operator or a tensor's name that only the planner writes."""
+    match node:
+        case Access(name) if "$" in name:
+            return replace(node, name="(...)")
+        case Map(op, (value, *_)) if op.key in _COUNTING:
+            return value
+        case Map(op, args, dtype) if op == IS_NOT:
+            return Map(NOT_EQUAL, args, dtype)
+    return node
 
 
 def _likely_cells(operands: Mapping[str, Summary]) -> Callable[[Expr], float]:
@@ -128,7 +147,8 @@ def _cause(body: Expr, cells_of: Callable[[Expr], float]) -> Expr:
         x for x in children(path[-1]) if isinstance(x, Map) and 4 * cells_of(x) >= cells_of(body)
     ]:
         path.append(max(inner, key=cells_of))
-    holding = (x for x in reversed(path) if isinstance(x, Map) and x.op not in _SEPARABLE)
+    maps = (x for x in reversed(path) if isinstance(x, Map) and x.op.key not in _COUNTING)
+    holding = (x for x in maps if x.op not in _SEPARABLE)
     return next(holding, path[-1])
 
 

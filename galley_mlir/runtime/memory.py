@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, without_made_up_names
 from galley_mlir.storage.memory import available_memory, describe_bytes
 from galley_mlir.storage.storage import Storage
 
@@ -18,7 +18,7 @@ UNCHECKED_BYTES = 2**24
 
 
 def tensor_called(name: str) -> str:
-    return f"The intermediate {name}" if name.startswith("$") else f"The tensor {name}"
+    return f"The tensor {name}"
 
 
 class Budget:
@@ -51,7 +51,8 @@ class Budget:
             cause = f"the memory_limit of {describe_bytes(self.limit)} leaves {left}"
             mend = "Raise memory_limit"
         error = MemoryLimitError(
-            f"{what} needs {size}, but {cause}. {mend}, or aggregate or mask it in the program."
+            f"{without_made_up_names(what)} needs {size}, but {cause}. {mend}, or aggregate or "
+            "mask it in the program."
         )
         error._subject = what
         return error

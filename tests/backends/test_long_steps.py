@@ -63,6 +63,25 @@ def test_a_product_that_goes_in_batches_is_judged_whole():
         gm.compute((U @ U.T).max(axis=1), threads=1)
 
 
+@pytest.mark.parametrize(
+    "program",
+    [
+        "s[i] = sum[j](abs(x[i] - y[j] / sum[k](w[k] * y[k]))) + x[i]",
+        "s[i] = sum[j](exp((x[i] > 1.1) * (y[j] > 1.1) * w[j] * x[i]))",
+    ],
+)
+def test_it_quotes_no_name_that_the_planner_made(program):
+    with pytest.raises(gm.PerformanceWarning) as caught:
+        gm.run(program, vectors(N), threads=1)
+    assert "$" not in str(caught.value) and "_" not in str(caught.value)
+
+
+@pytest.mark.parametrize("backend", ["mlir", "duckdb"], indirect=True)
+def test_a_result_that_is_refused_gets_no_warning_too(backend):
+    with pytest.raises(gm.MemoryLimitError, match="The tensor C"):
+        gm.run("C[i,j] = x[i] + y[j] + i * j", vectors(N), backend=backend)
+
+
 def test_a_loose_bound_is_no_alarm():
     """A hub's row and column do not meet, but the chain bound cannot know that."""
     n = 1_000_000

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import galley_mlir as gm
 from galley_mlir.backends.mlir.slicing import parts
 from galley_mlir.runtime import memory
+from galley_mlir.runtime.memory import Budget
 from tests.runtime import processes
 
 N = 1500
@@ -29,6 +30,19 @@ def peak_of(work):
         return work(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("what", "shown"),
+    [
+        ("The tensor y", "The tensor y"),
+        ("The tensor y$1$1", "An intermediate of y"),
+        ("A slice of $4$1", "A slice of an intermediate"),
+    ],
+)
+def test_a_refusal_quotes_no_name_that_the_planner_made(what, shown):
+    with pytest.raises(gm.MemoryLimitError, match=f"^{shown} needs"):
+        Budget(10).require(100, what)
 
 
 def test_an_outer_product_is_refused_before_anything_is_allocated():

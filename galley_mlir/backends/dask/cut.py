@@ -17,10 +17,11 @@ import numpy as np
 from galley_mlir.backends.dask import costs
 from galley_mlir.backends.dask.cluster import Resources
 from galley_mlir.backends.dask.demand import Demand, bytes_of
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, without_made_up_names
 from galley_mlir.ir.expr import Index, Sweep, accesses, ordered_indices
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.runtime.memory import tensor_called
 from galley_mlir.storage.held.census import Profile, sample_profiles
 from galley_mlir.storage.held.grids import Edges, merged
 from galley_mlir.storage.held.storage import HeldStorage
@@ -120,9 +121,10 @@ def choose_cut(
     grids = grids or search.fitted(firsts, operands, _MOST_PARTS)
     if not grids:
         largest = max(operands, key=lambda operand: operand.nbytes)
+        what, operand = (without_made_up_names(tensor_called(x.name)) for x in (query, largest))
         raise MemoryLimitError(
-            f"No cut of `{query}` into {_MOST_PARTS:,} parts or fewer gives operands of "
-            f"at most {describe_bytes(resources.part_memory)} a part; {largest.name} has "
+            f"{what} has no cut into {_MOST_PARTS:,} parts or fewer with operands of at most "
+            f"{describe_bytes(resources.part_memory)} a part. {operand} has "
             f"{describe_bytes(int(largest.nbytes))}. Give the workers more memory a thread."
         )
     return min(map(search.priced, grids), key=lambda cut: cut.seconds)

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import Delayed
 
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, without_made_up_names
 from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride
 from galley_mlir.ir.verbs import Sort
+from galley_mlir.runtime.memory import tensor_called
 from galley_mlir.storage.assemble import dense_storage, entries
 from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.held.block import Block, empty_like
@@ -54,8 +55,9 @@ def sample_sort(
     others = [index for index in query.indices if index != sweep.into]
     extents, count = tuple(index.extent for index in others), sweep.into.extent
     if math.prod(extents) > _MOST_FIBERS or x.dtype.kind == "c":
+        what = without_made_up_names(tensor_called(query.name))
         raise MemoryLimitError(
-            f"`{query}` sorts a fiber that is too large for one part. That is done only for real "
+            f"{what} sorts a fiber that is too large for one part. That is done only for real "
             f"numbers and up to {_MOST_FIBERS} fibers. Sort the longest fibers apart, or give the "
             "workers more memory a thread."
         )

@@ -15,10 +15,11 @@ from galley_mlir.backends.duckdb.database import Database, IntegerOverflowError
 from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation
 from galley_mlir.backends.long_steps import warn_once
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, without_made_up_names
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds, bounds_of_values
+from galley_mlir.runtime.memory import tensor_called
 from galley_mlir.storage.assemble import assemble, dense_storage, entries
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.memory import SMALL_ALLOCATION, describe_bytes
@@ -49,6 +50,7 @@ class Session(SqlCatalog):
     def run(self, query: LogicalQuery) -> int:
         """Make the result and count its entries. If integers overflow, try SQL that wraps."""
         translation = self.translate(query, may_raise=True)
+        self._require_room(query, translation)
         warn_once([self.warning(query, self._context.options.threads)], self._context)
         try:
             return self._run(query, translation)
@@ -63,7 +65,6 @@ class Session(SqlCatalog):
             self.add_result(query, translation)
             self.tables[query.name] = replace(self.tables[query.name], value=value)
             return int(value != 0)
-        self._require_room(query, translation)
         ((rows,),) = self._database.run(self.statement(query, translation))
         self.add_result(query, translation, rows)
         return rows
@@ -130,8 +131,9 @@ class Session(SqlCatalog):
         if translation.counting and rows * _row_bytes(query) > room:
             ((rows,),) = self._database.run(translation.counting)
         if (needed := rows * _row_bytes(query)) > room:
+            what = without_made_up_names(tensor_called(query.name))
             raise MemoryLimitError(
-                f"'{query.name}' is dense and needs {describe_bytes(needed)}, but memory and "
+                f"{what} is dense and needs {describe_bytes(needed)}, but memory and "
                 f"disk have {describe_bytes(room)}. Multiply it by a sparse tensor, or "
                 "aggregate it."
             )

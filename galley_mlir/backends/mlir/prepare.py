@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -151,7 +152,9 @@ def _plan_case(
     if isinstance(planned, Folded | Routine):
         return Case(conditions, planned)
     if isinstance(planned, PhysicalQuery):
-        warn_once([long_kernel(query, planned, operands, context.options.threads)], context)
+        warning = long_kernel(query, planned, operands, context.options.threads)
+        if warning and not (prepared.is_output and _cannot_fit(planned, query, context)):
+            warn_once([warning], context)
         if plan and not (plan.has_compiled_ahead or _is_at_hand(planned)):
             compiler.start_compiling(planned.kernel)
             _compile_ahead(plan, tensors, context)
@@ -166,6 +169,12 @@ def _plan_case(
         for x in planned.queries
     )
     return Case(conditions, InParts(tuple(parts)))
+
+
+def _cannot_fit(kernel: PhysicalQuery, query: LogicalQuery, context: Context) -> bool:
+    """Whether the result is refused before the kernel starts."""
+    size = math.prod(query.shape) * query.dtype.itemsize
+    return kernel.form.result.is_dense and size > context.budget.room(size)
 
 
 def _is_at_hand(query: PhysicalQuery) -> bool:
