@@ -133,8 +133,9 @@ def try_rule(rule, text, **given):
     case = example(text, **given)
     statement = case.statements[-1]
     kinds = [parameter.annotation for parameter in inspect.signature(rule).parameters.values()]
-    if kinds == ["InputProgram"]:
-        return show(rule(InputProgram(case.statements, (statement.name,))))
+    if kinds[0] == "InputProgram":
+        program = InputProgram(case.statements, (statement.name,))
+        return show(rule(program, case.context) if kinds[1:] else rule(program))
     if rule.__name__ != "normalize":  # the others expect its work to be done
         statement = replace(statement, expr=normalized(statement.expr))
     arguments = {

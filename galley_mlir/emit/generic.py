@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from mlir import ir
 
@@ -152,6 +154,8 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         is_dense = form.op is None and form.body.fill is None
         numbers, flags = (sweep.loop, sweep.argument, sweep.fill), (sweep.is_full, is_dense)
         described = description.SweepAttribute(verb, *numbers, *flags, result.dtype.kind == "u")
+        if isinstance(sweep.verb, Scan):
+            described = replace(described, at_entries=sweep.verb.at_entries)
         b.annotate(function, sweep=described)
     if form.op is not None and result.dtype.kind == "b":
         for value in (np.False_, np.True_):

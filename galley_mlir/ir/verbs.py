@@ -19,10 +19,12 @@ class Scan:
     """`(x,)`: each place gets the aggregate of `x` up to and including it."""
 
     op: Operator
+    at_entries: bool = False
+    """Nothing reads the places where `x` is zero, so each may hold zero instead."""
 
     @property
     def name(self) -> str:
-        return f"cum{self.op.aggregate_name or self.op.name}"
+        return f"cum{self.op.aggregate_name or self.op.name}{'_at_entries' * self.at_entries}"
 
 
 @dataclass(frozen=True)

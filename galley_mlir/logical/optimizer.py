@@ -20,7 +20,7 @@ from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
 from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
 from galley_mlir.logical.analysis.values import Values
-from galley_mlir.logical.pipeline import PROGRAM_RULES
+from galley_mlir.logical.pipeline import PROGRAM_RULES, READER_RULES
 from galley_mlir.logical.rules.collapse_self_joins import has_keys
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.search.linearize import linearize
@@ -71,6 +71,7 @@ def optimize(
     laws = Laws(Values(bounds_of_tensor, definition_of), Policy.CHECK)
     lookups = {name: cache(x) for name, x in (lookups or {}).items() if has_keys(tensors[name])}
     context = RuleContext(catalog, laws, singletons or {}, lookups, methods)
+    program = apply_rules("logical readers", READER_RULES, program, context, verify=verify)
     effort = Effort(distribute, _ORDER_STEPS[search], _DISTRIBUTIONS)
     return linearize(StatementPlanner(context, effort).plan(program), program.outputs, catalog)
 

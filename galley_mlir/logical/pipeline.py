@@ -15,8 +15,9 @@ from galley_mlir.logical.rules.defer_lookups import defer_lookups
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
 from galley_mlir.logical.rules.inline_definitions import inline_definitions
-from galley_mlir.logical.rules.join_keys import join_keys
-from galley_mlir.logical.rules.join_stored_keys import join_stored_keys
+from galley_mlir.logical.rules.joins.join_keys import join_keys
+from galley_mlir.logical.rules.joins.join_stored_keys import join_stored_keys
+from galley_mlir.logical.rules.joins.store_joins import store_joins
 from galley_mlir.logical.rules.lift_aggregates import lift_aggregates
 from galley_mlir.logical.rules.normalize import normalize
 from galley_mlir.logical.rules.push_masks import push_masks
@@ -26,11 +27,14 @@ from galley_mlir.logical.rules.share_drafts import share_drafts
 from galley_mlir.logical.rules.sort_background import sort_background
 from galley_mlir.logical.rules.split_background import split_background
 from galley_mlir.logical.rules.split_kernel import split_kernel
-from galley_mlir.logical.rules.store_joins import store_joins
+from galley_mlir.logical.rules.thin_scans import thin_scans
 from galley_mlir.logical.rules.widen_casts import widen_casts
 
 PROGRAM_RULES = (drop_dead_statements, inline_definitions, drop_dead_statements)
 """`rule(InputProgram) -> InputProgram`, once."""
+
+READER_RULES = (thin_scans,)
+"""`rule(InputProgram, RuleContext) -> InputProgram`, once, on the result of those."""
 
 STATEMENT_RULES = (widen_casts, normalize, rename_apart)
 """`rule(Query, RuleContext) -> Query`, each time that a statement is planned."""

@@ -159,3 +159,14 @@ def test_backgrounds_stay_sparse_on_the_workers():
     np.testing.assert_allclose(sums.to_numpy()[:20], abs(rows - tensors["v"]).sum(axis=1))
     np.testing.assert_allclose(least.to_numpy()[:20], (rows + tensors["v"]).min(axis=1))
     assert total.item() == pytest.approx(np.count_nonzero(np.diff(local.indptr)))
+
+
+@pytest.mark.parametrize("shape", [(3000,), (30, 100)])
+def test_a_masked_scan_is_right_however_it_is_cut(shape, steps):
+    x = rng.integers(-2, 3, shape).astype(float)
+    with parts_of(20_000):
+        lazy = gm.lazy(gm.tensor(x, format="coo"))
+        found = gm.compute(np.where(lazy != 0, np.cumsum(lazy, -1), 0), backend="dask")
+    np.testing.assert_array_equal(found.to_numpy(), np.where(x != 0, np.cumsum(x, -1), 0))
+    ((query, cut),) = (step for step in steps if "cumsum" in step[0])
+    assert cut and ("at_entries" in query) == (len(shape) == 2)

@@ -27,8 +27,8 @@ def test_a_dump_names_each_rule_in_order_and_prints_index_notation(capsys):
     with observing(debug_observer("dump")):
         example("y[i] = sum[j](A[i,j] - x[j])").plan()
     dump = capsys.readouterr().err
-    listed = (*pipeline.PROGRAM_RULES, *pipeline.STATEMENT_RULES, *pipeline.FORM_RULES)
-    listed += (*pipeline.QUERY_RULES, *pipeline.FINAL_RULES)
+    listed = (*pipeline.PROGRAM_RULES, *pipeline.READER_RULES, *pipeline.STATEMENT_RULES)
+    listed += (*pipeline.FORM_RULES, *pipeline.QUERY_RULES, *pipeline.FINAL_RULES)
     ran = re.findall(r"^// logical .*: (\w+)$", dump, re.MULTILINE)
     assert list(dict.fromkeys(ran)) == list(dict.fromkeys(rule.__name__ for rule in listed))
     assert ": normalize\ny[i] = sum[j](A[i,j] + -1.0 * x[j])\n" in dump

@@ -56,6 +56,12 @@ def steps_of(
             query = _reading(query, producer)
     elif isinstance(sweep.verb, Sort) and not _is_short(sweep):
         cut = _if_it_fits(cut_of, query, (sweep.index,))
+    if isinstance(sweep.verb, Scan) and sweep.verb.at_entries:
+        # A part passes on the totals at its last place, which such a scan may leave out.
+        cut = _if_it_fits(cut_of, query, (sweep.index,))
+        if cut is None:
+            assert isinstance(query.body, Sweep)
+            query = replace(query, body=replace(query.body, verb=Scan(sweep.verb.op)))
     cut = cut or cut_of(query, ())
     if sweep.index in cut.grid and not isinstance(sweep.verb, Scan) and _is_short(sweep):
         winners = _winners(query)

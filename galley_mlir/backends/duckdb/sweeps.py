@@ -43,8 +43,8 @@ def translate_sweep(
     produced = translate(replace(producer_of(query), indices=indices), tables, bounds_of, may_raise)
     fibers = _Fibers(query, sweep, produced)
     match sweep.verb, sweep.args[1:]:
-        case Scan(op), ():
-            return fibers.scan(op)
+        case Scan(op, at_entries), ():
+            return fibers.scan(op, at_entries and bool(produced.fill == 0))
         case Keep(largest), (k, Literal(elsewhere)):
             fibers.rank(largest, _scalar(k, tables), not same_value(produced.fill, elsewhere))
             return fibers.result("place", "v", elsewhere)
@@ -101,7 +101,7 @@ class _Fibers:
         fills = self._select(f"place, {fill}, place + shift", self.last)
         self._add("ranked", f"{first}\nUNION ALL\n{fills}")
 
-    def scan(self, op: Operator) -> Translation:
+    def scan(self, op: Operator, at_entries: bool) -> Translation:
         """If more fills do not change a total that has met one, a gap is scanned as one row."""
         fill, dtype = constant(self.fill), self.query.dtype
         settles = same_value(fold(op, [self.fill, self.fill], dtype), self.fill)
@@ -117,6 +117,9 @@ class _Fibers:
         self._accumulate(op)
         if not settles:
             return self.result("place", "v", dtype.type(0))
+        if at_entries:
+            self._add("single", f"SELECT * FROM {self.last} WHERE stop = place + 1")
+            return self.result("place", "v", self.fill)
         self._add("differing", f"SELECT * FROM {self.last} WHERE v <> {fill}")
         counting = with_steps(self.steps, "SELECT coalesce(sum(stop - place), 0) FROM differing")
         self._write_out("place", "stop", "v")

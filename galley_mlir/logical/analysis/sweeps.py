@@ -37,9 +37,10 @@ def price_sweep(
             if swept.fill is not None and same_value(swept.fill, elsewhere.value):
                 parts.append(stats)
             result = Annotation(elsewhere.value, estimator.annihilating_map(parts))
-        case Scan(op):
+        case Scan(op, at_entries):
             if swept.fill == 0:
-                tails = estimator.annihilating_map([fibers, result.stats]) if op == ADD else stats
+                has_tails = op == ADD and not at_entries
+                tails = estimator.annihilating_map([fibers, result.stats]) if has_tails else stats
                 result = Annotation(swept.fill, tails)
         case verb:
             each = costs.SORTED_ENTRY

@@ -54,7 +54,7 @@ def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
         return node if masked is node.args[branch] else terms.replace_argument(node, branch, masked)
     needed = terms.differs_from(node.args[position], fill)
     args = [_restrict(arg, needed) for arg in node.args]
-    if tuple(args) == node.args or not _wipes_out(node, position, fill, laws):
+    if tuple(args) == node.args or not wipes_out(node, position, fill, laws):
         return node
     if not node.op.associative:
         inside = Map(node.op, tuple(args), node.dtype)
@@ -67,7 +67,7 @@ def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
     return Map(node.op, tuple(args), node.dtype)
 
 
-def _wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
+def wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
     """Whether the node equals `fill` wherever the argument at `position` does."""
     is_zero_of_two = fill == 0 and node.dtype != BOOL and len(node.args) == 2
     if fill.dtype != node.dtype or not (node.op.associative or is_zero_of_two):

@@ -101,12 +101,13 @@ def settle_sweep(query: LogicalQuery, physical: PhysicalQuery) -> PhysicalQuery 
         return store_producer(query)
     fibers = math.prod(float(x) for x in query.shape) / extent
     is_scan = isinstance(sweep.verb, Scan)
+    has_tails = isinstance(sweep.verb, Scan) and not sweep.verb.at_entries
     length = extent if is_scan else int(physical.constants[sweep.argument])
 
     def swept(entries: float) -> float:
         if sweep.is_full or physical.form.result.is_dense:
             return fibers * length
-        return min(entries, fibers) * length if is_scan else min(entries, fibers * length)
+        return min(entries, fibers) * length if has_tails else min(entries, fibers * length)
 
     entries, likely = swept(physical.entries), swept(physical.likely_entries)
     cost = physical.cost + (likely * costs.APPEND if sweep.is_full else 0)
@@ -123,6 +124,7 @@ def _with_sweep(made: Specialized, query: LogicalQuery, arguments: list[Scalar])
             raise BackendError(f"{verb.name} needs an operator that has an identity.")
         is_full = not same_value(fold(verb.op, [unstored, unstored], dtype), unstored)
         arguments = [start, dtype.type(0) if is_full else unstored]
+        verb = replace(verb, at_entries=verb.at_entries and bool(unstored == 0))
     else:
         assert isinstance(verb, Keep)
         has_gaps = nest.op is not None or nest.body.fill is not None

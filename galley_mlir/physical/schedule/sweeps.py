@@ -29,6 +29,8 @@ def has_dense_result(schedule: Schedule, room: float) -> bool:
         return False
     if sizes.nest.body.fill is None:
         return True
+    if sweep.verb.at_entries:
+        return False
     size, fibers = sizes.space(sizes.outputs), sizes.outputs & ~(1 << sweep.loop)
     is_in_proportion = size <= min(_MOST_SCANNED * sizes.prefix(sizes.outputs), room)
     is_wanted = sizes.goal.format is None or sizes.goal.format.is_dense

@@ -1,7 +1,8 @@
 """How `write_result` scans each fiber: every entry is replaced by the total up to it.
 
 Between a sparse fiber's entries the total is repeated, unless it is the result's fill. So leading
-zeros stay unstored, as does all of a product after its first zero.
+zeros stay unstored, as does all of a product after its first zero. With `at_entries` it is never
+repeated.
 
     before: for j in fiber: C[i,j] = value
     after:  for j in fiber: C[i, last + 1 : j] = total; total += value; C[i,j] = total
@@ -61,6 +62,8 @@ class RunningTotals:
 
         def repeat() -> None:
             value = self._step(fill)  # the fill combines with itself to itself, so once is enough
+            if self.sweep.at_entries:
+                return
             differs = b.is_not_fill(value, self.kernel.constant(self.sweep.fill, self.element))
             end = b.select(differs, stop, first)
             if self.entries:

@@ -70,6 +70,8 @@ class SweepAttribute:
     dense: bool = False
     """The loops visit every place of every fiber."""
     unsigned: bool = False
+    at_entries: bool = False
+    """A scan writes nothing between a fiber's entries."""
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from galley_mlir.ir.joins import keys_and_counter
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, WHERE
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.terms import constant
-from galley_mlir.logical.rules.join_keys import if_required
+from galley_mlir.logical.rules.joins.join_keys import if_required
 
 
 def join_stored_keys(node: Aggregate, context: RuleContext) -> Iterator[Expr]:

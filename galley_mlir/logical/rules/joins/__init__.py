@@ -1,0 +1,1 @@
+"""The rewrites that turn an equality of keys into a join."""
