@@ -73,8 +73,8 @@ def by_cases(node: Aggregate | Sweep, split: BackgroundSplit, name: Name) -> Exp
 def by_counts(node: Aggregate, surveyed: survey.Survey, name: Name) -> Expr | None:
     """The aggregate of the stored entries, completed by a count of the places that a mask leaves.
 
-    It is for a large result, such as each group's maxima in `max[i](where(c[i] == g, A[i,j], -inf))`,
-    and for any with such a `where`, which the search does not count through.
+    It is for a large result, such as the maxima in `max[i](where(c[i] == g, A[i,j], -inf))`, and
+    for any with such a `where`, which the search does not count through.
     """
     op, reduced, body = node.op, node.indices, node.body
     most, neutral = math.prod(index.extent for index in reduced), identity(op, node.dtype)

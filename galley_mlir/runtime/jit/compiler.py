@@ -221,8 +221,8 @@ def _source_files() -> list[str]:
     """
     package = Path(__file__).parents[2]
     passes = importlib.util.find_spec("galley_passes")
-    names = ("ir", "frontend", "logical/analysis", "physical", "emit", "runtime/jit")
-    roots = [str(package / name) for name in names]
+    folders = ("ir", "frontend", "logical/analysis", "physical", "emit", "runtime/jit")
+    roots = [str(package / name) for name in folders]
     files = [f"{package}/{name}" for name in sorted(os.listdir(package))]
     for root in [*roots, *((passes and passes.submodule_search_locations) or ())]:
         for folder, subfolders, names in os.walk(root):
