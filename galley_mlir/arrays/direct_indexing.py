@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.ir.formats import SINGLETON
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.selection import CompiledLoops
 from galley_mlir.storage.ingest import TensorBase
 from galley_mlir.storage.keys import checked_keys
 from galley_mlir.storage.selection.descent import Reading
+from galley_mlir.storage.selection.points import select_point, select_points
 from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -29,6 +31,8 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
     missing = len(source.shape) - len(entries)
     if type(source) is not Storage or missing < 0 or source.format.is_dense:
         return None
+    if not missing and (found := _at_points(source, entries)) is not None:
+        return found
     readings: list[Reading] = []
     shape: list[int] = []
     arrays: list[Array] = []
@@ -63,6 +67,29 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
         if not isinstance(keys := readings[d].keys, range):
             readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
     return select()
+
+
+def _at_points(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
+    """The source under a key with an integer for every dimension, or a vector for every one."""
+    if SINGLETON in source.format.levels:
+        return None
+    first = entries[0]
+    if type(first) in _INTEGERS:
+        point = []
+        for entry, extent in zip(entries, source.shape, strict=True):
+            if type(entry) not in _INTEGERS or not -extent <= int(entry) < extent:
+                return None
+            point.append(int(entry) % extent)
+        scalar = select_point(source, point)
+        scalar.persistent = source.persistent
+        return scalar
+    for entry in entries:
+        if type(entry) is not np.ndarray or entry.shape != first.shape:
+            return None
+        if entry.dtype.kind not in "iu" or entry.ndim != 1 or not entry.size:
+            return None
+    # One level alone is searched best for all the keys at once.
+    return select_points(source, entries, CompiledLoops(UNLIMITED)) if len(entries) > 1 else None
 
 
 def _at_hand(key: list[Any] | TensorBase) -> Any:

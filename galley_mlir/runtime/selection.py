@@ -28,7 +28,7 @@ _CALL_OVERHEAD = 5_000
 _LEAN_FROM = 50_000
 """Under a memory limit, so many nodes always get the compiled loops, which need less memory."""
 
-_LONGEST_RANKED, _BLOCK = 64, 128
+_LONGEST_RANKED, _BLOCK, _COPIES = 64, 128, 4
 """As in `galley_passes.native.walk_spans`, to import which would load MLIR."""
 
 _WHAT = "The selection"
@@ -44,6 +44,12 @@ def _native(name: str, arguments: int) -> Any:
 def _call(name: str, arrays: Sequence[Array], *numbers: int) -> int:
     """Call a compiled loop. The arrays are contiguous. Some loops return a count."""
     return _native(name, len(arrays) + len(numbers))(*map(address, arrays), *numbers)
+
+
+def _typed(listing: Listing) -> list[Array]:
+    """The arrays of a listing, as the compiled loops read them."""
+    dtypes: tuple[DType, ...] = (INT64, INT32, INT64)
+    return [np.ascontiguousarray(x, dtype) for x, dtype in zip(listing, dtypes, strict=True)]
 
 
 def rearrange_within(budget: Budget, action: Action, sources: Sequence[Storage]) -> Storage:
@@ -91,6 +97,21 @@ class CompiledLoops(SpanLoops):
             copies.append(copy[:length])
         return copies
 
+    def copy_children(self, level: Level, parents: Array, values: Array) -> tuple[Array, ...]:
+        count, (_, positions, coordinates) = len(parents), level
+        if not self._is_due:
+            return super().copy_children(level, parents, values)
+        self.require(count * 16)
+        starts, ends = np.empty(count, positions.dtype), np.empty(count + 1, INT64)
+        parents, width = np.ascontiguousarray(parents, INT64), positions.itemsize
+        length = _call(f"measure{width}", (positions, parents, starts, ends), count)
+        self.require(length * (width + values.itemsize))
+        labels = np.empty(length + _BLOCK, coordinates.dtype)
+        copy = np.empty(length + _BLOCK, values.dtype)
+        arrays = starts, ends, coordinates, labels, values, copy
+        _call(f"copy_both{width}", arrays, count, len(values), values.itemsize)
+        return ends, labels[:length], copy[:length]
+
     def find(self, level: Level, parents: Array, wanted: Array) -> tuple[Array, Array]:
         count, (_, positions, coordinates) = len(parents), level
         if count == 1 or len(coordinates) < _LONGEST_RANKED or not self._pays(8 * count):
@@ -120,13 +141,23 @@ class CompiledLoops(SpanLoops):
         labels = labels.copy() if 2 * length < room else labels
         return Listing(found.positions, labels, found.nodes[:length])
 
+    def repeat(self, listing: Listing, edges: Array, places: Array) -> Listing:
+        if places.dtype != INT32 or not self._pays(len(listing.nodes)):
+            return super().repeat(listing, edges, places)
+        length = int((edges[1:] - edges[:-1]).take(listing.labels).sum())
+        self.require(length * 12)
+        given = _typed(listing)
+        labels, nodes = np.empty(length + _COPIES, INT32), np.empty(length + _COPIES, INT64)
+        positions, padded = np.empty_like(given[0]), np.concatenate([places, labels[:_COPIES]])
+        _call("repeat", (*given, edges, padded, positions, labels, nodes), len(positions) - 1)
+        return Listing(positions, labels[:length], nodes[:length])
+
     def sort(self, listing: Listing, extent: int) -> Listing:
         positions, labels, nodes = listing
         if len(nodes) < _LONGEST_RANKED or extent >= 2**31 or not self._pays(4 * len(nodes)):
             return super().sort(listing, extent)
         self.require(len(nodes) * 24)
-        dtypes: tuple[DType, ...] = (INT64, INT32, INT64)
-        given = [np.ascontiguousarray(x, dtype) for x, dtype in zip(listing, dtypes, strict=True)]
+        given = _typed(listing)
         result = Listing(positions, *map(np.empty_like, given[1:]))
         _call("rank", (*given, *result[1:]), len(positions) - 1)
         (long,) = (positions[1:] - positions[:-1] > _LONGEST_RANKED).nonzero()

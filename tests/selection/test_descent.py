@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import galley_mlir as gm
 from galley_mlir.ir.formats import Format
 from galley_mlir.runtime import selection
-from galley_mlir.storage.selection import descent
+from galley_mlir.storage.selection import descent, points
 from galley_passes.native import walk_spans
 from tests.storage.strategies import assert_same, read_by_contract
 
@@ -69,6 +69,23 @@ def test_against_numpy(loops, levels, dtype):
                 result = tensor[key]
                 assert_same(read_by_contract(result._storage), np.asarray(array[key]))
                 assert not result.shape or not result.format.is_dense
+
+
+@pytest.mark.parametrize("levels", LEVELS)
+def test_points_in_blocks_and_one_by_one(loops, levels, monkeypatch):
+    monkeypatch.setattr(points, "BLOCK", 16)
+    rng, shape = np.random.default_rng(2), (9, 40, 7)[: len(levels)]
+    order = tuple(rng.permutation(len(shape)).tolist())
+    for density in (0, 0.02, 0.8):
+        array = np.where(rng.random(shape) < density, rng.random(shape), np.nan)
+        tensor = gm.tensor(array, np.nan, Format(levels, order))
+        keys = tuple(rng.integers(-n, n, 49, np.int8) for n in shape)
+        assert_same(np.asarray(tensor[keys]), array[keys])
+        singly = [tensor[tuple(map(int, point))].item() for point in zip(*keys, strict=True)]
+        assert_same(np.array(singly), array[keys])
+        keys[1][-1] = 40
+        with pytest.raises(IndexError, match="index 40 is out of bounds for axis 1"):
+            tensor[keys]
 
 
 @pytest.mark.parametrize("format", ["csf", "coo"])
@@ -149,3 +166,4 @@ def test_the_memory_limit_holds(program):
 def test_the_runtime_knows_the_compiled_sizes():
     assert selection._LONGEST_RANKED == walk_spans.LONGEST_RANKED
     assert selection._BLOCK == walk_spans.BLOCK
+    assert selection._COPIES == walk_spans.COPIES

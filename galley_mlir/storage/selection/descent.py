@@ -96,6 +96,14 @@ class Descent:
         axes, keys = self._readings[depth]
         if not axes or axes in self.axes:
             return self._search(depth, self._known(axes, keys))
+        is_whole = isinstance(keys, range) and keys == range(level.size)
+        if is_whole and depth + 1 == len(self._readings) and self._are_scattered(level):
+            assert isinstance(self._nodes, np.ndarray)
+            *arrays, self.values = self._loops.copy_children(
+                level, self._nodes, self._source.values
+            )
+            self._nodes = Spans(arrays[0][:-1], arrays[0][1:])  # the values of spans are copied
+            return self._add(Level(level.size, *arrays), axes)
         spans = self._children(depth)
         if isinstance(keys, range) and keys.step == 1:
             return self._list(depth, spans, axes, keys)
@@ -120,6 +128,11 @@ class Descent:
         self._loops.require(len(listing.nodes) * (12 + self.values.itemsize))
         self._add(Level(len(keys), listing.positions, listing.labels), axes)
         self._nodes = listing.nodes
+
+    def _are_scattered(self, level: Level) -> bool:
+        """Whether the nodes are a list of several parents of a compressed level."""
+        is_list = isinstance(self._nodes, np.ndarray) and len(self._nodes) > 1
+        return is_list and level.positions is not None
 
     def _later(self, depth: int) -> bool:
         """Whether a deeper level is read along the same axes as this one, which has keys."""

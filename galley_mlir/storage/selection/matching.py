@@ -24,7 +24,7 @@ def match_level(
     The second result says whether the labels rise as the coordinates do.
     """
     rises = bool((keys[1:] > keys[:-1]).all())
-    distinct, (places, runs) = (keys, (keys, None)) if rises else _grouped(keys, extent)
+    distinct, (places, edges) = (keys, (keys, None)) if rises else _grouped(keys, extent)
     slots = min(extent, max(_SLOTS_A_KEY * len(distinct), _SLOTS_ANYWAY))
     slots = 1 << max((slots - 1).bit_length(), 6)
     loops.require(2 * slots)
@@ -34,10 +34,9 @@ def match_level(
     if slots < extent:
         kept, labels = _found(distinct, coordinates.take(nodes))
         positions, nodes = kept.searchsorted(positions), nodes.take(kept)
-    if runs is not None and len(distinct) < len(keys):
-        ends, labels, nodes = _repeated(places, runs.take(labels), nodes, loops)
-        positions = ends.take(positions)
-    elif not rises:
+    if edges is not None and len(distinct) < len(keys):
+        return loops.repeat(Listing(positions, labels, nodes), edges, places), rises
+    if not rises:
         labels = places.take(labels)
     return Listing(positions, labels, nodes), rises
 
@@ -55,17 +54,18 @@ def match_entries(
         codes, wanted = np.unique(wanted * len(distinct) + ranks, return_inverse=True)
         alike, have = _found(codes, have.take(kept) * len(distinct) + own)
         entries = entries.take(kept.take(alike))
-    _, (places, runs) = _grouped(wanted, len(wanted))
-    _, labels, entries = _repeated(places, runs.take(have), entries, loops)
+    _, (places, edges) = _grouped(wanted, len(wanted))
+    one_span = Listing(np.array([0, len(entries)]), have, entries)
+    _, labels, entries = loops.repeat(one_span, edges, places)
     return entries, labels
 
 
-def _grouped(keys: Array, extent: int) -> tuple[Array, tuple[Array, Spans]]:
-    """The distinct keys in order, all the keys' places in that order, and each one's run there."""
+def _grouped(keys: Array, extent: int) -> tuple[Array, tuple[Array, Array]]:
+    """The distinct keys in order, all the keys' places in that order, and their runs' edges."""
     places = np.arange(len(keys), dtype=index_dtype_for(len(keys)))
     (ordered,), places = sort_entries([extent], [keys], places)
     edges = np.append(run_starts([ordered]).nonzero()[0], len(keys)).astype(places.dtype)
-    return ordered.take(edges[:-1]).astype(INT64), (places, Spans(edges[:-1], edges[1:]))
+    return ordered.take(edges[:-1]).astype(INT64), (places, edges)
 
 
 def _found(distinct: Array, values: Array) -> tuple[Array, Array]:
@@ -73,11 +73,3 @@ def _found(distinct: Array, values: Array) -> tuple[Array, Array]:
     ranks = distinct.searchsorted(values)
     (kept,) = (distinct.take(ranks, mode="clip") == values).nonzero()
     return kept, ranks.take(kept)
-
-
-def _repeated(places: Array, runs: Spans, nodes: Array, loops: SpanLoops) -> Listing:
-    """Each node once for every place in its run."""
-    ends = runs.positions()
-    loops.require(int(ends[-1]) * 24)
-    (labels,) = loops.copy(runs, ends, [places])
-    return Listing(ends, labels, nodes.repeat(runs.stops - runs.starts))

@@ -73,6 +73,12 @@ class SpanLoops:
         nodes = spans.nodes(positions)
         return [array.take(nodes) for array in arrays]
 
+    def copy_children(self, level: Level, parents: Array, values: Array) -> tuple[Array, ...]:
+        """The positions, coordinates and values of the parents' children in a last level."""
+        spans = children_of(level.positions, parents)
+        positions = spans.positions()
+        return positions, *self.copy(spans, positions, (level.coordinates, values))
+
     def find(self, level: Level, parents: Array, wanted: Array) -> tuple[Array, Array]:
         """Which of the parents have a child at the wanted coordinate, and those children.
 
@@ -96,6 +102,15 @@ class SpanLoops:
         labels = np.empty(len(marks), index_dtype_for(len(marked)))
         labels[marked] = np.arange(len(marked))
         return Listing(kept.searchsorted(positions), labels.take(slots[kept]), nodes.take(kept))
+
+    def repeat(self, listing: Listing, edges: Array, places: Array) -> Listing:
+        """Each node once under every new label in `places[edges[label] : edges[label + 1]]`."""
+        runs = children_of(edges, listing.labels)
+        ends = runs.positions()
+        self.require(int(ends[-1]) * 24)
+        (labels,) = self.copy(runs, ends, [places])
+        nodes = listing.nodes.repeat(runs.stops - runs.starts)
+        return Listing(ends.take(listing.positions), labels, nodes)
 
     def sort(self, listing: Listing, extent: int) -> Listing:
         """The listing with each span in the order of its labels, which are distinct."""

@@ -15,6 +15,8 @@ from galley_passes.tuning.prefetch_rows import prefetch
 LONGEST_RANKED = 64
 BLOCK = 128
 """The bytes that are copied at once."""
+COPIES = 4
+"""The copies of a node that are written at once."""
 _LANES = 16
 _AHEAD = 16
 """So many spans ahead are prefetched, since those of a gather lie anywhere."""
@@ -25,7 +27,10 @@ def define_walk_spans() -> None:
         _define(f"narrow{width // 8}", partial(_narrow, width), pointers=6, numbers=4)
         _define(f"find{width // 8}", partial(_find, width), pointers=6, numbers=3)
         _define(f"copy{width // 8}", partial(_copy, width), pointers=4, numbers=3)
+        _define(f"measure{width // 8}", partial(_measure, width), pointers=4, numbers=1)
+        _define(f"copy_both{width // 8}", partial(_copy_both, width), pointers=6, numbers=3)
         _define(f"sift{width // 8}", partial(_sift, width), pointers=8, numbers=3)
+    _define("repeat", _repeat, pointers=8, numbers=1)
     _define("rank", _rank, pointers=5, numbers=1)
 
 
@@ -117,35 +122,74 @@ def _find(width: int, *arguments: b.Value) -> list[b.Value]:
 
 
 def _copy(width: int, *arguments: b.Value) -> None:
-    """Copy each span in whole blocks, whose excess the next span replaces.
+    """Lay the spans of one array end to end."""
+    *pointers, count, total, itemsize = arguments
+    starts, stops, source, target = _buffers(pointers, width, width, 8, 8)
+
+    def step(span: b.Value, end: b.Value) -> list[b.Value]:
+        start, stop = (b.load_index(x, span) for x in (starts, stops))
+        places = _ahead(starts, span, count), start, stop, end, total
+        _copy_span(source, target, BLOCK, *(b.multiply(x, itemsize) for x in places))
+        return [b.add(end, b.subtract(stop, start))]
+
+    b.loop(b.index(0), count, step, [b.index(0)])
+
+
+def _measure(width: int, *arguments: b.Value) -> list[b.Value]:
+    """Where each parent's children start, and where they will when laid end to end."""
+    *pointers, count = arguments
+    positions, parents, starts, ends = _buffers(pointers, width, 64, width, 64)
+
+    def step(at: b.Value, end: b.Value) -> list[b.Value]:
+        parent = b.load_index(parents, at)
+        start, stop = (b.load_index(positions, b.add(parent, side)) for side in (0, 1))
+        b.store_index(start, starts, at)
+        b.store_index(end, ends, at)
+        return [b.add(end, b.subtract(stop, start))]
+
+    (length,) = b.loop(b.index(0), count, step, [b.index(0)])
+    b.store_index(length, ends, count)
+    return [length]
+
+
+def _copy_both(width: int, *arguments: b.Value) -> None:
+    """Like `_copy`, for coordinates and values at once, so that their waits for memory overlap."""
+    *pointers, count, total, itemsize = arguments
+    starts, ends, *arrays = _buffers(pointers, width, 64, 8, 8, 8, 8)
+
+    def step(span: b.Value) -> None:
+        ahead, start = _ahead(starts, span, count, 2 * _AHEAD), b.load_index(starts, span)
+        to, end = (b.load_index(ends, b.add(span, side)) for side in (0, 1))
+        stop = b.add(start, b.subtract(end, to))
+        for at, size, block in ((0, b.index(width // 8), 2 * width), (2, itemsize, BLOCK)):
+            places = (b.multiply(x, size) for x in (ahead, start, stop, to, total))
+            _copy_span(arrays[at], arrays[at + 1], block, *places)
+
+    b.loop(b.index(0), count, step)
+
+
+def _copy_span(source: b.Value, target: b.Value, block: int, *places: b.Value) -> None:
+    """Copy bytes in whole blocks, whose excess the next span replaces, and prefetch at `ahead`.
 
     The target has a block to spare. The source has none, so its last one is copied byte by byte.
     """
-    *pointers, count, total, itemsize = arguments
-    starts, stops, source, target = _buffers(pointers, width, width, 8, 8)
-    last = b.subtract(b.multiply(total, itemsize), BLOCK)
+    ahead, start, stop, to, total = places
+    prefetch(source, ahead)
+    prefetch(source, b.add(ahead, block - 1))
+    shift = b.subtract(to, start)
 
-    def step(span: b.Value, end: b.Value) -> list[b.Value]:
-        ahead = b.multiply(_ahead(starts, span, count), itemsize)
-        prefetch(source, ahead)
-        prefetch(source, b.add(ahead, BLOCK - 1))
-        start, stop = (b.multiply(b.load_index(x, span), itemsize) for x in (starts, stops))
-        shift = b.subtract(end, start)
+    def whole(at: b.Value) -> None:
+        b.store_vector(b.load_vector(source, at, block), target, b.add(at, shift))
 
-        def block(at: b.Value) -> None:
-            b.create("vector.store", [b.load_vector(source, at, BLOCK), target, b.add(at, shift)])
+    def byte(at: b.Value) -> None:
+        b.store(b.load(source, at), target, b.add(at, shift))
 
-        def byte(at: b.Value) -> None:
-            b.store(b.load(source, at), target, b.add(at, shift))
+    def blocks() -> None:
+        whole(start)  # even of an empty span, so that short ones take no branch
+        b.loop(b.add(start, block), stop, whole, step=block)
 
-        def blocks() -> None:
-            block(start)  # even of an empty span, so that short ones take no branch
-            b.loop(b.add(start, BLOCK), stop, block, step=BLOCK)
-
-        b.branch(b.compare("sle", stop, last), blocks, lambda: b.loop(start, stop, byte))
-        return [b.add(stop, shift)]
-
-    b.loop(b.index(0), count, step, [b.index(0)])
+    fits = b.compare("sle", stop, b.subtract(total, block))
+    b.branch(fits, blocks, lambda: b.loop(start, stop, byte))
 
 
 def _sift(width: int, *arguments: b.Value) -> list[b.Value]:
@@ -187,6 +231,38 @@ def _sift(width: int, *arguments: b.Value) -> list[b.Value]:
     b.loop(b.index(0), words, count_marks, [b.constant(0, b.integer(32))])
     b.loop(b.index(0), b.minimum(length, room), label)
     return [length]
+
+
+def _repeat(*arguments: b.Value) -> None:
+    """List each node once for every place in its label's run, and note where the spans begin.
+
+    Runs are short, so a few copies are always written, and the next run replaces the excess.
+    The places and the new arrays have that many items to spare.
+    """
+    *pointers, count = arguments
+    buffers = _buffers(pointers, 64, 32, 64, 32, 32, 64, 32, 64)
+    positions, labels, nodes, edges, places, new_positions, new_labels, new_nodes = buffers
+
+    def visit(at: b.Value, end: b.Value) -> list[b.Value]:
+        label, copies = b.load_index(labels, at), b.splat(b.load(nodes, at), COPIES)
+        start, stop = (b.load_index(edges, b.add(label, side)) for side in (0, 1))
+        shift = b.subtract(end, start)
+
+        def write(place: b.Value) -> None:
+            b.store_vector(b.load_vector(places, place, COPIES), new_labels, b.add(place, shift))
+            b.store_vector(copies, new_nodes, b.add(place, shift))
+
+        write(start)
+        b.loop(b.add(start, COPIES), stop, write, step=COPIES)
+        return [b.add(stop, shift)]
+
+    def step(span: b.Value, end: b.Value) -> list[b.Value]:
+        b.store_index(end, new_positions, span)
+        start, stop = (b.load_index(positions, b.add(span, side)) for side in (0, 1))
+        return b.loop(start, stop, visit, [end])
+
+    (length,) = b.loop(b.index(0), count, step, [b.index(0)])
+    b.store_index(length, new_positions, count)
 
 
 def _rank(*arguments: b.Value) -> None:
