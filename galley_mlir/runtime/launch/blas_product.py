@@ -11,6 +11,7 @@ import numpy as np
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
+from galley_mlir.runtime.launch import spare
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.storage.assemble import dense_array, dense_storage
@@ -70,7 +71,7 @@ class BlasLaunch:
         budget.require(size + copies, tensor_called(self.query.name))
         left = self._matrices(0, tensors[0], self.rows, self.inner)
         right = self._matrices(1, tensors[1], self.inner, self.columns)
-        product = np.empty((len(left), left.shape[1], right.shape[2]), left.dtype)
+        product = spare.empty((len(left), left.shape[1], right.shape[2]), left.dtype)
         block = max(_BLOCK_WORK // right.size, 64)
         with _turn, _controller().limit(limits=self.threads), np.errstate(all="ignore"):
             for start in range(0, left.shape[1], block):

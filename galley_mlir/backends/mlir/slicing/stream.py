@@ -32,6 +32,7 @@ from galley_mlir.ir.redo import is_redo
 from galley_mlir.ir.windows import restrict
 from galley_mlir.runtime.counters import timed
 from galley_mlir.runtime.launch.slices import Crew
+from galley_mlir.runtime.launch.spare import Spare
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.runtime.traits import traits_of
@@ -112,12 +113,14 @@ def _run_chain(chain: Chain, tensors: Tensors, context: Context, batching: Batch
     }
     traces: list[list[Record]] = [[] for _ in batches]
     crew, queue = Crew(), iter(range(1, len(batches)))
+    spare = Spare() if in_turn and not context.budget.tallies else None  # which no tally sees
 
     def run_batch(number: int) -> Storage:
         if progress is not None:
             progress.advance(1 / len(batches))
         own = alone if context.trace is None else replace(alone, trace=traces[number])
-        return _run_batch(chain, plans[len(batches[number])], tensors, own, batches[number])
+        with spare.in_use() if spare else contextlib.nullcontext():
+            return _run_batch(chain, plans[len(batches[number])], tensors, own, batches[number])
 
     def work(worker: int) -> None:
         for number in crew.tasks(queue):
