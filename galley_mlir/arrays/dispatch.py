@@ -16,7 +16,7 @@ import numpy as np
 from galley_mlir.arrays.direct_indexing import index_directly
 from galley_mlir.arrays.evaluation import TRACING, Wrap, evaluate, read_input
 from galley_mlir.arrays.traces import Traced
-from galley_mlir.errors import ProgramError
+from galley_mlir.errors import GalleyError, ProgramError
 from galley_mlir.frontend.lazy import LazyBase, functions
 from galley_mlir.frontend.lazy.graph import Input, Node, Rearranged, View
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
@@ -62,13 +62,13 @@ def _index(x: TensorBase, key: Any, wrap: Wrap) -> Any:
     entries = key if isinstance(key, tuple) else (key,)
     if (found := index_directly(x._storage, entries)) is not None:
         result = wrap(found, False)
-        if len(entries) == 1:
+        if len(entries) == 1 or not found.shape:
             return result
     elif lazies := [operand for operand in _leaves(args) if isinstance(operand, LazyBase)]:
         return call_lazily(function, args, {}, type(lazies[0]))
     else:
         result = _evaluated(functions.call(function, args, {}), wrap)
-    if _is_compound(entries) and _stays_small([x, *entries]):
+    if _stays_small([x, *entries]) and _is_compound(entries):
         return to_numpy(result._storage, True)
     return result
 
@@ -86,6 +86,9 @@ def call_numpy_first(
     """Like `call`, but tensors that cost little as dense arrays get NumPy's own result."""
     operands = _leaves([*args, *kwargs.values()])
     if _suits_numpy(function, args, kwargs, operands):
+        if function is np.bincount and _has_many_keys(operands[0] if args else None):
+            with contextlib.suppress(GalleyError):  # NumPy may succeed, or say why not
+                return to_numpy(call(function, args, kwargs, wrap)._storage, True)
         try:
             return _call_numpy(function, args, kwargs)
         except (TypeError, IndexError, MemoryError):
@@ -93,6 +96,11 @@ def call_numpy_first(
         except ValueError as error:
             raise ProgramError(f"{function.__name__}: {error}") from error
     return call(function, args, kwargs, wrap)
+
+
+def _has_many_keys(keys: Any) -> bool:
+    """Whether to group by a kernel, since NumPy would first copy the tensors twice."""
+    return isinstance(keys, TensorBase) and math.prod(keys._storage.shape) > _SMALL
 
 
 def call_lazily(

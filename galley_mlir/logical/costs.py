@@ -8,13 +8,22 @@ a change to any by `scripts/bench matrix_programs joins subgraphs`.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from galley_mlir import target
 from galley_mlir.ir.double_double import MULTIPLY_PAIRS
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.operators import DIVIDE, FLOOR_DIVIDE, OPERATORS, POWER, REMAINDER
+from galley_mlir.ir.operators import (
+    DIVIDE,
+    EQUAL,
+    FLOOR_DIVIDE,
+    NOT_EQUAL,
+    OPERATORS,
+    POWER,
+    REMAINDER,
+)
 from galley_mlir.ir.redo import CANCELLED
 from galley_mlir.logical.analysis.marks import SEAL
 
@@ -27,6 +36,7 @@ SPARSE_READ = 0.4  # each sparse operand
 _DENSE_READ = 0.2  # each dense operand
 _UNCACHED_READ = 1.0  # in place of that, beyond `Target.far_entries`, in whatever order
 MERGE = 3.0  # each sparse operand of a union beyond the first: a step of a merge
+_COMPARISON = 0.5  # of two keys, with turning the answer into a factor
 _DIVISION = 1.5
 _FUNCTION = 8.0  # a power, or a function such as `exp`
 _PAIR_PRODUCT = 3.0  # a product of double-double numbers
@@ -53,6 +63,9 @@ SPARSE_BELOW = 0.25
 """An operand of lower density is taken to be stored in a sparse format."""
 SPARE_LOOPS = 3
 """A kernel may have this many loops beyond its largest operand's rank at no extra charge."""
+
+COMPARED = {op: replace(op, key=f"compared({op.key})") for op in (EQUAL, NOT_EQUAL)}
+"""Twins of the operators that make no join, to price a query as it is written."""
 
 _SIMPLE = "where cast relu conjugate real imag absolute square floor ceil trunc rint fmax fmin"
 _INLINE = frozenset([CANCELLED, SEAL, *(OPERATORS[name] for name in _SIMPLE.split())])
@@ -92,6 +105,8 @@ def operator_cost(op: Operator) -> float:
     """What an operator adds to an iteration. Plain arithmetic hides behind the reads."""
     if op in (DIVIDE, FLOOR_DIVIDE, REMAINDER):
         return _DIVISION
+    if op in COMPARED.values():
+        return _COMPARISON
     if op == POWER:
         return _FUNCTION
     if op == MULTIPLY_PAIRS:

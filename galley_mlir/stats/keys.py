@@ -11,8 +11,10 @@ from galley_mlir.ir.expr import Index
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.stats.estimated import estimated_tensor
 from galley_mlir.stats.estimator import Estimator
-from galley_mlir.storage.levels import run_starts
+from galley_mlir.storage.joins.key_codes import counts_up
+from galley_mlir.storage.levels import INT64, run_starts
 from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import key_limit
 
 _GLANCE = 128
 _SAMPLE = 2**18
@@ -24,6 +26,10 @@ class KeySpread(NamedTuple):
 
     distinct: int
     largest: int
+    limit: float = math.inf
+    """The keys seem to be int64 in `range(limit)`."""
+    counts_up: bool = False
+    """Whether they are 0, 1, 2 and so on."""
 
 
 def even_spread(rows: int, distinct: int) -> KeySpread:
@@ -40,7 +46,10 @@ def measure_spread(keys: Storage) -> KeySpread:
     counts = np.diff(run_starts([sample]).nonzero()[0], append=len(sample))
     distinct = len(counts) + int(np.count_nonzero(counts == 1)) * (stride - 1)
     unstored = math.prod(keys.shape) - keys.stored
-    return KeySpread(distinct + bool(unstored), max((int(counts.max()) - 1) * stride + 1, unstored))
+    largest = max((int(counts.max()) - 1) * stride + 1, unstored)
+    if keys.format.is_dense and keys.dtype == INT64:
+        return KeySpread(distinct, largest, key_limit(sample), counts_up(keys.values))
+    return KeySpread(distinct + bool(unstored), largest)
 
 
 def crowding(keys: Storage) -> float:

@@ -22,6 +22,7 @@ from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.values import Array, count_differing, key_limit
 
 _MOST_KEPT = 8
+_GLANCE = 1 << 16
 
 
 class Storage(Buffers):
@@ -74,6 +75,8 @@ class Storage(Buffers):
     @property
     def bounds(self) -> Bounds:
         """The bounds of all the tensor's values, unstored ones included."""
+        if self._bounds is None and self._is_from_zero():
+            self._bounds = Bounds(0, self.key_limit - 1, False)
         if self._bounds is None:
             bounds = bounds_of_values(self.values)
             if self.stored < math.prod(self.shape):
@@ -81,6 +84,12 @@ class Storage(Buffers):
                 bounds = hull(bounds, of_fill) if self.stored else of_fill
             self._bounds = bounds
         return self._bounds
+
+    def _is_from_zero(self) -> bool:
+        """Whether one scan, which a join needs anyway, shows many integers to start from 0."""
+        if self.dtype.kind not in "iu" or self.stored <= _GLANCE or not self.format.is_dense:
+            return False
+        return self.values[:_GLANCE].min() == 0 and self.key_limit < math.inf
 
     @property
     def all_ones(self) -> bool:

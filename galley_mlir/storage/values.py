@@ -17,6 +17,7 @@ _NAMES = (
     "bool int8 int16 int32 int64 uint8 uint16 uint32 uint64 float32 float64 complex64 complex128"
 )
 _SUPPORTED = {np.dtype(name): np.dtype(name) for name in _NAMES.split()}
+_BLOCK = 1 << 18
 _BOOL = np.dtype(bool)
 ZEROS = {dtype: dtype.type(0) for dtype in _SUPPORTED}
 
@@ -94,11 +95,10 @@ def count_differing(values: Array, fill: Any) -> int:
     # For many floats, comparing first is quicker than `count_nonzero` alone.
     if not fill and (values.size <= 256 or values.dtype.kind in "biu"):
         return int(np.count_nonzero(values))
-    block = 1 << 18
-    if len(values) <= block:
+    if len(values) <= _BLOCK:
         return int(np.count_nonzero(differs(values, fill)))
-    starts = range(0, len(values), block)
-    return sum(count_differing(values[at : at + block], fill) for at in starts)
+    starts = range(0, len(values), _BLOCK)
+    return sum(count_differing(values[at : at + _BLOCK], fill) for at in starts)
 
 
 def key_limit(keys: Array) -> float:
@@ -106,7 +106,10 @@ def key_limit(keys: Array) -> float:
     if keys.dtype.kind not in "iu":
         return math.inf
     # Read as unsigned, a negative key is huge, so one pass will do.
-    largest = int(np.maximum.reduce(keys.view(f"u{keys.itemsize}"), initial=0))
+    unsigned = keys.view(f"u{keys.itemsize}")
+    # It goes backwards, so that whatever reads the keys next finds the first ones in the cache.
+    starts = reversed(range(0, len(keys), _BLOCK))
+    largest = max([int(unsigned[at : at + _BLOCK].max()) for at in starts], default=0)
     is_negative = keys.dtype.kind == "i" and largest >> 8 * keys.itemsize - 1
     return math.inf if is_negative else largest + 1
 

@@ -49,6 +49,24 @@ def test_threads_and_a_memory_limit_change_no_result(options):
         assert_matches(gm.compute(lazy, **options), expected)
 
 
+def test_bincount_of_a_long_tensor_is_numpys():
+    keys = np.arange(2**20 + 1) % 7
+    weights = keys / 4
+    for given in ((), (weights,), (gm.tensor(weights), 9)):
+        found, wanted = np.bincount(gm.tensor(keys), *given), np.bincount(keys, *given)
+        assert type(found) is np.ndarray and found.flags.writeable
+        np.testing.assert_array_equal(found, wanted, strict=True)
+    with pytest.raises(ValueError, match="negative"):
+        np.bincount(gm.tensor(keys - 1))
+
+
+def test_a_comparison_with_a_short_range_is_a_join():
+    keys = np.arange(10**6) % 10
+    totals = (gm.lazy(keys)[:, None] == np.arange(10)).T @ (keys * 0.5)
+    assert "one-hot table" in str(gm.explain(totals))
+    np.testing.assert_array_equal(gm.compute(totals).to_numpy(), np.bincount(keys, keys * 0.5))
+
+
 def test_no_verb_visits_the_unstored_entries():
     x = gm.lazy(wide())
 

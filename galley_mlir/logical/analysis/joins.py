@@ -16,16 +16,13 @@ import numpy as np
 from galley_mlir.ir.expr import Expr, Index, Map, ordered_indices, rewrite
 from galley_mlir.ir.joins import as_first_match, as_table, is_join, keys_and_counter, stored_keys
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operators import EQUAL, NOT_EQUAL
+from galley_mlir.ir.operators import NOT_EQUAL
 from galley_mlir.logical import costs
 from galley_mlir.stats import Annotation, Estimator, dense_size
 from galley_mlir.stats.keys import KeySpread, even_spread, table_stats
 
 Spreads: TypeAlias = Mapping[str, Callable[[], KeySpread]]
 """For an input, a function that measures how its values are spread."""
-
-_COMPARED = {op: replace(op, key=f"compared({op.key})") for op in (EQUAL, NOT_EQUAL)}
-"""Twins of the operators that make no join, to price a query as it is written."""
 
 _LEAST_GROUP = 16
 """Groups are taken to be this large at least, since the plan will meet other keys too."""
@@ -84,7 +81,7 @@ class Joins:
         keys, rows = stored_keys(side), _count(side)
         if keys is not None and keys.name in self._spreads:
             measured = self._spreads[keys.name]()
-            return KeySpread(measured.distinct, max(measured.largest, min(rows, _LEAST_GROUP)))
+            return measured._replace(largest=max(measured.largest, min(rows, _LEAST_GROUP)))
         return even_spread(rows, 2 if side.dtype.kind == "b" else math.isqrt(rows))
 
     def conversion_cost(self, query: LogicalQuery) -> float | None:
@@ -93,6 +90,10 @@ class Joins:
             return self._storing_cost(self.within(query.body)[0])
         if found := as_first_match(query):
             keys = dense_size(query.indices) + dense_size(query.reduced)
+            (sought, *others), listed = found.sought, found.listed[0]
+            counts_up = not others and self.spread(listed).counts_up
+            if counts_up and self.spread(sought).limit <= _count(listed):
+                return costs.JOIN_QUERY + keys * costs.TABLE_ROW  # the keys are their own codes
             return costs.JOIN_QUERY + keys * len(found.sought) * costs.CODED_KEY
         return None
 
@@ -104,7 +105,7 @@ class Joins:
 
         def priced(stored: tuple[Map, ...]) -> tuple[float, tuple[Map, ...]]:
             def compare(x: Expr) -> Expr:
-                return replace(x, op=_COMPARED[x.op]) if is_join(x) and x not in stored else x
+                return replace(x, op=costs.COMPARED[x.op]) if is_join(x) and x not in stored else x
 
             # Equalities of the same rows are joined at once, so the one with fewest matches counts.
             each = sorted(((self._storing_cost(x), x.free) for x in stored), key=lambda x: -x[0])
@@ -143,7 +144,7 @@ class Joins:
 
     def _counted_spread(self, keys: Expr, index: Index) -> KeySpread:
         """Keys that are compared with an index are not scanned: they are taken to fill it."""
-        stored, (distinct, largest) = stored_keys(keys), even_spread(_count(keys), index.extent)
+        stored, (distinct, largest, *_) = stored_keys(keys), even_spread(_count(keys), index.extent)
         return KeySpread(distinct, self.coded.get(stored.name, largest) if stored else largest)
 
     def _table(self, keys: Expr, index: Index, spread: KeySpread) -> Any:
