@@ -22,7 +22,7 @@ from galley_mlir.backends.mlir.slicing import survey
 from galley_mlir.backends.mlir.slicing.enough_memory import as_option, enough_memory
 from galley_mlir.backends.mlir.slicing.parts import cut, join
 from galley_mlir.backends.mlir.slicing.waste import allowed_waste, cut_time, launch_time
-from galley_mlir.errors import MemoryLimitError
+from galley_mlir.errors import MemoryLimitError, without_made_up_names
 from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
@@ -260,8 +260,8 @@ class SlicedRun:
                     raise budget.refusal(what, needs, budget.room() + size)
         except survey.TooManySlicesError:
             raise MemoryLimitError(
-                f"{what} would take so many slices under the memory_limit of "
-                f"{describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
+                f"{without_made_up_names(what)} would take so many slices under the memory_limit "
+                f"of {describe_bytes(budget.limit or 0)} that it could run for minutes or longer."
             ) from None
         if index in query.reduced:
             return combine(query, parts, self.slice_context)
