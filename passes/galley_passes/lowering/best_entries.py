@@ -109,6 +109,7 @@ class BestEntries:
         """End a fiber: append its winners to the result."""
         if self.lists_unstored:
             self._list_unstored(self.extent)
+            b.branch(b.compare("eq", self.is_cut.get(), 0), self._drop_behind_fill)
         listed = self.listed.get()
         kept = b.minimum(self.count if self.ignores_unstored else self._stored_winners(), listed)
         has_losers = b.bit_and(b.compare("slt", kept, listed), b.compare("sgt", kept, 0))
@@ -177,6 +178,33 @@ class BestEntries:
         (better,) = b.loop(b.index(0), self.listed.get(), count, [b.index(0)])
         unstored = b.subtract(self.extent, self.seen.get())
         return b.maximum(b.minimum(better, self.count), b.subtract(self.count, unstored))
+
+    def _drop_behind_fill(self) -> None:
+        """Drop the candidates that lose at or behind the fill, from a list in order of position.
+
+        That order is kept, so a fiber with at most `k` better entries needs no selection or sort.
+        """
+        keys, places = self.columns
+        fill, listed = self._key(self.kernel.fill(self.element)), self.listed.get()
+
+        def count(at: b.Value, *counts: b.Value) -> list[b.Value]:
+            tests = (b.compare(x, b.load_index(keys, at), fill) for x in ("slt", "sle"))
+            return [b.add(n, b.to_index(test)) for n, test in zip(counts, tests, strict=True)]
+
+        better, as_good = b.loop(b.index(0), listed, count, [b.index(0)] * 2)
+        needs_worse = b.compare("slt", as_good, self.count)
+
+        def sift(at: b.Value, end: b.Value, wanted: b.Value) -> list[b.Value]:
+            key = b.load_index(keys, at)
+            b.store_index(key, keys, end)
+            b.store(b.load(places, at), places, end)
+            ties = b.bit_and(b.compare("eq", key, fill), b.compare("sgt", wanted, 0))
+            stays = b.bit_or(b.bit_or(b.compare("slt", key, fill), ties), needs_worse)
+            return [b.add(end, b.to_index(stays)), b.subtract(wanted, b.to_index(ties))]
+
+        left, _ = b.loop(b.index(0), listed, sift, [b.index(0), b.subtract(self.count, better)])
+        self.listed.set(left)
+        self.seen.set(left)
 
     def _list_unstored(self, stop: b.Value) -> None:
         """List the unstored places before `stop`. Only a fiber's first `k` of them can win."""
