@@ -10,6 +10,7 @@ from collections.abc import Callable
 from functools import partial
 
 from galley_passes.support import builder as b
+from galley_passes.support.search import bisect
 from galley_passes.tuning.prefetch_rows import prefetch
 
 LONGEST_RANKED = 64
@@ -68,15 +69,7 @@ def _first_at_least(
     coordinates: b.Value, total: b.Value, start: b.Value, stop: b.Value, wanted: b.Value
 ) -> b.Value:
     """Bisect a span until it fits a vector, and then count the coordinates that are smaller."""
-
-    def halve(base: b.Value, length: b.Value) -> list[b.Value]:
-        half = b.shift_right(length, 1)
-        found = b.load_index(coordinates, b.add(base, half))
-        below = b.shift_right_signed(b.subtract(found, wanted), 63)
-        return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
-
-    whole = [start, b.subtract(stop, start)]
-    start, length = b.loop_while(lambda _, length: b.compare("sgt", length, _LANES), halve, whole)
+    start, length = bisect(coordinates, start, stop, wanted, _LANES)
     count_below = _counter(coordinates, total, start, length, _LANES)
     return b.add(start, count_below(b.convert(wanted, coordinates.type.element_type)))
 

@@ -25,6 +25,14 @@ def holds(coordinates: b.Value, position: b.Value, stop: b.Value, wanted: b.Valu
 
 
 def _search(coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value) -> list[b.Value]:
+    return bisect(coordinates, start, stop, wanted, 0)[:1]
+
+
+def bisect(
+    coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value, most: int
+) -> list[b.Value]:
+    """The start and length of a part of at most `most` items, in or after which `wanted` goes."""
+
     # The length halves whatever the comparison gives, so only a mask depends on the data, and
     # there is no branch to mispredict.
     def halve(base: b.Value, length: b.Value) -> list[b.Value]:
@@ -34,4 +42,4 @@ def _search(coordinates: b.Value, start: b.Value, stop: b.Value, wanted: b.Value
         return [b.add(base, b.bit_and(below, b.subtract(length, half))), half]
 
     carried = [start, b.subtract(stop, start)]
-    return b.loop_while(lambda _, length: b.compare("sgt", length, 0), halve, carried)[:1]
+    return b.loop_while(lambda _, length: b.compare("sgt", length, most), halve, carried)
