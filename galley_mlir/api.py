@@ -182,7 +182,7 @@ class Program:
     @property
     def logical_plan(self) -> str:
         """A line for each query, in index notation."""
-        return "\n".join(str(report.plan) for report in self._reports)
+        return "\n".join(str(x) for report in self._reports for x in (report.plan, *report.kept))
 
     @property
     def physical_plan(self) -> str:
