@@ -11,7 +11,6 @@ from typing import Any
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.expected import Expected, expect_entries
-from galley_mlir.driver.layered import LayeredStorage
 from galley_mlir.driver.plan_stage import (
     cost_as_written,
     plan_logically,
@@ -66,8 +65,6 @@ def _is_light(action: Action, sources: list[Storage]) -> bool:
     if any(type(x) is not Storage for x in sources):
         return False
     source, *keys = sources
-    if isinstance(source, LayeredStorage):
-        return False
     probes = [math.prod(key.shape) for key in keys]
     most = min(math.prod(action.shape), source.stored * math.prod(probes))
     return max(most, *probes, 0 if source.format.is_dense else source.stored) <= _LIGHT

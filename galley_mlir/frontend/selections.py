@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 from galley_mlir.ir.build import apply, literal
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, rewrite
 from galley_mlir.ir.operators import ADD, MULTIPLY
-from galley_mlir.ir.rearrangements import Select, Stride
+from galley_mlir.ir.rearrangements import Gather, Select, Stride
 
 
 class Along(NamedTuple):
@@ -34,6 +34,21 @@ def as_select(picks: Sequence[Pick]) -> tuple[Select, tuple[Index, ...]]:
     indices = tuple(dict.fromkeys(x.along for x in picks if isinstance(x, Along)))
     strides = (Stride(indices.index(x.along), *x[1:]) if isinstance(x, Along) else x for x in picks)
     return Select(tuple(strides), tuple(index.extent for index in indices)), indices
+
+
+def as_gather(
+    groups: Sequence[tuple[Index, ...]], keyed: Sequence[bool]
+) -> tuple[Gather, tuple[Index, ...]]:
+    """The gather that reads each dimension along its group of indices, and the result's indices.
+
+    A dimension that is `keyed` is read at a key over its group. Any other has a group of one.
+    """
+    indices = tuple(dict.fromkeys(index for group in groups for index in group))
+    picks = tuple(
+        tuple(map(indices.index, group)) if is_keyed else indices.index(group[0])
+        for group, is_keyed in zip(groups, keyed, strict=True)
+    )
+    return Gather(picks, tuple(index.extent for index in indices)), indices
 
 
 def as_picks(part: Select, indices: Sequence[Index]) -> list[Pick]:

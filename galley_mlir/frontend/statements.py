@@ -14,7 +14,15 @@ from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from galley_mlir.frontend.selections import Pick, as_picks, as_select, composed, is_whole, part_of
+from galley_mlir.frontend.selections import (
+    Pick,
+    as_gather,
+    as_picks,
+    as_select,
+    composed,
+    is_whole,
+    part_of,
+)
 from galley_mlir.ir.expr import Access, Expr, Index, Sweep, accesses, ordered_indices
 from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
 from galley_mlir.ir.operator import DType
@@ -83,13 +91,8 @@ class Statements:
 
     def gather(self, source: Access, keys: Mapping[Index, Access]) -> Access:
         """An access to `source` in which a tensor of integers stands for some of its indices."""
-        along = (keys[i].indices if i in keys else (i,) for i in source.indices)
-        indices = tuple(dict.fromkeys(index for group in along for index in group))
-        picks = tuple(
-            tuple(map(indices.index, keys[i].indices)) if i in keys else indices.index(i)
-            for i in source.indices
-        )
-        action = Gather(picks, tuple(index.extent for index in indices))
+        groups = [keys[i].indices if i in keys else (i,) for i in source.indices]
+        action, indices = as_gather(groups, [i in keys for i in source.indices])
         sources = (source.name, *(keys[i].name for i in source.indices if i in keys))
         if (action, sources) not in self._named:
             shown = ",".join(keys[i].name if i in keys else ":" for i in source.indices)

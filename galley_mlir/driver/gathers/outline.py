@@ -12,11 +12,10 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.rearrangements import Gather
 from galley_mlir.ir.support import map_support
+from galley_mlir.storage.selection.gather import LARGEST_DENSE_KEY
 
 NARROW = 256
 """A result with at most so many entries for each key may as well be dense."""
-
-_LARGEST_DENSE_KEY = 2**24
 
 
 class Outline:
@@ -39,7 +38,7 @@ class Outline:
     def has_vast_key(self, gather: Rearrange) -> bool:
         """Whether a key is sparse, and too large to have an entry for each of its places."""
         sparse = (key for key in gather.sources[1:] if self.fills[key] is not None)
-        return any(math.prod(self.shapes[key]) > _LARGEST_DENSE_KEY for key in sparse)
+        return any(math.prod(self.shapes[key]) > LARGEST_DENSE_KEY for key in sparse)
 
     def fill(self, expr: Expr) -> Scalar | None:
         match expr:

@@ -18,6 +18,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from galley_mlir.driver.gathers.outline import NARROW, Outline
+from galley_mlir.frontend.selections import as_gather
 from galley_mlir.frontend.statements import Names
 from galley_mlir.ir.expr import (
     Access,
@@ -105,14 +106,9 @@ class _Pusher:
                 return IndexValue(*along(node.index))
             if not isinstance(node, Access):
                 return node
-            at = tuple(dict.fromkeys(x for index in node.indices for x in along(index)))
+            part, at = as_gather([*map(along, node.indices)], [x in keys for x in node.indices])
             if keys.keys().isdisjoint(node.indices):
                 return Access(node.name, at, node.dtype)
-            own = tuple(
-                tuple(map(at.index, along(x))) if x in keys else at.index(along(x)[0])
-                for x in node.indices
-            )
-            part = Gather(own, tuple(index.extent for index in at))
             sources = (node.name, *(keys[x] for x in node.indices if x in keys))
             if (part, sources) not in self._gathered:
                 name = self._names.fresh(f"{node.name}[{','.join(sources[1:])}]")

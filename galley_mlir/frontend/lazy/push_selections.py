@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from galley_mlir.frontend.lazy.graph import Formula, Input, Node, Rearranged, loop_indices
-from galley_mlir.frontend.selections import as_picks, composed, is_whole, part_of
+from galley_mlir.frontend.selections import as_gather, as_picks, composed, is_whole, part_of
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import (
@@ -220,14 +220,10 @@ def _gathered(query: Query, gather: Gather, keys: Sequence[Node], operands: list
         if not isinstance(node, Access):
             return node
         groups = [along.get(index, (index,)) for index in node.indices]
-        at = tuple(dict.fromkeys(index for group in groups for index in group))
+        action, at = as_gather(groups, [index in key_of for index in node.indices])
         part = operands[int(node.name)]
         if own := tuple(key_of[index] for index in node.indices if index in key_of):
-            picks = tuple(
-                tuple(map(at.index, group)) if index in key_of else at.index(group[0])
-                for index, group in zip(node.indices, groups, strict=True)
-            )
-            part = part.then(Selection(Gather(picks, tuple(x.extent for x in at)), own))
+            part = part.then(Selection(action, own))
         return read(part, at)
 
     return rewrite(query.expr, substitute)

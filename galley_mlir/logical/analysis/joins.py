@@ -78,7 +78,7 @@ class Joins:
 
     def spread(self, side: Expr) -> KeySpread:
         """How the keys of one side are spread. Computed ones are taken to form middling groups."""
-        keys, rows = stored_keys(side), _count(side)
+        keys, rows = stored_keys(side), row_count(side)
         if keys is not None and keys.name in self._spreads:
             measured = self._spreads[keys.name]()
             return measured._replace(largest=max(measured.largest, min(rows, _LEAST_GROUP)))
@@ -92,7 +92,7 @@ class Joins:
             keys = dense_size(query.indices) + dense_size(query.reduced)
             (sought, *others), listed = found.sought, found.listed[0]
             counts_up = not others and self.spread(listed).counts_up
-            if counts_up and self.spread(sought).limit <= _count(listed):
+            if counts_up and self.spread(sought).limit <= row_count(listed):
                 return costs.JOIN_QUERY + keys * costs.TABLE_ROW  # the keys are their own codes
             return costs.JOIN_QUERY + keys * len(found.sought) * costs.CODED_KEY
         return None
@@ -144,12 +144,15 @@ class Joins:
 
     def _counted_spread(self, keys: Expr, index: Index) -> KeySpread:
         """Keys that are compared with an index are not scanned: they are taken to fill it."""
-        stored, (distinct, largest, *_) = stored_keys(keys), even_spread(_count(keys), index.extent)
+        stored, (distinct, largest, *_) = (
+            stored_keys(keys),
+            even_spread(row_count(keys), index.extent),
+        )
         return KeySpread(distinct, self.coded.get(stored.name, largest) if stored else largest)
 
     def _table(self, keys: Expr, index: Index, spread: KeySpread) -> Any:
         return table_stats(self._estimator, ordered_indices(keys), index, spread)
 
 
-def _count(side: Expr) -> int:
+def row_count(side: Expr) -> int:
     return math.prod(index.extent for index in side.free)

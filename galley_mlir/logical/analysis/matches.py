@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from galley_mlir.ir.expr import (
 from galley_mlir.ir.joins import first_match, is_join, keys_and_counter, stored_keys
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, LESS, MINIMUM, MULTIPLY, WHERE
 from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.joins import row_count
 from galley_mlir.logical.analysis.terms import combine, uncast
 
 
@@ -78,12 +78,8 @@ def matches_in(expr: Expr) -> list[Match]:
 def _as_match(expr: Expr) -> Match | None:
     if not is_join(expr) or keys_and_counter(expr):
         return None
-    listed, sought = sorted(expr.args, key=lambda side: (_rows(side), sorted(side.free)))
+    listed, sought = sorted(expr.args, key=lambda side: (row_count(side), sorted(side.free)))
     return Match((sought,), (listed,))
-
-
-def _rows(side: Expr) -> int:
-    return math.prod(index.extent for index in side.free)
 
 
 def as_stored(side: Expr, catalog: Catalog) -> Expr:
@@ -93,7 +89,7 @@ def as_stored(side: Expr, catalog: Catalog) -> Expr:
 
 def coded(match: Match, taken: Collection[Index], catalog: Catalog) -> CodedMatch | None:
     """Draft the tables of both sides, for an index that is not `taken`. None for too many rows."""
-    rows, names = _rows(match.listed[0]), {index.name for index in taken}
+    rows, names = row_count(match.listed[0]), {index.name for index in taken}
     if not 0 < rows < 2**61:
         return None
     name = next(x for n in itertools.count() if (x := f"$key{n or ''}") not in names)

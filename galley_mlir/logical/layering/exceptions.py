@@ -66,7 +66,7 @@ def exceptions(
                 return False
         return True
 
-    possible = {x: (1, -1) if values.bounds(x).low < 0 else (1,) for x in operands}
+    possible = _possible_signs(operands, values)
     for signs in (possible, dict.fromkeys(operands, (1,))):
         if alone := [x for x in operands if settles([x], signs)]:
             return ops.AND, [_is_odd(x, len(signs[x]) > 1) for x in alone]
@@ -81,7 +81,7 @@ def by_zeros(background: Expr, values: Values) -> tuple[Expr, list[Expr]] | None
     That holds where none of the masks that come with it does: each marks an operand's odd values.
     """
     operands = [x for x in _numbers(background) if x.indices]
-    signs = {x: (1, -1) if values.bounds(x).low < 0 else (1,) for x in operands}
+    signs = _possible_signs(operands, values)
 
     def table(expr: Expr, done: int) -> Expr | None:
         if done == len(operands):
@@ -112,6 +112,10 @@ def _constant(expr: Expr, signs: Mapping[Access, Sequence[int]], values: Values)
         for choice in itertools.product(*signs.values())
     }
     return Literal(found.pop()) if len(found) == 1 and None not in found else None
+
+
+def _possible_signs(operands: Sequence[Access], values: Values) -> dict[Access, tuple[int, ...]]:
+    return {x: (1, -1) if values.bounds(x).low < 0 else (1,) for x in operands}
 
 
 def _numbers(expr: Expr) -> list[Access]:

@@ -33,8 +33,8 @@ from galley_mlir.storage.held.tasks import task
 from galley_mlir.storage.keys import checked_keys
 from galley_mlir.storage.levels import INT64
 from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.selection.gather import aligned
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
 
 _MOST_WINDOWS = 10_000
 _MOST_SKEW = 16
@@ -152,17 +152,18 @@ def _answers(
     Each group of axes becomes one, which lists just its places whose keys all fall in the part.
     """
     given, positions = iter(keys), {}
+    all_axes, lengths = tuple(range(len(window))), tuple(map(len, window))
     for d, pick in enumerate(action.picks):
         if isinstance(pick, tuple):
             key = checked_keys(dense_array(next(given).storage), extents[d]) - part[d].start
-            positions[d] = _along(key, pick, window)
+            positions[d] = aligned(key, pick, all_axes, lengths)
     picks: dict[int, int | tuple[int, ...]] = {}
     inside: dict[int, Storage] = {}
     groups, places = _groups(action), []
     for number, (_, members) in enumerate(groups):
         for d in members:
             if isinstance(pick := action.picks[d], int):
-                positions[d] = _along(np.arange(len(part[d])), (pick,), window)
+                positions[d] = aligned(None, (pick,), all_axes, lengths)
         spread = np.broadcast_arrays(*(positions[d] for d in members))
         columns = dict(zip(members, spread, strict=True))
         falls = np.all([(x >= 0) & (x < len(part[d])) for d, x in columns.items()], axis=0)
@@ -181,9 +182,3 @@ def _answers(
         found.update(zip(axes, unravel(own[column], [len(window[a]) for a in axes]), strict=True))
     moved = [np.add(found[axis], span.start, dtype=INT64) for axis, span in enumerate(window)]
     return listed(action.shape, moved, values, block.storage.fill)
-
-
-def _along(key: Array, axes: tuple[int, ...], window: Window) -> Array:
-    """The key with a dimension for each axis of the result."""
-    shape = [len(span) if axis in axes else 1 for axis, span in enumerate(window)]
-    return key.transpose(sorted(range(len(axes)), key=axes.__getitem__)).reshape(shape)

@@ -117,6 +117,7 @@ class HeldStorage(Storage):
                 ends = itertools.accumulate(len(own) for _, own in overlaps(cuts, span))
                 edges[pick.axis] = merged(edges[pick.axis], ends)
         picks = tuple(Stride(x.axis) if isinstance(x, Stride) else 0 for x in action.picks)
+        is_slice = picks == tuple(map(Stride, range(len(picks))))
         blocks = []
         for window in windows(edges):
             read = tuple(
@@ -124,7 +125,6 @@ class HeldStorage(Storage):
                 for x, span in zip(action.picks, spans, strict=True)
             )
             block, own = self.window(read), Select(picks, tuple(map(len, window)))
-            is_slice = picks == tuple(map(Stride, range(len(picks))))
             blocks.append(block if is_slice else task(rearranged_blocks, block, action=own))
         return hold_new(tuple(edges), blocks, self.client)
 

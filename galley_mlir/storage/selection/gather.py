@@ -16,7 +16,7 @@ from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-_LARGEST_DENSE_KEY = 2**24
+LARGEST_DENSE_KEY = 2**24
 """A sparse key of more places that reads a vector stays sparse, and so does the result."""
 
 
@@ -50,7 +50,7 @@ def gather(action: Gather, source: Storage, keys: Sequence[Storage], loops: Span
         else:
             extents = [shape[axis] for axis in group]
             loops.require(8 * len(picks) * math.prod(extents))
-            spread = np.broadcast_to(_spread(key, axes, group, shape), extents)
+            spread = np.broadcast_to(aligned(key, axes, group, shape), extents)
             readings.append(Reading(group, spread.ravel()))
     return select_sparse(source, readings, shape, loops)
 
@@ -70,7 +70,7 @@ def _groups(key_axes: Sequence[Axes]) -> dict[int, Axes]:
     return groups
 
 
-def _spread(key: Array | None, axes: Axes, wanted: Axes, shape: tuple[int, ...]) -> Array:
+def aligned(key: Array | None, axes: Axes, wanted: Axes, shape: tuple[int, ...]) -> Array:
     """The key along `axes`, or else the coordinate, shaped to broadcast over the wanted axes."""
     if key is None:
         key = np.arange(shape[axes[0]])
@@ -85,7 +85,7 @@ def _from_dense(
     free = {d: axes[0] for d, (axes, key) in enumerate(picks) if key is None}
     free = {d: axis for d, axis in free.items() if axis not in keyed}
     read = [d for d in range(len(picks)) if d not in free]
-    keys = [_spread(picks[d][1], picks[d][0], keyed, shape) for d in read]
+    keys = [aligned(picks[d][1], picks[d][0], keyed, shape) for d in read]
     found = [*keyed, *free.values()]
     if len(read) == 1 and array.flags.c_contiguous:
         taken = array.take(keys[0], read[0])
@@ -96,7 +96,7 @@ def _from_dense(
 
 
 def _stays_sparse(key: Storage) -> bool:
-    return math.prod(key.shape) > max(_LARGEST_DENSE_KEY, 2 * key.stored)
+    return math.prod(key.shape) > max(LARGEST_DENSE_KEY, 2 * key.stored)
 
 
 def _through_sparse_key(vector: Storage, key: Storage, axes: Axes, loops: SpanLoops) -> Storage:
