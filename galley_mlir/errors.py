@@ -1,6 +1,9 @@
 """The errors that the library raises. Each message names the cause and the mend."""
 
 import re
+from typing import Any
+
+from numpy.linalg import LinAlgError
 
 
 def without_made_up_names(phrase: str) -> str:
@@ -40,6 +43,17 @@ class OutOfRangeError(IndexingError, TensorError):
 
 class FileFormatError(GalleyError, ValueError):
     """A file is not what its format requires."""
+
+
+class ConvergenceError(GalleyError, RuntimeError):
+    """A loop passed `max_steps`, or an iterative solve did not reach its tolerance."""
+
+    state: Any = None
+    """The last values that the loop carried."""
+
+
+class SingularMatrixError(GalleyError, LinAlgError):
+    """A system of equations has no single solution."""
 
 
 # MemoryError comes first, or its `__new__` refuses the class when Dask unpickles the error.

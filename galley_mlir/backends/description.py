@@ -11,7 +11,7 @@ from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.physical import Folded, PhysicalQuery
-from galley_mlir.runtime.traits import Conditions
+from galley_mlir.runtime.conditions import Conditions
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,8 @@ from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.logical.analysis.terms import queries_of
 from galley_mlir.logical.layering import layer
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import COUNTERS, timed
-from galley_mlir.runtime.traits import Conditions
 from galley_mlir.stats import key_repeats
 from galley_mlir.storage.storage import Storage
 

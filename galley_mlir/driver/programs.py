@@ -17,7 +17,7 @@ from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan
-from galley_mlir.runtime.traits import Conditions
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.storage import Storage
 
 

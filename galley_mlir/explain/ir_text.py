@@ -10,7 +10,7 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import InputProgram, Rearrange
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
 from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
-from galley_mlir.runtime.traits import Conditions
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.formats import format_name
 
 

@@ -26,7 +26,7 @@ from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.pipeline import Split
-from galley_mlir.runtime.traits import coarse_bounds
+from galley_mlir.runtime.conditions import coarse_bounds
 
 _GUESS, _OTHER_GUESS = 1, 3
 """Values to assume for a scalar that is yet to be computed."""

@@ -24,9 +24,10 @@ from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_q
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.physical.rewrites.sweeps import settle_sweep
 from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
-from galley_mlir.runtime.traits import Conditions, traits_of
+from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.memory import available_memory
 
 _STOCK_ENTRY_BYTES = 64

@@ -21,9 +21,9 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.blas_product import BlasLaunch
-from galley_mlir.runtime.traits import Conditions
 from galley_mlir.storage.storage import Storage
 
 
