@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -15,16 +16,8 @@ from galley_mlir.emit.generic import emit_kernel
 from galley_mlir.ir.kernel import KernelForm
 from galley_passes import pipeline
 from galley_passes.abi.pack_arguments import ENTRY
-from galley_passes.native import check_compressed, order_keys, order_pairs, scan_numbers, walk_spans
 from galley_passes.support import builder as b
 
-_HELPERS = {
-    "order_keys": order_keys.define_order_keys,
-    "order_pairs": order_pairs.define_order_pairs,
-    "check_compressed": check_compressed.define_check_compressed,
-    "scan_numbers": scan_numbers.define_scan_numbers,
-    "walk_spans": walk_spans.define_walk_spans,
-}
 _context = cache(pipeline.new_context)
 
 
@@ -66,10 +59,11 @@ def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]
 
 
 def helper_to_llvm(name: str) -> str:
-    """LLVM IR for one of the functions in `galley_passes.native`."""
+    """LLVM IR for what `define_NAME` builds in the module `NAME` of `galley_passes.native`."""
+    define = getattr(importlib.import_module(f"galley_passes.native.{name}"), f"define_{name}")
     with _building():
         module = ir.Module.create()
         with ir.InsertionPoint(module.body):
-            _HELPERS[name]()
+            define()
         pipeline.run_passes(module, pipeline.TO_LLVM, _report)
         return str(translate_module_to_llvmir(module.operation))

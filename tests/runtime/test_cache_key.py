@@ -5,14 +5,20 @@ import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import galley_mlir
 import galley_passes
-from galley_mlir.runtime.jit import compiler, llvm
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import Literal, Map
+from galley_mlir.ir.kernel import Apply, KernelForm, OperandForm, Read, ResultForm
+from galley_mlir.ir.operators import ADD, MULTIPLY
+from galley_mlir.runtime.jit import keys, llvm
 from tests.runtime import processes
 
-environment = compiler._environment.__wrapped__
+environment = keys._environment.__wrapped__
+FLOAT = np.dtype(np.float64)
 ROOTS = {x.__name__: Path(x.__file__).parent for x in (galley_mlir, galley_passes)}
 
 
@@ -30,7 +36,7 @@ def test_a_changed_pass_has_other_keys_and_a_moved_one_does_not(tmp_path, monkey
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(galley_passes.__file__).parent, tmp_path / "galley_passes", ignore=ignored)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    code = "from galley_mlir.runtime.jit import compiler as c; report(key=c._environment().hex())"
+    code = "from galley_mlir.runtime.jit import keys; report(key=keys._environment().hex())"
     assert processes.run(code)["key"] == environment().hex()
     with open(tmp_path / "galley_passes" / "tuning" / "prefetch_rows.py", "a") as file:
         file.write("_AHEAD = 8\n")
@@ -60,12 +66,35 @@ def test_the_key_covers_all_that_the_emitter_imports_directly_or_not():
             reached.add(path)
             pending += imported_files(path)
     assert ROOTS["galley_passes"] / "support" / "bit_sets.py" in reached
-    assert reached - set(map(Path, compiler._source_files())) == set()
+    left_out = reached - set(map(Path, keys._kernel_sources()))
+    assert [x for x in left_out if len(ast.parse(x.read_text(encoding="utf-8")).body) > 1] == []
 
 
-def test_the_key_covers_the_definition_of_every_derived_operator():
-    """A form holds only such an operator's key, and the emitter runs its definition."""
-    texts = {x: x.read_text(encoding="utf-8") for x in ROOTS["galley_mlir"].rglob("*.py")}
-    defining = {x for x, text in texts.items() if "derived_operator(" in text or " expand=" in text}
-    assert defining
-    assert defining - set(map(Path, compiler._source_files())) == set()
+def form_with(op, aggregate=None):
+    body = Apply(op, (Read(0, FLOAT, None),), FLOAT, None, (), False)
+    operand = OperandForm(FLOAT, (0,), ("dense",), ("locate",))
+    return KernelForm(1, (operand,), (), body, aggregate, ResultForm(FLOAT, (), ()))
+
+
+def scaled(by):
+    return derived_operator(
+        "f", 1, lambda x: Map(MULTIPLY, (x, Literal(np.float64(by))), FLOAT)
+    )
+
+
+def nested(op):
+    return derived_operator("g", 1, lambda x: Map(op, (x,), FLOAT))
+
+
+@pytest.mark.parametrize("wrap", [lambda op: op, nested])
+def test_the_key_covers_the_formula_of_a_derived_operator(wrap):
+    first, same, other = (keys.kernel_key(form_with(wrap(scaled(x)))) for x in (2, 2, 3))
+    assert first == same != other
+
+
+def test_only_a_derived_aggregate_depends_on_the_rest_of_the_source(monkeypatch):
+    total = derived_operator("total", 2, lambda x, y: Map(ADD, (x, y), FLOAT))
+    forms = [form_with(scaled(2), aggregate) for aggregate in (ADD, total)]
+    before = [keys.kernel_key(form) for form in forms]
+    monkeypatch.setattr(keys, "source_digest", lambda: b"edited")
+    assert [keys.kernel_key(form) in before for form in forms] == [True, False]

@@ -5,29 +5,25 @@ interrupt of the caller never lands inside MLIR or between two steps of linking.
 
 The kernels in this process are the compile stage's cache, and its key is the `KernelForm`. It has
 no bound: linked code cannot be unloaded while any plan may call it, so forgetting a kernel would
-free nothing. On disk the key is a digest of the form, our source, LLVM's version and the CPU.
+free nothing. `keys` has the keys on disk.
 """
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
-import hashlib
-import importlib.util
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
 from galley_mlir.errors import BackendError, GalleyError
 from galley_mlir.ir.formats import BYTEMAP
 from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.runtime.counters import COUNTERS, timed
-from galley_mlir.runtime.jit import disk_cache, llvm
+from galley_mlir.runtime.jit import disk_cache, keys, llvm
 from galley_mlir.target import Target
 
 Result = TypeVar("Result")
@@ -88,7 +84,7 @@ os.register_at_fork(
 
 def is_at_hand(form: KernelForm) -> bool:
     """Whether the kernel needs no compiling, or is already on its way."""
-    return form in _kernels or form in _workers.pending or disk_cache.has(_key(repr(form)))
+    return form in _kernels or form in _workers.pending or disk_cache.has(keys.kernel_key(form))
 
 
 def kernels_in_memory() -> list[KernelForm]:
@@ -158,7 +154,7 @@ def _with_mlir(job: Callable[[Any], Result]) -> Result:
 
 
 def _build_kernel(form: KernelForm) -> CompiledKernel:
-    key = _key(repr(form))
+    key = keys.kernel_key(form)
     symbol = f"galley_{key[:32]}"
     effort = llvm.QUICK if form.hints.quick else llvm.FULL
     if form.depth > llvm.DEEPEST_OPTIMIZED:
@@ -174,7 +170,7 @@ def _build_kernel(form: KernelForm) -> CompiledKernel:
 
 
 def _link_helper(name: str) -> None:
-    _link(_key(name), lambda lowering: (lowering.helper_to_llvm(name), ()), llvm.FULL)
+    _link(keys.helper_key(name), lambda lowering: (lowering.helper_to_llvm(name), ()), llvm.FULL)
 
 
 def _link(
@@ -197,41 +193,3 @@ def _link(
                 llvm.load_object(code)
                 _linked[key] = tuple(names.decode().split()), origin
     return _linked[key]
-
-
-def _key(description: str) -> str:
-    with _workers.linker:
-        return hashlib.sha256(_environment() + description.encode()).hexdigest()
-
-
-@cache
-def _environment() -> bytes:
-    """A digest of all else that decides a kernel's code: our source, LLVM's version and the CPU."""
-    digest = hashlib.sha256(repr((llvm.version(), llvm.host())).encode())
-    for path in _source_files():
-        with open(path, "rb", buffering=0) as file:
-            digest.update(file.read())
-    return digest.digest()
-
-
-def _source_files() -> list[str]:
-    """The emitter, the passes and all that they import, and every definition of an operator.
-
-    A form names a derived operator by its key alone, and the front end and optimizers define some.
-    """
-    package = Path(__file__).parents[2]
-    passes = importlib.util.find_spec("galley_passes")
-    folders = ("ir", "frontend", "logical/analysis", "physical", "emit", "runtime/jit")
-    roots = [str(package / name) for name in folders]
-    files = [f"{package}/{name}" for name in sorted(os.listdir(package))]
-    for root in [*roots, *((passes and passes.submodule_search_locations) or ())]:
-        for folder, subfolders, names in os.walk(root):
-            subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
-            files += [f"{folder}/{name}" for name in sorted(names)]
-    return [path for path in files if path.endswith(".py")]
-
-
-# LLVM's library loads with the package, as an extension module would, and the digest is of the
-# source as it was imported. If either is missing, the first kernel says so.
-with contextlib.suppress(BackendError, OSError):
-    _environment()
