@@ -24,7 +24,8 @@ def emit_kernel(form: KernelForm) -> ir.Module:
     """A module with the kernel's function, built in the current context and location.
 
     Each tensor's dimensions are its levels, in stored order. A sparse result that upstream cannot
-    write is emitted as a dense stand-in, and its real levels are in `galley.result`.
+    write is emitted as a dense stand-in, and its real levels are in `galley.result`. An operand
+    that the result starts as is the generic's `outs`.
     """
     module = ir.Module.create()
     is_built = not form.result.is_dense and writes_natively(form)
@@ -39,7 +40,7 @@ def emit_kernel(form: KernelForm) -> ir.Module:
     if is_built:
         arguments += [b.index_type()] * len(form.result.loops)
         extents += [(loop,) for loop in form.result.loops]
-    else:
+    elif form.base is None:
         arguments.append(result_type)
         extents.append(form.result.loops)
 
@@ -47,12 +48,20 @@ def emit_kernel(form: KernelForm) -> ir.Module:
         tensors, rest = values[: len(form.operands)], values[len(form.operands) :]
         constants, rest = rest[: len(form.constants)], rest[len(form.constants) :]
         carriers, rest = rest[: len(carried)], rest[len(carried) :]
-        output = b.op("tensor.empty", *rest, result=result_type) if is_built else rest[0]
+        inputs = [*tensors, *carriers]
         maps = [*(x.loops for x in form.operands), *extents[: len(carried)], form.result.loops]
-        generic = sparse.generic([*tensors, *carriers], output, maps, form.depth)
+        if form.base is None:
+            output = b.op("tensor.empty", *rest, result=result_type) if is_built else rest[0]
+        else:
+            output = inputs.pop(form.base)
+            del maps[form.base]
+        generic = sparse.generic(inputs, output, maps, form.depth)
         types = [tensor.type.element_type for tensor in generic.operands]
         block = generic.regions[0].blocks.append(*types)
-        emitter = BodyEmitter(form, module.body, list(block.arguments), constants)
+        elements = list(block.arguments)
+        if form.base is not None:
+            elements.insert(form.base, elements[-1])
+        emitter = BodyEmitter(form, module.body, elements, constants)
         with ir.InsertionPoint(block):
             b.create("linalg.yield", [_yielded(emitter, carried)])
         if form.sweep and isinstance(form.sweep.verb, Scan):
@@ -149,6 +158,8 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         "hints": {name: value for name, value in vars(form.hints).items() if value},
     }
     b.annotate(function, **{name: value for name, value in optional.items() if value})
+    if form.base is not None:
+        b.annotate(function, base=form.base)
     if sweep := form.sweep:
         verb = "scan" if isinstance(sweep.verb, Scan) else sweep.verb.name
         is_dense = form.op is None and form.body.fill is None

@@ -261,6 +261,8 @@ class KernelForm:
     """Whether our passes run, or only upstream's."""
     hints: Hints = Hints()
     sweep: SweepForm | None = None
+    base: int | None = None
+    """The dense operand that the result starts as. Its entries stay where the loops do not go."""
 
     @property
     def is_divisible(self) -> bool:

@@ -124,7 +124,10 @@ class PhysicalQuery:
             if source.converted:
                 lines.append(f"convert {source.name} to ({self._levels(form.loops, form.levels)})")
         if self.indices:
-            lines.append(f"write ({self._levels(self.form.result.loops, self.form.result.levels)})")
+            base = self.form.base
+            verb = "write" if base is None else f"update {self.sources[base].name}"
+            result = self.form.result
+            lines.append(f"{verb} ({self._levels(result.loops, result.levels)})")
         return "\n  ".join(lines)
 
 

@@ -55,8 +55,8 @@ def schedule_query(name: str, sizes: Sizes) -> tuple[PhysicalQuery, Schedule]:
     schedule = choose_protocols(sizes, order)
     form = kernel_form(schedule)
     nest, result = sizes.nest, form.result
-    entries = sizes.result_entries()
-    writes = schedule.visits(result.loops[-1] if result.loops else -1)
+    entries = sizes.result_entries() if nest.base is None else sizes.space(sizes.outputs)
+    writes = schedule.visits(max(result.loops, default=-1))
     each_write = costs.DENSE_ENTRY if result.levels[-1:] in ((), (DENSE,)) else costs.APPEND
     sources = tuple(
         StoredOperand(use.name, layout, layout != sizes.traits[use.name].format)

@@ -41,9 +41,18 @@ def _problems(form: KernelForm) -> Iterator[str]:
     yield from _result_problems(form)
     if form.sweep:
         yield from _sweep_problems(form, form.sweep)
+    if form.base is not None and not _can_start_from(form, form.operands[form.base]):
+        yield "its result cannot start as an operand"
     for narrowing in form.narrowings:
         if not -1 <= narrowing.outer < narrowing.loop < form.depth:
             yield "a loop is narrowed by one that does not enclose it"
+
+
+def _can_start_from(form: KernelForm, base: OperandForm) -> bool:
+    result = form.result
+    is_alike = (base.dtype, base.loops, base.levels) == (result.dtype, result.loops, result.levels)
+    is_located = set(base.protocols) == {kernel.LOCATE}
+    return is_alike and is_located and form.op is None and form.sweep is None
 
 
 def _has_loops(form: KernelForm, loops: tuple[int, ...]) -> bool:

@@ -21,6 +21,7 @@ from galley_mlir.physical.rewrites.split_deep_merge import split_deep_merge
 from galley_mlir.physical.rewrites.split_wide_merge import split_wide_merge
 from galley_mlir.physical.rewrites.store_equality import store_equality
 from galley_mlir.physical.rewrites.sweeps import rewrite_sweep
+from galley_mlir.physical.rewrites.update_base import update_base
 from galley_mlir.rules import apply_rules
 
 Rewritten = Folded | Split | Specialized
@@ -32,6 +33,7 @@ RULES: tuple[Callable[[LogicalQuery, RewriteContext], LogicalQuery | Rewritten],
     store_equality,
     split_wide_merge,
     split_deep_merge,
+    update_base,
     specialize,
 )
 """A rule returns a query to pass it to the next rule, or anything else to end the rewriting.

@@ -62,6 +62,8 @@ class Nest:
     bands: tuple[tuple[int, int, int], ...] = ()
     """Two indices, the second maybe -1, and roughly how many values the one leaves the other."""
     sweep: SweepForm | None = None
+    base: int | None = None
+    """The use that the result starts as: see `update_base`."""
 
 
 class Specialized(NamedTuple):
@@ -86,7 +88,8 @@ class Specialized(NamedTuple):
         body = named(nest.body)
         expr = Aggregate(nest.op, nest.indices[nest.rank :], body) if nest.op else body
         values = (f"c{number} = {value}" for number, value in enumerate(self.constants))
-        return ", ".join([format_expr(expr), *values])
+        start = [] if nest.base is None else [f"starting from {nest.uses[nest.base].name}"]
+        return ", ".join([format_expr(expr), *values, *start])
 
 
 def absorbs_nan(op: Operator, position: int, value: Scalar) -> bool:

@@ -23,7 +23,10 @@ def kernel_form(schedule: Schedule) -> KernelForm:
     operands = tuple(_operand_form(schedule, number) for number in range(len(nest.uses)))
     loops, last = schedule.result_loops, max(schedule.result_loops, default=0)
     once = tuple(x for x in kernel.single_trip_loops(operands) if x not in loops and x < last)
-    levels = choose_levels(schedule, kernel.ordered_levels(loops, once))
+    if nest.base is None:
+        levels = choose_levels(schedule, kernel.ordered_levels(loops, once))
+    else:
+        loops, levels = operands[nest.base].loops, operands[nest.base].levels
     result = ResultForm(nest.body.dtype, loops, levels, fill=nest.fill)
     if not result.is_dense:
         width = 64 if max(sizes.extents[: nest.rank]) > _INT32_MAX else 32
@@ -43,6 +46,7 @@ def kernel_form(schedule: Schedule) -> KernelForm:
         short_sides=tuple(schedule.short_sides),
         tuned=sizes.tuned,
         sweep=nest.sweep and replace(nest.sweep, loop=order.index(nest.sweep.loop)),
+        base=nest.base,
     )
 
 

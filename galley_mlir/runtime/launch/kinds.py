@@ -9,6 +9,7 @@ from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.stock_result import StockLaunch
+from galley_mlir.runtime.launch.updates import UpdateLaunch
 
 
 def launch_for(query: PhysicalQuery, threads: int, given_sparse: bool) -> Launch | BlasLaunch:
@@ -18,6 +19,8 @@ def launch_for(query: PhysicalQuery, threads: int, given_sparse: bool) -> Launch
         kind = BlasLaunch
     elif query.over_values:
         kind = ValuesLaunch
+    elif query.form.base is not None:
+        kind = UpdateLaunch
     elif query.form.result.is_dense:
         kind = DenseLaunch
     return kind(query, threads, given_sparse)

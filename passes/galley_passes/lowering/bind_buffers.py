@@ -20,7 +20,8 @@ def bind_buffers(kernel: Kernel) -> None:
     arguments = list(kernel.entry.arguments)
     tensors, constants = len(kernel.operands), kernel.constant_count
     for number, operand in enumerate(kernel.operands):
-        _bind_tensor(kernel, arguments[number], f"operand{number}", operand.loops)
+        name = "result" if number == b.annotation(kernel.function, "base") else f"operand{number}"
+        _bind_tensor(kernel, arguments[number], name, operand.loops)
     for number, argument in enumerate(arguments[tensors : tensors + constants]):
         argument.replace_all_uses_with(kernel.constant(number, argument.type))
 

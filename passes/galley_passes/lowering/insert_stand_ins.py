@@ -51,13 +51,14 @@ def insert_stand_ins(kernel: Kernel) -> None:
         rebuilt = sparse.generic([*inputs, *tags], output, loops, kernel.depth)
     generic.regions[0].blocks[0].append_to(rebuilt.regions[0])
     replace(generic, rebuilt.result)
-    _read_tags(rebuilt.regions[0].blocks[0], kernel.depth)
+    reduces = len(kernel.result.loops) < kernel.depth
+    _read_tags(rebuilt.regions[0].blocks[0], kernel.depth, reduces)
     if allocation is not None:
         allocation.erase()
     kernel.set_return(rebuilt.result)
 
 
-def _read_tags(body: b.Block, depth: int) -> None:
+def _read_tags(body: b.Block, depth: int, reduces: bool) -> None:
     """Give the generic's body an argument for each tag, and make its value depend on them."""
     # A block's arguments can only be appended, so the old output argument becomes a tag.
     *_, old_output = body.arguments
@@ -66,8 +67,7 @@ def _read_tags(body: b.Block, depth: int) -> None:
     old_output.replace_all_uses_with(new_output)
     old_output.set_type(b.integer(8))
 
-    aggregates = uses(new_output)
-    user, position = (aggregates[0][0], 1) if aggregates else (terminator(body), 0)
+    user, position = (uses(new_output)[0][0], 1) if reduces else (terminator(body), 0)
     with before(user):
         for tag in list(body.arguments)[old_output.arg_number : -1]:
             value = user.operands[position]

@@ -34,6 +34,8 @@ from galley_passes.support.scopes import loops_of, scopes, scopes_around
 
 
 def write_result(kernel: Kernel) -> None:
+    if b.annotation(kernel.function, "base") is not None:
+        return  # the result starts as an operand, and upstream's loads and stores update it
     users = kernel.users(RESULT)
     loads = [op for op in users if op.name == "memref.load"]
     stores = [op for op in users if op.name == "memref.store"]

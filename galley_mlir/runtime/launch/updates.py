@@ -1,0 +1,72 @@
+"""Runs a kernel whose result starts as one of its operands, the base."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+import numpy as np
+
+from galley_mlir.ir.formats import dense_format
+from galley_mlir.ir.physical import PhysicalQuery
+from galley_mlir.runtime.launch.dense_result import DenseLaunch
+from galley_mlir.runtime.launch.frames import address
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage.storage import Storage
+
+
+class UpdateLaunch(DenseLaunch):
+    """The kernel reaches the base through the result's word alone, and never by the operand's."""
+
+    def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
+        super().__init__(query, threads, given_sparse)
+        assert query.form.base is not None
+        self.base: int = query.form.base
+        self.is_plain = False
+
+    def run(self, tensors: list[Storage], budget: Budget, is_dead: bool = False) -> Storage:
+        """The result, in a copy of the base's buffer or in that buffer itself.
+
+        `is_dead` says that the caller holds the base by one name beside `tensors`, and will drop
+        it unread. The buffer is then taken over, unless anything else refers to it.
+        """
+        takes_over = is_dead and self.base not in self.converts and is_unshared(tensors, self.base)
+        head, words, operands = self.bind(tensors, budget)
+        if budget.tallies or not self.is_small:
+            copied = 0 if takes_over else self.nbytes
+            budget.require(copied + self.layout.nbytes * self.threads, self.what)
+        values = operands[self.base].values
+        values = values if takes_over else values.copy()
+        words[self.result_word] = address(values)
+        if self.is_direct:
+            self.call(head, words, self.layout)
+        else:
+            frame, queue = (head, words, (operands, values)), iter(range(self.slices))
+            cuts = self.cuts(self.slices, operands)
+            self.call_slices(frame, cuts, self.layout, lambda _: queue, lambda *_: None)
+        return Storage(self.shape, self.format, self.levels, values, self.fill, self.given_sparse)
+
+
+def is_unshared(tensors: Sequence[Storage], number: int) -> bool:
+    """Whether only this place in the list and one name hold the tensor, and only it its buffer.
+
+    A view refers to the array that owns its memory, so it counts as a holder.
+    """
+    if _holders(tensors, number) != _FEWEST_HOLDERS:
+        return False
+    tensor = tensors[number]
+    flags = tensor.values.flags
+    return type(tensor) is Storage and not tensor.persistent and flags.owndata and flags.writeable
+
+
+def _holders(tensors: Sequence[Storage], number: int) -> tuple[int, int]:
+    return sys.getrefcount(tensors[number]), sys.getrefcount(tensors[number].values)
+
+
+def _fewest_holders() -> tuple[int, int]:
+    """What `_holders` gives for an unshared tensor, which depends on Python's version."""
+    named = {"base": Storage((), dense_format(0), (), np.zeros(1), np.float64(0), False)}
+    return _holders([named["base"]], 0)
+
+
+_FEWEST_HOLDERS = _fewest_holders()

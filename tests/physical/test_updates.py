@@ -1,0 +1,73 @@
+"""A sparse change to a dense tensor starts from that tensor, and never overwrites a live one."""
+
+import numpy as np
+import pytest
+
+import galley_mlir as gm
+
+FORMS = {
+    "min(d[IDX], D[IDX])": (np.inf, float, lambda d, D, v: np.minimum(d, D)),
+    "D[IDX] + d[IDX]": (0, np.int64, lambda d, D, v: D + d),
+    "d[IDX] - 2 * D[IDX] * v[IDX]": (0, float, lambda d, D, v: d - 2 * D * v),
+    "d[IDX] + D[IDX] + D[IDX] * d[IDX]": (0, complex, lambda d, D, v: d + D + D * d),
+    "d[IDX] | D[IDX]": (False, bool, lambda d, D, v: d | D),
+    "d[IDX] & ~D[IDX]": (False, bool, lambda d, D, v: d & ~D),
+    "where(D[IDX], v[IDX], d[IDX])": (0, np.int32, lambda d, D, v: np.where(D, v, d)),
+    "where(D[IDX] < 9, d[IDX] + 1, d[IDX])": (9, float, lambda d, D, v: d + (D < 9)),
+    "where(D[IDX] == 0, d[IDX], 7)": (0, float, lambda d, D, v: np.where(D, 7, d)),
+}
+
+
+def operands(shape, fill, dtype, share=0.01):
+    rng = np.random.default_rng(0)
+    d, v, D = rng.integers(0, 5, (3, *shape)).astype(dtype)
+    return d, np.where(rng.random(shape) < share, D, dtype(fill)), v
+
+
+def stored(D, fill):
+    at = np.nonzero(fill != D)
+    return gm.from_coords(at, D[at], D.shape, fill)
+
+
+def check(form, shape, order="C", **options):
+    fill, dtype, reference = FORMS[form]
+    d, D, v = operands(shape, fill, dtype)
+    indices = ",".join("ijk"[: len(shape)])
+    text = f"y[IDX] = {form}".replace("IDX", indices)
+    tensors = {"d": d.copy(order), "D": stored(D, fill), "v": v}
+    program = gm.compile(text, {x: t for x, t in tensors.items() if f"{x}[" in text}, **options)
+    np.testing.assert_array_equal(program(), reference(d, D, v))
+    np.testing.assert_array_equal(tensors["d"], d)
+    return str(program.physical_plan)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_sparse_change_updates_a_vector(form):
+    assert "update d (i: dense)" in check(form, (5000,))
+
+
+@pytest.mark.parametrize("form", list(FORMS)[::3])
+@pytest.mark.parametrize(("shape", "order"), [((70, 90), "F"), ((20, 30, 10), "C")])
+def test_a_sparse_change_updates_any_rank_and_layout(form, shape, order):
+    assert "update d" in check(form, shape, order)
+
+
+def test_upstream_alone_writes_every_entry():
+    assert "update" not in check("D[IDX] + d[IDX]", (5000,), passes="stock")
+
+
+def test_a_sparse_mask_updates_whole_rows():
+    d, D, _ = operands((3000,), False, bool)
+    X = np.random.default_rng(1).random((3000, 5))
+    tensors = {"X": X, "M": stored(D, False), "v": np.arange(5.0)}
+    program = gm.compile("Y[i,j] = where(M[i], v[j], X[i,j])", tensors)
+    assert "update X" in str(program.physical_plan)
+    np.testing.assert_array_equal(program(), np.where(D[:, None], np.arange(5.0), X))
+
+
+@pytest.mark.parametrize("form", ["min(d[i], D[i])", "D[i] - d[i]"])
+def test_a_fill_that_changes_the_base_is_no_update(form):
+    d, D, _ = operands((5000,), 2, float)
+    program = gm.compile(f"y[i] = {form}", {"d": d, "D": stored(D, 2)})
+    assert "update" not in str(program.physical_plan)
+    np.testing.assert_array_equal(program(), np.minimum(d, D) if "min" in form else D - d)
