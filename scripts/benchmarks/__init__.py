@@ -7,6 +7,7 @@ checks and reports them.
 """
 
 SUITES = (
+    "jobs",
     "kernels",
     "matrix_programs",
     "subgraphs",

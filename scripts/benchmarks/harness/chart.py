@@ -9,6 +9,7 @@ from benchmarks.harness.results import Results
 from benchmarks.harness.tables import number, title_of
 
 _MET, _MISSED, _INK = "#2a6fb0", "#d1602b", "#333333"
+_FIRST_RUNS = {"second process": "o", "no cache": "x"}
 
 
 def draw(results: Results, path: Path) -> None:
@@ -21,6 +22,7 @@ def draw(results: Results, path: Path) -> None:
     labels: list[str] = []
     headings: list[int] = []
     bars: list[tuple[int, float, float]] = []
+    firsts: list[tuple[int, float, float]] = []
     for suite, rows in results.suites.items():
         first = len(labels)
         for row in rows:
@@ -29,6 +31,8 @@ def draw(results: Results, path: Path) -> None:
                     headings.append(first)
                     labels.append(title_of(suite))
                 bars.append((len(labels), row.speedup, row.wanted_speedup))
+                if row.first_speedups:
+                    firsts.append((len(labels), *row.first_speedups))
                 labels.append(row.name)
 
     style: Any = {"font.size": 8, "svg.fonttype": "none", "svg.hashsalt": "galley"}
@@ -43,10 +47,14 @@ def draw(results: Results, path: Path) -> None:
             axes.text(
                 max(speedup, wanted, 1) * 1.12, place, number(speedup), va="center", color=colour
             )
+        marks = []
+        for k, (label, marker) in enumerate(_FIRST_RUNS.items() if firsts else (), 1):
+            places, speedups = [x[0] for x in firsts], [x[k] for x in firsts]
+            marks += axes.plot(speedups, places, marker, color=_INK, markersize=3, label=label)
         axes.set_yticks(range(len(labels)), labels)
         for place in headings:
             axes.get_yticklabels()[place].set_fontweight("bold")
-        ends = [value for _, *pair in bars for value in pair]
+        ends = [value for _, *pair in bars + firsts for value in pair]
         axes.set_xlim(min([*ends, 1]) / 1.5, max([*ends, 1]) * 4)
         axes.set_ylim(len(labels), -1)
         axes.axvline(1, color=_INK, linewidth=0.8)
@@ -60,6 +68,7 @@ def draw(results: Results, path: Path) -> None:
             Patch(color=_MET, label="target met"),
             Patch(color=_MISSED, label="target missed"),
             Line2D([], [], marker="|", color="black", linestyle="", markersize=9, label="target"),
+            *marks,
         ]
-        figure.legend(handles=legend, loc="outside upper right", ncols=3, frameon=False)
+        figure.legend(handles=legend, loc="outside upper right", ncols=5, frameon=False)
         figure.savefig(path, metadata={"Date": None} if path.suffix == ".svg" else None)

@@ -15,11 +15,11 @@ class WrongAnswerError(Exception):
     pass
 
 
-def check(ours: Any, theirs: Any, whose: str) -> None:
+def check(ours: Any, theirs: Any, whose: str, tolerance: float = TOLERANCE) -> None:
     """Integers and booleans must be equal. A tuple is compared item by item."""
     if isinstance(ours, tuple):
         for left, right in zip(ours, theirs, strict=True):
-            check(left, right, whose)
+            check(left, right, whose, tolerance)
         return
     left, right = _plain(ours), _plain(theirs)
     if left.shape != right.shape:
@@ -34,7 +34,7 @@ def check(ours: Any, theirs: Any, whose: str) -> None:
             raise WrongAnswerError(f"{shown} for {whose}")
         return
     error, scale = abs(left - right).max(), abs(right).max()
-    if not error <= TOLERANCE * scale:
+    if not error <= tolerance * scale:
         raise WrongAnswerError(f"off by {error:.3g} in values up to {scale:.3g} for {whose}")
 
 

@@ -21,11 +21,11 @@ from pathlib import Path
 
 from benchmarks import SUITES
 from benchmarks.harness import Row, Settings
-from benchmarks.harness.cases import chosen_cases
+from benchmarks.harness.cases import SUMMARY, chosen_cases, summarise
 from benchmarks.harness.chart import draw
 from benchmarks.harness.isolation import describe_exit
 from benchmarks.harness.results import Results, describe_machine, read_rows
-from benchmarks.harness.tables import as_markdown, tally, title_of
+from benchmarks.harness.tables import as_line, as_markdown, tally, title_of
 
 _SCRIPTS = Path(__file__).parents[2]
 
@@ -42,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         "--quick", action="store_true", help="small inputs and few repeats, to check that all works"
     )
     add("--no-peers", action="store_true", help="time only galley_mlir")
-    add("--json", type=Path, metavar="FILE", help="merge the rows into this file")
+    add("--json", type=Path, metavar="FILE", help="merge the rows into this file, keeping others")
     add("--markdown", type=Path, metavar="FILE", help="write the tables, merged rows included")
     add("--chart", type=Path, metavar="FILE", help="draw the speed-ups as SVG")
     add("--no-run", action="store_true", help="only write tables and chart from the --json file")
@@ -83,12 +83,12 @@ def main() -> int:
     results = Results.load(arguments.json) if has_earlier else Results()
     measured: list[Row] = []
     for suite in () if arguments.no_run else chosen:
+        print(f"== {title_of(suite)}", flush=True)
+        start = time.perf_counter()
         rows = _run_suite(suite, settings)
-        measured += rows
+        measured += rows + _merge(results, suite, rows, is_whole=not settings.only)
+        print(f"({suite} took {time.perf_counter() - start:.0f} s)\n", flush=True)
         results.machine = describe_machine()
-        if not settings.only:
-            results.suites.pop(suite, None)
-        results.merge(suite, rows)
         results.suites = {x: results.suites[x] for x in SUITES if x in results.suites}
         if arguments.json:
             results.save(arguments.json)
@@ -101,12 +101,22 @@ def main() -> int:
     return int(any(row.error for row in measured))
 
 
+def _merge(results: Results, suite: str, rows: list[Row], is_whole: bool) -> list[Row]:
+    """Put the rows in place of earlier ones, and return the summary of all that the suite has."""
+    earlier = results.suites.pop(suite, [])
+    results.merge(suite, [] if is_whole else [row for row in earlier if row.case != SUMMARY])
+    results.merge(suite, rows)
+    summary = summarise(suite, results.suites.get(suite, []))
+    results.merge(suite, summary)
+    for row in summary:
+        print(as_line(row))
+    return summary
+
+
 def _run_suite(suite: str, settings: Settings) -> list[Row]:
-    print(f"== {title_of(suite)}", flush=True)
     path = os.pathsep.join(filter(None, [str(_SCRIPTS), os.environ.get("PYTHONPATH")]))
     environment = {**os.environ, "PYTHONPATH": path}
     environment |= {"POLARS_MAX_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
-    start = time.perf_counter()
     with tempfile.NamedTemporaryFile("r", prefix="galley-bench-") as output:
         command = [sys.executable, "-P", "-m", "benchmarks.harness.worker"]
         command += [suite, json.dumps(asdict(settings)), output.name]
@@ -114,5 +124,4 @@ def _run_suite(suite: str, settings: Settings) -> list[Row]:
         rows = read_rows(Path(output.name))
     if code:
         rows.append(Row(f"The rest of {suite}", error=describe_exit(code), case=suite))
-    print(f"({suite} took {time.perf_counter() - start:.0f} s)\n", flush=True)
     return rows

@@ -15,7 +15,10 @@ import psutil
 
 from benchmarks.harness.rows import Row
 
-_PACKAGES = "numpy scipy python-graphblas duckdb sparse polars pandas torch dask".split()
+_PACKAGES = (
+    "numpy scipy scikit-learn igraph implicit python-graphblas duckdb sparse polars "
+    "pandas torch dask"
+).split()
 
 
 @dataclass

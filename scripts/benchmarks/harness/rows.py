@@ -48,6 +48,8 @@ class Row:
     error: str = ""
     case: str = ""
     quick: bool = False
+    second: Cold | None = None
+    """The first call of a second process, which finds the disk cache that `cold` filled."""
 
     @property
     def best_peer(self) -> str | None:
@@ -58,6 +60,14 @@ class Row:
         if self.ours is None or not self.peers:
             return None
         return min(self.peers.values()) / self.ours if self.ours else float("inf")
+
+    @property
+    def first_speedups(self) -> tuple[float, float] | None:
+        """In a second process and with no cache, for a row that has both."""
+        if not (self.second and self.cold and self.peers):
+            return None
+        theirs = min(self.peers.values())
+        return theirs / self.second.total, theirs / self.cold.total
 
     @property
     def wanted_speedup(self) -> float | None:
@@ -73,4 +83,5 @@ class Row:
 
     @staticmethod
     def from_json(fields: Mapping[str, Any]) -> Row:
-        return Row(**{**fields, "cold": fields["cold"] and Cold(**fields["cold"])})
+        firsts = {name: Cold(**fields[name]) for name in ("cold", "second") if fields.get(name)}
+        return Row(**{**fields, **firsts})

@@ -48,6 +48,10 @@ def _ratio(row: Row) -> str:
     return number(row.speedup) if row.at_most is None else f"{number(1 / row.speedup)} of it"
 
 
+def _first_ratio(row: Row, which: int) -> str:
+    return number(row.first_speedups[which]) if row.first_speedups else ""
+
+
 def _target(row: Row) -> str:
     if row.at_most is not None:
         return f"≤ {row.at_most:g}"
@@ -64,6 +68,9 @@ def as_line(row: Row) -> str:
     ours, peer = amount(row.ours, row.unit), _peer(row, row.best_peer)
     line = f"{row.name:<52} {ours:>8}  {peer:<34} {_ratio(row):>11} {_target(row):<6} {row.verdict}"
     details = [
+        row.first_speedups and f"second process {_first_ratio(row, 0)}",
+        row.first_speedups and f"no cache {_first_ratio(row, 1)}",
+        row.second and f"second {_cold(row.second)}",
         row.cold and f"cold {_cold(row.cold)}",
         row.peak is not None and f"peak {_peak(row.peak)}",
         *(_peer(row, name) for name in row.peers if name != row.best_peer),
@@ -82,6 +89,9 @@ def as_table(rows: Sequence[Row]) -> str:
         "Ratio": [_ratio(x) for x in rows],
         "Target": [_target(x) for x in rows],
         "Verdict": [x.verdict if x.verdict in ("met", "") else f"**{x.verdict}**" for x in rows],
+        "Ratio, second process": [_first_ratio(x, 0) for x in rows],
+        "Ratio, no cache": [_first_ratio(x, 1) for x in rows],
+        "Second process (plan + load + run)": [_cold(x.second) for x in rows],
         "Cold (plan + compile + run)": [_cold(x.cold) for x in rows],
         "Peak": [_peak(x.peak) for x in rows],
         "Their peak": [_peak(x.peer_peak) for x in rows],

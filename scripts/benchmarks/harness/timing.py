@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from benchmarks.harness.cases import Settings
-from benchmarks.harness.checking import check
+from benchmarks.harness.checking import TOLERANCE, check
 from benchmarks.harness.memory import watching_peak
 from benchmarks.harness.rows import Cold, Row
 from galley_mlir.runtime.counters import COUNTERS
@@ -90,7 +90,12 @@ def time_ours(call: Call, settings: Settings) -> Timing:
 
 
 def time_peers(
-    peers: Peers, ours: Timing, settings: Settings, *, they_compile: bool = False
+    peers: Peers,
+    ours: Timing,
+    settings: Settings,
+    *,
+    they_compile: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> dict[str, Timing]:
     """Each peer's result must agree with ours."""
     timings = {}
@@ -98,7 +103,7 @@ def time_peers(
         if they_compile:
             call()
         timing = time_warm(call, settings)
-        check(ours.value, timing.value, name)
+        check(ours.value, timing.value, name, tolerance)
         timings[name] = replace(timing, value=None)
     return timings
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import json
 import sys
 from dataclasses import asdict, replace
@@ -15,7 +14,6 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Case, Row, Settings
 from benchmarks.harness.cases import chosen_cases
 from benchmarks.harness.isolation import ChildFailedError, isolated
-from benchmarks.harness.results import read_rows
 from benchmarks.harness.tables import as_line
 
 
@@ -36,10 +34,6 @@ def run_suite(suite: str, settings: Settings, output: Path) -> None:
             isolated(partial(measure, case), case.timeout)
         except ChildFailedError as error:
             record(case.name, Row(case.name, error=str(error)))
-    summary = getattr(importlib.import_module(f"benchmarks.{suite}"), "summary", None)
-    if summary and not settings.only:
-        for row in summary(read_rows(output)):
-            record("summary", row)
 
 
 if __name__ == "__main__":

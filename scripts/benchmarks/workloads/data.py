@@ -91,3 +91,24 @@ def dense(*shape: int, seed: int = 0) -> Any:
 
 def uniform(rows: int, columns: int, density: float, seed: int = 0) -> Any:
     return sp.random_array((rows, columns), density=density, format="csr", rng=seed)
+
+
+def counts(rows: int, columns: int, draws_a_row: int) -> Any:
+    """CSR counts of float64 whose columns follow a power law, as words and genes do."""
+    drawn = (columns ** dense(rows * draws_a_row)).astype(np.int32) - 1
+    coords = np.repeat(np.arange(rows, dtype=np.int32), draws_a_row), drawn
+    return sp.coo_array((np.ones(len(drawn)), coords), (rows, columns)).tocsr()
+
+
+def with_values(pattern: Any, values: Any) -> Any:
+    return sp.csr_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+def cora() -> tuple[Any, Any, Any]:
+    """The citations and the words of each paper, as CSR, and its class."""
+    folder = data_path("tensors", "cora")
+    links, words = (
+        scipy.io.mmread(folder / f"cora_{name}.mtx.gz", spmatrix=False).tocsr()
+        for name in ("adjacency", "features")
+    )
+    return links, words, np.loadtxt(folder / "cora_labels.txt", dtype=int)
