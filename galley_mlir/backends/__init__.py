@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Description, Record
 from galley_mlir.backends.expected import Operands
+from galley_mlir.backends.rounds import Round
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.traits import Traits
@@ -32,6 +33,16 @@ class Backend(Protocol):
 
     def run(self, prepared: Any, tensors: dict[str, Storage], context: Context) -> None:
         """Add the plan's outputs to `tensors`, which has its inputs. It may drop those."""
+
+    def repeat(
+        self, round: Round, tensors: dict[str, Storage], context: Context, most: int
+    ) -> tuple[int, int]:
+        """Make up to `most` passes of a loop, with the bits that running each step would give.
+
+        It may stop at any step, and must at a `Test` that fails. It returns the whole passes that
+        it made and the position of that step, before which it leaves `tensors`. So a back end that
+        has no faster way returns `(0, 0)`.
+        """
 
     def describe(
         self, plan: LogicalPlan, tensors: Operands, context: Context, ran: Sequence[Record] | None

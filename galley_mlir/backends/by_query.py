@@ -10,6 +10,7 @@ from dataclasses import replace
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Description, Record
 from galley_mlir.backends.expected import Expected, Operands, expect_entries
+from galley_mlir.backends.rounds import Round
 from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import InputProgram
@@ -47,6 +48,11 @@ class QueryBackend(ABC):
 
     def prepare(self, plan: LogicalPlan, context: Context) -> LogicalPlan:
         return plan
+
+    def repeat(
+        self, round: Round, tensors: dict[str, Storage], context: Context, most: int
+    ) -> tuple[int, int]:
+        return 0, 0
 
     def describe(
         self, plan: LogicalPlan, tensors: Operands, context: Context, ran: Sequence[Record] | None

@@ -11,7 +11,7 @@ from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.cache import BoundedCache
-from galley_mlir.driver.gathers.gathering import Gathering
+from galley_mlir.driver.gathers.gathering import Gathering, has_gathers
 from galley_mlir.driver.programs import Output, Request, StagedProgram
 from galley_mlir.driver.redo import run_redo
 from galley_mlir.driver.stages import Stage, split_into_stages
@@ -20,8 +20,7 @@ from galley_mlir.frontend import InputType
 from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import InputProgram, Query
-from galley_mlir.ir.rearrangements import Gather
+from galley_mlir.ir.input import InputProgram, shapes_defined
 from galley_mlir.runtime.counters import timed
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.formats import parse_format
@@ -110,8 +109,9 @@ def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) 
         with timed("planning_seconds"):
             bound = frontend.bind(request.source, types, request.outputs, tensors, request.extents)
     ranks = {name: len(x.shape) for name, x in types.items()} | {
-        x.name: len(x.indices if isinstance(x, Query) else x.action.shape)
+        name: len(shape)
         for x in bound.program.statements
+        for name, shape in shapes_defined(x).items()
     }
     asked = _asked_formats(request.format, tuple(bound.outputs))
     outputs = tuple(
@@ -144,8 +144,7 @@ def staged(program: InputProgram, options: Options, formats: Mapping[str, Format
     computed = {name for stage in stages if isinstance(stage, Stage) for name in stage.outputs}
     views = tuple(name for name in program.outputs if name not in computed)
     outputs = tuple(Output(name, name, formats.get(name)) for name in program.outputs)
-    has_gathers = any(isinstance(getattr(x, "action", None), Gather) for x in program.statements)
-    gathering = Gathering(program) if has_gathers else None
+    gathering = Gathering(program) if has_gathers(program) else None
     return PARSED.keep(
         key, StagedProgram(program, stages, views, outputs, backend, context, gathering=gathering)
     )

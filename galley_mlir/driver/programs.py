@@ -10,7 +10,7 @@ from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.gathers.gathering import Gathering
-from galley_mlir.driver.stages import Rearranging, Stage
+from galley_mlir.driver.stages import AnyStage, Stage
 from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import GivenExtents
@@ -69,7 +69,7 @@ class StagedProgram:
     """A program in the input dialect, cut into stages, for tensors of certain shapes and dtypes."""
 
     program: InputProgram
-    stages: tuple[Stage | Rearranging, ...]
+    stages: tuple[AnyStage, ...]
     views: tuple[str, ...]
     """The outputs that only re-index an input, and so may share its memory."""
     outputs: tuple[Output, ...]
@@ -84,5 +84,5 @@ class StagedProgram:
     gathering: Gathering | None = None
     """For a program with gathers: what gives the stages to run in place of `stages`."""
 
-    def stages_for(self, inputs: Mapping[str, Storage]) -> tuple[Stage | Rearranging, ...]:
+    def stages_for(self, inputs: Mapping[str, Storage]) -> tuple[AnyStage, ...]:
         return self.stages if self.gathering is None else self.gathering.stages(inputs)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,51 +13,33 @@ from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.layered import LayeredStorage, layered
+from galley_mlir.driver.loops.run import run_loop
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagedProgram, StagePlan
-from galley_mlir.driver.stages import Rearranging, Stage
+from galley_mlir.driver.runner import Runner, borrowed_buffers
+from galley_mlir.driver.stages import AnyStage, Looping, Rearranging, Solving, Stage, outputs_of
 from galley_mlir.errors import GalleyError, MemoryLimitError, OutOfRangeError, ProgramError
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.progress import showing_progress
 from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
 
 
 def run(
     program: StagedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
 ) -> dict[str, Storage]:
     """Add the program's outputs to `tensors`, and to `reports` what each stage did."""
-    context, plan = program.context, program.first_plan
+    context = program.context
     options = context.options
-    is_watched = reports is not None or options.is_watched
-    if is_watched:
+    if reports is not None or options.is_watched:
         reports = [] if reports is None and options.dump_dir is not None else reports
         context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
     stages = program.stages if program.gathering is None else program.stages_for(tensors)
-    borrowed = program.views and _borrowed_buffers(tensors)
+    borrowed = program.views and borrowed_buffers(tensors)
     try:
-        for stage in stages:
-            if isinstance(stage, Stage):
-                if plan and (not plan.conditions.has_facts or plan.conditions.facts_hold(tensors)):
-                    scope = tensors.copy()
-                else:
-                    plan, scope = plan_stage(stage, tensors, program.backend, context)
-                if is_watched or plan.sequel:
-                    as_written = partial(cost_as_written, stage, tensors.copy(), context)
-                    _run_parts(plan, scope, program.backend, context, reports, as_written)
-                else:
-                    program.backend.run(plan.prepared, scope, context)
-                for name in stage.outputs:
-                    tensors[name] = scope[name]
-                plan = None
-                del scope
-            else:
-                _rearrange(stage, tensors, context.budget)
-            for name in stage.frees:
-                del tensors[name]
+        _run_stages(stages, tensors, program.backend, context, reports, program.first_plan)
         if borrowed:
             for name in program.views:
                 tensors[name] = tensors[name].copy(only_shared_with=borrowed)
@@ -77,6 +59,52 @@ def run(
             if tensors[name].values[0]:
                 raise ProgramError(message)
     return tensors
+
+
+def _run_stages(
+    stages: Sequence[AnyStage],
+    tensors: dict[str, Storage],
+    backend: Backend,
+    context: Context,
+    reports: list[StageReport] | None,
+    plan: StagePlan | None = None,
+) -> None:
+    """Add each stage's outputs to `tensors`, and drop what it frees. The first may have a plan."""
+    for stage in stages:
+        if isinstance(stage, Stage):
+            if plan and (not plan.conditions.has_facts or plan.conditions.facts_hold(tensors)):
+                scope = tensors.copy()
+            else:
+                plan, scope = plan_stage(stage, tensors, backend, context)
+            as_written: Callable[[], float] = float
+            if reports is not None:
+                as_written = partial(cost_as_written, stage, tensors.copy(), context)
+            for name in stage.frees:
+                del tensors[name]
+            if reports is not None or plan.sequel or context.options.progress:
+                _run_parts(plan, scope, backend, context, reports, as_written)
+            else:
+                backend.run(plan.prepared, scope, context)
+            for name in stage.outputs:
+                tensors[name] = scope[name]
+            plan = None
+        else:
+            scope = {name: tensors[name] for name in stage.inputs}
+            for name in stage.frees:
+                del tensors[name]
+            if isinstance(stage, Rearranging):
+                _rearrange(stage, scope, context.budget)
+            elif isinstance(stage, Looping):
+                run_loop(stage, scope, Runner(backend, context, reports, _run_stages))
+            else:
+                assert isinstance(stage, Solving)
+                from galley_mlir.driver.solves.run import run_solve
+
+                runner = Runner(backend, context, reports, _run_stages)
+                scope[stage.statement.name] = run_solve(stage, scope, runner)
+            for name in outputs_of(stage):
+                tensors[name] = scope[name]
+        del scope
 
 
 def _rearrange(stage: Rearranging, tensors: dict[str, Storage], budget: Budget) -> None:
@@ -122,12 +150,6 @@ def _run_parts(
 
 def _run_alone(program: InputProgram, tensors: dict[str, Storage], options: Options) -> Storage:
     return run(staged(program, options, {}), tensors)[program.outputs[0]]
-
-
-def _borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:
-    """The arrays of raw inputs. Their owner may change them, so no output may share them."""
-    raw = (x for x in inputs.values() if type(x) is Storage and not x.persistent)
-    return [buffer for storage in raw for buffer in storage.buffers()]
 
 
 def _convert_within_budget(tensors: dict[str, Storage], context: Context) -> None:

@@ -5,6 +5,7 @@ Aggregates and pointwise operators nest at will, and nothing says which values a
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from textwrap import indent
 from typing import NamedTuple, TypeAlias
@@ -148,6 +149,34 @@ def names_read(statement: Statement | Break) -> tuple[str, ...]:
             names = [x.start for x in carried if x.start is not None]
             names += [name for name in inside if name not in own]
     return tuple(dict.fromkeys(names))
+
+
+def every_statement(statements: Iterable[Statement | Break]) -> Iterator[Statement | Break]:
+    """The statements in order, each loop followed by those of its body."""
+    for statement in statements:
+        yield statement
+        if isinstance(statement, Loop):
+            yield from every_statement(statement.body)
+
+
+def every_name(statements: Iterable[Statement | Break]) -> Iterator[str]:
+    """The names that the statements define, those inside loops too."""
+    for statement in every_statement(statements):
+        yield from names_defined(statement)
+        if isinstance(statement, Loop):
+            yield from (x.name for x in statement.carried)
+
+
+def shapes_defined(statement: Statement | Break) -> dict[str, tuple[int, ...]]:
+    """The shape of each of `names_defined`."""
+    match statement:
+        case Loop(carried=carried):
+            return {x.result: x.shape for x in carried}
+        case Rearrange(name, action):
+            return {name: action.shape}
+        case Break():
+            return {}
+    return {statement.name: tuple(index.extent for index in statement.indices)}
 
 
 @dataclass(frozen=True)

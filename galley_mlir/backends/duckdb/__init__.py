@@ -16,7 +16,7 @@ from galley_mlir.errors import BackendError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Aggregate, Expr, Map, walk
-from galley_mlir.ir.input import InputProgram, Query
+from galley_mlir.ir.input import Break, InputProgram, Loop, Query, Rearrange, Solve, every_statement
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.redo import if_nothing_cancels
@@ -30,8 +30,10 @@ class DuckdbBackend(QueryBackend):
     def check(self, program: InputProgram) -> None:
         """Refuse complex numbers, which SQL lacks, before any work starts."""
         require_extra("duckdb", "backend='duckdb'")
-        for line in program.statements:
-            for dtype in _dtypes_in(line.expr) if isinstance(line, Query) else [line.dtype]:
+        for line in every_statement(program.statements):
+            if isinstance(line, Loop | Break):
+                continue
+            for dtype in _dtypes_of(line):
                 if dtype.kind == "c":
                     raise BackendError(
                         f"backend='duckdb' has no complex numbers, and '{line.name}' uses "
@@ -59,6 +61,12 @@ class DuckdbBackend(QueryBackend):
 
 
 BACKEND = DuckdbBackend()
+
+
+def _dtypes_of(line: Query | Rearrange | Solve) -> list[DType]:
+    if isinstance(line, Solve):
+        return _dtypes_in(line.matrix) + _dtypes_in(line.right)
+    return _dtypes_in(line.expr) if isinstance(line, Query) else [line.dtype]
 
 
 def _dtypes_in(expr: Expr) -> list[DType]:

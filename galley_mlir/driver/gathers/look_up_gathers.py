@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 from galley_mlir.driver.gathers.outline import NARROW, Outline
 from galley_mlir.driver.gathers.push_gathers import without_dead_queries
 from galley_mlir.frontend.statements import Names
+from galley_mlir.ir import input as dialect
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import (
     Access,
@@ -32,7 +33,7 @@ from galley_mlir.ir.expr import (
     rename_indices,
     with_children,
 )
-from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.input import Break, InputProgram, Loop, Query, Rearrange, Statement, every_name
 from galley_mlir.ir.operators import ADD, BOOL, MULTIPLY
 from galley_mlir.ir.rearrangements import Gather, OneHot
 from galley_mlir.logical.analysis.terms import combine, has_aggregate, names_read
@@ -53,14 +54,14 @@ class _Gathered(NamedTuple):
     """The expression as it stood, unless a lookup here saves storing a gathered operand."""
 
 
-def look_up_gathers(program: InputProgram, inputs: Mapping[str, Any]) -> InputProgram:
+def look_up_gathers(program: InputProgram, inputs: Mapping[str, Any] | Outline) -> InputProgram:
     return without_dead_queries(_Converter(program, inputs).converted())
 
 
 class _Converter:
-    def __init__(self, program: InputProgram, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, program: InputProgram, inputs: Mapping[str, Any] | Outline) -> None:
         self._program, self._outline = program, Outline(inputs)
-        self._names = Names([*inputs, *(x.name for x in program.statements)])
+        self._names = Names([*self._outline.shapes, *every_name(program.statements)])
         self._index_names: dict[str, str] = {}
         self._done: list[Statement] = []
         self._tables: dict[tuple[object, ...], str] = {}
@@ -71,8 +72,14 @@ class _Converter:
         self._aggregated: set[str] = set()
         """What is read on the way to an aggregate, which may move below a lookup."""
         for x in reversed(program.statements):
-            if isinstance(x, Rearrange):
-                self._stored.update(x.sources)
+            if isinstance(x, Rearrange | Break):
+                self._stored.update(dialect.names_read(x))
+                continue
+            if not isinstance(x, Query):  # a loop or a solve takes in definitions, as a sum does
+                self._uses.update(dialect.names_read(x))
+                self._aggregated.update(dialect.names_read(x))
+                if isinstance(x, Loop):
+                    self._stored.update(each.start for each in x.carried if each.start)
                 continue
             self._uses.update(read := names_read(x.expr))
             if isinstance(x.expr, Access) and x.name in self._stored:
@@ -85,12 +92,14 @@ class _Converter:
             self._outline.add(statement)
             if isinstance(statement, Query):
                 statement = self._with_joined_lookups(statement)
-            elif isinstance(statement.action, Gather) and self._pays(statement, statement.action):
+            elif isinstance(statement, Rearrange) and self._pays(statement):
                 statement = self._as_query(statement)
             self._done.append(statement)
         return InputProgram(tuple(self._done), self._program.outputs)
 
-    def _pays(self, gather: Rearrange, action: Gather) -> bool:
+    def _pays(self, gather: Rearrange) -> bool:
+        if not isinstance(action := gather.action, Gather):
+            return False
         keyed = [pick for pick in action.picks if not isinstance(pick, int)]
         columns = set(zip(keyed, gather.sources[1:], strict=True))
         if len(columns) < len(keyed) or not all(x and len(set(x)) == len(x) for x in keyed):

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep
-from galley_mlir.ir.input import Query, Rearrange, Statement
+from galley_mlir.ir.input import Loop, Query, Rearrange, Statement, names_defined, shapes_defined
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.rearrangements import Gather
@@ -21,14 +21,24 @@ NARROW = 256
 class Outline:
     """The shape and the fill of each tensor so far. A dense one has the fill None."""
 
-    def __init__(self, inputs: Mapping[str, Any]) -> None:
-        self.shapes: dict[str, tuple[int, ...]] = {name: x.shape for name, x in inputs.items()}
-        self.fills = {name: None if x.format.is_dense else x.fill for name, x in inputs.items()}
+    def __init__(self, inputs: Mapping[str, Any] | Outline) -> None:
+        self.shapes: dict[str, tuple[int, ...]]
+        self.fills: dict[str, Scalar | None]
+        if isinstance(inputs, Outline):
+            self.shapes, self.fills = inputs.shapes.copy(), inputs.fills.copy()
+        else:
+            self.shapes = {name: x.shape for name, x in inputs.items()}
+            self.fills = {name: None if x.format.is_dense else x.fill for name, x in inputs.items()}
 
     def add(self, statement: Statement) -> None:
         if isinstance(statement, Query):
             self.shapes[statement.name] = tuple(index.extent for index in statement.indices)
             self.fills[statement.name] = self.fill(statement.expr)
+        elif not isinstance(statement, Rearrange):
+            self.shapes |= shapes_defined(statement)
+            self.fills |= dict.fromkeys(names_defined(statement))
+            if isinstance(statement, Loop):
+                self.fills |= {x.result: self.fills[x.start] for x in statement.carried if x.start}
         else:
             self.shapes[statement.name] = statement.action.shape
             self.fills[statement.name] = self.fills[statement.sources[0]]

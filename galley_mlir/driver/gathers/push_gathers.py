@@ -30,7 +30,15 @@ from galley_mlir.ir.expr import (
     rewrite,
     walk,
 )
-from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.input import (
+    InputProgram,
+    Query,
+    Rearrange,
+    Statement,
+    every_name,
+    names_defined,
+    names_read,
+)
 from galley_mlir.ir.rearrangements import Gather
 from galley_mlir.logical.analysis.terms import has_aggregate
 from galley_mlir.logical.rules.rename_apart import renamed_apart
@@ -39,32 +47,36 @@ _DEEPEST = 24
 """The most definitions in a row that a gather passes, which bounds the recursion."""
 
 
-def push_gathers(program: InputProgram, inputs: Mapping[str, Any]) -> InputProgram:
+def push_gathers(program: InputProgram, inputs: Mapping[str, Any] | Outline) -> InputProgram:
     pusher = _Pusher(program, inputs)
     for statement in program.statements:
         pusher.add(statement, _DEEPEST)
-    return without_dead_queries(InputProgram(tuple(pusher.done.values()), program.outputs))
+    return without_dead_queries(InputProgram(tuple(pusher.done), program.outputs))
 
 
 class _Pusher:
-    def __init__(self, program: InputProgram, inputs: Mapping[str, Any]) -> None:
-        self.done: dict[str, Statement] = {}
+    def __init__(self, program: InputProgram, inputs: Mapping[str, Any] | Outline) -> None:
+        self.done: list[Statement] = []
+        self._queries: dict[str, Query] = {}
         self._outputs, self._outline = program.outputs, Outline(inputs)
-        self._over_sparse = {name for name, x in inputs.items() if not x.format.is_dense}
+        self._over_sparse = {name for name, x in self._outline.fills.items() if x is not None}
         """The sparse tensors, and the definitions that are pointwise functions of one."""
-        self._names = Names([*inputs, *(x.name for x in program.statements)])
+        self._names = Names([*self._outline.shapes, *every_name(program.statements)])
         self._gathered: dict[tuple[Gather, tuple[str, ...]], str] = {}
 
     def add(self, statement: Statement, depth: int) -> None:
         if isinstance(statement, Rearrange) and isinstance(action := statement.action, Gather):
             self._gathered[action, statement.sources] = statement.name
-            whole = self.done.get(statement.sources[0])
-            if depth and isinstance(whole, Query) and self._pays(whole, action):
+            whole = self._queries.get(statement.sources[0])
+            if depth and whole and self._pays(whole, action):
                 statement = self._pushed(whole, action, statement, depth - 1)
-        self.done[statement.name] = statement
+        self.done.append(statement)
         self._outline.add(statement)
-        if self._outline.fills[statement.name] is not None or self._is_over_sparse(statement):
-            self._over_sparse.add(statement.name)
+        if isinstance(statement, Query):
+            self._queries[statement.name] = statement
+        for name in names_defined(statement):
+            if self._outline.fills[name] is not None or self._is_over_sparse(statement):
+                self._over_sparse.add(name)
 
     def _is_over_sparse(self, statement: Statement) -> bool:
         if not isinstance(statement, Query) or has_aggregate(statement.expr):
@@ -122,11 +134,10 @@ def without_dead_queries(program: InputProgram) -> InputProgram:
     """Drop what nothing reads. A gather stays, since it checks its keys."""
     live, kept = set(program.outputs), list[Statement]()
     for statement in reversed(program.statements):
-        if isinstance(statement, Query):
-            if statement.name in live:
-                kept.append(statement)
-                live.update(access.name for access in accesses(statement.expr))
-        elif statement.name in live or isinstance(statement.action, Gather):
+        is_pure = isinstance(statement, Query) or (
+            isinstance(statement, Rearrange) and not isinstance(statement.action, Gather)
+        )
+        if not is_pure or not live.isdisjoint(names_defined(statement)):
             kept.append(statement)
-            live.update(statement.sources)
+            live.update(names_read(statement))
     return InputProgram(tuple(reversed(kept)), program.outputs)

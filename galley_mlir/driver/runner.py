@@ -1,0 +1,47 @@
+"""What a loop or a solve needs of the call that it is part of, to run stages of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from galley_mlir.backends import Backend
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.description import StageReport
+from galley_mlir.driver.parse import staged
+from galley_mlir.driver.stages import AnyStage
+from galley_mlir.ir.input import InputProgram
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Runner:
+    """A back end with its context, and the driver's way to run stages on it."""
+
+    backend: Backend
+    context: Context
+    reports: list[StageReport] | None
+    """If the run is explained or dumped, the list to which each stage adds what it did."""
+    run_stages: Callable[..., None]
+
+    def run(self, stages: Sequence[AnyStage], tensors: dict[str, Storage]) -> None:
+        """Add each stage's outputs to `tensors`, and drop what it frees."""
+        self.run_stages(stages, tensors, self.backend, self.context, self.reports)
+
+    def run_program(
+        self, program: InputProgram, inputs: Mapping[str, Storage]
+    ) -> dict[str, Storage]:
+        """The outputs of a program of the driver's own. They are stored whole, in any format."""
+        options = replace(self.context.options, keeps_backgrounds=False)
+        tensors = dict(inputs)
+        stages = staged(program, options, {}).stages_for(tensors)
+        context = replace(self.context, options=options, formats={})
+        self.run_stages(stages, tensors, self.backend, context, self.reports)
+        return {name: tensors[name] for name in program.outputs}
+
+
+def borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:
+    """The arrays of raw inputs. Their owner may change them, so no output may share them."""
+    raw = (x for x in inputs.values() if type(x) is Storage and not x.persistent)
+    return [buffer for storage in raw for buffer in storage.buffers()]
