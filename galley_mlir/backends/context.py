@@ -34,6 +34,8 @@ class Context:
     loop_order: tuple[str, ...] = ()
     """A loop order to use instead of searching. Dask sets it, so that every part follows the
     whole query's plan."""
+    blind: bool = False
+    """Plan on formats alone, and measure no tensor that does not last: see `blind_traits`."""
     redo: Callable[[LogicalQuery, Mapping[str, Storage], Context], Storage] | None = None
     """Runs a redo query (see `ir.redo`) as a program of its own."""
     warned: list[str] = field(default_factory=list)

@@ -6,7 +6,9 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
+
+import numpy as np
 
 from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.operator import DType, Scalar
@@ -30,6 +32,11 @@ class Expected:
     given_sparse: bool
     find_bounds: Callable[[], Bounds]
     known_degrees: Degrees | None = None
+    persistent: ClassVar[bool] = False
+
+    @property
+    def index_dtype(self) -> DType:
+        return np.dtype(f"int{self.traits.index_width}")
 
     @kept_property
     def bounds(self) -> Bounds:

@@ -28,3 +28,5 @@ class Goal(NamedTuple):
     """An order to use instead of searching, for a nest whose indices have just these names."""
     outermost: Index | None = None
     """An index to loop over first, because the caller has cut a batch along it."""
+    blind: bool = False
+    """Whether the plan must hold for any contents of the operands that do not last."""

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from galley_mlir.cache import BoundedCache
+from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
 from galley_mlir.storage.storage import Storage
 
@@ -17,7 +22,10 @@ _SMALL_MATRIX = 2**12
 _LEAST_FOR_SPECIAL_CODE = 64
 """Smaller tensors take no time anyway, and are not worth a kernel of their own."""
 
+Measure: TypeAlias = Callable[[Storage], Traits]
+
 _interned: dict[tuple[Any, ...], Traits] = {}
+_blind: BoundedCache[Traits, Traits] = BoundedCache(_MOST_INTERNED)
 
 
 def traits_of(storage: Storage) -> Traits:
@@ -26,6 +34,38 @@ def traits_of(storage: Storage) -> Traits:
     if traits is None:
         traits = storage.traits = _intern(_measure(storage))
     return traits
+
+
+def blind_traits(storage: Storage) -> Traits:
+    """Traits that hold for any contents in the tensor's format, and so take no scan."""
+    if storage.persistent or not storage.shape:
+        return storage.traits or traits_of(storage)
+    if (known := _blind.get(storage.traits)) is not None:
+        return known
+    format, shape = storage.format, storage.shape
+    common = (shape, storage.dtype, storage.fill.tobytes(), format, storage.given_sparse, False)
+    if format.levels.count(DENSE) == len(shape):
+        traits = _intern((*common, FULL, 32, False, (), (), False))
+    else:
+        traits = _intern((*common, size_class(math.prod(shape)), storage.index_dtype.itemsize * 8))
+    return traits if storage.traits is None else _blind.keep(storage.traits, traits)
+
+
+def spanning_traits(storage: Storage) -> Traits:
+    """The traits of an operand that has all a query's indices. Dense zeros spare no work there."""
+    if storage.format.levels.count(DENSE) == len(storage.shape):
+        return blind_traits(storage)
+    return storage.traits or traits_of(storage)
+
+
+def measures_for(query: LogicalQuery, blind: bool) -> dict[str, Measure]:
+    """For each operand of a query, the function that gives the traits that its plan rests on."""
+    found = accesses(query.body)
+    if blind:
+        return {read.name: blind_traits for read in found}
+    loops = {index for index in query.indices + query.reduced if index.extent > 1}
+    narrow = {x.name for x in found if isinstance(query.body, Sweep) or not loops <= x.free}
+    return {x.name: traits_of if x.name in narrow else spanning_traits for x in found}
 
 
 def rough_traits(storage: Storage) -> Traits:

@@ -27,7 +27,7 @@ from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
-from galley_mlir.runtime.traits import traits_of
+from galley_mlir.runtime.traits import blind_traits, measures_for
 from galley_mlir.storage.memory import available_memory
 
 _STOCK_ENTRY_BYTES = 64
@@ -45,7 +45,8 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
         limit = 2 ** math.floor(math.log2(max(available_memory(), 1)))
     tuned = context.options.passes == "tuned"
     format, loop_order = context.formats.get(query.name), context.loop_order
-    return Goal(context.estimator, tuned, is_output, format, limit, target.host(), loop_order)
+    goal = Goal(context.estimator, tuned, is_output, format, limit, target.host(), loop_order)
+    return goal._replace(blind=True) if context.blind else goal
 
 
 def plan_physically(
@@ -58,7 +59,8 @@ def plan_physically(
 
     `assuming` has values to use for some of the scalar operands.
     """
-    traits = {name: traits_of(x) for name, x in operands.items()}
+    measures = measures_for(query, goal.blind)
+    traits = {name: measures.get(name, blind_traits)(x) for name, x in operands.items()}
     conditions = Conditions(traits)
     if routine := find_routine(query, operands):
         return conditions, routine

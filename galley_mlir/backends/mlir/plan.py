@@ -20,10 +20,11 @@ from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
-from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
+from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments, Spans
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.blas_product import BlasLaunch
+from galley_mlir.runtime.traits import Measure
 from galley_mlir.storage.storage import Storage
 
 
@@ -36,8 +37,10 @@ class KernelCall:
     """The buffers that it reads, in the kernel's order."""
     computation: Computation | None = None
     """Equal for calls that give the same tensor, so that a run computes it once."""
-    scalar_places: Mapping[int, int] | None = None
-    """For each constant that is made from scalar operands, which of `ScalarArguments` it is."""
+    spans: Spans = ()
+    """The values of each of the query's `ScalarArguments` for which the kernel is right."""
+    places: tuple[tuple[int, int], ...] = ()
+    """The kernel's constants that may vary, each with the number of the argument that it is."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +66,8 @@ class OfScalars:
     """A query of scalars alone is a formula to evaluate, since their values seldom repeat."""
 
     formula: Callable[[Mapping[str, Scalar]], Scalar]
+    factors: tuple[str, ...]
+    """The scalars at whose zero the formula may not hold: see `factors_of`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,16 +93,23 @@ class PreparedQuery:
     query: LogicalQuery
     name: str
     operands: tuple[str, ...]
+    measures: tuple[tuple[str, Measure], ...]
+    """Each operand, with the function that gives the traits that a case rests on."""
     scalars: tuple[str, ...]
     """The operands of rank 0."""
     is_output: bool
     outermost: Index | None
     """The index that must lead the loops, in a batch that was cut along it."""
+    blind: bool
+    """See `Context.blind`."""
     branch: OfScalars | WhenCondemned | UnlessRedone | None
     """A test of the operands' values that comes before the cases."""
     arguments: ScalarArguments | None
     cases: BoundedCache[Any, Case]
-    """By the operands' traits, then the scalars' bytes. See `prepare.prepare_case`."""
+    """By the operands' traits, then the scalars' bytes."""
+    general: BoundedCache[Any, Case | Spans]
+    """By the traits, the spans of the `arguments` and the bytes of the scalars that those pin: a
+    case for other values too, or the narrower spans for which there is one."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -28,21 +28,24 @@ from galley_mlir.backends.mlir.slicing.chains import chains_from
 from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.dependencies import last_uses
-from galley_mlir.ir.expr import Index, accesses
+from galley_mlir.ir.expr import Index, Sweep, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.properties.traits import FULL
 from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.rewrites.pipeline import Split
-from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
-from galley_mlir.physical.rewrites.scalar_formula import scalar_formula
+from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments, Span, Spans
+from galley_mlir.physical.rewrites.scalar_formula import factors_of, scalar_formula
 from galley_mlir.physical.schedule.long_sums import with_wide_result
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import timed
 from galley_mlir.runtime.jit import compiler
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.kinds import launch_for
+from galley_mlir.runtime.traits import measures_for
 from galley_mlir.storage.assemble import assemble, dense_storage
 from galley_mlir.storage.storage import Storage
 
@@ -60,11 +63,14 @@ def prepare_plan(
     plan: LogicalPlan, context: Context, outermost: tuple[Index, ...] = ()
 ) -> PreparedPlan:
     """The plan with its buffers' lifetimes. `outermost` may give each query its leading index."""
-    key = (plan, outermost, context.options, context.loop_order, *context.formats.items())
+    blind = context.blind
+    key = (plan, outermost, context.options, context.loop_order, blind, *context.formats.items())
     if (known := _PREPARED.get(key)) is not None:
         return known
     queries = [
-        _prepare_query(query, query.name in plan.outputs, outermost[n] if outermost else None)
+        _prepare_query(
+            query, query.name in plan.outputs, outermost[n] if outermost else None, blind
+        )
         for n, query in enumerate(plan.queries)
     ]
     intermediates = {query.name for query in queries if not query.is_output}
@@ -80,22 +86,33 @@ def prepare_alone(query: LogicalQuery, context: Context) -> PreparedQuery:
     return prepare_plan(LogicalPlan((query,), ()), context).entries[0].prepared
 
 
-def _prepare_query(query: LogicalQuery, is_output: bool, outermost: Index | None) -> PreparedQuery:
-    found = accesses(query.body)
-    operands = tuple(dict.fromkeys(access.name for access in found))
-    scalars = tuple(dict.fromkeys(access.name for access in found if not access.indices))
+def _prepare_query(
+    query: LogicalQuery, is_output: bool, outermost: Index | None, blind: bool
+) -> PreparedQuery:
+    measures = measures_for(query, blind)
+    scalars = tuple(dict.fromkeys(x.name for x in accesses(query.body) if not x.indices))
     branch: OfScalars | WhenCondemned | UnlessRedone | None = None
     if is_redo(query):
         branch = WhenCondemned(constant_tensor(query.shape, not_redone(query.dtype).value, False))
     elif redone := redone_reads(query.body):
-        simpler = _prepare_query(without_redone(query, redone), is_output, outermost)
+        simpler = _prepare_query(without_redone(query, redone), is_output, outermost, blind)
         branch = UnlessRedone(redone, simpler)
     elif not query.indices and not query.reduced:
-        branch = OfScalars(scalar_formula(query.body))
-    arguments = ScalarArguments(query) if scalars and not is_redo(query) else None
-    cases = BoundedCache[Any, Case](MOST_CASES)
+        branch = OfScalars(scalar_formula(query.body), factors_of(query.body))
+    has_arguments = scalars and not (is_redo(query) or isinstance(query.body, Sweep))
     return PreparedQuery(
-        query, query.name, operands, scalars, is_output, outermost, branch, arguments, cases
+        query,
+        query.name,
+        tuple(measures),
+        tuple(measures.items()),
+        scalars,
+        is_output,
+        outermost,
+        blind,
+        branch,
+        ScalarArguments(query) if has_arguments else None,
+        BoundedCache(MOST_CASES),
+        BoundedCache(MOST_CASES),
     )
 
 
@@ -108,47 +125,79 @@ def prepare_case(
 ) -> Case:
     """Add a case for these operands, under `key`: their traits, then the scalars' bytes.
 
-    Most values of a scalar only change a kernel's constants. Such a call is also kept under the
-    traits and the signs of those constants, so that a new value needs no planning.
+    Most values of a scalar only change a kernel's constants, so a new one needs no planning.
     """
-    cases, arguments = prepared.cases, prepared.arguments
-    values = arguments and arguments.evaluate({x: tensors[x].values[0] for x in prepared.scalars})
-    if arguments is None or not values:
-        return cases.keep(key, _plan_case(prepared, tensors, context, plan))
-    by_signs = (*key[: len(prepared.operands)], *[value > 0 for value in values])
-    if (known := cases.get(by_signs)) is not None:
-        cases.keep(by_signs, known)  # or a stream of new values would push it out
-        return cases.keep(key, Case(known.conditions, _with_scalars(known.action, values)))
-    case = _plan_case(prepared, tensors, context, plan)
-    conditions, call = case.conditions, case.action
-    if (
-        isinstance(call, KernelCall)
-        and isinstance(call.launch, Launch)
-        and not conditions.has_facts
-    ):
-        query = call.launch.query
-        if places := arguments.places(values, query.form, query.constants):
-            cases.keep(by_signs, Case(conditions, replace(call, scalar_places=places)))
-    return cases.keep(key, case)
+    arguments = prepared.arguments
+    if arguments is None:
+        found = _plan(prepared, prepared.query, tensors, context)
+        return prepared.cases.keep(key, _case(prepared, *found, tensors, context, plan))
+    traits, scalars = key[: len(prepared.operands)], prepared.scalars
+    numbers = {name: tensors[name].values[0] for name in scalars}
+    zeros = {name for name in scalars if tensors[name].given_sparse and not numbers[name]}
+    values, spans = arguments.evaluate(numbers, zeros, all(x.size_class == FULL for x in traits))
+    while True:
+        general = (traits, spans, *[numbers[x].tobytes() for x in arguments.pinned(spans)])
+        known = prepared.general.get(general)
+        if known is None or (isinstance(known, Case) and not known.conditions.facts_hold(tensors)):
+            known = _general_case(prepared, arguments, spans, tensors, context, plan)
+        prepared.general.keep(general, known)  # or a stream of pinned values would push it out
+        if isinstance(known, Case):
+            return prepared.cases.keep(key, _with_scalars(known, values))
+        spans = known
 
 
-def _with_scalars(call: Any, values: list[Scalar]) -> KernelCall:
-    constants = list(call.launch.query.constants)
-    for number, place in call.scalar_places.items():
-        constants[number] = values[place]
-    return KernelCall(call.launch.with_constants(tuple(constants)), call.arguments)
-
-
-def _plan_case(
+def _general_case(
     prepared: PreparedQuery,
+    arguments: ScalarArguments,
+    spans: Spans,
+    tensors: Mapping[str, Storage],
+    context: Context,
+    plan: PreparedPlan | None,
+) -> Case | Spans:
+    """The case for all values in these spans, or narrower spans if there is none."""
+    conditions, planned = _plan(prepared, arguments.marked(spans), tensors, context)
+    places = {}
+    if isinstance(planned, PhysicalQuery) and not (conditions.has_facts or planned.blas):
+        places = arguments.places(spans, planned.form, planned.constants)
+    held = tuple(span if n in places.values() else Span.EXACT for n, span in enumerate(spans))
+    if held != spans:
+        return held
+    case = _case(prepared, conditions, planned, tensors, context, plan)
+    if not places or not isinstance(call := case.action, KernelCall):
+        return case
+    varying = tuple(places.items())
+    return Case(conditions, replace(call, computation=None, spans=spans, places=varying))
+
+
+def _with_scalars(case: Case, values: list[Scalar]) -> Case:
+    call = case.action
+    if not (isinstance(call, KernelCall) and isinstance(call.launch, Launch) and call.places):
+        return case
+    constants = list(call.launch.query.constants)
+    for number, part in call.places:
+        constants[number] = values[part]
+    return Case(case.conditions, replace(call, launch=call.launch.with_constants((*constants,))))
+
+
+def _plan(
+    prepared: PreparedQuery, query: LogicalQuery, tensors: Mapping[str, Storage], context: Context
+) -> tuple[Conditions, PhysicalQuery | Folded | Routine | Split]:
+    with timed("planning_seconds"):
+        goal = goal_for(query, prepared.is_output, context)
+        goal = goal._replace(outermost=prepared.outermost, blind=prepared.blind)
+        return plan_physically(query, {name: tensors[name] for name in prepared.operands}, goal)
+
+
+def _case(
+    prepared: PreparedQuery,
+    conditions: Conditions,
+    planned: PhysicalQuery | Folded | Routine | Split,
     tensors: Mapping[str, Storage],
     context: Context,
     plan: PreparedPlan | None,
 ) -> Case:
+    """The case that does what was planned. A kernel is compiled now."""
     query, operands = prepared.query, {name: tensors[name] for name in prepared.operands}
-    with timed("planning_seconds"):
-        goal = goal_for(query, prepared.is_output, context)._replace(outermost=prepared.outermost)
-        conditions, planned = plan_physically(query, operands, goal)
     if isinstance(planned, Folded | Routine):
         return Case(conditions, planned)
     if isinstance(planned, PhysicalQuery):
@@ -164,8 +213,9 @@ def _plan_case(
             arguments = tuple(source.name for source in planned.sources)
             return Case(conditions, KernelCall(launch, arguments, Computation(planned)))
         planned = Split(with_wide_result(query))
+    outermost, blind = prepared.outermost, prepared.blind
     parts = (
-        _prepare_query(x, prepared.is_output and x.name == query.name, prepared.outermost)
+        _prepare_query(x, prepared.is_output and x.name == query.name, outermost, blind)
         for x in planned.queries
     )
     return Case(conditions, InParts(tuple(parts)))

@@ -29,7 +29,6 @@ from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
-from galley_mlir.runtime.traits import traits_of
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS
 
@@ -58,8 +57,8 @@ def run_query(
         else:
             return context.redone(prepared.query, tensors) or branch.nothing
     key: tuple[Any, ...] = ()
-    for name in prepared.operands:
-        key += (tensors[name].traits or traits_of(tensors[name]),)
+    for name, measure in prepared.measures:
+        key += (measure(tensors[name]),)
     for name in prepared.scalars:
         key += (tensors[name].values.tobytes(),)
     case, waited = prepared.cases.get(key), 0.0
@@ -147,12 +146,12 @@ def _perform_measured(
 def _evaluate(prepared: PreparedQuery, branch: OfScalars, tensors: Tensors) -> Storage | None:
     """The formula's value, or None at a zero that may be unstored and so must annihilate NaN."""
     scalars = {name: tensors[name].values[0] for name in prepared.operands}
-    given_sparse = [name for name in prepared.operands if tensors[name].given_sparse]
-    if not all(scalars[name] for name in given_sparse):
+    if any(tensors[name].given_sparse and not scalars[name] for name in branch.factors):
         return None
+    given_sparse = any(tensors[name].given_sparse for name in scalars)
     with np.errstate(all="ignore"):
         value = branch.formula(scalars)
-    return Storage((), _SCALAR, (), np.array([value]), ZEROS[value.dtype], bool(given_sparse))
+    return Storage((), _SCALAR, (), np.array([value]), ZEROS[value.dtype], given_sparse)
 
 
 def _is_nan_throughout(redone: Storage) -> bool:

@@ -1,86 +1,180 @@
-"""Tells when a query's plan holds for other values of its scalars, such as a new learning rate.
+"""Makes a query's scalars arguments of its kernel, so that one plan serves many of their values.
 
-Specializing folds each scalar into the query, and most values then give the same kernel with
-other constants. Here that is known beforehand, so that a loop need not specialize at each step.
+Planning folds each scalar's value into the query. So the query is planned with a marker in place
+of each *part*, a formula of scalars alone. If the marker comes out as a constant on which nothing
+else rests, the plan holds for the part's whole `Span`. Any other part is planned for its value.
 """
 
 from __future__ import annotations
 
+import enum
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Expr, IndexValue, Literal, Map, accesses, walk
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, nodes
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
-from galley_mlir.ir.operators import DIVIDE, MULTIPLY
+from galley_mlir.ir.operators import COMPARISONS, DIVIDE, MAXIMUM, MINIMUM, MULTIPLY, WHERE
+from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.redo import CANCELLED, OR_ELSE
 from galley_mlir.physical.rewrites.fold_constants import MOST_CHAINED
-from galley_mlir.physical.rewrites.scalar_formula import scalar_formula
+from galley_mlir.physical.rewrites.scalar_formula import Formula, factors_of, scalar_formula
+
+_FIRST_MARKERS = {"f": 3183.0988, "i": 1_831_830_983, "u": 1_831_830_983}
+"""By kind of dtype. The next part's marker is greater by one."""
+
+_BY_SIGN = (MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, *COMPARISONS)
+"""With a zero, each of these gives the other argument, or what its sign alone decides."""
+
+
+class Span(enum.Enum):
+    """The values of a part for which a plan holds. Those of one sign are finite."""
+
+    ANY = "any"
+    NONZERO = "nonzero"
+    POSITIVE = "positive"
+    NEGATIVE = "negative"
+    EXACT = "exact"
+
+
+Spans: TypeAlias = tuple[Span, ...]
+
+
+class Part(NamedTuple):
+    """A formula of scalars alone, in one place of a query."""
+
+    expr: Expr
+    formula: Formula
+    factors: tuple[str, ...]
+    """See `factors_of`."""
+    widest: Span
+    """Its span where no operand is sparse."""
 
 
 class ScalarArguments:
-    """The parts of a query that depend on scalars alone."""
+    """The parts of a query, from left to right."""
 
     def __init__(self, query: LogicalQuery) -> None:
-        found = list(walk(query.body))
-        # Index comparisons narrow loops by their values, and a user's annihilator may be any.
+        self.query = query
+        self.parts: list[Part] = []
         is_plain = not any(
-            isinstance(x, IndexValue)
-            or (isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED))
-            for x in found
+            isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED)
+            for x in walk(query.body)
         )
-        parts = tuple(dict.fromkeys(_scalar_parts(query.body))) if is_plain else ()
-        self.parts = parts if all(part.dtype.kind == "f" for part in parts) else ()
-        self.formulas = list(map(scalar_formula, self.parts))
-        self.literals = {x.value.tobytes() for x in found if isinstance(x, Literal)}
 
-    def evaluate(self, scalars: Mapping[str, Scalar]) -> list[Scalar] | None:
-        """The parts' values, or None if an operator might treat one of them specially."""
+        def note(expr: Expr, widest: Span) -> Expr:
+            widest = widest if is_plain else Span.EXACT
+            self.parts.append(Part(expr, scalar_formula(expr), factors_of(expr), widest))
+            return expr
+
+        _map_parts(query.body, note)
+
+    def evaluate(
+        self, scalars: Mapping[str, Scalar], sparse_zeros: set[str], is_dense: bool
+    ) -> tuple[list[Scalar], Spans]:
+        """The parts' values, and the widest spans that a plan for them could have."""
         with np.errstate(all="ignore"):
-            values = [formula(scalars) for formula in self.formulas]
-        is_ordinary = all(0 < (size := abs(float(x))) < math.inf and size != 1 for x in values)
-        return values if values and is_ordinary else None
+            values = [part.formula(scalars) for part in self.parts]
+        return values, tuple(
+            _span(part, value, is_dense) if sparse_zeros.isdisjoint(part.factors) else Span.EXACT
+            for part, value in zip(self.parts, values, strict=True)
+        )
 
-    def places(
-        self, values: list[Scalar], form: KernelForm, constants: tuple[Scalar, ...]
-    ) -> dict[int, int] | None:
-        """The part that each constant holds, or None if the kernel depends on them otherwise."""
-        known = {value.tobytes(): part for part, value in enumerate(values)}
-        if len(known) < len(values) or not self.literals.isdisjoint(known):
-            return None
-        places = {}
-        for node in (x for x in nodes(form.body) if isinstance(x, Apply)):
-            for arg in (x for x in node.args if isinstance(x, Constant)):
-                value = constants[arg.number].tobytes()
-                if value in known and _has_fixed_fill(node):
-                    places[arg.number] = known[value]
-                elif value not in self.literals:
-                    return None
-        return places if len(set(places.values())) == len(values) else None
+    def pinned(self, spans: Spans) -> list[str]:
+        """The scalars on whose very values a plan for these spans rests."""
+        exact = (x for x, span in zip(self.parts, spans, strict=True) if span is Span.EXACT)
+        return [read.name for part in exact for read in accesses(part.expr)]
+
+    def marked(self, spans: Spans) -> LogicalQuery:
+        """The query with a marker in place of each part that is not exact.
+
+        >>> query = example("y[i] = x[i] * (a / b) + c").query
+        >>> print(ScalarArguments(query).marked((Span.NEGATIVE, Span.EXACT)))
+        y[i] = x[i] * -3183.0988 + c
+        """
+        markers = iter(self._markers(spans))
+        body = _map_parts(self.query.body, lambda expr, _: next(markers) or expr)
+        return replace(self.query, body=body)
+
+    def places(self, spans: Spans, form: KernelForm, constants: Sequence[Scalar]) -> dict[int, int]:
+        """For a plan of the marked query: which part each constant is, of those that may vary."""
+        free = {
+            arg.number
+            for node in nodes(form.body)
+            if isinstance(node, Apply) and _has_fixed_fill(node)
+            for arg in node.args
+            if isinstance(arg, Constant)
+        }
+        found = list(map(Literal, constants))
+        return {
+            found.index(marker): part
+            for part, marker in enumerate(self._markers(spans))
+            if marker and found.count(marker) == 1 and found.index(marker) in free
+        }
+
+    def _markers(self, spans: Spans) -> list[Literal | None]:
+        markers: list[Literal | None] = [None] * len(spans)
+        for number, (part, span) in enumerate(zip(self.parts, spans, strict=True)):
+            if span is not Span.EXACT:
+                size = _FIRST_MARKERS[part.expr.dtype.kind] + number
+                signed = -size if span is Span.NEGATIVE else size
+                markers[number] = Literal(part.expr.dtype.type(signed))
+        return markers
+
+
+def _span(part: Part, value: Scalar, is_dense: bool) -> Span:
+    if part.widest is Span.EXACT or (is_dense and (value or part.widest is Span.ANY)):
+        return part.widest
+    if not 0 < abs(float(value)) < math.inf:
+        return Span.EXACT
+    return Span.POSITIVE if value > 0 else Span.NEGATIVE
 
 
 def _is_opaque(op: Operator) -> bool:
+    """Whether it is a user's operator, whose annihilator may be any value."""
     return op.expand is not None and op not in (CANCELLED, OR_ELSE)
 
 
 def _has_fixed_fill(node: Apply) -> bool:
-    """Whether the node's fill is the same for any ordinary value of its constant."""
+    """Whether the node's fill is one of its constants, or else the same for all of one sign."""
     others = {arg.fill for arg in node.args if not isinstance(arg, Constant)}
-    is_scaled_zero = node.op in (MULTIPLY, DIVIDE) and {node.fill} | others == {ZERO}
-    return is_scaled_zero or (node.fill is None and others == {None})
+    return node.fill is None or node.op == WHERE or (node.op in _BY_SIGN and others == {ZERO})
 
 
-def _scalar_parts(expr: Expr) -> Iterator[Expr]:
+def _map_parts(expr: Expr, change: Callable[[Expr, Span], Expr]) -> Expr:
+    """Replace each part by `change` of it and of its widest span."""
     if not expr.free:
-        if accesses(expr):
-            yield expr
-    elif isinstance(expr, Map):
-        args = list(expr.args)
-        leading = next(k for k, arg in enumerate(args) if arg.free)
-        if leading > 1 and len(args) > max(expr.op.arity, 2):
-            args[:leading] = [Map(expr.op, expr.args[:leading], expr.dtype)]
-        for arg in args:
-            yield from _scalar_parts(arg)
+        return change(expr, Span.EXACT) if accesses(expr) else expr
+    if not isinstance(expr, Map):
+        return expr
+    args = list(expr.args)
+    leading = next(k for k, arg in enumerate(args) if arg.free)
+    if leading > 1 and len(args) > max(expr.op.arity, 2):
+        args[:leading] = [Map(expr.op, expr.args[:leading], expr.dtype)]
+    changed = (
+        change(x, _widest(expr, k, x)) if not x.free and accesses(x) else _map_parts(x, change)
+        for k, x in enumerate(args)
+    )
+    return Map(expr.op, tuple(changed), expr.dtype)
+
+
+def _widest(parent: Map, position: int, part: Expr) -> Span:
+    kind = part.dtype.kind
+    if kind == "c" or part.dtype.itemsize < 4:
+        return Span.EXACT  # no room for a marker
+    if kind != "f" and any(map(_is_position, parent.args)):
+        return Span.EXACT  # a bound on an index narrows a loop
+    is_factor = annihilates(parent.op, min(position, 1), part.dtype.type(0), lambda: UNBOUNDED)
+    return Span.NONZERO if is_factor else Span.ANY
+
+
+def _is_position(expr: Expr) -> bool:
+    if isinstance(expr, Map) and expr.dtype.kind in "iu":
+        return any(map(_is_position, expr.args))
+    return isinstance(expr, IndexValue)

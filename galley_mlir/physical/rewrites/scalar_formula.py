@@ -8,10 +8,11 @@ from operator import add, mul, sub, truediv
 from typing import TypeAlias
 
 from galley_mlir.ir.algebra import fold
-from galley_mlir.ir.expr import Access, Expr, Literal, Map
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, walk
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, DIVIDE, MULTIPLY, SUBTRACT
 from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.physical.rewrites.specialize import absorbs_nan
 
 Formula: TypeAlias = Callable[[Mapping[str, Scalar]], Scalar]
 """A function of the scalars' values, by name. Call it with NumPy's warnings turned off."""
@@ -32,3 +33,21 @@ def scalar_formula(expr: Expr) -> Formula:
     if function is None:
         return lambda scalars: fold(expr.op, [arg(scalars) for arg in args], expr.dtype)
     return lambda scalars: reduce(function, [arg(scalars) for arg in args])
+
+
+def factors_of(expr: Expr) -> tuple[str, ...]:
+    """The scalars whose zero would annihilate NaN in a formula, if it came from a sparse tensor.
+
+    `scalar_formula` does not know of that, so it is not for such a zero.
+
+    >>> factors_of(example("y = a * b + c").expr)
+    ('a', 'b')
+    """
+    factors = (
+        arg
+        for node in walk(expr)
+        if isinstance(node, Map)
+        for position, arg in enumerate(node.args)
+        if absorbs_nan(node.op, position, arg.dtype.type(0))
+    )
+    return tuple(dict.fromkeys(read.name for arg in factors for read in accesses(arg)))
