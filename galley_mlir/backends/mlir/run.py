@@ -25,7 +25,9 @@ def run_plan(plan: PreparedPlan, tensors: Tensors, context: Context) -> None:
         if name not in batched:
             try:
                 if name not in plan.too_large:
-                    tensors[name] = run_query(entry.prepared, tensors, context, computed, plan)
+                    tensors[name] = run_query(
+                        entry.prepared, tensors, context, computed, plan, entry.frees
+                    )
             except MemoryLimitError as error:
                 failure = error.with_traceback(None)
             if name not in tensors:

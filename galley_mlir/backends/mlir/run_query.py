@@ -29,6 +29,7 @@ from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
 from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
+from galley_mlir.runtime.launch.updates import UpdateLaunch
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS
 
@@ -45,8 +46,12 @@ def run_query(
     context: Context,
     computed: Computed | None = None,
     plan: PreparedPlan | None = None,
+    dead: tuple[str, ...] = (),
 ) -> Storage:
-    """The query's result. Given its `plan`, a first run compiles later kernels meanwhile."""
+    """The query's result. Given its `plan`, a first run compiles later kernels meanwhile.
+
+    The caller will drop the `dead` tensors unread, so the result may take the buffer of one.
+    """
     if (branch := prepared.branch) is not None:
         if isinstance(branch, UnlessRedone):
             if all(map(_is_nan_throughout, map(tensors.__getitem__, branch.redone))):
@@ -67,7 +72,7 @@ def run_query(
         case = prepare_case(prepared, key, tensors, context, plan)
         waited = COUNTERS.compiling_seconds - before
     if context.trace is None:
-        return _perform(prepared, case, tensors, context, computed)
+        return _perform(prepared, case, tensors, context, computed, dead)
     return _perform_measured(prepared, case, tensors, context, computed, waited)
 
 
@@ -77,6 +82,7 @@ def _perform(
     tensors: Tensors,
     context: Context,
     computed: Computed | None,
+    dead: tuple[str, ...] = (),
 ) -> Storage:
     action, budget = case.action, context.budget
     if not isinstance(action, KernelCall):
@@ -88,6 +94,8 @@ def _perform(
         operands.append(tensors[name])
     if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
         result = combine(prepared.query, launch.run_shares(operands, budget), context.for_helpers())
+    elif dead and isinstance(launch, UpdateLaunch):
+        result = launch.run(operands, budget, action.arguments[launch.base] in dead)
     else:
         result = launch.run(operands, budget)
     if computed is not None and action.computation is not None:
