@@ -10,6 +10,7 @@ from galley_mlir.arrays.tracing import einsum, jit
 from galley_mlir.backends.long_steps import PerformanceWarning
 from galley_mlir.errors import (
     BackendError,
+    ConvergenceError,
     FileFormatError,
     GalleyError,
     MemoryLimitError,
@@ -24,6 +25,7 @@ from galley_mlir.stats import Estimator
 
 __all__ = [
     "BackendError",
+    "ConvergenceError",
     "Estimator",
     "Explanation",
     "FileFormatError",

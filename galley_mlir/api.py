@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
-from galley_mlir.arrays.evaluation import finish
+from galley_mlir.arrays.evaluation import finish, present_state
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends import load_backend
@@ -20,7 +20,7 @@ from galley_mlir.driver.forecast import forecast
 from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.parse import PARSED, hashable, named_tensors, parse
 from galley_mlir.driver.programs import Request
-from galley_mlir.errors import ProgramError
+from galley_mlir.errors import ConvergenceError, ProgramError
 from galley_mlir.frontend import InputType
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
 from galley_mlir.frontend.text.extents import checked_extents
@@ -50,6 +50,7 @@ def run(
     backend: str = "mlir",
     dump_dir: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    max_steps: int | None = None,
 ) -> Any:
     """Optimize and run a program in index notation, or a lazy array.
 
@@ -72,14 +73,16 @@ def run(
         backend: `"mlir"`, `"duckdb"` or `"dask"`.
         dump_dir: A folder that gets the plans as text, and a `.mlir` file for each kernel.
         progress: Whether long work shows a bar, when standard error is a terminal.
+        max_steps: The most passes of a loop. One that needs more raises `ConvergenceError`.
     """
     settings = threads, memory_limit, search, estimator, distribute, passes, backend, dump_dir
     given = None if extents is None else checked_extents(extents)
-    key = (expr, outputs, format, settings, progress, given)
+    key = (expr, outputs, format, settings, progress, given, max_steps, type(max_steps))
     try:
         request = PARSED[key]
     except (KeyError, TypeError):
         options = dict(zip(_SETTINGS, settings, strict=True), progress=progress, extents=extents)
+        options["max_steps"] = max_steps
         request, tensors = _read_arguments(key, tensors, options)
     return _call(request, tensors)
 
@@ -135,7 +138,11 @@ def read_program(
 def _call(request: Request, tensors: Any) -> Any:
     """Optimize, prepare and run. It gives a `Tensor`, or a dict of them if outputs are named."""
     program, inputs = optimize(request, tensors)
-    results = driver.run(program, inputs)
+    try:
+        results = driver.run(program, inputs)
+    except ConvergenceError as error:
+        present_state(error, _wrap)
+        raise
     if request.outputs is not None:
         return {name: finish(results[x], format, _wrap) for name, x, format in program.outputs}
     _, name, format = program.outputs[0]

@@ -13,7 +13,7 @@ from galley_mlir.backends.options import Options, parse_options
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
-from galley_mlir.errors import ProgramError, TensorError
+from galley_mlir.errors import ConvergenceError, ProgramError, TensorError
 from galley_mlir.frontend.lazy import known
 from galley_mlir.frontend.lazy.graph import Input, Placeholder, View, node_of
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs
@@ -44,6 +44,12 @@ def finish(storage: Storage, format: Format | None, wrap: Wrap) -> Any:
     if format is None:
         return wrap(storage, False)
     return wrap(storage if storage.format == format else storage.converted(format), True)
+
+
+def present_state(error: ConvergenceError, wrap: Wrap) -> None:
+    """Turn the state that the driver left in an error, storages by label, into `Tensor`s."""
+    if isinstance(error.state, dict):
+        error.state = {name: wrap(x, False) for name, x in error.state.items() if name}
 
 
 def split_options(options: dict[str, Any]) -> tuple[Options, Any]:

@@ -24,7 +24,10 @@ _CHOICES = {
     "passes": ("tuned", "stock"),
     "backend": BACKENDS,
 }
-_NAMES = (*_CHOICES, "threads", "memory_limit", "estimator", "distribute", "dump_dir", "progress")
+_NAMES = (
+    *_CHOICES,
+    *"threads memory_limit estimator distribute dump_dir progress max_steps".split(),
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Options:
     backend: str = "mlir"
     dump_dir: str | None = None
     progress: bool = False
+    max_steps: int | None = None
+    """The most passes that a loop may make each time it runs, unless it has a limit of its own."""
     keeps_backgrounds: bool = True
     """Whether a result may stay stored entries over a background. No caller can set it."""
     estimator_key: str | int = "chain"
@@ -78,9 +83,18 @@ def parse_options(**given: Any) -> Options:
         "threads": _thread_count(given.get("threads")),
         "memory_limit": None if limit is None else parse_bytes(limit),
         "dump_dir": None if folder is None else os.fsdecode(folder),
+        "max_steps": checked_max_steps(given.get("max_steps")),
         "estimator_key": estimator if isinstance(estimator, str) else id(estimator),
     }
     return Options(**given | checked)
+
+
+def checked_max_steps(steps: Any) -> int | None:
+    if steps is None:
+        return None
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or steps < 0:
+        raise ProgramError(f"max_steps must be a whole number from 0 up, or None, not {steps!r}.")
+    return min(int(steps), 2**63 - 1)
 
 
 def _thread_count(threads: Any) -> int:

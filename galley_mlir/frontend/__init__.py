@@ -5,9 +5,10 @@ Python functions. For text, `parse` needs only the text, `bind` the inputs' shap
 `run_checks` the values of Python scalars.
 """
 
-from galley_mlir.frontend.text.binder import BoundProgram, InputType, bind
+from galley_mlir.frontend.text.binder import BoundProgram, bind
 from galley_mlir.frontend.text.checks import run_checks
 from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.syntax import Syntax
+from galley_mlir.frontend.text.variables import InputType
 
 __all__ = ["BoundProgram", "InputType", "Syntax", "bind", "parse", "run_checks"]

@@ -12,7 +12,9 @@ from __future__ import annotations
 
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from galley_mlir.frontend.selections import (
     Pick,
@@ -23,8 +25,8 @@ from galley_mlir.frontend.selections import (
     is_whole,
     part_of,
 )
-from galley_mlir.ir.expr import Access, Expr, Index, Sweep, accesses, ordered_indices
-from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.expr import Access, Expr, Index, Sweep, ordered_indices
+from galley_mlir.ir.input import Loop, Query, Rearrange, Statement, names_defined
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.rearrangements import Gather, Reshape, Select, Stride
 
@@ -41,12 +43,16 @@ class Names:
     """Makes names unique: `x`, `x'`, `x''`, `x'3` and so on. No program can spell a prime."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
-        self._uses = Counter(set(taken))
+        self._taken = set(taken)
+        self._uses: Counter[str] = Counter()
 
     def fresh(self, name: str) -> str:
-        uses = self._uses[name]
-        self._uses[name] += 1
-        return name + "'" * uses if uses < 3 else f"{name}'{uses}"
+        variant = name
+        while variant in self._taken:
+            uses = self._uses[name] = self._uses[name] + 1
+            variant = name + "'" * uses if uses < 3 else f"{name}'{uses}"
+        self._taken.add(variant)
+        return variant
 
 
 class Named(NamedTuple):
@@ -55,6 +61,13 @@ class Named(NamedTuple):
     name: str
     shape: tuple[int, ...]
     dtype: DType
+
+
+class _Mark(Enum):
+    """Where a loop's body starts, and where a break stands in it."""
+
+    OPEN = auto()
+    BREAK = auto()
 
 
 class Statements:
@@ -70,6 +83,8 @@ class Statements:
         self._waiting: deque[tuple[str, Query, Select]] = deque()
         # A part comes right after its whole, and so after the parts of all that the whole reads.
         self._rank: dict[str, tuple[int, int]] = {}
+        self._marks: dict[str, _Mark | Loop] = {}
+        self._outside: list[dict[Any, str]] = []
 
     def define(self, name: str, indices: Sequence[Index], expr: Expr) -> Access:
         """Add a definition, under `name` or a fresh variant of it."""
@@ -87,7 +102,7 @@ class Statements:
         return Access(self._named[expr], indices, expr.dtype)
 
     def is_scalar_input(self, access: Access) -> bool:
-        return not access.indices and access.name not in self._statements
+        return not access.indices and access.name not in self._rank
 
     def gather(self, source: Access, keys: Mapping[Index, Access]) -> Access:
         """An access to `source` in which a tensor of integers stands for some of its indices."""
@@ -127,20 +142,45 @@ class Statements:
         tensor = Named(access.name, tuple(index.extent for index in access.indices), access.dtype)
         return self._find_part(tensor, part, written=False)
 
-    def program(self, outputs: Sequence[str]) -> InputProgram:
-        """The statements that the outputs need."""
-        live, kept = set(outputs), []
-        for name in sorted(self._rank, key=self._rank.__getitem__, reverse=True):
-            if name in live:
-                statement = self._statements[name]
-                kept.append(statement)
-                if isinstance(statement, Query):
-                    live.update(access.name for access in accesses(statement.expr))
-                else:
-                    live.update(statement.sources)
-        return InputProgram(tuple(reversed(kept)), tuple(outputs))
+    def fresh(self, name: str) -> str:
+        """A name that nothing else has, for a value that a loop carries."""
+        return self._names.fresh(name)
 
-    def _append(self, statement: Statement) -> None:
+    def open_loop(self, carried: Iterable[str]) -> None:
+        """Start a body, which can read these names as stored tensors."""
+        self._outside.append(self._named.copy())
+        self._mark(_Mark.OPEN, carried)
+
+    def mark_break(self) -> None:
+        self._mark(_Mark.BREAK, ())
+
+    def close_loop(self, loop: Loop) -> None:
+        """End a body. `loop.body` has only the breaks, one for each call of `mark_break`."""
+        self._named = self._outside.pop()
+        self._mark(loop, names_defined(loop))
+
+    def in_order(self) -> list[Statement]:
+        """All the statements, with those of each body in its loop."""
+        bodies: list[list[Any]] = [[]]
+        for key in sorted(self._rank, key=self._rank.__getitem__):
+            match self._marks.get(key) or self._statements.get(key):
+                case _Mark.OPEN:
+                    bodies.append([])
+                case Loop() as loop:
+                    breaks = iter(loop.body)
+                    body = tuple(next(breaks) if x is _Mark.BREAK else x for x in bodies.pop())
+                    bodies[-1].append(replace(loop, body=body))
+                case statement if statement is not None:
+                    bodies[-1].append(statement)
+        return bodies[0]
+
+    def _mark(self, mark: _Mark | Loop, names: Iterable[str]) -> None:
+        """Note a place in a loop, from which on `names` have values."""
+        key = self._names.fresh("(mark)")
+        self._marks[key] = mark
+        self._rank.update(dict.fromkeys((key, *names), (len(self._rank), 0)))
+
+    def _append(self, statement: Query | Rearrange) -> None:
         self._statements[statement.name] = statement
         self._rank[statement.name] = (len(self._rank), 0)
 
@@ -155,7 +195,7 @@ class Statements:
             return self._parts[tensor.name, part]
         name = self._parts[tensor.name, part] = self._names.fresh(_part_name(tensor, part))
         whole = self._statements.get(tensor.name)
-        self._rank[name] = (-1 if whole is None else self._rank[tensor.name][0], len(self._rank))
+        self._rank[name] = (self._rank.get(tensor.name, (-1,))[0], len(self._rank))
         self._copies[tensor.name] += 1
         self._wholes[name] = (tensor, part)
         limit = _MAX_SECTIONS if len(part.shape) < len(tensor.shape) else _MAX_SLICES

@@ -25,7 +25,7 @@ SWEEPS: dict[str, Scan | Keep] = {
     for verb in (Scan(ops.ADD), Scan(ops.MULTIPLY), Keep(largest=True), Keep(largest=False))
 }
 
-HIDEABLE = frozenset(SWEEPS)
+HIDEABLE = frozenset({*SWEEPS, "changed"})
 """The names that came after `define_operator` did, and that programs may have taken by then.
 
 A user's operator may have one of these names, and no other built-in one. Every new name goes here.

@@ -5,21 +5,22 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend import derived, vocabulary
+from galley_mlir.frontend.liveness import keep_live, live_names
 from galley_mlir.frontend.statements import Named, Statements
 from galley_mlir.frontend.text import limits, syntax
 from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import Extents, GivenExtents, extents_by_spelling
+from galley_mlir.frontend.text.loops import Learned, LoopBinder
 from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.spellings import own_spelling
+from galley_mlir.frontend.text.variables import InputType, Variable, stored_as
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
@@ -35,20 +36,12 @@ from galley_mlir.ir.expr import (
     ordered_indices,
 )
 from galley_mlir.ir.input import InputProgram
-from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import BOOL, MAXIMUM, MINIMUM, OPERATORS, POWER
 from galley_mlir.ir.verbs import Scan
 
 _LONG_CHAIN = 16
 """From this many operators on, subtractions join the sum around them."""
-
-
-class InputType(NamedTuple):
-    """An input's shape and dtype. A `weak` one is a Python scalar, and held at full width."""
-
-    shape: tuple[int, ...]
-    dtype: DType
-    weak: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,10 +71,14 @@ def bind(
     if parsed.generation != registry.generation():
         parsed = parse(parsed.text)  # a new operator may hide a built-in form
     read = {name: types[name] for name in parsed.inputs if name in types}
-    binder = _Binder(read, extents_by_spelling(extents, parsed))
-    for assignment in parsed.assignments:
-        binder.assign(assignment, offered=chain(types, offered))
-    wanted = [parsed.assignments[-1].name] if outputs is None else list(outputs)
+    given, names = extents_by_spelling(extents, parsed), (*types, *offered)
+    learned: Learned = {}
+    tried: list[Learned] = []
+    while learned not in tried:  # once, unless there are loops
+        tried.append(learned.copy())
+        binder = _Binder(read, given, names, learned)
+        binder.block(parsed.lines)
+    wanted = [parsed.last] if outputs is None else list(outputs)
     if not wanted:
         raise ProgramError("outputs is empty; name a result, or leave it out for the last one")
     assigned = {name: own_spelling(name, parsed.results) for name in wanted}
@@ -95,63 +92,90 @@ def bind(
 
 
 class _Binder:
-    def __init__(self, types: Mapping[str, InputType], extents: Mapping[str, int]) -> None:
-        self._given = extents
-        self._statements = Statements(types)
-        self._promoter = Promoter(self._statements)
-        self._tensors = {name: Named(name, t.shape, np.dtype(t.dtype)) for name, t in types.items()}
-        self._python_scalars = {
-            name: TypedTerm(Access(name, (), np.dtype(t.dtype)), weak=True)
-            for name, t in types.items()
-            if t.weak
-        }
-        self._places: dict[str, Place] = {}
+    def __init__(
+        self,
+        types: Mapping[str, InputType],
+        extents: Mapping[str, int],
+        offered: Sequence[object],
+        learned: Learned,
+    ) -> None:
+        self.statements = Statements(types)
+        self.promoter = Promoter(self.statements)
+        self.variables = {name: stored_as(name, type) for name, type in types.items()}
+        self._given, self._offered = extents, offered
         self._extents = Extents((), {}, {})
+        self._loops = LoopBinder(self, learned)
 
-    def assign(self, assignment: syntax.Assignment, offered: Iterable[object]) -> None:
-        for read in assignment.reads:
-            if read.name not in self._tensors:
-                known = (name for name in (*self._tensors, *offered) if isinstance(name, str))
-                raise read.place.error(
-                    f"unknown name '{read.name}'; pass it among the tensors, "
-                    f"or assign it in an earlier statement{did_you_mean(read.name, known)}"
-                )
-        name, place = assignment.name, assignment.place
-        self._extents = Extents(assignment.reads, self._tensors, self._given)
+    def block(self, body: Sequence[syntax.Line]) -> None:
+        for line in body:
+            if isinstance(line, syntax.Assignment):
+                self._assign(line)
+            elif isinstance(line, syntax.BreakIf):
+                self._loops.break_if(line)
+            else:
+                self._loops.bind(line)
+
+    def variable(self, name: str, place: Place) -> Variable:
+        """What a name stands for where it is read."""
+        if name not in self.variables:
+            known = (x for x in (*self.variables, *self._offered) if isinstance(x, str))
+            raise place.error(
+                f"unknown name '{name}'; pass it among the tensors, "
+                f"or assign it in an earlier statement{did_you_mean(name, known)}"
+            )
+        variable = self.variables[name]
+        if variable.unset is not None:
+            problem = (
+                f"'{name}' has no value, since the loop ended before it assigned one; "
+                "assign it before the loop too"
+            )
+            self.promoter.refuse_if(Access(variable.unset, (), BOOL), place, problem)
+        return variable
+
+    def evaluate(self, assignment: syntax.Assignment) -> TypedTerm:
+        """The right side of a statement."""
+        tensors = {x.name: self.variable(x.name, x.place).tensor for x in assignment.reads}
+        self._extents = Extents(assignment.reads, tensors, self._given)
         value = assignment.value
         if isinstance(value, syntax.SweepCall):
-            term = TypedTerm(self._sweep(value))
-        else:
-            term = self._term(value)
+            return TypedTerm(self._sweep(value))
+        return self._term(value)
+
+    def _assign(self, assignment: syntax.Assignment) -> None:
+        name, place, term = assignment.name, assignment.place, self.evaluate(assignment)
         indices = [self._extents.index(index) for index in assignment.indices]
-        self._places[name] = place
-        self._python_scalars.pop(name, None)
-        if term.weak and not indices and not isinstance(term.value, Expr):
+        is_weak = term.weak and not indices
+        if is_weak and not isinstance(term.value, Expr):
             # A constant needs a dtype, and a statement, only if it turns out to be an output.
-            self._python_scalars[name] = term
-            self._tensors[name] = Named(name, (), np.dtype(term.type))
+            self.variables[name] = Variable(Named(name, (), np.dtype(term.type)), term, place)
             return
-        access = self._statements.define(name, indices, self._promoter.strong(term, place))
-        self._tensors[name] = Named(access.name, tuple(i.extent for i in indices), access.dtype)
-        if term.weak and not indices and isinstance(term.value, Expr):
-            self._python_scalars[name] = TypedTerm(access, weak=True)
-            self._promoter.checks.append(Check(term.value, place, defines=access.name))
+        access = self.statements.define(name, indices, self.promoter.strong(term, place))
+        type = InputType(tuple(index.extent for index in indices), access.dtype, is_weak)
+        self.variables[name] = stored_as(access.name, type, place)
+        if is_weak and isinstance(term.value, Expr):
+            self.promoter.check(Check(term.value, place, defines=access.name))
 
     def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
         """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
-        statements = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
-        outputs = {name: statements[own] for name, own in wanted.items()}
-        checks, error_flags = self._promoter.checks, self._promoter.error_flags
-        program = self._statements.program([*statements.values(), *error_flags])
+        names = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
+        outputs = {name: names[own] for name, own in wanted.items()}
+        checks, error_flags = self.promoter.checks, self.promoter.error_flags
+        results, statements = (*names.values(), *error_flags), self.statements.in_order()
+        live = live_names(statements, results)
+        for name, fault in self._loops.faults.items():
+            if name in live:
+                raise fault
+        program = InputProgram(keep_live(statements, live), results)
         needed = not all(check.defines for check in checks)
         return BoundProgram(program, outputs, tuple(checks) if needed else (), error_flags)
 
     def _output(self, name: str) -> str:
-        term = self._python_scalars.get(name)
+        place = self.variables[name].place
+        assert place is not None
+        tensor, term, *_ = self.variable(name, place)
         if term is None or isinstance(term.value, Expr):
-            return self._tensors[name].name
-        value = self._promoter.strong(term, self._places[name])
-        return self._statements.define(name, (), value).name
+            return tensor.name
+        return self.statements.define(name, (), self.promoter.strong(term, place)).name
 
     def _term(self, node: syntax.Node) -> TypedTerm:
         match node:
@@ -159,17 +183,17 @@ class _Binder:
                 return TypedTerm(node, weak=True)
             case syntax.IndexName():
                 return TypedTerm(IndexValue(self._extents.index(node)))
-            case syntax.TensorRead(name) if name in self._python_scalars:
-                return self._python_scalars[name]
-            case syntax.TensorRead():
-                return TypedTerm(self._read(node))
+            case syntax.TensorRead(name):
+                return self.variables[name].scalar or TypedTerm(self._read(node))
+            case syntax.Changed():
+                return self._loops.changed(node)
             case syntax.Operation("positive", operand, place):
                 term = self._term(operand)
                 if term.kind == "b":
                     raise place.error("'+' is not defined for bool; convert it, as in int64(x)")
                 return term
             case syntax.Operation(operator, operand, place):
-                return self._promoter.operate(OPERATORS[operator], [self._term(operand)], place)
+                return self.promoter.operate(OPERATORS[operator], [self._term(operand)], place)
             case syntax.Infix():
                 return self._infix(node)
             case syntax.Call():
@@ -182,14 +206,14 @@ class _Binder:
     def _named(self, name: str, expr: Expr, place: Place) -> Access:
         """An access to a sub-expression that must be a tensor."""
         _check_rank(len(expr.free), place)
-        return self._statements.named(name, expr)
+        return self.statements.named(name, expr)
 
     def _read(self, read: syntax.TensorRead) -> Access:
-        source = self._statements.read(self._tensors[read.name], self._extents.picks(read))
+        source = self.statements.read(self.variables[read.name].tensor, self._extents.picks(read))
         keys = {index: self._key(key) for index, key in self._extents.keys(read).items()}
         if not keys:
             return source
-        gathered = self._statements.gather(source, keys)
+        gathered = self.statements.gather(source, keys)
         _check_rank(len(gathered.indices), read.place)
         return gathered
 
@@ -201,11 +225,11 @@ class _Binder:
                 f"a subscript must give integers, not {np.dtype(term.type)}; "
                 f"{mend}convert it, as in int64(x)"
             )
-        return self._named("(key)", self._promoter.strong(term, key.place), key.place)
+        return self._named("(key)", self.promoter.strong(term, key.place), key.place)
 
     def _sweep(self, node: syntax.SweepCall) -> Sweep:
         verb, index = vocabulary.SWEEPS[node.function], self._extents.index(node.along)
-        body = self._promoter.strong(self._term(node.body), node.place)
+        body = self.promoter.strong(self._term(node.body), node.place)
         if isinstance(verb, Scan):
             body = build.cast(body, build.aggregate(verb.op, (), body).dtype)
             op = build.for_dtype(verb.op, body.dtype)
@@ -216,7 +240,7 @@ class _Binder:
                 "take real(x), imag(x) or abs(x) first"
             )
         assert node.k is not None
-        count = self._promoter.count(self._term(node.k.value), node.k.place)
+        count = self.promoter.count(self._term(node.k.value), node.k.place)
         return Sweep(verb, index, index, (body, count, build.literal(0, body.dtype)), body.dtype)
 
     def _infix(self, infix: syntax.Infix) -> TypedTerm:
@@ -225,7 +249,7 @@ class _Binder:
             op, terms = OPERATORS[name], [term, self._term(operand)]
             if op == POWER and _is_squared_boolean(*terms):
                 op, terms = OPERATORS["square"], [term]
-            term = self._promoter.operate(op, terms, place)
+            term = self.promoter.operate(op, terms, place)
             if name == "subtract" and len(infix.links) >= _LONG_CHAIN:
                 term = subtraction_as_sum(term)
         return term
@@ -240,11 +264,11 @@ class _Binder:
             raise place.error(f"'{name}' takes {expected}, not {len(call.args)}{hint}")
         terms = [self._term(arg) for arg in call.args]
         if op is None:
-            converted = self._promoter.convert(terms[0], vocabulary.CASTS[name], place)
+            converted = self.promoter.convert(terms[0], vocabulary.CASTS[name], place)
             return TypedTerm(converted, depth=terms[0].depth + 1)
-        term = self._promoter.call(op, terms[:arity], place)
+        term = self.promoter.call(op, terms[:arity], place)
         for extra in terms[arity:]:
-            term = self._promoter.call(op, [term, extra], place)
+            term = self.promoter.call(op, [term, extra], place)
         return term
 
     def _reduction(self, node: syntax.Reduction) -> TypedTerm:
@@ -252,7 +276,7 @@ class _Binder:
         term = self._term(node.body)
         if term.depth >= limits.MAX_NESTING:
             raise node.place.error(limits.TOO_DEEP)
-        body = self._promoter.strong(term, node.place)
+        body = self.promoter.strong(term, node.place)
         if node.function in vocabulary.ARG_EXTREMES:
             return TypedTerm(self._arg_extreme(node, indices, body), depth=8 + 3 * len(indices))
         op = _find_aggregate(node.function, node.place)
@@ -275,15 +299,15 @@ class _Binder:
             body = body if op == MAXIMUM else build.apply(derived.reversing(body.dtype), body)
             args = body, build.literal(1, INDEX_DTYPE), Literal(derived.BEST.worst(body.dtype))
             winners, op = Sweep(derived.BEST, last, last, args, body.dtype), MAXIMUM
-            values: Expr = self._statements.define(name, ordered_indices(winners), winners)
+            values: Expr = self.statements.define(name, ordered_indices(winners), winners)
         else:
-            values = self._statements.store(name, body)
+            values = self.statements.store(name, body)
         best = build.aggregate(op, indices, values)
-        best = self._statements.define(f"({node.function[3:]})", ordered_indices(best), best)
+        best = self.statements.define(f"({node.function[3:]})", ordered_indices(best), best)
         try:
             if is_ranked:
                 return derived.first_winner(indices, values, best)
-            return derived.arg_extreme(indices, values, best, self._statements.name_part)
+            return derived.arg_extreme(indices, values, best, self.statements.name_part)
         except OverflowError:
             raise node.place.error(
                 "the flat position does not fit in int64; take one index at a time"

@@ -5,6 +5,7 @@ MAX_STATEMENTS = 2_000
 MAX_OPERANDS = 1_000
 """The most operands in one call, or in one run of operators such as `a + b - c`."""
 MAX_NESTING = 100
+MAX_LOOP_NESTING = 20
 MAX_RANK = 32
 MAX_INDICES = 256
 """The most indices in scope at one place."""

@@ -32,70 +32,169 @@ def parse(text: str) -> syntax.Syntax:
     statements = source.statements()
     if not statements:
         raise ProgramError("the program is empty; write a statement such as t = sum[i](x[i])")
-    if len(statements) > limits.MAX_STATEMENTS:
-        raise source.place(statements[limits.MAX_STATEMENTS]).error(
-            f"more than {limits.MAX_STATEMENTS} statements; run the program in several parts"
-        )
-    indices: dict[str, None] = {}
-    assignments = tuple(_parse_statement(source, statement, indices) for statement in statements)
-    inputs: dict[str, None] = {}
-    results: dict[str, None] = {}
-    for assignment in assignments:
-        inputs.update({read.name: None for read in assignment.reads if read.name not in results})
-        results[assignment.name] = None
-    return syntax.Syntax(assignments, (*inputs,), (*results,), (*indices,), text, generation)
+    parser = _ProgramParser(source)
+    lines = parser.block(statements)
+    names = (*parser.inputs,), (*dict.fromkeys(parser.assigned),), parser.last, (*parser.indices,)
+    return syntax.Syntax(lines, *names, text, generation)
 
 
-def _parse_statement(
-    source: ProgramText, statement: ast.stmt, indices: dict[str, None]
-) -> syntax.Assignment:
-    """Parse one statement, and add the spellings of its indices to `indices`."""
-    match statement:
-        case ast.Assign(targets=[target], value=value):
-            first = _StatementParser(source)
-            assignment = first.assignment(target, value, ())
-            indices |= first.declared | dict.fromkeys(first.unbound)
-            if not first.unbound:
+class _ProgramParser:
+    """Parses statements in the order of the text, and collects the names that they use."""
+
+    def __init__(self, source: ProgramText) -> None:
+        self.inputs: dict[str, None] = {}
+        self.assigned: list[str] = []
+        self.last = ""
+        self.indices: dict[str, None] = {}
+        self._source = source
+        self._known: set[str] = set()
+        self._counters: dict[str, bool] = {}
+        self._count = self._depth = 0
+
+    def block(self, statements: list[ast.stmt]) -> tuple[syntax.Line, ...]:
+        return tuple(map(self._line, statements))
+
+    def _line(self, statement: ast.stmt) -> syntax.Line:
+        self._count += 1
+        match statement:
+            case _ if self._count > limits.MAX_STATEMENTS:
+                problem = (
+                    f"more than {limits.MAX_STATEMENTS} statements; "
+                    "run the program in several parts"
+                )
+            case ast.Assign(targets=[target], value=value):
+                assignment = self._assignment(target, value)
+                self.last = assignment.name
+                self._note_assigned(assignment.name)
                 return assignment
+            case ast.While(test=test):
+                condition = self._assignment(None, test, in_while=True)
+                body, assigns = self._body(statement, len(self.assigned))
+                return syntax.WhileLoop((condition,), body, assigns, self._source.place(statement))
+            case ast.For():
+                return self._for_loop(statement)
+            case ast.If(test=test, body=[ast.Break()]) if self._depth:
+                return syntax.BreakIf(self._assignment(None, test))
+            case ast.Break() if self._depth:
+                place = self._source.place(statement)
+                return syntax.BreakIf(syntax.Assignment("", (), True, (), place))
+            case ast.If(body=[ast.Break()]) | ast.Break():
+                problem = "'break' leaves a loop, and this is in none; indent it below a loop"
+            case ast.If():
+                problem = (
+                    "the only 'if' is 'if condition: break'; else write where(condition, a, b)"
+                )
+            case ast.AugAssign():
+                problem = "there is no update in place; write y[i] = y[i] + ..."
+            case ast.Expr():
+                problem = "a statement needs a left side; write t = ... or y[i] = ..."
+            case _:
+                problem = "a statement assigns one name; write t = ... or y[i] = ..."
+        raise self._source.place(statement).error(problem)
+
+    def _for_loop(self, loop: ast.For) -> syntax.ForLoop:
+        place = self._source.place(loop.target)
+        if not isinstance(loop.target, ast.Name) or place.excerpt in CONSTANTS:
+            raise place.error("a counter is one name, as in 'for t in range(n):'")
+        match loop.iter:
+            case ast.Call(ast.Name("range"), args, []) if 1 <= len(args) <= 3:
+                bounds = tuple(self._assignment(None, arg) for arg in args)
+            case _:
+                raise self._source.place(loop.iter).error(
+                    "a loop counts over range(stop), range(start, stop) or range(start, stop, "
+                    "step); an index runs over its whole extent by itself, as in sum[j](A[i,j])"
+                )
+        counter, first = place.excerpt, len(self.assigned)
+        self._note_assigned(counter)
+        was_counting = self._counters.get(counter, False)
+        self._counters[counter] = True
+        body, assigns = self._body(loop, first)
+        self._counters[counter] = was_counting
+        return syntax.ForLoop(counter, bounds, body, assigns, self._source.place(loop))
+
+    def _body(
+        self, loop: ast.While | ast.For, first: int
+    ) -> tuple[tuple[syntax.Line, ...], tuple[str, ...]]:
+        """A loop's body, and the names that have been assigned from the `first` on."""
+        self._depth += 1
+        body = self.block(loop.body)
+        self._depth -= 1
+        if all(isinstance(line, syntax.BreakIf) for line in body):
+            raise self._source.place(loop).error(
+                "this loop's body assigns nothing; write a statement such as k = k + 1 in it"
+            )
+        return body, tuple(dict.fromkeys(self.assigned[first:]))
+
+    def _note_assigned(self, name: str) -> None:
+        self.assigned.append(name)
+        self._known.add(name)
+        if not self._counters.get(name):
+            self._counters.pop(name, None)
+
+    def _assignment(
+        self, target: ast.expr | None, value: ast.expr, in_while: bool = False
+    ) -> syntax.Assignment:
+        """Parse a statement, or with no target a scalar in the header of a loop or a break."""
+        first = _StatementParser(self._source, self._counters, in_while)
+        assignment = first.assignment(target, value, ())
+        self.indices |= first.declared | dict.fromkeys(first.unbound)
+        if first.unbound:
             # Only now is it known that these names are indices, wherever they stand.
-            return _StatementParser(source).assignment(target, value, tuple(first.unbound.values()))
-        case ast.AugAssign():
-            problem = "there is no update in place; write y[i] = y[i] + ..."
-        case ast.Expr():
-            problem = "a statement needs a left side; write t = ... or y[i] = ..."
-        case _:
-            problem = "a statement assigns one name; write t = ... or y[i] = ..."
-    raise source.place(statement).error(problem)
+            second = _StatementParser(self._source, self._counters, in_while)
+            assignment = second.assignment(target, value, tuple(first.unbound.values()))
+        names = (*(read.name for read in assignment.reads), *first.watched)
+        self.inputs.update({name: None for name in names if name not in self._known})
+        return assignment
 
 
 class _StatementParser:
-    """Parses one statement. `unbound` collects the indices that are to be summed implicitly."""
+    """Parses one statement. `unbound` collects the indices that are to be summed implicitly.
 
-    def __init__(self, source: ProgramText) -> None:
+    `counters` says of each loop's counter whether the statement is in that loop, or after it.
+    """
+
+    def __init__(self, source: ProgramText, counters: Mapping[str, bool], in_while: bool) -> None:
         self.unbound: dict[str, IndexName] = {}
         self.declared: dict[str, None] = {}
+        self.watched: list[str] = []
+        self._counters, self._in_while = counters, in_while
         self._place = source.place
         self._place_between = source.place_between
         self._names = Names()
         self._reads: list[syntax.TensorRead] = []
 
     def assignment(
-        self, target: ast.expr, value: ast.expr, unbound: tuple[IndexName, ...]
+        self, target: ast.expr | None, value: ast.expr, unbound: tuple[IndexName, ...]
     ) -> syntax.Assignment:
-        place = self._place(target)
+        place = self._place(target or value)
+        items: list[ast.expr] = []
         match target:
+            case None:
+                name = ""
             case ast.Name():
-                name, items = self._spelling(target), []
+                name = self._spelling(target)
             case ast.Subscript(value=ast.Name() as base):
                 name, items = self._spelling(base), self._subscript_items(target)
             case _:
                 raise place.error("the left side must be a name, as in t = ... or y[i] = ...")
         if name in CONSTANTS:
             raise place.error(f"'{name}' is a constant; choose another name")
+        for at in map(self._place, items):
+            if self._counters.get(at.excerpt):
+                raise at.error(
+                    f"'{at.excerpt}' counts the loop's passes, and only indices stand on the left; "
+                    "an index runs over its whole extent by itself, and one position is set as in "
+                    f"y[j] = where(j == {at.excerpt}, new, y[j])"
+                )
         indices, scope = self._bind(items, {}, "on the left")
         scope |= {index.name: self._names.fresh(index.name) for index in unbound}
         _check_index_count(scope, unbound)
         body = self._expression(value, scope, 1)
+        if unbound and target is None:
+            raise unbound[0].place.error(
+                f"index '{unbound[0].name}' is not bound, and this must be one scalar; "
+                f"aggregate over it, as in any[{unbound[0].name}](...)"
+            )
         if unbound:
             form = f"sum[{','.join(index.name for index in unbound)}](...)"
             if not _is_product(body):
@@ -195,6 +294,10 @@ class _StatementParser:
         if len(node.args) > limits.MAX_OPERANDS:
             raise place.error(limits.TOO_MANY_OPERANDS)
         match node.func:
+            case ast.Name() if place.excerpt == "changed" and not registry.hides(
+                "changed", len(node.args), has_indices=False
+            ):
+                return self._changed(node)
             case ast.Name():
                 args = [self._expression(arg, scope, depth) for arg in node.args]
                 return syntax.Call(place.excerpt, tuple(args), place)
@@ -211,6 +314,19 @@ class _StatementParser:
                 body = self._expression(node.args[0], inner, depth)
                 return syntax.Reduction(name, indices, body, place)
         raise place.error("only a plain name can be called; write exp(x) or sum[j](...)")
+
+    def _changed(self, call: ast.Call) -> syntax.Changed:
+        place = self._place(call.func)
+        if not self._in_while:
+            raise place.error(
+                "'changed' stands only in the condition of a while loop; elsewhere, keep the old "
+                "value under another name and compare, as in any[i](x[i] != old[i])"
+            )
+        places = [self._place(arg) for arg in call.args]
+        if not places or not all(isinstance(arg, ast.Name) for arg in call.args):
+            raise place.error("'changed' takes names without subscripts, as in changed(x, y)")
+        self.watched += [at.excerpt for at in places]
+        return syntax.Changed(tuple((at.excerpt, at) for at in places))
 
     def _sweep(
         self, name: str, items: list[ast.expr], call: ast.Call, scope: _Scope, depth: int
@@ -269,6 +385,13 @@ class _StatementParser:
             return Position(self._integer(item), place)
         if place.excerpt in scope:
             return IndexName(scope[place.excerpt], place)
+        if self._counters.get(place.excerpt):
+            return Integers(self._expression(item, scope, depth), place)
+        if place.excerpt in self._counters:
+            raise place.error(
+                f"'{place.excerpt}' is the counter of an earlier loop, and could be an index too; "
+                f"write +{place.excerpt} for that position, or sum[{place.excerpt}](...)"
+            )
         return self.unbound.setdefault(place.excerpt, IndexName(place.excerpt, place))
 
     def _cut(self, item: ast.expr) -> Position | slice:

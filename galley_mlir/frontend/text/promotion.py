@@ -13,12 +13,22 @@ from galley_mlir.frontend.text import limits
 from galley_mlir.frontend.text.checks import Check, calculate
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.ir import build
-from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map, ordered_indices, walk
+from galley_mlir.ir.expr import (
+    INDEX_DTYPE,
+    Access,
+    Expr,
+    Literal,
+    Map,
+    accesses,
+    ordered_indices,
+    walk,
+)
 from galley_mlir.ir.operator import ArgumentType, DType, Operator
 from galley_mlir.ir.operators import (
     ADD,
     BOOL,
     COMPARISONS,
+    GREATER,
     LESS,
     MINIMUM,
     NEGATIVE,
@@ -58,7 +68,31 @@ class Promoter:
     def __init__(self, statements: Statements) -> None:
         self.checks: list[Check] = []
         self.error_flags: dict[str, str] = {}
+        self.varying: set[str] = set()
+        """The Python scalars that loops compute, whose values no check can know before a run."""
         self._statements = statements
+
+    def check(self, check: Check) -> None:
+        """Test Python scalars before each run, or during it if a loop computes them."""
+        if not any(read.name in self.varying for read in accesses(check.expr)):
+            self.checks.append(check)
+        elif check.defines:
+            self.varying.add(check.defines)
+        elif check.allowed is not None:
+            value, own = check.expr, _range_of(check.expr.dtype)
+            tests = [build.apply(LESS, value, check.allowed[0])] * (check.allowed[0] > own[0])
+            if check.allowed[-1] < own[-1]:
+                tests.append(build.apply(GREATER, value, check.allowed[-1]))
+            if tests:
+                outside = build.apply(OR, *tests) if tests[1:] else tests[0]
+                self.refuse_if(outside, check.place, f"an integer here {check.problem}")
+
+    def refuse_if(self, wrong: Expr, place: Place, problem: str) -> None:
+        """Make it an error of the run if a boolean is true anywhere."""
+        anywhere = build.aggregate(OR, ordered_indices(wrong), wrong)
+        self.error_flags[self._statements.define("(refused)", (), anywhere).name] = place.describe(
+            problem
+        )
 
     def operate(self, op: Operator, terms: Sequence[TypedTerm], place: Place) -> TypedTerm:
         """Apply an operator written as a symbol. Among Python scalars, the result is one too."""
@@ -77,7 +111,7 @@ class Promoter:
         for given, dtype in zip(terms, inputs, strict=True):
             if _is_beyond_int64(given) and isinstance(given.value, Expr) and dtype.kind == "i":
                 problem = "does not fit in int64; pass it as a float or a numpy.uint64"
-                self.checks.append(Check(given.value, place, _range_of(dtype), problem))
+                self.check(Check(given.value, place, _range_of(dtype), problem))
         term = _node(op, terms, args, output, place)
         if all(term.kind == "b" for term in terms) and output != BOOL:
             # NumPy computes `True // True` in int8, and Python in its own integers.
@@ -113,9 +147,9 @@ class Promoter:
         if term.weak and isinstance(term.value, Expr):
             if term.kind == "i" and dtype.kind in "iu":
                 problem = f"does not fit in {dtype}; {mend}"
-                self.checks.append(Check(term.value, place, _range_of(dtype), problem))
+                self.check(Check(term.value, place, _range_of(dtype), problem))
             elif any(isinstance(x, Map) and x.dtype.kind == "i" for x in walk(term.value)):
-                self.checks.append(Check(term.value, place))
+                self.check(Check(term.value, place))
         try:
             return build.convert(term.value, dtype)
         except (OverflowError, ValueError, TypeError):
@@ -158,12 +192,9 @@ class Promoter:
             if value.value < 0:
                 raise place.error(why)
         elif weak or (isinstance(value, Access) and self._statements.is_scalar_input(value)):
-            self.checks.append(Check(value, place, range(2**63), f"{role} {why}"))
+            self.check(Check(value, place, range(2**63), f"{role} {why}"))
         else:
-            negative = build.apply(LESS, value, 0)
-            anywhere = build.aggregate(OR, ordered_indices(negative), negative)
-            flag = self._statements.define("(refused)", (), anywhere)
-            self.error_flags[flag.name] = place.describe(why)
+            self.refuse_if(build.apply(LESS, value, 0), place, why)
 
 
 def _is_beyond_int64(term: TypedTerm) -> bool:

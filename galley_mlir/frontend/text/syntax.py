@@ -83,8 +83,22 @@ class SweepCall(NamedTuple):
     place: Place
 
 
+class Changed(NamedTuple):
+    """`changed(x, ...)`, with the place of each name."""
+
+    names: tuple[tuple[str, Place], ...]
+
+
 Node: TypeAlias = (
-    PythonScalar | IndexName | TensorRead | Operation | Infix | Call | Reduction | SweepCall
+    PythonScalar
+    | IndexName
+    | TensorRead
+    | Operation
+    | Infix
+    | Call
+    | Reduction
+    | SweepCall
+    | Changed
 )
 
 
@@ -98,6 +112,35 @@ class Assignment(NamedTuple):
     place: Place
 
 
+class WhileLoop(NamedTuple):
+    """`while condition: body`. The header holds the condition, as the assignment of a scalar."""
+
+    header: tuple[Assignment]
+    body: tuple[Line, ...]
+    assigns: tuple[str, ...]
+    """The names that the body assigns, in the loops within it too."""
+    place: Place
+
+
+class ForLoop(NamedTuple):
+    """`for counter in range(header): body`. It `assigns` its counter as well."""
+
+    counter: str
+    header: tuple[Assignment, ...]
+    body: tuple[Line, ...]
+    assigns: tuple[str, ...]
+    place: Place
+
+
+class BreakIf(NamedTuple):
+    """`if condition: break`."""
+
+    condition: Assignment
+
+
+Line: TypeAlias = Assignment | WhileLoop | ForLoop | BreakIf
+
+
 @dataclass(frozen=True, eq=False)
 class Syntax:
     """A program's statements, and the names that it reads from the caller and that it assigns.
@@ -105,9 +148,11 @@ class Syntax:
     The names are in order of first use.
     """
 
-    assignments: tuple[Assignment, ...]
+    lines: tuple[Line, ...]
     inputs: tuple[str, ...]
     results: tuple[str, ...]
+    last: str
+    """The name that the text assigns last, which is the result unless others are asked for."""
     indices: tuple[str, ...]
     """The spellings of all its indices."""
     text: str
