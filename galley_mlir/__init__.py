@@ -4,6 +4,7 @@ from galley_mlir.api import Program, compile, run
 from galley_mlir.arrays.computing import compute, lazy
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.linear_operator import linear_operator
+from galley_mlir.arrays.loops import fixpoint, fori_loop, while_loop
 from galley_mlir.arrays.tensor import Tensor, from_coords, tensor
 from galley_mlir.arrays.top_k import keep_top_k, top_k
 from galley_mlir.arrays.tracing import einsum, jit
@@ -42,6 +43,8 @@ __all__ = [
     "define_operator",
     "einsum",
     "explain",
+    "fixpoint",
+    "fori_loop",
     "from_coords",
     "jit",
     "keep_top_k",
@@ -52,4 +55,5 @@ __all__ = [
     "save",
     "tensor",
     "top_k",
+    "while_loop",
 ]

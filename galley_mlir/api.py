@@ -10,8 +10,9 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
-from galley_mlir.arrays.evaluation import finish, present_state
+from galley_mlir.arrays.evaluation import finish
 from galley_mlir.arrays.lazy_array import LazyArray
+from galley_mlir.arrays.loop_state import present_state
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.options import parse_options
@@ -22,7 +23,7 @@ from galley_mlir.driver.parse import PARSED, hashable, named_tensors, parse
 from galley_mlir.driver.programs import Request
 from galley_mlir.errors import ConvergenceError, ProgramError
 from galley_mlir.frontend import InputType
-from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs, state_layouts
 from galley_mlir.frontend.text.extents import checked_extents
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.stats import Estimator
@@ -84,7 +85,7 @@ def run(
         options = dict(zip(_SETTINGS, settings, strict=True), progress=progress, extents=extents)
         options["max_steps"] = max_steps
         request, tensors = _read_arguments(key, tensors, options)
-    return _call(request, tensors)
+    return _call(request, tensors, expr)
 
 
 _wrap = Tensor._wrap
@@ -129,24 +130,29 @@ def read_program(
         raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
     if given:
         raise ProgramError("A lazy array has no named indices, so leave extents out.")
-    program, nodes = lower_to_inputs([expr])
+    program, nodes = lower_to_inputs([expr], keeps_state=checked.max_steps is not None)
     types = {name: InputType(node.shape, node.dtype) for name, node in nodes.items()}
     request = parse(program, None, format, checked, types)
     return request, {name: x.value for name, x in nodes.items()} | named_tensors(request, tensors)
 
 
-def _call(request: Request, tensors: Any) -> Any:
+def _call(request: Request, tensors: Any, expr: Any) -> Any:
     """Optimize, prepare and run. It gives a `Tensor`, or a dict of them if outputs are named."""
     program, inputs = optimize(request, tensors)
     try:
         results = driver.run(program, inputs)
     except ConvergenceError as error:
-        present_state(error, _wrap)
+        present_error(error, expr)
         raise
     if request.outputs is not None:
         return {name: finish(results[x], format, _wrap) for name, x, format in program.outputs}
     _, name, format = program.outputs[0]
     return _wrap(results[name]) if format is None else finish(results[name], format, _wrap)
+
+
+def present_error(error: ConvergenceError, expr: Any) -> None:
+    """Give the error of a run of this text or lazy array its state as the caller knows it."""
+    present_state(error, _wrap, [] if isinstance(expr, str) else state_layouts([expr]))
 
 
 class Program:
@@ -184,7 +190,7 @@ class Program:
             if message := _misspelling(tuple(passed), names):
                 warnings.warn(message, stacklevel=2)
             given = self._tensors | passed
-        return _call(self._request, given)
+        return _call(self._request, given, self._expr)
 
     @property
     def logical_plan(self) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.arrays.loop_state import present_state
 from galley_mlir.backends.options import Options, parse_options
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
@@ -16,7 +17,7 @@ from galley_mlir.driver.run import run
 from galley_mlir.errors import ConvergenceError, ProgramError, TensorError
 from galley_mlir.frontend.lazy import known
 from galley_mlir.frontend.lazy.graph import Input, Placeholder, View, node_of
-from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs, state_layouts
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
 from galley_mlir.ir.formats import Format
 from galley_mlir.runtime.validation import check_compressed
@@ -35,7 +36,11 @@ TRACING: ContextVar[bool] = ContextVar("tracing", default=False)
 def evaluate(lazies: Sequence[Any], options: dict[str, Any], wrap: Wrap) -> list[Any]:
     """The `Tensor` of each lazy array or view, from one program. The options are those of `run`."""
     program, inputs = stage(lazies, *split_options(options))
-    stored = run(program, {name: read_input(node) for name, node in inputs.items()})
+    try:
+        stored = run(program, {name: read_input(node) for name, node in inputs.items()})
+    except ConvergenceError as error:
+        present_state(error, wrap, state_layouts(lazies))
+        raise
     return [finish(stored[name], format, wrap) for _, name, format in program.outputs]
 
 
@@ -44,12 +49,6 @@ def finish(storage: Storage, format: Format | None, wrap: Wrap) -> Any:
     if format is None:
         return wrap(storage, False)
     return wrap(storage if storage.format == format else storage.converted(format), True)
-
-
-def present_state(error: ConvergenceError, wrap: Wrap) -> None:
-    """Turn the state that the driver left in an error, storages by label, into `Tensor`s."""
-    if isinstance(error.state, dict):
-        error.state = {name: wrap(x, False) for name, x in error.state.items() if name}
 
 
 def split_options(options: dict[str, Any]) -> tuple[Options, Any]:
@@ -62,7 +61,7 @@ def stage(
     lazies: Sequence[Any], options: Options, format: Any
 ) -> tuple[StagedProgram, dict[str, Input]]:
     """The program of the lazy arrays, with results in the `format` asked for, and its inputs."""
-    program, inputs = lower_to_inputs(lazies)
+    program, inputs = lower_to_inputs(lazies, keeps_state=options.max_steps is not None)
     places = range(len(lazies))
     asked = format if isinstance(format, dict) else dict.fromkeys(places, format)
     if unknown := [key for key in asked if key not in places]:

@@ -9,6 +9,6 @@ from galley_mlir.frontend.text.binder import BoundProgram, bind
 from galley_mlir.frontend.text.checks import run_checks
 from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.syntax import Syntax
-from galley_mlir.frontend.text.variables import InputType
+from galley_mlir.frontend.types import InputType
 
 __all__ = ["BoundProgram", "InputType", "Syntax", "bind", "parse", "run_checks"]

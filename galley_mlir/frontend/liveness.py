@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from galley_mlir.ir.expr import Literal
-from galley_mlir.ir.input import Break, Loop, Query, Statement, names_read
+from galley_mlir.ir.input import Break, Loop, Query, Statement, every_statement, names_read
 
 _TRUE = Literal(np.True_)
 
 
-def live_names(statements: Sequence[Statement], outputs: Iterable[str]) -> set[str]:
-    """The names whose values can reach an output, in the bodies of loops too."""
+def live_names(
+    statements: Sequence[Statement], outputs: Iterable[str], shown: Container[str] = ()
+) -> set[str]:
+    """The names whose values can reach an output, in the bodies of loops too.
+
+    The carried names among `shown` are live if their loop is, since its error shows them.
+    """
     needs = dict(_needs(statements, set()))
+    for loop in every_statement(statements):
+        if isinstance(loop, Loop):
+            kept = (x.name for x in loop.carried if x.name in shown)
+            needs[loop.goes_on] = (*needs[loop.goes_on], *kept)
     live, waiting = set(), list(outputs)
     while waiting:
         if (name := waiting.pop()) not in live:

@@ -11,7 +11,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep
@@ -56,6 +56,38 @@ class Rearranged(Node):
     """The operands' entries at new coordinates: a slice, reshape, concatenation or gather."""
 
     action: Action
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassStart(Node):
+    """A value that a loop carries, at the start of a pass. What depends on it is the body."""
+
+
+class StateLayout(NamedTuple):
+    """A loop's state as the user gave it, with the position of each value in its place."""
+
+    structure: Any
+    shapes: tuple[Shape, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Repetition(Node):
+    """A loop, which only a `LoopResult` reads.
+
+    Its operands are what it carries, three times over: before the loop, at the start of a pass, and
+    at its end. The values of the `layout` come first, and last comes whether the loop goes on.
+    """
+
+    layout: StateLayout
+    passes: int | None
+    max_steps: int | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopResult(Node):
+    """The value that its operand, a `Repetition`, carries at `position` when it ends."""
+
+    position: int
 
 
 @dataclass(frozen=True)

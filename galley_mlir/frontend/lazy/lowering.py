@@ -6,66 +6,175 @@ of the same shapes and dtypes gives an equal program, which finds its plan in th
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from galley_mlir.frontend.lazy.graph import Input, loop_indices, node_of
+from galley_mlir.frontend.lazy import graph
+from galley_mlir.frontend.lazy.graph import Input, LoopResult, Node, PassStart, Repetition
 from galley_mlir.frontend.lazy.operands import as_view
-from galley_mlir.frontend.lazy.push_selections import NodePart, push_selections
+from galley_mlir.frontend.lazy.push_selections import NodePart, Recipe, push_selections
+from galley_mlir.frontend.lazy.refusals import TracedValueError
+from galley_mlir.frontend.liveness import keep_live, live_names
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Expr, rewrite
-from galley_mlir.ir.input import InputProgram, Query, Rearrange, Statement
+from galley_mlir.ir.input import (
+    Carried,
+    InputProgram,
+    Loop,
+    Query,
+    Rearrange,
+    Solve,
+    Statement,
+    every_statement,
+    names_defined,
+    names_read,
+)
 from galley_mlir.ir.rearrangements import Gather
 
 
-def lower_to_inputs(lazies: Sequence[Any]) -> tuple[InputProgram, dict[str, Input]]:
-    """The program whose output k is `lazies[k]`, and the `Input` nodes by their names in it."""
-    roots = [NodePart(node_of(as_view(lazy))) for lazy in lazies]
-    recipes = push_selections([root.node for root in roots])
-    inputs: dict[str, Input] = {}
-    statements: dict[str, Statement] = {}
-    known: dict[Hashable, str] = {}
+def lower_to_inputs(
+    lazies: Sequence[Any], keeps_state: bool = False
+) -> tuple[InputProgram, dict[str, Input]]:
+    """The program whose output k is `lazies[k]`, and the `Input` nodes by their names in it.
 
-    def write(unnamed: Statement) -> str:
-        name = known.setdefault(unnamed, f"t{len(statements)}")
-        statements[name] = replace(unnamed, name=name)
-        return name
-
+    A loop carries only what is read, unless `keeps_state` or its own limit lets an error show more.
+    """
+    roots = [NodePart(graph.node_of(as_view(lazy))) for lazy in lazies]
+    nodes = [root.node for root in roots]
+    recipes = push_selections(nodes)
+    writer = _Writer(nodes, keeps_state)
     names: dict[NodePart, str] = {}
     for part in operands_first(roots, lambda part: recipes[part].operands):
-        step, operands = recipes[part]
-        sources = tuple(names[operand] for operand in operands)
-        if step is None:
-            names[part] = sources[0]
-        elif isinstance(step, Input):
-            names[part] = known.setdefault(_identity(step), f"x{len(inputs)}")
-            inputs[names[part]] = step
-        elif not isinstance(step, Query):
-            names[part] = write(Rearrange("", step, sources, part.node.dtype))
-        elif isinstance(step.expr, Access) and step.expr.indices == step.indices:
-            names[part] = sources[int(step.expr.name)]
-        else:
-            names[part] = write(Query("", step.indices, _reading(step.expr, sources)))
-    outputs: list[str] = []
-    for root in roots:
-        name = names[root]
-        if name in outputs or not _is_new(statements.get(name)):
-            # Each output is a tensor of its own, so that no result shares an input's memory.
-            copied = Access(name, loop_indices(root.node.shape), root.node.dtype)
-            name = f"t{len(statements)}"
-            statements[name] = Query(name, copied.indices, copied)
-        outputs.append(name)
-    return InputProgram(tuple(statements.values()), tuple(outputs)), inputs
+        recipe = recipes[part]
+        names[part] = writer.name(part.node, recipe, tuple(names[x] for x in recipe.operands))
+    return writer.finish([names[root] for root in roots]), writer.inputs
 
 
-def _is_new(statement: Statement | None) -> bool:
+def state_layouts(lazies: Sequence[Any]) -> list[graph.StateLayout]:
+    """The layout of each loop that these arrays depend on, by its number in `state_label`."""
+    return [loop.layout for loop in _loops([as_view(lazy).node for lazy in lazies])]
+
+
+def state_label(number: int, position: int) -> str:
+    """What a program calls a value that one of its loops carries."""
+    return f"state{number or ''}[{position}]"
+
+
+def _loops(roots: Sequence[Node]) -> list[Repetition]:
+    return [x for x in operands_first(roots, lambda x: x.operands) if isinstance(x, Repetition)]
+
+
+class _Writer:
+    """Writes statements in order. A loop takes those that depend on what it carries as its body."""
+
+    def __init__(self, roots: Sequence[Node], keeps_state: bool) -> None:
+        self.inputs: dict[str, Input] = {}
+        self._roots, self._keeps_state = roots, keeps_state
+        self._statements: dict[str, Statement] = {}
+        self._known: dict[Hashable, str] = {}
+        self._count = itertools.count()
+        self._varies_with: dict[str, frozenset[str]] = {}
+        """For a name in a body: the carried values that it depends on."""
+        self._numbers: dict[Node, int] = {}
+        self._shown: set[str] = set()
+
+    def name(self, node: Node, recipe: Recipe, sources: tuple[str, ...]) -> str:
+        """Write what the recipe needs, and give the name of its result."""
+        match step := recipe.step:
+            case None:
+                return sources[0]
+            case Input():
+                name = self._known.setdefault(_identity(step), f"x{len(self.inputs)}")
+                self.inputs[name] = step
+                return name
+            case Query(_, indices, Access(name, read)) if read == indices:
+                return sources[int(name)]
+            case Query(_, indices, expr):
+                return self._write(Query("", indices, _reading(expr, sources)))
+            case PassStart():
+                name = self._fresh()
+                self._varies_with[name] = frozenset([name])
+                return name
+            case Repetition():
+                return self._write_loop(step, sources)
+            case LoopResult(position=position):
+                return f"{sources[0]}_{position}"
+        assert not isinstance(step, Node | Query)
+        return self._write(Rearrange("", step, sources, node.dtype))
+
+    def finish(self, names: Sequence[str]) -> InputProgram:
+        """The program whose outputs, one for each root, have the values of these names."""
+        if any(self._varies_with.get(name) for name in names):
+            raise TracedValueError(
+                "a loop's state has no value while its body is traced, nor outside that body; "
+                "choose with np.where, and return what is needed afterwards as part of the state"
+            )
+        new = {name for x in self._statements.values() if _is_new(x) for name in names_defined(x)}
+        outputs: list[str] = []
+        for name, root in zip(names, self._roots, strict=True):
+            if name in outputs or name not in new:
+                # Each output is a tensor of its own, so that no result shares an input's memory.
+                copied = Access(name, graph.loop_indices(root.shape), root.dtype)
+                name = self._fresh()
+                self._statements[name] = Query(name, copied.indices, copied)
+            outputs.append(name)
+        statements = tuple(self._statements.values())
+        if self._numbers:
+            live = live_names(statements, [*outputs, *_unread(statements)], self._shown)
+            statements = keep_live(statements, live)
+            self.inputs = {name: x for name, x in self.inputs.items() if name in live}
+        return InputProgram(statements, tuple(outputs))
+
+    def _fresh(self) -> str:
+        return f"t{next(self._count)}"
+
+    def _write(self, unnamed: Query | Rearrange | Solve) -> str:
+        if (name := self._known.get(unnamed)) is None:
+            name = self._known[unnamed] = self._fresh()
+            self._statements[name] = replace(unnamed, name=name)
+            if self._varies_with:
+                self._varies_with[name] = self._sources_of(names_read(unnamed))
+        return name
+
+    def _sources_of(self, names: Sequence[str]) -> frozenset[str]:
+        return frozenset().union(*(self._varies_with.get(name, ()) for name in names))
+
+    def _write_loop(self, node: Repetition, sources: tuple[str, ...]) -> str:
+        self._numbers = self._numbers or {x: k for k, x in enumerate(_loops(self._roots))}
+        name, count = self._fresh(), len(sources) // 3
+        starts, own, nexts = (sources[k * count : (k + 1) * count] for k in range(3))
+        labels = [state_label(self._numbers[node], k) for k in range(len(node.layout.shapes))]
+        carried = tuple(
+            Carried(
+                own[k], starts[k], nexts[k], f"{name}_{k}", x.shape, x.dtype, *labels[k : k + 1]
+            )
+            for k, x in enumerate(node.operands[:count])
+        )
+        inside = [x for x in self._statements if self._sources_of([x]).intersection(own)]
+        body = tuple(map(self._statements.pop, inside))
+        loop = self._statements[name] = Loop(carried, own[-1], body, node.passes, node.max_steps)
+        outer = self._sources_of(sources).difference(own)
+        self._varies_with.update(dict.fromkeys((name, *names_defined(loop)), outer))
+        if self._keeps_state or node.max_steps is not None:
+            self._shown.update(own)
+        return name
+
+
+def _is_new(statement: Statement) -> bool:
     """Whether the statement makes a tensor, and does not merely present one in another way."""
-    if isinstance(statement, Rearrange):
-        return isinstance(statement.action, Gather)
-    return statement is not None
+    return not isinstance(statement, Rearrange) or isinstance(statement.action, Gather)
+
+
+def _unread(statements: Sequence[Statement]) -> list[str]:
+    """The gathers that nothing reads. They are there to check the range of their keys."""
+    every = list(every_statement(statements))
+    read = {name for x in every for name in names_read(x)}
+    read.update(x.next for loop in every if isinstance(loop, Loop) for x in loop.carried)
+    return [x.name for x in every if isinstance(x, Rearrange) and x.name not in read]
 
 
 def _identity(node: Input) -> Hashable:

@@ -22,7 +22,7 @@ from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.operator import DType, Operator
-from galley_mlir.ir.operators import OPERATORS
+from galley_mlir.ir.operators import BOOL, OPERATORS
 from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride, Take
 from galley_mlir.ir.verbs import Keep, Scan, Sort, Verb
 from galley_mlir.storage import pickling as storage_pickling
@@ -79,6 +79,12 @@ def _plain_node(node: Node) -> Plain:
             return "gather", picks, shape
         case Rearranged(action=old) if isinstance(old, Take):
             return "take", old.axis, old.shape
+        case graph.PassStart():
+            return "pass start", node.shape, node.dtype.name
+        case graph.Repetition():
+            return "loop", *node.layout, node.passes, node.max_steps
+        case graph.LoopResult():
+            return "loop result", node.shape, node.dtype.name, node.position
     raise AssertionError(node)
 
 
@@ -105,6 +111,13 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
             return graph.rearranged(Gather(picks, shape), operands)
         case "gather", picks, shape:
             return graph.rearranged(Gather(picks, shape), operands)
+        case "pass start", shape, dtype:
+            return graph.PassStart(shape, np.dtype(dtype), ())
+        case "loop", structure, shapes, passes, max_steps:
+            layout = graph.StateLayout(structure, shapes)
+            return graph.Repetition((), BOOL, operands, layout, passes, max_steps)
+        case "loop result", shape, dtype, position:
+            return graph.LoopResult(shape, np.dtype(dtype), operands, position)
     raise ValueError(f"no node is a {plain[0]!r} of {len(plain) - 1} parts")
 
 

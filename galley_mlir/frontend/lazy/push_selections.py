@@ -93,7 +93,7 @@ class Recipe(NamedTuple):
     A query has no name yet, and reads operand k under the name "k".
     """
 
-    step: Input | Action | Query | None
+    step: Node | Action | Query | None
     operands: tuple[NodePart, ...]
 
 
@@ -141,12 +141,12 @@ def _recipe(part: NodePart, pushes: bool) -> Recipe:
             for selection in (Selection(action, node.operands[1:]), *selections):
                 source = source.then(selection)
             return Recipe(None, (source,))
-        case Input() if not selections:
-            return Recipe(node, ())
         case Rearranged(action=action) if not selections:
             return Recipe(action, tuple(map(NodePart, node.operands)))
         case Formula(indices=indices, expr=expr) if not selections:
             return Recipe(Query("", indices, expr), tuple(map(NodePart, node.operands)))
+        case _ if not selections:
+            return Recipe(node, tuple(map(NodePart, node.operands)))
         case Formula(expr=Sweep() as sweep) if pushes and len(selections) == 1:
             return _pushed_across(node, node.indices.index(sweep.into), selections[0])
         case Formula() if pushes and not isinstance(node.expr, Sweep):

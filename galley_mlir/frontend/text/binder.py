@@ -20,7 +20,8 @@ from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.spellings import own_spelling
-from galley_mlir.frontend.text.variables import InputType, Variable, stored_as
+from galley_mlir.frontend.text.variables import Variable, stored_as
+from galley_mlir.frontend.types import InputType
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
 from galley_mlir.ir.algebra import identity
@@ -63,10 +64,12 @@ def bind(
     outputs: Sequence[str] | None = None,
     offered: Iterable[object] = (),
     extents: GivenExtents = (),
+    keeps_state: bool = False,
 ) -> BoundProgram:
     """Check a program against its inputs, and keep what `outputs` (or the last statement) needs.
 
     `offered` has all the names that the caller passed, to suggest one for an unknown name.
+    `keeps_state` has loops carry all that a pass reads of the one before, for an error to show.
     """
     if parsed.generation != registry.generation():
         parsed = parse(parsed.text)  # a new operator may hide a built-in form
@@ -88,7 +91,7 @@ def bind(
                 f"the program does not assign the output {name!r}; it assigns "
                 f"{', '.join(parsed.results)}{did_you_mean(str(name), parsed.results)}"
             )
-    return binder.finish(assigned)
+    return binder.finish(assigned, keeps_state)
 
 
 class _Binder:
@@ -104,6 +107,7 @@ class _Binder:
         self.variables = {name: stored_as(name, type) for name, type in types.items()}
         self._given, self._offered = extents, offered
         self._extents = Extents((), {}, {})
+        self._reads: set[str] = set()
         self._loops = LoopBinder(self, learned)
 
     def block(self, body: Sequence[syntax.Line]) -> None:
@@ -124,6 +128,7 @@ class _Binder:
                 f"or assign it in an earlier statement{did_you_mean(name, known)}"
             )
         variable = self.variables[name]
+        self._reads.add(variable.tensor.name)
         if variable.unset is not None:
             problem = (
                 f"'{name}' has no value, since the loop ended before it assigned one; "
@@ -155,13 +160,13 @@ class _Binder:
         if is_weak and isinstance(term.value, Expr):
             self.promoter.check(Check(term.value, place, defines=access.name))
 
-    def finish(self, wanted: Mapping[str, str]) -> BoundProgram:
+    def finish(self, wanted: Mapping[str, str], keeps_state: bool) -> BoundProgram:
         """`wanted` maps each output's name as the caller spelt it to the program's spelling."""
         names = {own: self._output(own) for own in dict.fromkeys(wanted.values())}
         outputs = {name: names[own] for name, own in wanted.items()}
         checks, error_flags = self.promoter.checks, self.promoter.error_flags
         results, statements = (*names.values(), *error_flags), self.statements.in_order()
-        live = live_names(statements, results)
+        live = live_names(statements, results, self._reads if keeps_state else ())
         for name, fault in self._loops.faults.items():
             if name in live:
                 raise fault

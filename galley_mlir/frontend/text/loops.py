@@ -19,7 +19,8 @@ from galley_mlir.frontend.statements import Statements
 from galley_mlir.frontend.text import syntax
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm
-from galley_mlir.frontend.text.variables import InputType, Variable, holds, stored_as, widest
+from galley_mlir.frontend.text.variables import Variable, stored_as
+from galley_mlir.frontend.types import InputType, holds, widest
 from galley_mlir.ir import build
 from galley_mlir.ir.changes import has_changed
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, Literal, Map

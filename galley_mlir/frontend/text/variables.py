@@ -1,4 +1,4 @@
-"""What a program's names stand for while it is bound, and the types that a loop gives them."""
+"""What a program's names stand for while it is bound."""
 
 from __future__ import annotations
 
@@ -9,18 +9,8 @@ import numpy as np
 from galley_mlir.frontend.statements import Named
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.promotion import TypedTerm
-from galley_mlir.ir.build import type_of
+from galley_mlir.frontend.types import InputType
 from galley_mlir.ir.expr import Access
-from galley_mlir.ir.operator import DType
-from galley_mlir.ir.operators import common_dtype
-
-
-class InputType(NamedTuple):
-    """An input's shape and dtype. A `weak` one is a Python scalar, and held at full width."""
-
-    shape: tuple[int, ...]
-    dtype: DType
-    weak: bool = False
 
 
 class Variable(NamedTuple):
@@ -46,17 +36,3 @@ def stored_as(name: str, type: InputType, place: Place | None = None) -> Variabl
     dtype = np.dtype(type.dtype)
     scalar = TypedTerm(Access(name, (), dtype), weak=True) if type.weak else None
     return Variable(Named(name, type.shape, dtype), scalar, place)
-
-
-def widest(first: InputType, second: InputType) -> InputType:
-    """The type of scalar that holds the values of both, as NumPy promotes."""
-    dtype = common_dtype([type_of(x, x.weak) for x in (first, second)])
-    return InputType((), dtype, first.weak and second.weak)
-
-
-def holds(wide: InputType, value: InputType, widens: bool) -> bool:
-    """Whether a loop can carry the value as `wide`. Only Python scalars change their dtypes."""
-    if wide[:2] == value[:2]:
-        return True
-    are_scalars = not wide.shape and not value.shape
-    return are_scalars and (value.weak or widens) and widest(wide, value).dtype == wide.dtype
