@@ -19,6 +19,8 @@ from galley_mlir.ir.formats import COMPRESSED, DENSE, Format, dense_format
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
+from galley_mlir.ir.properties.facts import Facts
+from galley_mlir.ir.properties.traits import coarsen
 from galley_mlir.logical import optimize
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.context import RuleContext
@@ -106,7 +108,9 @@ class Example:
         """The layering of the program, whose last statement may be kept in parts."""
         outputs = (self.statements[-1].name,)
         program = InputProgram(self.statements, outputs)
-        return layer(program, self.tensors, ChainEstimator(), lambda name: None, outputs)
+        tensors = self.tensors
+        facts = Facts(lambda x: coarsen(tensors[x].bounds, tensors[x].dtype), tensors)
+        return layer(program, tensors, ChainEstimator(), facts, outputs)
 
     def show(self, *results):
         """Print expressions or queries, after the drafts that they read."""

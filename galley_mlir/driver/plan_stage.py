@@ -30,7 +30,10 @@ from galley_mlir.storage.storage import Storage
 
 OPTIMIZED: BoundedCache[Any, Any] = BoundedCache(4096)
 """The cache of the optimize stage. The key is what is to be planned, with its inputs' traits: a
-`Request` for its `StagedProgram`, or one `Stage` for its `StagePlan`. Either fixes the options."""
+`Request` for its `StagedProgram`, or one `Stage` for its `StagePlan`s. Either fixes the options."""
+
+MOST_PLANS = 16
+"""How many plans, which rely on different facts, a stage keeps for the same traits."""
 
 
 def plan_stage(
@@ -47,11 +50,13 @@ def plan_stage(
             tensor = backend.receive(tensor)
         inputs[name] = tensor
         parts.append(backend.traits(tensor))
-    found = OPTIMIZED.get(key := tuple(parts))
-    if found is None or not found.conditions.facts_hold(inputs):
-        plan, conditions, sequel = plan_logically(stage, inputs, backend, context)
-        prepared = backend.prepare(plan, context)
-        found = OPTIMIZED.keep(key, StagePlan(plan, conditions, prepared, sequel))
+    known = OPTIMIZED.get(key := tuple(parts), ())
+    for found in known:
+        if found.conditions.facts_hold(inputs):
+            return found, inputs
+    plan, conditions, sequel = plan_logically(stage, inputs, backend, context)
+    found = StagePlan(plan, conditions, backend.prepare(plan, context), sequel)
+    OPTIMIZED.keep(key, (*known[1 - MOST_PLANS :], found))
     return found, inputs
 
 
@@ -82,7 +87,7 @@ def plan_logically(
     }
     conditions = Conditions(traits)
     with timed("planning_seconds"):
-        settings = _settings(context, partial(conditions.ask_bounds, inputs))
+        settings = _settings(context, conditions.about_values(inputs))
         settings["singletons"] = {name: x.singletons for name, x in traits.items() if x.singletons}
         settings["spreads"] = {
             name: partial(conditions.ask_spread, inputs, name)
@@ -104,7 +109,7 @@ def plan_logically(
 
 
 def _layered(
-    stage: Stage, inputs: Mapping[str, Any], context: Context, rely_on: Callable[[str], Bounds]
+    stage: Stage, inputs: Mapping[str, Any], context: Context, bounds_of: Callable[[str], Bounds]
 ) -> tuple[Stage, Sequel | None]:
     """What to optimize of a stage now, and what remains after that."""
 
@@ -119,7 +124,7 @@ def _layered(
     may_keep = set(stage.outputs) - dense if context.options.keeps_backgrounds else set()
     program = InputProgram(stage.queries, stage.outputs)
     now, later, kept, markings = layer(
-        program, inputs, context.estimator, rely_on, may_keep, stage.markings
+        program, inputs, context.estimator, bounds_of, may_keep, stage.markings
     )
     sequel = Sequel(as_stage(later) if later else None, kept) if later or kept else None
     return stage if now is program else as_stage(now), sequel

@@ -12,13 +12,18 @@ With zero fills, a product is nonzero only where all its arguments are, and a su
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 from galley_mlir.ir.algebra import annihilates, fold, same_value
 from galley_mlir.ir.expr import Expr, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
+
+BoundsOfExpr: TypeAlias = Callable[[Expr], Bounds]
+Prover: TypeAlias = Callable[[Callable[[BoundsOfExpr], bool]], bool]
+"""Answers a question about bounds, and notes how little that needs: see `ir.properties.facts`."""
 
 
 class Support(NamedTuple):
@@ -38,12 +43,13 @@ NO_SUPPORT = Support(None, (), False)
 
 
 def map_support(
-    expr: Map, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
+    expr: Map, fills: Sequence[Scalar | None], bounds_of: BoundsOfExpr, proves: Prover | None = None
 ) -> Support:
     """The support of a node whose arguments have these fills (None for a dense argument).
 
     An argument without indices is a constant: its fill is its value, and it drives nothing.
     `bounds_of` is called only where an annihilator depends on the other arguments' values.
+    Whether it does annihilate is asked of `proves`, if that is given.
     """
     varying = tuple(k for k, arg in enumerate(expr.args) if arg.free)
     if expr.op == WHERE:
@@ -51,7 +57,8 @@ def map_support(
     known = all(fill is not None for fill in fills)
     if known and len(varying) == 1 and not _always_annihilates(expr, varying[0], fills):
         return Support(fold(expr.op, fills, expr.dtype), varying, False)
-    absorbing = tuple(k for k in varying if _annihilates(expr, k, fills[k], bounds_of))
+    proves = proves or (lambda question: question(bounds_of))
+    absorbing = tuple(k for k in varying if proves(partial(_annihilates, expr, k, fills[k])))
     if absorbing:
         results = {k: _forced_result(expr, k, fills, bounds_of) for k in absorbing}
         fill = results[absorbing[0]]
@@ -64,9 +71,7 @@ def _always_annihilates(expr: Map, position: int, fills: Sequence[Scalar | None]
     return annihilates(expr.op, position, fills[position], lambda: UNBOUNDED)
 
 
-def _annihilates(
-    expr: Map, position: int, fill: Scalar | None, bounds_of: Callable[[Expr], Bounds]
-) -> bool:
+def _annihilates(expr: Map, position: int, fill: Scalar | None, bounds_of: BoundsOfExpr) -> bool:
     if fill is None or len(expr.args) == 1:
         return False
 
@@ -78,7 +83,7 @@ def _annihilates(
 
 
 def _forced_result(
-    expr: Map, position: int, fills: Sequence[Scalar | None], bounds_of: Callable[[Expr], Bounds]
+    expr: Map, position: int, fills: Sequence[Scalar | None], bounds_of: BoundsOfExpr
 ) -> Scalar:
     """The result that the annihilator in `position` forces."""
     if expr.op.associative:

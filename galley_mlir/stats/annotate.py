@@ -11,7 +11,7 @@ from galley_mlir.ir.expr import Access, Expr, IndexValue, Literal, Map
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import EQUAL
 from galley_mlir.ir.properties.bounds import Bounds
-from galley_mlir.ir.support import map_support
+from galley_mlir.ir.support import Prover, map_support
 from galley_mlir.stats.estimated import dense_stats, diagonal_stats
 from galley_mlir.stats.estimator import Estimator
 
@@ -32,6 +32,7 @@ def annotate(
     annotate_access: Callable[[Access], Annotation],
     bounds_of: Callable[[Expr], Bounds],
     recurse: Callable[[Expr], Annotation] | None = None,
+    proves: Prover | None = None,
 ) -> Annotation:
     """The annotation of an expression that holds no aggregate. `recurse` may give an argument's."""
     match expr:
@@ -50,7 +51,7 @@ def annotate(
         case (IndexValue(row), IndexValue(column)) if expr.op == EQUAL and row != column:
             length = min(row.extent, column.extent)
             return Annotation(np.False_, diagonal_stats(estimator, (row, column), length))
-    fill, drivers, annihilating = map_support(expr, [arg.fill for arg in args], bounds_of)
+    fill, drivers, annihilating = map_support(expr, [arg.fill for arg in args], bounds_of, proves)
     if fill is None or not expr.free:
         return Annotation(fill, dense_stats(estimator, tuple(sorted(expr.free))))
     if not drivers:

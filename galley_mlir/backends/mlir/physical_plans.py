@@ -69,7 +69,7 @@ def plan_physically(
         for name, x in operands.items()
     }
     fills.update(assuming or {})
-    bounds_of = partial(conditions.ask_bounds, operands)
+    bounds_of = conditions.about_values(operands)
     rewritten = rewrite_query(query, traits, fills, bounds_of, tuned=goal.tuned)
     if not isinstance(rewritten, Specialized):
         return conditions, rewritten

@@ -67,3 +67,13 @@ def bounds_of_values(values: np.ndarray[Any, Any]) -> Bounds:
 def hull(first: Bounds, second: Bounds) -> Bounds:
     """The narrowest bounds that contain both."""
     return Bounds(min(first.low, second.low), max(first.high, second.high), first.nan or second.nan)
+
+
+def overlap(first: Bounds, second: Bounds) -> Bounds:
+    """The widest bounds that both contain."""
+    low, high = max(first.low, second.low), min(first.high, second.high)
+    return Bounds(low, high, first.nan and second.nan)
+
+
+def contains(outer: Bounds, inner: Bounds) -> bool:
+    return outer.low <= inner.low and inner.high <= outer.high and outer.nan >= inner.nan

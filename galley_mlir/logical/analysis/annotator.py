@@ -17,6 +17,7 @@ from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.redo import OR_ELSE, is_redo, not_redone
+from galley_mlir.ir.support import Prover
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.analysis.joins import Joins, Spreads
 from galley_mlir.logical.analysis.sweeps import price_sweep
@@ -55,7 +56,8 @@ class Annotator:
             if isinstance(expr, Map) and expr.op == OR_ELSE:  # as a rule, nothing is redone
                 found = self.annotate(expr.args[1])
             else:
-                found = annotate(expr, self.estimator, self._of_access, self._bounds, self.annotate)
+                sources = self._of_access, self._bounds, self.annotate, self._prover(expr)
+                found = annotate(expr, self.estimator, *sources)
                 if is_join(expr):
                     found = self.joins.annotation(expr, found)
             self._annotations[expr] = found
@@ -205,6 +207,10 @@ class Annotator:
                 if estimator.estimate(stats) >= _FULL_RUN * runs * index.extent:
                     return [index]
         return []
+
+    def _prover(self, expr: Expr) -> Prover | None:
+        """What decides whether an argument's fill annihilates, if likely bounds are not to."""
+        return None
 
     def _bounds(self, expr: Expr) -> Bounds:
         return bounds(expr, self._likely_bounds)

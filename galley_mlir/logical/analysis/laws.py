@@ -2,7 +2,9 @@
 
 Many laws hold only for some values, and finding out scans tensors. So a statement is first planned
 under `REFUSE`, with no such law, and then, if one was refused, under `ASSUME`, with all of them.
-Only if that plan is cheaper are its conditions tested. If one fails, the statement is planned under
+Only if that plan is cheaper are its conditions tested. If one needs a tensor's values, the
+statement is planned under `GLANCE`, which tests the conditions on scalars and refuses the others.
+If that is about as cheap, it is taken. Else, if a condition fails, the statement is planned under
 `CHECK`, which tests each condition as it comes up.
 """
 
@@ -15,14 +17,16 @@ from functools import partial
 from galley_mlir.ir.algebra import distributes, may_distribute
 from galley_mlir.ir.expr import Expr, Map
 from galley_mlir.ir.operator import Operator
-from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds
+from galley_mlir.ir.properties.bounds import UNBOUNDED
+from galley_mlir.ir.properties.facts import ScanRefusedError
 from galley_mlir.logical.analysis.terms import combine, other_arguments
-from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.analysis.values import BoundsOfName, Values
 
 
 class Policy(enum.Enum):
     REFUSE = enum.auto()
     ASSUME = enum.auto()
+    GLANCE = enum.auto()
     CHECK = enum.auto()
 
 
@@ -44,8 +48,18 @@ class Laws:
             return True
         if self.policy is Policy.CHECK:
             return condition()
+        if self.policy is Policy.GLANCE:
+            return bool(self.at_a_glance(condition))
         self.conditions.append(condition)
         return True
+
+    def at_a_glance(self, condition: Callable[[], bool]) -> bool | None:
+        """Whether a condition holds, or None if that takes more than the values of scalars."""
+        try:
+            with self.values.facts.of_scalars_alone():
+                return condition()
+        except ScanRefusedError:
+            return None
 
     def can_factor(self, node: Map, over: Operator, position: int | None = None) -> bool:
         """Whether an aggregate by `over` may move into the argument at `position`.
@@ -76,12 +90,14 @@ class Laws:
         )
 
     def _law_holds(self, node: Map, over: Operator, position: int | None) -> bool:
-        def bounds(others: tuple[Expr, ...]) -> Bounds:
-            return self.values.bounds(others[0] if len(others) == 1 else combine(node.op, others))
+        def holds_for(others: tuple[Expr, ...], of: BoundsOfName) -> bool:
+            rest = others[0] if len(others) == 1 else combine(node.op, others)
+            bounds = partial(self.values.interval, rest, of)
+            return distributes(node.op, over, node.dtype, position or 0, bounds)
 
         each_alone = [(arg,) for arg in node.args]
         for others in each_alone if position is None else [other_arguments(node, position)]:
-            if not distributes(node.op, over, node.dtype, position or 0, partial(bounds, others)):
+            if not self.values.proves(partial(holds_for, others)):
                 return False
         return not _needs_order(node, over) or self.values.keeps_order(node, over)
 

@@ -13,10 +13,11 @@ best unstored places of any row are the first ones that it does not store, in th
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.algebra import is_exact
+from galley_mlir.ir.algebra import bounds, is_exact
 from galley_mlir.ir.expr import Expr, Index, Map
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import is_wrapper
@@ -57,19 +58,20 @@ def ordering(background: Expr, index: Index, span: frozenset[Index], laws: Laws)
     if (is_widening and background.dtype.kind == "f") or op in _STEPS:
         return found._replace(is_strict=found.is_strict and is_widening)
     if op in (ops.MAXIMUM, ops.MINIMUM):
-        own, limit = values.bounds(inner), values.bounds(combine(op, others))
-        is_idle = own.low >= limit.high if op == ops.MAXIMUM else own.high <= limit.low
+        limit = combine(op, others)
+        high, low = (inner, limit) if op == ops.MAXIMUM else (limit, inner)
+        is_idle = values.proves(lambda of: bounds(high, of).low >= bounds(low, of).high)
         is_strict = found.is_strict and is_idle
         return found._replace(is_strict=is_strict)
     if background.dtype.kind != "f" and not laws.allow(
-        lambda: is_exact(background, values.bounds_of_name)
+        lambda: values.proves(partial(is_exact, background))
     ):
         return None
     if op == ops.ADD:
         return found
     if op == ops.MULTIPLY:
         slope = math.prod(map(values.sign, others), start=found.slope)
-        is_finite = all(values.sharply(x)._replace(nan=False).finite for x in others)
+        is_finite = all(map(values.is_never_infinite, others))
         return Ordering(found.key, slope, found.is_strict and is_finite)
     if op == ops.DIVIDE and laws.allow(lambda: _has_one_sign(background.args[1], laws)):
         sign = values.sign(others[0]) * (1 if inner is background.args[0] else -1)
@@ -78,5 +80,4 @@ def ordering(background: Expr, index: Index, span: frozenset[Index], laws: Laws)
 
 
 def _has_one_sign(divisor: Expr, laws: Laws) -> bool:
-    bounds = laws.values.bounds(divisor)
-    return bounds.nonzero and bounds.finite
+    return laws.values.holds(divisor, lambda found: found.nonzero and found.finite)

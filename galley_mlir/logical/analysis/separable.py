@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from galley_mlir.ir import operators as ops
+from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Expr, Index, Map
 from galley_mlir.logical.analysis.laws import Laws
@@ -69,5 +70,5 @@ def _are_moderate(terms: list[Expr], laws: Laws) -> bool:
     """Whether the terms' exponentials overflow or vanish only where that of their sum does."""
     if {laws.values.sign(term) for term in terms} in ({1}, {-1}):
         return True
-    sizes = sum(laws.values.bounds(term).magnitude for term in terms)
-    return bool(sizes < -np.log(np.finfo(terms[0].dtype).tiny))
+    most = float(-np.log(np.finfo(terms[0].dtype).tiny))
+    return laws.values.proves(lambda of: sum(bounds(x, of).magnitude for x in terms) < most)

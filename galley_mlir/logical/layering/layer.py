@@ -47,6 +47,7 @@ from galley_mlir.ir.expr import (
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.facts import as_facts
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.verbs import Keep, Sort
 from galley_mlir.logical.analysis import terms
@@ -92,20 +93,18 @@ def layer(
     program: InputProgram,
     tensors: Mapping[str, Summary],
     estimator: Estimator[Any],
-    rely_on: Callable[[str], Bounds],
+    bounds_of: Callable[[str], Bounds],
     may_keep: Collection[str],
     markings: int = 0,
 ) -> Layering:
-    """Layer a program of queries. `rely_on` is told of each input whose bounds that rests on."""
+    """Layer a program of queries. The result rests on all that it asks of `bounds_of`."""
     if not _may_have_background(program, tensors):
         return Layering(program)
     simple = program
     for rule in PROGRAM_RULES:
         simple = rule(simple)
-    layerer = _Layerer(simple, Survey(tensors, estimator), may_keep, markings)
+    layerer = _Layerer(simple, Survey(tensors, estimator, as_facts(bounds_of)), may_keep, markings)
     layering = layerer.layer()
-    for name in layerer.survey.relied_on if layerer.is_conditional or not layering.later else ():
-        rely_on(name)
     return layering if layerer.has_changed else Layering(program)
 
 
@@ -131,8 +130,6 @@ class _Layerer:
         self.survey, self._program, self._may_keep = surveyed, program, may_keep
         self._markings = markings
         self.has_changed = False
-        self.is_conditional = False
-        """Whether a rewrite holds only within the bounds that the survey has relied on."""
         self._names = unused_names({*surveyed.tensors, *(x.name for x in program.statements)})
         self._named: dict[Expr, Access] = {}
         self._formulas: dict[str, Query] = {}
@@ -252,7 +249,7 @@ class _Layerer:
         if self.survey.needless_split(node) is None:
             return node
         if masks := self.survey.constant_masks(node):
-            self.has_changed = self.is_conditional = True
+            self.has_changed = True
             return self._settled(at_fills(node, masks))
         if terms.is_product(node):  # a factor that is sparse by itself leaves the others free
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
@@ -261,8 +258,8 @@ class _Layerer:
         # Fewer parts leave less to merge, as where `(i == j)` only puts in that constant.
         fewer = [split_on(node, [x], self.survey) for x in split.sparse if len(split.sparse) > 1]
         for _, stored, background in (*fewer, split):
-            if (value := self.survey.constant_of(background)) is not None:
-                self.has_changed = self.is_conditional = True
+            if (value := self.survey.values.only_value(background)) is not None:
+                self.has_changed = True
                 return masked(stored, node, Literal(value))
         if not terms.is_product(node) and not _is_marked(split.background):
             node = Map(node.op, tuple(map(self._settled, node.args)), node.dtype)
@@ -274,8 +271,8 @@ class _Layerer:
         surveyed = self.survey
         computed = [x for x in accesses(background) if x.name in surveyed.statements]
         if computed and (
-            not surveyed.likely.is_finite(background)
-            or usual_value(background, surveyed.likely) is not None
+            not surveyed.values.is_finite(background)
+            or usual_value(background, surveyed.rough) is not None
         ):
             self._measured.update(dict.fromkeys(x.name for x in computed))
 
@@ -290,7 +287,7 @@ class _Layerer:
         if terms.is_product(node) and any(map(self.survey.needless_split, node.args)):
             args = tuple(self._with_exceptions(arg, is_visited) for arg in node.args)
             return Map(node.op, args, node.dtype)
-        background, values = split.background, self.survey.likely
+        background, values = split.background, self.survey.rough
         is_narrow = not split.stored.free <= background.free
         if (
             (is_narrow and not is_visited)
@@ -309,16 +306,15 @@ class _Layerer:
             op, tests = found
         else:
             return node
-        self.survey.rely_on(background)
         masks = list(map(self._name, tests))
         self._measured.update(dict.fromkeys(mask.name for mask in masks))
-        self.is_conditional, self._markings = True, self._markings + 1
+        self._markings += 1
         stored = terms.combine(ops.OR, [split.stored, terms.combine(op, masks)])
         return masked(stored, node, elsewhere)
 
     def _as_formula(self, query: Query, body: Expr, split: BackgroundSplit) -> Expr:
         """Note a statement as one for its readers to take in, and return its new right side."""
-        usual = usual_value(split.background, self.survey.likely)
+        usual = usual_value(split.background, self.survey.rough)
         is_large = usual is not None or dense_size(body.free) >= LEAST_KEPT
         is_kept = query.name in self._may_keep and is_large
         formula = body

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import (
     Access,
     Aggregate,
@@ -14,20 +16,22 @@ from galley_mlir.ir.expr import (
     Literal,
     Map,
     accesses,
+    children,
     ordered_indices,
     walk,
 )
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import AND, BOOL, COMPARISONS, EQUAL, OPERATORS
-from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
+from galley_mlir.ir.properties.facts import Facts
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.properties.traits import coarsen
+from galley_mlir.ir.properties.traits import FULL_DENSITY, coarsen
+from galley_mlir.ir.support import BoundsOfExpr, Prover
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.background import DENSEST, BackgroundSplit, background_splits
-from galley_mlir.logical.analysis.sharp_bounds import only_value, sharp_bounds
-from galley_mlir.logical.analysis.values import Values
+from galley_mlir.logical.analysis.sharp_bounds import sharp_bounds
+from galley_mlir.logical.analysis.values import BoundsOfName, Values
 from galley_mlir.stats import Annotation, Estimator, dense_size, dense_stats
 from galley_mlir.stats.estimated import diagonal_stats
 from galley_mlir.stats.uniform import UniformEstimator
@@ -40,20 +44,21 @@ LEAST_RATIO = 16
 
 
 class Survey(Annotator):
-    """Estimates that count on a fill only where bounds prove it, and a note of those bounds.
+    """Estimates that count on a fill only where bounds prove it.
 
     They take entries to be spread evenly, since the upper bound of a product on a skewed graph is
     often dense, and a needless split costs little.
     """
 
-    def __init__(self, tensors: Mapping[str, Summary], estimator: Estimator[Any]) -> None:
+    def __init__(
+        self, tensors: Mapping[str, Summary], estimator: Estimator[Any], facts: Facts
+    ) -> None:
         super().__init__(tensors, UniformEstimator(), {})
         self._as_searched = Annotator(tensors, estimator, {})
         self.statements: dict[str, Query] = {}
-        self.relied_on: dict[str, None] = {}
-        """The inputs for which another range of values might make the program dense."""
-        self.likely = self._values(self._of_input)
-        self._sure = self._values(self._of_input_relied_on)
+        self.values = Values(facts, self._definition_of, sharp_bounds)
+        self.rough = Values(facts.rough, self._definition_of, sharp_bounds)
+        """For choices that follow little more than signs."""
 
     def add(self, query: Query) -> Access:
         """Take in a statement of one aggregate at most."""
@@ -85,22 +90,11 @@ class Survey(Annotator):
         """Whether the search's estimate of a sparse result is too loose for it to use a split."""
         return part.name in self.statements and self._as_searched.density(part) > DENSEST / 4
 
-    def constant_of(self, expr: Expr) -> Scalar | None:
-        """The one value of an expression, if bounds leave only one."""
-        if only_value(self.likely.bounds(expr), expr.dtype) is None:
-            return None
-        return only_value(self._sure.bounds(expr), expr.dtype)
-
     def constant_masks(self, expr: Expr) -> dict[Expr, Literal]:
         """The boolean inputs of fewer indices that are all true or all false, with that value."""
         masks = (x for x in accesses(expr) if x.dtype == BOOL and x.name in self.tensors)
-        values = {x: self.constant_of(x) for x in masks if x.indices and x.free < expr.free}
+        values = {x: self.values.only_value(x) for x in masks if x.indices and x.free < expr.free}
         return {x: Literal(value) for x, value in values.items() if value is not None}
-
-    def rely_on(self, expr: Expr) -> None:
-        """Note the inputs on whose bounds those of the expression's operands rest."""
-        for access in accesses(expr):
-            self._sure.bounds(access)
 
     def annotate(self, expr: Expr) -> Annotation:
         if expr not in self._annotations and _may_be_band(expr):
@@ -116,22 +110,31 @@ class Survey(Annotator):
             return Annotation(None, dense_stats(self.estimator, access.indices))
         return super()._of_access(access)
 
+    def _prover(self, expr: Expr) -> Prover:
+        def proves(question: Callable[[BoundsOfExpr], bool]) -> bool:
+            if len(expr.free) == 1 and not any(map(self._has_few_entries, children(expr))):
+                # Whatever its fill, it is a dense vector.
+                return question(lambda x: bounds_of_dtype(x.dtype))
+            return self.values.proves(
+                lambda of: question(lambda x: bounds(x, partial(self._coarsely, of)))
+            )
+
+        return proves
+
+    def _has_few_entries(self, expr: Expr) -> bool:
+        return bool(expr.free) and self.density(expr) <= FULL_DENSITY
+
     def _likely_bounds(self, name: str) -> Bounds:
-        dtype = self.tensors[name].dtype if name in self.tensors else self._results[name].dtype
-        return coarsen(self._sure.bounds(Access(name, (), dtype)), dtype)
+        return self._coarsely(self.values.measured, name)
 
-    def _values(self, of_input: Callable[[str], Bounds]) -> Values:
-        def definition_of(name: str) -> Expr | None:
-            return self.statements[name].expr if name in self.statements else None
+    def _coarsely(self, bounds_of: BoundsOfName, name: str) -> Bounds:
+        """Bounds as the physical optimizer will see them."""
+        if name in self.tensors:
+            return bounds_of(name)
+        return coarsen(bounds_of(name), self._results[name].dtype)
 
-        return Values(of_input, definition_of, sharp_bounds)
-
-    def _of_input(self, name: str) -> Bounds:
-        return coarsen(self.tensors[name].bounds, self.tensors[name].dtype)
-
-    def _of_input_relied_on(self, name: str) -> Bounds:
-        self.relied_on[name] = None
-        return self._of_input(name)
+    def _definition_of(self, name: str) -> Expr | None:
+        return self.statements[name].expr if name in self.statements else None
 
 
 def _may_be_band(expr: Expr) -> bool:

@@ -22,7 +22,7 @@ from galley_mlir.ir.expr import INDEX_DTYPE, Aggregate, Expr, Index, Literal, Ma
 from galley_mlir.logical.analysis.background import factors_with_background, masked
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Policy
-from galley_mlir.logical.analysis.sharp_bounds import ISFINITE, only_value
+from galley_mlir.logical.analysis.sharp_bounds import ISFINITE
 from galley_mlir.logical.analysis.terms import combine, constant, operands
 from galley_mlir.logical.rules.split_background import split_background
 
@@ -38,7 +38,7 @@ def count_nonfinite(node: Aggregate, context: RuleContext) -> Iterator[Expr]:
             continue
         weights = [factor for factor in factors if factor not in group]
         finite: Expr = apply(ops.WHERE, apply(ISFINITE, background), background, zero)
-        if (value := only_value(values.sharply(finite), node.dtype)) is not None:
+        if (value := values.only_value(finite)) is not None:
             finite = Literal(value)
         first = masked(stored, combine(ops.MULTIPLY, group), finite)
         rest = Aggregate(ops.ADD, node.indices, combine(ops.MULTIPLY, [first, *weights]))
@@ -46,7 +46,7 @@ def count_nonfinite(node: Aggregate, context: RuleContext) -> Iterator[Expr]:
         odd = cast(apply(ops.INVERT, apply(ISFINITE, background)), INDEX_DTYPE)
         nonzero = [cast(apply(ops.NOT_EQUAL, x, 0), INDEX_DTYPE) for x in weights]
         count = _over_unstored(node.indices, stored, [odd, *nonzero])
-        if values.sharply(background)._replace(nan=False).finite:
+        if values.is_never_infinite(background):
             odd_total = _if_any(count, math.nan, zero)
         else:
             signs = _over_unstored(node.indices, stored, [odd, *map(_sign, (background, *weights))])

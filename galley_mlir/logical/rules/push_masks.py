@@ -9,7 +9,7 @@ between them. The `where` hides the wrong values elsewhere, so the rewrite holds
 
 from __future__ import annotations
 
-from galley_mlir.ir.algebra import annihilates, identity
+from galley_mlir.ir.algebra import annihilates, bounds, identity
 from galley_mlir.ir.build import cast, for_dtype
 from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map
 from galley_mlir.ir.operator import Scalar
@@ -77,7 +77,9 @@ def wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
     others = terms.other_arguments(node, position)
     rest = others[0] if len(others) == 1 else terms.combine(node.op, others)
     return terms.usually_annihilates(node.op, position, fill) and laws.allow(
-        lambda: annihilates(node.op, position, fill, lambda: laws.values.bounds(rest))
+        lambda: laws.values.proves(
+            lambda of: annihilates(node.op, position, fill, lambda: bounds(rest, of))
+        )
     )
 
 

@@ -9,12 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from galley_mlir.ir.algebra import bounds, identity
-from galley_mlir.ir.expr import Access, Expr, Literal, accesses, ordered_indices, rewrite
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices, rewrite
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.facts import as_facts
 from galley_mlir.ir.properties.traits import FULL, Traits
-from galley_mlir.ir.support import NO_SUPPORT, Support
+from galley_mlir.ir.support import NO_SUPPORT, Support, map_support
 
 
 class Split(NamedTuple):
@@ -39,7 +40,7 @@ class RewriteContext:
     ) -> None:
         self.traits, self.tuned = traits, tuned
         self.identity = None if query.op is None else identity(query.op, query.dtype)
-        self.bounds = lambda expr: bounds(expr, bounds_of)
+        self._facts = as_facts(bounds_of)
         self.supports: dict[Expr, Support] = {}
         """The support of each `Map` in the body, once `fold_constants` has run."""
         space = math.prod(index.extent for index in query.indices + query.reduced)
@@ -58,6 +59,16 @@ class RewriteContext:
             case Access(name):
                 return self._fills[name]
         return self.supports.get(expr, NO_SUPPORT).fill
+
+    def support(self, node: Map) -> Support:
+        """The support of a node whose arguments' supports are noted."""
+        facts = self._facts
+        return map_support(
+            node,
+            [self.fill(arg) for arg in node.args],
+            lambda expr: bounds(expr, facts.measure),
+            lambda question: facts.proves(lambda view: question(lambda x: bounds(x, view))),
+        )
 
     def store(self, query: LogicalQuery, part: Expr | None) -> LogicalQuery | Split:
         """Give a part of the body a query of its own. With no part, the query stays as it is."""

@@ -19,7 +19,7 @@ from galley_mlir.ir.expr import Access, Expr, Literal, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import AND
 from galley_mlir.ir.physical import Folded
-from galley_mlir.ir.support import Support, map_support
+from galley_mlir.ir.support import Support
 from galley_mlir.physical.rewrites.comparisons import index_comparison, split_distance
 from galley_mlir.physical.rewrites.context import RewriteContext
 from galley_mlir.physical.rewrites.specialize import absorbs_nan
@@ -62,8 +62,8 @@ def _apply(expr: Map, args: list[_Simplified], context: RewriteContext) -> _Simp
     for position, (arg, is_sparse) in enumerate(args):
         if is_sparse and isinstance(arg, Literal) and absorbs_nan(node.op, position, arg.value):
             return Literal(node.dtype.type(0)), True
-    fills = [context.fill(arg) for arg in node.args]
     if not node.free:
+        fills = [context.fill(arg) for arg in node.args]
         return Literal(fold(node.op, fills, node.dtype)), any(is_sparse for _, is_sparse in args)
     if sides := split_distance(node):
         both = [_apply(side, [(arg, False) for arg in side.args], context) for side in sides]
@@ -71,7 +71,7 @@ def _apply(expr: Map, args: list[_Simplified], context: RewriteContext) -> _Simp
     if index_comparison(node):
         support = Support(np.False_, (), False)
     else:
-        support = map_support(node, fills, context.bounds)
+        support = context.support(node)
         if support.fill is not None and not support.drivers:
             return Literal(support.fill), False
     context.supports[node] = support
