@@ -1,4 +1,4 @@
-"""The inline `exp`, `log` and `tanh` against NumPy in a wider type."""
+"""The inline `exp`, `log`, `log1p` and `tanh` against NumPy in a wider type."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,9 @@ def arguments(dtype):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("name", "units"), [("exp", 1.5), ("log", 1.5), ("tanh", 3.5)])
+@pytest.mark.parametrize(
+    ("name", "units"), [("exp", 1.5), ("log", 1.5), ("log1p", 2), ("tanh", 3.5)]
+)
 def test_accuracy_and_special_values(name, units, dtype):
     x = arguments(dtype)
     result = gm.run(f"y[i] = {name}(x[i])", {"x": x}).to_numpy()

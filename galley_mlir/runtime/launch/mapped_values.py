@@ -15,9 +15,10 @@ from galley_mlir.runtime.launch import slices
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.frames import NO_LEVEL, address, address_word
 from galley_mlir.runtime.memory import Budget
-from galley_mlir.storage.levels import Level
+from galley_mlir.storage.levels import Level, with_index_dtype
+from galley_mlir.storage.selection.descent import with_only
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
+from galley_mlir.storage.values import Array, differs
 
 
 class ValuesLaunch(Launch):
@@ -30,6 +31,7 @@ class ValuesLaunch(Launch):
         )
         self.slices = slices.slice_count(self.query, self.threads)
         self.query, self.result_word = query, self.word("result.values")
+        self.shape, self.format = tuple(index.extent for index in query.indices), query.format
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
         (operand,) = tensors
@@ -41,21 +43,8 @@ class ValuesLaunch(Launch):
                 totals = np.array([fold_partials(op, list(totals), totals.dtype)])
             return Storage((), self.format, (), totals, self.fill, self.given_sparse)
 
-        # The caller may go on to change the index arrays of a raw input.
-        levels, is_borrowed = operand.levels, not (operand.persistent or operand.computed)
-        copied = operand.nbytes - operand.values.nbytes if is_borrowed else 0
-        budget.require(operand.stored * self.fill.itemsize + copied, self.what)
-        if is_borrowed:
-            levels = tuple(
-                Level(size) if at is None else Level(size, at.copy(), coordinates.copy())
-                for size, at, coordinates in levels
-            )
-        values = np.empty(operand.stored, self.fill.dtype)
-        self._call(operand, values, 0)
-        result = Storage(
-            operand.shape, operand.format, levels, values, self.fill, self.given_sparse
-        )
-        result.computed = True
+        result = _with_levels_of(operand, self, budget)
+        self._call(operand, result.values, 0)
         return result
 
     def _call(self, operand: Storage, result: Array, bytes_a_slice: int) -> None:
@@ -72,3 +61,59 @@ class ValuesLaunch(Launch):
         cuts = [count * part // self.slices for part in range(self.slices + 1)]
         queue, frame = iter(range(self.slices)), (head, words, (operand, result))
         self.call_slices(frame, cuts, self.layout, lambda _: queue, aim)
+
+
+class AlignedLaunch(Launch):
+    """A kernel that writes at its leading operand's positions, and counts the fills among those."""
+
+    def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
+        super().__init__(replace(query, form=query.kernel), threads, given_sparse)
+        self.slices = slices.slice_count(self.query, self.threads)
+        self.query, self.format = query, query.format
+        self.leader, self.result_word = query.kernel.pattern or 0, self.word("result.values")
+
+    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+        head, words, operands = self.bind(tensors, budget)
+        result = _with_levels_of(operands[self.leader], self, budget)
+        words[self.result_word] = address(result.values)
+        if self.slices == 1 and not self.long:
+            fills = [self.call(head, words, self.layout)]
+        else:
+            fills, queue = [], iter(range(self.slices))
+
+            def note(number: int, count: int) -> bool:
+                fills.append(count)
+                return True
+
+            frame, cuts = (head, words, (operands, result)), self.cuts(self.slices, operands)
+            self.call_slices(frame, cuts, self.layout, lambda _: queue, lambda *_: None, note)
+        result.nnz = result.stored - sum(fills)
+        return self._without_fills(result, budget) if any(fills) else result
+
+    def _without_fills(self, result: Storage, budget: Budget) -> Storage:
+        """Later kernels take every entry of a sparse level for a value, even next to a NaN."""
+        thinning = result.stored + result.nnz * (16 + self.fill.itemsize)
+        budget.require(result.nbytes + thinning, self.what)
+        (kept,) = differs(result.values, self.fill).nonzero()
+        levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
+        tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
+        thinned = Storage(self.shape, self.format, tree, values, self.fill, self.given_sparse)
+        thinned.computed = True
+        return thinned
+
+
+def _with_levels_of(operand: Storage, launch: Launch, budget: Budget) -> Storage:
+    """The launch's result, with the operand's levels and room for as many values."""
+    # The caller may go on to change the index arrays of a raw input.
+    levels, is_borrowed = operand.levels, not (operand.persistent or operand.computed)
+    copied = operand.nbytes - operand.values.nbytes if is_borrowed else 0
+    budget.require(operand.stored * launch.fill.itemsize + copied, launch.what)
+    if is_borrowed:
+        levels = tuple(
+            Level(size) if at is None else Level(size, at.copy(), coordinates.copy())
+            for size, at, coordinates in levels
+        )
+    values = np.empty(operand.stored, launch.fill.dtype)
+    result = Storage(launch.shape, launch.format, levels, values, launch.fill, launch.given_sparse)
+    result.computed = True
+    return result

@@ -1,8 +1,8 @@
-"""Compute `exp`, `log` and `tanh` by arithmetic, which LLVM can vectorize, in place of calls.
+"""Compute `exp`, `log`, `log1p` and `tanh` by arithmetic, which LLVM can vectorize, without calls.
 
 Each reduces its argument by powers of two and sums a series. `exp` and `log` are within about one
-unit in the last place, and `tanh` within three. Overflow, underflow, subnormal numbers and NaN
-come out as the C library's do.
+unit in the last place, `log1p` within two and `tanh` within three. Overflow, underflow, subnormal
+numbers and NaN come out as the C library's do.
 
     before: y = call exp(x)
     after:  n = round(x / log(2)); y = polynomial(x - n * log(2)) * 2**n
@@ -37,7 +37,7 @@ _PRECISIONS = {
 
 
 def expand_math(kernel: Kernel) -> None:
-    expansions = {"math.exp": _exp, "math.log": _log, "math.tanh": _tanh}
+    expansions = {"math.exp": _exp, "math.log": _log, "math.log1p": _log1p, "math.tanh": _tanh}
     for call in nested(kernel.module, *expansions):
         (x,) = call.operands
         with before(call):
@@ -69,7 +69,7 @@ def _log(x: Real, precision: _Precision) -> Real:
     above = b.subtract(normal.bits(), x.like(math.sqrt(0.5)).bits())
     exponent = b.shift_right_signed(above, mantissa_bits)
     f = x.with_bits(b.subtract(normal.bits(), b.shift_left(exponent, mantissa_bits))) - 1
-    n = Real(b.op("arith.sitofp", exponent, result=x.value.type))
+    n = Real(b.op("arith.sitofp", b.resize(exponent, 32), result=x.value.type))
     n = is_subnormal.choose(n - mantissa_bits, n)
 
     s = f / (f + 2)
@@ -81,6 +81,14 @@ def _log(x: Real, precision: _Precision) -> Real:
     value = (x < math.inf).choose(value, x)
     value = (x < 0).choose(math.nan, value)
     return x.equals(0).choose(-math.inf, value)
+
+
+def _log1p(x: Real, precision: _Precision) -> Real:
+    """`log(1 + x)`, corrected to first order for what the addition rounded away."""
+    whole = x + 1
+    correction = (x - (whole - 1)) / whole
+    value = _log(whole, precision) + correction.is_finite().choose(correction, 0)
+    return whole.equals(1).choose(x, value)
 
 
 def _reduce(x: Real, precision: _Precision) -> tuple[b.Value, Real]:

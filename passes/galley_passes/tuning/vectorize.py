@@ -4,7 +4,8 @@ A floating-point sum may be reordered, and may fuse with the product that feeds 
 gets a fast-math flag, so NaN and infinity keep their meaning.
 
 A loop over a sparse fiber stays scalar, since a vector gather is no faster than its loads one by
-one. A sum along long fibers gets several accumulators instead.
+one. A sum along long fibers gets several accumulators instead. Only a loop that writes at the
+fiber's own positions is left to LLVM.
 
     before: for k: total += a[k] * b[k]
     after:  for k {may vectorize}: total +={may reorder} a[k] *{may fuse} b[k]
@@ -39,5 +40,6 @@ def vectorize(kernel: Kernel) -> None:
         if loop in innermost and not innermost[loop].positions:
             advice = _NOT_UNROLLED
         elif loop in innermost and kernel.hints.unroll:
-            advice = _INTERLEAVED if len(loop.results) else _UNROLLED
+            plain = _UNROLLED if b.annotation(kernel.function, "pattern") is None else _NOT_UNROLLED
+            advice = _INTERLEAVED if len(loop.results) else plain
         loop.attributes["loop_annotation"] = ir.Attribute.parse(f"#llvm.loop_annotation<{advice}>")
