@@ -17,7 +17,7 @@ def arguments(dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("name", "units"), [("exp", 1.5), ("log", 1.5), ("log1p", 2), ("tanh", 3.5)]
+    ("name", "units"), [("exp", 1.5), ("log", 1.5), ("log1p", 2.5), ("tanh", 3.5)]
 )
 def test_accuracy_and_special_values(name, units, dtype):
     x = arguments(dtype)

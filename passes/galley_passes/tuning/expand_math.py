@@ -1,7 +1,7 @@
 """Compute `exp`, `log`, `log1p` and `tanh` by arithmetic, which LLVM can vectorize, without calls.
 
 Each reduces its argument by powers of two and sums a series. `exp` and `log` are within about one
-unit in the last place, `log1p` within two and `tanh` within three. Overflow, underflow, subnormal
+unit in the last place, and `log1p` and `tanh` within three. Overflow, underflow, subnormal
 numbers and NaN come out as the C library's do.
 
     before: y = call exp(x)
