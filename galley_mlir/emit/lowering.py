@@ -58,12 +58,15 @@ def kernel_to_llvm(form: KernelForm, symbol: str) -> tuple[str, tuple[str, ...]]
         return translate_module_to_llvmir(module.operation), b.annotation(module.operation, "slots")
 
 
-def helper_to_llvm(name: str) -> str:
-    """LLVM IR for what `define_NAME` builds in the module `NAME` of `galley_passes.native`."""
+def helper_to_llvm(name: str, only: str | None = None) -> str:
+    """LLVM IR for what `define_NAME` builds in the module `NAME` of `galley_passes.native`.
+
+    `only` names one function, and is passed on if it is given.
+    """
     define = getattr(importlib.import_module(f"galley_passes.native.{name}"), f"define_{name}")
     with _building():
         module = ir.Module.create()
         with ir.InsertionPoint(module.body):
-            define()
+            define(*[only] if only else [])
         pipeline.run_passes(module, pipeline.TO_LLVM, _report)
         return str(translate_module_to_llvmir(module.operation))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from copy import copy
+from functools import lru_cache
 from typing import TypeAlias
 
 from mlir import ir
@@ -25,6 +25,7 @@ from galley_passes.lowering.write_result import write_result
 from galley_passes.sums.mark_sums import mark_sums
 from galley_passes.sums.sum_in_strips import sum_in_strips
 from galley_passes.sums.widen_totals import widen_totals
+from galley_passes.support.editing import named_operations
 from galley_passes.support.kernel import Kernel
 from galley_passes.tuning.add_without_branch import add_without_branch
 from galley_passes.tuning.advance_in_cases import advance_in_cases
@@ -46,10 +47,19 @@ Pass: TypeAlias = str | Callable[[Kernel], None]
 
 TO_LLVM: tuple[Pass, ...] = tuple(
     "convert-scf-to-cf convert-complex-to-standard convert-math-to-llvm convert-math-to-libm "
-    "convert-complex-to-llvm arith-expand convert-vector-to-llvm convert-arith-to-llvm "
-    "finalize-memref-to-llvm convert-func-to-llvm convert-cf-to-llvm convert-ub-to-llvm "
-    "reconcile-unrealized-casts".split()
+    "arith-expand convert-vector-to-llvm convert-to-llvm reconcile-unrealized-casts".split()
 )
+
+_ONLY_FOR = {
+    "convert-complex-to-standard": {"complex"},
+    "convert-math-to-llvm": {"complex", "math"},
+    "convert-math-to-libm": {"complex", "math"},
+    "convert-vector-to-llvm": {"vector"},
+}
+"""Passes that are skipped where a run of upstream's passes starts with none of these dialects."""
+
+_DIALECTS = "arith cf complex func linalg llvm math memref scf sparse_tensor ub vector".split()
+"""The dialects that kernels are made of. Loading all of upstream's takes as long as a compile."""
 
 TUNED: tuple[Pass, ...] = (
     # Let upstream write the loops, and label their buffers, bodies and totals.
@@ -116,7 +126,9 @@ def pass_name(step: Pass) -> str:
 
 def new_context() -> ir.Context:
     """A context for our passes. It starts no threads, which would not survive a fork."""
-    context = ir.Context()
+    context = ir.Context(load_on_create_dialects=())
+    for dialect in _DIALECTS:
+        context.get_dialect_descriptor(dialect)
     context.enable_multithreading(False)
     context.allow_unregistered_dialects = True
     return context
@@ -129,19 +141,32 @@ def run_passes(
 
     Upstream aborts the process on invalid IR, so ours is verified before upstream sees it.
     """
-    is_ours, kernel = True, None
+    is_ours, kernel, dialects = True, None, set()
     with module.context, ir.Location.unknown():
         for step in passes:
             if is_ours and isinstance(step, str):
                 module.operation.verify()
+                dialects = _dialects_in(module) if step in TO_LLVM else set(_DIALECTS)
             is_ours, start = callable(step), time.perf_counter()
             if callable(step):
                 kernel = kernel or Kernel(module.operation)
-                step(copy(kernel))  # each pass lists the slots anew: the last may have changed them
+                kernel.forget_slots()  # the last pass may have changed them
+                step(kernel)
             else:
                 kernel = None  # upstream may build the function anew
-                manager = PassManager.parse(f"builtin.module({step})")
-                manager.enable_verifier(False)
-                manager.run(module.operation)
+                if dialects & _ONLY_FOR.get(step, dialects):
+                    _manager(module.context, step).run(module.operation)
             after_each(pass_name(step), module, time.perf_counter() - start)
         module.operation.verify()
+
+
+def _dialects_in(module: ir.Module) -> set[str]:
+    return {name.partition(".")[0] for name, _ in named_operations(module.operation)}
+
+
+@lru_cache(64)
+def _manager(context: ir.Context, name: str) -> PassManager:
+    """One of upstream's passes. It is kept, since some build their patterns at their first run."""
+    manager = PassManager.parse(f"builtin.module({name})", context)
+    manager.enable_verifier(False)
+    return manager

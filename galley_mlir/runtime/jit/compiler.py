@@ -1,7 +1,7 @@
 """Gives the machine code of a kernel: from this process, from the disk cache, or newly compiled.
 
-All of it happens on the compiler's own threads. So several kernels compile side by side, and an
-interrupt of the caller never lands inside MLIR or between two steps of linking.
+Compiling happens on the compiler's own threads. So several kernels compile side by side, and an
+interrupt of the caller never lands inside MLIR. A cached kernel is linked by whoever needs it.
 
 The kernels in this process are the compile stage's cache, and its key is the `KernelForm`. It has
 no bound: linked code cannot be unloaded while any plan may call it, so forgetting a kernel would
@@ -16,19 +16,20 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, TypeVar
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar
 
 from galley_mlir.errors import BackendError, GalleyError
-from galley_mlir.ir.formats import BYTEMAP
-from galley_mlir.ir.kernel import KernelForm
+from galley_mlir.ir.kernel import Hints, KernelForm
 from galley_mlir.runtime.counters import COUNTERS, timed
 from galley_mlir.runtime.jit import disk_cache, keys, llvm
+from galley_mlir.runtime.jit.general_form import general_form
 from galley_mlir.target import Target
 
 Result = TypeVar("Result")
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 _THREADS = min(Target.cores(), 4) + 1
+_CALLED_BY_KERNELS = ("order_keys", "order_pairs")
 
 
 @dataclass(eq=False)
@@ -42,22 +43,36 @@ class CompiledKernel:
     """How it first came into the process: "compiled", or from the "disk"."""
 
 
+class _Unit(NamedTuple):
+    """An object file, of a kernel or a helper, by how it is found and made."""
+
+    key: str
+    lower: Callable[[Any], tuple[str, tuple[str, ...]]]
+    """Gives its LLVM IR and its slots, from the module `emit.lowering`."""
+    effort: str
+
+
+class _Linked(NamedTuple):
+    slots: tuple[str, ...]
+    origin: str
+
+
 class _Workers:
     """The compiler's threads, jobs and locks. A forked child makes them anew."""
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(_THREADS, "galley-compile")
         self.pending: dict[KernelForm, Future[CompiledKernel]] = {}
+        self.building: dict[str, threading.Lock] = {}
+        """By a unit's key: held while it is compiled."""
         self.mlir = threading.Lock()
-        self.linker = threading.Lock()
         self.table = threading.Lock()
         self.working = threading.Semaphore(_THREADS)
 
 
 _workers = _Workers()
 _kernels: dict[KernelForm, CompiledKernel] = {}
-_linked: dict[str, tuple[tuple[str, ...], str]] = {}
-"""The slots and origin of each object file, helpers too, by key. None may be linked twice."""
+_linked: dict[str, _Linked] = {}
 
 
 def _pause() -> None:
@@ -82,9 +97,23 @@ os.register_at_fork(
 )
 
 
+@cache
+def expect_kernels() -> None:
+    """If the disk cache is empty, load MLIR while the caller plans."""
+    try:
+        is_empty = not os.listdir(disk_cache.cache_directory())
+    except (OSError, RuntimeError):
+        is_empty = True
+    if is_empty:
+        _submit(partial(_with_mlir, lambda lowering: None))
+
+
 def is_at_hand(form: KernelForm) -> bool:
     """Whether the kernel needs no compiling, or is already on its way."""
-    return form in _kernels or form in _workers.pending or disk_cache.has(keys.kernel_key(form))
+    if form in _kernels or form in _workers.pending:
+        return True
+    with timed("compiling_seconds"):
+        return _loaded_kernel(form) is not None
 
 
 def kernels_in_memory() -> list[KernelForm]:
@@ -97,7 +126,8 @@ def kernel_for(form: KernelForm) -> CompiledKernel:
     kernel = _kernels.get(form)
     if kernel is None:
         with timed("compiling_seconds"):
-            kernel = start_compiling(form).result()
+            kernel = None if form in _workers.pending else _loaded_kernel(form)
+            kernel = kernel or start_compiling(form).result()
     return kernel
 
 
@@ -115,16 +145,28 @@ def kernel_text(form: KernelForm) -> str:
     return _submit(lambda: _with_mlir(lambda lowering: lowering.kernel_text(form))).result()
 
 
-def helper_address(helper: str, symbol: str) -> int:
-    """The address of a function that belongs to no one kernel."""
+def helper_address(helper: str, symbol: str, *, alone: bool = False) -> int:
+    """The address of a function that belongs to no one kernel.
 
-    def build() -> int:
-        _link_helper(helper)
-        with _workers.linker:
-            return llvm.address_of(symbol)
-
+    With `alone`, the helper's module defines just this function, and not all that it has.
+    """
+    unit = _helper_unit(helper, symbol if alone else None)
     with timed("compiling_seconds"):
-        return _submit(build).result()
+        if _load(unit.key) is None:
+            _submit(partial(_build, unit)).result()
+        return llvm.address_of(symbol)
+
+
+def helper_is_ready(helper: str, symbol: str) -> bool:
+    """Whether a function, taken `alone`, needs no compiling. If it does, that starts."""
+    unit = _helper_unit(helper, symbol)
+    if unit.key in _workers.building:
+        return unit.key in _linked
+    if _load(unit.key) is not None:
+        return True
+    _workers.building.setdefault(unit.key, threading.Lock())
+    _submit(partial(_build, unit))
+    return False
 
 
 def _submit(job: Callable[[], Result]) -> Future[Result]:
@@ -136,7 +178,7 @@ def _submit(job: Callable[[], Result]) -> Future[Result]:
         return _workers.pool.submit(guarded)
     except RuntimeError:  # no thread can start, as when the interpreter is shutting down
         done: Future[Result] = Future()
-        done.set_result(guarded())
+        done.set_result(job())
         return done
 
 
@@ -144,6 +186,7 @@ def _with_mlir(job: Callable[[Any], Result]) -> Result:
     """Run a job on the module `emit.lowering`, which is imported only if a kernel needs it."""
     with _workers.mlir:
         try:
+            llvm.load_mlir_library()
             from galley_mlir.emit import lowering
 
             return job(lowering)
@@ -153,43 +196,84 @@ def _with_mlir(job: Callable[[Any], Result]) -> Result:
             raise BackendError(f"MLIR could not compile a kernel: {error}") from error
 
 
-def _build_kernel(form: KernelForm) -> CompiledKernel:
+def _kernel_unit(form: KernelForm) -> _Unit:
+    form = general_form(form)
     key = keys.kernel_key(form)
-    symbol = f"galley_{key[:32]}"
-    effort = llvm.QUICK if form.hints.quick else llvm.FULL
+    return _Unit(key, lambda lowering: lowering.kernel_to_llvm(form, _symbol(key)), _effort(form))
+
+
+def _helper_unit(name: str, only: str | None = None) -> _Unit:
+    key = keys.helper_key(f"{name} {only}")
+    return _Unit(key, lambda lowering: (lowering.helper_to_llvm(name, only), ()), llvm.LEAN)
+
+
+def _symbol(key: str) -> str:
+    return f"galley_{key[:32]}"
+
+
+def _effort(form: KernelForm) -> str:
     if form.depth > llvm.DEEPEST_OPTIMIZED:
-        effort = llvm.PLAIN
-    slots, origin = _link(key, lambda lowering: lowering.kernel_to_llvm(form, symbol), effort)
-    if form.tuned and BYTEMAP in form.result.levels and not form.sweep:
-        _link_helper("order_keys")
-    if "workspace.ranks" in slots:
-        _link_helper("order_pairs")
-    with _workers.linker:
-        kernel = CompiledKernel(_ENTRY(llvm.address_of(symbol)), slots, origin)
-    return _kernels.setdefault(form, kernel)
+        return llvm.PLAIN
+    if form.hints.quick:
+        return llvm.QUICK
+    is_dense = all(x.is_dense for x in (*form.operands, form.result))
+    return llvm.LEAN if is_dense and form.hints == Hints() and not form.sweep else llvm.FULL
 
 
-def _link_helper(name: str) -> None:
-    _link(keys.helper_key(name), lambda lowering: (lowering.helper_to_llvm(name), ()), llvm.FULL)
+def _loaded_kernel(form: KernelForm) -> CompiledKernel | None:
+    """The kernel, if it needs no compiling."""
+    key = _kernel_unit(form).key
+    linked = _load(key)
+    return None if linked is None else _keep(form, key, linked)
 
 
-def _link(
-    key: str, lower: Callable[[Any], tuple[str, tuple[str, ...]]], effort: str
-) -> tuple[tuple[str, ...], str]:
-    """Put an object file into the process unless it is there, and give its slots and origin."""
+def _build_kernel(form: KernelForm) -> CompiledKernel:
+    unit = _kernel_unit(form)
+    return _keep(form, unit.key, _build(unit))
+
+
+def _keep(form: KernelForm, key: str, linked: _Linked) -> CompiledKernel:
+    function = _ENTRY(llvm.address_of(_symbol(key)))
+    return _kernels.setdefault(form, CompiledKernel(function, *linked))
+
+
+def _load(key: str) -> _Linked | None:
+    """Link a unit from the disk cache, unless it is linked. None if it needs compiling."""
     if key not in _linked:
         payload = disk_cache.read(key)
-        origin = "compiled" if payload is None else "disk"
-        if payload is None:
-            source, slots = _with_mlir(lower)
-            payload = " ".join(slots).encode() + b"\n" + llvm.compile_object(source, effort)
-            disk_cache.write(key, payload)
-            COUNTERS.kernels_compiled += 1
-        else:
-            COUNTERS.kernels_loaded += 1
-        names, _, code = payload.partition(b"\n")
-        with _workers.linker:
-            if key not in _linked:
-                llvm.load_object(code)
-                _linked[key] = tuple(names.decode().split()), origin
+        if payload is None or not all(_load(x.key) for x in _helpers_of(key, payload)):
+            return None
+        _link(key, payload, "disk")
+        COUNTERS.kernels_loaded += 1
     return _linked[key]
+
+
+def _build(unit: _Unit) -> _Linked:
+    """Link a unit, and compile it first if need be."""
+    with _workers.building.setdefault(unit.key, threading.Lock()):
+        if (linked := _load(unit.key)) is not None:
+            return linked
+        source, slots = _with_mlir(unit.lower)
+        helpers = _helpers_of(unit.key, source.encode())
+        for helper in helpers:
+            if helper.key not in _linked:
+                _submit(partial(_build, helper))
+        payload = " ".join(slots).encode() + b"\n" + llvm.compile_object(source, unit.effort)
+        COUNTERS.kernels_compiled += 1
+        for helper in helpers:
+            _build(helper)
+        linked = _link(unit.key, payload, "compiled")
+        disk_cache.write(unit.key, payload)
+        return linked
+
+
+def _helpers_of(key: str, code: bytes) -> list[_Unit]:
+    """The helpers that a unit calls, going by the names in its LLVM IR or its object file."""
+    named = (_helper_unit(x) for x in _CALLED_BY_KERNELS if f"galley_{x}".encode() in code)
+    return [unit for unit in named if unit.key != key]
+
+
+def _link(key: str, payload: bytes, origin: str) -> _Linked:
+    names, _, code = payload.partition(b"\n")
+    llvm.load_object(code)
+    return _linked.setdefault(key, _Linked(tuple(names.decode().split()), origin))

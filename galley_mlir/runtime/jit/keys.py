@@ -62,11 +62,10 @@ def _spell(part: Any) -> str:
     if isinstance(part, Operator):
         # An aggregate's dtypes are not at hand here, so any source may hold its formula.
         return part.key if part.expand is None else f"{part.key}@{source_digest().hex()}"
-    fields = vars(part)
+    fields = {name: getattr(part, name) for name in part.__match_args__}
     if isinstance(part, Apply) and part.op.expand is not None:
-        dtypes = [arg.dtype for arg in part.args]
-        fields = {**fields, "op": _formula(part.op, dtypes, part.dtype)}
-    return f"{type(part).__name__}({','.join([_spell(fields[x]) for x in part.__match_args__])})"
+        fields["op"] = _formula(part.op, [arg.dtype for arg in part.args], part.dtype)
+    return f"{type(part).__name__}({','.join(map(_spell, fields.values()))})"
 
 
 def _formula(op: Operator, dtypes: Sequence[DType], dtype: DType) -> str:

@@ -7,16 +7,14 @@ from functools import partial
 from galley_passes.support import builder as b
 
 
-def define_check_compressed() -> None:
-    """Define `galley_check_compressed<index width>(positions, coordinates, rows, size)`.
+def define_check_compressed(name: str) -> None:
+    """Define `name`: `galley_check_compressed<index width>(positions, coordinates, rows, size)`.
 
     It gives 0 if the matrix is canonical, 1 if unsorted and 2 if corrupt. The caller has checked
     that the first position is zero, and that the last is the number of coordinates.
     """
     arguments = [b.pointer_type()] * 2 + [b.index_type()] * 2
-    for width in (32, 64):
-        name = f"galley_check_compressed{width}"
-        b.function(name, arguments, [b.index_type()], partial(_check, width))
+    b.function(name, arguments, [b.index_type()], partial(_check, int(name[-2:])))
 
 
 def _check(width: int, *arguments: b.Value) -> list[b.Value]:

@@ -1,13 +1,14 @@
 """Typed helpers over MLIR's builders. They insert at the current `ir.InsertionPoint`.
 
 Operations are made by name, because importing the generated dialect modules takes longer than
-compiling a kernel does.
+compiling a kernel does. The bindings end an iteration by a C++ exception, which takes as long as
+making several operations, so the busiest loops stop short of that with `islice`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from itertools import islice
 from typing import Any, TypeAlias
 
 from mlir import ir
@@ -61,14 +62,14 @@ def attribute(value: Any) -> Any:
             return ir.ArrayAttr.get([attribute(item) for item in value])
         case dict():
             return ir.DictAttr.get({key: attribute(item) for key, item in value.items()})
-    return attribute(asdict(value))
+    return attribute(vars(value))
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, ir.ArrayAttr):
-        return tuple(_plain(item) for item in value)
+        return tuple(map(_plain, islice(value, len(value))))
     if isinstance(value, ir.DictAttr):
-        return {named.name: _plain(named.attr) for named in value}
+        return {named.name: _plain(named.attr) for named in islice(value, len(value))}
     return value.value
 
 

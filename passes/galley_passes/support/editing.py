@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 
 from mlir import ir
 
@@ -22,7 +23,8 @@ def producer(value: b.Value, name: str | None = None) -> b.Operation | None:
 
 def children(block: b.Block, name: str | None = None) -> list[b.Operation]:
     """The operations of a block, or those of one name."""
-    return [op.operation for op in block if name in (None, op.operation.name)]
+    found = [op.operation for op in islice(block, len(block.operations))]
+    return found if name is None else [op for op in found if op.name == name]
 
 
 def terminator(block: b.Block) -> b.Operation:
@@ -31,15 +33,20 @@ def terminator(block: b.Block) -> b.Operation:
 
 def nested(operation: b.Operation, *names: str) -> list[b.Operation]:
     """The operations of these names at any depth inside another, outer ones first."""
-    found: list[b.Operation] = []
+    return [op for name, op in named_operations(operation) if name in names]
+
+
+def named_operations(operation: b.Operation) -> list[tuple[str, b.Operation]]:
+    """Each operation at any depth inside another, after its name, outer ones first."""
+    found: list[tuple[str, b.Operation]] = []
+    advance = ir.WalkResult.ADVANCE
 
     def collect(op: b.Operation) -> ir.WalkResult:
-        if op.name in names:
-            found.append(op)
-        return ir.WalkResult.ADVANCE
+        found.append((op.name, op))
+        return advance
 
     operation.operation.walk(collect, ir.WalkOrder.PRE_ORDER)
-    return [op for op in found if op != operation.operation]
+    return found[1:]
 
 
 def uses(value: b.Value) -> list[tuple[b.Operation, int]]:

@@ -51,7 +51,7 @@ class Kernel:
         self.hints = description.HintsAttribute(**read("hints", {}))
 
     def find_function(self, name: str) -> b.Operation | None:
-        found = (op.operation for op in self.top if op.attributes["sym_name"].value == name)
+        found = (op for op in children(self.top) if op.attributes["sym_name"].value == name)
         return next(found, None)
 
     def call(
@@ -100,6 +100,10 @@ class Kernel:
         for op in children(self.entry, SLOT):
             slots.setdefault(op.attributes["slot"].value, []).append(op.result)
         return slots
+
+    def forget_slots(self) -> None:
+        """Have the slots listed anew when one is next asked for."""
+        vars(self).pop("_slots", None)
 
     def buffer(self, name: str, element: b.Type) -> b.Value:
         return self.slot(name, b.flat_type(element))
