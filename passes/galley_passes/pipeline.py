@@ -15,6 +15,7 @@ from galley_passes.abi.flatten_buffers import flatten_buffers
 from galley_passes.abi.pack_arguments import pack_arguments
 from galley_passes.abi.poll_cancellation import poll_cancellation
 from galley_passes.abi.poll_long_loops import poll_long_loops
+from galley_passes.lowering.align_result import align_result
 from galley_passes.lowering.bind_buffers import bind_buffers
 from galley_passes.lowering.insert_stand_ins import insert_stand_ins
 from galley_passes.lowering.lower_lookups import lower_lookups
@@ -34,6 +35,7 @@ from galley_passes.tuning.exit_early import exit_early
 from galley_passes.tuning.expand_math import expand_math
 from galley_passes.tuning.inline_operators import inline_operators
 from galley_passes.tuning.join_guards import join_guards
+from galley_passes.tuning.pad_fibers import pad_fibers
 from galley_passes.tuning.prefetch_rows import prefetch_rows
 from galley_passes.tuning.search_from_short_side import search_from_short_side
 from galley_passes.tuning.skip_ones import skip_ones
@@ -75,6 +77,7 @@ TUNED: tuple[Pass, ...] = (
     skip_singleton_positions,
     skip_ones,
     prefetch_rows,
+    align_result,
     write_result,
     poll_cancellation,
     # Reshape sparse loops and their branches.
@@ -89,6 +92,7 @@ TUNED: tuple[Pass, ...] = (
     expand_math,
     tile_short_loops,
     aggregate_in_lanes,
+    pad_fibers,
     sum_in_strips,
     vectorize,
     # Make it a function that the caller can run and stop.

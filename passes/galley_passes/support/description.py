@@ -104,6 +104,7 @@ class HintsAttribute:
     quick: bool = False
     long: bool = False
     unroll: bool = False
+    padded: bool = False
     tile: int = 0
     span: int = 0
     panels: bool = False

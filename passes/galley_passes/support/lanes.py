@@ -52,6 +52,14 @@ class Chunk:
         return value if isinstance(value.type, ir.VectorType) else b.splat(value, self.lanes)
 
 
+def is_elementwise(op: b.Operation) -> bool:
+    """Whether it is arithmetic on numbers, and not on positions, that vectors can do too."""
+    dialect, _, name = op.name.partition(".")
+    allowed = {"arith": _ELEMENTWISE, "math": _ELEMENTWISE_MATH}.get(dialect, ())
+    types = (x.type for x in (*op.operands, *op.results))
+    return name in allowed and all(isinstance(x, ir.FloatType | ir.IntegerType) for x in types)
+
+
 def dense_loops(kernel: Kernel) -> list[b.Operation]:
     """The innermost loops that count through coordinates, with no branch around their bodies."""
     loops = innermost_loops(kernel, "scf.for")
