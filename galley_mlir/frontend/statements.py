@@ -26,7 +26,7 @@ from galley_mlir.frontend.selections import (
     part_of,
 )
 from galley_mlir.ir.expr import Access, Expr, Index, Sweep, ordered_indices
-from galley_mlir.ir.input import Loop, Query, Rearrange, Statement, names_defined
+from galley_mlir.ir.input import Loop, Query, Rearrange, Solve, Statement, names_defined
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.rearrangements import Gather, Reshape, Select, Stride
 
@@ -91,6 +91,11 @@ class Statements:
         query = Query(self._names.fresh(name), tuple(indices), expr)
         self._append(query)
         return Access(query.name, query.indices, expr.dtype)
+
+    def add(self, solve: Solve) -> str:
+        """Add a solve, and give its name or the fresh variant that it got."""
+        self._append(solve := replace(solve, name=self._names.fresh(solve.name)))
+        return solve.name
 
     def named(self, name: str, expr: Expr) -> Access:
         """An access to the expression, which is defined unless it is one or was named before."""
@@ -180,7 +185,7 @@ class Statements:
         self._marks[key] = mark
         self._rank.update(dict.fromkeys((key, *names), (len(self._rank), 0)))
 
-    def _append(self, statement: Query | Rearrange) -> None:
+    def _append(self, statement: Query | Rearrange | Solve) -> None:
         self._statements[statement.name] = statement
         self._rank[statement.name] = (len(self._rank), 0)
 

@@ -24,8 +24,9 @@ SWEEPS: dict[str, Scan | Keep] = {
     verb.name: verb
     for verb in (Scan(ops.ADD), Scan(ops.MULTIPLY), Keep(largest=True), Keep(largest=False))
 }
+SOLVE_USAGE = "x[j] = solve[i,j](A[i,j], b[i])"
 
-HIDEABLE = frozenset({*SWEEPS, "changed"})
+HIDEABLE = frozenset({*SWEEPS, "changed", "solve"})
 """The names that came after `define_operator` did, and that programs may have taken by then.
 
 A user's operator may have one of these names, and no other built-in one. Every new name goes here.
