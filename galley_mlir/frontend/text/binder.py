@@ -19,6 +19,7 @@ from galley_mlir.frontend.text.loops import Learned, LoopBinder
 from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
+from galley_mlir.frontend.text.solves import bind_solve
 from galley_mlir.frontend.text.spellings import own_spelling
 from galley_mlir.frontend.text.variables import Variable, stored_as
 from galley_mlir.frontend.types import InputType
@@ -205,6 +206,11 @@ class _Binder:
                 return self._call(node)
             case syntax.Reduction():
                 return self._reduction(node)
+            case syntax.SolveCall(row, column, matrix, right, place):
+                along = self._extents.index(row), self._extents.index(column)
+                system = [self.promoter.strong(self._term(x), place) for x in (matrix, right)]
+                _check_rank(len(system[0].free | system[1].free), place)
+                return TypedTerm(bind_solve(node, *along, system[0], system[1], self.statements))
             case syntax.SweepCall(function, place=place):
                 return TypedTerm(self._named(f"({function})", self._sweep(node), place))
 
@@ -324,6 +330,8 @@ def _find_function(name: str, place: Place) -> Operator:
         return op
     if name in vocabulary.SWEEPS:
         raise place.error(f"'{name}' runs along an index; name it, as in {vocabulary.usage(name)}")
+    if name == "solve":
+        raise place.error(f"'solve' names its indices; write {vocabulary.SOLVE_USAGE}")
     if name in vocabulary.AGGREGATE_NAMES:
         raise place.error(f"'{name}' is an aggregate; name its indices, as in {name}[j](...)")
     raise place.error(

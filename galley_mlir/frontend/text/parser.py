@@ -13,7 +13,7 @@ from galley_mlir.frontend.text.place import did_you_mean
 from galley_mlir.frontend.text.source import ProgramText
 from galley_mlir.frontend.text.syntax import IndexName, Integers, Node, Operation, Position
 from galley_mlir.frontend.user_operators import registry
-from galley_mlir.frontend.vocabulary import CONSTANTS, INFIXES, SWEEPS, usage
+from galley_mlir.frontend.vocabulary import CONSTANTS, INFIXES, SOLVE_USAGE, SWEEPS, usage
 from galley_mlir.ir.verbs import Keep
 
 _PREFIX: dict[type, str] = {ast.USub: "negative", ast.UAdd: "positive", ast.Invert: "invert"}
@@ -305,6 +305,8 @@ class _StatementParser:
                 name = self._spelling(function)
                 if name in SWEEPS and not registry.hides(name, len(node.args), has_indices=True):
                     return self._sweep(name, _items(inside), node, scope, depth)
+                if name == "solve" and not registry.hides(name, len(node.args), has_indices=True):
+                    return self._solve(_items(inside), node, scope, depth)
                 if len(node.args) != 1 or not _items(inside):
                     raise place.error(
                         f"write an aggregate as {name}[indices](one expression)"
@@ -349,6 +351,23 @@ class _StatementParser:
         body, *rest = (self._expression(arg, scope, depth) for arg in call.args)
         count = Integers(rest[0], self._place(call.args[1])) if rest else None
         return syntax.SweepCall(name, IndexName(scope[at.excerpt], at), body, count, place)
+
+    def _solve(
+        self, items: list[ast.expr], call: ast.Call, scope: _Scope, depth: int
+    ) -> syntax.SolveCall:
+        place = self._place(call.func)
+        if len(items) != 2 or len(call.args) != 2:
+            raise place.error(f"'solve' takes two indices and two arguments; write {SOLVE_USAGE}")
+        (row, _), inner = self._bind(items, scope, "in a solve's brackets")
+        at = self._place(items[1])
+        if at.excerpt not in scope:
+            raise at.error(
+                f"index '{at.excerpt}' is not bound, and 'solve' leaves it free; put it on the "
+                f"left, as in {SOLVE_USAGE}"
+            )
+        inner[at.excerpt] = scope[at.excerpt]
+        matrix, right = (self._expression(arg, inner, depth) for arg in call.args)
+        return syntax.SolveCall(row, IndexName(scope[at.excerpt], at), matrix, right, place)
 
     def _read(self, node: ast.expr, scope: _Scope, depth: int) -> syntax.TensorRead:
         place = self._place(node)

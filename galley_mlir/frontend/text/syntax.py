@@ -83,6 +83,16 @@ class SweepCall(NamedTuple):
     place: Place
 
 
+class SolveCall(NamedTuple):
+    """`solve[row,column](matrix, right)`, which binds the row and leaves the column free."""
+
+    row: IndexName
+    column: IndexName
+    matrix: Node
+    right: Node
+    place: Place
+
+
 class Changed(NamedTuple):
     """`changed(x, ...)`, with the place of each name."""
 
@@ -98,6 +108,7 @@ Node: TypeAlias = (
     | Call
     | Reduction
     | SweepCall
+    | SolveCall
     | Changed
 )
 
