@@ -174,7 +174,7 @@ class Program:
         if "extents" in options:
             options["extents"] = dict(request.extents)  # the caller may change theirs
         program, inputs = optimize(request, given)
-        self._tensors = {name: given[name] for name in request.inputs}
+        self._tensors = {name: given[name] for name in request.inputs if name in given}
         self._passed = named_tensors(request, tensors).keys() & request.inputs
         self._reports = forecast(program, inputs)
         for report in self._reports:
@@ -187,7 +187,7 @@ class Program:
         if len(given) > len(self._tensors):
             names = self._request.inputs
             passed = {**respelt(tensors or {}, names), **respelt(named, names)}
-            if message := _misspelling(tuple(passed), names):
+            if message := _misspelling(tuple(passed), names, tuple(self._tensors)):
                 warnings.warn(message, stacklevel=2)
             given = self._tensors | passed
         return _call(self._request, given, self._expr)
@@ -214,14 +214,16 @@ class Program:
         return partial(Program, **self._options), (self._expr, passed)
 
     def __repr__(self) -> str:
-        return f"<galley_mlir.Program of {', '.join(self._request.inputs) or 'no inputs'}>"
+        return f"<galley_mlir.Program of {', '.join(self._tensors) or 'no inputs'}>"
 
 
 @lru_cache(maxsize=256)
-def _misspelling(keys: tuple[Any, ...], names: tuple[str, ...]) -> str | None:
+def _misspelling(
+    keys: tuple[Any, ...], names: tuple[str, ...], kept: tuple[str, ...]
+) -> str | None:
     """The warning for a call that both passes a name that is no input and leaves an input out."""
     unknown = [str(key) for key in keys if key not in names]
-    left_out = [name for name in names if name not in keys]
+    left_out = [name for name in kept if name not in keys]
     if not unknown or not left_out:
         return None
     key, name = max(

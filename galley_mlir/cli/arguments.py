@@ -9,7 +9,9 @@ from typing import Any, NoReturn
 
 from galley_mlir.backends.options import BACKENDS
 
-RUN_OPTIONS = "threads memory_limit search estimator distribute passes backend dump_dir".split()
+RUN_OPTIONS = (
+    "threads memory_limit max_steps search estimator distribute passes backend dump_dir".split()
+)
 """Flags that go to `run` and `explain` under these names, if they are given."""
 
 _EXAMPLES = {
@@ -109,6 +111,9 @@ def _add_program_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     parser.add_argument(
         "--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)"
+    )
+    parser.add_argument(
+        "--max-steps", type=int, metavar="N", help="the most passes of a loop (default: no limit)"
     )
     for flag, choices in {
         "--search": ("exact", "greedy"),

@@ -7,7 +7,7 @@ import numpy as np
 from galley_mlir import ProgramError
 from galley_mlir.frontend import InputType, bind, parse, run_checks
 from galley_mlir.ir.expr import Access, Aggregate, IndexValue, Literal, Map, Sweep
-from galley_mlir.ir.input import Query
+from galley_mlir.ir.input import Break, Loop, Query, names_defined
 from galley_mlir.ir.rearrangements import Gather, Select
 from galley_mlir.ir.verbs import Scan, Sort
 
@@ -26,12 +26,40 @@ def run_text(text, inputs, outputs=None, extents=()):
     run_checks(bound.checks, inputs)
     arrays = {name: np.asarray(x) for name, x in inputs.items()}
     for statement in bound.program.statements:
-        with np.errstate(all="ignore"):
-            arrays[statement.name] = np.asarray(_run(statement, arrays))
-        if statement.name in bound.error_flags and arrays[statement.name]:
-            raise ProgramError(bound.error_flags[statement.name])
+        _left_with([statement], arrays)
+        for name in names_defined(statement):
+            if name in bound.error_flags and arrays[name]:
+                raise ProgramError(bound.error_flags[name])
     results = {name: arrays[statement] for name, statement in bound.outputs.items()}
     return results if outputs else results.popitem()[1]
+
+
+def _left_with(statements, arrays):
+    """Run the statements, and give the values of the break that left them, if any did."""
+    for statement in statements:
+        if isinstance(statement, Break):
+            if arrays[statement.condition]:
+                return [arrays.get(name) for name in statement.values]
+        elif isinstance(statement, Loop):
+            arrays.update(zip(names_defined(statement), _loop(statement, arrays), strict=True))
+        else:
+            with np.errstate(all="ignore"):
+                arrays[statement.name] = np.asarray(_run(statement, arrays))
+    return None
+
+
+def _loop(loop, outer):
+    values = [None if x.start is None else outer[x.start] for x in loop.carried]
+    while True:
+        arrays = outer.copy()
+        for carried, value in zip(loop.carried, values, strict=True):
+            assert value is None or (value.shape, value.dtype) == (carried.shape, carried.dtype)
+            arrays[carried.name] = value
+        if not arrays[loop.goes_on]:
+            return values
+        if (values := _left_with(loop.body, arrays)) is not None:
+            return values
+        values = [arrays[x.next] for x in loop.carried]
 
 
 def _run(statement, arrays):

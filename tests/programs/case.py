@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import galley_mlir as gm
+from tests.programs.numpy_style import run_as_numpy
 from tests.programs.strain import expanding, strained
-from tests.reference import RefusedError, evaluate, given, mismatch
+from tests.reference import RefusedError, UndecidedError, UnfinishedError, evaluate, given, mismatch
 from tests.reference.evaluator import USER_OPERATORS
 
 for _name, (_function, _laws) in USER_OPERATORS.items():
@@ -18,12 +19,17 @@ for _name, (_function, _laws) in USER_OPERATORS.items():
 
 
 def run(text, tensors, options):
-    """`gm.run`, with two more options: "strain" and "expand" seed `strained` and `expanding`."""
+    """`gm.run`, with more options: "strain" and "expand" seed `strained` and `expanding`.
+
+    With "numpy_style", the text is run as the same steps on lazy arrays.
+    """
     options = dict(options)
     with ExitStack() as stack:
         for name, change in (("strain", strained), ("expand", expanding)):
             if name in options:
                 options |= stack.enter_context(change(options.pop(name)))
+        if options.pop("numpy_style", False):
+            return run_as_numpy(text, tensors, **options)
         return gm.run(text, tensors, **options)
 
 
@@ -94,14 +100,19 @@ class Case:
         """The reference's values by output, or None if NumPy refuses the program."""
         try:
             inputs = {name: x.reference() for name, x in self.inputs.items()}
-            values = evaluate(self.text, inputs, self.options.get("extents"))
+            values = evaluate(self.text, inputs, *map(self.options.get, ("extents", "max_steps")))
         except RefusedError:
             return None
+        if not values.keys() >= set(self.outputs):
+            raise UndecidedError  # a loop made no pass
         return {name: values[name] for name in self.outputs}
 
     def fault(self):
         """What the library gets wrong, or None. The first line names the kind of fault."""
-        expected = self.expected()
+        try:
+            expected = self.expected()
+        except UnfinishedError as error:
+            return self._unfinished_fault(error.state)
         try:
             arguments = {name: x.argument() for name, x in self.inputs.items()}
             results = run(self.text, arguments, self.options | {"outputs": list(self.outputs)})
@@ -115,15 +126,31 @@ class Case:
         except Exception as error:
             if expected is None and isinstance(error, gm.GalleyError):
                 return None
-            if "memory_limit" in self.options and isinstance(error, gm.MemoryLimitError):
-                return None
-            where = traceback.extract_tb(error.__traceback__)[-1].name
-            return f"{type(error).__name__} in {where}\n{traceback.format_exc(-6)}"
+            return self._error_fault(error)
         for name, x in self.inputs.items():
             after = arguments[name].toarray() if sp.issparse(arguments[name]) else arguments[name]
             if not np.array_equal(np.asarray(after), x.values, equal_nan=True):
                 return f"changed an input\n{name}"
         return None
+
+    def _unfinished_fault(self, expected):
+        try:
+            arguments = {name: x.argument() for name, x in self.inputs.items()}
+            run(self.text, arguments, self.options | {"outputs": list(self.outputs)})
+        except gm.ConvergenceError as error:
+            for name in error.state.keys() & expected.keys():
+                if problem := mismatch(error.state[name].to_numpy(), expected[name]):
+                    return f"wrong state\n{name}: {problem}"
+            return None
+        except Exception as error:
+            return self._error_fault(error)
+        return "ended a loop that passes max_steps"
+
+    def _error_fault(self, error):
+        if "memory_limit" in self.options and isinstance(error, gm.MemoryLimitError):
+            return None
+        where = traceback.extract_tb(error.__traceback__)[-1].name
+        return f"{type(error).__name__} in {where}\n{traceback.format_exc(-6)}"
 
     def _storage_fault(self, name, result):
         asked = self.options.get("format", {}).get(name)

@@ -9,6 +9,7 @@ import numpy as np
 from galley_mlir import ProgramError
 from galley_mlir.frontend import parse
 from tests.programs.case import Case, Input
+from tests.reference import UnfinishedError
 
 
 def check(case, find_fault=Case.fault):
@@ -43,14 +44,17 @@ def _is_well_formed(case):
         return False
     try:
         case.expected()
+    except UnfinishedError:
+        if case.options.get("max_steps") is None:
+            return False
     except Exception:  # the reference does not check names, ranks and extents: it trips on them
         return False
-    return set(syntax.inputs) <= set(case.inputs)
+    return set(syntax.inputs) - set(syntax.optional) <= set(case.inputs)
 
 
 def _with_text(case, text):
     words = set(re.findall(r"\w+", text))
-    last = re.match(r"\w+", text.splitlines()[-1])[0]
+    last = re.search(r"\w+", text.splitlines()[-1])[0]
     outputs = tuple(name for name in case.outputs if name in words) or (last,)
     return replace(case.with_text(text), outputs=outputs)
 
@@ -69,6 +73,11 @@ def _simpler_texts(case):
 
 def _simpler_lines(line):
     """The line with an operator replaced by one of its operands, and maybe fewer indices."""
+    if line.startswith(" "):
+        yield from (" " + simpler for simpler in _simpler_lines(line[1:]))
+        return
+    if re.match(r"(while|for|if) ", line):
+        return
     statement = ast.parse(line).body[0]
     name, *kept = re.findall(r"\w+", line.partition("=")[0])
     start = line.index("=")
@@ -85,7 +94,7 @@ def _simpler_lines(line):
 
 
 def _simpler_options(case):
-    for name in case.options.keys() - {"backend"}:
+    for name in case.options.keys() - {"backend", "max_steps"}:
         yield replace(case, options={k: x for k, x in case.options.items() if k != name})
 
 

@@ -3,6 +3,8 @@
 import ast
 import math
 import operator
+import re
+import textwrap
 import warnings
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,12 +19,13 @@ from tests.reference.values import (
     OutOfRangeError,
     RefusedError,
     UndecidedError,
+    UnfinishedError,
     Value,
     exact,
     given,
 )
 
-_SYMBOLS = {
+SYMBOLS = {
     ast.Add: ("add", operator.add),
     ast.Sub: ("subtract", operator.sub),
     ast.Mult: ("multiply", operator.mul),
@@ -52,27 +55,35 @@ USER_OPERATORS = {
 }
 """Associative and commutative operators that the reference knows, for the library to be taught."""
 _SHORT_NAMES["ref_peak"] = "maximum"
+_LONGEST_LOOP = 100
 
 
-def evaluate(text, inputs, extents=None):
+def evaluate(text, inputs, extents=None, max_steps=None):
     """Every assigned name's `Value`. Inputs are arrays, Python scalars or `given` values."""
-    evaluator = Evaluator(inputs, extents)
+    evaluator = Evaluator(inputs, extents, max_steps)
     evaluator.run(text)
     return evaluator.results
 
 
 class Evaluator:
-    def __init__(self, inputs, extents=None):
+    def __init__(self, inputs, extents=None, max_steps=None):
+        self.max_steps = _LONGEST_LOOP if max_steps is None else max_steps
+        self.counters = []
+        self._before_pass = None
         self.given = dict(extents or {})
         self.tensors = {k: x if isinstance(x, Value) else given(x) for k, x in inputs.items()}
         self.results = {}
 
     def run(self, text):
         with _quietly():
-            statements = ast.parse("\n".join(map(str.strip, text.splitlines()))).body
+            has_loops = re.search(r"\b(while|for)\b", text)
+            lines = (
+                textwrap.dedent(text) if has_loops else "\n".join(map(str.strip, text.splitlines()))
+            )
+            statements = ast.parse(lines).body
             for statement in statements:
                 try:
-                    self._assign(statement.targets[0], statement.value)
+                    self._breaks([statement])
                 except OutOfRangeError:
                     if statement is statements[-1]:
                         raise
@@ -82,6 +93,63 @@ class Evaluator:
         """The value of an expression whose free indices have these extents."""
         with _quietly():
             return self._value(ast.parse(text, mode="eval").body, extents)
+
+    def _breaks(self, statements):
+        """Run the statements, and say whether one of them left the loop."""
+        for statement in statements:
+            match statement:
+                case ast.Assign([target], value):
+                    self._assign(target, value)
+                case ast.If(test):
+                    if self._scalar(test):
+                        return True
+                case ast.While():
+                    self._repeat(statement, self._while(statement.test))
+                case ast.For(ast.Name(counter), ast.Call(args=bounds)):
+                    self.counters.append(counter)
+                    self._repeat(statement, range(*map(self._scalar, bounds)), counter)
+                    self.counters.pop()
+        return False
+
+    def _while(self, test):
+        before = None
+        while True:
+            self._before_pass = before
+            if not self._scalar(test):
+                return
+            before = self.tensors.copy()
+            yield
+
+    def _repeat(self, loop, passes, counter=None):
+        for done, count in enumerate(passes):
+            if done == self.max_steps:
+                raise UnfinishedError(self.tensors)
+            if counter:
+                self.tensors[counter] = self.results[counter] = exact(np.int64(count))
+            if self._breaks(loop.body):
+                return
+            # A name's format may change from pass to pass, so nothing says which zeros it stores.
+            for name, x in self.results.items():
+                self.tensors[name] = replace(x, unstored=np.zeros_like(x.unstored))
+
+    def _scalar(self, node):
+        value = self._value(node, {})
+        if value.error > 0 or value.wrapped:
+            raise UndecidedError
+        return value.data.item()
+
+    def _changed(self, names):
+        if self._before_pass is None:
+            return exact(np.True_)
+        is_open = False
+        for old, new in ((self._before_pass[x.id], self.tensors[x.id]) for x in names):
+            known = (old.error == 0) & (new.error == 0) & ~old.wrapped & ~new.wrapped
+            if not np.array_equal(old.data[known], new.data[known], equal_nan=True):
+                return exact(np.True_)
+            is_open |= not known.all()
+        if is_open:
+            raise UndecidedError
+        return exact(np.False_)
 
     def _assign(self, target, node):
         is_scalar = isinstance(target, ast.Name)
@@ -107,7 +175,7 @@ class Evaluator:
             shape = self._view(node.value).data.shape
             pairs = zip(_items(node), shape, strict=True)
             found = (
-                {item.id: extent} if isinstance(item, ast.Name) else self._free_extents(item)
+                {item.id: extent} if self._is_index(item) else self._free_extents(item)
                 for item, extent in pairs
             )
             return reduce(operator.or_, found, {})
@@ -118,11 +186,12 @@ class Evaluator:
                 found.pop(item.id, None)
         return found
 
+    def _is_index(self, item):
+        return isinstance(item, ast.Name) and item.id not in self.counters
+
     def _value(self, node, extents):
         def apply_symbol(op, *operands):
-            return _symbol(
-                *_SYMBOLS[type(op)], [self._value(x, extents) for x in operands], extents
-            )
+            return _symbol(*SYMBOLS[type(op)], [self._value(x, extents) for x in operands], extents)
 
         match node:
             case ast.Constant(value):
@@ -146,6 +215,8 @@ class Evaluator:
                 return scan(name, body) if name in SCANS else keep(name, body, *rest)
             case ast.Call(ast.Subscript(ast.Name(name)) as head, [body]):
                 return self._aggregate(name, [item.id for item in _items(head)], body, extents)
+            case ast.Call(ast.Name("changed"), names):
+                return self._changed(names)
             case ast.Call(ast.Name(name), args):
                 return _call(name, [self._value(arg, extents) for arg in args], extents)
         raise NotImplementedError(ast.dump(node))

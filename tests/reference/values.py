@@ -19,6 +19,14 @@ class UndecidedError(Exception):
     """Whether NumPy raises depends on a value that the exceptions leave open."""
 
 
+class UnfinishedError(Exception):
+    """A loop has passed `max_steps`. `state` has the value of every name by then."""
+
+    def __init__(self, state):
+        super().__init__()
+        self.state = state
+
+
 @dataclass(frozen=True)
 class Value:
     axes: tuple

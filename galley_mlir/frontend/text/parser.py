@@ -34,8 +34,9 @@ def parse(text: str) -> syntax.Syntax:
         raise ProgramError("the program is empty; write a statement such as t = sum[i](x[i])")
     parser = _ProgramParser(source)
     lines = parser.block(statements)
-    names = (*parser.inputs,), (*dict.fromkeys(parser.assigned),), parser.last, (*parser.indices,)
-    return syntax.Syntax(lines, *names, text, generation)
+    inputs = (*parser.inputs, *parser.optional), (*parser.optional,)
+    results = (*dict.fromkeys(parser.assigned),), parser.last
+    return syntax.Syntax(lines, *inputs, *results, (*parser.indices,), text, generation)
 
 
 class _ProgramParser:
@@ -43,6 +44,7 @@ class _ProgramParser:
 
     def __init__(self, source: ProgramText) -> None:
         self.inputs: dict[str, None] = {}
+        self.optional: list[str] = []
         self.assigned: list[str] = []
         self.last = ""
         self.indices: dict[str, None] = {}
@@ -65,6 +67,8 @@ class _ProgramParser:
             case ast.Assign(targets=[target], value=value):
                 assignment = self._assignment(target, value)
                 self.last = assignment.name
+                if self._depth and self.last not in self._known and self.last not in self.inputs:
+                    self.optional.append(self.last)
                 self._note_assigned(assignment.name)
                 return assignment
             case ast.While(test=test):
@@ -81,9 +85,7 @@ class _ProgramParser:
             case ast.If(body=[ast.Break()]) | ast.Break():
                 problem = "'break' leaves a loop, and this is in none; indent it below a loop"
             case ast.If():
-                problem = (
-                    "the only 'if' is 'if condition: break'; else write where(condition, a, b)"
-                )
+                problem = "the only 'if' is 'if condition: break'; write where(condition, a, b)"
             case ast.AugAssign():
                 problem = "there is no update in place; write y[i] = y[i] + ..."
             case ast.Expr():

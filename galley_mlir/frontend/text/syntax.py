@@ -161,6 +161,8 @@ class Syntax:
 
     lines: tuple[Line, ...]
     inputs: tuple[str, ...]
+    optional: tuple[str, ...]
+    """The inputs that are only assigned, in a loop. One that is given outlasts zero passes."""
     results: tuple[str, ...]
     last: str
     """The name that the text assigns last, which is the result unless others are asked for."""
