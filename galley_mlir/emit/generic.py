@@ -160,6 +160,8 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
     b.annotate(function, **{name: value for name, value in optional.items() if value})
     if form.base is not None:
         b.annotate(function, base=form.base)
+    if form.pattern is not None:
+        b.annotate(function, pattern=form.pattern)
     if sweep := form.sweep:
         verb = "scan" if isinstance(sweep.verb, Scan) else sweep.verb.name
         is_dense = form.op is None and form.body.fill is None

@@ -218,6 +218,8 @@ class Hints:
     """So much work between two polls of the cancellation flag that every loop must poll it."""
     unroll: bool = False
     """Unroll the innermost loop, which follows long fibers."""
+    padded: bool = False
+    """Aggregate short fibers of uneven lengths a vector at a time, and mask the excess."""
     tile: int = 0
     """Run the short dense innermost loop as masked vectors of this many lanes."""
     span: int = 0
@@ -263,6 +265,8 @@ class KernelForm:
     sweep: SweepForm | None = None
     base: int | None = None
     """The dense operand that the result starts as. Its entries stay where the loops do not go."""
+    pattern: int | None = None
+    """The sparse operand whose levels the result shares. Values are written at its positions."""
 
     @property
     def is_divisible(self) -> bool:

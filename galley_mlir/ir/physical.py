@@ -116,14 +116,16 @@ class PhysicalQuery:
         lines = [self.formula(protocols=not self.blas)]
         if self.blas:
             lines.append("by BLAS")
-        elif self.over_values:
+        elif self.over_values and self.over_values.pattern is None:
             lines.append(f"one loop over the values of {self.sources[0].name}")
         else:
             lines.append("loops " + ", ".join(index.name for index in self.loops))
         for source, form in zip(self.sources, self.form.operands, strict=True):
             if source.converted:
                 lines.append(f"convert {source.name} to ({self._levels(form.loops, form.levels)})")
-        if self.indices:
+        if (leader := self.kernel.pattern) is not None:
+            lines.append(f"write at the entries of {self.sources[leader].name}")
+        elif self.indices:
             base = self.form.base
             verb = "write" if base is None else f"update {self.sources[base].name}"
             result = self.form.result
