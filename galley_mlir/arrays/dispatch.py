@@ -21,13 +21,12 @@ from galley_mlir.frontend.lazy import LazyBase, functions
 from galley_mlir.frontend.lazy.graph import Input, Node, Rearranged, View
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
-from galley_mlir.ir.formats import Format
 from galley_mlir.ir.rearrangements import Concat, Reshape
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import TensorBase, as_storage
-from galley_mlir.storage.rearrange import rearrange
+from galley_mlir.storage.rearrange import rearrange, transposed
 from galley_mlir.storage.storage import Storage
 
 _COMPARING = (np.allclose, np.array_equal, np.array_equiv)
@@ -36,6 +35,8 @@ _PLAIN = (np.ndarray, bool, int, float)
 _FLAGS = (int, bool, type(None))
 _SMALL = 2**20
 """Tensors of up to this many entries are compared by NumPy, as dense arrays."""
+_LARGEST_FACTORISED = 2**11
+"""Beyond so many rows and columns, an inverse and singular values are computed only if read."""
 _MOST_MOVES = 4
 """Indexing is at most so many rearrangements in a row."""
 _LONGEST_VECTOR = 2**32
@@ -91,7 +92,7 @@ def call_numpy_first(
                 return to_numpy(call(function, args, kwargs, wrap)._storage, True)
         try:
             return _call_numpy(function, args, kwargs)
-        except (TypeError, IndexError, MemoryError):
+        except (TypeError, IndexError, MemoryError, np.linalg.LinAlgError):
             pass  # we succeed, or say more
         except ValueError as error:
             raise ProgramError(f"{function.__name__}: {error}") from error
@@ -200,11 +201,27 @@ def _call_eagerly(
             return _call_numpy(function, args, kwargs)
         except TypeError:
             raise refusal from None
+    if function in (np.linalg.inv, np.linalg.lstsq):
+        return _factorised(function, result, wrap)
     is_plain_ufunc = isinstance(function, np.ufunc) and isinstance(result, View) and not kwargs
     if is_plain_ufunc and not any(np.ndim(arg) for arg in args):
         return _apply_to_scalars(function, args, result, wrap)
     result = _mapped(result, View, lambda view: _evaluated(view, wrap))
     return bool(result) if function in _COMPARING else result
+
+
+def _factorised(function: Any, result: Any, wrap: Wrap) -> Any:
+    """The results of `inv` or `lstsq`. What needs the dense factors of a large matrix stays lazy."""
+    # The class of lazy arrays is built on this module.
+    (lazy,) = (kind for kind in LazyBase.__subclasses__() if kind.__module__ == "galley_mlir")
+    if function is np.linalg.inv:
+        return lazy(result) if result.shape[-1] > _LARGEST_FACTORISED else _evaluated(result, wrap)
+    if result[3].size > _LARGEST_FACTORISED:
+        return (*evaluate(result[:2], {}, wrap), *map(lazy, result[2:]))
+    x, residuals, rank, values = evaluate(result, {}, wrap)
+    if rank.item() < x.shape[0]:
+        residuals = wrap(as_storage(np.empty(0, residuals.dtype)), False)
+    return x, residuals, rank, values
 
 
 def _suits_numpy(
@@ -283,7 +300,7 @@ def _reindexed(view: View) -> Storage | None:
         return storage
     if type(storage) is not Storage:
         return None
-    storage = _transposed(storage, [axis for axis in view.axes if axis is not None])
+    storage = transposed(storage, [axis for axis in view.axes if axis is not None])
     return rearrange(Reshape(view.shape), [storage]) if None in view.axes else storage
 
 
@@ -304,12 +321,3 @@ def _moved(node: Node) -> Storage:
         return rearrange_within(UNLIMITED, node.action, list(map(_moved, node.operands)))
     assert isinstance(node, Input)
     return read_input(node)
-
-
-def _transposed(storage: Storage, axes: list[int]) -> Storage:
-    """The storage with these dimensions in this order. It shares every buffer."""
-    format = Format(storage.format.levels, tuple(map(axes.index, storage.format.order)))
-    shape = tuple(storage.shape[axis] for axis in axes)
-    return Storage(
-        shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse
-    )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.formats import dense_format
+from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.rearrangements import Action, Concat, Gather, OneHot, Reshape, Select, Stride
 from galley_mlir.storage.assemble import (
     assemble,
@@ -54,6 +54,15 @@ def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NU
     if isinstance(action, Select):
         return source.kept(action, (), lambda: _select(action, source, loops))
     return source.kept(action, (), lambda: _reshape(action, source))
+
+
+def transposed(storage: Storage, axes: list[int]) -> Storage:
+    """The storage with these dimensions in this order. It shares every buffer."""
+    format = Format(storage.format.levels, tuple(map(axes.index, storage.format.order)))
+    shape = tuple(storage.shape[axis] for axis in axes)
+    return Storage(
+        shape, format, storage.levels, storage.values, storage.fill, storage.given_sparse
+    )
 
 
 def selected_spans(action: Select) -> list[range]:

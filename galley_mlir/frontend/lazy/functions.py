@@ -12,7 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.frontend.lazy import contractions, creation, indexing, masks, reductions, shapes
+from galley_mlir.frontend.lazy import (
+    contractions,
+    creation,
+    indexing,
+    masks,
+    reductions,
+    shapes,
+    solves,
+)
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.einsum import einsum
 from galley_mlir.frontend.lazy.graph import View
@@ -76,6 +84,7 @@ _NUMPY_FIRST: dict[Any, Implementation] = {
     **_named(reductions, "nanvar nanstd nanargmax nanargmin"),
     **_named(indexing, "take_along_axis ix_"),
     **_named(masks, "nonzero flatnonzero argwhere compress extract"),
+    **_named(solves, "solve inv lstsq", np.linalg),
     np.pad: pad,
 }
 """The functions for whose every call `prefers_numpy` holds."""
@@ -87,8 +96,10 @@ FUNCTIONS: dict[Any, Implementation] = {
     **_named(reductions, "sum prod max min any all count_nonzero ptp mean average var std"),
     **_named(reductions, "argmin argmax nansum nanprod nanmean nanmax nanmin"),
     **_named(reductions, "norm vector_norm matrix_norm", np.linalg),
-    **_named(contractions, "matmul tensordot dot inner outer vdot vecdot trace"),
-    **_named(contractions, "matmul outer multi_dot matrix_power vecdot tensordot", np.linalg),
+    **_named(contractions, "tensordot inner outer vdot vecdot trace"),
+    **_named(solves, "matmul dot"),
+    **_named(solves, "matmul", np.linalg),
+    **_named(contractions, "outer multi_dot matrix_power vecdot tensordot", np.linalg),
     **_named(shapes, "transpose swapaxes matrix_transpose moveaxis expand_dims squeeze reshape"),
     **_named(shapes, "ravel broadcast_to broadcast_arrays concat stack vstack hstack"),
     **_named(shapes, "column_stack tile kron"),

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep
+from galley_mlir.ir.input import Solve
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.rearrangements import Action, Select, Stride
 from galley_mlir.ir.verbs import Verb
@@ -56,6 +57,13 @@ class Rearranged(Node):
     """The operands' entries at new coordinates: a slice, reshape, concatenation or gather."""
 
     action: Action
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solved(Node):
+    """The solution of a system. The statement has no name, and reads its operands in order."""
+
+    statement: Solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)

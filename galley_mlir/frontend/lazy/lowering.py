@@ -95,6 +95,10 @@ class _Writer:
                 return sources[int(name)]
             case Query(_, indices, expr):
                 return self._write(Query("", indices, _reading(expr, sources)))
+            case graph.Solved(statement=solve):
+                matrix, right = _reading(solve.matrix, sources), _reading(solve.right, sources)
+                start = solve.start and _reading(solve.start, sources)
+                return self._write(replace(solve, matrix=matrix, right=right, start=start))
             case PassStart():
                 name = self._fresh()
                 self._varies_with[name] = frozenset([name])

@@ -21,6 +21,7 @@ from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.inequality import IS_NOT
+from galley_mlir.ir.input import Solve
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.operators import BOOL, OPERATORS
 from galley_mlir.ir.rearrangements import Concat, Gather, Reshape, Select, Stride, Take
@@ -79,6 +80,10 @@ def _plain_node(node: Node) -> Plain:
             return "gather", picks, shape
         case Rearranged(action=old) if isinstance(old, Take):
             return "take", old.axis, old.shape
+        case graph.Solved(statement=x):
+            indices = tuple(map(tuple, (x.row, x.column, *x.indices)))
+            reads = tuple(_plain_expr(read) for read in (x.matrix, x.right, x.start) if read)
+            return "solve", indices, reads, x.method, x.rtol
         case graph.PassStart():
             return "pass start", node.shape, node.dtype.name
         case graph.Repetition():
@@ -111,6 +116,10 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
             return graph.rearranged(Gather(picks, shape), operands)
         case "gather", picks, shape:
             return graph.rearranged(Gather(picks, shape), operands)
+        case "solve", indices, reads, method, rtol:
+            (row, column, *own), (matrix, right, *start) = _indices(indices), map(_expr, reads)
+            solve = Solve("", tuple(own), row, column, matrix, right, method, rtol, *start)
+            return graph.Solved(tuple(x.extent for x in own), matrix.dtype, operands, solve)
         case "pass start", shape, dtype:
             return graph.PassStart(shape, np.dtype(dtype), ())
         case "loop", structure, shapes, passes, max_steps:

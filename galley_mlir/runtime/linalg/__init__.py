@@ -1,0 +1,1 @@
+"""Factorisations of stored matrices, by LAPACK and SuperLU. They compute in double precision."""
