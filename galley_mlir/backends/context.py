@@ -40,8 +40,10 @@ class Context:
     """Runs a redo query (see `ir.redo`) as a program of its own."""
     warned: list[str] = field(default_factory=list)
     """What `long_steps` has said. All calls of a planned program share the list."""
-    blind: bool = False
-    """Whether to plan on formats alone, without measuring the tensors that are not persistent."""
+    memo: dict[Any, Any] | None = None
+    """Within a loop: what the driver and the back end keep until the outermost loop ends."""
+    reports_every_pass: bool = False
+    """Whether a loop's report adds up all its passes, which then run step by step."""
 
     def for_helpers(self) -> Context:
         """The context for queries that are not the plan's own: no formats, and no records."""

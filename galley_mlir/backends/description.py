@@ -25,6 +25,8 @@ class Measurement:
     threads: int = 1
     cache: str = ""
     """Where its kernel came from, once `explain` has looked: "memory", "disk" or "compiled"."""
+    runs: int = 1
+    """In a loop: the passes whose times are added up here. The entries are those of the last."""
 
 
 @dataclass(frozen=True)
@@ -75,5 +77,6 @@ class StageReport(NamedTuple):
     description: Description
     kept: tuple[Query, ...] = ()
     """The outputs that stay stored entries over a background."""
-    is_cut: bool = False
-    """Whether the next report has the rest of the stage."""
+    inputs: Operands | None = None
+    is_hoisted: bool = False
+    """In a forecast: whether it is the part of a loop's stage that runs once."""

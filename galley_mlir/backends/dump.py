@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from galley_mlir.backends.description import StageReport
+from galley_mlir.backends.reports import Entry, logical_text, physical_text, stage_reports
 from galley_mlir.errors import ProgramError
 from galley_mlir.ir.input import InputProgram
 
@@ -14,14 +14,14 @@ _OURS = re.compile(r"kernel_\d{3,}_\w*\.mlir")
 _LONGEST_NAME = 40
 
 
-def dump(folder: str, program: InputProgram, reports: Sequence[StageReport]) -> None:
+def dump(folder: str, program: InputProgram, reports: Sequence[Entry]) -> None:
     """Write a text file for each dialect and one for each kernel, and remove older kernel files."""
     files = {
         "input_program.txt": str(program),
-        "logical_plan.txt": "\n".join(str(report.plan) for report in reports),
-        "physical_plan.txt": "\n".join(report.description.text for report in reports),
+        "logical_plan.txt": logical_text(reports),
+        "physical_plan.txt": physical_text(reports),
     }
-    listed = (kernel for report in reports for kernel in report.description.kernels)
+    listed = (kernel for x in stage_reports(reports) for kernel in x.description.kernels)
     kernels = {(query.name, query.form): code for query, code in listed}
     for number, ((name, _), code) in enumerate(kernels.items()):
         name = re.sub(r"[^A-Za-z0-9_]", "", name)[:_LONGEST_NAME]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.storage.storage import Storage
 
 
@@ -17,6 +18,9 @@ class Run:
     inputs: tuple[str, ...]
     frees: tuple[str, ...] = ()
     """The inputs that leave the loop's tensors before the plan runs, so that it alone has them."""
+    expects: tuple[tuple[str, Traits, bool], ...] = ()
+    """For each input that changes: the traits for which the plan holds, and whether those are
+    measured. Otherwise they are its `blind_traits`."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from galley_mlir.backends import Backend
+from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.expected import Expected, expect_entries
+from galley_mlir.backends.reports import Entry, stage_reports
+from galley_mlir.driver.loops.forecast import forecast_loop
+from galley_mlir.driver.loops.hoist import hoist, runs_blind, sequel_in_loop
 from galley_mlir.driver.plan_stage import (
     cost_as_written,
     plan_logically,
@@ -18,11 +23,14 @@ from galley_mlir.driver.plan_stage import (
     with_layers_opened,
 )
 from galley_mlir.driver.programs import StagedProgram
-from galley_mlir.driver.stages import Rearranging, Stage
+from galley_mlir.driver.runner import Runner
+from galley_mlir.driver.stages import AnyStage, Looping, Rearranging, Solving, Stage
+from galley_mlir.errors import OutOfRangeError
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import Query, Rearrange
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.rearrangements import Action, Gather, OneHot
+from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.storage import Storage
 
@@ -31,32 +39,57 @@ _LIGHT = 2**18
 
 
 def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
+    return [*stage_reports(forecast_program(program, tensors))]
+
+
+def forecast_program(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Entry]:
     """A report for each stage. One that reads an earlier stage's result rests on estimates."""
-    context = program.context
-    known: dict[str, Any] = dict(tensors)
-    reports = []
-    for stage in program.stages_for(tensors):
-        are_stored = not any(isinstance(known[name], Expected) for name in stage.inputs)
-        if isinstance(stage, Rearranging):
-            statement, sources = stage.statement, [known[name] for name in stage.inputs]
-            known[statement.name] = (
-                rearrange_anywhere(statement.action, sources)
-                if are_stored and _is_light(statement.action, sources)
-                else expect_rearranged(statement, sources)
-            )
-            continue
-        as_written: Callable[[], float] = partial(cost_as_written, stage, known.copy(), context)
-        part: Stage | None = stage
-        while part is not None:
-            report, part, inputs = _forecast_part(part, known, program, as_written)
-            reports.append(report)
-            outputs = report.description.outputs
-            known |= inputs | {x: _measured(y) if part else y for x, y in outputs.items()}
-            known |= {x.name: _expect_kept(x, known) for x in report.kept}
-            as_written = float  # the first part has reported that of the whole stage
+    context, reports = program.context, list[Entry]()
+    _forecast_stages(program.stages_for(tensors), dict(tensors), program.backend, context, reports)
     if context.options.dump_dir is not None:
         dump(context.options.dump_dir, program.program, reports)
     return reports
+
+
+def _forecast_stages(
+    stages: Sequence[AnyStage],
+    known: dict[str, Any],
+    backend: Backend,
+    context: Context,
+    reports: list[Entry],
+) -> None:
+    """Add to `known` what each stage's outputs are expected to be like, and to `reports` how."""
+    runner = Runner(backend, context, reports, _forecast_stages)
+    for stage in stages:
+        inputs = {name: known[name] for name in stage.inputs}
+        if isinstance(stage, Rearranging):
+            known[stage.statement.name] = _rearranged(stage.statement, inputs, context)
+            reports.append(stage.statement)
+        elif isinstance(stage, Looping):
+            forecast_loop(stage, inputs, runner)
+            known |= {name: inputs[name] for name in stage.outputs}
+        elif isinstance(stage, Solving):
+            from galley_mlir.driver.solves.run import forecast_solve
+
+            known[stage.statement.name] = forecast_solve(stage, inputs, runner)
+        else:
+            assert isinstance(stage, Stage)
+            as_written: Callable[[], float] = partial(cost_as_written, stage, inputs, context)
+            part: Stage | None = stage
+            while part is not None:
+                part = _forecast_part(part, known, runner, as_written)
+                as_written = float  # the first part has reported that of the whole stage
+
+
+def _rearranged(statement: Rearrange, known: Mapping[str, Any], context: Context) -> Any:
+    sources = [known[name] for name in statement.sources]
+    if not any(isinstance(x, Expected) for x in sources) and _is_light(statement.action, sources):
+        try:
+            return rearrange_anywhere(statement.action, sources)
+        except OutOfRangeError:
+            if context.memo is None:  # a loop may never get here with these values
+                raise
+    return expect_rearranged(statement, sources)
 
 
 def _is_light(action: Action, sources: list[Storage]) -> bool:
@@ -71,10 +104,11 @@ def _is_light(action: Action, sources: list[Storage]) -> bool:
 
 
 def _forecast_part(
-    stage: Stage, known: Mapping[str, Any], program: StagedProgram, as_written: Callable[[], float]
-) -> tuple[StageReport, Stage | None, dict[str, Any]]:
-    """The report on a stage's plan, the statements that are left for later, and its inputs."""
-    backend, context = program.backend, program.context
+    stage: Stage, known: dict[str, Any], runner: Runner, as_written: Callable[[], float]
+) -> Stage | None:
+    """Report on a stage's plan, and return the statements that are left for later."""
+    backend, context, reports = runner.backend, runner.context, runner.reports
+    assert reports is not None
     stage, inputs = with_layers_opened(stage, known)
     if any(isinstance(x, Expected) for x in inputs.values()):
         inputs |= {name: backend.receive(x) for name, x in inputs.items() if isinstance(x, Storage)}
@@ -83,8 +117,23 @@ def _forecast_part(
         planned, inputs = plan_stage(stage, inputs, backend, context)
         plan, conditions, sequel = planned.logical, planned.conditions, planned.sequel
     later, kept = sequel or (None, ())
-    description = backend.describe(plan, inputs, context, None)
-    return StageReport(plan, conditions, as_written, description, kept, bool(later)), later, inputs
+    outputs: dict[str, Any] = {}
+    if stage.invariants or stage.passes > 1:
+        once, plan = hoist(plan, stage)
+        later = later and sequel_in_loop(later, stage, once)
+        if once is not None:
+            first = backend.describe(once, inputs, context, None)
+            reports.append(StageReport(once, Conditions({}), float, first, (), inputs, True))
+            outputs |= first.outputs
+        are_dense = all(inputs[x].format.is_dense for x in inputs.keys() - stage.invariants)
+        context = replace(context, blind=runs_blind(plan, stage, are_dense))
+    operands = inputs | outputs
+    description = backend.describe(plan, operands, context, None)
+    reports.append(StageReport(plan, conditions, as_written, description, kept, operands))
+    outputs |= description.outputs
+    known |= inputs | {x: _measured(y) if later else y for x, y in outputs.items()}
+    known |= {x.name: _expect_kept(x, known) for x in kept}
+    return later
 
 
 def _measured(tensor: Any) -> Any:

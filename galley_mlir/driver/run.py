@@ -12,6 +12,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.options import Options
+from galley_mlir.backends.reports import Entry
 from galley_mlir.driver.layered import LayeredStorage, layered
 from galley_mlir.driver.loops.run import run_loop
 from galley_mlir.driver.parse import staged
@@ -28,12 +29,13 @@ from galley_mlir.storage.storage import Storage
 
 
 def run(
-    program: StagedProgram, tensors: dict[str, Storage], reports: list[StageReport] | None = None
+    program: StagedProgram, tensors: dict[str, Storage], reports: list[Entry] | None = None
 ) -> dict[str, Storage]:
     """Add the program's outputs to `tensors`, and to `reports` what each stage did."""
     context = program.context
     options = context.options
     if reports is not None or options.is_watched:
+        context = replace(context, reports_every_pass=reports is not None)
         reports = [] if reports is None and options.dump_dir is not None else reports
         context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
     stages = program.stages if program.gathering is None else program.stages_for(tensors)
@@ -66,7 +68,7 @@ def _run_stages(
     tensors: dict[str, Storage],
     backend: Backend,
     context: Context,
-    reports: list[StageReport] | None,
+    reports: list[Entry] | None,
     plan: StagePlan | None = None,
 ) -> None:
     """Add each stage's outputs to `tensors`, and drop what it frees. The first may have a plan."""
@@ -94,6 +96,8 @@ def _run_stages(
                 del tensors[name]
             if isinstance(stage, Rearranging):
                 _rearrange(stage, scope, context.budget)
+                if reports is not None:
+                    reports.append(stage.statement)
             elif isinstance(stage, Looping):
                 run_loop(stage, scope, Runner(backend, context, reports, _run_stages))
             else:
@@ -123,7 +127,7 @@ def _run_parts(
     scope: dict[str, Storage],
     backend: Backend,
     context: Context,
-    reports: list[StageReport] | None,
+    reports: list[Entry] | None,
     as_written: Callable[[], float],
 ) -> None:
     """Run a stage's plan and its sequels, with a progress bar and records if those are wanted."""
@@ -138,7 +142,7 @@ def _run_parts(
         if reports is not None:
             description = backend.describe(plan.logical, inputs, context, trace)
             report = plan.logical, plan.conditions, as_written, description
-            reports.append(StageReport(*report, kept, later is not None))
+            reports.append(StageReport(*report, kept, inputs))
         outputs = {name: scope[name] for name in plan.logical.outputs}
         results.update(outputs)
         results.update({x.name: layered(x, outputs, context.options, _run_alone) for x in kept})

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.description import StageReport
+from galley_mlir.backends.expected import Expected
+from galley_mlir.backends.reports import Entry, LibraryCall
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.stages import AnyStage
 from galley_mlir.ir.input import InputProgram
@@ -21,7 +22,7 @@ class Runner:
 
     backend: Backend
     context: Context
-    reports: list[StageReport] | None
+    reports: list[Entry] | None
     """If the run is explained or dumped, the list to which each stage adds what it did."""
     run_stages: Callable[..., None]
 
@@ -39,6 +40,21 @@ class Runner:
         context = replace(self.context, options=options, formats={})
         self.run_stages(stages, tensors, self.backend, context, self.reports)
         return {name: tensors[name] for name in program.outputs}
+
+    def note(
+        self,
+        name: str,
+        formula: str,
+        how: str,
+        seconds: float | None = None,
+        *,
+        reads: Sequence[str] = (),
+        result: Storage | Expected | None = None,
+    ) -> None:
+        """Add a step that is no query to the reports, if there are any."""
+        if self.reports is not None:
+            like = () if result is None else (result.shape, result.dtype.name)
+            self.reports.append(LibraryCall(name, formula, how, seconds, tuple(reads), *like))
 
 
 def borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:

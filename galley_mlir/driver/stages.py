@@ -20,6 +20,7 @@ from galley_mlir.ir.input import (
     names_read,
 )
 from galley_mlir.ir.redo import Method
+from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import has_aggregate
 
 
@@ -40,6 +41,13 @@ class Stage:
     """In a loop: the inputs that are the same in every pass."""
     passes: int = 1
     """In a loop: how many passes share the cost of a query that reads only invariants."""
+    blind: bool = False
+    """In a loop: whether the dense inputs that change count as full."""
+
+    def repeats(self, memory_limit: int | None) -> Repeats | None:
+        if self.passes == 1:
+            return None
+        return Repeats(self.invariants, self.passes, self.blind, memory_limit)
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,8 @@ class Looping:
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     """The results that are read later."""
+    invariants: tuple[str, ...]
+    """The inputs that its body reads, as against those that are only start values."""
     frees: tuple[str, ...] = ()
 
 
@@ -140,7 +150,9 @@ class _Cutter:
                 self.store([*starts, *self._shared(self._needed(reads)[0], statement)])
                 results = (x.result for x in carried)
                 live = tuple(x for x in results if x in self._outputs or x in self._readers)
-                self.stages.append(Looping(statement, *self._needed(reads), live))
+                unstarted = tuple(x._replace(start=None) for x in carried)
+                _, same = self._needed(names_read(replace(statement, carried=unstarted)))
+                self.stages.append(Looping(statement, *self._needed(reads), live, same))
             case Solve():
                 self.store(self._shared(self._needed(reads)[0], statement))
                 self.stages.append(Solving(statement, *self._needed(reads)))

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.api import read_program
-from galley_mlir.backends.description import StageReport
-from galley_mlir.driver.forecast import forecast
+from galley_mlir.backends.reports import Entry, stage_reports, total_cost
+from galley_mlir.driver.forecast import forecast_program
 from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.run import run
 from galley_mlir.errors import ProgramError
@@ -40,23 +40,23 @@ def explain(
     start, seconds = time.perf_counter(), None
     program, inputs = optimize(request, tensors)
     in_memory = set(compiler.kernels_in_memory())
-    stages: list[StageReport] = []
+    stages: list[Entry] = []
     if analyze:
         run(program, inputs.copy(), stages)
         seconds = time.perf_counter() - start
     else:
-        stages = forecast(program, inputs)
+        stages = forecast_program(program, inputs)
     is_text = isinstance(expr, str)
     report = Report(
         program=textwrap.dedent(expr).strip() if is_text else program_text(program.program),
         backend=request.options.backend,
-        cost_as_written=float(sum(stage.cost_as_written() for stage in stages)),
-        cost_as_planned=float(sum(stage.plan.cost for stage in stages)),
+        cost_as_written=total_cost(stages, lambda stage: float(stage.cost_as_written())),
+        cost_as_planned=total_cost(stages, lambda stage: float(stage.plan.cost)),
         inputs=tuple(_input(name, storage) for name, storage in inputs.items()),
-        steps=tuple(steps_of(program, stages, inputs, in_memory)),
+        steps=tuple(steps_of(stages, inputs, program.context.estimator, in_memory)),
         outputs=tuple(output.statement for output in program.outputs),
         seconds=seconds,
-        conditions=tuple(text for stage in stages for text in facts_text(stage.conditions)),
+        conditions=tuple(text for x in stage_reports(stages) for text in facts_text(x.conditions)),
     )
     return Explanation(report)
 

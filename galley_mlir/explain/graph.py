@@ -66,7 +66,8 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Box]:
     first_reader: dict[str, int] = {}
     layers = []
     for step in report.steps:
-        layer = depth[step.name] = 1 + max((depth.get(name, 0) for name in step.reads), default=0)
+        layer = 1 + max((depth.get(name, 0) for name in step.reads), default=0)
+        depth |= dict.fromkeys(step.defines or [step.name], layer)
         layers.append(layer)
         for name in step.reads:
             first_reader[name] = min(first_reader.get(name, layer), layer)
@@ -77,7 +78,7 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Box]:
             trails[tensor.name] = [_Box(first_reader[tensor.name] - 1, tensor.name, note, "input")]
     retired: list[_Box] = []
     for number, step in enumerate(report.steps, start=1):
-        style = "output" if step.name in report.outputs else "step"
+        style = "step" if {*report.outputs}.isdisjoint(step.defines or [step.name]) else "output"
         title, anchor = f"{number}. {step.formula}", f"{anchor_prefix}{number}"
         node = _Box(layers[number - 1], title, _note(step), style, anchor)
         for name in dict.fromkeys(name for name in step.reads if name in trails):
@@ -85,12 +86,17 @@ def _nodes(report: Report, anchor_prefix: str) -> list[_Box]:
             while trail[-1].layer < node.layer - 1:
                 trail.append(_Box(trail[-1].layer + 1, above=[trail[-1]]))
             node.above.append(trail[node.layer - 1 - trail[0].layer])
-        retired += trails.get(step.name, ())  # each stage numbers its intermediates from $1
-        trails[step.name] = [node]
-    return retired + [node for trail in trails.values() for node in trail]
+        for name in step.defines or [step.name]:
+            retired += trails.get(name, ())  # each stage numbers its intermediates from $1
+            trails[name] = [node]
+    return [*dict.fromkeys(itertools.chain(retired, *trails.values()))]
 
 
 def _note(step: Step) -> str:
+    if step.kind == "loop":
+        return f"{step.actual.passes:,} passes" if step.actual else "loop"
+    if step.kind in ("break", "next"):
+        return "in each pass"
     if step.actual and not step.shape:
         return f"scalar, {wording.duration(step.actual.seconds)}"
     if step.actual and step.actual.entries is not None:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from textwrap import indent
 
 import numpy as np
 
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import InputProgram, Rearrange
+from galley_mlir.ir.input import Break, InputProgram, Loop, Rearrange, Statement
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
 from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
 from galley_mlir.runtime.conditions import Conditions
@@ -59,8 +60,14 @@ def _traits(traits: Traits) -> Iterator[str]:
 
 
 def program_text(program: InputProgram) -> str:
-    lines = (rearrangement_text(x) if isinstance(x, Rearrange) else x for x in program.statements)
-    return "\n".join(map(str, lines))
+    return "\n".join(map(_statement_text, program.statements))
+
+
+def _statement_text(statement: Statement | Break) -> str:
+    if isinstance(statement, Loop):
+        body = "\n".join([*map(_statement_text, statement.body), statement.ending])
+        return f"{statement.heading}:\n{indent(body, '    ')}"
+    return rearrangement_text(statement) if isinstance(statement, Rearrange) else str(statement)
 
 
 def rearrangement_text(statement: Rearrange) -> str:

@@ -29,7 +29,7 @@ def as_page(report: Report) -> str:
 def as_fragment(report: Report) -> str:
     """HTML for a notebook, whose colours it inherits. Its styles and anchors are its own."""
     prefix = f"galley-{zlib.crc32(ascii(report).encode()):x}-"
-    running = sum(step.actual.seconds for step in report.steps if step.actual)
+    running = sum(actual.seconds for actual in wording.measured_steps(report))
     style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
     parts = [
         f'<style>\n{style}</style><div class="galley tex2jax_ignore mathjax_ignore">',
@@ -78,7 +78,7 @@ def _input(tensor: InputSummary) -> str:
 
 def _step(step: Step, number: int, prefix: str, running: float) -> str:
     parts = [f"<h3>{number}. {escape(step.formula)}</h3>", _facts(wording.about_step(step))]
-    if step.actual and running:
+    if step.actual and running and step.kind != "loop":
         share = f"{step.actual.seconds / running:.0%}"
         bar = f'<div style="width: {share}"></div>'
         parts.append(f'<div class="share" title="{share} of the running time">{bar}</div>')
@@ -86,4 +86,5 @@ def _step(step: Step, number: int, prefix: str, running: float) -> str:
         language = {"kernel": "MLIR", "sql": "SQL"}.get(step.kind, "Code")
         summary = f"<summary>{language}</summary>"
         parts.append(f"<details>{summary}<pre>{escape(step.code)}</pre></details>")
-    return f'<article id="{prefix}{number}">{"".join(parts)}</article>'
+    inset = f' style="margin-left: {2 * step.depth}em"' if step.depth else ""
+    return f'<article id="{prefix}{number}"{inset}>{"".join(parts)}</article>'

@@ -59,6 +59,8 @@ class Actual:
     threads: int = 1
     calls: int = 1
     """More than one where the step ran in slices, to fit the memory limit."""
+    passes: int = 1
+    """In a loop: how often the step ran. `seconds` is their total, and `entries` the last one's."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,8 @@ class Step:
     `kind` is `kernel`, `blas`, `constant`, `reused`, `rearrange`, `routine` for a sort or a change
     of format, `kept` for a result that stays as entries over a background, `sql`, `parts` for Dask,
     or `redo`, whose actual entries are those that it computed again. A step is `guarded` if it
-    takes in what a redo gives.
+    takes in what a redo gives. A loop's steps stand between a `loop` and a `next`, and a `break`
+    may be among them. A `change` is a query of a pass that works on the changes alone.
     """
 
     name: str
@@ -92,6 +95,14 @@ class Step:
     """The intermediates whose buffers are freed after the step."""
     warning: str | None = None
     """Why the step is expected to take over a minute."""
+    depth: int = 0
+    """The number of loops around it."""
+    hoisted: bool = False
+    """Whether it runs once for all the passes of the innermost of those."""
+    defines: tuple[str, ...] = ()
+    """The carried names, of a `loop`, and the results, of a `next`."""
+    expected_passes: int = 0
+    """The passes for which a `loop` is planned."""
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,14 @@ from typing import Any
 
 from galley_mlir.backends.dask.demand import estimate
 from galley_mlir.backends.description import Record, StageReport
+from galley_mlir.backends.reports import Entry, LibraryCall, LoopReport
 from galley_mlir.backends.routine import Routine
 from galley_mlir.driver.forecast import expect_rearranged
-from galley_mlir.driver.programs import StagedProgram
-from galley_mlir.driver.stages import Rearranging
 from galley_mlir.explain.ir_text import conditions_text, format_text, rearrangement_text
+from galley_mlir.explain.loops import break_step, loop_steps
 from galley_mlir.explain.report import Actual, LevelAccess, Operand, Step
 from galley_mlir.ir.expr import Expr, Index, accesses
-from galley_mlir.ir.input import Query
+from galley_mlir.ir.input import Break, Query, Rearrange
 from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_expr
@@ -32,32 +32,40 @@ _CACHES = {"compiled": "miss", "disk": "disk", "memory": "memory"}
 
 
 def steps_of(
-    program: StagedProgram,
-    stages: Iterable[StageReport],
+    entries: Iterable[Entry],
     inputs: Mapping[str, Storage],
+    estimator: Estimator[Any],
     in_memory: set[KernelForm],
 ) -> Iterator[Step]:
     """The steps of all stages. `in_memory` has the kernels that the process had before the run."""
-    reports = iter(stages)
     orders = {name: storage.format.order for name, storage in inputs.items()}
     known: dict[str, Any] = dict(inputs)
-    for stage in program.stages_for(inputs):
-        if isinstance(stage, Rearranging):
-            item = stage.statement
-            formula, shape = rearrangement_text(item), item.action.shape
-            yield Step(item.name, "rearrange", formula, item.sources, shape, item.dtype.name)
-            if known.keys() >= set(item.sources):
-                known[item.name] = expect_rearranged(item, [known[x] for x in item.sources])
-            continue
-        for report in reports:
-            if report.description.kind == "kernel":
-                records = [_with_origin(record, in_memory) for record in report.description.records]
-                yield from _kernel_steps(report, records, orders)
-            else:
-                yield from _logical_steps(report, program.context.estimator, known)
-            yield from map(_kept_step, report.kept)
-            if not report.is_cut:
-                break
+
+    def steps(entry: Entry) -> Iterator[Step]:
+        match entry:
+            case LoopReport():
+                yield from loop_steps(entry, steps)
+            case Break():
+                yield break_step(entry)
+            case LibraryCall(name, formula, how, seconds, reads, shape, dtype):
+                actual = None if seconds is None else Actual(None, seconds)
+                yield Step(name, "routine", formula, reads, shape, dtype, actual=actual, note=how)
+            case Rearrange(name, action, sources, kind):
+                formula = rearrangement_text(entry)
+                yield Step(name, "rearrange", formula, sources, action.shape, kind.name)
+                if known.keys() >= set(sources):
+                    known[name] = expect_rearranged(entry, [known[x] for x in sources])
+            case StageReport(description=description):
+                if description.kind == "kernel":
+                    records = [_with_origin(record, in_memory) for record in description.records]
+                    yield from _kernel_steps(entry, records, orders)
+                else:
+                    known.update({**(entry.inputs or {}), **known})
+                    yield from _logical_steps(entry, estimator, known)
+                yield from map(_kept_step, entry.kept)
+
+    for entry in entries:
+        yield from steps(entry)
 
 
 def _kept_step(query: Query) -> Step:
@@ -209,6 +217,7 @@ def _actual(records: Iterable[Record]) -> Actual | None:
         compile_seconds=sum(x.compiling_seconds for x in measured),
         threads=max(x.threads for x in measured),
         calls=len(measured),
+        passes=max(x.runs for x in measured),
     )
 
 

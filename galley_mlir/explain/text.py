@@ -10,6 +10,8 @@ from galley_mlir.explain.report import Report
 
 _WIDTH = 80
 _WIDEST_LABEL = 20
+_DEEPEST = 4
+"""The most loops by which a step is indented."""
 
 
 def as_text(report: Report) -> str:
@@ -27,8 +29,9 @@ def as_text(report: Report) -> str:
         blocks.append(["Inputs", *_table(inputs, "  ")])
     digits = len(str(len(report.steps)))
     for number, step in enumerate(report.steps, start=1):
-        margin = " " * (digits + 2)
-        lines = _wrap(step.formula, f"{number:>{digits}}. ", margin + "    ")
+        inset = "    " * min(step.depth, _DEEPEST)
+        margin = inset + " " * (digits + 2)
+        lines = _wrap(step.formula, f"{inset}{number:>{digits}}. ", margin + "    ")
         lines += _table(wording.about_step(step), margin)
         if step.kind == "sql" and step.code:
             for line in step.code.splitlines():

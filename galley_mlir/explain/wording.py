@@ -21,12 +21,14 @@ _LOOKUPS = {
     kernel.READ_BYTEMAP: "in its bytemap",
     kernel.READ_HASH: "in its hash table",
 }
+_OF_LOOPS = ("loop", "break", "next")
 _CACHES = {"memory": "hit in memory", "disk": "hit on disk", "miss": "miss"}
 _METHODS = {
     "blas": "BLAS",
     "constant": "none: it is one number",
     "reused": "none: an earlier step gave the same result",
     "rearrange": "none: re-indexing only",
+    "change": "planned when a pass first works on the changes alone",
     "redo": "planned only if the check condemns entries",
 }
 
@@ -74,7 +76,12 @@ def totals(report: Report) -> Iterator[Fact]:
             text += f"; {entries(sum(redone))} redone"
         yield "guarded", text
     if report.seconds is not None:
-        yield from _about_whole_run(report.seconds, [x.actual for x in report.steps if x.actual])
+        yield from _about_whole_run(report.seconds, measured_steps(report))
+
+
+def measured_steps(report: Report) -> list[Actual]:
+    """What the steps measured, but for loops, whose times include those of their steps."""
+    return [step.actual for step in report.steps if step.actual and step.kind != "loop"]
 
 
 def _about_whole_run(seconds: float, measured: list[Actual]) -> Iterator[Fact]:
@@ -100,6 +107,11 @@ def about_input(tensor: InputSummary) -> str:
 
 def about_step(step: Step) -> Iterator[Fact]:
     """The facts about a step, in reading order."""
+    if step.kind in _OF_LOOPS:
+        yield from _about_loop(step)
+        return
+    if step.hoisted:
+        yield "hoisted", "runs once, in the first pass"
     if step.warning:
         yield "warning", step.warning
     if step.kind in _METHODS:
@@ -131,8 +143,19 @@ def about_step(step: Step) -> Iterator[Fact]:
         yield from _about_run(step.actual)
 
 
+def _about_loop(step: Step) -> Iterator[Fact]:
+    if step.kind == "loop":
+        made = f", {step.actual.passes:,} made" if step.actual else ""
+        yield "passes", f"{step.expected_passes:,} expected{made}"
+        if step.actual:
+            yield "time", duration(step.actual.seconds)
+    if step.note:
+        yield "changes", step.note
+
+
 def _about_run(actual: Actual) -> Iterator[Fact]:
     time = duration(actual.seconds) + f" on {actual.threads} threads" * (actual.threads > 1)
+    time += f", in {actual.passes:,} passes" * (actual.passes > 1)
     yield "time", time + f", in {actual.calls:,} calls to fit memory" * (actual.calls > 1)
     if actual.peak_bytes is not None:
         yield "peak memory", describe_bytes(actual.peak_bytes)

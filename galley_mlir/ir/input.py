@@ -113,12 +113,19 @@ class Loop:
     max_steps: int | None = None
     """The passes after which it raises `ConvergenceError`. None leaves that to the options."""
 
-    def __str__(self) -> str:
+    @property
+    def heading(self) -> str:
         starts = ", ".join(f"{x.name} = {x.start}" for x in self.carried if x.start is not None)
-        nexts = ", ".join(f"{x.name} = {x.next}" for x in self.carried)
-        body = indent("\n".join([*map(str, self.body), f"next {nexts}"]), "    ")
         results = ", ".join(x.result for x in self.carried)
-        return f"{results} = from {starts} while {self.goes_on}:\n{body}"
+        return f"{results} = from {starts} while {self.goes_on}"
+
+    @property
+    def ending(self) -> str:
+        return "next " + ", ".join(f"{x.name} = {x.next}" for x in self.carried)
+
+    def __str__(self) -> str:
+        body = indent("\n".join([*map(str, self.body), self.ending]), "    ")
+        return f"{self.heading}:\n{body}"
 
 
 Statement: TypeAlias = Query | Rearrange | Solve | Loop

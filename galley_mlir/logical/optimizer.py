@@ -18,6 +18,7 @@ from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singleton
 from galley_mlir.logical.analysis.joins import Spreads
 from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
+from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
 from galley_mlir.logical.analysis.values import Values
 from galley_mlir.logical.pipeline import PROGRAM_RULES, READER_RULES
@@ -50,6 +51,7 @@ def optimize(
     lookups: Lookups | None = None,
     methods: tuple[Method, ...] = FIRST_METHODS,
     spreads: Spreads | None = None,
+    repeats: Repeats | None = None,
 ) -> LogicalPlan:
     """The cheapest plan found for the outputs, each of which names one of the queries.
 
@@ -57,12 +59,14 @@ def optimize(
     that `bounds_of_tensor` gave, and which have the fills, formats and singleton levels of those
     that `singletons` names, and are lookups where `lookups` says so. All else that `tensors` tell
     is used for costs alone, as `spreads` are. `RuleContext` describes `singletons` to `methods`.
+    In a loop, the cost is that of a pass, with its share of what `repeats` lets run once.
     """
     program = InputProgram(tuple(queries), tuple(dict.fromkeys(outputs)))
     program = apply_rules("logical program", PROGRAM_RULES, program, verify=verify)
     statements = {query.name: query for query in queries_of(program)}
     spreads = {name: cache(measure) for name, measure in (spreads or {}).items()}
-    catalog = Catalog(tensors, estimator, [query.name for query in queries], spreads)
+    repeats = repeats and repeats.through(queries)
+    catalog = Catalog(tensors, estimator, [query.name for query in queries], spreads, repeats)
 
     def definition_of(name: str) -> Expr | None:
         query = catalog.drafts[name].query if name in catalog.drafts else statements.get(name)
@@ -82,11 +86,13 @@ def cost_as_written(
     tensors: Mapping[str, Summary],
     *,
     estimator: Estimator[Any],
+    repeats: Repeats | None = None,
     **options: object,
 ) -> float:
     """The cost when every statement is stored and products are contracted left to right.
 
-    The other options of `optimize` are accepted, and have no bearing on it.
+    In a loop, a pass pays a share of the statements that do not change. The other options of
+    `optimize` are accepted, and have no bearing on it.
     """
     catalog = Catalog(tensors, estimator, [query.name for query in queries])
 
@@ -95,14 +101,21 @@ def cost_as_written(
             return combine(node.op, node.args)
         return _contract_in_order(node, catalog) if isinstance(node, Aggregate) else node
 
+    same = repeats.through(queries).invariants if repeats else frozenset()
     bodies, total = [], 0.0
+    once, total_once = [], 0.0
     for query in queries_of(drop_dead_statements(InputProgram(tuple(queries), tuple(outputs)))):
         body = rewrite(query.expr, evaluate)
         annotation = catalog.price(LogicalQuery(query.name, query.indices, None, (), body))[1]
         catalog.record(Access(query.name, query.indices, body.dtype), annotation)
-        total += catalog.cost_of_storing(body, query.indices)
-        bodies.append(body)
-    return total + catalog.cost_of_drafts(bodies)
+        if query.name in same:
+            total_once += catalog.cost_of_storing(body, query.indices)
+            once.append(body)
+        else:
+            total += catalog.cost_of_storing(body, query.indices)
+            bodies.append(body)
+    share = (total_once + catalog.cost_of_drafts(once)) / (repeats.passes if repeats else 1)
+    return total + catalog.cost_of_drafts(bodies) + share
 
 
 def _contract_in_order(node: Aggregate, catalog: Catalog) -> Expr:

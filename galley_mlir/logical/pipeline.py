@@ -18,6 +18,7 @@ from galley_mlir.logical.rules.inline_definitions import inline_definitions
 from galley_mlir.logical.rules.joins.join_keys import join_keys
 from galley_mlir.logical.rules.joins.join_stored_keys import join_stored_keys
 from galley_mlir.logical.rules.joins.store_joins import store_joins
+from galley_mlir.logical.rules.keep_invariants import keep_invariants
 from galley_mlir.logical.rules.lift_aggregates import lift_aggregates
 from galley_mlir.logical.rules.normalize import normalize
 from galley_mlir.logical.rules.push_masks import push_masks
@@ -56,7 +57,7 @@ BACKGROUND_ALTERNATIVES = (count_background, split_background, count_nonfinite, 
 """`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each costly aggregate that the search meets.
 Its body holds no aggregate."""
 
-QUERY_RULES = (store_joins, hoist_invariants, split_kernel, share_drafts)
+QUERY_RULES = (store_joins, keep_invariants, hoist_invariants, split_kernel, share_drafts)
 """`rule(LogicalQuery, Catalog) -> LogicalQuery`, on each chosen query but a copy or a redo. The
 drafts that they make go through them in turn."""
 

@@ -41,3 +41,31 @@ def showing_progress(queries: int) -> Iterator[None]:
     finally:
         PROGRESS.reset(token)
         progress.bar.close()
+
+
+class PassBar:
+    """Counts a loop's passes, out of a total if there is one."""
+
+    def __init__(self, most: int | None) -> None:
+        from tqdm import tqdm
+
+        share = "{percentage:3.0f}%|{bar}| " if most else ""
+        self.bar = tqdm(
+            total=most or None,
+            bar_format=f"galley {share}pass {{n}}, {{elapsed}}",
+            delay=_DELAY_SECONDS,
+            disable=None,
+            leave=False,
+        )
+
+    def show(self, passes: int) -> None:
+        self.bar.update(passes - self.bar.n)
+
+
+@contextmanager
+def showing_passes(most: int | None) -> Iterator[PassBar]:
+    progress = PassBar(most)
+    try:
+        yield progress
+    finally:
+        progress.bar.close()

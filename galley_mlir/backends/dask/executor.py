@@ -57,6 +57,8 @@ class Execution:
         self._task = partial(task, run_part, options=options, limit_is_workers=limit == usable)
         self._tensors: dict[str, Storage] = {}
         self._windows: dict[str, dict[Window, Delayed]] = {}
+        self._sent: dict[str, dict[Window, Delayed]] = {}
+        """The windows that the workers have from the pass before."""
         self._unsent: list[tuple[str, Window]] = []
 
     def forecast(self, tensors: Mapping[str, Summary]) -> list[Record]:
@@ -82,11 +84,13 @@ class Execution:
         return records
 
     def run(self, inputs: Mapping[str, Storage]) -> dict[str, Storage]:
-        """The plan's outputs. Small ones are fetched, and large ones stay on the workers."""
+        """The plan's outputs. Small ones are fetched, and the others, or a loop's, stay."""
         plan, tensors = self._plan, self._tensors
-        largest = setting("fetch-below", "128MB", least=0)
+        largest = setting("fetch-below", "128MB", least=0) if self._context.memo is None else 0
         read = {access.name for query in plan.queries for access in accesses(query.body)}
+        read.update(plan.outputs)
         tensors.update({name: self._reachable(x) for name, x in inputs.items() if name in read})
+        self._recall_windows()
         if sum(tensor.nbytes for tensor in tensors.values()) > self._resources.part_memory:
             self.forecast(inputs)  # to refuse an input now, not after hours of other work
         steps = run_queries(plan, self._context, self._run, lambda: tensors, tensors.__setitem__)
@@ -98,6 +102,17 @@ class Execution:
                 tensors.pop(name, None)
         outputs = {name: tensors[name] for name in plan.outputs}
         return {name: x.fetched() if x.nbytes < largest else x for name, x in outputs.items()}
+
+    def _recall_windows(self) -> None:
+        """In a loop, the windows of an invariant are sent once, and serve the next pass too."""
+        if (memo := self._context.memo) is None:
+            return
+        for name, tensor in self._tensors.items():
+            if type(tensor) is Storage and tensor.persistent:
+                key = "windows", self._plan.outputs, name
+                earlier, windows = memo.get(key, (None, {}))
+                self._sent[name] = windows if earlier is tensor else {}
+                memo[key] = tensor, self._windows.setdefault(name, {})
 
     def _warning(self, query: LogicalQuery, tensors: Mapping[str, Summary]) -> str | None:
         """Why the query would take long as a kernel on all the cluster's threads, if it would."""
@@ -183,6 +198,8 @@ class Execution:
         if window not in windows:
             if isinstance(tensor, HeldStorage):
                 return windows.setdefault(window, tensor.window(window))
+            if window in self._sent.get(name, ()):
+                return windows.setdefault(window, self._sent[name][window])
             self._unsent.append((name, window))
             if whole(tensor.shape) in windows:
                 windows[window] = task(cropped, windows[whole(tensor.shape)], window=window)

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Access, Expr, accesses, rewrite
+from galley_mlir.driver.stages import Stage
+from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.redo import is_redo
+from galley_mlir.logical.analysis.repeats import with_invariant_queries
+from galley_mlir.logical.analysis.terms import redirect
 
 
-def hoist(plan: LogicalPlan, invariants: Collection[str]) -> tuple[LogicalPlan | None, LogicalPlan]:
+def hoist(plan: LogicalPlan, stage: Stage) -> tuple[LogicalPlan | None, LogicalPlan]:
     """The queries that read only invariants, if there are any, and the rest.
 
-    What passes from one to the other gets a name that no other stage's plan has.
+    What passes from one to the other gets a name that no other stage's plan has. The rest keeps
+    the plan's cost, which has a pass's share of the first.
     """
     reads = {query.name: {x.name for x in accesses(query.body)} for query in plan.queries}
-    staying: set[str] = set()
+    # The loop frees these in each pass, whatever the optimizer has found out about them.
+    staying = set(stage.outputs) - with_invariant_queries(stage.invariants, stage.queries)
     while True:
-        same = set(invariants)
+        same = set(stage.invariants)
         for query in plan.queries:
             if reads[query.name] <= same and query.name not in staying:
                 same.add(query.name)
@@ -30,22 +34,22 @@ def hoist(plan: LogicalPlan, invariants: Collection[str]) -> tuple[LogicalPlan |
         staying |= parted
     if same.isdisjoint(reads):
         return None, plan
-    handed = [name for name in reads if name in same and name in needed]
-    names = {x: plan.outputs[0] + x for x in handed if x.startswith("$")}
-
-    def rename(node: Expr) -> Expr:
-        is_handed = isinstance(node, Access) and node.name in names
-        return replace(node, name=names[node.name]) if is_handed else node
+    handed = [x for x in plan.queries if x.name in same and x.name in needed]
+    moved = {
+        x.name: (stage.outputs[0] + x.name, range(len(x.indices)))
+        for x in handed
+        if x.name.startswith("$") and x.name not in plan.outputs
+    }
 
     def renamed(query: LogicalQuery) -> LogicalQuery:
-        name = names.get(query.name, query.name)
-        return replace(query, name=name, body=rewrite(query.body, rename))
+        name = moved[query.name][0] if query.name in moved else query.name
+        return replace(query, name=name, body=redirect(query.body, moved))
 
     once = tuple(renamed(query) for query in plan.queries if query.name in same)
     each = tuple(renamed(query) for query in plan.queries if query.name not in same)
     return (
-        LogicalPlan(once, tuple(names.get(name, name) for name in handed)),
-        LogicalPlan(each, tuple(name for name in plan.outputs if name not in same)),
+        LogicalPlan(once, tuple(renamed(query).name for query in handed)),
+        LogicalPlan(each, tuple(name for name in plan.outputs if name not in same), plan.cost),
     )
 
 
@@ -53,3 +57,14 @@ def inputs_of(plan: LogicalPlan) -> tuple[str, ...]:
     own = {query.name for query in plan.queries}
     read = (x.name for query in plan.queries for x in accesses(query.body))
     return tuple(dict.fromkeys(name for name in read if name not in own))
+
+
+def sequel_in_loop(later: Stage, stage: Stage, once: LogicalPlan | None) -> Stage:
+    """The rest of a stage that was cut, with what it may know of the loop."""
+    same = stage.invariants.union(once.outputs if once else ()).intersection(later.inputs)
+    return replace(later, invariants=same, passes=stage.passes, blind=stage.blind)
+
+
+def runs_blind(each: LogicalPlan, stage: Stage, changing_are_dense: bool) -> bool:
+    """Whether nothing need be measured in a pass: it makes only vectors, from dense tensors."""
+    return stage.blind and changing_are_dense and all(len(x.indices) < 2 for x in each.queries)

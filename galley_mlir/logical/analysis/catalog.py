@@ -18,8 +18,9 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.joins import Spreads
+from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import names_read, redirect
-from galley_mlir.stats import Estimator
+from galley_mlir.stats import Annotation, Estimator, dense_stats
 from galley_mlir.threadsafe import kept_property
 
 CLEAR_GAIN = 0.85
@@ -45,6 +46,7 @@ class Catalog(Annotator):
         estimator: Estimator[Any],
         reserved: Collection[str],
         spreads: Spreads | None = None,
+        repeats: Repeats | None = None,
     ) -> None:
         super().__init__(tensors, estimator, spreads or {})
         self.drafts: dict[str, Draft] = {}
@@ -54,6 +56,28 @@ class Catalog(Annotator):
         self._drafted: dict[tuple[Operator | None, tuple[Index, ...], Expr], Access] = {}
         self._by_form: dict[str, tuple[LogicalQuery, tuple[Index, ...]]] = {}
         self._shared: dict[str, tuple[str, tuple[int, ...]]] = {}
+        self.repeats = repeats
+        self._invariants = set(repeats.invariants if repeats else ())
+        """In a loop: the inputs, statements and drafts that are the same in every pass."""
+
+    def is_invariant(self, expr: Expr) -> bool:
+        return self.repeats is not None and self._invariants.issuperset(names_read(expr))
+
+    def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
+        """In a loop, a pass pays only its share of a result that can be kept."""
+        price, result = super().price(query)
+        if self.repeats is not None and self.is_invariant(query.body):
+            size = self.estimator.estimate(result.stats) * query.dtype.itemsize
+            if self.repeats.has_room(size, self.tensors.values()):
+                price /= self.repeats.passes
+        return price, result
+
+    def _of_access(self, access: Access) -> Annotation:
+        if self.repeats and self.repeats.blind and access.name not in self._invariants:
+            tensor = self.tensors.get(access.name)
+            if tensor is not None and tensor.shape and tensor.format.is_dense:
+                return Annotation(None, dense_stats(self.estimator, access.indices))
+        return super()._of_access(access)
 
     def draft(
         self, op: Operator | None, reduced: tuple[Index, ...], body: Expr, also: Index | None = None
@@ -73,6 +97,8 @@ class Catalog(Annotator):
             result = self._drafted[key] = Access(query.name, query.indices, body.dtype)
             price, annotation = self.price(query)
             self.record(result, annotation)
+            if self.is_invariant(body):
+                self._invariants.add(query.name)
             self.drafts[query.name] = Draft(query, price)
         return result
 

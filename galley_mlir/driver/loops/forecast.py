@@ -1,0 +1,40 @@
+"""Plans a loop without running it, for a pass that reads the start values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from galley_mlir.backends.description import StageReport
+from galley_mlir.backends.expected import Expected, expect_entries
+from galley_mlir.backends.reports import Entry, LoopReport
+from galley_mlir.driver.loops.entry import first_state, inside, with_inputs_ready, with_lasting
+from galley_mlir.driver.loops.steps import Exit, expected_passes, is_long
+from galley_mlir.driver.runner import Runner
+from galley_mlir.driver.stages import Looping, outputs_of
+
+
+def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None:
+    """Add what the loop's results are expected to be like to `known`, which has its inputs."""
+    assert runner.reports is not None
+    loop, body = stage.statement, inside(runner)
+    laid_out, state = first_state(with_inputs_ready(stage, known, body), known)
+    runner.reports.append(report := LoopReport(loop, expected_passes(loop)))
+    for step in laid_out.steps:
+        if isinstance(step, Exit):
+            report.each += [step.statement] if step.statement else []
+            continue
+        entries: list[Entry] = []
+        replace(body, reports=entries).run((step,), state)
+        for entry in entries:
+            is_once = step in laid_out.once or (isinstance(entry, StageReport) and entry.is_hoisted)
+            (report.once if is_once else report.each).append(entry)
+        if step in laid_out.once and is_long(loop):
+            state |= {name: with_lasting(state[name], True) for name in outputs_of(step)}
+    for x in loop.carried:
+        last = state[x.next]
+        known[x.result] = (
+            last
+            if isinstance(last, Expected)
+            else expect_entries(x.shape, x.dtype, last.fill, last.nnz)
+        )
