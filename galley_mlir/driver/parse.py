@@ -107,7 +107,8 @@ def bind(request: Request, tensors: dict[Any, Any], inputs: dict[str, Storage]) 
         bound = frontend.BoundProgram(request.source, {"result": request.source.outputs[0]}, (), {})
     else:
         with timed("planning_seconds"):
-            bound = frontend.bind(request.source, types, request.outputs, tensors, request.extents)
+            given = types, request.outputs, tensors, request.extents
+            bound = frontend.bind(request.source, *given, request.options.max_steps is not None)
     ranks = {name: len(x.shape) for name, x in types.items()} | {
         name: len(shape)
         for x in bound.program.statements

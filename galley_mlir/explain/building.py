@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.api import read_program
+from galley_mlir.api import present_error, read_program
 from galley_mlir.backends.reports import Entry, stage_reports, total_cost
 from galley_mlir.driver.forecast import forecast_program
 from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.run import run
-from galley_mlir.errors import ProgramError
+from galley_mlir.errors import ConvergenceError, ProgramError
 from galley_mlir.explain.explanation import Explanation
-from galley_mlir.explain.ir_text import facts_text, format_text, program_text
+from galley_mlir.explain.ir_text import format_text, program_text
 from galley_mlir.explain.pictures import picture_of
 from galley_mlir.explain.report import InputSummary, Report
 from galley_mlir.explain.steps import steps_of
@@ -42,7 +42,11 @@ def explain(
     in_memory = set(compiler.kernels_in_memory())
     stages: list[Entry] = []
     if analyze:
-        run(program, inputs.copy(), stages)
+        try:
+            run(program, inputs.copy(), stages)
+        except ConvergenceError as error:
+            present_error(error, expr)
+            raise
         seconds = time.perf_counter() - start
     else:
         stages = forecast_program(program, inputs)
@@ -56,7 +60,7 @@ def explain(
         steps=tuple(steps_of(stages, inputs, program.context.estimator, in_memory)),
         outputs=tuple(output.statement for output in program.outputs),
         seconds=seconds,
-        conditions=tuple(text for x in stage_reports(stages) for text in facts_text(x.conditions)),
+        conditions=tuple(text for x in stage_reports(stages) for text in x.conditions.phrases()),
     )
     return Explanation(report)
 

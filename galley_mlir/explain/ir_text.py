@@ -19,17 +19,7 @@ def conditions_text(conditions: Conditions | None) -> Iterator[str]:
     """A phrase for each operand's traits, then one for each fact. Shapes and dtypes are fixed."""
     if conditions is not None:
         yield from (f"{name} {', '.join(_traits(x))}" for name, x in conditions.traits.items())
-        yield from facts_text(conditions)
-
-
-def facts_text(conditions: Conditions) -> Iterator[str]:
-    """A phrase for each fact about values, which a call tests before it reuses the plan."""
-    for name, bounds in conditions.bounds.items():
-        yield f"{name} from {bounds.low:g} to {bounds.high:g}" + (" or NaN" if bounds.nan else "")
-    for name, is_short in conditions.short_rows.items():
-        yield f"{name} with {'only short rows' if is_short else 'a long row'}"
-    for name in conditions.crowdings:
-        yield f"{name} with about as many distinct keys"
+        yield from conditions.phrases()
 
 
 def format_text(format: Format) -> str:

@@ -14,10 +14,11 @@ from galley_mlir.ir.input import Break
 def loop_steps(report: LoopReport, steps_of: Callable[[Entry], Iterable[Step]]) -> Iterator[Step]:
     """The loop's heading, what it hoists, the steps of a pass, and what that hands on."""
     loop, carried = report.loop, report.loop.carried
+    starts = ", ".join(f"{x.name} = {x.start}" for x in carried if x.start)
     yield Step(
         loop.goes_on,
         "loop",
-        loop.heading,
+        f"loop while {loop.goes_on}, from {starts}",
         tuple(dict.fromkeys(x.start for x in carried if x.start)),
         (),
         "bool",

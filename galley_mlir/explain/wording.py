@@ -149,6 +149,8 @@ def _about_loop(step: Step) -> Iterator[Fact]:
         yield "passes", f"{step.expected_passes:,} expected{made}"
         if step.actual:
             yield "time", duration(step.actual.seconds)
+    if step.kind == "next":
+        yield "at the end", ", ".join(step.defines)
     if step.note:
         yield "changes", step.note
 

@@ -19,7 +19,7 @@ def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None
     assert runner.reports is not None
     loop, body = stage.statement, inside(runner)
     laid_out, state = first_state(with_inputs_ready(stage, known, body), known)
-    runner.reports.append(report := LoopReport(loop, expected_passes(loop)))
+    runner.reports.append(report := LoopReport(laid_out.loop, expected_passes(loop)))
     for step in laid_out.steps:
         if isinstance(step, Exit):
             report.each += [step.statement] if step.statement else []
@@ -31,7 +31,7 @@ def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None
             (report.once if is_once else report.each).append(entry)
         if step in laid_out.once and is_long(loop):
             state |= {name: with_lasting(state[name], True) for name in outputs_of(step)}
-    for x in loop.carried:
+    for x in laid_out.loop.carried:
         last = state[x.next]
         known[x.result] = (
             last

@@ -61,7 +61,7 @@ def _make_passes(stage: Looping, tensors: dict[str, Storage], runner: Runner, li
     tensors.clear()
     report = None
     if runner.reports is not None:
-        runner.reports.append(report := LoopReport(loop, expected_passes(loop)))
+        runner.reports.append(report := LoopReport(laid_out.loop, expected_passes(loop)))
     has_bar = runner.context.options.progress
     with showing_passes(loop.passes) if has_bar else contextlib.nullcontext() as bar:
         ending = Passes(laid_out, state, body, is_long(loop), report).run(limit, bar)

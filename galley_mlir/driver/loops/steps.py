@@ -19,7 +19,8 @@ from galley_mlir.driver.stages import (
     outputs_of,
     with_frees,
 )
-from galley_mlir.ir.input import Break, InputProgram, Loop, Statement
+from galley_mlir.ir.expr import Access
+from galley_mlir.ir.input import Break, InputProgram, Loop, Query, Statement
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 
 _USUAL_PASSES = 32
@@ -50,6 +51,8 @@ PassStep: TypeAlias = Exit | AnyStage
 class Pass:
     """One pass of a loop. The first step tests whether the loop goes on."""
 
+    loop: Loop
+    """The loop as it is run."""
     steps: tuple[PassStep, ...]
     once: frozenset[PassStep]
     """The stages that read only invariants."""
@@ -76,7 +79,7 @@ def lay_out(stage: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
 
 
 def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
-    loop = looping.statement
+    loop = _without_copies(looping.statement)
     names, nexts = tuple(x.name for x in loop.carried), tuple(x.next for x in loop.carried)
     # The rewrites of gathers pass over a `Break` as they do over a loop.
     statements = cast("tuple[Statement, ...]", (*looping.definitions, *loop.body))
@@ -98,12 +101,28 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
     steps = [*map(_as_step, with_frees(stages, changing.difference(nexts)))]
     read = {*nexts, *(name for stage in stages for name in stage.inputs)}
     return Pass(
+        loop,
         (Exit(Test(loop.goes_on, 1, 1), names), *steps),
         frozenset(steps[position] for position in once),
         tuple(name for name in tensors if name in read),
         tuple(zip(nexts, names, strict=True)),
         tuple(dict.fromkeys(x for x in nexts if x in changing and x not in names)),
     )
+
+
+def _without_copies(loop: Loop) -> Loop:
+    """The loop, handing on a tensor itself where it would hand on a plain copy of it."""
+    originals: dict[str, str] = {}
+    body = []
+    for x in loop.body:
+        match x:
+            case Query(name, indices, Access(source, read)) if read == indices:
+                originals[name] = originals.get(source, source)
+            case Break(condition, values):
+                x = Break(condition, tuple(originals.get(name, name) for name in values))
+        body.append(x)
+    carried = tuple(x._replace(next=originals.get(x.next, x.next)) for x in loop.carried)
+    return replace(loop, carried=carried, body=tuple(body))
 
 
 def _as_step(stage: AnyStage) -> PassStep:

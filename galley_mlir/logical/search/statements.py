@@ -94,13 +94,26 @@ class StatementPlanner:
             assuming = Laws(values, Policy.ASSUME)
             other = self._plan_under(query, assuming)
             limit = _GAIN * self._cost([best]) - (_WORTH_A_SCAN if assuming.conditions else 0)
-            if self._cost([other]) < limit and not all(holds() for holds in assuming.conditions):
-                other = self._plan_under(query, Laws(values, Policy.CHECK))
+            if self._cost([other]) < limit:
+                other = self._made_sound(query, other, assuming)
             if self._cost([other]) < limit:
                 best = other
         result = Access(query.name, query.indices, query.expr.dtype)
         catalog.record(result, catalog.price(best.query)[1])
         return best
+
+    def _made_sound(self, query: Query, plan: PlannedStatement, laws: Laws) -> PlannedStatement:
+        """A plan that was made on the assumptions of `laws`, or the next best whose own hold."""
+        if all(map(laws.at_a_glance, laws.conditions)):
+            return plan
+        effort = self.effort.order_steps, self.effort.distributions
+        unscanned = self._plan_under(query, Laws(laws.values, Policy.GLANCE))
+        if _GAIN * self._cost([unscanned]) - _WORTH_A_SCAN <= self._cost([plan]):
+            return unscanned
+        self.effort.order_steps, self.effort.distributions = effort
+        if all(holds() for holds in laws.conditions):
+            return plan
+        return self._plan_under(query, Laws(laws.values, Policy.CHECK))
 
     def _plan_under(self, query: Query, laws: Laws) -> PlannedStatement:
         context, catalog = self.context._replace(laws=laws), self.context.catalog
