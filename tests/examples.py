@@ -92,7 +92,7 @@ class Example:
             steps.append(step)
         return steps, residual.factors, eliminator
 
-    def plan(self, **settings):
+    def plan(self):
         """The logical plan of the last statement."""
         return optimize(
             self.statements,
@@ -102,7 +102,6 @@ class Example:
             search="exact",
             distribute=True,
             bounds_of_tensor=lambda name: self.tensors[name].bounds,
-            **settings,
         )
 
     def layered(self):

@@ -2,7 +2,9 @@
 
 >>> from galley_mlir.logical.analysis.repeats import Repeats
 >>> case = example("y[i] = sum[j](exp(A[i,j]) * B[i,j] * x[j])")
->>> show(case.plan(repeats=Repeats(frozenset("AB"), 30)))
+>>> catalog = Catalog(case.tensors, case.catalog.estimator, (), None, Repeats(frozenset("AB"), 30))
+>>> query = keep_invariants(case.plan().queries[0], catalog)
+>>> show(*(catalog.drafts[name].query for name in catalog.needed([query.body])), query)
 $1[i,j] = exp(A[i,j]) * B[i,j]
 y[i] = sum[j](x[j] * $1[i,j])
 
