@@ -9,20 +9,17 @@ import galley_mlir as gm
 n = 5000
 edges = sp.random_array((n, n), density=3 / n, format="csr", rng=2).astype(bool)
 
-E = gm.tensor(edges)
-frontier = gm.from_coords([[0]], [True], (n,))
-level = gm.from_coords([[0]], [0], (n,), fill_value=-1)
-STEP = """
-    next[j]  = any[i](frontier[i] & E[i,j]) & (level[j] < 0)
-    level[j] = where(next[j], depth, level[j])
-"""
-depth = 0
-while frontier.nnz:
-    depth += 1
-    tensors = {"E": E, "frontier": frontier, "level": level, "depth": depth}
-    step = gm.run(STEP, tensors, outputs=["next", "level"])
-    frontier, level = step["next"], step["level"]
+level = gm.run(
+    """
+    depth = 0
+    while changed(level):
+        depth    = depth + 1
+        found[j] = any[i]((level[i] >= 0) & E[i,j]) & (level[j] < 0)
+        level[j] = where(found[j], depth, level[j])
+    """,
+    {"E": edges, "level": gm.from_coords([[0]], [0], (n,), fill_value=-1)},
+).to_numpy()
 
 hops = shortest_path(edges, unweighted=True, indices=0)
-np.testing.assert_array_equal(level.to_numpy(), np.where(np.isinf(hops), -1, hops))
-print("The farthest vertex is", depth - 1, "steps away")
+np.testing.assert_array_equal(level, np.where(np.isinf(hops), -1, hops))
+print("The farthest vertex is", level.max(), "steps away")

@@ -51,6 +51,7 @@ class _ProgramParser:
         self._source = source
         self._known: set[str] = set()
         self._counters: dict[str, bool] = {}
+        self._scalars: dict[str, bool] = {}
         self._count = self._depth = 0
 
     def block(self, statements: list[ast.stmt]) -> tuple[syntax.Line, ...]:
@@ -70,6 +71,10 @@ class _ProgramParser:
                 if self._depth and self.last not in self._known and self.last not in self.inputs:
                     self.optional.append(self.last)
                 self._note_assigned(assignment.name)
+                if assignment.indices:
+                    self._scalars.pop(assignment.name, None)
+                else:
+                    self._scalars[assignment.name] = False
                 return assignment
             case ast.While(test=test):
                 condition = self._assignment(None, test, in_while=True)
@@ -137,12 +142,13 @@ class _ProgramParser:
         self, target: ast.expr | None, value: ast.expr, in_while: bool = False
     ) -> syntax.Assignment:
         """Parse a statement, or with no target a scalar in the header of a loop or a break."""
-        first = _StatementParser(self._source, self._counters, in_while)
+        scalars = (self._scalars if self._depth else {}) | self._counters
+        first = _StatementParser(self._source, scalars, in_while)
         assignment = first.assignment(target, value, ())
         self.indices |= first.declared | dict.fromkeys(first.unbound)
         if first.unbound:
             # Only now is it known that these names are indices, wherever they stand.
-            second = _StatementParser(self._source, self._counters, in_while)
+            second = _StatementParser(self._source, scalars, in_while)
             assignment = second.assignment(target, value, tuple(first.unbound.values()))
         names = (*(read.name for read in assignment.reads), *first.watched)
         self.inputs.update({name: None for name in names if name not in self._known})
@@ -152,7 +158,8 @@ class _ProgramParser:
 class _StatementParser:
     """Parses one statement. `unbound` collects the indices that are to be summed implicitly.
 
-    `counters` says of each loop's counter whether the statement is in that loop, or after it.
+    `counters` is true for the counters of the loops around it, which are positions in a subscript.
+    It is false for scalars that could be mistaken for such: earlier counters, and any in a body.
     """
 
     def __init__(self, source: ProgramText, counters: Mapping[str, bool], in_while: bool) -> None:
@@ -410,7 +417,7 @@ class _StatementParser:
             return Integers(self._expression(item, scope, depth), place)
         if place.excerpt in self._counters:
             raise place.error(
-                f"'{place.excerpt}' is the counter of an earlier loop, and could be an index too; "
+                f"'{place.excerpt}' names a scalar, and could be an index too; "
                 f"write +{place.excerpt} for that position, or sum[{place.excerpt}](...)"
             )
         return self.unbound.setdefault(place.excerpt, IndexName(place.excerpt, place))
