@@ -5,6 +5,7 @@ from galley_mlir.arrays.computing import compute, lazy
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.linear_operator import linear_operator
 from galley_mlir.arrays.loops import fixpoint, fori_loop, while_loop
+from galley_mlir.arrays.solves import solve
 from galley_mlir.arrays.tensor import Tensor, from_coords, tensor
 from galley_mlir.arrays.top_k import keep_top_k, top_k
 from galley_mlir.arrays.tracing import einsum, jit
@@ -16,6 +17,7 @@ from galley_mlir.errors import (
     GalleyError,
     MemoryLimitError,
     ProgramError,
+    SingularMatrixError,
     TensorError,
 )
 from galley_mlir.explain import Explanation, explain
@@ -36,6 +38,7 @@ __all__ = [
     "PerformanceWarning",
     "Program",
     "ProgramError",
+    "SingularMatrixError",
     "Tensor",
     "TensorError",
     "compile",
@@ -53,6 +56,7 @@ __all__ = [
     "load",
     "run",
     "save",
+    "solve",
     "tensor",
     "top_k",
     "while_loop",

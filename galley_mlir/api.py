@@ -16,8 +16,9 @@ from galley_mlir.arrays.loop_state import present_state
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.backends import load_backend
 from galley_mlir.backends.options import parse_options
+from galley_mlir.backends.reports import logical_text, physical_text, stage_reports
 from galley_mlir.driver import run as driver
-from galley_mlir.driver.forecast import forecast
+from galley_mlir.driver.forecast import forecast_program
 from galley_mlir.driver.optimize import optimize
 from galley_mlir.driver.parse import PARSED, hashable, named_tensors, parse
 from galley_mlir.driver.programs import Request
@@ -176,8 +177,8 @@ class Program:
         program, inputs = optimize(request, given)
         self._tensors = {name: given[name] for name in request.inputs if name in given}
         self._passed = named_tensors(request, tensors).keys() & request.inputs
-        self._reports = forecast(program, inputs)
-        for report in self._reports:
+        self._reports = forecast_program(program, inputs)
+        for report in stage_reports(self._reports):
             program.backend.compile(report.description)
 
     def __call__(self, tensors: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
@@ -195,17 +196,17 @@ class Program:
     @property
     def logical_plan(self) -> str:
         """A line for each query, in index notation."""
-        return "\n".join(str(x) for report in self._reports for x in (report.plan, *report.kept))
+        return logical_text(self._reports)
 
     @property
     def physical_plan(self) -> str:
         """Each query with its protocols, loop order, conversions and formats."""
-        return "\n".join(report.description.text for report in self._reports)
+        return physical_text(self._reports)
 
     @kept_property
     def mlir(self) -> str:
         """Each kernel as emitted, split by the marker of `mlir-opt --split-input-file`."""
-        kernels = (kernel for report in self._reports for kernel in report.description.kernels)
+        kernels = (kernel for x in stage_reports(self._reports) for kernel in x.description.kernels)
         return "// -----\n".join(code() for _, code in kernels)
 
     def __reduce__(self) -> tuple[Any, ...]:

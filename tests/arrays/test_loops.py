@@ -77,7 +77,8 @@ def test_an_error_has_the_state_in_its_own_structure(way):
     with pytest.raises(gm.ConvergenceError, match="max_steps=2") as caught:
         way(run, START)
     box = pickle.loads(pickle.dumps(caught.value)).state
-    assert box.note == "kept" and type(pair := box.inside["pair"]) is Pair and pair.k.item() == 2
+    pair = box.inside["pair"]
+    assert box.note == "kept" and type(pair) is Pair and pair.k.item() == 2
     assert_array_equal(pair.d.to_numpy(), [[0, 1, 2, np.inf, np.inf]], strict=True)
 
 
@@ -137,10 +138,10 @@ def test_a_body_is_traced_once_and_another_call_plans_nothing():
         return gm.fori_loop(0, passes, lambda _, x: calls.append(x) or x * scale, x)
 
     run(2.0, 6)
-    before = COUNTERS.copy()
+    before = COUNTERS.logical_plans
     assert_array_equal(run(3.0, 7), x * 3**7)
     assert len(calls) == 2
-    assert COUNTERS["plans_made"] == before["plans_made"]
+    assert COUNTERS.logical_plans == before
 
 
 def test_a_body_that_needs_values_runs_in_python_outside_jit():
