@@ -75,6 +75,8 @@ def _is_dense(schedule: Schedule, room: float) -> bool:
     size, wanted, rank = sizes.space(sizes.outputs), sizes.goal.format, sizes.nest.rank
     if wanted is not None and wanted.is_dense:
         return True
+    if wanted is not None and sizes.goal.blind:
+        return False  # no estimate tells how few entries the result has
     outer = _unfilled_loops(schedule)
     if not outer:
         return wanted is None or size <= room

@@ -13,15 +13,21 @@ from typing import Any
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.kernel import Apply, Node, Read
+from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical import costs
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.specialize import Nest, Use
 from galley_mlir.stats import dense_size, dense_stats
+from galley_mlir.stats.estimated import EstimatedTensor
 
 _WORKSPACE_FLOOR = 2**16
 """A dense workspace of this many entries is always affordable."""
+
+_THIN, _MOST_ASSUMED = 32, 2**16
+"""A blind plan is for sparse tensors with one entry in so many, and at most so many in all."""
 
 
 def mask_of(indices: Iterable[int]) -> int:
@@ -32,6 +38,8 @@ class SizedOperand:
     """A use of a tensor in a nest, with its sizes and the costs of reading it."""
 
     def __init__(self, nest: Nest, use: Use, traits: Traits, summary: Summary, goal: Goal) -> None:
+        if goal.blind and not traits.persistent:
+            summary = _assumed(traits, summary)
         self.traits, self.summary, self.target = traits, summary, goal.target
         self.required, self.mask = use.required, mask_of(use.indices)
         self.indices = use.indices
@@ -91,6 +99,17 @@ class SizedOperand:
         is_sorted = rank > 2 or (rank == 2 and max(self.traits.shape) > 16 * self.entries)
         each = costs.SORTED_ENTRY if is_sorted else costs.TRANSPOSED_ENTRY
         return self.amortized(costs.CONVERSION_START + each * self.entries * max(rank - 2, 1))
+
+
+def _assumed(traits: Traits, summary: Summary) -> Summary:
+    """What a blind plan takes a tensor to be like: full if it is dense, and else thin and even."""
+    shape, size = traits.shape, math.prod(traits.shape)
+    entries = size if traits.format.is_dense else min(size // _THIN + 1, size, _MOST_ASSUMED)
+    distinct = tuple(min(extent, entries) for extent in shape)
+    largest = tuple(-(-entries // max(count, 1)) for count in distinct)
+    degrees = Degrees(distinct, largest, largest[::-1] if len(shape) == 2 else distinct)
+    known = (shape, traits.dtype, summary.fill, traits.format)
+    return EstimatedTensor(*known, entries, degrees, bounds_of_dtype(traits.dtype))
 
 
 class _WithStoredFills:

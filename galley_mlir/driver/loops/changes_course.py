@@ -1,0 +1,176 @@
+"""Decides whether a loop works on changes, and prepares the passes that do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from galley_mlir.backends import Backend
+from galley_mlir.backends.context import Context
+from galley_mlir.backends.expected import Expected
+from galley_mlir.backends.rounds import Round, Run, Test
+from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.loops.hoist import inputs_of
+from galley_mlir.driver.stages import Looping, cut
+from galley_mlir.ir.expr import Literal, accesses
+from galley_mlir.ir.formats import COMPRESSED, Format
+from galley_mlir.ir.logical import LogicalPlan
+from galley_mlir.ir.operators import BOOL
+from galley_mlir.logical.changes.absorb import absorb
+from galley_mlir.logical.changes.classify import classify
+from galley_mlir.logical.changes.flow import NotOnChanges, Pattern, read_flow
+from galley_mlir.logical.changes.plans import BROKEN, SHIFTED, offering, plan_entry, plan_pass
+from galley_mlir.logical.changes.start import Offer
+from galley_mlir.storage.storage import Storage
+
+LEAST_ENTRIES = 4096
+"""A loop over fewer entries does not repay the further kernels."""
+_FEW_PASSES = 3
+DENSE_ROOM = 16
+"""State is made dense if it then has at most this many times the entries of the loop's inputs."""
+_COPIES = 6
+"""How many times its own bytes dense state may need, with its changes and workspaces."""
+
+PULL_ABOVE = 0.3
+"""The share of a tensor's entries from which a change is pulled, and not pushed."""
+MASKED_PULL_ABOVE = 0.05
+"""The same for booleans, whose pull leaves out settled entries and stops at the first term."""
+CROWDED_ABOVE = 0.5
+"""The share from which a change that cannot be pulled costs more than the written pass."""
+
+_COURSES: BoundedCache[Any, Course | str] = BoundedCache(1024)
+
+
+@dataclass(frozen=True)
+class Body:
+    """A pass on changes, ready to run."""
+
+    round: Round
+    first: int
+    """The position of its first plan. The tests ahead of that tell whether this body is due."""
+
+
+class Course:
+    """All that is known of a loop on changes before it is entered. Bodies are made when needed."""
+
+    def __init__(self, stage: Looping, patterns: Mapping[str, Pattern]) -> None:
+        self.loop = stage.statement
+        self.flow = flow = absorb(read_flow(self.loop, stage.definitions, patterns))
+        classify(flow)
+        self.push = push = plan_pass(flow)
+        self.offering = offering(flow)
+        self.state = [x.old for x in flow.updates.values() if x.indices]
+        self.kept = tuple(query.name for query in push.kept)
+        self.keeping = cut(push.kept, self.kept)
+        """The stages that compute the kept tensors at first."""
+        sizes = [(x.indices, x.dtype) for x in self.state]
+        sizes += [(x.indices, x.expr.dtype) for x in push.kept]
+        self.largest = max((_size(indices) for indices, _ in sizes), default=0)
+        self.dense_bytes = sum(_size(indices) * dtype.itemsize for indices, dtype in sizes)
+        absorbed = [x.term for update in flow.updates.values() for x in update.absorbs]
+        self.needs_dense = any(query.indices for query in push.kept) or any(
+            term.dtype != BOOL and len(flow.changing(term)) > 1 for term in absorbed
+        )
+        read = {x.name for formula in flow.formulas() for x in accesses(formula)}
+        self.invariants = tuple(name for name in stage.inputs if name in read)
+        summed = (query for query in push.kept if query.name in flow.totals)
+        self.kept_for = {x.name for q in summed for x in accesses(q.expr)} & set(self.invariants)
+        """The invariants for which alone the kept totals are right."""
+        scalars = (x.name for term in absorbed for x in accesses(term) if not x.indices)
+        self.scalars = tuple(dict.fromkeys(scalars))
+        """The invariant scalars in absorbed terms."""
+        self.offers: BoundedCache[Any, tuple[list[Offer] | None]] = BoundedCache(64)
+        self.own = {*self.kept, *(f"{x.old.name}$before" for x in self.offering)}
+        """The names that its passes add to the loop's tensors."""
+        others = plan_pass(flow, pulls=True, masks=True), plan_entry(flow, from_scalars=False)
+        self.scans_first = plan_pass(flow, scans=True).find != push.find
+        """Whether some formula is computed only where its operands change."""
+        self.formats = {x.name: _sparse(len(x.indices)) for y in (push, *others) for x in y.sparse}
+        self._made: dict[Any, Any] = {}
+
+    def pulls_from(self, masks: bool) -> int:
+        """How many entries the first offering tensor's change must have to be pulled."""
+        old = self.offering[0].old
+        share = MASKED_PULL_ABOVE if masks and old.dtype == BOOL else PULL_ABOVE
+        return int(share * _size(old.indices)) + 1
+
+    def body(
+        self, scans: bool, pulls: bool | None, masks: bool, backend: Backend, context: Context
+    ) -> Body:
+        """A pass. `pulls` is None in a loop that always pushes. See `plan_pass` for the rest."""
+        if (known := self._made.get(key := (scans, pulls, masks))) is not None:
+            return known
+        plans = plan_pass(self.flow, scans=scans, pulls=bool(pulls), masks=bool(pulls) and masks)
+        steps: list[Run | Test] = [Test(self.loop.goes_on, 1, 1)]
+        if pulls is not None:
+            least, last = self.pulls_from(masks), f"{self.offering[0].old.name}$last"
+            steps.append(Test(last, least, 2**62) if pulls else Test(last, 0, least - 1))
+        first = len(steps)
+        steps.append(_run(plans.find, backend, context))
+        flags = [name for name in (SHIFTED, BROKEN) if name in plans.find.outputs]
+        steps += [Test(name, 0, 0) for name in (*flags, *(x for x, _ in self.flow.breaks))]
+        steps += [Test(x.name, 0, int(CROWDED_ABOVE * _size(x.indices))) for x in plans.pushed]
+        old = tuple(name.removesuffix("$next") for name in plans.commit.outputs)
+        steps.append(replace(_run(plans.commit, backend, context), frees=old))
+        spent = plans.find.outputs + plans.commit.outputs
+        carried = {x.name for x in self.loop.carried}
+        self.own = self.own.union(spent, (x for _, x in plans.carries if x not in carried))
+        return self._made.setdefault(key, Body(Round(tuple(steps), plans.carries, spent), first))
+
+    def entry(self, from_scalars: bool, backend: Backend, context: Context) -> Run:
+        if (known := self._made.get(from_scalars)) is not None:
+            return known
+        plans = plan_entry(self.flow, from_scalars=from_scalars)
+        self.own = self.own.union(plans.find.outputs)
+        return self._made.setdefault(from_scalars, _run(plans.find, backend, context))
+
+
+def choose_course(
+    stage: Looping, tensors: Mapping[str, Any], context: Context
+) -> tuple[Course, bool] | str:
+    """The course of a loop with these inputs and whether its state is dense, or why it has none."""
+    options, loop = context.options, stage.statement
+    if options.backend != "mlir" or options.passes != "tuned":
+        return "only tuned kernels update a tensor in place"
+    if loop.passes is not None and loop.passes <= _FEW_PASSES:
+        return "it makes few passes"
+    patterns, entries = {}, 0
+    for name in stage.inputs:
+        tensor = tensors[name]
+        if not (type(tensor) is Storage or isinstance(tensor, Expected)):
+            return "an input is not stored whole"
+        is_stored = type(tensor) is Storage
+        if tensor.format.is_dense:
+            entries += math.prod(tensor.shape)
+        else:
+            entries += tensor.stored if is_stored else tensor.nnz
+            ones = is_stored and tensor.dtype.kind == "f" and tensor.all_ones
+            patterns[name] = Pattern(Literal(tensor.fill), ones)
+    if entries < LEAST_ENTRIES:
+        return "its tensors are small"
+    if (course := _COURSES.get(key := (stage, options, *patterns.items()))) is None:
+        try:
+            course = _COURSES.keep(key, Course(stage, patterns))
+        except NotOnChanges as reason:
+            course = _COURSES.keep(key, str(reason))
+    if isinstance(course, str):
+        return course
+    fits = _COPIES * course.dense_bytes <= (options.memory_limit or math.inf)
+    is_dense = fits and course.largest <= DENSE_ROOM * entries
+    if not fits or (course.needs_dense and not is_dense):
+        return "what it would keep from pass to pass is too large"
+    return course, is_dense
+
+
+def _size(indices: tuple[Any, ...]) -> int:
+    return math.prod(index.extent for index in indices)
+
+
+def _sparse(rank: int) -> Format:
+    return Format((COMPRESSED,) * rank, tuple(range(rank)))
+
+
+def _run(plan: LogicalPlan, backend: Backend, context: Context) -> Run:
+    return Run(backend.prepare(plan, context), plan.outputs, inputs_of(plan))
