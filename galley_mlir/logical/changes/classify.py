@@ -39,7 +39,7 @@ def classify(flow: Flow) -> None:
 def events(
     formula: Expr, rest: Expr, flow: Flow, *, is_finite: bool = False
 ) -> list[Access] | None:
-    """The fewest reads that must all be at rest for a formula to be `rest`. None if none will do."""
+    """The fewest reads whose being at rest makes a formula `rest`. None if even all do not."""
     values: dict[Expr, Expr] = {}
     for read in tensors_read(formula):
         update, total = flow.update_of(read.name), flow.totals.get(read.name)

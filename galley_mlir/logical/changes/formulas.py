@@ -36,6 +36,7 @@ from galley_mlir.ir.operators import (
     XOR,
 )
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.logical.analysis.terms import is_map
 
 TRUE, FALSE = Literal(np.True_), Literal(np.False_)
 
@@ -60,7 +61,16 @@ def negated(flag: Expr) -> Expr:
 
 
 def both(*flags: Expr) -> Expr:
-    return joined(AND, [x for x in flags if x != TRUE] or [TRUE])
+    """The flags joined by `&`, each simplified by those before it."""
+    found: list[Expr] = []
+    for flag in (x for whole in flags for x in flattened(AND, whole)):
+        found += [x for x in flattened(AND, _given(found, flag)) if x != TRUE]
+    return FALSE if FALSE in found else joined(AND, found or [TRUE])
+
+
+def _given(flags: list[Expr], expr: Expr) -> Expr:
+    known = {flag.args[0]: FALSE for flag in flags if is_map(flag, INVERT)}
+    return assuming(expr, known | dict.fromkeys(flags, TRUE))
 
 
 def either(flags: Iterable[Expr]) -> Expr:
@@ -78,12 +88,11 @@ def flattened(op: Operator, expr: Expr) -> list[Expr]:
     return [expr]
 
 
-def only_where(mask: Expr, value: Expr, otherwise: Literal) -> Expr:
-    if mask == TRUE:
-        return value
+def only_where(mask: Expr, value: Expr, otherwise: Expr) -> Expr:
     if otherwise == FALSE:
-        return mask if value == TRUE else both(mask, value)
-    return Map(WHERE, (mask, value, otherwise), value.dtype)
+        return both(mask, value)
+    value = _given(flattened(AND, mask), value)
+    return simplified(Map(WHERE, (mask, value, otherwise), value.dtype))
 
 
 def unequal(first: Expr, second: Expr) -> Expr:

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,6 @@ from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import (
     ADD,
-    AND,
     BOOL,
     EQUAL,
     MAXIMUM,
@@ -96,6 +96,8 @@ class _Change(NamedTuple):
     rest: Literal
     new: Expr
     """The value with the change put in."""
+    implied: tuple[tuple[Expr, Expr], ...] = ()
+    """Formulas, each with a simpler one that it equals wherever there is a change."""
 
     @property
     def mask(self) -> Expr:
@@ -266,6 +268,15 @@ class _Writer:
         change = self.change(read.name.removesuffix("$next"))
         return at(change.mask, change.entries.indices, read.indices)
 
+    def _at_events(self, reads: list[Access], formula: Expr) -> tuple[Expr, Expr]:
+        """The mask of where any of the reads is not at rest, and a formula's value there."""
+        implied: dict[Expr, Expr] = {}
+        if len(reads) == 1:
+            change = self.change(reads[0].name.removesuffix("$next"))
+            there = partial(at, own=change.entries.indices, indices=reads[0].indices)
+            implied = {there(part): there(simpler) for part, simpler in change.implied}
+        return either(map(self._now, reads)), assuming(self.value(formula), implied)
+
     def _last(self, read: Access) -> Expr:
         """Where the last pass changed a carried tensor, or a list or a direct total had entries."""
         update, total = self.flow.updates.get(read.name), self.flow.totals.get(read.name)
@@ -307,8 +318,8 @@ class _Writer:
         found, resting = assignment(update), events(update.formula, update.old, self.flow)
         if found is None or not resting or any(update.old in accesses(x) for x in found):
             return None
-        mask = both(*dict.fromkeys([either(map(self._now, resting)), self.value(found[0])]))
-        return Map(WHERE, (mask, self.value(found[1]), update.old), update.old.dtype)
+        mask, condition = self._at_events(resting, found[0])
+        return only_where(both(mask, condition), self.value(found[1]), update.old)
 
     def _update(self, update: Update) -> _Change:
         old, formula, name = update.old, update.formula, f"{update.old.name}$change"
@@ -316,12 +327,13 @@ class _Writer:
             change = self._absorb(update)
         else:
             if (resting := events(formula, old, self.flow)) is not None:
-                mask = either(map(self._now, resting))
+                mask, new = self._at_events(resting, formula)
             else:
                 mask = self._candidates(formula, but=old if _settles(update) else None)
-            change = self.difference(name, old.indices, old, self.value(formula), mask)
+                new = self.value(formula)
+            change = self.difference(name, old.indices, old, new, mask)
         self._commits.append(_query(update.new.name, old.indices, change.new))
-        self.check_steady(update, change.mask, old, change.new)
+        self.check_steady(update, change.mask, old, replaced(change.new, dict(change.implied)))
         return change
 
     def difference(
@@ -364,12 +376,15 @@ class _Writer:
                     if self.masks
                     else both(mask, improves(op, term, old))
                 )
-                wins = both(*dict.fromkeys(flattened(AND, wins)))
                 parts.append((total, wins if rest == FALSE else negated(wins)))
             else:
                 parts.append((total, only_where(both(mask, improves(op, term, old)), term, rest)))
         entries = self._joined(f"{old.name}$change", old.indices, parts, rest)
-        return _Change(entries, rest, Map(op, (old, entries), old.dtype))
+        new = Map(op, (old, entries), old.dtype)
+        implied: list[tuple[Expr, Expr]] = [(new, entries)] if op in (MINIMUM, MAXIMUM) else []
+        if old.dtype == BOOL:
+            implied = [(new, negated(rest)), (old, rest)]
+        return _Change(entries, rest, new, tuple(implied))
 
     def _open(self, update: Update) -> Expr:
         """The entries of an absorbing tensor that a pull visits."""
@@ -426,16 +441,17 @@ class _Writer:
     def _total(self, total: Total) -> _Change:
         if total.upkeep not in (Upkeep.DIRECT, Upkeep.WHOLE):
             return self._keep_up(total)
-        rest, masks = neutral(total.op, total.term.dtype), []
+        rest, masks, term = neutral(total.op, total.term.dtype), [], self.value(total.term)
         if total.upkeep is Upkeep.DIRECT:
             is_finite = total.op == ADD and is_exact_sum(total, self.flow)
             reads = events(total.term, rest, self.flow, is_finite=is_finite) or []
-            masks = [either(map(self._now, reads))]
+            mask, term = self._at_events(reads, total.term)
+            masks = [mask]
             for read in reads:
                 masks += map(stored, sparse_parts(total.term, read.free, self.flow.patterns))
                 if total.indices:
                     self._pushed.append(self.change(read.name.removesuffix("$next")).entries)
-        body = only_where(both(*dict.fromkeys(masks)), self.value(total.term), rest)
+        body = only_where(both(*masks), term, rest)
         entries = self.add(total.name, total.indices, body, total.op, total.reduced)
         return _Change(entries, rest, entries)
 

@@ -1,7 +1,7 @@
 """Tells when even the first pass can be a push.
 
 A search starts with nearly every distance at one value, such as infinity. If no term that reads
-that value can improve on it, the start is as good as a change from a state that holds it throughout.
+that value can improve on it, the start is as good as a change from a state of that value alone.
 """
 
 from __future__ import annotations
