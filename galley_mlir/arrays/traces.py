@@ -9,11 +9,13 @@ import numpy as np
 
 from galley_mlir.arrays.arguments import LazyArgumentError, is_traced, replaced, signature
 from galley_mlir.arrays.evaluation import TRACING, Wrap, finish, read_input, split_options, stage
+from galley_mlir.arrays.loop_state import present_state
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
-from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, View, view_of
-from galley_mlir.frontend.lazy.lowering import lower_to_inputs
+from galley_mlir.errors import ConvergenceError
+from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, StateLayout, View, view_of
+from galley_mlir.frontend.lazy.lowering import lower_to_inputs, state_layouts
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
 from galley_mlir.runtime.validation import check_compressed
@@ -40,6 +42,7 @@ class _Trace(NamedTuple):
     """Raw arrays that the function read from outside. They may change, so each call reads them."""
     returned: Any
     """What the function returned, with a `_Slot` in place of each array."""
+    layouts: list[StateLayout]
 
     def run(self, arrays: list[Any], wrap: Wrap) -> Any:
         tensors = self.constants.copy()
@@ -47,7 +50,11 @@ class _Trace(NamedTuple):
             tensors[name] = as_storage(arrays[position], "An argument", check_compressed)
         for name, node in self.captured:
             tensors[name] = read_input(node)
-        stored = run(self.program, tensors)
+        try:
+            stored = run(self.program, tensors)
+        except ConvergenceError as error:
+            present_state(error, wrap, self.layouts)
+            raise
         results = [finish(stored[name], format, wrap) for _, name, format in self.program.outputs]
         if type(self.returned) is _Slot:
             return results[0]
@@ -128,7 +135,7 @@ class Traced:
         returned = replaced(returned, slot)
         program, inputs = stage(lazies, self._planning, self._format)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
-        trace = _Trace(program, [], {}, [], returned)
+        trace = _Trace(program, [], {}, [], returned, state_layouts(lazies))
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

@@ -18,6 +18,7 @@ class Counters:
     kernels_compiled: int = 0
     kernels_loaded: int = 0
     """From the disk cache."""
+    tapes_played: int = 0
 
 
 COUNTERS = Counters()

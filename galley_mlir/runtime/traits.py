@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
 from galley_mlir.storage.storage import Storage
 
@@ -68,6 +69,11 @@ def measures_for(query: LogicalQuery, blind: bool) -> dict[str, Measure]:
     return {x.name: traits_of if x.name in narrow else spanning_traits for x in found}
 
 
+def is_measured(measure: Measure, traits: Traits) -> bool:
+    """Whether the function looked at a tensor's contents to give these traits."""
+    return measure is traits_of or (measure is spanning_traits and not traits.format.is_dense)
+
+
 def rough_traits(storage: Storage) -> Traits:
     """Traits that need no buffer, for a tensor that may be held on a cluster."""
     layout = (storage.shape, storage.dtype, storage.fill.tobytes(), storage.format)
@@ -98,7 +104,8 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     )
     if format.levels.count(DENSE) == len(shape):
         size = FULL if _is_full(storage) else size_class(storage.nnz)
-        is_finite = (storage.persistent or len(shape) > 1) and _is_finite(storage)
+        is_scanned = storage.persistent or is_scanned_for_finite(shape, storage.dtype)
+        is_finite = is_scanned and _is_finite(storage)
         return (*common, size, 32, False, (), (), is_finite)
     stored = len(storage.values)
     width = storage.index_dtype.itemsize * 8
@@ -110,20 +117,35 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     return (*common, size_class(stored), width, storage.all_ones, singletons, skew, finite)
 
 
+def is_scanned_for_finite(shape: tuple[int, ...], dtype: DType) -> bool:
+    """Whether a dense tensor that does not last is tested for NaN: only a small matrix is."""
+    is_small = len(shape) > 1 and _LEAST_FOR_SPECIAL_CODE <= math.prod(shape) <= _SMALL_MATRIX
+    return is_small and dtype.kind == "f"
+
+
 def _is_finite(storage: Storage) -> bool:
-    """Whether it is known to be finite. Only a lasting tensor or a small matrix is scanned."""
-    stored = len(storage.values)
-    is_cheap = storage.persistent or stored <= _SMALL_MATRIX
-    if not is_cheap or stored < _LEAST_FOR_SPECIAL_CODE or storage.dtype.kind != "f":
-        return False
-    return storage.bounds.finite
+    has_floats = storage.dtype.kind == "f" and len(storage.values) >= _LEAST_FOR_SPECIAL_CODE
+    return has_floats and storage.bounds.finite
+
+
+class Sample(NamedTuple):
+    """A dense array is full if more than `most` of its values at this stride are set."""
+
+    stride: int
+    most: int
+
+
+def sample_of(size: int, fill: Scalar) -> Sample | None:
+    if size <= _SAMPLED_ABOVE or fill:
+        return None
+    stride = size // _SAMPLE | 1
+    return Sample(stride, int(1.5 * FULL_DENSITY * -(-size // stride)))
 
 
 def _is_full(storage: Storage) -> bool:
     """Whether a dense array has too many entries for sparsity to pay. A sample may settle it."""
     values = storage.values
-    if len(values) > _SAMPLED_ABOVE and storage.fill == 0:
-        sample = values[:: len(values) // _SAMPLE | 1]
-        if np.count_nonzero(sample) > 1.5 * FULL_DENSITY * len(sample):
-            return True
+    sample = sample_of(len(values), storage.fill)
+    if sample and np.count_nonzero(values[:: sample.stride]) > sample.most:
+        return True
     return storage.nnz > FULL_DENSITY * len(values)

@@ -9,7 +9,7 @@ and free what is dead.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from galley_mlir.backends.mlir.slicing.chains import Chain
@@ -119,6 +119,8 @@ class PlanEntry:
     prepared: PreparedQuery
     frees: tuple[str, ...]
     """The intermediates that are dead after it."""
+    dead: tuple[str, ...]
+    """Those, and the inputs that it is the last to read. Its result may take the place of one."""
     chains: tuple[Chain, ...]
     """The runs of queries from this one that could go a batch of rows at a time."""
 
@@ -134,3 +136,24 @@ class PreparedPlan:
     has_compiled_ahead: bool
     too_large: frozenset[str] = frozenset()
     """The intermediates that did not fit the memory limit in an earlier run."""
+    may_replay: bool = False
+    """Whether a tape could be quicker than Python, which it is not for one plain launch."""
+    runs: int = 0
+    shelves: dict[int, Any] = field(default_factory=dict)
+    """For the number of an entry, the `replay.shelf.Shelf` of the tapes that start there."""
+
+
+@dataclass(slots=True)
+class Note:
+    """How Python computed a query, from which a tape is recorded. It holds no large tensor."""
+
+    prepared: PreparedQuery
+    scalars: dict[str, Scalar]
+    case: Case | None = None
+    """None if the query's branch was taken."""
+    is_usual: bool = True
+    """False where entries were redone."""
+    result: Storage | None = None
+    """Only a scalar or a constant."""
+    entries: int = 0
+    """How many the result stores."""

@@ -75,9 +75,12 @@ def prepare_plan(
     ]
     intermediates = {query.name for query in queries if not query.is_output}
     frees = last_uses([[x for x in query.operands if x in intermediates] for query in queries])
-    entries = (PlanEntry(x, frees[n], chains_from(plan, n)) for n, x in enumerate(queries))
+    outputs = set(plan.outputs)
+    dead = last_uses([[x for x in query.operands if x not in outputs] for query in queries])
+    entries = [PlanEntry(x, frees[n], dead[n], chains_from(plan, n)) for n, x in enumerate(queries)]
     shapes = {(query.shape, query.dtype, query.op) for query in plan.queries}
     prepared = PreparedPlan(plan, tuple(entries), len(shapes) < len(queries), len(queries) == 1)
+    prepared.may_replay = len(queries) > 1 or any(query.scalars for query in queries)
     return _PREPARED.keep(key, prepared)
 
 
@@ -136,7 +139,13 @@ def prepare_case(
     zeros = {name for name in scalars if tensors[name].given_sparse and not numbers[name]}
     values, spans = arguments.evaluate(numbers, zeros, all(x.size_class == FULL for x in traits))
     while True:
-        general = (traits, spans, *[numbers[x].tobytes() for x in arguments.pinned(spans)])
+        exact = [x.tobytes() for x, span in zip(values, spans, strict=True) if span is Span.EXACT]
+        general = (
+            traits,
+            spans,
+            *exact,
+            *(key[len(traits) :] if zeros & arguments.factors else ()),
+        )
         known = prepared.general.get(general)
         if known is None or (isinstance(known, Case) and not known.conditions.facts_hold(tensors)):
             known = _general_case(prepared, arguments, spans, tensors, context, plan)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import MutableMapping
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from galley_mlir.backends.mlir.plan import (
     Case,
     InParts,
     KernelCall,
+    Note,
     OfScalars,
     PreparedPlan,
     PreparedQuery,
@@ -40,27 +42,59 @@ Computed: TypeAlias = MutableMapping[Computation | None, Storage]
 _SCALAR = dense_format(0)
 
 
+@dataclass(slots=True)
+class Running:
+    """What the queries of one run of a plan share."""
+
+    plan: PreparedPlan | None = None
+    """With it, a first run compiles later kernels while it waits for one."""
+    computed: Computed | None = None
+    notes: list[Note] | None = None
+    """The list to add to, while a tape is recorded."""
+
+
+_ALONE = Running()
+
+
 def run_query(
     prepared: PreparedQuery,
     tensors: Tensors,
     context: Context,
-    computed: Computed | None = None,
-    plan: PreparedPlan | None = None,
+    running: Running = _ALONE,
     dead: tuple[str, ...] = (),
 ) -> Storage:
-    """The query's result. Given its `plan`, a first run compiles later kernels meanwhile.
+    """The query's result. It may take a `dead` tensor's buffer, which then leaves `tensors`."""
+    if running.notes is None:
+        return _run(prepared, tensors, context, running, dead, None)
+    note = Note(prepared, {name: tensors[name].values[0] for name in prepared.scalars})
+    running.notes.append(note)
+    result = _run(prepared, tensors, context, running, dead, note)
+    note.entries = result.stored
+    note.result = None if result.shape and result.stored else result
+    return result
 
-    The caller will drop the `dead` tensors unread, so the result may take the buffer of one.
-    """
+
+def _run(
+    prepared: PreparedQuery,
+    tensors: Tensors,
+    context: Context,
+    running: Running,
+    dead: tuple[str, ...],
+    note: Note | None,
+) -> Storage:
     if (branch := prepared.branch) is not None:
-        if isinstance(branch, UnlessRedone):
-            if all(map(_is_nan_throughout, map(tensors.__getitem__, branch.redone))):
-                return run_query(branch.simpler, tensors, context, computed, plan)
-        elif isinstance(branch, OfScalars):
+        if isinstance(branch, OfScalars):
             if context.trace is None and (result := _evaluate(prepared, branch, tensors)):
                 return result
-        else:
-            return context.redone(prepared.query, tensors) or branch.nothing
+        elif not isinstance(branch, UnlessRedone):
+            result = context.redone(prepared.query, tensors)
+            if note:
+                note.is_usual = result is None
+            return result or branch.nothing
+        elif all(map(_is_nan_throughout, map(tensors.__getitem__, branch.redone))):
+            return run_query(branch.simpler, tensors, context, running, dead)
+        if note:
+            note.is_usual = False
     key: tuple[Any, ...] = ()
     for name, measure in prepared.measures:
         key += (measure(tensors[name]),)
@@ -69,11 +103,13 @@ def run_query(
     case, waited = prepared.cases.get(key), 0.0
     if case is None or (case.conditions.has_facts and not case.conditions.facts_hold(tensors)):
         before = COUNTERS.compiling_seconds
-        case = prepare_case(prepared, key, tensors, context, plan)
+        case = prepare_case(prepared, key, tensors, context, running.plan)
         waited = COUNTERS.compiling_seconds - before
+    if note:
+        note.case = case
     if context.trace is None:
-        return _perform(prepared, case, tensors, context, computed, dead)
-    return _perform_measured(prepared, case, tensors, context, computed, waited)
+        return _perform(prepared, case, tensors, context, running, dead)
+    return _perform_measured(prepared, case, tensors, context, running, waited)
 
 
 def _perform(
@@ -81,12 +117,12 @@ def _perform(
     case: Case,
     tensors: Tensors,
     context: Context,
-    computed: Computed | None,
+    running: Running,
     dead: tuple[str, ...] = (),
 ) -> Storage:
-    action, budget = case.action, context.budget
+    action, budget, computed = case.action, context.budget, running.computed
     if not isinstance(action, KernelCall):
-        return _without_kernel(prepared, action, tensors, context, computed)
+        return _without_kernel(prepared, action, tensors, context, running)
     if computed and (result := computed.get(action.computation)) is not None:
         return result
     launch, operands = action.launch, []
@@ -95,7 +131,10 @@ def _perform(
     if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
         result = combine(prepared.query, launch.run_shares(operands, budget), context.for_helpers())
     elif dead and isinstance(launch, UpdateLaunch):
-        result = launch.run(operands, budget, action.arguments[launch.base] in dead)
+        base = action.arguments[launch.base]
+        result = launch.run(operands, budget, base in dead)
+        if result.values is tensors[base].values:
+            del tensors[base]
     else:
         result = launch.run(operands, budget)
     if computed is not None and action.computation is not None:
@@ -108,7 +147,7 @@ def _without_kernel(
     action: InParts | Folded | Routine,
     tensors: Tensors,
     context: Context,
-    computed: Computed | None,
+    running: Running,
 ) -> Storage:
     scope = {name: tensors[name] for name in prepared.operands}
     if isinstance(action, Routine):
@@ -116,8 +155,9 @@ def _without_kernel(
     if isinstance(action, Folded):
         given_sparse = any(operand.given_sparse for operand in scope.values())
         return constant_tensor(prepared.query.shape, action.value, given_sparse)
+    running = Running(None, running.computed, running.notes)
     for part in action.queries:
-        scope[part.name] = run_query(part, scope, context, computed)
+        scope[part.name] = run_query(part, scope, context, running)
     return scope[prepared.name]
 
 
@@ -126,16 +166,16 @@ def _perform_measured(
     case: Case,
     tensors: Tensors,
     context: Context,
-    computed: Computed | None,
+    running: Running,
     waited: float,
 ) -> Storage:
     """Do the case's action, and add a record to the trace. It `waited` so long for its kernel."""
     action, budget = case.action, context.budget
-    repeats = isinstance(action, KernelCall) and action.computation in (computed or ())
+    repeats = isinstance(action, KernelCall) and action.computation in (running.computed or ())
     earlier_peak, budget.peak = budget.peak, budget.used
     start = time.perf_counter()
     try:
-        result = _perform(prepared, case, tensors, context, computed)
+        result = _perform(prepared, case, tensors, context, running)
     finally:
         peak, budget.peak = budget.peak, max(budget.peak, earlier_peak)
     seconds = time.perf_counter() - start

@@ -74,6 +74,7 @@ class ScalarArguments:
             return expr
 
         _map_parts(query.body, note)
+        self.factors = {name for part in self.parts for name in part.factors}
 
     def evaluate(
         self, scalars: Mapping[str, Scalar], sparse_zeros: set[str], is_dense: bool
@@ -86,15 +87,10 @@ class ScalarArguments:
             for part, value in zip(self.parts, values, strict=True)
         )
 
-    def pinned(self, spans: Spans) -> list[str]:
-        """The scalars on whose very values a plan for these spans rests."""
-        exact = (x for x, span in zip(self.parts, spans, strict=True) if span is Span.EXACT)
-        return [read.name for part in exact for read in accesses(part.expr)]
-
     def marked(self, spans: Spans) -> LogicalQuery:
         """The query with a marker in place of each part that is not exact.
 
-        >>> query = example("y[i] = x[i] * (a / b) + c").query
+        >>> query = example("y[i] = x[i] * (a / b) + c", a=2.0, b=3.0, c=4.0).query
         >>> print(ScalarArguments(query).marked((Span.NEGATIVE, Span.EXACT)))
         y[i] = x[i] * -3183.0988 + c
         """

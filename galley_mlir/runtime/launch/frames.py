@@ -14,21 +14,22 @@ from galley_mlir.storage.storage import Storage
 
 _POINTER_AT = ctypes.c_size_t.from_address
 _WORD_AT = (ctypes.c_char * 8).from_address
-_DATA_OFFSET = object.__basicsize__
+DATA_OFFSET = object.__basicsize__
 NO_LEVEL = bytes(16)
 
 
 def address(array: np.ndarray[Any, Any]) -> int:
     """`PyArray_DATA`, the first field of an array. `array.ctypes.data` takes ten times as long."""
-    return _POINTER_AT(id(array) + _DATA_OFFSET).value
+    return _POINTER_AT(id(array) + DATA_OFFSET).value
 
 
 def address_word(array: np.ndarray[Any, Any]) -> bytes:
-    return _WORD_AT(id(array) + _DATA_OFFSET).raw
+    return _WORD_AT(id(array) + DATA_OFFSET).raw
 
 
 _probe = np.empty(1)
-if address(_probe) != _probe.ctypes.data:
+HAS_DATA_OFFSET = address(_probe) == _probe.ctypes.data
+if not HAS_DATA_OFFSET:
 
     def address(array: np.ndarray[Any, Any]) -> int:
         return array.ctypes.data

@@ -65,7 +65,7 @@ class SlicedRun:
                 self._run_from(start, failure)
                 break
             except MemoryLimitError as error:
-                if not (crowding := self._crowding()):
+                if not (crowding := self._crowding()) or self._lacks_inputs():
                     self._advise(error)
                     raise
             self.too_large.update(crowding)
@@ -75,6 +75,11 @@ class SlicedRun:
             start, failure = 0, None
         if self.context.options.memory_limit is not None:
             self.plan.too_large = frozenset(self.too_large)
+
+    def _lacks_inputs(self) -> bool:
+        """Whether an update has overwritten an input, so that the run cannot start again."""
+        read = {name for prepared in self.queries.values() for name in prepared.operands}
+        return not read <= self.inputs.keys() | self.queries.keys()
 
     def _advise(self, error: MemoryLimitError) -> None:
         """Add a limit that would do to the error, unless it names one or the machine is short."""

@@ -1,0 +1,185 @@
+"""Puts one launch on a tape: its frame, the buffers of its result, and the call."""
+
+from __future__ import annotations
+
+import array
+import ctypes
+import math
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from galley_mlir.backends.mlir.replay.ledger import Ledger
+from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
+from galley_mlir.ir.operator import Scalar
+from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.dense_result import DenseLaunch
+from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
+from galley_mlir.runtime.launch.sparse_result import SparseLaunch
+from galley_mlir.runtime.launch.updates import UpdateLaunch
+from galley_mlir.runtime.tapes.assembler import NotRecordableError
+from galley_mlir.runtime.tapes.scalars import bits_of
+from galley_passes.tape_codes import Code
+
+
+def record_launch(
+    ledger: Ledger,
+    launch: object,
+    operands: Sequence[Value],
+    constants: Mapping[int, int],
+    dead: Collection[Value],
+    entries: int,
+) -> Value:
+    """The result of a launch, which had this many `entries` when Python made it.
+
+    `constants` has the word of each constant that varies. The `dead` operands may be overwritten.
+    """
+    if not isinstance(launch, Launch) or launch.tables or launch.long:
+        raise NotRecordableError
+    if isinstance(launch, DenseLaunch) and launch.is_direct:
+        frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+        base = launch.base if isinstance(launch, UpdateLaunch) else None
+        if base is None:
+            result = frame.dense_result(
+                launch.result_word, is_filled=launch.allocate is not np.empty
+            )
+        elif base in launch.converts:
+            raise NotRecordableError
+        else:
+            is_dead = operands[base] in dead and operands.count(operands[base]) == 1
+            result = frame.updated(launch.result_word, operands[base], is_dead=is_dead)
+        frame.call()
+        return result
+    if 4 * entries > ledger.most_entries:
+        raise NotRecordableError
+    if isinstance(launch, SparseLaunch) and launch.is_direct and launch.shares == 1:
+        frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+        return _record_sparse(ledger, launch, frame)
+    if isinstance(launch, ValuesLaunch) and launch.slices == 1:
+        return _record_values(ledger, launch, ledger.passed(operands[0]), constants)
+    raise NotRecordableError
+
+
+def _operand_words(ledger: Ledger, launch: Launch, operands: Sequence[Value]) -> list[int]:
+    words = []
+    for number, value in enumerate(operands):
+        if number in launch.converts:
+            layout = (
+                launch.query.sources[number].layout,
+                launch.query.form.operands[number].index_width,
+            )
+            words += ledger.converted(value, layout, partial(launch._converted, number))[:-1]
+        else:
+            words += ledger.passed(value).words
+    return words
+
+
+class _Frame:
+    """A launch's frame among a tape's words."""
+
+    def __init__(
+        self, ledger: Ledger, launch: Launch, operands: list[int], constants: Mapping[int, int]
+    ) -> None:
+        self.ledger, self.tape, self.launch = ledger, ledger.tape, launch
+        fixed = array.array("Q", launch.constants)
+        self.first = self.tape.words([*[0] * len(operands), *fixed, *launch.template])
+        self.slots = self.first + len(operands) + len(fixed)
+        for number, word in enumerate(operands):
+            self.tape.pass_on(word, self.first + number)
+        for number, word in constants.items():
+            self.tape.pass_on(word, self.first + len(operands) + 2 * number)
+        if launch.layout.needs:
+            for slot, word in zip(
+                launch.layout.words, ledger.workspace(launch.layout), strict=True
+            ):
+                self.set(slot, word)
+        fill = launch.fill.tobytes() if launch.query.indices else b""
+        shape = tuple(index.extent for index in launch.query.indices)
+        self.kind = Kind(shape, launch.query.format, launch.fill.dtype, fill, launch.given_sparse)
+
+    def set(self, slot: int, word: int) -> None:
+        if slot >= 0:
+            self.tape.pass_on(word, self.slots + slot)
+
+    def call(self) -> int:
+        address = ctypes.cast(self.launch.function, ctypes.c_void_p).value  # type: ignore[arg-type]
+        return self.tape.compute(Code.CALL, self.tape.constant(address or 0), self.first)
+
+    def dense_result(self, slot: int, *, is_filled: bool) -> Value:
+        tape, fill = self.tape, self.launch.fill
+        if self.kind.shape:
+            result = self.ledger.dense(self.kind)
+            if is_filled:
+                self._fill(result.buffers[0], fill)
+            self.set(slot, result.words[0])
+            return result
+        result = self.ledger.scalar(self.kind)
+        for number, word in enumerate(result.words):
+            tape.emit(Code.MOVE, word, tape.constant(bits_of(fill) >> 64 * number))
+        self.set(slot, tape.address(result.words[0]))
+        return result
+
+    def updated(self, slot: int, base: Value, *, is_dead: bool) -> Value:
+        """A result that starts as `base`, in its buffer if that is dead."""
+        result = self.ledger.dense(self.kind, base.buffers[0] if is_dead and base.buffers else None)
+        (buffer,) = result.buffers
+        if is_dead and base.source is not None:
+            buffer.seed = base.source
+            self.ledger.as_array(buffer)
+        elif result.buffers != base.buffers:
+            source = self.ledger.passed(base).words[0]
+            self.tape.emit(Code.COPY, buffer.word, source, self.tape.constant(buffer.nbytes))
+        self.set(slot, buffer.word)
+        return result
+
+    def _fill(self, buffer: Buffer, fill: Scalar) -> None:
+        if fill.itemsize > 8 and any(fill.tobytes()):
+            raise NotRecordableError
+        pattern = int.from_bytes((fill.tobytes() * 8)[:8], "little")
+        size = self.tape.constant(buffer.nbytes)
+        self.tape.emit(Code.FILL, buffer.word, size, self.tape.constant(pattern))
+
+
+def _record_sparse(ledger: Ledger, launch: SparseLaunch, frame: _Frame) -> Value:
+    tape, entries = ledger.tape, launch.entries
+    if entries.block_levels or not entries.is_final or entries.rows > ledger.most_entries:
+        raise NotRecordableError
+    result = ledger.listed(frame.kind._replace(index_width=8 * entries.index_dtype.itemsize))
+    values, positions, coordinates = result.buffers
+    frame.set(launch.positions_word, positions.word)
+    for slot, buffer in zip(launch.buffer_words, (values, coordinates), strict=True):
+        frame.set(slot, buffer.word)
+    frame.set(launch.limit_word, tape.constant(values.count))
+    frame.set(launch.spare_word, tape.constant(values.count))
+    frame.set(launch.shift_word, tape.constant(launch.layout.shift))
+    frame.set(launch.room_word, tape.constant(launch.layout.room))
+    tape.emit(Code.MOVE, result.count, frame.call())
+    tape.guard(result.count, 0, values.count)
+    size = entries.index_dtype.itemsize
+    if not entries.row_levels:
+        tape.emit(Code.FILL, positions.word, tape.constant(size), tape.constant(0))
+    last = tape.compute(Code.ADD, positions.word, tape.constant(entries.rows * size))
+    tape.emit(Code.COPY, last, tape.address(result.count), tape.constant(size))
+    return result
+
+
+def _record_values(
+    ledger: Ledger, launch: ValuesLaunch, operand: Value, constants: Mapping[int, int]
+) -> Value:
+    tape = ledger.tape
+    frame = _Frame(ledger, launch, [operand.words[0], *[tape.constant(0)] * 2], constants)
+    frame.set(launch.stop_word, operand.count)
+    if launch.query.form.op is not None:
+        result = frame.dense_result(launch.result_word, is_filled=True)
+    elif operand.kind.is_listed and operand.kind.rows <= ledger.most_entries:
+        kind = frame.kind._replace(format=operand.kind.format, index_width=operand.kind.index_width)
+        values = ledger.buffer(min(math.prod(kind.shape), ledger.most_entries), kind.dtype)
+        tape.guard(operand.count, 0, values.count)
+        words, buffers = [values.word, *operand.words[1:]], (values, *operand.buffers[1:])
+        result = Value(kind, words, operand.count, buffers)
+        frame.set(launch.result_word, values.word)
+    else:
+        raise NotRecordableError
+    frame.call()
+    return result

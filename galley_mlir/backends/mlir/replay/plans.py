@@ -1,0 +1,87 @@
+"""Records tapes for runs of a plan's entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from galley_mlir.backends.mlir.plan import Note, PlanEntry, PreparedPlan
+from galley_mlir.backends.mlir.replay.ledger import Ledger
+from galley_mlir.backends.mlir.replay.recorder import Recorder
+from galley_mlir.backends.mlir.replay.shelf import Key, Shelf
+from galley_mlir.backends.mlir.replay.tape import Tape
+from galley_mlir.runtime.launch import costs
+from galley_mlir.runtime.tapes.assembler import NotRecordableError
+from galley_mlir.runtime.tapes.player import player
+from galley_mlir.runtime.traits import Measure, traits_of
+
+_MOST_QUERIES = 48
+_MOST_ENTRIES = 2**16
+"""A sparse result is copied out of a tape, and a large copy costs more than Python's launch."""
+
+
+class Ran(NamedTuple):
+    """What Python did for one entry of a plan, and the key of a tape that would start there."""
+
+    number: int
+    key: Key
+    notes: list[Note]
+
+
+def shelf_at(plan: PreparedPlan, start: int) -> Shelf:
+    """The shelf for tapes from this entry on. It is made once the plan has run a few times."""
+    shelf = plan.shelves.get(start)
+    return shelf or plan.shelves.setdefault(start, Shelf(reads_of(_window(plan, start))))
+
+
+def reads_of(entries: Sequence[PlanEntry]) -> dict[str, Measure]:
+    """The tensors from before the entries, each with the closest look that any takes at it."""
+    reads: dict[str, Measure] = {}
+    for entry in entries:
+        for name, measure in entry.prepared.measures:
+            if measure is traits_of or name not in reads:
+                reads[name] = measure
+    for entry in entries:
+        reads.pop(entry.prepared.name, None)
+    return reads
+
+
+def _window(plan: PreparedPlan, start: int) -> Sequence[PlanEntry]:
+    return plan.entries[start : start + _MOST_QUERIES]
+
+
+def record_plan(plan: PreparedPlan, log: Sequence[Ran]) -> None:
+    """Cut a run of consecutive entries into tapes that are as long as can be, and keep them."""
+    while log:
+        tape, length = _record(plan, log[:_MOST_QUERIES])
+        if tape is None and length:
+            tape, _ = _record(plan, log[:length])
+        is_worthwhile = length > 1 or plan.entries[log[0].number].prepared.scalars
+        shelf_at(plan, log[0].number).keep(log[0].key, tape if is_worthwhile else None)
+        log = log[max(length, 1) :]
+
+
+def _record(plan: PreparedPlan, log: Sequence[Ran]) -> tuple[Tape | None, int]:
+    """The tape of these entries, or else None and how many of them one could hold."""
+    ledger = Ledger(_MOST_ENTRIES)
+    recorder, reads = Recorder(ledger), shelf_at(plan, log[0].number).reads
+    scope = {
+        x: recorder.given(x, traits, how)
+        for (x, how), traits in zip(reads, log[0].key, strict=True)
+    }
+    dropped: list[str] = []
+    for length, (number, _, notes) in enumerate(log):
+        ledger.mark_exit(number, scope, dropped)
+        try:
+            dropped += recorder.entry(plan.entries[number], notes, scope, {})
+        except NotRecordableError:
+            return None, length
+        if recorder.cost > costs.LONG:
+            return None, length
+    ledger.mark_exit(log[-1].number + 1, scope, dropped)
+    for value in scope.values():
+        if value.buffers and value.kind.format.is_dense:
+            ledger.as_array(value.buffers[0])
+    function = player()
+    assert function is not None
+    return ledger.finish(function), len(log)
