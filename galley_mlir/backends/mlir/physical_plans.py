@@ -17,6 +17,8 @@ from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.ir.properties.facts import Facts
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import plan_query
@@ -70,6 +72,8 @@ def plan_physically(
     }
     fills.update(assuming or {})
     bounds_of = conditions.about_values(operands)
+    if goal.blind:
+        bounds_of = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
     rewritten = rewrite_query(query, traits, fills, bounds_of, tuned=goal.tuned)
     if not isinstance(rewritten, Specialized):
         return conditions, rewritten

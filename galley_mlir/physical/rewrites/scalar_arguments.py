@@ -46,7 +46,7 @@ class Span(enum.Enum):
 Spans: TypeAlias = tuple[Span, ...]
 
 
-class Part(NamedTuple):
+class ScalarPart(NamedTuple):
     """A formula of scalars alone, in one place of a query."""
 
     expr: Expr
@@ -62,7 +62,7 @@ class ScalarArguments:
 
     def __init__(self, query: LogicalQuery) -> None:
         self.query = query
-        self.parts: list[Part] = []
+        self.parts: list[ScalarPart] = []
         is_plain = not any(
             isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED)
             for x in walk(query.body)
@@ -70,7 +70,7 @@ class ScalarArguments:
 
         def note(expr: Expr, widest: Span) -> Expr:
             widest = widest if is_plain else Span.EXACT
-            self.parts.append(Part(expr, scalar_formula(expr), factors_of(expr), widest))
+            self.parts.append(ScalarPart(expr, scalar_formula(expr), factors_of(expr), widest))
             return expr
 
         _map_parts(query.body, note)
@@ -124,7 +124,7 @@ class ScalarArguments:
         return markers
 
 
-def _span(part: Part, value: Scalar, is_dense: bool) -> Span:
+def _span(part: ScalarPart, value: Scalar, is_dense: bool) -> Span:
     if part.widest is Span.EXACT or (is_dense and (value or part.widest is Span.ANY)):
         return part.widest
     if not 0 < abs(float(value)) < math.inf:

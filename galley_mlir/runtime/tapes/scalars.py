@@ -6,7 +6,7 @@ correctly rounded are here, so a tape gives the same bits as NumPy does when Pyt
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial, reduce
 
 import numpy as np

@@ -5,8 +5,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 from mlir import ir
 
@@ -174,7 +175,7 @@ def _copy(target: b.Value, source: b.Value, size: b.Value) -> None:
 
 
 def _switch(
-    number: b.Value, cases: dict[b.Value, b.Body], default: b.Body, results: list[b.Type]
+    number: b.Value, cases: Mapping[Any, b.Body], default: b.Body, results: list[b.Type]
 ) -> list[b.Value]:
     numbers = ir.DenseI64ArrayAttr.get(list(map(int, cases)))
     operation = b.create(

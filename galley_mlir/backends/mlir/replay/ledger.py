@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from galley_mlir.backends.mlir.replay.tape import Conversion, Exit, Tape
+from galley_mlir.backends.mlir.replay.tape import Conversion, TapeExit, Tape
 from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.operator import DType
@@ -33,7 +33,7 @@ class Ledger:
         self._layouts: dict[bytes, tuple[workspaces.Layout, list[int]]] = {}
         self._buffers: list[Buffer] = []
         self._arrays: list[Buffer] = []
-        self._exits: list[Exit] = []
+        self._exits: list[TapeExit] = []
 
     def given(self, name: str, kind: Kind) -> Value:
         """An input. Only those whose words are asked for are passed."""
@@ -114,7 +114,7 @@ class Ledger:
         if any(x.source not in (None, name) for name, x in alive.items()):
             raise NotRecordableError
         self.keep(alive.values())
-        self._exits.append(Exit(place, (*sorted(made, key=lambda x: id(x[1])),), (*dropped,)))
+        self._exits.append(TapeExit(place, (*sorted(made, key=lambda x: id(x[1])),), (*dropped,)))
 
     def keep(self, values: Iterable[Value]) -> None:
         """Note that these tensors are still in use."""
@@ -125,11 +125,8 @@ class Ledger:
     def finish(self, function: Play, *, repeats: bool = False) -> Tape:
         tape = self.tape
         pointed = [*self._dense.values(), *(x.word for x in self._arrays)]
-        plain = [
-            word
-            for *_, words in (*self._layouts.values(), *self._others.values())
-            for word in words
-        ]
+        plain = [word for _, words in self._layouts.values() for word in words]
+        plain += [word for _, _, words in self._others.values() for word in words]
         first = [(Code.PEEK, word, n, DATA_OFFSET) for n, word in enumerate(pointed, 1)]
         first += [(Code.ARGUMENT, word, n, 0) for n, word in enumerate(plain, len(pointed) + 1)]
         offsets, size = self._lay_out(8 * len(tape.memory))

@@ -29,7 +29,7 @@ INNER = "\0"
 """Marks a name in the scope of the plan that a guard cut short."""
 
 
-class Place(NamedTuple):
+class Resumption(NamedTuple):
     """Where a loop's tape stopped: before a step of the round, or before an entry of its plan."""
 
     position: int
@@ -106,16 +106,16 @@ class _RoundRecorder:
         tape, passes = self.tape, self.tape.word()
         started = tape.once(Code.CLOCK, time.CLOCK_MONOTONIC)
         for position, step in enumerate(self.round.steps):
-            self._mark(Place(position, None, isinstance(step, Run)))
+            self._mark(Resumption(position, None, isinstance(step, Run)))
             if isinstance(step, Test):
                 self._test(step)
             else:
                 self._run(step, position, notes)
-        self._mark(Place(len(self.round.steps), None, True))
+        self._mark(Resumption(len(self.round.steps), None, True))
         swaps = self._carry()
         self.ledger.keep(self.state.values())
         self.tensors = {x: y for x, y in self.tensors.items() if x in self.given} | self.state
-        self._mark(Place(0))
+        self._mark(Resumption(0))
         tape.emit(Code.ADD, passes, passes, tape.constant(1))
         tape.guard(tape.compute(Code.LESS, passes, self.ledger.most), 1, 1)
         now = tape.compute(Code.CLOCK, time.CLOCK_MONOTONIC)
@@ -125,7 +125,7 @@ class _RoundRecorder:
         finished.loaded = tuple(x for x, y in self.state.items() if not y.kind.format.is_dense)
         return finished
 
-    def _mark(self, place: Place, inner: Scope | None = None) -> None:
+    def _mark(self, place: Resumption, inner: Scope | None = None) -> None:
         alive = self.tensors | {INNER + x: y for x, y in (inner or {}).items() if not y.source}
         self.ledger.mark_exit(place, alive, (x for x in self.given if x not in self.tensors))
 
@@ -148,7 +148,7 @@ class _RoundRecorder:
         for name in run.frees:
             del self.tensors[name]
         for number, entry in enumerate(run.prepared.entries):
-            self._mark(Place(position, number, True), scope)
+            self._mark(Resumption(position, number, True), scope)
             self.recorder.entry(entry, next(notes, []), scope, self.tensors)
         self.tensors |= {name: scope[name] for name in run.outputs}
 

@@ -24,7 +24,7 @@ Conversion = Callable[[Storage, Budget], Storage]
 _WORD = struct.Struct("q").pack
 
 
-class Exit(NamedTuple):
+class TapeExit(NamedTuple):
     """A place at which a play may stop."""
 
     place: Any
@@ -50,7 +50,7 @@ class Tape:
     others: tuple[tuple[str, Conversion | None], ...]
     facts: tuple[Conditions, ...]
     """What must hold of the inputs before a play."""
-    exits: tuple[Exit, ...]
+    exits: tuple[TapeExit, ...]
     constants: tuple[Storage, ...]
     """The tensors whose addresses are written into the code."""
     swaps: bool = False
@@ -69,7 +69,7 @@ class Tape:
 
     @property
     def nbytes(self) -> int:
-        return self.size + sum(x.nbytes for x in (*self.arrays, *self.layouts))
+        return self.size + sum(x.nbytes for x in self.arrays) + sum(x.nbytes for x in self.layouts)
 
     def holds(self, tensors: Mapping[str, Storage]) -> bool:
         return all(conditions.facts_hold(tensors) for conditions in self.facts)
@@ -82,7 +82,7 @@ class Tape:
         ]
         words = [id(tensors[name].values) for name in self.dense]
         words += map(id, arrays)
-        taken = self.layouts and [workspaces.take(layout) for layout in self.layouts]
+        taken = list(map(workspaces.take, self.layouts))
         for workspace in taken:
             words += workspace.addresses
         arguments, alive = self.pack(most, *words), []
