@@ -211,7 +211,7 @@ def _call_eagerly(
 
 
 def _factorised(function: Any, result: Any, wrap: Wrap) -> Any:
-    """The results of `inv` or `lstsq`. What needs the dense factors of a large matrix stays lazy."""
+    """The results of `inv` or `lstsq`. Those that make a large matrix dense stay lazy."""
     # The class of lazy arrays is built on this module.
     (lazy,) = (kind for kind in LazyBase.__subclasses__() if kind.__module__ == "galley_mlir")
     if function is np.linalg.inv:

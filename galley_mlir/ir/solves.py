@@ -11,4 +11,4 @@ SINGULAR_VALUES = "singular values"
 """Not `x` but the matrix's singular values, largest first and then zeros, as `lstsq` gives them."""
 
 FULL_ACCURACY = 0.0
-"""The `rtol` of NumPy's functions, which have none: an iteration goes as far as rounding lets it."""
+"""The `rtol` of NumPy's functions, which have none: an iteration goes as far as it can."""

@@ -14,6 +14,7 @@ from galley_mlir import frontend
 from galley_mlir.driver.solves.methods import OF_MATRIX, TEMPLATES
 from galley_mlir.driver.solves.products import diagonal, times, widened
 from galley_mlir.driver.solves.system import System, with_names
+from galley_mlir.frontend.liveness import keep_live, live_names
 from galley_mlir.frontend.statements import Names
 from galley_mlir.ir.build import literal
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Map, rewrite, walk
@@ -34,7 +35,7 @@ _SUBSCRIPT = re.compile(r"(\w+)\[([\w,]*)\](\(?)")
 
 
 class Iteration(NamedTuple):
-    """A method's program. It also reads `b`, `x`, `aim` and `most`."""
+    """A method's program. It also reads those of `b`, `x`, `r`, `w`, `aim` and `most` it names."""
 
     program: InputProgram
     outputs: Mapping[str, str]
@@ -50,7 +51,7 @@ def restart_length(unknowns: int) -> int:
 def iteration(system: System, method: str, rounds: bool) -> Iteration:
     """With `rounds`, each iterate is rounded to the result's dtype before it is checked."""
     bound = _bound(system, method, rounds)
-    taken = {*every_name(bound.program.statements), *"Abdx", "aim", "most"}
+    taken = {*every_name(bound.program.statements), *"Abdrwx", "aim", "most"}
     own = {name: f"`{name}`" if name in taken else name for name in names_read(system.formula)}
     matrix = with_names(widened(system.formula, system.dtype), own)
     names, ahead = Names(), list[Query]()
@@ -77,8 +78,9 @@ def iteration(system: System, method: str, rounds: bool) -> Iteration:
         return replace(query, expr=rewrite(query.expr, product))
 
     statements = (*ahead, *(_mapped(x, substitute) for x in bound.program.statements))
-    inputs = {new: old for old, new in own.items()}
-    return Iteration(InputProgram(statements, bound.program.outputs), bound.outputs, inputs)
+    live = live_names(statements, bound.program.outputs)
+    program = InputProgram(keep_live(statements, live), bound.program.outputs)
+    return Iteration(program, bound.outputs, {new: old for old, new in own.items() if new in live})
 
 
 def _mapped(statement: Any, change: Callable[[Query], Query]) -> Any:
@@ -94,8 +96,8 @@ def _bound(system: System, method: str, rounds: bool) -> frontend.BoundProgram:
     restart = restart_length(unknowns)
     rounded = f"{dtype}({system.result_dtype}(x[i]))" if rounds else "x[i]"
     noise = 64 * float(np.finfo(system.result_dtype).eps)
-    text = TEMPLATES[method].replace("{rounded}(x[i])", rounded)
-    text = text.format(dtype=dtype, restart=restart, noise=noise)
+    text, outputs = TEMPLATES[method]
+    text = text.format(dtype=dtype, restart=restart, noise=noise, rounded=rounded)
     if dtype.kind != "c":
         text = re.sub(r"\b(conj|real)\(", "(", text)
     batches = {f"m{n}": x.extent for n, x in enumerate(system.batches)}
@@ -110,12 +112,11 @@ def _bound(system: System, method: str, rounds: bool) -> frontend.BoundProgram:
     types = {
         "A": along(*system.matrix_indices),
         "d": along(*system.batches, system.row),
-        "b": along(*system.right_indices),
-        "x": along(*system.result_indices),
+        "w": along(*system.batches, system.row),
+        **dict.fromkeys("brx", along(*system.right_indices)),
         "aim": frontend.InputType((), np.dtype(np.float64)),
         "most": frontend.InputType((), np.dtype(np.int64)),
     }
-    outputs = ("is_hermitian", "has_zero") if method == "probe" else ("x", "residual", "steps")
     return frontend.bind(parsed, types, outputs, (), extents)
 
 

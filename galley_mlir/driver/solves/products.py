@@ -53,7 +53,7 @@ def widened(expr: Expr, dtype: DType) -> Expr:
 
 
 def times(matrix: Expr, vector: Expr, column: Index) -> Expr:
-    """`sum[column](matrix * vector)`, with the vector moved as far in as sums and products allow."""
+    """`sum[column](matrix * vector)`, with the vector moved into the sums and products."""
 
     def inner(part: Expr) -> Expr:
         return times(part, vector, column)

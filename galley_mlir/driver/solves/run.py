@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from galley_mlir.driver.solves.choice import automatically
 from galley_mlir.driver.solves.kept import findings
 from galley_mlir.driver.solves.least_squares import fitted, singular_values
 from galley_mlir.driver.solves.solver import Solver
-from galley_mlir.driver.solves.system import System
+from galley_mlir.driver.solves.system import System, system_of
 from galley_mlir.driver.stages import Solving
 from galley_mlir.errors import ConvergenceError
 from galley_mlir.ir.solves import LEAST_SQUARES, SINGULAR_VALUES
@@ -25,11 +24,6 @@ _COPIES = 3
 """The right sides, the solutions, and a copy of either in another dtype or order."""
 
 
-@lru_cache(maxsize=1024)
-def system_of(stage: Solving) -> System:
-    return System(stage.statement, stage.definitions)
-
-
 def run_solve(stage: Solving, tensors: Mapping[str, Storage], runner: Runner) -> Storage:
     """The solution, which is stored dense."""
     system, budget = system_of(stage), runner.context.budget
@@ -37,7 +31,7 @@ def run_solve(stage: Solving, tensors: Mapping[str, Storage], runner: Runner) ->
     longest = max(system.row.extent, system.column.extent)
     cells = system.matrices * longest * system.right_sides
     budget.require(_COPIES * cells * system.dtype.itemsize, "The solution with its right sides")
-    if not cells or not system.row.extent or not system.column.extent:
+    if system.is_empty:
         return _as_result(system, np.zeros([index.extent for index in system.result_indices]))
     try:
         return budget.hold(_as_result(system, _solution(solver)))

@@ -9,10 +9,11 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from galley_mlir.backends.expected import expect_entries
 from galley_mlir.driver.runner import Runner
 from galley_mlir.driver.solves.system import FORMED, System
 from galley_mlir.ir.build import apply
@@ -107,14 +108,29 @@ def formed_slices(
         count = min(length, along.extent - first)
         inputs = same | {_FIRST: as_storage(np.int64(first))}
         for name, (_, dimension) in cuts.items():
-            action = slice_of(wholes[name].shape, dimension, first, count)
+            action = _slice_of(wholes[name].shape, dimension, first, count)
             inputs[name] = rearrange_within(budget, action, [wholes[name]])
         program = slice_program(system, along, count)
         yield slice(first, first + count), runner.run_program(program, inputs)[FORMED].fetched()
         runner = replace(runner, reports=None)
 
 
-def slice_of(shape: tuple[int, ...], dimension: int, first: int, count: int) -> Select:
+def forecast_slice(
+    system: System, along: Index, length: int, known: Mapping[str, Any], runner: Runner
+) -> Any:
+    """What the first slice is expected to be like."""
+    shared, _, cuts = slicing(system, along)
+    inputs: dict[str, Any] = {**known, **(runner.run_program(shared, known) if shared else {})}
+    inputs[_FIRST] = as_storage(np.int64(0))
+    for name, (source, dimension) in cuts.items():
+        whole = inputs[source]
+        shape = _slice_of(whole.shape, dimension, 0, length).shape
+        count = math.prod(shape) if whole.format.is_dense else whole.nnz * length // along.extent
+        inputs[name] = expect_entries(shape, whole.dtype, whole.fill, count)
+    return runner.run_program(slice_program(system, along, length), inputs)[FORMED]
+
+
+def _slice_of(shape: tuple[int, ...], dimension: int, first: int, count: int) -> Select:
     picks = tuple(Stride(d, first if d == dimension else 0) for d in range(len(shape)))
     return Select(picks, (*shape[:dimension], count, *shape[dimension + 1 :]))
 

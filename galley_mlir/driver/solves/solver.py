@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -22,6 +23,7 @@ from galley_mlir.storage.ingest import as_storage
 from galley_mlir.storage.rearrange import transposed
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
+from galley_mlir.threadsafe import kept_property
 
 Found = TypeVar("Found")
 
@@ -30,6 +32,11 @@ _FULL_AIM, _FULL_LIMIT = 1e-14, 1e-10
 
 _HELD_IN_SINGLE = 1e-5
 """From this `rtol` on, it is the solution as rounded to single precision that must meet it."""
+
+_TAME = 1e-50
+"""A right side that is smaller, or as much larger than 1, is scaled so that no square overflows."""
+
+_LEAST_PROGRESS = 0.9999
 
 
 class Solver:
@@ -43,6 +50,7 @@ class Solver:
     ) -> None:
         self.system, self.tensors, self.runner, self.found = system, tensors, runner, found
         self.options, self.budget = runner.context.options, runner.context.budget
+        self._reported: set[str] = set()
 
     def once(self, what: str, find: Callable[[], Found]) -> Found:
         if what not in self.found:
@@ -66,10 +74,10 @@ class Solver:
         """The solver of the same system whose matrix is stored."""
         system, matrix = self.system.formed, self.found.get("formed") or self.matrix()
         if not factors.is_dense(matrix):  # else its factors are all that is needed again
-            matrix.persistent = True
-            self.found["formed"] = matrix
+            self.found["formed"] = _lasting(matrix)
         return Solver(system, {**self.tensors, FORMED: matrix}, self.runner, self.found)
 
+    @kept_property
     def operands(self) -> Mapping[str, Storage]:
         """The tensors that the matrix's formula reads."""
         parts = self.system.parts
@@ -84,7 +92,7 @@ class Solver:
     def directly(self, right: Array) -> Array:
         """By LU factors. A batch is formed and solved a slice at a time."""
         system = self.system
-        along = max(system.batches, key=lambda index: index.extent, default=None)
+        along = system.longest_batch
         length = along and slice_length(system, along, self.options.memory_limit)
         if along is None or length is None or length == along.extent:
             kept, matrix = self.found.get("factors"), None
@@ -136,38 +144,80 @@ class Solver:
 
     def iteratively(self, method: str, right: Array, start: Array | None, most: float) -> Array:
         """By at most so many passes of a method. The true residual is checked."""
-        system, limit = self.system, self.system.statement.rtol
+        limit, most = self.system.statement.rtol, int(min(most, self.most_passes(), 2**62))
         aim, limit = (_FULL_AIM, _FULL_LIMIT) if limit == FULL_ACCURACY else (limit, limit)
-        most = min(most, self.most_passes())
-        inputs = {
-            "b": dense_storage(right),
-            "x": dense_storage(np.zeros_like(right) if start is None else start),
-            "aim": as_storage(np.float64(aim)),
-            "most": as_storage(np.int64(min(most, 2**62))),
-        }
-        rounds = system.result_dtype != system.dtype and limit >= _HELD_IN_SINGLE
-        results = self.run(method, inputs, rounds)
-        solution = dense_array(results["x"].fetched())
-        residual, steps = (results[x].fetched().values[0] for x in ("residual", "steps"))
-        self.note(f"{method}: {steps:,} passes left a relative residual of {residual:.2g}", 0.0)
+        rounds = self.system.result_dtype != right.dtype and limit >= _HELD_IN_SINGLE
+        sizes = np.abs(right).max(axis=len(self.system.batches), keepdims=True)
+        if start is not None:
+            start = np.where(sizes == 0, 0, start)
+        scales = None
+        if not (rounds or _TAME < sizes.min() <= sizes.max() < 1 / _TAME):
+            scales = np.ldexp(1.0, np.frexp(sizes)[1].clip(-1000, 1000))
+            right, start = right / scales, start if start is None else start / scales
+        solution, residual, steps = self._in_rounds(method, right, start, aim, most, rounds)
+        solution = solution if scales is None else solution * scales
+        self.note(f"{method}: {steps:,} passes left a relative residual of {residual:.2g}", None)
         if residual <= limit:
             return solution
-        error = ConvergenceError(_failure(method, residual, limit, steps, steps >= int(most)))
+        error = ConvergenceError(_failure(method, residual, limit, steps, steps >= most))
         error.state = solution
         raise error
 
+    def _in_rounds(
+        self, method: str, right: Array, start: Array | None, aim: float, most: int, rounds: bool
+    ) -> tuple[Array, float, int]:
+        """The last iterate, its largest relative residual, and the passes that were made.
+
+        Rounds go on while one of the systems that miss the aim comes closer. The first one after
+        a guess makes no pass, and only finds the guess's residual.
+        """
+        name = f"{method} preconditioner"
+        state = {
+            "b": dense_storage(right),
+            "r": dense_storage(right),
+            "x": dense_storage(np.zeros_like(right) if start is None else start),
+            "w": self.once(name, lambda: _lasting(self.run(name, {})["w"])),
+            "aim": as_storage(np.float64(aim)),
+        }
+        steps, allowed = 0, most if start is None else 0
+        last: Any = np.inf
+        while True:
+            results = self.run(method, state | {"most": as_storage(np.int64(allowed))}, rounds)
+            residuals, progress, made = (
+                dense_array(results[x].fetched()) for x in ("residual", "progress", "steps")
+            )
+            steps += int(made)
+            state["x"], state["r"], allowed = results["x"], results["r"], most - steps
+            worst = float(residuals.max())
+            if not (worst > aim and allowed and (progress < last)[residuals > aim].any()):
+                return dense_array(state["x"].fetched()), worst, steps
+            last = _LEAST_PROGRESS * progress
+
     def run(self, method: str, inputs: Mapping[str, Any], rounds: bool = False) -> dict[str, Any]:
-        """The outputs of a method's program."""
+        """The outputs of a method's program. Of its runs, only the first is reported."""
         program, outputs, names = iteration(self.system, method, rounds)
-        operands = self.operands()
+        operands, runner = self.operands, self.runner
+        if method in self._reported:
+            runner = replace(runner, reports=None)
+        self._reported.add(method)
         inputs = {name: operands[own] for name, own in names.items()} | dict(inputs)
-        results = self.runner.run_program(program, inputs)
+        results = runner.run_program(program, inputs)
         return {name: results[statement] for name, statement in outputs.items()}
 
     def note(self, how: str, seconds: float | None) -> None:
         """Add a step for the solve itself to what `explain` shows."""
         if self.runner.reports is not None:
-            self.runner.note(self.system.statement.name, self.system.shown, how, seconds)
+            system, solve = self.system, self.system.statement
+            reads = [x.access.name for x in (system.matrix, system.right)]
+            shown = replace(solve, matrix=system.matrix.access, right=system.right.access)
+            self.runner.note(
+                solve.name, str(shown), how, seconds, reads=reads, result=system.result
+            )
+
+
+def _lasting(tensor: Storage) -> Storage:
+    tensor.persistent = True
+    return tensor
 
 
 def _failure(method: str, residual: float, limit: float, steps: int, ran_out: bool) -> str:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.stages import Solving
 from galley_mlir.ir.expr import Access, Expr, Index, accesses, rewrite
 from galley_mlir.ir.input import InputProgram, Query, Solve
 from galley_mlir.ir.operators import CAST
@@ -45,6 +48,8 @@ class System:
         self.sides = tuple(x for x in others if x not in self.batches)
         self.matrices = math.prod(x.extent for x in self.batches)
         self.right_sides = math.prod(x.extent for x in self.sides)
+        self.longest_batch = max(self.batches, key=lambda x: x.extent, default=None)
+        self.is_empty = not all(x.extent for x in (self.row, *statement.indices))
         self.is_scaled = is_scaled
         self.costs: BoundedCache[Hashable, Any] = BoundedCache(16)
         """What the optimizer has estimated, for operands of certain traits."""
@@ -59,8 +64,9 @@ class System:
         self.start = start and self._source("start", start, self.result_indices)
 
     @kept_property
-    def shown(self) -> str:
-        return str(self.statement)
+    def result(self) -> Expected:
+        shape = tuple(index.extent for index in self.statement.indices)
+        return expect_entries(shape, self.result_dtype, self.result_dtype.type(0), math.prod(shape))
 
     @kept_property
     def reads(self) -> tuple[str, ...]:
@@ -132,6 +138,11 @@ class System:
             return Source(expr, None)
         query = Query(f"({role} to solve)", indices, expr)
         return Source(Access(query.name, indices, expr.dtype), self.program_for((), query))
+
+
+@lru_cache(maxsize=1024)
+def system_of(stage: Solving) -> System:
+    return System(stage.statement, stage.definitions)
 
 
 def with_names(expr: Expr, names: Mapping[str, str]) -> Expr:
