@@ -28,8 +28,11 @@ class Indentation:
         self._header: Place | None = None
         self._awaits_body = False
 
-    def level(self, start: Place, has_colon_last: bool) -> int:
-        """The number of bodies around the statement whose first line is at `start`."""
+    def level(self, start: Place, is_complete: bool) -> int:
+        """The number of bodies around the statement whose first line is at `start`.
+
+        A header `is_complete` if its body follows the colon.
+        """
         indent = _indent(start)
         if self._header is not None:
             is_deeper = _compare(indent, _indent(self._header), start) > 0
@@ -50,7 +53,7 @@ class Indentation:
                 "line it up with one of them"
             )
         self._header = start if HEADER.match(start.excerpt) else None
-        self._awaits_body = has_colon_last
+        self._awaits_body = not is_complete
         if len(self._blocks) >= limits.MAX_LOOP_NESTING and _LOOP.match(start.excerpt):
             raise start.error(
                 f"loops are nested more than {limits.MAX_LOOP_NESTING} deep; merge some of them"

@@ -238,7 +238,10 @@ class LoopBinder:
         ).name
 
     def _zeros(self, name: str, type: InputType) -> str:
-        return self._statements.define(name, _indices(type), build.literal(0, type.dtype)).name
+        """A stand-in for a value that is missing or wrong. No check of a Python scalar reads it."""
+        zeros = self._statements.define(name, _indices(type), build.literal(0, type.dtype)).name
+        self._promoter.varying.add(zeros)
+        return zeros
 
     def _close(
         self, loop: _OpenLoop, values: list[_Value], goes_on: str, passes: int | None

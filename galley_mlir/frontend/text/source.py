@@ -125,7 +125,8 @@ class ProgramText:
         for run in runs:
             k = run.start - 1
             start = self._place(run.start, 0, len(self._code[k]))
-            level = indentation.level(start, self._code[run[-1] - 1].endswith(":"))
+            text = "".join(self._code[k : run[-1]])
+            level = indentation.level(start, is_complete=":" in text and text[-1] != ":")
             self._code[k] = " " * level + self._code[k]
             self._indents[k] -= level
         indentation.finish()
