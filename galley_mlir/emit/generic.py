@@ -11,7 +11,7 @@ from galley_mlir.emit.body import BodyEmitter, counted_merges
 from galley_mlir.emit.scalars import emit_operator
 from galley_mlir.emit.scalars.types import cast, element_type
 from galley_mlir.ir.algebra import fold
-from galley_mlir.ir.kernel import KernelForm, OperandForm, ResultForm
+from galley_mlir.ir.kernel import FusedForm, KernelForm, OperandForm, ResultForm
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.verbs import Scan
 from galley_mlir.physical.upstream import accumulates_natively, writes_natively
@@ -27,6 +27,8 @@ def emit_kernel(form: KernelForm) -> ir.Module:
     write is emitted as a dense stand-in, and its real levels are in `galley.result`. An operand
     that the result starts as is the generic's `outs`.
     """
+    if isinstance(form, FusedForm):
+        return _emit_members(form)
     module = ir.Module.create()
     is_built = not form.result.is_dense and writes_natively(form)
     carried = _loops_without_extent(form)
@@ -70,6 +72,22 @@ def emit_kernel(form: KernelForm) -> ir.Module:
 
     with ir.InsertionPoint(module.body):
         _describe(b.function(KERNEL, arguments, [result_type], body), form, extents)
+    return module
+
+
+def _emit_members(form: FusedForm) -> ir.Module:
+    """A module for each member, and an empty function for `fuse_members` to put their loops in."""
+    module, first_constant = ir.Module.create(), 0
+    for number, member in enumerate(form.members):
+        rank = len(member.form.result.loops)
+        written = next(filter(member.form.writes_everything, range(rank, 0, -1)), 0)
+        numbers = (member.operands, member.loops, first_constant, member.shared, written)
+        inner = emit_kernel(member.form).operation.clone(ir.InsertionPoint(module.body))
+        inner.attributes["sym_name"] = b.attribute(f"member{number}")
+        b.annotate(inner, member=description.MemberAttribute(*numbers, member.is_kept))
+        first_constant += len(member.form.constants)
+    with ir.InsertionPoint(module.body):
+        _describe(b.function(KERNEL, [], [], lambda: []), form, [])
     return module
 
 

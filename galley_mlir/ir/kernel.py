@@ -272,3 +272,48 @@ class KernelForm:
     def is_divisible(self) -> bool:
         """Whether the outermost loop may be cut into slices. A sweep needs its fibers whole."""
         return self.sweep is None or self.result.loops[0] == 0 != self.sweep.loop
+
+    def writes_everything(self, rank: int) -> bool:
+        """Whether the result's first `rank` loops are the outermost, and pass over no coordinate.
+
+        Each entry is then stored exactly once, so that the buffer need not start as the fill.
+        """
+        skips = (
+            loop < rank and protocol != LOCATE
+            for operand in self.operands
+            for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
+        )
+        narrows = any(narrowing.loop < rank for narrowing in self.narrowings)
+        tests = any(
+            min(x.loops) < rank and x.is_dense and x.protocols[-1] != LOCATE for x in self.operands
+        )
+        return (
+            self.tuned
+            and self.result.loops[:rank] == tuple(range(rank or 1))
+            and not (any(skips) or narrows or tests)
+        )
+
+
+@dataclass(frozen=True)
+class Member:
+    """One of the forms in a fused kernel, with the kernel's numbers for its operands and loops."""
+
+    form: KernelForm
+    operands: tuple[int, ...]
+    """`-1 - n` stands for the result of member `n`."""
+    loops: tuple[int, ...]
+    shared: int
+    """How many of its outer loops may be those of the member before it."""
+    is_kept: bool
+    """Whether its result outlasts the kernel. If not, that holds one block at a time."""
+
+
+@dataclass(frozen=True)
+class FusedForm(KernelForm):
+    """A kernel that runs several forms, whose outermost loops all are its loop 0.
+
+    Its operands, constants and loops are those of the members together. Its own body and result
+    mean nothing.
+    """
+
+    members: tuple[Member, ...] = ()

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import NamedTuple
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.kernel import ZERO, Apply, Constant, Coordinate, KernelForm, Node, Read
+from galley_mlir.ir.kernel import (
+    ZERO,
+    Apply,
+    Constant,
+    Coordinate,
+    FusedForm,
+    KernelForm,
+    Node,
+    Read,
+)
 from galley_mlir.ir.notation import format_definition
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.verbs import Keep
@@ -47,11 +57,13 @@ class PhysicalQuery:
     """Where the result shares its operand's levels: the kernel that maps the stored values."""
     unknowns: tuple[tuple[int, str], ...] = ()
     """In a forecast: the number and the name of each constant that is yet to be computed."""
+    fused_in: FusedQuery | None = None
+    """The call that computes it together with others."""
 
     @property
     def kernel(self) -> KernelForm:
         """The form that is compiled."""
-        return self.over_values or self.form
+        return self.fused_in.form if self.fused_in else self.over_values or self.form
 
     @property
     def fill(self) -> Scalar:
@@ -130,7 +142,40 @@ class PhysicalQuery:
             verb = "write" if base is None else f"update {self.sources[base].name}"
             result = self.form.result
             lines.append(f"{verb} ({self._levels(result.loops, result.levels)})")
+        if self.fused_in:
+            lines.append(self.fused_in.place_of(self.name))
         return "\n  ".join(lines)
+
+
+@dataclass(frozen=True)
+class FusedQuery(PhysicalQuery):
+    """One kernel call that computes several queries: see `FusedForm`."""
+
+    form: FusedForm
+    members: tuple[PhysicalQuery, ...] = ()
+    block: int = 1
+    """How many turns of the outermost loop each member takes before the next one does."""
+
+    def place_of(self, name: str) -> str:
+        """How a member runs, in words."""
+        names = [query.name for query in self.members]
+        number = names.index(name)
+        member, others = self.form.members[number], names[:number] + names[number + 1 :]
+        words = [f"in one kernel with {', '.join(others)}"]
+        if member.shared:
+            loops = ", ".join(x.name for x in self.members[number].loops[: member.shared])
+            words.append(f"sharing {loops} with {names[number - 1]}")
+        if not member.is_kept:
+            words.append("kept for one block at a time")
+        return "; ".join(words)
+
+    def listed(self) -> list[PhysicalQuery]:
+        """The members, with this call's constants. Each tells that it is one."""
+        constants = iter(self.constants)
+        return [
+            replace(query, constants=tuple(islice(constants, len(query.constants))), fused_in=self)
+            for query in self.members
+        ]
 
 
 @dataclass(frozen=True)

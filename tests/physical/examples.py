@@ -4,12 +4,14 @@ import numpy as np
 
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.traits import FULL, Traits, size_class
+from galley_mlir.physical.fusion import Fusion
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import schedule_query
 from galley_mlir.physical.rewrites.context import RewriteContext
 from galley_mlir.physical.rewrites.pipeline import RULES, rewrite_query
 from galley_mlir.physical.schedule.sizes import Sizes
 from galley_mlir.stats.chain import ChainEstimator
+from galley_mlir.target import Target
 from tests.examples import example
 
 
@@ -44,3 +46,12 @@ def _traits(tensor):
     size = size_class(tensor.nnz) if is_sparse else FULL
     fill = tensor.fill.tobytes()
     return Traits(tensor.shape, tensor.dtype, fill, tensor.format, is_sparse, False, size)
+
+
+def fused(*texts, **given):
+    """Print how the queries run as members of one kernel. Each reads the others' results dense."""
+    fusion = Fusion(Target())
+    for text in texts:
+        fusion = fusion.joined(scheduled(text, **{x: given[x] for x in given if x in text})[0])
+    for query in fusion.fused([query.name for query in fusion.members]).listed():
+        print(f"{query.name}: {query.fused_in.place_of(query.name)}")

@@ -57,7 +57,7 @@ def test_upstream_alone_writes_every_entry():
 
 
 def test_a_sparse_mask_updates_whole_rows():
-    d, D, _ = operands((3000,), False, bool)
+    _, D, _ = operands((3000,), False, bool)
     X = np.random.default_rng(1).random((3000, 5))
     tensors = {"X": X, "M": stored(D, False), "v": np.arange(5.0)}
     program = gm.compile("Y[i,j] = where(M[i], v[j], X[i,j])", tensors)

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Index
 from galley_mlir.ir.formats import DENSE, dense_format
 from galley_mlir.ir.kernel import LOCATE, KernelForm, OperandForm, Read, ResultForm
+from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery, StoredOperand
 from galley_mlir.ir.precision import fold_partials
 from galley_mlir.runtime.launch import costs, slices
@@ -37,11 +39,8 @@ class DenseLaunch(Launch):
         self.is_direct = self.slices == 1 and not self.long
         self.is_small = self.nbytes + self.layout.nbytes <= UNCHECKED_BYTES
         self.dtype = self.fill.dtype
-        self.allocate: Callable[[int, DType], Array] = lambda n, _: np.full(n, query.fill)
-        if _writes_everything(form, len(self.shape) - (TILES in self.slots)):
-            self.allocate = np.empty
-        elif not any(self.fill.tobytes()):
-            self.allocate = np.zeros
+        is_overwritten = form.writes_everything(len(self.shape) - (TILES in self.slots))
+        self.allocate = np.empty if is_overwritten else filled(self.fill)
         self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
         words = self.pack(*self.template)
         self.before_result = words[: 8 * self.result_word]
@@ -96,51 +95,43 @@ class DenseLaunch(Launch):
 
         cuts = self.cuts(self.slices, operands)
         self.call_slices((head, words, (operands, values)), cuts, self.layout, shares, aim)
-        if parts == 1:
-            return values
-        if is_scalar:
-            assert self.query.form.op is not None
-            return np.array([fold_partials(self.query.form.op, list(values), values.dtype)])
-        levels = (Level(parts), Level(self.size))
-        stacked = Storage((parts, self.size), dense_format(2), levels, values, self.fill, False)
-        return self._combiner.run([stacked], Budget(None)).values
+        return combine_partials(self.query, values, parts)
 
     @kept_property
     def _on_one_thread(self) -> DenseLaunch:
         """The same launch without threads, for when their partial results do not fit."""
         return DenseLaunch(self.query, 1, self.given_sparse)
 
-    @kept_property
-    def _combiner(self) -> DenseLaunch:
-        """The kernel `result[entry] = op[part](partials[part, entry])`."""
-        dtype = self.fill.dtype
-        partials = OperandForm(dtype, (0, 1), (DENSE, DENSE), (LOCATE, LOCATE))
-        result = ResultForm(dtype, (1,), (DENSE,), fill=0)
-        form = KernelForm(
-            2, (partials,), (dtype,), Read(0, dtype, None), self.query.form.op, result
-        )
-        loops = (Index("part", self.threads), Index("entry", self.size))
-        source = StoredOperand("partials", dense_format(2), False)
-        query = PhysicalQuery(self.query.name, loops[1:], loops, form, (source,), (self.fill,))
-        return DenseLaunch(query, 1, False)
+
+def filled(fill: Scalar) -> Callable[[int, DType], Array]:
+    """A function that allocates so many entries, which all hold the fill."""
+    return (lambda count, _: np.full(count, fill)) if any(fill.tobytes()) else np.zeros
 
 
-def _writes_everything(form: KernelForm, rank: int) -> bool:
-    """Whether the first `rank` levels' loops are the outermost, and pass over no coordinate.
+def combine_partials(query: PhysicalQuery, values: Array, parts: int) -> Array:
+    """Aggregate the query's partial results, which lie one after another."""
+    if parts == 1:
+        return values
+    assert query.form.op is not None
+    if not query.indices:
+        return np.array([fold_partials(query.form.op, list(values), values.dtype)])
+    shape, fill = (parts, len(values) // parts), query.fill
+    stacked = Storage(shape, dense_format(2), tuple(map(Level, shape)), values, fill, False)
+    key = (query.name, query.form.op, shape, fill.dtype, fill.tobytes())
+    launch = _COMBINERS.get(key) or _COMBINERS.keep(key, _combiner(query, *shape))
+    return launch.run([stacked], Budget(None)).values
 
-    Each entry is then stored exactly once, so that the buffer need not start as the fill.
-    """
-    skips = (
-        loop < rank and protocol != LOCATE
-        for operand in form.operands
-        for loop, protocol in zip(operand.loops, operand.protocols, strict=True)
-    )
-    narrows = any(narrowing.loop < rank for narrowing in form.narrowings)
-    tests = any(
-        min(x.loops) < rank and x.is_dense and x.protocols[-1] != LOCATE for x in form.operands
-    )
-    return (
-        form.tuned
-        and form.result.loops[:rank] == tuple(range(rank or 1))
-        and not (any(skips) or narrows or tests)
-    )
+
+def _combiner(query: PhysicalQuery, parts: int, size: int) -> DenseLaunch:
+    """The kernel `result[entry] = op[part](partials[part, entry])`."""
+    dtype = query.fill.dtype
+    partials = OperandForm(dtype, (0, 1), (DENSE, DENSE), (LOCATE, LOCATE))
+    result = ResultForm(dtype, (1,), (DENSE,), fill=0)
+    form = KernelForm(2, (partials,), (dtype,), Read(0, dtype, None), query.form.op, result)
+    loops = (Index("part", parts), Index("entry", size))
+    source = StoredOperand("partials", dense_format(2), False)
+    combining = PhysicalQuery(query.name, loops[1:], loops, form, (source,), (query.fill,))
+    return DenseLaunch(combining, 1, False)
+
+
+_COMBINERS: BoundedCache[object, DenseLaunch] = BoundedCache(1024)

@@ -1,0 +1,107 @@
+"""Runs a kernel with several members, each of which writes a dense result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.ir.physical import FusedQuery, PhysicalQuery
+from galley_mlir.runtime.launch import costs, slices
+from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.dense_result import combine_partials, filled
+from galley_mlir.runtime.launch.frames import address
+from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage.levels import Level
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+
+class MemberResult:
+    """The buffer that one member writes, whose address is the frame's `word`."""
+
+    def __init__(self, query: PhysicalQuery, word: int, block: int | None, given_sparse: bool):
+        self.query, self.word, self.given_sparse = query, word, given_sparse
+        self.name, self.fill, self.format = query.name, query.fill, query.format
+        self.dtype = self.fill.dtype
+        self.shape = tuple(index.extent for index in query.indices)
+        self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
+        self.is_kept = block is None
+        """Whether it is a tensor, and not room for one block, which only the kernel reads."""
+        self.size = math.prod(self.shape)
+        if block is not None:
+            self.size = self.size // query.loops[0].extent * block
+        self.reduces_outermost = 0 not in query.form.result.loops
+        self.allocate = filled(self.fill) if self.reduces_outermost else np.empty
+
+    def stored(self, values: Array) -> Storage:
+        return Storage(self.shape, self.format, self.levels, values, self.fill, self.given_sparse)
+
+
+class FusedLaunch(Launch):
+    """`given_sparse` has the names of the results that come from sparse data."""
+
+    def __init__(self, query: FusedQuery, threads: int, given_sparse: set[str]) -> None:
+        super().__init__(query, threads, bool(given_sparse))
+        self.template[self.word("block")] = query.block
+        self.results = [
+            MemberResult(
+                own,
+                self.word(f"result{number}.values"),
+                None if member.is_kept else query.block,
+                own.name in given_sparse,
+            )
+            for number, (own, member) in enumerate(
+                zip(query.members, query.form.members, strict=True)
+            )
+        ]
+        partial_entries = sum(x.size for x in self.results if x.reduces_outermost and x.shape)
+        if partial_entries * self.threads * costs.PARTIAL_ENTRY > query.cost:
+            self.threads = 1
+        self.slices = slices.slice_count(query, self.threads)
+        self.is_direct = self.slices == 1 and not self.long
+        self.takes_turns = partial_entries > 0
+        """Whether each slice must go to a fixed thread, so that partial results keep their bits."""
+        self.nbytes = sum(x.size * self._parts(x) * x.dtype.itemsize for x in self.results)
+
+    def _parts(self, result: MemberResult) -> int:
+        """How many copies of its buffer a result needs: one a slice, one a thread, or just one."""
+        if not result.shape:
+            return self.slices
+        return self.threads if result.reduces_outermost or not result.is_kept else 1
+
+    def run_all(self, tensors: list[Storage], budget: Budget) -> dict[str, Storage]:
+        """The results that are kept, by their names."""
+        head, words, operands = self.bind(tensors, budget)
+        budget.require(self.nbytes, self.what)
+        if self.is_direct:
+            arrays = []
+            for result in self.results:
+                arrays.append(result.allocate(result.size, result.dtype))
+                words[result.word] = address(arrays[-1])
+            self.call(head, words, self.layout)
+        else:
+            arrays = self._run_slices(head, words, operands)
+        pairs = zip(self.results, arrays, strict=True)
+        return {x.name: x.stored(values) for x, values in pairs if x.is_kept}
+
+    def _run_slices(self, head: bytes, words: list[int], operands: list[Storage]) -> list[Any]:
+        buffers = [(x, x.allocate(x.size * self._parts(x), x.dtype)) for x in self.results]
+        queue = iter(range(self.slices))
+
+        def shares(worker: int) -> Iterable[int]:
+            return range(worker, self.slices, self.threads) if self.takes_turns else queue
+
+        def aim(worker: int, number: int, words: list[int]) -> None:
+            for result, values in buffers:
+                part = (worker if result.shape else number) % self._parts(result)
+                words[result.word] = address(values) + part * result.size * values.itemsize
+
+        cuts = self.cuts(self.slices, operands)
+        self.call_slices((head, words, (operands, buffers)), cuts, self.layout, shares, aim)
+        return [
+            combine_partials(x.query, values, self._parts(x)) if x.reduces_outermost else values
+            for x, values in buffers
+        ]

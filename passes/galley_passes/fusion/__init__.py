@@ -1,0 +1,1 @@
+"""Passes that make one kernel of several, each of which upstream has sparsified alone."""
