@@ -16,6 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from galley_mlir.ir import kernel
 from galley_mlir.ir.expr import INDEX_DTYPE, Index
@@ -33,6 +34,7 @@ from galley_mlir.ir.kernel import (
 )
 from galley_mlir.ir.physical import FusedQuery, PhysicalQuery, StoredOperand
 from galley_mlir.physical import costs
+from galley_mlir.physical.reuse_operand import reuse_operand
 from galley_mlir.physical.upstream import accumulates_natively
 from galley_mlir.target import Target
 
@@ -111,7 +113,7 @@ class Fusion:
         """Where the query goes among the members, and how many loops it shares there."""
         starts = [n for n, shared in enumerate(self.shared) if not shared] + [len(self.members)]
         best = 0, len(self.members)
-        for start, stop in zip(starts, starts[1:], strict=False):
+        for start, stop in pairwise(starts):
             if all(n < stop for n, _ in reads):
                 steps = [_loops_in_step(self.members[n], x) for n, x in reads if n >= start]
                 most = min(steps, default=query.form.depth)
@@ -133,49 +135,67 @@ class Fusion:
                 gain += _SHARED_ROWS * min(query.cost, recent[name])
         return gain
 
-    def fused(self, needed: Collection[str]) -> FusedQuery:
-        """The kernel's call. Of the results that are not `needed` it keeps a block at a time."""
-        numbers = {query.name: number for number, query in enumerate(self.members)}
-        loops: list[Index] = [self.members[0].loops[0]]
+    def fused(self, spent: Collection[str]) -> FusedQuery:
+        """The kernel's call. Nothing reads the `spent` tensors after it.
+
+        So of such a result it keeps a block at a time, and such an operand may be overwritten.
+        """
+        queries = [self._in_place(number, spent) for number in range(len(self.members))]
+        results = {query.name: number for number, query in enumerate(queries)}
+        bases = {
+            x.sources[x.form.base].name: n for n, x in enumerate(queries) if x.form.base is not None
+        }
+        loops: list[Index] = [queries[0].loops[0]]
         operands: dict[StoredOperand, OperandForm] = {}
         members: list[Member] = []
-        for query, shared in zip(self.members, self.shared, strict=True):
+        for query, shared in zip(queries, self.shared, strict=True):
             own = [*members[-1].loops[:shared]] if shared else [0]
             added = query.loops[len(own) :]
             own += range(len(loops), len(loops) + len(added))
             loops += added
+            numbers = []
             for source, operand in zip(query.sources, query.form.operands, strict=True):
-                if source.name not in numbers:
-                    renumbered = tuple(own[loop] for loop in operand.loops)
-                    operands.setdefault(source, replace(operand, loops=renumbered))
-            sources = tuple(
-                -1 - numbers[x.name] if x.name in numbers else list(operands).index(x)
-                for x in query.sources
-            )
-            is_kept = query.name in needed or 0 not in query.form.result.loops
-            members.append(Member(query.form, sources, tuple(own), shared, is_kept))
+                writer = results.get(source.name, bases.get(source.name))
+                if writer is None or writer == len(members):
+                    operands.setdefault(
+                        source, replace(operand, loops=tuple(own[x] for x in operand.loops))
+                    )
+                    numbers.append(list(operands).index(source))
+                else:
+                    numbers.append(-1 - writer)
+            is_kept = query.name not in spent or 0 not in query.form.result.loops
+            members.append(Member(query.form, tuple(numbers), tuple(own), shared, is_kept))
         form = FusedForm(
             len(loops),
             tuple(operands.values()),
-            tuple(dtype for query in self.members for dtype in query.form.constants),
+            tuple(dtype for query in queries for dtype in query.form.constants),
             Coordinate(0),
             None,
             ResultForm(INDEX_DTYPE, (), ()),
-            hints=Hints(quick=all(query.form.hints.quick for query in self.members)),
+            hints=Hints(quick=all(query.form.hints.quick for query in queries)),
             members=tuple(members),
         )
         return FusedQuery(
-            self.members[-1].name,
+            queries[-1].name,
             (),
             tuple(loops),
             form,
             tuple(operands),
-            tuple(value for query in self.members for value in query.constants),
-            cost=sum(query.cost for query in self.members),
-            worst_cost=sum(query.worst_cost for query in self.members),
-            members=self.members,
+            tuple(value for query in queries for value in query.constants),
+            cost=sum(query.cost for query in queries),
+            worst_cost=sum(query.worst_cost for query in queries),
+            members=tuple(queries),
             block=self._block(all(x.is_kept for x in members)),
         )
+
+    def _in_place(self, number: int, spent: Collection[str]) -> PhysicalQuery:
+        """The member, written over an operand that only earlier ones read, and at the same places."""
+        query, free = self.members[number], set(spent).difference(x.name for x in self.members)
+        for place, other in enumerate(self.members):
+            for source, operand in zip(other.sources, other.form.operands, strict=True):
+                if place > number or source.converted or operand.loops != query.form.result.loops:
+                    free.discard(source.name)
+        return query if query.name in spent else reuse_operand(query, free)
 
     def _block(self, keeps_all: bool) -> int:
         """How many turns of the outermost loop make a block."""

@@ -53,5 +53,5 @@ def fused(*texts, **given):
     fusion = Fusion(Target())
     for text in texts:
         fusion = fusion.joined(scheduled(text, **{x: given[x] for x in given if x in text})[0])
-    for query in fusion.fused([query.name for query in fusion.members]).listed():
+    for query in fusion.fused(()).listed():
         print(f"{query.name}: {query.fused_in.place_of(query.name)}")

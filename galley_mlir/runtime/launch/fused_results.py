@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from galley_mlir.runtime.launch import costs, slices
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.dense_result import combine_partials, filled
 from galley_mlir.runtime.launch.frames import address
+from galley_mlir.runtime.launch.updates import is_unshared
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
@@ -20,19 +21,25 @@ from galley_mlir.storage.values import Array
 
 
 class MemberResult:
-    """The buffer that one member writes, whose address is the frame's `word`."""
+    """The buffer that one member writes, whose address is the frame's `word`.
 
-    def __init__(self, query: PhysicalQuery, word: int, block: int | None, given_sparse: bool):
+    Attributes:
+        is_kept: Whether it is a tensor, and not room for one block, which only the kernel reads.
+        base: The kernel's operand that it starts as, if any.
+    """
+
+    def __init__(self, fused: FusedQuery, number: int, word: int, given_sparse: bool) -> None:
+        query, member = fused.members[number], fused.form.members[number]
         self.query, self.word, self.given_sparse = query, word, given_sparse
         self.name, self.fill, self.format = query.name, query.fill, query.format
         self.dtype = self.fill.dtype
         self.shape = tuple(index.extent for index in query.indices)
         self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
-        self.is_kept = block is None
-        """Whether it is a tensor, and not room for one block, which only the kernel reads."""
+        self.is_kept = member.is_kept
+        self.base = None if query.form.base is None else member.operands[query.form.base]
         self.size = math.prod(self.shape)
-        if block is not None:
-            self.size = self.size // query.loops[0].extent * block
+        if not member.is_kept:
+            self.size = self.size // query.loops[0].extent * fused.block
         self.reduces_outermost = 0 not in query.form.result.loops
         self.allocate = filled(self.fill) if self.reduces_outermost else np.empty
 
@@ -47,15 +54,8 @@ class FusedLaunch(Launch):
         super().__init__(query, threads, bool(given_sparse))
         self.template[self.word("block")] = query.block
         self.results = [
-            MemberResult(
-                own,
-                self.word(f"result{number}.values"),
-                None if member.is_kept else query.block,
-                own.name in given_sparse,
-            )
-            for number, (own, member) in enumerate(
-                zip(query.members, query.form.members, strict=True)
-            )
+            MemberResult(query, number, self.word(f"result{number}.values"), x.name in given_sparse)
+            for number, x in enumerate(query.members)
         ]
         partial_entries = sum(x.size for x in self.results if x.reduces_outermost and x.shape)
         if partial_entries * self.threads * costs.PARTIAL_ENTRY > query.cost:
@@ -72,24 +72,33 @@ class FusedLaunch(Launch):
             return self.slices
         return self.threads if result.reduces_outermost or not result.is_kept else 1
 
-    def run_all(self, tensors: list[Storage], budget: Budget) -> dict[str, Storage]:
-        """The results that are kept, by their names."""
+    def run_all(
+        self, tensors: list[Storage], budget: Budget, dead: Collection[int] = ()
+    ) -> dict[str, Storage]:
+        """The results that are kept, by name. `dead` operands are as in `UpdateLaunch.run`."""
+        taken = [x for x in self.results if x.base in dead and is_unshared(tensors, x.base)]
         head, words, operands = self.bind(tensors, budget)
-        budget.require(self.nbytes, self.what)
+        budget.require(self.nbytes - sum([x.size * x.dtype.itemsize for x in taken]), self.what)
+        arrays = []
+        for result in self.results:
+            if result.base is None:
+                values = result.allocate(result.size * self._parts(result), result.dtype)
+            else:
+                values = operands[result.base].values
+                values = values if result in taken else values.copy()
+            arrays.append(values)
+            words[result.word] = address(values)
         if self.is_direct:
-            arrays = []
-            for result in self.results:
-                arrays.append(result.allocate(result.size, result.dtype))
-                words[result.word] = address(arrays[-1])
             self.call(head, words, self.layout)
         else:
-            arrays = self._run_slices(head, words, operands)
+            arrays = self._run_slices(head, words, operands, arrays)
         pairs = zip(self.results, arrays, strict=True)
         return {x.name: x.stored(values) for x, values in pairs if x.is_kept}
 
-    def _run_slices(self, head: bytes, words: list[int], operands: list[Storage]) -> list[Any]:
-        buffers = [(x, x.allocate(x.size * self._parts(x), x.dtype)) for x in self.results]
-        queue = iter(range(self.slices))
+    def _run_slices(
+        self, head: bytes, words: list[int], operands: list[Storage], arrays: list[Array]
+    ) -> list[Array]:
+        buffers, queue = list(zip(self.results, arrays, strict=True)), iter(range(self.slices))
 
         def shares(worker: int) -> Iterable[int]:
             return range(worker, self.slices, self.threads) if self.takes_turns else queue
