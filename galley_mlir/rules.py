@@ -59,6 +59,10 @@ def observing(observer: Observer) -> Iterator[None]:
         _observer = earlier
 
 
+def is_observed() -> bool:
+    return _observer is not None
+
+
 def report(applied: Applied) -> None:
     """The callback between rules. The runner of the MLIR passes calls it too."""
     if (observer := _observer) is not None:

@@ -5,28 +5,33 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-from galley_mlir import logical
+from galley_mlir import logical, target
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected, Operands
+from galley_mlir.backends.options import Options
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.layered import LayeredStorage, opened
 from galley_mlir.driver.programs import Sequel, StagePlan
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.input import InputProgram
+from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.properties.facts import Facts
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.logical.analysis.terms import queries_of
-from galley_mlir.logical.layering import layer
+from galley_mlir.logical.layering import Layering, layer
+from galley_mlir.logical.verify import verify_in_order
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import COUNTERS, timed
-from galley_mlir.stats import key_repeats
+from galley_mlir.runtime.kept.entry import KeptPlans
+from galley_mlir.runtime.kept.readings import Readings
 from galley_mlir.storage.storage import Storage
+from galley_mlir.target import Target
 
 OPTIMIZED: BoundedCache[Any, Any] = BoundedCache(4096)
 """The cache of the optimize stage. The key is what is to be planned, with its inputs' traits: a
@@ -34,6 +39,24 @@ OPTIMIZED: BoundedCache[Any, Any] = BoundedCache(4096)
 
 MOST_PLANS = 16
 """How many plans, which rely on different facts, a stage keeps for the same traits."""
+
+
+_Planned: TypeAlias = tuple[LogicalPlan, InputProgram | None, tuple[Query, ...], int]
+"""A logical plan, and the rest of its `Layering`."""
+
+
+class _Given(NamedTuple):
+    """All that the logical optimizer is given, but for the estimator and the inputs' summaries."""
+
+    stage: Stage
+    options: Options
+    dense: frozenset[str]
+    """The outputs that are wanted dense."""
+    singletons: tuple[tuple[str, tuple[int, ...]], ...]
+    lookups: tuple[str, ...]
+    local: tuple[str, ...]
+    """The inputs whose buffers are at hand."""
+    target: Target
 
 
 def plan_stage(
@@ -79,55 +102,70 @@ def with_layers_opened(stage: Stage, tensors: Mapping[str, Any]) -> tuple[Stage,
 def plan_logically(
     stage: Stage, inputs: Mapping[str, Any], backend: Backend, context: Context
 ) -> tuple[LogicalPlan, Conditions, Sequel | None]:
-    """Run the logical optimizer, and note what it asks of the inputs."""
-    COUNTERS.logical_plans += 1
+    """The stage's logical plan, from disk if it is there, and what that asks of the inputs."""
     traits = {
         name: x.traits if isinstance(x, Expected) else backend.traits(x)
         for name, x in inputs.items()
     }
     conditions = Conditions(traits)
     with timed("planning_seconds"):
-        settings = _settings(context, conditions.about_values(inputs))
-        settings["singletons"] = {name: x.singletons for name, x in traits.items() if x.singletons}
-        settings["spreads"] = {
-            name: partial(conditions.ask_spread, inputs, name)
-            for name, x in inputs.items()
-            if type(x) is Storage
-        }
-        sequel = None
-        if stage.methods is not None:
-            settings["methods"] = stage.methods
+        given = _Given(
+            stage,
+            replace(context.options, estimator=None, estimator_key=""),
+            frozenset(name for name, format in context.formats.items() if format.is_dense),
+            tuple((name, x.singletons) for name, x in traits.items() if x.singletons),
+            tuple(name for name, x in traits.items() if x.singletons and _is_lookup(x)),
+            tuple(name for name, x in inputs.items() if type(x) is Storage),
+            target.host(),
+        )
+        kept = KeptPlans(given, context.estimator, inputs)
+        if found := kept.find(partial(_check, stage, inputs)):
+            planned, conditions.values = found
         else:
-            stage, sequel = _layered(stage, inputs, context, settings["bounds_of_tensor"])
-            settings["lookups"] = {
-                name: partial(key_repeats, inputs[name])
-                for name in settings["singletons"]
-                if _is_lookup(traits[name])
-            }
-        plan = logical.optimize(stage.queries, stage.outputs, inputs, **settings)
-    return plan, conditions, sequel
+            planned = _optimize(given, context, kept.readings, conditions.about_values(inputs))
+            kept.keep(planned, conditions.values)
+        for name, statistic in kept.readings.taken:
+            if statistic == "spread":
+                conditions.note_crowding(inputs, name)
+    plan, later, formulas, markings = planned
+    rest = later and _as_stage(later, markings)
+    return plan, conditions, Sequel(rest, formulas) if rest or formulas else None
 
 
-def _layered(
-    stage: Stage, inputs: Mapping[str, Any], context: Context, bounds_of: Callable[[str], Bounds]
-) -> tuple[Stage, Sequel | None]:
-    """What to optimize of a stage now, and what remains after that."""
+def _optimize(given: _Given, context: Context, readings: Readings, facts: Facts) -> _Planned:
+    """Layer the stage, and optimize what is to run now."""
+    COUNTERS.logical_plans += 1
+    stage, summaries = given.stage, readings.summaries()
+    settings = _settings(context, facts)
+    settings["repeats"] = stage.repeats(context.options.memory_limit)
+    settings["singletons"] = dict(given.singletons)
+    settings["spreads"] = {name: partial(readings.take, name, "spread") for name in given.local}
+    layering = Layering(program := InputProgram(stage.queries, stage.outputs))
+    if stage.methods is not None:
+        settings["methods"] = stage.methods
+    else:
+        may_keep = set(stage.outputs) - given.dense if given.options.keeps_backgrounds else set()
+        layering = layer(program, summaries, context.estimator, facts, may_keep, stage.markings)
+        settings["lookups"] = {x: partial(readings.take, x, "repeats") for x in given.lookups}
+    now, later, formulas, markings = layering
+    plan = logical.optimize(queries_of(now), now.outputs, summaries, **settings)
+    return plan, later, formulas, markings
 
-    def as_stage(program: InputProgram) -> Stage:
-        queries = tuple(queries_of(program))
-        read = dict.fromkeys(access.name for query in queries for access in accesses(query.expr))
-        for query in queries:
-            read.pop(query.name, None)
-        return Stage(queries, tuple(read), program.outputs, markings=markings)
 
-    dense = {name for name, format in context.formats.items() if format.is_dense}
-    may_keep = set(stage.outputs) - dense if context.options.keeps_backgrounds else set()
-    program = InputProgram(stage.queries, stage.outputs)
-    now, later, kept, markings = layer(
-        program, inputs, context.estimator, bounds_of, may_keep, stage.markings
-    )
-    sequel = Sequel(as_stage(later) if later else None, kept) if later or kept else None
-    return stage if now is program else as_stage(now), sequel
+def _check(stage: Stage, inputs: Mapping[str, Any], planned: _Planned) -> None:
+    """Raise unless a plan from disk reads what there is, and gives what the stage must."""
+    plan, later, formulas, _ = planned
+    rest = queries_of(later) if later else ()
+    known = {name: (x.shape, x.dtype) for name, x in inputs.items()}
+    verify_in_order((*plan.queries, *rest, *formulas), known, stage.outputs)
+
+
+def _as_stage(program: InputProgram, markings: int) -> Stage:
+    queries = tuple(queries_of(program))
+    read = dict.fromkeys(access.name for query in queries for access in accesses(query.expr))
+    for query in queries:
+        read.pop(query.name, None)
+    return Stage(queries, tuple(read), program.outputs, markings=markings)
 
 
 def _is_lookup(traits: Traits) -> bool:
@@ -141,6 +179,7 @@ def cost_as_written(stage: Stage, inputs: Operands, context: Context) -> float:
     """What the stage would cost with no optimization."""
     stage, inputs = with_layers_opened(stage, inputs)
     settings = _settings(context, lambda name: inputs[name].bounds)
+    settings["repeats"] = stage.repeats(context.options.memory_limit)
     return logical.cost_as_written(stage.queries, stage.outputs, inputs, **settings)
 
 

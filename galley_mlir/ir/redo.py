@@ -52,9 +52,12 @@ class Redo(Operator):
 
 def redo(masks: Sequence[Expr], written: Expr, methods: Sequence[Method]) -> Map:
     """The body of a redo query."""
+    return Map(redo_operator(len(masks) + 1, methods), (*masks, written), written.dtype)
+
+
+def redo_operator(arity: int, methods: Sequence[Method]) -> Redo:
     key = f"redo({','.join(method.value for method in methods)})"
-    op = Redo("redo", len(masks) + 1, _redone, _no_signature, key, methods=tuple(methods))
-    return Map(op, (*masks, written), written.dtype)
+    return Redo("redo", arity, _redone, _no_signature, key, methods=tuple(methods))
 
 
 def _redone(*values: Any) -> Any:

@@ -1,13 +1,14 @@
-"""Checks what the rules must keep true. It runs only under `GALLEY_MLIR_DEBUG=verify`."""
+"""Checks what the rules must keep true. It runs on plans from disk, and to debug."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
-from galley_mlir.ir.expr import Access, Aggregate, Sweep, walk
+from galley_mlir.ir.expr import Access, Aggregate, Sweep, accesses, walk
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
+from galley_mlir.ir.operator import DType
 from galley_mlir.ir.redo import is_redo
 from galley_mlir.logical.analysis.terms import has_aggregate, is_product, names_read, queries_of
 
@@ -16,6 +17,23 @@ def verify(ir: InputProgram | Query | LogicalQuery) -> None:
     """Raise an `AssertionError` that names the first invariant that is broken."""
     for fault in _program_faults(ir) if isinstance(ir, InputProgram) else _query_faults(ir):
         raise AssertionError(f"{fault}, in:\n{ir}")
+
+
+def verify_in_order(
+    queries: Iterable[Query | LogicalQuery],
+    inputs: Mapping[str, tuple[tuple[int, ...], DType]],
+    outputs: Iterable[str],
+) -> None:
+    """Verify queries that run in turn, and that each reads a tensor by its shape and dtype."""
+    known = dict(inputs)
+    for query in queries:
+        verify(query)
+        for read in accesses(query.expr):
+            if known.get(read.name) != (tuple([x.extent for x in read.indices]), read.dtype):
+                raise AssertionError(f"{read.name} is unknown or of another type, in:\n{query}")
+        known[query.name] = tuple([x.extent for x in query.indices]), query.expr.dtype
+    if not known.keys() >= set(outputs):
+        raise AssertionError("an output is not defined")
 
 
 def _program_faults(program: InputProgram) -> Iterator[str]:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
-from galley_mlir.ir.properties.bounds import UNBOUNDED, Bounds, bounds_of_values, contains, hull
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, contains, hull
 from galley_mlir.ir.properties.facts import Fact, Facts
 from galley_mlir.ir.properties.traits import Traits, coarsen
-from galley_mlir.stats.keys import KeySpread, crowding, measure_spread
+from galley_mlir.stats.keys import crowding
 from galley_mlir.storage.storage import Storage
 
 _LEAST_KEYS = 2**11
@@ -52,10 +52,6 @@ class Conditions:
         for name in self.crowdings:
             yield f"{name} with about as many distinct keys"
 
-    @property
-    def bounds(self) -> dict[str, Bounds]:
-        return {name: x.within or x.rough or UNBOUNDED for name, x in self.values.items()}
-
     def about_values(self, tensors: Mapping[str, Any]) -> Facts:
         """What answers a planner's questions about these tensors' values, and notes them here."""
         facts = Facts(lambda name: coarse_bounds(tensors[name]), tensors)
@@ -66,11 +62,10 @@ class Conditions:
         """Whether a matrix has only short rows, on which the plan relies from now on."""
         return self.short_rows.setdefault(name, _has_short_rows(tensors[name]))
 
-    def ask_spread(self, tensors: Mapping[str, Storage], name: str) -> KeySpread:
-        """How a tensor's keys are spread. Far more or fewer groups call for another plan."""
+    def note_crowding(self, tensors: Mapping[str, Storage], name: str) -> None:
+        """The plan follows how a tensor's keys are spread: far more or fewer call for another."""
         if tensors[name].stored >= _LEAST_KEYS:
             self.crowdings[name] = crowding(tensors[name])
-        return measure_spread(tensors[name])
 
     def facts_hold(self, tensors: Mapping[str, Storage]) -> bool:
         for name, fact in self.values.items():

@@ -15,6 +15,8 @@ class Counters:
     """The time that callers waited for kernels, whether compiled or loaded."""
     logical_plans: int = 0
     physical_plans: int = 0
+    plans_loaded: int = 0
+    """Of either kind, from the disk cache. The two counts above leave those out."""
     kernels_compiled: int = 0
     kernels_loaded: int = 0
     """From the disk cache."""

@@ -2,6 +2,7 @@ import hashlib
 import os
 import signal
 import stat
+import sys
 
 import pytest
 
@@ -28,7 +29,8 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
 
 
 def files(folder):
-    return sorted(path for path in folder.rglob("*") if path.is_file())
+    """All but the plans, which `test_kept_plans` sees to."""
+    return sorted(path for path in folder.rglob("*") if path.is_file() and path.suffix != ".plan")
 
 
 def key_of(text):
@@ -66,7 +68,7 @@ def test_a_killed_write_and_a_truncated_entry_each_cost_a_recompile(cache):
 
 def test_a_full_disk_is_no_error_and_is_left_clean(cache):
     assert processes.run(LIMIT_FILE_SIZE.format("SIG_IGN") + SPMV, 300)["compiled"] == 1
-    assert files(cache) == []
+    assert not [path for path in cache.rglob("*") if path.is_file()]
 
 
 def test_a_folder_that_cannot_be_made_is_no_error(cache):
@@ -119,6 +121,29 @@ def test_an_entry_under_another_name_is_a_miss(cache):
 def test_the_cache_is_private(cache):
     disk_cache.write(key_of(0), b"code")
     assert {stat.S_IMODE(path.stat().st_mode) & 0o077 for path in (cache, *cache.rglob("*"))} == {0}
+
+
+def test_the_default_folder_is_the_systems(monkeypatch, tmp_path):
+    monkeypatch.delenv("GALLEY_MLIR_CACHE_DIR")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", "")
+    monkeypatch.setattr(sys, "platform", "linux")
+    assert disk_cache.cache_directory() == tmp_path / ".cache" / "galley_mlir"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "moved"))
+    assert disk_cache.cache_directory() == tmp_path / "moved" / "galley_mlir"
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert disk_cache.cache_directory() == tmp_path / "Library" / "Caches" / "galley_mlir"
+
+
+def test_plans_have_a_bound_of_their_own(cache, monkeypatch):
+    monkeypatch.setattr(disk_cache, "MOST_PLAN_BYTES", 256 * 3 * 4096)
+    disk_cache.write("00" + key_of("kernel"), b"code")
+    for number in range(10):
+        disk_cache.write("00" + key_of(number), b"plan", disk_cache.PLANS)
+    assert sorted(path.suffix for path in cache.glob("*/*")) == [".kernel", *[".plan"] * 3]
+    assert disk_cache.usage()[0] == 4
+    disk_cache.clear()
+    assert not list(cache.iterdir())
 
 
 def test_the_size_is_bounded(cache, monkeypatch):

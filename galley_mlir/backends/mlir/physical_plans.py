@@ -14,11 +14,13 @@ from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.backends.mlir.routines import find_routine
 from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
+from galley_mlir.errors import BackendError
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
 from galley_mlir.ir.properties.facts import Facts
+from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import plan_query
@@ -26,8 +28,10 @@ from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_q
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.physical.rewrites.sweeps import settle_sweep
 from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
+from galley_mlir.physical.verify import verify
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import COUNTERS
+from galley_mlir.runtime.kept.entry import KeptPlans
 from galley_mlir.runtime.memory import UNCHECKED_BYTES
 from galley_mlir.runtime.traits import blind_traits, measures_for
 from galley_mlir.storage.memory import available_memory
@@ -89,14 +93,41 @@ def plan_physically(
 def _scheduled(
     name: str, nest: Nest, traits: Mapping[str, Traits], operands: Operands, goal: Goal
 ) -> PhysicalQuery:
-    key = (name, nest, tuple(traits[use.name] for use in nest.uses), id(goal.estimator), goal[1:])
-    known = _SCHEDULED.get(key)
+    given = (name, nest, tuple(traits[use.name] for use in nest.uses), goal[1:])
+    key: tuple[Any, ...] = (given, id(goal.estimator))
+    expected = tuple(use.name for use in nest.uses if isinstance(operands[use.name], Expected))
+    known = _SCHEDULED.get(key) or (_SCHEDULED.get((key, expected)) if expected else None)
     if known is None:
-        COUNTERS.physical_plans += 1
-        query = plan_query(name, nest, traits, operands, goal)
-        is_unbounded = not goal.tuned and not query.form.result.is_dense
-        if is_unbounded and query.entries * _STOCK_ENTRY_BYTES > goal.memory:
-            query = plan_query(name, nest, traits, operands, goal._replace(tuned=True))
+        kept = KeptPlans(given, goal.estimator, {x.name: operands[x.name] for x in nest.uses})
+        if found := kept.find(partial(_check, nest)):
+            query = found[0]
+        else:
+            query = _search(name, nest, traits, kept.readings.summaries(), goal)
+            kept.keep(query, {})
+        if any(tensor in expected for tensor, _ in kept.readings.taken):
+            key = (key, expected)  # a run must not follow a schedule that rests on estimates
         # The estimator is kept so that no other object takes its identity.
         known = _SCHEDULED.keep(key, (query, goal.estimator))
     return known[0]
+
+
+def _search(
+    name: str, nest: Nest, traits: Mapping[str, Traits], operands: Mapping[str, Summary], goal: Goal
+) -> PhysicalQuery:
+    COUNTERS.physical_plans += 1
+    query = plan_query(name, nest, traits, operands, goal)
+    is_unbounded = not goal.tuned and not query.form.result.is_dense
+    if is_unbounded and query.entries * _STOCK_ENTRY_BYTES > goal.memory:
+        return plan_query(name, nest, traits, operands, goal._replace(tuned=True))
+    return query
+
+
+def _check(nest: Nest, query: PhysicalQuery) -> None:
+    """Raise unless a schedule from disk has a sound kernel, which loops over the nest's tensors."""
+    verify(query.form)
+    if query.over_values:
+        verify(query.over_values)
+    reads = [query.access(number) for number in range(len(query.form.operands))]
+    wanted = [(use.name, tuple(nest.indices[k] for k in use.indices)) for use in nest.uses]
+    if [(x.name, x.indices) for x in reads] != wanted or query.indices != nest.indices[: nest.rank]:
+        raise BackendError("A kept schedule is for another query.")

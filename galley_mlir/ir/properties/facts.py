@@ -78,7 +78,7 @@ class ScanRefusedError(Exception):
     """A question would have read a tensor's values under `Facts.of_scalars_alone`."""
 
 
-class View:
+class Sight:
     """The inputs' bounds through one lens. `read` has those that it has given."""
 
     def __init__(self, facts: Facts, lens: Lens) -> None:
@@ -103,6 +103,8 @@ class Facts:
         self.measure, self._tensors = measure, tensors
         self.noted: dict[str, Fact] = {}
         self._may_scan = True
+        self.changing: frozenset[str] | None = None
+        """In a loop: the inputs that change. A glance reads none of those, and all the others."""
 
     def __call__(self, name: str) -> Bounds:
         """A tensor's coarse bounds, on all of which the plan relies from now on."""
@@ -116,19 +118,19 @@ class Facts:
         self._note(name, self._same(name, found))
         return found
 
-    def proves(self, question: Callable[[View], bool], *, is_rough: bool = False) -> bool:
+    def proves(self, question: Callable[[Sight], bool], *, is_rough: bool = False) -> bool:
         """The answer to a question that narrower bounds can only turn from false to true.
 
         With `is_rough` it is answered from the bounds of `rough`.
         """
         if self._tensors is None:
-            return question(View(self, _as_they_are))
-        if (answer := question(blind := View(self, _of_dtype))) or not blind.read:
+            return question(Sight(self, _as_they_are))
+        if (answer := question(blind := Sight(self, _of_dtype))) or not blind.read:
             return answer
-        answer = question(measured := View(self, roughly if is_rough else _as_they_are))
+        answer = question(measured := Sight(self, roughly if is_rough else _as_they_are))
         weakest = measured
         for lens in _WIDENED if answer else _NARROWED:
-            if question(view := View(self, lens)) == answer:
+            if question(view := Sight(self, lens)) == answer:
                 weakest = view
                 break
         for name, seen in weakest.read.items():
@@ -156,7 +158,8 @@ class Facts:
         tensor = self._tensors[name]
         if lens is _of_dtype:
             return bounds_of_dtype(tensor.dtype)
-        if tensor.shape and not self._may_scan:
+        is_costly = bool(tensor.shape) if self.changing is None else name in self.changing
+        if is_costly and not self._may_scan:
             raise ScanRefusedError
         found = self.measure(name)
         return found if lens is roughly and not tensor.shape else lens(found, tensor.dtype)

@@ -40,9 +40,12 @@ def complete_to(
     needs_squaring = not op.idempotent and (op.repeated is None or fill.dtype.kind == "c")
     # Whole bytes, so that few sizes need a kernel of their own.
     bits = -(-most.bit_length() // 8) * 8 if needs_squaring else 0
+    return Map(_completion(op, bits), (partial_result, count, fill, total), fill.dtype)
+
+
+def _completion(op: Operator, bits: int) -> Operator:
     definition = partial(_with_fills, op, bits)
-    completion = derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
-    return Map(completion, (partial_result, count, fill, total), fill.dtype)
+    return derived_operator("with_fills", 4, definition, key=f"with_fills({op.key},{bits})")
 
 
 def _with_fills(op: Operator, bits: int, rest: Expr, count: Expr, fill: Expr, total: Expr) -> Expr:
@@ -69,11 +72,15 @@ def repeated(op: Operator, value: Expr, times: int) -> Expr:
     """The aggregate of one or more copies of a value. That of a literal is a literal."""
     if times == 1 or op.idempotent:
         return value
-    definition = partial(_double_and_add, op, times)
-    copies = derived_operator("repeated", 1, definition, key=f"repeated({op.key},{times})")
+    copies = _repetition(op, times)
     if isinstance(value, Literal):
         return Literal(fold(copies, [value.value], value.dtype))
     return Map(copies, (value,), value.dtype)
+
+
+def _repetition(op: Operator, times: int) -> Operator:
+    definition = partial(_double_and_add, op, times)
+    return derived_operator("repeated", 1, definition, key=f"repeated({op.key},{times})")
 
 
 def _double_and_add(op: Operator, times: int, value: Expr) -> Expr:
@@ -83,3 +90,7 @@ def _double_and_add(op: Operator, times: int, value: Expr) -> Expr:
         if digit == "1":
             result = Map(op, (result, value), value.dtype)
     return result
+
+
+MAKERS = {_with_fills: _completion, _double_and_add: _repetition}
+"""By the function of an operator's formula: what makes that operator of its first arguments."""
