@@ -38,7 +38,7 @@ _visited = 0
 @cache
 def _native(name: str, arguments: int) -> Any:
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arguments)
-    return signature(helper_address("walk_spans", f"galley_spans_{name}"))
+    return signature(helper_address("walk_spans", f"galley_spans_{name}", alone=True))
 
 
 def _call(name: str, arrays: Sequence[Array], *numbers: int) -> int:

@@ -23,22 +23,25 @@ _AHEAD = 16
 """So many spans ahead are prefetched, since those of a gather lie anywhere."""
 
 
-def define_walk_spans() -> None:
-    for width in (32, 64):
-        _define(f"narrow{width // 8}", partial(_narrow, width), pointers=6, numbers=4)
-        _define(f"find{width // 8}", partial(_find, width), pointers=6, numbers=3)
-        _define(f"copy{width // 8}", partial(_copy, width), pointers=4, numbers=3)
-        _define(f"measure{width // 8}", partial(_measure, width), pointers=4, numbers=1)
-        _define(f"copy_both{width // 8}", partial(_copy_both, width), pointers=6, numbers=3)
-        _define(f"sift{width // 8}", partial(_sift, width), pointers=8, numbers=3)
-    _define("repeat", _repeat, pointers=8, numbers=1)
-    _define("rank", _rank, pointers=5, numbers=1)
-
-
-def _define(name: str, body: b.Body, pointers: int, numbers: int) -> None:
+def define_walk_spans(symbol: str) -> None:
+    """Define one of the loops, such as `galley_spans_copy4`. A selection needs few of them."""
+    name = symbol.removeprefix("galley_spans_")
+    loops: dict[str, tuple[b.Body, int, int]] = {
+        "narrow": (_narrow, 6, 4),
+        "find": (_find, 6, 3),
+        "copy": (_copy, 4, 3),
+        "measure": (_measure, 4, 1),
+        "copy_both": (_copy_both, 6, 3),
+        "sift": (_sift, 8, 3),
+        "repeat": (_repeat, 8, 1),
+        "rank": (_rank, 5, 1),
+    }
+    body, pointers, numbers = loops[name.rstrip("48")]
+    if name[-1].isdigit():
+        body = partial(body, 8 * int(name[-1]))
     arguments = [b.pointer_type()] * pointers + [b.index_type()] * numbers
     results = [b.index_type()]
-    b.function(f"galley_spans_{name}", arguments, results, lambda *x: body(*x) or [b.index(0)])
+    b.function(symbol, arguments, results, lambda *x: body(*x) or [b.index(0)])
 
 
 def _buffers(pointers: list[b.Value], *widths: int) -> list[b.Value]:
