@@ -14,10 +14,12 @@ import numpy as np
 from galley_mlir.ir.formats import SINGLETON
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.selection import CompiledLoops
+from galley_mlir.storage.formats import CSC, CSR
 from galley_mlir.storage.ingest import TensorBase
 from galley_mlir.storage.keys import checked_keys
 from galley_mlir.storage.selection.descent import Reading
 from galley_mlir.storage.selection.points import select_point, select_points
+from galley_mlir.storage.selection.rows import select_batch
 from galley_mlir.storage.selection.sparse import select_sparse
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -31,6 +33,8 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
     missing = len(source.shape) - len(entries)
     if type(source) is not Storage or missing < 0 or source.format.is_dense:
         return None
+    if (found := _at_fibers(source, entries)) is not None:
+        return found
     if not missing and (found := _at_points(source, entries)) is not None:
         return found
     readings: list[Reading] = []
@@ -67,6 +71,23 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
         if not isinstance(keys := readings[d].keys, range):
             readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
     return select()
+
+
+def _at_fibers(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
+    """The source under a mask that keeps all of it, or a batch of its stored rows or columns."""
+    if len(entries) == 1:
+        keys, format = entries[0], CSR
+    elif len(entries) == 2 and type(entries[0]) is slice and entries[0] == _ALL:
+        keys, format = entries[1], CSC
+    else:
+        return None
+    if type(keys) is not np.ndarray or keys.ndim != 1:
+        return None
+    if keys.dtype.kind == "b":
+        return source if len(keys) == source.shape[len(entries) - 1] and keys.all() else None
+    if source.format != format or keys.dtype.kind not in "iu":
+        return None
+    return select_batch(source, keys, CompiledLoops(UNLIMITED))
 
 
 def _at_points(source: Storage, entries: tuple[Any, ...]) -> Storage | None:

@@ -53,7 +53,7 @@ UNCACHED_TRANSPOSED_ENTRY = 4.5  # the same beyond `Target.far_entries`
 
 REUSE = 0.06
 """The share of a conversion that one call bears, when its result stays with a `Tensor`."""
-NOTICED = 2e8
+NOTICED = 1e7
 """A conversion of more nanoseconds than this holds up the first call, and so counts for more."""
 
 

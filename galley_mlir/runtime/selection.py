@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.rearrangements import Action
-from galley_mlir.runtime.jit.compiler import helper_address
+from galley_mlir.runtime.jit.compiler import helper_address, helper_is_ready
 from galley_mlir.runtime.launch.frames import address
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.held import is_held, rearrange_anywhere
@@ -24,6 +24,9 @@ from galley_mlir.storage.values import Array, DType
 _WORTH_COMPILING = 2_000_000
 """Once NumPy has visited this many nodes, or the like in overhead, the compile pays off."""
 
+_HEAD_START = 20
+"""After one part in so many of that, a loop is loaded from disk or compiled in the background."""
+
 _CALL_OVERHEAD = 5_000
 _LEAN_FROM = 50_000
 """Under a memory limit, so many nodes always get the compiled loops, which need less memory."""
@@ -33,12 +36,18 @@ _LONGEST_RANKED, _BLOCK, _COPIES = 64, 128, 4
 
 _WHAT = "The selection"
 _visited = 0
+_ready: set[str] = set()
+
+
+def _helper(name: str) -> tuple[str, str]:
+    """The module and the symbol of a loop."""
+    return "keep_labelled" if name.startswith("keep") else "walk_spans", f"galley_spans_{name}"
 
 
 @cache
 def _native(name: str, arguments: int) -> Any:
     signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arguments)
-    return signature(helper_address("walk_spans", f"galley_spans_{name}", alone=True))
+    return signature(helper_address(*_helper(name), alone=True))
 
 
 def _call(name: str, arrays: Sequence[Array], *numbers: int) -> int:
@@ -59,35 +68,48 @@ def rearrange_within(budget: Budget, action: Action, sources: Sequence[Storage])
     return rearrange(action, sources, CompiledLoops(budget))
 
 
-class CompiledLoops(SpanLoops):
-    """The loops of one selection: NumPy's at first, then compiled ones with the same results."""
+class _NumPyLoops(SpanLoops):
+    """NumPy's loops, within a call's memory limit."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget = budget
-        self._is_due = _visited >= _WORTH_COMPILING  # so a first selection never waits for LLVM
 
     def require(self, size: int) -> None:
         self._budget.require(size, _WHAT)
 
-    def _pays(self, nodes: int) -> bool:
+
+class CompiledLoops(_NumPyLoops):
+    """The loops of one selection: NumPy's at first, then compiled ones with the same results."""
+
+    def __init__(self, budget: Budget) -> None:
+        super().__init__(budget)
+        self._is_due = _visited >= _WORTH_COMPILING  # so a first selection never waits for LLVM
+
+    def _pays(self, nodes: int, *loops: str) -> bool:
+        """Whether to visit so many nodes with these compiled loops."""
         global _visited
         if self._is_due or (nodes >= _LEAN_FROM and self._budget.limit is not None):
             return True
+        if _visited + nodes >= _WORTH_COMPILING / _HEAD_START:
+            _ready.update([x for x in loops if x not in _ready and helper_is_ready(*_helper(x))])
+            if _ready.issuperset(loops):
+                return True
         _visited += nodes + _CALL_OVERHEAD
         return False
 
     def narrow(self, coordinates: Array, spans: Spans, least: Array, width: int) -> Spans:
         count, total = len(spans.starts), len(coordinates)
-        if count == 1 or total < _LONGEST_RANKED or not self._pays(8 * count):
+        name = f"narrow{coordinates.itemsize}"
+        if count == 1 or total < _LONGEST_RANKED or not self._pays(8 * count, name):
             return super().narrow(coordinates, spans, least, width)
         found = Spans(np.empty_like(spans.starts), np.empty_like(spans.stops))
         arrays = coordinates, *spans, *found, np.ascontiguousarray(least, INT64)
-        _call(f"narrow{coordinates.itemsize}", arrays, count, total, len(least) > 1, width)
+        _call(name, arrays, count, total, len(least) > 1, width)
         return found
 
     def copy(self, spans: Spans, positions: Array, arrays: Sequence[Array]) -> list[Array]:
         length, name = int(positions[-1]), f"copy{spans.starts.itemsize}"
-        if not self._pays(length):
+        if not self._pays(length, name):
             return super().copy(spans, positions, arrays)
         self.require(length * sum([array.itemsize for array in arrays]))
         copies = []
@@ -99,33 +121,37 @@ class CompiledLoops(SpanLoops):
 
     def copy_children(self, level: Level, parents: Array, values: Array) -> tuple[Array, ...]:
         count, (_, positions, coordinates) = len(parents), level
-        if not self._is_due:
-            return super().copy_children(level, parents, values)
+        width = positions.itemsize
+        measure, copy_both = f"measure{width}", f"copy_both{width}"
+        if not self._pays(count * len(values) // len(positions), measure, copy_both):
+            return _NumPyLoops(self._budget).copy_children(level, parents, values)
         self.require(count * 16)
         starts, ends = np.empty(count, positions.dtype), np.empty(count + 1, INT64)
-        parents, width = np.ascontiguousarray(parents, INT64), positions.itemsize
-        length = _call(f"measure{width}", (positions, parents, starts, ends), count)
+        parents = np.ascontiguousarray(parents, INT64)
+        length = _call(measure, (positions, parents, starts, ends), count)
         self.require(length * (width + values.itemsize))
         labels = np.empty(length + _BLOCK, coordinates.dtype)
         copy = np.empty(length + _BLOCK, values.dtype)
         arrays = starts, ends, coordinates, labels, values, copy
-        _call(f"copy_both{width}", arrays, count, len(values), values.itemsize)
+        _call(copy_both, arrays, count, len(values), values.itemsize)
         return ends, labels[:length], copy[:length]
 
     def find(self, level: Level, parents: Array, wanted: Array) -> tuple[Array, Array]:
         count, (_, positions, coordinates) = len(parents), level
-        if count == 1 or len(coordinates) < _LONGEST_RANKED or not self._pays(8 * count):
+        name = f"find{positions.itemsize}"
+        if count == 1 or len(coordinates) < _LONGEST_RANKED or not self._pays(8 * count, name):
             return super().find(level, parents, wanted)
         self.require(count * 16)
         found, nodes = np.empty(count, INT64), np.empty(count, INT64)
         given = np.ascontiguousarray(parents, INT64), np.ascontiguousarray(wanted, INT64)
-        arrays, name = (coordinates, positions, *given, found, nodes), f"find{positions.itemsize}"
+        arrays = coordinates, positions, *given, found, nodes
         length = _call(name, arrays, count, len(coordinates), len(wanted) > 1)
         return found[:length], nodes[:length]
 
     def sift(self, coordinates: Array, spans: Spans, marks: Array) -> Listing:
         count, most = len(spans.starts), int(spans.stops.sum() - spans.starts.sum())
-        if len(marks) > 2**31 or not self._pays(most):
+        name = f"sift{coordinates.itemsize}"
+        if len(marks) > 2**31 or not self._pays(most, name):
             return super().sift(coordinates, spans, marks)
         bits = np.packbits(marks, bitorder="little").view(np.uint64)
         # Pages that stay untouched cost nothing, so the buffers have all the room there is.
@@ -134,15 +160,33 @@ class CompiledLoops(SpanLoops):
         buffers = np.empty(room + 1, INT32), np.empty(room + 1, INT64)
         found = Listing(np.empty(count + 1, INT64), *buffers)
         arrays = coordinates, *spans, bits, np.empty(len(bits), INT32), *found
-        length = _call(f"sift{coordinates.itemsize}", arrays, count, len(bits), room)
+        length = _call(name, arrays, count, len(bits), room)
         if length > room:
             raise self._budget.refusal(_WHAT, describe_bytes(12 * length), left)
         labels = found.labels[:length]
         labels = labels.copy() if 2 * length < room else labels
         return Listing(found.positions, labels, found.nodes[:length])
 
+    def keep(
+        self, coordinates: Array, values: Array, spans: Spans, labels: Array
+    ) -> tuple[Array, ...]:
+        count, most = len(spans.starts), int(spans.stops.sum() - spans.starts.sum())
+        size, name = (most + 1) * (4 + values.itemsize), f"keep{values.itemsize}"
+        if coordinates.dtype != INT32 or values.itemsize > 8 or size > self._budget.room(size):
+            return super().keep(coordinates, values, spans, labels)
+        if not self._pays(most, name):
+            return _NumPyLoops(self._budget).keep(coordinates, values, spans, labels)
+        # Pages that stay untouched cost nothing, and shrinking an array gives them back.
+        positions = np.empty(count + 1, INT32)
+        found, kept = np.empty(most + 1, INT32), np.empty(most + 1, values.dtype)
+        arrays = *spans, labels, coordinates, values, positions, found, kept
+        length = _call(name, arrays, count)
+        found.resize(length, refcheck=False)
+        kept.resize(length, refcheck=False)
+        return positions, found, kept
+
     def repeat(self, listing: Listing, edges: Array, places: Array) -> Listing:
-        if places.dtype != INT32 or not self._pays(len(listing.nodes)):
+        if places.dtype != INT32 or not self._pays(len(listing.nodes), "repeat"):
             return super().repeat(listing, edges, places)
         length = int((edges[1:] - edges[:-1]).take(listing.labels).sum())
         self.require(length * 12)
@@ -154,7 +198,11 @@ class CompiledLoops(SpanLoops):
 
     def sort(self, listing: Listing, extent: int) -> Listing:
         positions, labels, nodes = listing
-        if len(nodes) < _LONGEST_RANKED or extent >= 2**31 or not self._pays(4 * len(nodes)):
+        if (
+            len(nodes) < _LONGEST_RANKED
+            or extent >= 2**31
+            or not self._pays(4 * len(nodes), "rank")
+        ):
             return super().sort(listing, extent)
         self.require(len(nodes) * 24)
         given = _typed(listing)

@@ -11,6 +11,7 @@ import numpy as np
 
 from galley_mlir.errors import TensorError
 from galley_mlir.storage.assemble import dense_storage
+from galley_mlir.storage.selection.rows import RawBatch
 from galley_mlir.storage.sparse_inputs import read_pydata, read_scipy
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, plain_array
@@ -50,6 +51,8 @@ def _reader_for(kind: type) -> Reader:
         return lambda tensor, name, check: tensor._storage
     if issubclass(kind, Storage):
         return lambda storage, name, check: storage
+    if kind is RawBatch:
+        return RawBatch.read
     scipy = sys.modules.get("scipy.sparse")
     # Another thread may be halfway through importing one of them.
     if issubclass(kind, (getattr(scipy, "sparray", ()), getattr(scipy, "spmatrix", ()))):

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import dense_view
@@ -14,6 +15,24 @@ from galley_mlir.storage.values import Array, differs
 
 Spread = tuple[int, int]
 """How many coordinates of a dimension have entries, and the most entries that one has."""
+
+_BLOCK = 1 << 16
+
+
+def measure_bounds(values: Array) -> Bounds:
+    """`bounds_of_values`, in blocks that are still in the cache for the second of its passes."""
+    if len(values) <= _BLOCK or values.dtype.kind == "c":
+        return bounds_of_values(values)
+    blocks = (values[at : at + _BLOCK] for at in range(0, len(values), _BLOCK))
+    return bounds_of_values(np.concatenate([_extremes(block) for block in blocks]))
+
+
+def _extremes(values: Array) -> Array:
+    """A few of the values that have the same bounds as all of them."""
+    low, high = values.min(), values.max()
+    return np.array(
+        [low, high] if low == low else [low, np.fmin.reduce(values), np.fmax.reduce(values)]
+    )
 
 
 def measure_degrees(storage: Buffers) -> Degrees:
@@ -69,6 +88,12 @@ def _tree_spreads(levels: tuple[Level, ...]) -> list[Spread]:
 
 def _spread(coordinates: Array, size: int, weights: Array | None = None) -> Spread:
     """The spread of coordinates, each of which stands for one entry or for its weight."""
+    if weights is None and 4 * size <= _BLOCK * 4 < len(coordinates):
+        # `bincount` first copies what it counts to a wider type, best a block at a time.
+        starts = range(0, len(coordinates), 4 * _BLOCK)
+        return _summarise(
+            sum(np.bincount(coordinates[at : at + 4 * _BLOCK], None, size) for at in starts)
+        )
     if size <= 4 * len(coordinates) + 1024:
         return _summarise(np.bincount(coordinates, weights))
     if weights is not None:

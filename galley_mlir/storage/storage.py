@@ -17,7 +17,7 @@ from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import conversion_bytes, convert
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.lookup import build_bytemap, build_hash
-from galley_mlir.storage.measure import measure_degrees
+from galley_mlir.storage.measure import measure_bounds, measure_degrees
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.values import Array, count_differing, key_limit
 
@@ -37,11 +37,13 @@ class Storage(Buffers):
         persistent: The storage belongs to a `Tensor` that will be used again, and not to one
             call. So converting it or building a lookup table pays off in later calls too.
         computed: A kernel made the index arrays, so no caller holds them and can change them.
+        inherited: For a batch of a `Tensor`, the most entries that a coordinate of each dimension
+            can have. All batches of one size have the same.
         traits, coarse_bounds, words: Caches that the runtime fills.
     """
 
     __slots__ = (
-        "given_sparse persistent computed traits coarse_bounds words "
+        "given_sparse persistent computed inherited traits coarse_bounds words "
         "_all_ones _bounds _degrees _derived __weakref__"
     ).split()
 
@@ -62,6 +64,7 @@ class Storage(Buffers):
         self.given_sparse = given_sparse
         self.dtype = values.dtype
         self.persistent = self.computed = False
+        self.inherited: tuple[int, ...] = ()
         self.traits: Any = None
         self.words: Any = None
         self.coarse_bounds: Bounds | None = None
@@ -78,7 +81,7 @@ class Storage(Buffers):
         if self._bounds is None and self._is_from_zero():
             self._bounds = Bounds(0, self.key_limit - 1, False)
         if self._bounds is None:
-            bounds = bounds_of_values(self.values)
+            bounds = measure_bounds(self.values)
             if self.stored < math.prod(self.shape):
                 of_fill = bounds_of_values(np.asarray(self.fill).reshape(1))
                 bounds = hull(bounds, of_fill) if self.stored else of_fill
@@ -145,6 +148,15 @@ class Storage(Buffers):
         if not whole.format.is_dense and whole.all_ones:
             self._all_ones = True
         self.note_units(filter(whole.is_unit, range(1, len(self.levels))))
+
+    def inherit_as_batch(self, whole: Storage) -> None:
+        """Take from a CSR or CSC matrix what holds for any choice of its fibers, as this is."""
+        if (longest := whole._derived.get("longest")) is None:
+            longest = whole._derived["longest"] = int(np.diff(whole.levels[1].positions).max())
+        self.inherited = (longest, self.levels[0].size)[:: -1 if self.format.order[0] else 1]
+        self._bounds = whole.bounds if whole.bounds.finite else None
+        self._all_ones = whole.all_ones
+        self._derived["unit", 1] = whole.is_unit(1)
 
     def note_units(self, levels: Iterable[int]) -> None:
         """Take it from the tensor's maker that `is_unit` holds for these levels."""

@@ -12,6 +12,7 @@ SUITES = (
     "matrix_programs",
     "subgraphs",
     "joins",
+    "solves",
     "groups",
     "guards",
     "formulas",

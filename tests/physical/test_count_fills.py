@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import galley_mlir as gm
 from galley_mlir.emit.scalars import emit_operator
@@ -28,6 +29,7 @@ def queries_of(rule, query, fill=None):
     """What the rule makes of a query whose body has this fill."""
     neutral = identity(query.op, query.dtype)
     context = SimpleNamespace(identity=neutral, fill=lambda _: fill, fresh_name=NAMES.__next__)
+    context.traits, context.supports = {"A": SimpleNamespace(size_class=200, skew=())}, {}
     result = rule(query, context)
     return result.queries if isinstance(result, Split) else (result,)
 
@@ -159,3 +161,12 @@ def test_the_derived_operators_compile():
     emit = partial(emit_operator, completion, arg_dtypes=dtypes, dtype=wrapped.dtype)
     (actual,) = run_cases([Case(emit, arrays, wrapped.dtype)])
     assert (actual == completion.function(*arrays)).all()
+
+
+@pytest.mark.parametrize("full_rows", [0, 1])
+def test_a_minimum_counts_its_fills_only_if_a_row_may_have_none(full_rows):
+    array = np.random.default_rng(0).integers(1, 9, (300, 200))
+    array[full_rows:, 5:] = 0
+    program = gm.compile("y[i] = min[j](A[i,j])", {"A": gm.tensor(sp.csr_array(array))})
+    assert ("differs" in str(program.physical_plan)) == bool(full_rows)
+    np.testing.assert_array_equal(program().to_numpy(), array.min(axis=1))

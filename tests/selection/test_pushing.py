@@ -87,7 +87,8 @@ def test_any_key_on_a_sweep(verb):
 
 def test_explain_estimates_a_large_gather(monkeypatch):
     monkeypatch.delattr(rearrange, "gather")
-    rows = gm.lazy(sp.random_array((1000, 1000), density=0.3, format="csr", rng=0))[ROWS % 1000]
+    matrix = gm.tensor(sp.random_array((1000, 1000), density=0.3, format="csr", rng=0))
+    rows = gm.lazy(matrix)[ROWS % 1000]
     assert "x0[x1[i0],i1]" in str(gm.explain(rows))
     assert "cumsum" in str(gm.compile(np.cumsum(rows[:, :900], axis=1)).logical_plan)
 

@@ -22,10 +22,14 @@ from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.ir.rearrangements import Gather
 from galley_mlir.storage.ingest import TensorBase
 from galley_mlir.storage.keys import checked_keys, require_integers
+from galley_mlir.storage.selection.rows import RawBatch
 from galley_mlir.storage.values import Array, supported_dtype
 
 Key: TypeAlias = View | Array
 """A NumPy array is checked as the graph is built, and any key again when it is used."""
+
+_ALONG_ONE = (((0,), 1), (0, (1,)))
+"""The picks that take whole rows of a matrix, and whole columns."""
 
 
 def as_key(key: Any) -> Key:
@@ -68,7 +72,19 @@ def gather(view: View, picks: Sequence[int | Key], shape: Shape, end: int) -> Vi
         tuple([used.index(pick) if isinstance(pick, int) else next(of_keys) for pick in own]),
         tuple([shape[axis] for axis in used]),
     )
-    return view_along(rearranged(action, [node, *(key for key, _ in keys)]), used, shape)
+    operands = [node, *(key for key, _ in keys)]
+    return view_along(_raw_batch(action, *operands) or rearranged(action, operands), used, shape)
+
+
+def _raw_batch(action: Gather, *operands: Node) -> Input | None:
+    """A few rows of SciPy's matrix as an input of their own, so that no other is validated."""
+    if action.picks not in _ALONG_ONE or not all(isinstance(x, Input) for x in operands):
+        return None
+    matrix, keys = (getattr(x, "value", None) for x in operands)
+    dimension = _ALONG_ONE.index(action.picks)
+    if type(keys) is not np.ndarray or not RawBatch.suits(matrix, dimension, len(keys)):
+        return None
+    return Input(action.shape, operands[0].dtype, (), RawBatch(matrix, keys))
 
 
 def _placed(key: Key, end: int) -> tuple[Node, list[int]]:

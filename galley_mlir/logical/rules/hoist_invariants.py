@@ -24,6 +24,9 @@ from galley_mlir.stats import dense_size
 _MOST_HOISTED = 8
 """The most parts stored for one query, since each round prices the query anew."""
 
+_GATHERS_GAIN = 0.95
+"""`CLEAR_GAIN` for several dense vectors, whose scattered reads cost more than their price."""
+
 _LEAST_ROWS = 4096
 _LEAST_COLUMNS = 24
 """The smallest sides, in rows and columns, for which BLAS repays storing both."""
@@ -41,12 +44,18 @@ def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
         for part, body in _hoistings(query.body, loops, catalog):
             hoisted = replace(query, body=body)
             remaining = catalog.price_of(hoisted)
-            if remaining + catalog.cost_of_storing(part) < CLEAR_GAIN * cost:
+            gain = _GATHERS_GAIN if _is_several_vectors(part, catalog) else CLEAR_GAIN
+            if remaining + catalog.cost_of_storing(part) < gain * cost:
                 query, cost = hoisted, remaining
                 break
         else:
             break
     return query
+
+
+def _is_several_vectors(part: Expr, catalog: Catalog) -> bool:
+    read = set(accesses(part))
+    return len(part.free) == 1 and len(read) > 1 and not any(map(catalog.is_sparse, read))
 
 
 def _is_tall_product(query: LogicalQuery, catalog: Catalog) -> bool:

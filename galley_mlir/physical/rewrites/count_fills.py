@@ -10,6 +10,8 @@ y$1[i] = sum[j](unless_fill(exp(A[i,j]), 1.0, 0.0))
 y$2[i] = sum[j](differs(exp(A[i,j]), 1.0))
 y[i] = with_fills(y$1[i], y$2[i], 1.0, 1000)
 
+A minimum or a maximum needs no count where the traits show that every fiber has a fill.
+
 The rewrite goes by values, so it holds whatever is stored. Kernels take literals as arguments.
 """
 
@@ -21,10 +23,11 @@ from dataclasses import replace
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expansion import derived_operator
-from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Literal, Map
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, Literal, Map
 from galley_mlir.ir.inequality import spelt_out
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, WHERE
+from galley_mlir.ir.support import NO_SUPPORT
 from galley_mlir.logical.analysis.counting import complete
 from galley_mlir.physical.rewrites.context import RewriteContext, Split
 
@@ -38,11 +41,28 @@ def count_fills(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | 
     others = Map(_UNLESS_FILL, (query.body, Literal(fill), Literal(neutral)), query.dtype)
     ones = Map(_DIFFERS, (query.body, Literal(fill)), INDEX_DTYPE)
     rest = LogicalQuery(context.fresh_name(), kept, query.op, query.reduced, others)
-    count = LogicalQuery(context.fresh_name(), kept, ADD, query.reduced, ones)
     total = math.prod(index.extent for index in query.reduced)
+    if query.op.idempotent and _most_entries(query.body, query.reduced, context) < total:
+        once = Map(query.op, (Access(rest.name, kept, rest.dtype), Literal(fill)), query.dtype)
+        return Split((rest, replace(query, op=None, reduced=(), body=once)))
+    count = LogicalQuery(context.fresh_name(), kept, ADD, query.reduced, ones)
     results = Access(rest.name, kept, rest.dtype), Access(count.name, kept, count.dtype)
     body = complete(query.op, *results, Literal(fill), total)
     return Split((rest, count, replace(query, op=None, reduced=(), body=body)))
+
+
+def _most_entries(expr: Expr, reduced: tuple[Index, ...], context: RewriteContext) -> float:
+    """A bound from traits on the places along `reduced` at which `expr` differs from its fill."""
+    if isinstance(expr, Access) and expr.indices and context.fill(expr) is not None:
+        traits = context.traits[expr.name]
+        by_index = zip(expr.indices, traits.skew, strict=False)
+        classes = [traits.size_class, *(x for index, x in by_index if index not in reduced)]
+        return 2 ** min(classes) * math.prod(x.extent for x in reduced if x not in expr.free)
+    support = context.supports.get(expr, NO_SUPPORT)
+    if not isinstance(expr, Map) or support.fill is None or not support.drivers:
+        return math.inf
+    parts = [_most_entries(expr.args[k], reduced, context) for k in support.drivers]
+    return min(parts) if support.annihilating else sum(parts)
 
 
 def _one_unless_fill(value: Expr, fill: Expr) -> Expr:

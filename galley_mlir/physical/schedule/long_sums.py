@@ -67,8 +67,9 @@ def add_sum_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
     elif not _is_vectorised(query.kernel):
         hints = replace(hints, wide=True)
     else:
-        is_repeated = not query.over_values and _most_terms(query, loops - {innermost}, limits) > 1
-        is_long = query.over_values is not None or query.loops[-1].extent > _STRIP
+        is_flat = query.over_values is not None and query.over_values.pattern is None
+        is_repeated = not is_flat and _most_terms(query, loops - {innermost}, limits) > 1
+        is_long = is_flat or query.loops[-1].extent > _STRIP
         hints = replace(hints, wide=is_repeated, blocks=is_repeated, strips=_STRIP * is_long)
     kernel = replace(query.kernel, hints=hints)
     return replace(query, over_values=kernel) if query.over_values else replace(query, form=kernel)

@@ -1,22 +1,38 @@
-"""Recognises a function of one sparse tensor, which needs to touch only the stored values.
+"""Recognises a result with the pattern of a sparse operand, so that only values are written.
 
 `2 * A[i,j]` or `sigmoid(A[i,j])` has its entries where `A` has. So the result takes `A`'s levels,
 and the kernel is one vectorised loop over the values. An aggregate of all its entries, such as a
-norm, is such a loop too.
+norm, is such a loop too. `A[i,j] * x[j]` and `A[i,j] * sum[k](U[i,k] * V[j,k])` keep their loops,
+and write each value at the position of `A`'s entry.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.kernel import LOCATE, Apply, Coordinate, KernelForm, Node, OperandForm, nodes
+from galley_mlir.ir.formats import COMPRESSED, DENSE
+from galley_mlir.ir.kernel import (
+    ITERATE,
+    LOCATE,
+    Apply,
+    Coordinate,
+    KernelForm,
+    Node,
+    OperandForm,
+    Read,
+    nodes,
+    varying_leaves,
+)
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes
 
 _LEAST_ENTRIES = 256
+_LEAST_ALIGNED = 2**12
+_LEAST_DENSITY = 0.9
+"""Of a dense operand, whose fills would have to be dropped from the result afterwards."""
+_CLIPS = frozenset("maximum minimum fmax fmin floor ceil rint trunc floor_divide remainder".split())
 
 
 def keeps_pattern(sizes: Sizes) -> bool:
@@ -56,7 +72,7 @@ def map_stored_values(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery
       write (i: compressed, j: compressed)
     """
     if not keeps_pattern(schedule.sizes) or query.sources[0].converted:
-        return query
+        return _aligned(query, schedule)
     form, (operand,) = query.form, query.form.operands
     result, cost = form.result, schedule.sizes.operands[0].entries * costs.DENSE_ENTRY
     if form.op is None:
@@ -65,3 +81,40 @@ def map_stored_values(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery
     values = OperandForm(operand.dtype, (0,), (DENSE,), (LOCATE,), fill=operand.fill)
     kernel = KernelForm(1, (values,), form.constants, form.body, form.op, result)
     return replace(query, form=form, over_values=kernel, cost=cost)
+
+
+def _aligned(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
+    """Write at the positions of the only sparse operand, if nearly all its entries give one."""
+    form, operands = query.form, schedule.sizes.operands
+    result, rank = form.result, len(form.result.loops)
+    if not form.tuned or form.sweep or form.narrowings or form.base is not None:
+        return query
+    sparse = [n for n, x in enumerate(form.operands) if set(x.protocols) != {LOCATE}]
+    if len(sparse) != 1 or rank < 2 or result.levels != (DENSE,) * (rank - 1) + (COMPRESSED,):
+        return query
+    (number,) = sparse
+    leader, others = form.operands[number], operands[:number] + operands[number + 1 :]
+    is_followed = (
+        leader.required
+        and leader.protocols[-1] == ITERATE
+        and leader.loops == result.loops == tuple(range(rank))
+        and query.sources[number].layout.levels == result.levels
+    )
+    if not is_followed or operands[number].entries < _LEAST_ALIGNED:
+        return query
+    if any(_may_drop(node, number) for node in nodes(form.body)):
+        return query
+    if any(x.summary.nnz < (0.1 if form.op else _LEAST_DENSITY) * x.size for x in others):
+        return query
+    dense = replace(result, levels=(DENSE,) * rank, index_width=32)
+    return replace(query, over_values=replace(form, result=dense, pattern=number))
+
+
+def _may_drop(node: Node, leader: int) -> bool:
+    """`_may_thin_out`, or a clip. A test for the leader's own entries drops none."""
+    if not isinstance(node, Apply):
+        return False
+    if node.dtype.kind == "b" and node.op.name in ("not_equal", "cast"):
+        leaves = varying_leaves(node)
+        return not all(isinstance(x, Read) and x.operand == leader for x in leaves)
+    return node.op.name in _CLIPS or _may_thin_out(node)

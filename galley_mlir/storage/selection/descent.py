@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from galley_mlir.ir.formats import SINGLETON
-from galley_mlir.storage.levels import INT64, Level, walk_tree
+from galley_mlir.storage.levels import INT32, INT64, Level, walk_tree
 from galley_mlir.storage.selection.matching import match_level
 from galley_mlir.storage.selection.spans import SpanLoops, Spans, children_of
 from galley_mlir.storage.storage import Storage
@@ -24,6 +24,8 @@ Axes: TypeAlias = tuple[int, ...]
 
 _NODES_A_SEARCH = 16
 """A pass visits about so many nodes in the time of one search."""
+_MOST_LABELLED = 2**17
+"""The coordinates of a level whose table of labels stays in the cache."""
 
 
 class Reading(NamedTuple):
@@ -120,6 +122,14 @@ class Descent:
                 self._nodes = (nodes if isinstance(nodes, Spans) else _array(nodes)).take(each)
                 keys = np.tile(keys, parents)
             return self._search(depth, keys)
+        is_last = depth + 1 == len(self._readings)
+        if is_last and level.size <= min(children, _MOST_LABELLED) and (keys[1:] > keys[:-1]).all():
+            labels = np.full(level.size, -1, INT32)
+            labels[keys] = np.arange(len(keys))
+            values = self._source.values
+            *arrays, self.values = self._loops.keep(level.coordinates, values, spans, labels)
+            self._nodes = Spans(arrays[0][:-1], arrays[0][1:])
+            return self._add(Level(len(keys), *arrays), axes)
         listing, rises = match_level(level.coordinates, level.size, spans, keys, self._loops)
         if self._repeats(depth):
             self.is_canonical = False

@@ -103,6 +103,19 @@ class SpanLoops:
         labels[marked] = np.arange(len(marked))
         return Listing(kept.searchsorted(positions), labels.take(slots[kept]), nodes.take(kept))
 
+    def keep(
+        self, coordinates: Array, values: Array, spans: Spans, labels: Array
+    ) -> tuple[Array, ...]:
+        """The positions, labels and values of the nodes of a last level that have a label.
+
+        `labels` has an int32 for each coordinate: -1, or else 0, 1, 2 and so on in order.
+        """
+        marks = np.zeros(1 << max((len(labels) - 1).bit_length(), 6), bool)
+        marks[: len(labels)] = labels >= 0
+        positions, found, nodes = self.sift(coordinates, spans, marks)
+        self.require(len(nodes) * (12 + values.itemsize))
+        return positions, found, values.take(nodes)
+
     def repeat(self, listing: Listing, edges: Array, places: Array) -> Listing:
         """Each node once under every new label in `places[edges[label] : edges[label + 1]]`."""
         runs = children_of(edges, listing.labels)

@@ -1,4 +1,4 @@
-"""Put the bodies of small scalar functions in place of their calls in dense innermost loops.
+"""Put the bodies of small scalar functions in place of their calls in loops to be vectorized.
 
 The emitter keeps long operators out of the `linalg.generic`, whose regions the sparsifier copies
 for each case. The passes that vectorize need to see through them.
@@ -18,7 +18,8 @@ _LONGEST = 40
 
 def inline_operators(kernel: Kernel) -> None:
     for loop, scope in innermost_loops(kernel).items():
-        for call in () if scope.positions else nested(loop, "func.call"):
+        is_scalar = scope.positions and not kernel.hints.padded
+        for call in () if is_scalar else nested(loop, "func.call"):
             callee = kernel.find_function(call.attributes["callee"].value)
             if callee is None or len(callee.regions[0].blocks) != 1:
                 continue
