@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from galley_mlir.ir.algebra import same_value
 from galley_mlir.ir.build import apply, cast
@@ -26,7 +27,7 @@ from galley_mlir.ir.expansion import derived_operator
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, Literal, Map
 from galley_mlir.ir.inequality import spelt_out
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.operators import ADD, WHERE
+from galley_mlir.ir.operators import ADD, NOT_EQUAL, WHERE
 from galley_mlir.ir.support import NO_SUPPORT
 from galley_mlir.logical.analysis.counting import complete
 from galley_mlir.physical.rewrites.context import RewriteContext, Split
@@ -38,8 +39,9 @@ def count_fills(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | 
         return query
     # The partial results need not be repeated along indices that the body lacks.
     kept = tuple(index for index in query.indices if index in query.body.free)
-    others = Map(_UNLESS_FILL, (query.body, Literal(fill), Literal(neutral)), query.dtype)
-    ones = Map(_DIFFERS, (query.body, Literal(fill)), INDEX_DTYPE)
+    is_nan = bool(fill != fill)
+    others = Map(_UNLESS_FILL[is_nan], (query.body, Literal(fill), Literal(neutral)), query.dtype)
+    ones = Map(_DIFFERS[is_nan], (query.body, Literal(fill)), INDEX_DTYPE)
     rest = LogicalQuery(context.fresh_name(), kept, query.op, query.reduced, others)
     total = math.prod(index.extent for index in query.reduced)
     if query.op.idempotent and _most_entries(query.body, query.reduced, context) < total:
@@ -65,13 +67,21 @@ def _most_entries(expr: Expr, reduced: tuple[Index, ...], context: RewriteContex
     return min(parts) if support.annihilating else sum(parts)
 
 
-def _one_unless_fill(value: Expr, fill: Expr) -> Expr:
-    return cast(spelt_out(value, fill), INDEX_DTYPE)
+def _test(is_nan: bool, value: Expr, fill: Expr) -> Expr:
+    """Whether a value differs from the fill. One comparison tells, unless the fill is NaN."""
+    return spelt_out(value, fill) if is_nan else apply(NOT_EQUAL, value, fill)
 
 
-def _unless_fill(value: Expr, fill: Expr, neutral: Expr) -> Expr:
-    return apply(WHERE, spelt_out(value, fill), value, neutral)
+def _one_unless_fill(is_nan: bool, value: Expr, fill: Expr) -> Expr:
+    return cast(_test(is_nan, value, fill), INDEX_DTYPE)
 
 
-_DIFFERS = derived_operator("differs", 2, _one_unless_fill, key="differs()")
-_UNLESS_FILL = derived_operator("unless_fill", 3, _unless_fill, key="unless_fill()")
+def _unless_fill(is_nan: bool, value: Expr, fill: Expr, neutral: Expr) -> Expr:
+    return apply(WHERE, _test(is_nan, value, fill), value, neutral)
+
+
+_DIFFERS, _UNLESS_FILL = (
+    [derived_operator(name, arity, partial(body, x), key=f"{name}({x})") for x in (False, True)]
+    for name, arity, body in (("differs", 2, _one_unless_fill), ("unless_fill", 3, _unless_fill))
+)
+"""Each for a fill that is a number, and for one that is NaN."""
