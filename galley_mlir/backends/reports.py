@@ -41,6 +41,7 @@ class LoopReport:
     """Whether passes work on the changes alone, in words."""
     on_changes: tuple[LogicalQuery, ...] = ()
     """The queries of such a pass."""
+    passes_on_changes: int = 0
 
 
 Entry: TypeAlias = StageReport | Rearrange | Break | LibraryCall | LoopReport
@@ -104,6 +105,7 @@ def _added(old: Entry, new: Entry) -> Entry:
             once=with_totals(old.once, new.once) or old.once,
             each=with_totals(old.each, new.each) or old.each,
             passes=(old.passes or 0) + (new.passes or 0),
+            passes_on_changes=old.passes_on_changes + new.passes_on_changes,
             seconds=old.seconds + new.seconds,
         )
     if isinstance(old, LibraryCall) and isinstance(new, LibraryCall):

@@ -13,7 +13,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.dump import dump
 from galley_mlir.backends.expected import Expected, expect_entries
-from galley_mlir.backends.reports import Entry, stage_reports
+from galley_mlir.backends.reports import Entry
 from galley_mlir.driver.loops.forecast import forecast_loop
 from galley_mlir.driver.loops.hoist import hoist, runs_blind, sequel_in_loop
 from galley_mlir.driver.plan_stage import (
@@ -24,6 +24,7 @@ from galley_mlir.driver.plan_stage import (
 )
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.runner import Runner
+from galley_mlir.driver.solves.forecast import forecast_solve
 from galley_mlir.driver.stages import AnyStage, Looping, Rearranging, Solving, Stage
 from galley_mlir.errors import OutOfRangeError
 from galley_mlir.ir.expr import accesses
@@ -36,10 +37,6 @@ from galley_mlir.storage.storage import Storage
 
 _LIGHT = 2**18
 """A gather that reads and makes at most so many entries is run, for its exact statistics."""
-
-
-def forecast(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[StageReport]:
-    return [*stage_reports(forecast_program(program, tensors))]
 
 
 def forecast_program(program: StagedProgram, tensors: Mapping[str, Storage]) -> list[Entry]:
@@ -69,8 +66,6 @@ def _forecast_stages(
             forecast_loop(stage, inputs, runner)
             known |= {name: inputs[name] for name in stage.outputs}
         elif isinstance(stage, Solving):
-            from galley_mlir.driver.solves.run import forecast_solve
-
             known[stage.statement.name] = forecast_solve(stage, inputs, runner)
         else:
             assert isinstance(stage, Stage)

@@ -19,6 +19,7 @@ from galley_mlir.driver.parse import staged
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagedProgram, StagePlan
 from galley_mlir.driver.runner import Runner, borrowed_buffers
+from galley_mlir.driver.solves.run import run_solve
 from galley_mlir.driver.stages import AnyStage, Looping, Rearranging, Solving, Stage, outputs_of
 from galley_mlir.errors import GalleyError, MemoryLimitError, OutOfRangeError, ProgramError
 from galley_mlir.ir.input import InputProgram
@@ -102,8 +103,6 @@ def _run_stages(
                 run_loop(stage, scope, Runner(backend, context, reports, _run_stages))
             else:
                 assert isinstance(stage, Solving)
-                from galley_mlir.driver.solves.run import run_solve
-
                 runner = Runner(backend, context, reports, _run_stages)
                 scope[stage.statement.name] = run_solve(stage, scope, runner)
             for name in outputs_of(stage):

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected
+from galley_mlir.backends.options import Options
 from galley_mlir.backends.reports import Entry, LibraryCall
+from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.parse import staged
+from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.stages import AnyStage
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
+
+_STAGED: BoundedCache[tuple[int, Options], tuple[InputProgram, StagedProgram]] = BoundedCache(256)
+"""The driver's own programs by identity, since hashing one takes longer than a small run."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,11 +41,12 @@ class Runner:
         self, program: InputProgram, inputs: Mapping[str, Storage]
     ) -> dict[str, Storage]:
         """The outputs of a program of the driver's own. They are stored whole, in any format."""
-        options = replace(self.context.options, keeps_backgrounds=False)
-        tensors = dict(inputs)
-        stages = staged(program, options, {}).stages_for(tensors)
-        context = replace(self.context, options=options, formats={})
-        self.run_stages(stages, tensors, self.backend, context, self.reports)
+        context, tensors = self.context, dict(inputs)
+        if context.options.keeps_backgrounds or context.formats:
+            context = replace(context, options=storing_whole(context.options), formats={})
+        key = id(program), context.options  # the entry keeps the program alive
+        known = _STAGED.get(key) or _STAGED.keep(key, (program, staged(program, key[1], {})))
+        self.run_stages(known[1].stages_for(tensors), tensors, self.backend, context, self.reports)
         return {name: tensors[name] for name in program.outputs}
 
     def note(
@@ -55,6 +63,12 @@ class Runner:
         if self.reports is not None:
             like = () if result is None else (result.shape, result.dtype.name)
             self.reports.append(LibraryCall(name, formula, how, seconds, tuple(reads), *like))
+
+
+@lru_cache(maxsize=64)
+def storing_whole(options: Options, *, quietly: bool = False) -> Options:
+    """The options for results that no caller sees, so that none stays over a background."""
+    return replace(options, keeps_backgrounds=False, progress=options.progress and not quietly)
 
 
 def borrowed_buffers(inputs: Mapping[str, Storage]) -> list[Array]:

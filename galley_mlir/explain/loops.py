@@ -14,6 +14,7 @@ from galley_mlir.ir.input import Break
 def loop_steps(report: LoopReport, steps_of: Callable[[Entry], Iterable[Step]]) -> Iterator[Step]:
     """The loop's heading, what it hoists, the steps of a pass, and what that hands on."""
     loop, carried = report.loop, report.loop.carried
+    made = report.passes_on_changes
     starts = ", ".join(f"{x.name} = {x.start}" for x in carried if x.start)
     yield Step(
         loop.goes_on,
@@ -25,7 +26,7 @@ def loop_steps(report: LoopReport, steps_of: Callable[[Entry], Iterable[Step]]) 
         actual=None
         if report.passes is None
         else Actual(None, report.seconds, passes=report.passes),
-        note=report.remark or None,
+        note=report.remark + (f" Passes made so: {made:,}." if made else ""),
         defines=tuple(x.name for x in carried),
         expected_passes=report.expected,
     )

@@ -28,6 +28,7 @@ from galley_mlir.ir.redo import CANCELLED
 from galley_mlir.logical.analysis.marks import SEAL
 
 QUERY = 10_000.0  # starting a kernel and wrapping its result
+QUERY_IN_A_LOOP = 2_000.0  # in place of that, where compiled code repeats the pass
 
 # A point of a query's loops costs the sum of these.
 _POINT = 0.3  # without reads, which the physical `ITERATION` includes

@@ -74,6 +74,8 @@ def optimize(
 
     laws = Laws(Values(bounds_of_tensor, definition_of), Policy.CHECK)
     lookups = {name: cache(x) for name, x in (lookups or {}).items() if has_keys(tensors[name])}
+    if repeats is not None:
+        laws.values.facts.changing = frozenset(tensors) - repeats.invariants
     context = RuleContext(catalog, laws, singletons or {}, lookups, methods)
     program = apply_rules("logical readers", READER_RULES, program, context, verify=verify)
     effort = Effort(distribute, _ORDER_STEPS[search], _DISTRIBUTIONS)

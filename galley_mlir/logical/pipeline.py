@@ -13,6 +13,7 @@ from galley_mlir.logical.rules.count_background import count_background
 from galley_mlir.logical.rules.count_nonfinite import count_nonfinite
 from galley_mlir.logical.rules.defer_lookups import defer_lookups
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
+from galley_mlir.logical.rules.hoist_early import hoist_early
 from galley_mlir.logical.rules.hoist_invariants import hoist_invariants
 from galley_mlir.logical.rules.inline_definitions import inline_definitions
 from galley_mlir.logical.rules.joins.join_keys import join_keys
@@ -49,7 +50,7 @@ FORM_RULES = (guard_hazards, lift_aggregates)
 NODE_RULES = (collapse_self_joins, push_masks)
 """`rule(Expr, RuleContext) -> Expr`, on each node that the search visits: too often to dump."""
 
-AGGREGATE_ALTERNATIVES = (join_keys, join_stored_keys)
+AGGREGATE_ALTERNATIVES = (join_keys, join_stored_keys, hoist_early)
 """`rule(Aggregate, RuleContext) -> Iterator[Expr]`, on each aggregate that the search orders. Its
 body holds no aggregate."""
 

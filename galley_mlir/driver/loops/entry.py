@@ -9,7 +9,7 @@ from typing import Any
 from galley_mlir.driver.layered import LayeredStorage, opened
 from galley_mlir.driver.loops.steps import Pass, is_long, lay_out
 from galley_mlir.driver.plan_stage import OPTIMIZED
-from galley_mlir.driver.runner import Runner
+from galley_mlir.driver.runner import Runner, storing_whole
 from galley_mlir.driver.stages import Looping
 from galley_mlir.ir.input import Loop
 from galley_mlir.storage.storage import Storage
@@ -24,7 +24,7 @@ def inside(runner: Runner) -> Runner:
     context = runner.context
     if context.memo is not None:
         return runner
-    options = replace(context.options, keeps_backgrounds=False, progress=False)
+    options = storing_whole(context.options, quietly=True)
     return replace(runner, context=replace(context, options=options, formats={}, memo={}))
 
 

@@ -9,6 +9,7 @@ from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.backends.reports import Entry, LoopReport
 from galley_mlir.driver.loops.entry import first_state, inside, with_inputs_ready, with_lasting
+from galley_mlir.driver.loops.on_changes import describe_changes
 from galley_mlir.driver.loops.steps import Exit, expected_passes, is_long
 from galley_mlir.driver.runner import Runner
 from galley_mlir.driver.stages import Looping, outputs_of
@@ -18,8 +19,10 @@ def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None
     """Add what the loop's results are expected to be like to `known`, which has its inputs."""
     assert runner.reports is not None
     loop, body = stage.statement, inside(runner)
-    laid_out, state = first_state(with_inputs_ready(stage, known, body), known)
+    stage = with_inputs_ready(stage, known, body)
+    laid_out, state = first_state(stage, known)
     runner.reports.append(report := LoopReport(laid_out.loop, expected_passes(loop)))
+    report.remark, report.on_changes = describe_changes(stage, known, body.context)
     for step in laid_out.steps:
         if isinstance(step, Exit):
             report.each += [step.statement] if step.statement else []

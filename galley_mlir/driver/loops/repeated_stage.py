@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.reports import Entry
@@ -41,11 +41,19 @@ class _Parted:
     prepared_once: Any
     each: LogicalPlan
     run: Run
-    blind: bool
     is_settled: bool
     """Whether it relies on no facts about what changes."""
     later: Stage | None
     """The rest of the stage, if layering has cut it."""
+
+
+class StageState(NamedTuple):
+    """How a stage ran in some pass. It refers to no tensor."""
+
+    parted: _Parted
+    invariants: list[Traits]
+    changing: list[Traits]
+    step: Run
 
 
 class RepeatedStage:
@@ -58,7 +66,6 @@ class RepeatedStage:
     def __init__(self, stage: Stage, runner: Runner, lasts: bool) -> None:
         self.step: Run | None = None
         self._stage, self._runner, self._lasts = stage, runner, lasts
-        self._context = runner.context
         self._changing = [name for name in stage.inputs if name not in stage.invariants]
         self._parted: _Parted | None = None
         self._traits: list[Traits] = []
@@ -70,7 +77,9 @@ class RepeatedStage:
     ) -> None:
         """Add the stage's outputs to `tensors`, and reports to the lists if there are any."""
         stage, parted = self._stage, self._parted
-        traits = [self._traits_of(tensors[name]) for name in self._changing]
+        traits = [
+            traits_in_loop(tensors[name], stage.blind, self._runner) for name in self._changing
+        ]
         if (
             parted is None
             or not (traits == self._traits or all(map(self._are_alike, traits, self._traits)))
@@ -82,14 +91,15 @@ class RepeatedStage:
             self._traits, self.step = traits, self._as_step(parted, traits)
         tensors |= self._kept
         scope = {name: tensors[name] for name in parted.run.inputs}
+        context = self._runner.context
         as_written: Callable[[], float] = float
         if each is not None:
             inputs = {name: tensors[name] for name in stage.inputs}
-            as_written = partial(cost_as_written, stage, inputs, self._context)
+            as_written = partial(cost_as_written, stage, inputs, context)
         for name in parted.run.frees:
             del tensors[name]
         if each is None:
-            self._runner.backend.run(parted.run.prepared, scope, self._context)
+            self._runner.backend.run(parted.run.prepared, scope, context)
         else:
             report = self._reported(parted.each, parted.run.prepared, scope)
             conditions = parted.plan.conditions
@@ -102,10 +112,27 @@ class RepeatedStage:
             for name in {*stage.frees, *parted.run.outputs}.difference(stage.outputs):
                 del tensors[name]
 
-    def _traits_of(self, tensor: Storage) -> Traits:
-        if self._stage.blind and tensor.format.is_dense:
-            return blind_traits(tensor)
-        return self._runner.backend.traits(tensor)
+    def state(self, tensors: dict[str, Storage]) -> StageState:
+        assert self._parted is not None and self.step is not None
+        return StageState(self._parted, self._invariant_traits(tensors), self._traits, self.step)
+
+    def resume(self, state: StageState, tensors: dict[str, Storage]) -> bool:
+        """Take on the state from another run, without a pass, if the invariants are alike."""
+        parted = state.parted
+        if parted is not self._parted and not (
+            self._stage.invariants <= tensors.keys()
+            and self._invariant_traits(tensors) == state.invariants
+            and parted.plan.conditions.facts_hold(tensors)
+            and self._adopt(parted, tensors, None)
+        ):
+            return False
+        self._traits, self.step = state.changing, state.step
+        tensors |= self._kept
+        return True
+
+    def _invariant_traits(self, tensors: dict[str, Storage]) -> list[Traits]:
+        stage, traits_of = self._stage, self._runner.backend.traits
+        return [traits_of(tensors[name]) for name in stage.inputs if name in stage.invariants]
 
     def _are_alike(self, new: Traits, old: Traits) -> bool:
         """A logical plan does not depend on the fill of a dense tensor that it took to be full."""
@@ -121,21 +148,28 @@ class RepeatedStage:
 
     def _plan(self, tensors: dict[str, Storage], reports: list[Entry] | None) -> _Parted:
         """Plan for these tensors, and compute what is to be kept."""
+        plan, inputs = plan_stage(self._stage, tensors, self._runner.backend, self._runner.context)
+        if self._parted is None or self._parted.plan is not plan:
+            keeps = self._adopt(self._part(plan, inputs, True), tensors, reports)
+            if not keeps:
+                self._adopt(self._part(plan, inputs, False), tensors, reports)
+        assert self._parted is not None
+        return self._parted
+
+    def _adopt(
+        self, parted: _Parted, tensors: dict[str, Storage], reports: list[Entry] | None
+    ) -> bool:
+        """Go on with this plan, unless what it keeps does not fit."""
         runner, earlier = self._runner, self._parted
-        plan, inputs = plan_stage(self._stage, tensors, runner.backend, runner.context)
-        if earlier is not None and earlier.plan is plan:
-            return earlier
-        parted = self._part(plan, inputs, True)
         if earlier is None or parted.once != earlier.once:
             for name in self._kept:
                 tensors.pop(name, None)
-            self._kept = {}
-            if parted.once is not None and not self._keep(parted, inputs, reports):
-                parted = self._part(plan, inputs, False)
-        self._context = replace(runner.context, blind=True) if parted.blind else runner.context
+            self._kept, self._parted = {}, None
+            if parted.once is not None and not self._keep(parted, tensors, reports):
+                return False
         self._later = parted.later and RepeatedStage(parted.later, runner, self._lasts)
         self._parted = parted
-        return parted
+        return True
 
     def _part(self, plan: StagePlan, inputs: dict[str, Storage], keeps: bool) -> _Parted:
         if (known := _PARTED.get(key := (id(plan), keeps))) is not None:
@@ -151,7 +185,6 @@ class RepeatedStage:
             once and backend.prepare(once, context),
             each,
             Run(prepared, each.outputs, inputs_of(each), () if later else stage.frees),
-            blind,
             plan.conditions.subjects <= stage.invariants,
             sequel_in_loop(later, stage, once) if later else None,
         )
@@ -188,6 +221,14 @@ class RepeatedStage:
 
     def _reported(self, plan: LogicalPlan, prepared: Any, scope: dict[str, Storage]) -> StageReport:
         backend, inputs, trace = self._runner.backend, scope.copy(), list[Record]()
-        backend.run(prepared, scope, replace(self._context, trace=trace))
-        description = backend.describe(plan, inputs, self._context, trace)
+        context = self._runner.context
+        backend.run(prepared, scope, replace(context, trace=trace))
+        description = backend.describe(plan, inputs, context, trace)
         return StageReport(plan, Conditions({}), float, description, inputs=inputs)
+
+
+def traits_in_loop(tensor: Storage, blind: bool, runner: Runner) -> Traits:
+    """What a pass looks at in a tensor that changes."""
+    if blind and tensor.format.is_dense:
+        return blind_traits(tensor)
+    return runner.backend.traits(tensor)

@@ -10,6 +10,7 @@ import numpy as np
 
 from galley_mlir.backends.reports import LoopReport
 from galley_mlir.driver.loops.entry import first_state, inside, with_inputs_ready
+from galley_mlir.driver.loops.on_changes import describe_changes, on_changes
 from galley_mlir.driver.loops.passes import Ending, Passes
 from galley_mlir.driver.loops.steps import expected_passes, is_long
 from galley_mlir.driver.runner import Runner, borrowed_buffers
@@ -56,15 +57,20 @@ def _make_passes(stage: Looping, tensors: dict[str, Storage], runner: Runner, li
     """Run the loop. It empties `tensors`, so that the body may update what it carries in place."""
     loop, start, body = stage.statement, time.perf_counter(), inside(runner)
     counted = [tensors[name] for name in stage.invariants]  # the budget follows these, not twins
+    raw = [name for name in stage.invariants if not tensors[name].persistent]
     stage = with_inputs_ready(stage, tensors, body)
     laid_out, state = first_state(stage, tensors)
-    tensors.clear()
+    changes = on_changes(stage, tensors, body, raw)
     report = None
     if runner.reports is not None:
         runner.reports.append(report := LoopReport(laid_out.loop, expected_passes(loop)))
+        report.remark, report.on_changes = describe_changes(stage, tensors, body.context)
+    tensors.clear()
     has_bar = runner.context.options.progress
     with showing_passes(loop.passes) if has_bar else contextlib.nullcontext() as bar:
-        ending = Passes(laid_out, state, body, is_long(loop), report).run(limit, bar)
+        ending = Passes(laid_out, state, body, is_long(loop), report).run(limit, changes, bar)
+    if changes is not None:
+        changes.close(state)
     if report is not None:
         report.seconds = time.perf_counter() - start
     del counted

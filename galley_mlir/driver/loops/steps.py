@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
 from galley_mlir.backends.rounds import Test
@@ -53,6 +53,8 @@ class Pass:
 
     loop: Loop
     """The loop as it is run."""
+    blind: bool
+    """Whether the dense tensors that change count as full."""
     steps: tuple[PassStep, ...]
     once: frozenset[PassStep]
     """The stages that read only invariants."""
@@ -61,6 +63,8 @@ class Pass:
     carries: tuple[tuple[str, str], ...]
     spent: tuple[str, ...]
     """As in `Round`."""
+    rounds: BoundedCache[Any, Any] = field(default_factory=lambda: BoundedCache(32))
+    """What earlier runs made of a pass, by the traits of the tensors at their start and at its."""
 
 
 def expected_passes(loop: Loop) -> int:
@@ -102,6 +106,7 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
     read = {*nexts, *(name for stage in stages for name in stage.inputs)}
     return Pass(
         loop,
+        blind,
         (Exit(Test(loop.goes_on, 1, 1), names), *steps),
         frozenset(steps[position] for position in once),
         tuple(name for name in tensors if name in read),

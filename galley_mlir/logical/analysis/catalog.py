@@ -20,6 +20,7 @@ from galley_mlir.logical.analysis.canonical import canonical_form
 from galley_mlir.logical.analysis.joins import Spreads
 from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import names_read, redirect
+from galley_mlir.logical.costs import QUERY, QUERY_IN_A_LOOP
 from galley_mlir.stats import Annotation, Estimator, dense_stats
 from galley_mlir.threadsafe import kept_property
 
@@ -66,7 +67,10 @@ class Catalog(Annotator):
     def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
         """In a loop, a pass pays only its share of a result that can be kept."""
         price, result = super().price(query)
-        if self.repeats is not None and self.is_invariant(query.body):
+        if self.repeats is None:
+            return price, result
+        price = max(price - QUERY + QUERY_IN_A_LOOP, 0.0)
+        if self.is_invariant(query.body):
             size = self.estimator.estimate(result.stats) * query.dtype.itemsize
             if self.repeats.has_room(size, self.tensors.values()):
                 price /= self.repeats.passes

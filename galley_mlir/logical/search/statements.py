@@ -22,6 +22,9 @@ from galley_mlir.rules import apply_rules
 _GAIN = 0.95
 """The share of the cost that a change must get below. Much of a statement is the same anyway."""
 
+_GAIN_IN_A_LOOP = 0.5
+"""That share for a plan that relies on values which change, so that each pass has to test them."""
+
 _WORTH_A_SCAN = 3 * QUERY
 """The least saving, in ns, that repays reading the inputs' values and tying the plan to them."""
 
@@ -58,8 +61,15 @@ class StatementPlanner:
             self._inline_if_cheaper(plans, [name], program.outputs)
         if 1 < len(shared) <= _MOST_TRIALS:
             # Definitions may pay off only together, as when each is read twice by the next.
-            self._inline_if_cheaper(plans, list(plans), program.outputs)
+            names = [name for name in plans if not self._is_at_hand(plans[name], program.outputs)]
+            self._inline_if_cheaper(plans, names, program.outputs)
         return [plan.query for plan in plans.values()]
+
+    def _is_at_hand(self, plan: PlannedStatement, outputs: Collection[str]) -> bool:
+        """Whether it is a vector that a loop stores anyway, or at next to no cost to a pass."""
+        catalog, query = self.context.catalog, plan.source
+        is_stored = query.name in outputs or catalog.is_invariant(query.expr)
+        return catalog.repeats is not None and len(query.indices) < 2 and is_stored
 
     def _inline_if_cheaper(
         self, plans: dict[str, PlannedStatement], names: Sequence[str], outputs: Collection[str]
@@ -108,7 +118,8 @@ class StatementPlanner:
             return plan
         effort = self.effort.order_steps, self.effort.distributions
         unscanned = self._plan_under(query, Laws(laws.values, Policy.GLANCE))
-        if _GAIN * self._cost([unscanned]) - _WORTH_A_SCAN <= self._cost([plan]):
+        gain = _GAIN if self.context.catalog.repeats is None else _GAIN_IN_A_LOOP
+        if gain * self._cost([unscanned]) - _WORTH_A_SCAN <= self._cost([plan]):
             return unscanned
         self.effort.order_steps, self.effort.distributions = effort
         if all(holds() for holds in laws.conditions):
