@@ -126,7 +126,7 @@ def test_the_fill_and_the_extent_are_not_part_of_any_operator():
         query = row_query(ADD, np.zeros((2, 2)), extent)
         return [query.body.op for query in queries_of(count_fills, query, np.float64(fill))]
 
-    assert operators(1, 10) == operators(np.nan, 10**9)
+    assert operators(1, 10) == operators(-np.inf, 10**9)
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
