@@ -22,6 +22,10 @@ _SHORT_JOIN = 2e6  # the same in nanoseconds, for a join of more than `_FEW_OPER
 _FEW_OPERANDS = 3
 _LONG_FIBER = 4  # entries, from which unrolling or a panel pays
 
+_MOST_FORESEEN = 2**14  # fibers whose lengths the CPU's branch predictor can learn
+_PADDED_LENGTHS = (2, 24)  # the least and the most entries in a mean fiber
+_RAGGED = 1.5  # the longest fiber over the mean one
+
 _TILES = (8, 16, 32)  # lanes
 _SPAN_STEP = 4  # lanes
 _MOST_TILED = 256  # the longest row that is cut into tiles without panels
@@ -59,7 +63,8 @@ def _innermost_hints(schedule: Schedule) -> Hints:
     if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
         return Hints(quick=True)
     if not innermost.counts:
-        return Hints(unroll=innermost.length >= _LONG_FIBER)
+        is_ragged = _is_ragged(schedule)
+        return Hints(unroll=innermost.length >= _LONG_FIBER and not is_ragged, padded=is_ragged)
     extent = sizes.extents[order[-1]]
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
     spans = is_row_of_sums and extent >= _SPAN_STEP
@@ -74,6 +79,21 @@ def _innermost_hints(schedule: Schedule) -> Hints:
     if has_rows and len(order) > 2 and _reuses_panels(schedule):
         return replace(hints, panels=True)
     return Hints()
+
+
+def _is_ragged(schedule: Schedule) -> bool:
+    """Whether the innermost loop aggregates many short fibers, whose lengths cannot be foreseen."""
+    sizes, index, last = schedule.sizes, schedule.order[-1], len(schedule.order) - 1
+    followed = [x for x in sizes.along[index].values() if not x.is_dense]
+    if index < sizes.nest.rank or len(followed) != 1 or sizes.nest.body.dtype.kind in "bc":
+        return False
+    (leader,), fibers = followed, schedule.visits(last - 1)
+    if fibers < _MOST_FORESEEN:
+        return False
+    mean = leader.entries / max(sizes.space(leader.mask & ~(1 << index)), 1)
+    if not _PADDED_LENGTHS[0] <= mean <= _PADDED_LENGTHS[1]:
+        return False
+    return leader.summary.degrees.fanout[leader.indices.index(index)] >= _RAGGED * mean
 
 
 def is_one_vector(extent: int, target: Target) -> bool:
