@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import takewhile
 from typing import TypeAlias
 
 from mlir import ir
@@ -15,6 +16,7 @@ from galley_passes.abi.flatten_buffers import flatten_buffers
 from galley_passes.abi.pack_arguments import pack_arguments
 from galley_passes.abi.poll_cancellation import poll_cancellation
 from galley_passes.abi.poll_long_loops import poll_long_loops
+from galley_passes.fusion.fuse_members import fuse_members, members_of
 from galley_passes.lowering.align_result import align_result
 from galley_passes.lowering.bind_buffers import bind_buffers
 from galley_passes.lowering.insert_stand_ins import insert_stand_ins
@@ -98,6 +100,7 @@ TUNED: tuple[Pass, ...] = (
     # Make it a function that the caller can run and stop.
     poll_long_loops,
     flatten_buffers,
+    fuse_members,
     pack_arguments,
     *TO_LLVM,
 )
@@ -144,7 +147,13 @@ def run_passes(
     """Run the passes in order, and call `after_each(name, module, seconds)` after each.
 
     Upstream aborts the process on invalid IR, so ours is verified before upstream sees it.
+    Each member of a fused kernel goes alone through the passes before `fuse_members`.
     """
+    if members := members_of(module):
+        own = list(takewhile(lambda step: step is not fuse_members, passes))
+        for member in members:
+            run_passes(member, own, lambda name, _, seconds: after_each(name, module, seconds))
+        passes = passes[len(own) :]
     is_ours, kernel, dialects = True, None, set()
     with module.context, ir.Location.unknown():
         for step in passes:

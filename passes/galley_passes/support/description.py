@@ -95,6 +95,22 @@ class ShortSideAttribute:
 
 
 @dataclass(frozen=True)
+class MemberAttribute:
+    """How a module's kernel comes into a fused one, which has numbers of its own for all."""
+
+    operands: tuple[int, ...]
+    """The fused kernel's operand for each of its own, or `-1 - n` for the result of member `n`."""
+    loops: tuple[int, ...]
+    first_constant: int
+    shared: int
+    """How many of its outer loops may be merged with those of the member before it."""
+    written: int
+    """How many of its result's levels the loops go through whole."""
+    kept: bool
+    """Whether the result's buffer has room for every row, and not for one block alone."""
+
+
+@dataclass(frozen=True)
 class HintsAttribute:
     """The planner's advice to the passes: see `galley_mlir.ir.kernel.Hints` for each field.
 
