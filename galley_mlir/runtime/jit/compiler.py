@@ -37,6 +37,7 @@ class CompiledKernel:
     """A linked kernel. `function` takes the frame of its arguments."""
 
     function: Callable[[bytes], int]
+    address: int
     slots: tuple[str, ...]
     """The names of the frame's words after the operands and the constants."""
     origin: str
@@ -157,9 +158,9 @@ def helper_address(helper: str, symbol: str, *, alone: bool = False) -> int:
         return llvm.address_of(symbol)
 
 
-def helper_is_ready(helper: str, symbol: str) -> bool:
-    """Whether a function, taken `alone`, needs no compiling. If it does, that starts."""
-    unit = _helper_unit(helper, symbol)
+def helper_is_ready(helper: str, only: str | None = None) -> bool:
+    """Whether a helper, or one function of it alone, needs no compiling. Else that starts."""
+    unit = _helper_unit(helper, only)
     if unit.key in _workers.building:
         return unit.key in _linked
     if _load(unit.key) is not None:
@@ -202,6 +203,7 @@ def _kernel_unit(form: KernelForm) -> _Unit:
     return _Unit(key, lambda lowering: lowering.kernel_to_llvm(form, _symbol(key)), _effort(form))
 
 
+@cache
 def _helper_unit(name: str, only: str | None = None) -> _Unit:
     key = keys.helper_key(f"{name} {only}")
     return _Unit(key, lambda lowering: (lowering.helper_to_llvm(name, only), ()), llvm.LEAN)
@@ -233,8 +235,8 @@ def _build_kernel(form: KernelForm) -> CompiledKernel:
 
 
 def _keep(form: KernelForm, key: str, linked: _Linked) -> CompiledKernel:
-    function = _ENTRY(llvm.address_of(_symbol(key)))
-    return _kernels.setdefault(form, CompiledKernel(function, *linked))
+    address = llvm.address_of(_symbol(key))
+    return _kernels.setdefault(form, CompiledKernel(_ENTRY(address), address, *linked))
 
 
 def _load(key: str) -> _Linked | None:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import ctypes
 import struct
+import weakref
+from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self
 
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.runtime.jit.compiler import kernel_for
-from galley_mlir.runtime.launch import costs, slices, workspaces
+from galley_mlir.runtime.launch import costs, slices, workers, workspaces
 from galley_mlir.runtime.launch.frames import address, constant_words, operand_words
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
@@ -26,6 +29,7 @@ FLUSH_PERIOD = "flush.period"
 """The slot of a kernel that empties its tiles into second totals, after this many terms."""
 
 _NEVER_CANCELLED = ctypes.c_uint8(0)
+_NO_COLUMNS: workers.Columns = MappingProxyType({})
 _UNUSED = -1
 """The word of a slot that the kernel does not read: a spare one at the frame's end."""
 
@@ -38,6 +42,7 @@ class Launch:
 
     shares = 1
     """How many threads each compute a partial result of their own. See `SparseLaunch`."""
+    _last_cuts: tuple[weakref.ref[Storage] | None, list[int]] = (None, [])
 
     def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
         self.query = query
@@ -45,7 +50,7 @@ class Launch:
         self.what = tensor_called(query.name)
         form = query.form
         kernel = kernel_for(form)
-        self.function = kernel.function
+        self.function, self.address = kernel.function, kernel.address
         self.slots = kernel.slots
         self.lacks_flush = form.hints.flush and FLUSH_PERIOD not in kernel.slots
         """Whether the passes could not keep a long sum's tile in registers, so that it drifts."""
@@ -191,5 +196,82 @@ class Launch:
 
         crew.run(work, self.threads, long=self.long)
 
+    def run_slices(
+        self,
+        frame: tuple[bytes, list[int], Any],
+        cuts: Sequence[int],
+        layout: workspaces.Layout,
+        by_slice: workers.Columns = _NO_COLUMNS,
+        tasks: int = 0,
+        after: Callable[[int, int], bool] | None = None,
+        by_thread: workers.Columns = _NO_COLUMNS,
+    ) -> None:
+        """Run the kernel between each two cuts, with the words that vary by slice or by thread.
+
+        With `tasks`, slices that lie so far apart run in order on one thread. `after(slice,
+        returned)` may say that no more need run, and on one thread it precedes the next slice.
+        """
+        columns = {self.start_word: cuts[:-1], self.stop_word: cuts[1:], **by_slice}
+        count = len(cuts) - 1
+        if self.long or self.threads == 1 or not workers.are_waiting(self.threads):
+            return self._run_from_python(frame, layout, columns, by_thread, tasks or count, after)
+        taken = [workspaces.take(layout) for _ in range(self.threads)] if layout.needs else []
+        if taken:
+            addresses = zip(*[workspace.addresses for workspace in taken], strict=True)
+            by_thread = {**by_thread, **dict(zip(layout.words, addresses, strict=True))}
+        head, returned = frame[0], array("q", bytes(8 * count))
+        counts, returns = (self.threads, tasks or count, count), returned.buffer_info()[0]
+        words = len(head) // 8, len(self.template)
+        start, end = workers.job(self.address, words, counts, columns, by_thread, returns)
+        workers.sharer()(start + head + self.pack(*frame[1]) + end)
+        for workspace in taken:
+            workspaces.give_back(layout, workspace)
+        if after is not None:
+            for number, value in enumerate(returned):
+                after(number, value)
+
+    def _run_from_python(
+        self,
+        frame: tuple[bytes, list[int], Any],
+        layout: workspaces.Layout,
+        by_slice: workers.Columns,
+        by_thread: workers.Columns,
+        tasks: int,
+        after: Callable[[int, int], bool] | None,
+    ) -> None:
+        """The same slices with Python between them, which shows progress and takes interrupts.
+
+        Threads hold `frame`, so all that it keeps alive outlasts them even if the caller is
+        interrupted twice.
+        """
+        crew, progress = slices.Crew(), PROGRESS.get()
+        count, queue = len(by_slice[self.start_word]), iter(range(tasks))
+
+        def work(worker: int) -> None:
+            head, words = frame[0], frame[1].copy()
+            words[self.word("cancelled")] = ctypes.addressof(crew.flag)
+            workspace = self.with_workspace(layout, words)
+            for word, values in by_thread.items():
+                words[word] = values[worker]
+            for number in crew.tasks(x for task in queue for x in range(task, count, tasks)):
+                for word, values in by_slice.items():
+                    words[word] = values[number]
+                returned = self.function(head + self.pack(*words))
+                if after is not None and not after(number, returned):
+                    crew.cancel()
+                if progress is not None:
+                    progress.advance(1 / count)
+            workspaces.give_back(layout, workspace)
+
+        crew.run(work, self.threads, long=self.long)
+
     def cuts(self, count: int, operands: list[Storage]) -> list[int]:
-        return slices.cut(self.extents[0], count, self.query.form.operands, operands)
+        """Where to cut the outermost loop. The list is kept while the same tensor leads it."""
+        leader = slices.leader(self.query.form.operands, operands)
+        known, cuts = self._last_cuts
+        is_same = known is None if leader is None else known is not None and known() is leader
+        if not is_same or len(cuts) != count + 1:
+            cuts = slices.cut(self.extents[0], count, leader)
+            if leader is None or leader.persistent:
+                self._last_cuts = None if leader is None else weakref.ref(leader), cuts
+        return cuts

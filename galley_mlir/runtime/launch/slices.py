@@ -43,30 +43,35 @@ def slice_count(query: PhysicalQuery, threads: int) -> int:
     return max(min(int(count), query.loops[0].extent), 1)
 
 
-def cut(
-    extent: int, count: int, forms: Sequence[OperandForm], operands: Sequence[Storage]
-) -> list[int]:
-    """`count + 1` rising coordinates, between which the largest sparse operand is shared evenly."""
-    sparse = [
-        storage
-        for form, storage in zip(forms, operands, strict=True)
-        if form.loops[0] == 0 and not form.is_dense and len(storage.values)
-    ]
-    even = [extent * part // count for part in range(count + 1)]
-    if not sparse:
-        return even
-    first, *rest = max(sparse, key=lambda storage: len(storage.values)).levels
+def leader(forms: Sequence[OperandForm], operands: Sequence[Storage]) -> Storage | None:
+    """The largest sparse operand whose first level the outermost loop goes through, if any."""
+    found, most = None, 0
+    for form, storage in zip(forms, operands, strict=True):
+        if len(storage.values) > most and form.loops[0] == 0 and not form.is_dense:
+            found, most = storage, len(storage.values)
+    return found
+
+
+def cut(extent: int, count: int, leader: Storage | None) -> list[int]:
+    """`count + 1` rising coordinates, between which the leader's entries are shared evenly."""
+    if leader is None:
+        return even_cuts(extent, count)
+    first, *rest = leader.levels
     if rest and rest[0].positions is not None:
         positions = rest[0].positions
-        shares = np.arange(1, count) * int(positions[-1]) // count
-        inner = positions.searchsorted(shares.astype(positions.dtype))
+        shares = even_cuts(positions.item(-1), count)[1:-1]
+        inner = positions.searchsorted(np.array(shares, positions.dtype))
     elif first.coordinates is not None:
         inner = np.arange(1, count) * len(first.coordinates) // count
     else:
-        return even
+        return even_cuts(extent, count)
     if first.coordinates is not None:
         inner = first.coordinates[np.minimum(inner, len(first.coordinates) - 1)]
     return [0, *inner.tolist(), extent]
+
+
+def even_cuts(extent: int, count: int) -> list[int]:
+    return [extent * part // count for part in range(count + 1)]
 
 
 class Crew:

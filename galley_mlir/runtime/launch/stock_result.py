@@ -39,7 +39,7 @@ class StockLaunch(Launch):
 
         if self.long:
             frame, cuts = (head, words, operands), (0, self.extents[0])
-            self.call_slices(frame, cuts, self.layout, lambda _: (0,), lambda *_: None, adopt)
+            self.run_slices(frame, cuts, self.layout, after=adopt)
         else:
             adopt(self.call(head, words, self.layout))
 
