@@ -77,7 +77,7 @@ def test_numpy_serves_a_dense_tensor_but_never_changes_it():
 @pytest.mark.parametrize(
     ("code", "named"),
     [
-        (np.linalg.inv, "numpy.linalg.inv"),
+        (np.linalg.eig, "numpy.linalg.eig"),
         (np.cov, "numpy.cov"),
         (np.subtract.accumulate, "subtract.accumulate"),
         (scipy.special.erf, "erf"),
