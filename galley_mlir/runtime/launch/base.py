@@ -40,6 +40,7 @@ class Launch:
     `run` takes the tensors of `query.sources`, in order. Several threads may call it at once.
     """
 
+    slices: int
     shares = 1
     """How many threads each compute a partial result of their own. See `SparseLaunch`."""
     _last_cuts: tuple[weakref.ref[Storage] | None, list[int]] = (None, [])
@@ -264,6 +265,16 @@ class Launch:
             workspaces.give_back(layout, workspace)
 
         crew.run(work, self.threads, long=self.long)
+
+    def around_frame(self, head_words: int) -> tuple[bytes, bytes]:
+        """What makes a frame a `workers.job`, where the slices write apart and need no workspace.
+
+        Any cuts then give the same result, so the last ones serve.
+        """
+        cuts = self._last_cuts[1] or slices.even_cuts(self.extents[0], self.slices)
+        by_slice = {self.start_word: cuts[:-1], self.stop_word: cuts[1:]}
+        counts = self.threads, len(cuts) - 1, len(cuts) - 1
+        return workers.job(self.address, (head_words, len(self.template)), counts, by_slice, {})
 
     def cuts(self, count: int, operands: list[Storage]) -> list[int]:
         """Where to cut the outermost loop. The list is kept while the same tensor leads it."""

@@ -61,11 +61,14 @@ def _hire(serve: Callable[[int], None]) -> None:
     threading.Thread(target=serve, args=(desk,), name="galley-worker", daemon=True).start()
 
 
+def sharer_address() -> int:
+    return helper_address(_HELPER, "galley_share")
+
+
 @cache
 def sharer() -> Callable[[bytes], int]:
     """The function that runs a job, with the signature of a kernel. It never changes the job."""
-    signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
-    return signature(helper_address(_HELPER, "galley_share"))
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(sharer_address())
 
 
 def job(
