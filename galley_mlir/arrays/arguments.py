@@ -12,6 +12,7 @@ import numpy as np
 
 from galley_mlir.frontend.lazy import LazyBase
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
+from galley_mlir.storage.ingest import TensorBase
 
 _ARRAY_TYPES: set[type] = {np.ndarray}
 """The types that have proved to be arrays, so that the next call need not ask again."""
@@ -29,7 +30,10 @@ def signature(values: Sequence[Any], arrays: list[Any], with_floats: bool) -> tu
     key: list[Any] = []
     for value in values:
         kind = type(value)
-        if kind in _ARRAY_TYPES or _is_array(value):
+        if isinstance(value, TensorBase):
+            key.append((value._storage.shape, value._storage.dtype))
+            arrays.append(value)
+        elif kind in _ARRAY_TYPES or _is_array(value):
             key.append((value.shape, value.dtype))
             arrays.append(value)
         elif kind is float or kind is complex:

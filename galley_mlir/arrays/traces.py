@@ -42,12 +42,18 @@ class _Trace(NamedTuple):
     """Raw arrays that the function read from outside. They may change, so each call reads them."""
     returned: Any
     """What the function returned, with a `_Slot` in place of each array."""
+    is_flat: bool
+    """Whether that is a plain tuple of arrays."""
     layouts: list[StateLayout]
 
     def run(self, arrays: list[Any], wrap: Wrap) -> Any:
         tensors = self.constants.copy()
         for name, position in self.arguments:
-            tensors[name] = as_storage(arrays[position], "An argument", check_compressed)
+            given = arrays[position]
+            if isinstance(given, TensorBase):
+                tensors[name] = given._storage
+            else:
+                tensors[name] = as_storage(given, "An argument", check_compressed)
         for name, node in self.captured:
             tensors[name] = read_input(node)
         try:
@@ -55,9 +61,14 @@ class _Trace(NamedTuple):
         except ConvergenceError as error:
             present_state(error, wrap, self.layouts)
             raise
-        results = [finish(stored[name], format, wrap) for _, name, format in self.program.outputs]
+        results = [
+            wrap(stored[name], False) if format is None else finish(stored[name], format, wrap)
+            for _, name, format in self.program.outputs
+        ]
         if type(self.returned) is _Slot:
             return results[0]
+        if self.is_flat:
+            return tuple(results)
         return replaced(self.returned, lambda x: results[x] if type(x) is _Slot else x)
 
 
@@ -135,7 +146,8 @@ class Traced:
         returned = replaced(returned, slot)
         program, inputs = stage(lazies, self._planning, self._format)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
-        trace = _Trace(program, [], {}, [], returned, state_layouts(lazies))
+        is_flat = type(returned) is tuple and all(type(x) is _Slot for x in returned)
+        trace = _Trace(program, [], {}, [], returned, is_flat, state_layouts(lazies))
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Sweep, accesses
-from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
@@ -33,7 +34,8 @@ def traits_of(storage: Storage) -> Traits:
     """The tensor's traits, which are measured once and kept in `storage.traits`."""
     traits = storage.traits
     if traits is None:
-        traits = storage.traits = _intern(_measure(storage))
+        fields = _measure(storage)
+        traits = storage.traits = _interned.get(fields) or _intern(fields)
     return traits
 
 
@@ -44,12 +46,21 @@ def blind_traits(storage: Storage) -> Traits:
     if (known := _blind.get(storage.traits)) is not None:
         return known
     format, shape = storage.format, storage.shape
-    common = (shape, storage.dtype, storage.fill.tobytes(), format, storage.given_sparse, False)
+    common = (shape, storage.dtype, storage.fill.data.tobytes(), format, storage.given_sparse)
     if format.levels.count(DENSE) == len(shape):
-        traits = _intern((*common, FULL, 32, False, (), (), False))
+        traits = full_traits(*common)
     else:
-        traits = _intern((*common, size_class(math.prod(shape)), storage.index_dtype.itemsize * 8))
+        width = storage.index_dtype.itemsize * 8
+        traits = _intern((*common, False, size_class(math.prod(shape)), width))
     return traits if storage.traits is None else _blind.keep(storage.traits, traits)
+
+
+def full_traits(
+    shape: tuple[int, ...], dtype: DType, fill: bytes, format: Format, given_sparse: bool
+) -> Traits:
+    """The traits of a scalar or a `FULL` dense tensor that does not last, and may hold NaN."""
+    common = (shape, dtype, fill, format, given_sparse, False, FULL)
+    return _intern((*common, 32, False, (), (), False) if shape else common)
 
 
 def spanning_traits(storage: Storage) -> Traits:
@@ -135,9 +146,13 @@ class Sample(NamedTuple):
     most: int
 
 
+@lru_cache(maxsize=1024)
 def sample_of(size: int, fill: Scalar) -> Sample | None:
-    if size <= _SAMPLED_ABOVE or fill:
+    """Where to look first in a dense array whose fill is zero. A short one is looked at whole."""
+    if fill:
         return None
+    if size <= _SAMPLED_ABOVE:
+        return Sample(1, int(FULL_DENSITY * size))
     stride = size // _SAMPLE | 1
     return Sample(stride, int(1.5 * FULL_DENSITY * -(-size // stride)))
 

@@ -38,17 +38,21 @@ def guard_traits(tape: Assembler, value: Value, traits: Traits) -> None:
                 tape.guard(tape.compute(Code.EQUAL, value.count, rows), 0, 0)
 
 
+def whether_full(tape: Assembler, value: Value) -> int:
+    """The word that says whether a glance shows a dense tensor to be `FULL`."""
+    size, fill = math.prod(value.kind.shape), value.kind.fill
+    if (sample := measuring.sample_of(size, fill)) is None:
+        return tape.constant(0)
+    taken = tape.constant(len(range(0, size, sample.stride)))
+    seen = _count_outside(tape, value, fill, fill, taken, sample.stride)
+    return tape.compute(Code.LESS, tape.constant(sample.most), seen)
+
+
 def _guard_dense(tape: Assembler, value: Value, traits: Traits) -> None:
     size, fill = math.prod(traits.shape), value.kind.fill
-    is_full, count = tape.constant(0), tape.constant(size)
-    if sample := measuring.sample_of(size, fill):
-        taken = tape.constant(len(range(0, size, sample.stride)))
-        seen = _count_outside(tape, value, fill, fill, taken, sample.stride)
-        is_full = tape.compute(Code.LESS, tape.constant(sample.most), seen)
-        count = tape.select(is_full, tape.constant(0), count)
-    entries = _count_outside(tape, value, fill, fill, count)
-    entries = tape.select(is_full, tape.constant(size), entries)
-    most = int(FULL_DENSITY * size)
+    is_full, whole = whether_full(tape, value), tape.constant(size)
+    entries = _count_outside(tape, value, fill, fill, tape.select(is_full, tape.constant(0), whole))
+    entries, most = tape.select(is_full, whole, entries), int(FULL_DENSITY * size)
     if traits.size_class == FULL:
         tape.guard(entries, most + 1, size)
     else:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from galley_mlir.backends.mlir.replay.tape import Conversion, TapeExit, Tape
+from galley_mlir.backends.mlir.replay.tape import Conversion, Tape, TapeExit
 from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.operator import DType

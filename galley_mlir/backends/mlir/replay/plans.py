@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from galley_mlir.backends.mlir.plan import Note, PlanEntry, PreparedPlan
+from galley_mlir.backends.mlir.replay.guards import whether_full
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.recorder import Recorder
 from galley_mlir.backends.mlir.replay.shelf import Key, Shelf
 from galley_mlir.backends.mlir.replay.tape import Tape
+from galley_mlir.backends.mlir.replay.values import Value
 from galley_mlir.runtime.launch import costs
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.player import player
-from galley_mlir.runtime.traits import Measure, traits_of
+from galley_mlir.runtime.traits import Measure, full_traits, is_scanned_for_finite, traits_of
 
 _MOST_QUERIES = 48
 _MOST_ENTRIES = 2**16
@@ -61,6 +64,17 @@ def record_plan(plan: PreparedPlan, log: Sequence[Ran]) -> None:
         log = log[max(length, 1) :]
 
 
+def _hand_on(ledger: Ledger, value: Value) -> None:
+    """Make a dense result ready to leave the tape: in an array of its own, with its traits."""
+    shape, format, dtype, fill, given_sparse, _ = value.kind
+    if shape:
+        ledger.as_array(value.buffers[0])
+    if not is_scanned_for_finite(shape, dtype):
+        with contextlib.suppress(NotRecordableError):
+            word = whether_full(ledger.tape, value) if shape else ledger.tape.constant(1)
+            value.likely = word, full_traits(shape, dtype, fill, format, given_sparse)
+
+
 def _record(plan: PreparedPlan, log: Sequence[Ran]) -> tuple[Tape | None, int]:
     """The tape of these entries, or else None and how many of them one could hold."""
     ledger = Ledger(_MOST_ENTRIES)
@@ -80,8 +94,8 @@ def _record(plan: PreparedPlan, log: Sequence[Ran]) -> tuple[Tape | None, int]:
             return None, length
     ledger.mark_exit(log[-1].number + 1, scope, dropped)
     for value in scope.values():
-        if value.buffers and value.kind.format.is_dense:
-            ledger.as_array(value.buffers[0])
+        if value.source is None and value.constant is None and value.kind.format.is_dense:
+            _hand_on(ledger, value)
     function = player()
     assert function is not None
     return ledger.finish(function), len(log)

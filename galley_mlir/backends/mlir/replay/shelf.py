@@ -27,16 +27,22 @@ Key = tuple[Traits, ...]
 class Shelf:
     """The key of a tape is the traits of the tensors that it `reads`."""
 
-    __slots__ = ("_tries", "_waits", "reads", "tapes")
+    __slots__ = ("_keys", "_names", "_tries", "_waits", "reads", "tapes")
 
     def __init__(self, reads: Mapping[str, Measure]) -> None:
         self.reads = tuple(reads.items())
         self.tapes: BoundedCache[Key, Tape] = BoundedCache(_MOST_TAPES)
         self._waits: BoundedCache[Key, int] = BoundedCache(_MOST_TAPES)
-        self._tries = 0
+        self._names, self._tries = tuple(reads), 0
+        self._keys: BoundedCache[Key, Key] = BoundedCache(_MOST_TAPES)
 
     def key(self, tensors: Mapping[str, Storage]) -> Key:
-        return tuple([measure(tensors[name]) for name, measure in self.reads])
+        measured = tuple([tensors[name].traits for name in self._names])
+        if (key := self._keys.get(measured)) is None:
+            key = tuple([measure(tensors[name]) for name, measure in self.reads])
+            if None not in measured:
+                self._keys.keep(measured, key)
+        return key
 
     def is_due(self, key: Key) -> bool:
         """Count a run by Python, and say whether to record it."""

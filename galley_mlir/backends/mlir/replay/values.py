@@ -86,6 +86,8 @@ class Value:
     constant: Storage | None = None
     known: set[Any] = field(default_factory=set)
     """The traits that the key or earlier guards have made sure of."""
+    likely: tuple[int, Traits] | None = None
+    """A word that the tape sets if the tensor has these traits, which spares Python measuring."""
 
     def __post_init__(self) -> None:
         kind = self.kind
@@ -98,14 +100,17 @@ class Value:
             return self.constant
         shape, format, dtype, _, given_sparse, _ = self.kind
         if not shape:
-            values = np.frombuffer(arena.bytes, dtype, 1, 8 * self.words[0]).copy()
+            values = np.ndarray(1, dtype, arena.bytes, 8 * self.words[0]).copy()
         elif not self._is_dense:
             return self._listed(arena)
         elif (number := self.buffers[0].array) is not None:
             values = arrays[number]
         else:
             values = _copy(arena.words[self.words[0]], self.buffers[0].count, dtype)
-        return Storage(shape, format, self._levels, values, self._fill, given_sparse)
+        storage = Storage(shape, format, self._levels, values, self._fill, given_sparse)
+        if self.likely and arena.words[self.likely[0]]:
+            storage.traits = self.likely[1]
+        return storage
 
     def _listed(self, arena: Arena) -> Storage:
         kind, words = self.kind, arena.words
