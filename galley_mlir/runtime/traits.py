@@ -123,8 +123,8 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     if stored < _LEAST_FOR_SPECIAL_CODE:
         return (*common, size_class(stored), width)
     singletons = tuple([level for level in range(1, len(shape)) if storage.is_unit(level)])
-    finite = storage.persistent and _is_finite(storage)
-    skew = tuple(map(size_class, storage.degrees.largest)) if storage.persistent else ()
+    largest = storage.degrees.largest if storage.persistent else storage.inherited
+    finite, skew = bool(largest) and _is_finite(storage), tuple(map(size_class, largest))
     return (*common, size_class(stored), width, storage.all_ones, singletons, skew, finite)
 
 
