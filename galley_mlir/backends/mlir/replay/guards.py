@@ -26,7 +26,7 @@ def guard_traits(tape: Assembler, value: Value, traits: Traits) -> None:
     value.known.add(traits)
     if traits.format.is_dense:
         _guard_dense(tape, value, traits)
-    elif not value.kind.is_listed or traits.singletons:
+    elif not value.kind.is_listed or traits.singletons or traits.skew:
         raise NotRecordableError
     else:
         tape.guard(value.count, *_counts_in(traits.size_class))
