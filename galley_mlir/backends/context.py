@@ -36,6 +36,8 @@ class Context:
     whole query's plan."""
     blind: bool = False
     """Plan on formats alone, and measure no tensor that does not last: see `blind_traits`."""
+    spent: frozenset[str] = frozenset()
+    """The inputs that the caller lets go of before a plan runs, as a loop does its old state."""
     redo: Callable[[LogicalQuery, Mapping[str, Storage], Context], Storage] | None = None
     """Runs a redo query (see `ir.redo`) as a program of its own."""
     warned: list[str] = field(default_factory=list)

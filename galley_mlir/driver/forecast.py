@@ -15,7 +15,7 @@ from galley_mlir.backends.dump import dump
 from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.backends.reports import Entry
 from galley_mlir.driver.loops.forecast import forecast_loop
-from galley_mlir.driver.loops.hoist import hoist, runs_blind, sequel_in_loop
+from galley_mlir.driver.loops.hoist import context_of_pass, hoist, sequel_in_loop
 from galley_mlir.driver.plan_stage import (
     cost_as_written,
     plan_logically,
@@ -120,8 +120,7 @@ def _forecast_part(
             first = backend.describe(once, inputs, context, None)
             reports.append(StageReport(once, Conditions({}), float, first, (), inputs, True))
             outputs |= first.outputs
-        are_dense = all(inputs[x].format.is_dense for x in inputs.keys() - stage.invariants)
-        context = replace(context, blind=runs_blind(plan, stage, are_dense))
+        context = context_of_pass(plan, stage, inputs, context, bool(later))
     operands = inputs | outputs
     description = backend.describe(plan, operands, context, None)
     reports.append(StageReport(plan, conditions, as_written, description, kept, operands))

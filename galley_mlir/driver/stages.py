@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+from galley_mlir.driver.gathers.outline import NARROW
 from galley_mlir.ir.dependencies import last_uses
-from galley_mlir.ir.expr import Sweep
+from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.input import (
     Break,
     InputProgram,
@@ -22,6 +24,7 @@ from galley_mlir.ir.input import (
 from galley_mlir.ir.redo import Method
 from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import has_aggregate
+from galley_mlir.stats import dense_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,5 +204,13 @@ class _Cutter:
 
 
 def _is_worth_storing(query: Query) -> bool:
-    """A sweep is stored in any case, and a vector of totals costs less to keep than to add up."""
-    return isinstance(query.expr, Sweep) or (len(query.indices) <= 1 and has_aggregate(query.expr))
+    """Whether a definition costs less to keep than to compute again, whatever the formats.
+
+    A sweep is stored in any case. Totals are if they are a vector, or a few columns that take no
+    more cells than an operand. A wider product may be far larger than what its readers make of it.
+    """
+    if isinstance(query.expr, Sweep) or not has_aggregate(query.expr):
+        return isinstance(query.expr, Sweep)
+    extents = sorted(index.extent for index in query.indices)
+    largest = max((dense_size(x.indices) for x in accesses(query.expr)), default=0)
+    return len(extents) < 2 or (math.prod(extents[:-1]) <= NARROW and math.prod(extents) <= largest)

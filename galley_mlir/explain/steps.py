@@ -144,6 +144,7 @@ def _physical_step(record: Record, orders: dict[str, tuple[int, ...]]) -> Step:
         tuple(dict.fromkeys(operands)),
         format_text(query.format),
         min(float(query.entries), math.prod(shape)),
+        note=query.fused_in and _whole(query.fused_in.place_of(query.name)),
         code=None if query.blas or not record.code else record.code(),
         conditions=conditions,
         warning=record.warning,

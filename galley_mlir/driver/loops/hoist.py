@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
+from galley_mlir.backends.context import Context
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
@@ -65,6 +68,10 @@ def sequel_in_loop(later: Stage, stage: Stage, once: LogicalPlan | None) -> Stag
     return replace(later, invariants=same, passes=stage.passes, blind=stage.blind)
 
 
-def runs_blind(each: LogicalPlan, stage: Stage, changing_are_dense: bool) -> bool:
-    """Whether nothing need be measured in a pass: it makes only vectors, from dense tensors."""
-    return stage.blind and changing_are_dense and all(len(x.indices) < 2 for x in each.queries)
+def context_of_pass(
+    each: LogicalPlan, stage: Stage, inputs: Mapping[str, Any], context: Context, is_cut: bool
+) -> Context:
+    """How to prepare what runs in each pass: blind, if it makes only vectors from dense state."""
+    are_dense = all(inputs[x].format.is_dense for x in inputs.keys() - stage.invariants)
+    blind = stage.blind and are_dense and all(len(x.indices) < 2 for x in each.queries)
+    return replace(context, blind=blind, spent=frozenset(() if is_cut else stage.frees))

@@ -16,7 +16,11 @@ from galley_mlir.driver.loops.steps import Exit, Pass, PassStep
 from galley_mlir.driver.runner import Runner
 from galley_mlir.driver.stages import AnyStage, Stage, outputs_of
 from galley_mlir.runtime.progress import PassBar
+from galley_mlir.storage.held import forgetting_its_past
 from galley_mlir.storage.storage import Storage
+
+_LONGEST_LINEAGE = 32
+"""The most passes whose tasks Dask's scheduler is left to remember."""
 
 _DUMPED_PASSES = 2
 """The first pass may read other formats than the rest, so a dump waits for the second."""
@@ -149,6 +153,8 @@ class Passes:
         for name in laid_out.spent:
             del tensors[name]
         self.count += 1
+        if not self.count % _LONGEST_LINEAGE:
+            tensors |= {x: forgetting_its_past(tensors[x]) for _, x in laid_out.carries}
         if self._may_repeat:
             self._round = self._as_round()
 

@@ -13,7 +13,7 @@ from galley_mlir.backends.reports import Entry
 from galley_mlir.backends.rounds import Run
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.loops.entry import with_lasting
-from galley_mlir.driver.loops.hoist import hoist, inputs_of, runs_blind, sequel_in_loop
+from galley_mlir.driver.loops.hoist import context_of_pass, hoist, inputs_of, sequel_in_loop
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagePlan
 from galley_mlir.driver.runner import Runner
@@ -176,9 +176,8 @@ class RepeatedStage:
             return known
         stage, backend, context = self._stage, self._runner.backend, self._runner.context
         once, each = hoist(plan.logical, stage) if keeps else (None, plan.logical)
-        blind = runs_blind(each, stage, all(inputs[x].format.is_dense for x in self._changing))
         later = plan.sequel and plan.sequel.later
-        prepared = backend.prepare(each, replace(context, blind=blind))
+        prepared = backend.prepare(each, context_of_pass(each, stage, inputs, context, bool(later)))
         parted = _Parted(
             plan,
             once,

@@ -103,7 +103,8 @@ class StatementPlanner:
         if refusing.has_refused:
             assuming = Laws(values, Policy.ASSUME)
             other = self._plan_under(query, assuming)
-            limit = _GAIN * self._cost([best]) - (_WORTH_A_SCAN if assuming.conditions else 0)
+            scans = assuming.conditions and catalog.repeats is None  # a loop scans only once
+            limit = _GAIN * self._cost([best]) - (_WORTH_A_SCAN if scans else 0)
             if self._cost([other]) < limit:
                 other = self._made_sound(query, other, assuming)
             if self._cost([other]) < limit:

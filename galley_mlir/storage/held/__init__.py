@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, cast
 
 from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.rearrange import rearrange
@@ -27,3 +28,12 @@ def rearrange_anywhere(action: Action, sources: Sequence[Storage]) -> Storage:
 
             return rearrange_held(action, list(map(where_it_lies, sources)))
     return rearrange(action, sources)
+
+
+def forgetting_its_past(tensor: Storage) -> Storage:
+    """A tensor that a cluster holds, cut loose from the tasks that made it. Any other as it is."""
+    if not is_held(tensor) or getattr(tensor, "client", None) is None:
+        return tensor
+    from galley_mlir.storage.held.lineage import without_lineage
+
+    return without_lineage(cast("Any", tensor))
