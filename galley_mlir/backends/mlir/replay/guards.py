@@ -8,6 +8,7 @@ import numpy as np
 
 from galley_mlir.backends.mlir.replay.values import Value
 from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.properties.bounds import bounds_of_dtype, overlap
 from galley_mlir.ir.properties.facts import Fact
 from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
 from galley_mlir.physical.rewrites.scalar_arguments import Span
@@ -73,13 +74,12 @@ def guard_empty(tape: Assembler, value: Value) -> None:
 def guard_fact(tape: Assembler, value: Value, fact: Fact) -> None:
     """Leave the tape unless all a tensor's values are within the bounds that a plan needs."""
     kind, within = value.kind, fact.within
-    if fact.spans or fact.rough or not within or not kind.shape or kind.dtype.kind != "f":
+    if fact.spans or fact.rough or not within or not kind.shape or kind.dtype.kind == "c":
         raise NotRecordableError
+    ends = overlap(within, bounds_of_dtype(kind.dtype))[:2]
     with np.errstate(over="ignore"):
-        low, high = kind.dtype.type(within.low), kind.dtype.type(within.high)
-    if (float(low), float(high)) != within[:2] or not (
-        kind.format.is_dense or low <= kind.fill <= high
-    ):
+        low, high = map(kind.dtype.type, ends)
+    if (low.item(), high.item()) != ends or not (kind.format.is_dense or low <= kind.fill <= high):
         raise NotRecordableError
     tape.guard(_count_outside(tape, value, low, high), 0, 0)
 

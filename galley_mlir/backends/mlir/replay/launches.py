@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import array
-import ctypes
 import math
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
@@ -13,6 +12,7 @@ import numpy as np
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.operator import Scalar
+from galley_mlir.runtime.launch import workers
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
@@ -37,7 +37,7 @@ def record_launch(
     """
     if not isinstance(launch, Launch) or launch.tables or launch.long:
         raise NotRecordableError
-    if isinstance(launch, DenseLaunch) and launch.is_direct:
+    if isinstance(launch, DenseLaunch) and (launch.is_direct or _is_shared(launch)):
         frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
         base = launch.base if isinstance(launch, UpdateLaunch) else None
         if base is None:
@@ -59,6 +59,13 @@ def record_launch(
     if isinstance(launch, ValuesLaunch) and launch.slices == 1:
         return _record_values(ledger, launch, ledger.passed(operands[0]), constants)
     raise NotRecordableError
+
+
+def _is_shared(launch: Launch) -> bool:
+    """Whether threads share its slices, and need nothing of their own."""
+    if not isinstance(launch, DenseLaunch) or launch.reduces_outermost:
+        return False
+    return launch.threads > 1 and not launch.layout.needs
 
 
 def _operand_words(ledger: Ledger, launch: Launch, operands: Sequence[Value]) -> list[int]:
@@ -83,7 +90,15 @@ class _Frame:
     ) -> None:
         self.ledger, self.tape, self.launch = ledger, ledger.tape, launch
         fixed = array.array("Q", launch.constants)
-        self.first = self.tape.words([*[0] * len(operands), *fixed, *launch.template])
+        self.function, around = launch.address, (b"", b"")
+        if _is_shared(launch):
+            self.function = workers.sharer_address()
+            around = launch.around_frame(len(operands) + len(fixed))
+            workers.are_waiting(launch.threads)
+        before, after = (array.array("Q", x) for x in around)
+        words = [*before, *[0] * len(operands), *fixed, *launch.template, *after]
+        self.argument = self.tape.words(words)
+        self.first = self.argument + len(before)
         self.slots = self.first + len(operands) + len(fixed)
         for number, word in enumerate(operands):
             self.tape.pass_on(word, self.first + number)
@@ -103,8 +118,7 @@ class _Frame:
             self.tape.pass_on(word, self.slots + slot)
 
     def call(self) -> int:
-        address = ctypes.cast(self.launch.function, ctypes.c_void_p).value  # type: ignore[arg-type]
-        return self.tape.compute(Code.CALL, self.tape.constant(address or 0), self.first)
+        return self.tape.compute(Code.CALL, self.tape.constant(self.function), self.argument)
 
     def dense_result(self, slot: int, *, is_filled: bool) -> Value:
         tape, fill = self.tape, self.launch.fill
@@ -115,6 +129,7 @@ class _Frame:
             self.set(slot, result.words[0])
             return result
         result = self.ledger.scalar(self.kind)
+        result.fill = fill
         for number, word in enumerate(result.words):
             tape.emit(Code.MOVE, word, tape.constant(bits_of(fill) >> 64 * number))
         self.set(slot, tape.address(result.words[0]))

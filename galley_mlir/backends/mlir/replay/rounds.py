@@ -167,6 +167,7 @@ class _RoundRecorder:
                 raise NotRecordableError
             if not old.kind.shape:
                 moves += zip(old.words, new.words, strict=True)
+                old.fill = new.fill if new.constant is None else new.constant.fill
             elif not old.kind.format.is_dense:
                 tape.guard(new.count, 0, old.buffers[0].count)
                 if not claimed.isdisjoint(new.buffers):

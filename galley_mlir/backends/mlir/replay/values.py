@@ -91,7 +91,8 @@ class Value:
 
     def __post_init__(self) -> None:
         kind = self.kind
-        self._fill, self._is_dense = kind.fill, kind.format.is_dense
+        # A scalar's fill is no trait, so whoever makes the scalar may set another.
+        self.fill, self._is_dense = kind.fill, kind.format.is_dense
         self._levels = tuple(Level(kind.shape[d]) for d in kind.format.order)
 
     def stored(self, arena: Arena, arrays: Sequence[Array]) -> Storage:
@@ -107,7 +108,7 @@ class Value:
             values = arrays[number]
         else:
             values = _copy(arena.words[self.words[0]], self.buffers[0].count, dtype)
-        storage = Storage(shape, format, self._levels, values, self._fill, given_sparse)
+        storage = Storage(shape, format, self._levels, values, self.fill, given_sparse)
         if self.likely and arena.words[self.likely[0]]:
             storage.traits = self.likely[1]
         return storage
@@ -119,7 +120,7 @@ class Value:
         coordinates = _copy(words[self.words[-1]], count, index)
         levels = (*self._levels[:-1], Level(self._levels[-1].size, positions, coordinates))
         values = _copy(words[self.words[0]], count, kind.dtype)
-        storage = Storage(kind.shape, kind.format, levels, values, self._fill, kind.given_sparse)
+        storage = Storage(kind.shape, kind.format, levels, values, self.fill, kind.given_sparse)
         storage.computed = True
         return storage
 
