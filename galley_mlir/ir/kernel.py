@@ -313,7 +313,7 @@ class FusedForm(KernelForm):
     """A kernel that runs several forms, whose outermost loops all are its loop 0.
 
     Its operands, constants and loops are those of the members together. Its own body and result
-    mean nothing.
+    mean nothing, and its hints are those of the member that needs most of LLVM.
     """
 
     members: tuple[Member, ...] = ()

@@ -172,7 +172,7 @@ class Fusion:
             Coordinate(0),
             None,
             ResultForm(INDEX_DTYPE, (), ()),
-            hints=Hints(quick=all(query.form.hints.quick for query in queries)),
+            hints=max((x.form.hints for x in queries), key=lambda x: (not x.quick, x != Hints())),
             members=tuple(members),
         )
         return FusedQuery(

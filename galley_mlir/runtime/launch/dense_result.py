@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import numpy as np
 
@@ -84,17 +84,13 @@ class DenseLaunch(Launch):
                 return self._on_one_thread._run_slices(head, words, operands, budget)
             budget.require(needed, self.what)
         values = self.allocate(self.size * parts, self.dtype)
-        first, queue = address(values), iter(range(self.slices))
-
-        def shares(worker: int) -> Iterable[int]:
-            return range(worker, self.slices, parts) if parts > 1 and not is_scalar else queue
-
-        def aim(worker: int, number: int, words: list[int]) -> None:
-            part = 0 if parts == 1 else number if is_scalar else worker
-            words[self.result_word] = first + part * self.nbytes
-
-        cuts = self.cuts(self.slices, operands)
-        self.call_slices((head, words, (operands, values)), cuts, self.layout, shares, aim)
+        first = words[self.result_word] = address(values)
+        frame, cuts = (head, words, (operands, values)), self.cuts(self.slices, operands)
+        if parts == 1:
+            self.run_slices(frame, cuts, self.layout)
+        else:
+            places = [first + number % parts * self.nbytes for number in range(self.slices)]
+            self.run_slices(frame, cuts, self.layout, {self.result_word: places}, tasks=parts)
         return combine_partials(self.query, values, parts)
 
     @kept_property

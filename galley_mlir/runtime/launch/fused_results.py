@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.physical import FusedQuery, PhysicalQuery
+from galley_mlir.ir.physical import FusedQuery
 from galley_mlir.runtime.launch import costs, slices
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.dense_result import combine_partials, filled
@@ -25,7 +23,7 @@ class MemberResult:
 
     Attributes:
         is_kept: Whether it is a tensor, and not room for one block, which only the kernel reads.
-        base: The kernel's operand that it starts as, if any.
+        base: The kernel's operand that it starts as, or -1.
     """
 
     def __init__(self, fused: FusedQuery, number: int, word: int, given_sparse: bool) -> None:
@@ -36,7 +34,7 @@ class MemberResult:
         self.shape = tuple(index.extent for index in query.indices)
         self.levels = tuple(Level(self.shape[dimension]) for dimension in self.format.order)
         self.is_kept = member.is_kept
-        self.base = None if query.form.base is None else member.operands[query.form.base]
+        self.base = -1 if query.form.base is None else member.operands[query.form.base]
         self.size = math.prod(self.shape)
         if not member.is_kept:
             self.size = self.size // query.loops[0].extent * fused.block
@@ -57,6 +55,7 @@ class FusedLaunch(Launch):
             MemberResult(query, number, self.word(f"result{number}.values"), x.name in given_sparse)
             for number, x in enumerate(query.members)
         ]
+        self.updates = [result for result in self.results if result.base >= 0]
         partial_entries = sum(x.size for x in self.results if x.reduces_outermost and x.shape)
         if partial_entries * self.threads * costs.PARTIAL_ENTRY > query.cost:
             self.threads = 1
@@ -72,16 +71,14 @@ class FusedLaunch(Launch):
             return self.slices
         return self.threads if result.reduces_outermost or not result.is_kept else 1
 
-    def run_all(
-        self, tensors: list[Storage], budget: Budget, dead: Collection[int] = ()
-    ) -> dict[str, Storage]:
-        """The results that are kept, by name. `dead` operands are as in `UpdateLaunch.run`."""
-        taken = [x for x in self.results if x.base in dead and is_unshared(tensors, x.base)]
+    def run_all(self, tensors: list[Storage], budget: Budget, are_dead: bool) -> dict[str, Storage]:
+        """The results that are kept, by name. The bases `are_dead` as in `UpdateLaunch.run`."""
+        taken = [x for x in self.updates if are_dead and is_unshared(tensors, x.base)]
         head, words, operands = self.bind(tensors, budget)
         budget.require(self.nbytes - sum([x.size * x.dtype.itemsize for x in taken]), self.what)
         arrays = []
         for result in self.results:
-            if result.base is None:
+            if result.base < 0:
                 values = result.allocate(result.size * self._parts(result), result.dtype)
             else:
                 values = operands[result.base].values
@@ -98,18 +95,18 @@ class FusedLaunch(Launch):
     def _run_slices(
         self, head: bytes, words: list[int], operands: list[Storage], arrays: list[Array]
     ) -> list[Array]:
-        buffers, queue = list(zip(self.results, arrays, strict=True)), iter(range(self.slices))
-
-        def shares(worker: int) -> Iterable[int]:
-            return range(worker, self.slices, self.threads) if self.takes_turns else queue
-
-        def aim(worker: int, number: int, words: list[int]) -> None:
-            for result, values in buffers:
-                part = (worker if result.shape else number) % self._parts(result)
-                words[result.word] = address(values) + part * result.size * values.itemsize
-
-        cuts = self.cuts(self.slices, operands)
-        self.call_slices((head, words, (operands, buffers)), cuts, self.layout, shares, aim)
+        buffers = list(zip(self.results, arrays, strict=True))
+        by_slice, by_thread = {}, {}
+        for result, values in buffers:
+            first, parts = address(values), self._parts(result)
+            places = [first + part * result.size * values.itemsize for part in range(parts)]
+            if result.reduces_outermost:
+                by_slice[result.word] = [places[number % parts] for number in range(self.slices)]
+            elif parts > 1:
+                by_thread[result.word] = places
+        frame, cuts = (head, words, (operands, buffers)), self.cuts(self.slices, operands)
+        tasks = self.threads if self.takes_turns else 0
+        self.run_slices(frame, cuts, self.layout, by_slice, tasks, by_thread=by_thread)
         return [
             combine_partials(x.query, values, self._parts(x)) if x.reduces_outermost else values
             for x, values in buffers

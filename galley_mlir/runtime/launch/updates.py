@@ -41,9 +41,8 @@ class UpdateLaunch(DenseLaunch):
         if self.is_direct:
             self.call(head, words, self.layout)
         else:
-            frame, queue = (head, words, (operands, values)), iter(range(self.slices))
-            cuts = self.cuts(self.slices, operands)
-            self.call_slices(frame, cuts, self.layout, lambda _: queue, lambda *_: None)
+            frame = (head, words, (operands, values))
+            self.run_slices(frame, self.cuts(self.slices, operands), self.layout)
         return Storage(self.shape, self.format, self.levels, values, self.fill, self.given_sparse)
 
 
