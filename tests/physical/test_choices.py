@@ -133,7 +133,7 @@ def test_operands_may_differ_in_index_width():
 def test_one_kernel_serves_other_sizes_and_names(new_kernels):
     check("ij,j->i", sparse(2000, 3000, entries=12_000), dense(3000))
     kernels = new_kernels()
-    for n in (2001, 5000, 20_000):
+    for n in (2001, 5000, 16_000):
         M, v = sparse(n, n + 7, entries=6 * n), dense(n + 7)
         w = gm.run("w[a] = sum[b](M[a,b] * v[b])", {"M": M, "v": v})
         np.testing.assert_array_equal(w.to_numpy(), M.to_scipy() @ v)

@@ -8,6 +8,9 @@ from galley_mlir.physical.schedule.sizes import Sizes
 
 _NARROWEST = 4
 _LEAST_WORK = 2**16
+_WIDEST_TILE = 32
+_LEAST_THIN_WORK = 2**19
+"""With two sides that fit a tile, our kernels lose less than a call of BLAS takes to start."""
 
 
 def is_dense_product(sizes: Sizes) -> bool:
@@ -24,5 +27,7 @@ def is_dense_product(sizes: Sizes) -> bool:
     if left.mask | right.mask != sizes.everything or reduced & ~(left.mask & right.mask):
         return False
     sides = (left.mask & ~right.mask, reduced, right.mask & ~left.mask)
-    thick = all(sizes.space(side) >= _NARROWEST for side in sides)
-    return thick and sizes.space(sizes.everything) >= _LEAST_WORK
+    narrowest, middle, _ = sorted(map(sizes.space, sides))
+    is_thin = middle <= _WIDEST_TILE and dtype.kind == "f"
+    least = _LEAST_THIN_WORK if is_thin else _LEAST_WORK
+    return narrowest >= _NARROWEST and sizes.space(sizes.everything) >= least

@@ -25,6 +25,9 @@ _BEAM = 3
 _SWEEP_DETOUR = 3
 """Loops may cost this many times the best, if that spares storing all that a top-k drops."""
 
+_ONE_TILE = range(8, 33)
+"""The extents of a row of sums that takes a few vectors, and no loop."""
+
 _Probe = tuple[int, float, float]
 """A looked-up fiber: the indices that pick it, its length, and its cost if it is not scattered."""
 
@@ -203,6 +206,8 @@ class _OrderSearch:
             cost += visits * (costs.VECTOR_SUM if self.is_sum else costs.VECTOR_AGGREGATE)
         elif is_vectorised and is_row_of_sums and is_one_vector(sizes.extents[index], sizes.target):
             cost = visits * costs.VECTOR_UPDATE
+        elif is_vectorised and is_row_of_sums and sizes.extents[index] in _ONE_TILE:
+            cost = visits * max(costs.VECTOR_UPDATE, sizes.extents[index] * costs.TILE_LANE)
         for operand in (x for n, x in sizes.along[index].items() if n not in fibers):
             if operand.stored_order[-1] != index and not operand.mask & ~bound & ~(1 << index):
                 cost += min(trips * operand.strided_read, operand.transposition)

@@ -54,13 +54,10 @@ class ValuesLaunch(Launch):
         if self.slices == 1:
             self.call(head, words, self.layout)
             return
-
-        def aim(worker: int, number: int, words: list[int]) -> None:
-            words[self.result_word] = first + number * bytes_a_slice
-
         cuts = [count * part // self.slices for part in range(self.slices + 1)]
-        queue, frame = iter(range(self.slices)), (head, words, (operand, result))
-        self.call_slices(frame, cuts, self.layout, lambda _: queue, aim)
+        places = [first + number * bytes_a_slice for number in range(self.slices)]
+        frame = (head, words, (operand, result))
+        self.run_slices(frame, cuts, self.layout, {self.result_word: places})
 
 
 class AlignedLaunch(Launch):
@@ -79,14 +76,14 @@ class AlignedLaunch(Launch):
         if self.slices == 1 and not self.long:
             fills = [self.call(head, words, self.layout)]
         else:
-            fills, queue = [], iter(range(self.slices))
+            fills = []
 
             def note(number: int, count: int) -> bool:
                 fills.append(count)
                 return True
 
             frame, cuts = (head, words, (operands, result)), self.cuts(self.slices, operands)
-            self.call_slices(frame, cuts, self.layout, lambda _: queue, lambda *_: None, note)
+            self.run_slices(frame, cuts, self.layout, after=note)
         result.nnz = result.stored - sum(fills)
         return self._without_fills(result, budget) if any(fills) else result
 

@@ -5,7 +5,7 @@ iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row 
 registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
 short loop are reordered.
 
-The hint `span` covers such a row with vectors that overlap. `tile` uses masks, and suits any
+The hint `span` covers any short row that is stored with vectors that overlap. `tile` uses masks, and suits any
 extent and any short loop. The plan asks for it only where the CPU has mask registers.
 
     before: for j in A[i]: for k: C[i,k] += A[i,j] * B[j,k]
@@ -53,6 +53,8 @@ def tile_short_loops(kernel: Kernel) -> None:
             continue
         if has_masks:
             (_store_in_lanes if body.stored else _sum_in_lanes)(loop, body, lanes)
+        elif body.stored and innermost - 1 in kernel.result.loops:
+            _store_in_spans(loop, body, lanes)
 
 
 def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
@@ -68,23 +70,27 @@ def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
     The plan sees to it that no tile lacks over `_OVERLAP` lanes. The last vector ends where the
     tile does, and a lane that it repeats gets the same value twice.
     """
-    count = b.op("arith.divui", b.add(extent, lanes - 1), b.index(lanes))
-    least = b.op("arith.divui", extent, count)
-    longer = b.subtract(extent, b.multiply(least, count))
+    with after(extent.owner):
+        count = b.op("arith.divui", b.add(extent, lanes - 1), b.index(lanes))
+        least = b.op("arith.divui", extent, count)
+        longer = b.subtract(extent, b.multiply(least, count))
 
     def start(number: b.Value) -> b.Value:
         return b.add(b.multiply(number, least), b.minimum(number, longer))
 
     def tile(number: b.Value) -> None:
-        first, rest = start(number), lanes - _OVERLAP
-        chunks = [Chunk(b.subtract(start(b.add(number, 1)), _OVERLAP), _OVERLAP)]
-        while rest:
-            width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
-            chunks.append(Chunk(first, width))
-            first, rest = b.add(first, width), rest - width
-        visit(chunks)
+        visit(_covering(start(number), start(b.add(number, 1)), lanes))
 
     b.loop(b.index(0), count, tile)
+
+
+def _covering(first: b.Value, stop: b.Value, lanes: int) -> list[Chunk]:
+    chunks, rest = [Chunk(b.subtract(stop, _OVERLAP), _OVERLAP)], lanes - _OVERLAP
+    while rest:
+        width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
+        chunks.append(Chunk(first, width))
+        first, rest = b.add(first, width), rest - width
+    return chunks
 
 
 def _each_chunk(
@@ -123,6 +129,16 @@ def _store_in_lanes(loop: b.Operation, body: LoopBody, lanes: int) -> None:
 
     with before(loop):
         _each_chunk(loop.operands[1], lanes, store, [])
+    loop.erase()
+
+
+def _store_in_spans(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    """The row is one tile. All of it is read before any is written, since its vectors overlap."""
+    with before(loop):
+        chunks = _covering(loop.operands[0], loop.operands[1], lanes)
+        for chunk, twins in [(chunk, body.widen(chunk, {})) for chunk in chunks]:
+            value, buffer, *place = (twins.get(x, x) for x in body.stored)
+            chunk.store(chunk.spread(value), buffer, place)
     loop.erase()
 
 
