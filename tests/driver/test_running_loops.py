@@ -159,12 +159,14 @@ def test_a_raw_input_is_not_remembered():
 
 
 def test_dense_state_is_planned_once_however_it_starts():
-    text = "for t in range(9):\n    z[i] = z[i] / 3 + sum[j](A[i,j] * (z[j] + 1)) / 64"
-    gm.run(text, {"A": A, "z": np.zeros(N)})
-    before = COUNTERS.logical_plans
-    gm.run(text, {"A": A, "z": np.zeros(N)})
-    assert COUNTERS.logical_plans == before
-    (product,) = (x for x in steps_of(text, {"A": A, "z": np.zeros(N)}) if "A" in x["reads"])
+    text = "for t in range(n):\n    z[i] = z[i] / 3 + sum[j](A[i,j] * (z[j] + 1)) / 64"
+    gm.run(text, {"A": A, "z": np.zeros(N), "n": 1})
+    before = COUNTERS.logical_plans, COUNTERS.physical_plans
+    gm.run(text, {"A": A, "z": np.zeros(N), "n": 9})
+    assert (COUNTERS.logical_plans, COUNTERS.physical_plans) == before
+    (product,) = (
+        x for x in steps_of(text, {"A": A, "z": np.zeros(N), "n": 9}) if "A" in x["reads"]
+    )
     assert product["format"] == "dense"
 
 
@@ -178,16 +180,17 @@ def test_state_may_change_its_format_and_fill():
 
 
 def test_a_result_over_a_background_is_read_and_carried():
-    B = A[:2100, :2100]
-    Z = gm.run("Z[i,j] = B[i,j] - m[j]", {"B": B, "m": (m := B.mean(axis=0))})
+    B, m = A[:1200, :1200], np.zeros(1200)
+    m[:3] = np.nan
+    Z = gm.run("Z[i,j] = B[i,j] - m[j]", {"B": B, "m": m})
     assert isinstance(Z._storage, LayeredStorage)
-    text = "for t in range(4):\n    x[i] = sum[j](abs(Z[i,j]) * x[j]) / 20"
-    x, dense = np.ones(2100), abs(B.toarray() - m)
+    text = "for t in range(4):\n    x[i] = sum[j](fmax(Z[i,j], 0) * x[j]) / 20"
+    x, dense = np.ones(1200), B.toarray() - m
     for _ in range(4):
-        x = dense @ x / 20
-    np.testing.assert_allclose(gm.run(text, {"Z": Z, "x": np.ones(2100)}).to_numpy(), x)
+        x = np.fmax(dense, 0) @ x / 20
+    np.testing.assert_allclose(gm.run(text, {"Z": Z, "x": np.ones(1200)}).to_numpy(), x)
     doubled = gm.run("for t in range(2):\n    Z[i,j] = 2 * abs(Z[i,j])", {"Z": Z})
-    np.testing.assert_allclose(doubled.to_numpy(), 4 * dense)
+    np.testing.assert_allclose(doubled.to_numpy(), 4 * abs(dense))
 
 
 def test_totals_that_two_stages_read_are_computed_once():
@@ -216,6 +219,20 @@ def test_state_counts_against_the_memory_limit():
     with pytest.raises(gm.MemoryLimitError):
         gm.run(text, {"X": np.ones((300, 300))}, memory_limit="1MB")
     assert gm.run(text, {"X": np.ones((300, 300))}, memory_limit="3MB").to_numpy().min() == 6
+
+
+def test_a_body_is_sliced_to_fit_the_limit():
+    text = """
+    for t in range(4):
+        P[i,k] = sum[j](U[i,j] * U[k,j] * w[j])
+        w[j] = sum[i](U[i,j] * max[k](P[i,k]) / sum[k](P[i,k]))
+    """
+    U, w = rng.random((1000, 8)), np.ones(8)
+    found = gm.run(text, {"U": U, "w": w}, memory_limit="2MB")
+    for _ in range(4):
+        P = U * w @ U.T
+        w = U.T @ (P.max(axis=1) / P.sum(axis=1))
+    np.testing.assert_allclose(found.to_numpy(), w)
 
 
 def test_the_bar_counts_passes(monkeypatch):

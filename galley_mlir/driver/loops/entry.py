@@ -46,7 +46,7 @@ def with_inputs_ready(stage: Looping, tensors: dict[str, Any], runner: Runner) -
         if isinstance(tensor, Storage) and type(tensor) is not Storage:
             tensor = runner.backend.receive(tensor)
         lasts = is_long(stage.statement) and name in stage.invariants
-        tensors[name] = with_lasting(tensor, True) if lasts else tensor
+        tensors[name] = lasting(tensor) if lasts else tensor
     if not definitions:
         return stage
     same = tuple(name for name in tensors if name in stage.invariants or name not in stage.inputs)
@@ -59,16 +59,32 @@ def first_state(stage: Looping, tensors: dict[str, Any]) -> tuple[Pass, dict[str
     """The steps of a pass, and the tensors that the first one reads."""
     loop = stage.statement
     laid_out = lay_out(stage, tensors, is_long(loop) and not _starts_thin(loop, tensors))
-    state = {x.name: with_lasting(tensors[x.start], False) for x in loop.carried if x.start}
-    return laid_out, state | {name: tensors[name] for name in laid_out.reads}
+    sparse = {name for name, tensor in tensors.items() if tensor.given_sparse}
+    state = {name: tensors[name] for name in laid_out.reads}
+    for x in loop.carried:
+        if x.start is not None:
+            comes_sparse = not sparse.isdisjoint(laid_out.origins[x.name])
+            state[x.name] = _as_later(tensors[x.start], comes_sparse)
+    return laid_out, state
 
 
-def with_lasting(tensor: Storage, lasts: bool) -> Storage:
-    """The tensor as one that is persistent or not. The caller's own keeps nothing of the loop's."""
-    if type(tensor) is not Storage or tensor.persistent == lasts or not tensor.shape:
+def _as_later(start: Storage, comes_sparse: bool) -> Storage:
+    """A start with the marks that a pass gives its results, so that all passes share plans."""
+    is_marked = start.given_sparse or not comes_sparse
+    if type(start) is not Storage or (is_marked and not (start.persistent and start.shape)):
+        return start
+    twin = start.converted(start.format)
+    twin.persistent, twin.computed = False, start.computed
+    twin.given_sparse |= comes_sparse
+    return twin
+
+
+def lasting(tensor: Storage) -> Storage:
+    """The tensor as a persistent one. If it is not, a twin has all that the loop derives."""
+    if type(tensor) is not Storage or tensor.persistent or not tensor.shape:
         return tensor
     twin = tensor.converted(tensor.format)
-    twin.persistent, twin.computed = lasts, tensor.computed
+    twin.persistent, twin.computed = True, tensor.computed
     return twin
 
 

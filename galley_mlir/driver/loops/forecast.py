@@ -8,7 +8,7 @@ from typing import Any
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.backends.reports import Entry, LoopReport
-from galley_mlir.driver.loops.entry import first_state, inside, with_inputs_ready, with_lasting
+from galley_mlir.driver.loops.entry import first_state, inside, lasting, with_inputs_ready
 from galley_mlir.driver.loops.on_changes import describe_changes
 from galley_mlir.driver.loops.steps import Exit, expected_passes, is_long
 from galley_mlir.driver.runner import Runner
@@ -33,7 +33,7 @@ def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None
             is_once = step in laid_out.once or (isinstance(entry, StageReport) and entry.is_hoisted)
             (report.once if is_once else report.each).append(entry)
         if step in laid_out.once and is_long(loop):
-            state |= {name: with_lasting(state[name], True) for name in outputs_of(step)}
+            state |= {name: lasting(state[name]) for name in outputs_of(step)}
     for x in laid_out.loop.carried:
         last = state[x.next]
         known[x.result] = (

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 
 from galley_mlir.backends.reports import Entry, LoopReport, with_totals
 from galley_mlir.backends.rounds import Round
-from galley_mlir.driver.loops.entry import with_lasting
+from galley_mlir.driver.loops.entry import lasting
 from galley_mlir.driver.loops.on_changes import OnChanges
 from galley_mlir.driver.loops.repeated_stage import RepeatedStage, traits_in_loop
 from galley_mlir.driver.loops.steps import Exit, Pass, PassStep
@@ -68,7 +68,7 @@ class Passes:
 
     def run(self, limit: int, changes: OnChanges | None, bar: PassBar | None) -> Ending:
         """Make passes until the loop ends, or would pass the limit."""
-        tensors, backend, context = self._tensors, self._runner.backend, self._runner.context
+        tensors = self._tensors
         due = limit if changes is None else 0  # the pass from which `changes` may take over
         while True:
             if bar is not None:
@@ -83,21 +83,29 @@ class Passes:
                     return self._ending(values, True, has_broken=True)
                 due = min(self.count + wait, limit)
                 continue
-            position = 0
-            if self._round is not None:
-                made, position = backend.repeat(self._round, tensors, context, due - self.count)
-                self.count += made
-                if made and not position:
-                    continue
-            situation = self._situation() if self._may_repeat and not position else None
-            if situation and self._report is None and self._recall(situation):
-                continue
-            if (exit := self._finish_pass(position)) is not None:
+            if (exit := self._make_some(due - self.count)) is not None:
                 values = [*map(tensors.get, exit.values)]
                 return self._ending(values, True, has_broken=exit is not self._first)
-            if situation and self._round is not None:
+
+    def _make_some(self, most: int) -> Exit | None:
+        """Make a pass or more, by the back end as far as it gets, unless a test ends the loop."""
+        tensors, runner, made, position = self._tensors, self._runner, 0, 0
+        situation = self._situation() if self._may_repeat else None
+        if situation and self._report is None:
+            self._recall(situation)
+        if self._round is not None:
+            made, position = runner.backend.repeat(self._round, tensors, runner.context, most)
+            self.count += made
+            if made and not position:
+                return None
+        if (exit := self._finish_pass(position)) is not None:
+            return exit
+        if self._may_repeat:
+            round = self._round = self._as_round()
+            if round and not made and self._pass.rounds.get(situation, (None,))[0] is not round:
                 states = {stage: x.state(tensors) for stage, x in self._stages.items()}
-                self._pass.rounds.keep(situation, (self._round, states))
+                self._pass.rounds.keep(situation, (round, states))
+        return None
 
     def _finish_pass(self, position: int) -> Exit | None:
         """Take the steps from this position on, unless one of them ends the loop."""
@@ -144,10 +152,10 @@ class Passes:
         self._steps.remove(stage)
         for name in outputs_of(stage) if self._lasts else ():
             self._counted.append(self._tensors[name])  # the budget follows this, and not its twin
-            self._tensors[name] = with_lasting(self._tensors[name], True)
+            self._tensors[name] = lasting(self._tensors[name])
 
     def _carry(self) -> None:
-        """End a pass, and note what the back end may repeat of it."""
+        """End a pass."""
         tensors, laid_out = self._tensors, self._pass
         tensors.update([(name, tensors[source]) for source, name in laid_out.carries])
         for name in laid_out.spent:
@@ -155,8 +163,6 @@ class Passes:
         self.count += 1
         if not self.count % _LONGEST_LINEAGE:
             tensors |= {x: forgetting_its_past(tensors[x]) for _, x in laid_out.carries}
-        if self._may_repeat:
-            self._round = self._as_round()
 
     def _as_round(self) -> Round | None:
         """The last pass as the back end may repeat it. It is the same object if nothing differs."""
@@ -177,24 +183,23 @@ class Passes:
             self._start = now, *[runner.backend.traits(tensors[x]) for x in self._pass.reads]
         return self._start, now
 
-    def _recall(self, situation: Hashable) -> bool:
+    def _recall(self, situation: Hashable) -> None:
         """Take on the round that an earlier run had here, so that no pass goes step by step."""
         round, states = self._pass.rounds.get(situation, (None, {}))
         if round is None or round is self._round:
-            return False
+            return
         self._round, is_certain = None, True
         for step in self._steps[1:]:
             if isinstance(step, Exit):
                 is_certain = False
             elif step in self._stages:
                 if not self._stages[step].resume(states[step], self._tensors):
-                    return False
+                    return
             elif (is_certain or isinstance(step, Stage)) and self._tensors.keys() >= {*step.inputs}:
                 self._run_once(step)
             else:
-                return False  # it might raise an error, and the pass might not get there
+                return  # it might raise an error, and the pass might not get there
         self._round = round
-        return True
 
     def _ending(
         self, values: list[Storage | None], is_in_time: bool, has_broken: bool = False

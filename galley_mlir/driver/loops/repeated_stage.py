@@ -12,7 +12,7 @@ from galley_mlir.backends.description import Record, StageReport
 from galley_mlir.backends.reports import Entry
 from galley_mlir.backends.rounds import Run
 from galley_mlir.cache import BoundedCache
-from galley_mlir.driver.loops.entry import with_lasting
+from galley_mlir.driver.loops.entry import lasting
 from galley_mlir.driver.loops.hoist import context_of_pass, hoist, inputs_of, sequel_in_loop
 from galley_mlir.driver.plan_stage import cost_as_written, plan_stage
 from galley_mlir.driver.programs import StagePlan
@@ -213,7 +213,7 @@ class RepeatedStage:
             counted, limit = [read[name] for name in once.outputs], context.options.memory_limit
             if limit is not None and sum(x.nbytes for x in counted) > _MOST_KEPT * limit:
                 return False
-            kept = {x: with_lasting(read[x], self._lasts) for x in once.outputs}
+            kept = {x: lasting(read[x]) if self._lasts else read[x] for x in once.outputs}
         context.memo[self._stage] = [once, *sources], counted, kept
         self._kept = kept
         return True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias, cast
 
@@ -19,8 +19,17 @@ from galley_mlir.driver.stages import (
     outputs_of,
     with_frees,
 )
+from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access
-from galley_mlir.ir.input import Break, InputProgram, Loop, Query, Statement
+from galley_mlir.ir.input import (
+    Break,
+    InputProgram,
+    Loop,
+    Query,
+    Statement,
+    names_defined,
+    names_read,
+)
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 
 _USUAL_PASSES = 32
@@ -63,6 +72,8 @@ class Pass:
     carries: tuple[tuple[str, str], ...]
     spent: tuple[str, ...]
     """As in `Round`."""
+    origins: Mapping[str, frozenset[str]]
+    """For each carried name, the tensors from before the loop that its values come from."""
     rounds: BoundedCache[Any, Any] = field(default_factory=lambda: BoundedCache(32))
     """What earlier runs made of a pass, by the traits of the tensors at their start and at its."""
 
@@ -112,7 +123,19 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
         tuple(name for name in tensors if name in read),
         tuple(zip(nexts, names, strict=True)),
         tuple(dict.fromkeys(x for x in nexts if x in changing and x not in names)),
+        _origins(loop, statements, tensors),
     )
+
+
+def _origins(
+    loop: Loop, statements: Sequence[Statement], inputs: Collection[str]
+) -> dict[str, frozenset[str]]:
+    reads = {name: names_read(x) for x in statements for name in names_defined(x)}
+    reads |= {x.name: (x.next, x.start or x.next) for x in loop.carried}
+    return {
+        x.name: frozenset(operands_first([x.name], lambda name: reads.get(name, ()))) & {*inputs}
+        for x in loop.carried
+    }
 
 
 def _without_copies(loop: Loop) -> Loop:
