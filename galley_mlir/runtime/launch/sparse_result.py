@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -167,25 +166,24 @@ class SparseLaunch(Launch):
         """Run the slices, and count each region's entries. Threads have a region a slice."""
         starts = [0, *itertools.accumulate(capacities)]
         counts = [0] * len(capacities)
-        queue = iter(range(self.slices))
-        has_regions = len(capacities) > 1
-
-        def shares(worker: int) -> Iterable[int]:
-            return queue
-
-        def aim(worker: int, number: int, words: list[int]) -> None:
-            region = number if has_regions else 0
-            words[self.first_word] = starts[region] + counts[region]
-            words[self.limit_word] = starts[region + 1]
-            for word, cut in zip(self.row_words, cuts[number : number + 2], strict=True):
-                words[word] = cut * self.rows_per_coordinate
+        has_regions, last = len(capacities) > 1, len(cuts) - 2
+        firsts = starts[:-1] if has_regions else [0] * (last + 1)
+        rows = [cut * self.rows_per_coordinate for cut in cuts]
+        by_slice = {
+            self.first_word: firsts,
+            self.limit_word: starts[1:] if has_regions else capacities * (last + 1),
+            self.row_words[0]: rows[:-1],
+            self.row_words[1]: rows[1:],
+        }
 
         def note(number: int, end: int) -> bool:
             region = number if has_regions else 0
             counts[region] = _FAILED if end == _FAILED else end - starts[region]
+            if not has_regions and number < last:
+                firsts[number + 1] = end
             return end != _FAILED and (end <= starts[region + 1] or sum(counts) <= room)
 
-        self.call_slices(frame, cuts, layout, shares, aim, note)
+        self.run_slices(frame, cuts, layout, by_slice, after=note)
         return counts
 
     def _close_gaps(
