@@ -52,6 +52,12 @@ def test_a_sparse_change_updates_any_rank_and_layout(form, shape, order):
     assert "update d" in check(form, shape, order)
 
 
+def test_a_scan_of_an_update_takes_in_every_entry():
+    d, D, _ = operands((5000,), 0, float)
+    result = gm.run("y[i] = cumsum[i](d[i] + D[i])", {"d": d, "D": stored(D, 0)})
+    np.testing.assert_array_equal(result, np.cumsum(d + D))
+
+
 def test_upstream_alone_writes_every_entry():
     assert "update" not in check("D[IDX] + d[IDX]", (5000,), passes="stock")
 

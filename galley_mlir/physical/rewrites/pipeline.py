@@ -49,18 +49,24 @@ def rewrite_query(
     bounds_of: Callable[[str], Bounds],
     *,
     tuned: bool,
+    is_swept: bool = False,
 ) -> Rewritten:
     """The query as a constant, as other queries, or as one loop nest to plan.
 
-    `fills` has each operand's fill, or a scalar's value.
+    `fills` has each operand's fill, or a scalar's value. What `is_swept` is no update, since the
+    sweep must see every entry.
     """
     if isinstance(query.body, Sweep):
         # Upstream cannot sweep, so the kernel that does is a tuned one under any setting.
-        rewrite = partial(rewrite_query, fills=fills, bounds_of=bounds_of, tuned=True)
+        rewrite = partial(
+            rewrite_query, fills=fills, bounds_of=bounds_of, tuned=True, is_swept=True
+        )
         return rewrite_sweep(query, traits, fills, rewrite, tuned=tuned)
     context = RewriteContext(query, traits, fills, bounds_of, tuned)
     result: Any = query
     for rule in RULES:
+        if is_swept and rule is update_base:
+            continue
         result = apply_rules("physical", [rule], result, context)
         if not isinstance(result, LogicalQuery):
             break
