@@ -18,6 +18,7 @@ VECTOR_SUM = 2.0  # adding up the lanes after such a loop
 VECTOR_AGGREGATE = 20.0  # the same for any other aggregate
 VECTOR_UPDATE = 0.8  # adding to a row of sums that is one vector
 TILE_LANE = 0.06  # a lane of such a row that is a few vectors
+SKIPPED_BYTE = 0.02  # of a dense vector whose fills a loop passes over in blocks
 
 # What a read of a dense array adds.
 STRIDED_READ = 1.0  # across the stored order
