@@ -111,6 +111,18 @@ def test_no_unchecked_iterate_is_returned(method):
         gm.solve(sp.csr_array(keep @ matrix @ keep), b, method=method)
 
 
+def test_a_small_failure_is_traced_to_a_singular_matrix():
+    with pytest.raises(gm.SingularMatrixError) as caught:
+        gm.solve(sp.diags_array([1.0, 2, 0]).tocsr(), np.ones(3), method="cg")
+    assert isinstance(caught.value, gm.ConvergenceError)
+
+
+def test_a_solution_beyond_float64_is_refused():
+    for scale in (1e-100, 1e100):
+        with pytest.raises(gm.ConvergenceError):
+            gm.solve(dominant() * scale, b / scale**3, method="cg")
+
+
 def test_gmres_ends_where_its_basis_does():
     swaps = sp.csr_array(sp.kron(sp.eye_array(N // 2), [[0.0, 1], [1, 0]]))
     assert residual(swaps, gm.solve(swaps, b, method="gmres")) <= 1e-10

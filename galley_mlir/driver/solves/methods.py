@@ -32,8 +32,8 @@ while any[](going[]) & (steps < most):
     q[i] = sum[j](A[i,j] * p[j])
     bend[] = real(sum[i](conj(p[i]) * q[i]))
     r[i] = r[i] - where(going[], left[] / bend[], 0) * q[i]
-    x[i] = x[i] + where(going[], left[] / bend[], 0) * p[i]
     new[] = sum[i](real(conj(r[i]) * r[i]) * real(w[i]))
+    x[i] = x[i] + where(going[], left[] / bend[], 0) * p[i]
     p[i] = w[i] * r[i] + where(going[], new[] / left[], 0) * p[i]
     left[] = new[]
     going[] = (left[] > goal[]) & (left[] < ceiling[])
@@ -91,6 +91,7 @@ _ROUND = ("x", "r", "residual", "progress", "steps")
 
 TEMPLATES = {
     "cg": (_CG, _ROUND),
+    "plain cg": ("w[i] = 1.0" + _CG, _ROUND),
     "gmres": (_GMRES, _ROUND),
     "cg preconditioner": ("w[i] = {dtype}(1 / where(d[i] == 0, 1, abs(d[i])))", ("w",)),
     "gmres preconditioner": ("w[i] = 1 / where(d[i] == 0, 1, d[i])", ("w",)),

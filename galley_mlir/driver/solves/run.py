@@ -14,14 +14,19 @@ from galley_mlir.driver.solves.least_squares import fitted, singular_values
 from galley_mlir.driver.solves.solver import Solver
 from galley_mlir.driver.solves.system import System, system_of
 from galley_mlir.driver.stages import Solving
-from galley_mlir.errors import ConvergenceError
+from galley_mlir.errors import ConvergenceError, SingularMatrixError
 from galley_mlir.ir.solves import LEAST_SQUARES, SINGULAR_VALUES
+from galley_mlir.runtime.linalg.factors import SMALL
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
 _COPIES = 3
 """The right sides, the solutions, and a copy of either in another dtype or order."""
+
+
+class SingularIterationError(SingularMatrixError, ConvergenceError):
+    """An iteration failed, and its matrix is known to be singular."""
 
 
 def run_solve(stage: Solving, tensors: Mapping[str, Storage], runner: Runner) -> Storage:
@@ -34,7 +39,8 @@ def run_solve(stage: Solving, tensors: Mapping[str, Storage], runner: Runner) ->
     if system.is_empty:
         return _as_result(system, np.zeros([index.extent for index in system.result_indices]))
     try:
-        return budget.hold(_as_result(system, _solution(solver)))
+        with np.errstate(all="ignore"):
+            return budget.hold(_as_result(system, _solution(solver)))
     except ConvergenceError as error:
         if isinstance(error.state, np.ndarray):
             error.state = _as_result(system, error.state)
@@ -53,7 +59,22 @@ def _solution(solver: Solver) -> Array:
     start = system.start and solver.array(system.start, system.result_indices)
     if method == "auto":
         return automatically(solver, right, start)
-    return solver.iteratively(method, right, start, math.inf)
+    try:
+        return solver.iteratively(method, right, start, math.inf)
+    except ConvergenceError as failure:
+        if system.matrices * system.column.extent <= SMALL:
+            _raise_if_singular(solver, right, failure)
+        raise
+
+
+def _raise_if_singular(solver: Solver, right: Array, failure: ConvergenceError) -> None:
+    """Name the cause of a failure, where the factors that tell it cost little."""
+    try:
+        solver.directly(right)
+    except SingularMatrixError as cause:
+        error = SingularIterationError(*cause.args)
+        error.state = failure.state
+        raise error from None
 
 
 def _as_result(system: System, solution: Array) -> Storage:

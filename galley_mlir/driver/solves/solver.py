@@ -147,7 +147,7 @@ class Solver:
         limit, most = self.system.statement.rtol, int(min(most, self.most_passes(), 2**62))
         aim, limit = (_FULL_AIM, _FULL_LIMIT) if limit == FULL_ACCURACY else (limit, limit)
         rounds = self.system.result_dtype != right.dtype and limit >= _HELD_IN_SINGLE
-        sizes = np.abs(right).max(axis=len(self.system.batches), keepdims=True)
+        sizes = np.abs(right).max(axis := len(self.system.batches), keepdims=True)
         if start is not None:
             start = np.where(sizes == 0, 0, start)
         scales = None
@@ -155,7 +155,9 @@ class Solver:
             scales = np.ldexp(1.0, np.frexp(sizes)[1].clip(-1000, 1000))
             right, start = right / scales, start if start is None else start / scales
         solution, residual, steps = self._in_rounds(method, right, start, aim, most, rounds)
-        solution = solution if scales is None else solution * scales
+        if scales is not None:
+            solution, fits = _scaled_back(solution, scales, axis)
+            residual = residual if fits else np.inf
         self.note(f"{method}: {steps:,} passes left a relative residual of {residual:.2g}", None)
         if residual <= limit:
             return solution
@@ -172,13 +174,14 @@ class Solver:
         a guess makes no pass, and only finds the guess's residual.
         """
         name = f"{method} preconditioner"
-        state = {
-            "b": dense_storage(right),
-            "r": dense_storage(right),
-            "x": dense_storage(np.zeros_like(right) if start is None else start),
-            "w": self.once(name, lambda: _lasting(self.run(name, {})["w"])),
-            "aim": as_storage(np.float64(aim)),
-        }
+        w = self.once(name, lambda: _lasting(self.run(name, {})["w"]))
+        if method == "cg" and self.once("is plain", lambda: _is_constant(w)):
+            method = "plain cg"
+        # The vectors start as they will go on, so that the first pass is like the others.
+        first = np.zeros(right.shape, right.dtype) if start is None else start
+        b, x = (dense_storage(array, None, w.given_sparse) for array in (right, first))
+        state = {"b": b, "r": b, "x": x, "aim": as_storage(np.float64(aim))}
+        state |= {} if method == "plain cg" else {"w": w}
         steps, allowed = 0, most if start is None else 0
         last: Any = np.inf
         while True:
@@ -218,6 +221,19 @@ class Solver:
 def _lasting(tensor: Storage) -> Storage:
     tensor.persistent = True
     return tensor
+
+
+def _scaled_back(solution: Array, scales: Array, axis: int) -> tuple[Array, bool]:
+    """The product, and whether it has neither overflowed nor vanished."""
+    scaled = solution * scales
+    lost = np.abs(scaled / scales - solution).max(axis)
+    return scaled, bool((lost <= np.finfo(float).eps * np.abs(solution).max(axis)).all())
+
+
+def _is_constant(preconditioner: Storage) -> bool:
+    """Whether it multiplies all by one ordinary number, and so would change no iterate."""
+    values = dense_array(preconditioner.fetched()).real
+    return bool(_TAME < values.min() == values.max() < 1 / _TAME)
 
 
 def _failure(method: str, residual: float, limit: float, steps: int, ran_out: bool) -> str:

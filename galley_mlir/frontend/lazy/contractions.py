@@ -145,7 +145,7 @@ def matrix_power(x: Any, n: int) -> View:
     view, count = shapes.at_least(x, 2, "matrix_power"), as_integer(n, "the power")
     _require_equal("matrix_power", view, -1, view, -2)
     if count < 0:
-        raise UnsupportedError("matrix_power cannot invert; solve with scipy.sparse.linalg")
+        raise UnsupportedError("matrix_power cannot invert; take a power of np.linalg.inv(x)")
     if count == 0:
         return shapes.broadcast_to(eye(view.shape[-1], dtype=view.dtype), view.shape)
     if count <= 4:

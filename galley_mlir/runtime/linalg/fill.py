@@ -15,10 +15,10 @@ from galley_mlir.ir.operator import DType
 
 # In nanoseconds. `scripts/bench solves` shows whether the choices that rest on them are good.
 _ENTRY = 200.0  # converting and ordering an entry of the matrix
-_FILLED_ENTRY = 30.0  # finding and storing one of the factors
+_FILLED_ENTRY = 50.0  # finding and storing one of the factors
 _CUT_CUBED = 15.0  # the dense blocks, for each cube of the width
 _BAND_STEP = 0.6  # a multiplication within the band, which bounds that
-_BLOCKS = 50
+_BLOCKS = 35
 """How many times the square of the width the dense blocks hold, with pivoting."""
 
 
@@ -42,11 +42,20 @@ def guessed_fill(size: int, entries: float) -> Fill:
 def measured_fill(matrix: Any) -> Fill:
     """For a square SciPy array by columns."""
     import scipy.sparse
-    from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+    from scipy.sparse.csgraph import (
+        connected_components,
+        maximum_bipartite_matching,
+        reverse_cuthill_mckee,
+    )
 
     size = matrix.shape[0]
     pattern = np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr
     graph = scipy.sparse.csr_array(pattern, matrix.shape)
+    if not graph.diagonal().all():  # pivoting will bring other entries there
+        matches = maximum_bipartite_matching(graph, "row")
+        if matches.min() < 0:
+            return _fill(size, matrix.nnz, 0, size)  # singular, which is quick to find
+        graph = graph[matches]
     graph = graph + graph.T + scipy.sparse.eye_array(size, dtype=bool, format="csr")
     is_plain = np.diff(graph.indptr) <= _hub_degree(size)
     hubs = size - int(is_plain.sum())
