@@ -10,6 +10,7 @@ from random import Random
 from unittest.mock import patch
 
 from galley_mlir import target
+from galley_mlir.backends.mlir import fusing
 from galley_mlir.backends.mlir.slicing import chains, stream
 from galley_mlir.driver.gathers import look_up_gathers
 from galley_mlir.frontend import derived
@@ -19,7 +20,7 @@ from galley_mlir.logical.analysis import background, catalog
 from galley_mlir.logical.layering import survey
 from galley_mlir.logical.rules import push_masks as mask
 from galley_mlir.logical.search import planner
-from galley_mlir.physical import costs
+from galley_mlir.physical import costs, fusion, reuse_operand
 from galley_mlir.physical.schedule import (
     formats,
     hints,
@@ -123,6 +124,15 @@ def strained(seed):
         (workspaces, "_CANDIDATES", random.choice((0, 44))),
         (hints, "_LONG_FIBER", random.choice((0, 4))),
     ]
+    if (fusing_random := Random(f"fusing {seed}")).random() < 0.6:
+        changes += [
+            (fusing, "LEAST_POINTS", 0),
+            (fusion, "LEAST_GAIN", 0),
+            (fusion, "_MOST_BLIND_WORK", math.inf),
+            (fusion, "_BLOCK_COSTS", fusing_random.choice(((0.1, 0.1), (0.1, 1e30), (1e30, 1e30)))),
+            (fusion, "_BLOCK_BYTES", 64),
+            (reuse_operand, "LEAST_BYTES", 0),
+        ]
     vector_bytes = 64 if random.random() < 0.5 else 32  # either code runs on any CPU
     machine = target.Target(*Random(f"caches {seed}").choice(_CACHES), vector_bytes)
     changes.append((target, "host", lambda: machine))

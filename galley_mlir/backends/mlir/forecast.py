@@ -6,7 +6,7 @@ A run plans each query again once its operands exist, so it may choose otherwise
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,6 +14,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Record
 from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.backends.long_steps import long_kernel
+from galley_mlir.backends.mlir.fusing import Candidates, PlannedMember, candidates_in, spent_after
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.algebra import bounds
@@ -25,6 +26,7 @@ from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.goal import Goal
+from galley_mlir.physical.reuse_operand import reuse_operand
 from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.runtime.conditions import coarse_bounds
 
@@ -33,13 +35,20 @@ _GUESS, _OTHER_GUESS = 1, 3
 
 
 def forecast(
-    queries: Iterable[LogicalQuery], outputs: Collection[str], tensors: Operands, context: Context
+    queries: Sequence[LogicalQuery],
+    outputs: Collection[str],
+    tensors: Operands,
+    context: Context,
+    most: float = math.inf,
 ) -> Forecast:
-    """Plan those of the queries whose results are not among the tensors yet."""
+    """Plan the queries whose results are not among the tensors yet, up to `most` records."""
     result = Forecast(tensors, outputs, context)
-    for query in if_nothing_cancels(queries):
-        if query.name not in tensors:
-            result.add(query)
+    expected = {query.name: query for query in if_nothing_cancels(queries)}
+    groups, spent = candidates_in(queries, outputs, context), spent_after(queries, outputs, context)
+    for query, group, dead in zip(queries, groups, spent, strict=True):
+        is_due = query.name in expected and query.name not in result.tensors
+        if is_due and len(result.records) < most and not (group and result.add_fused(group)):
+            result.add(expected[query.name], dead)
     return result
 
 
@@ -56,7 +65,7 @@ class Forecast:
         self._loose: set[str] = set()
         """The results whose entries may be far fewer than expected, and so raise no warning."""
 
-    def add(self, query: LogicalQuery) -> None:
+    def add(self, query: LogicalQuery, spent: Collection[str] = ()) -> None:
         operands = {x.name: self.tensors[x.name] for x in accesses(query.body)}
         goal = goal_for(query, query.name in self._outputs, self._context)
         conditions, planned = plan_physically(query, operands, goal)
@@ -79,7 +88,20 @@ class Forecast:
                 planned = replace(planned, value=None, expr=query.expr)
             self.records.append(Record(planned, conditions=conditions))
             return
-        fill = planned.fill
+        planned = reuse_operand(planned, spent)
+        self._add_kernel(PlannedMember(query, operands, goal, conditions, planned))
+
+    def add_fused(self, group: Candidates) -> bool:
+        """Add the first few queries, if they make one kernel."""
+        chosen = group.queries[: group.count(self.tensors, self._context)]
+        _, members = group.plan(chosen, self.tensors, self._context) or (None, ())
+        for member in members:
+            self._add_kernel(member)
+        return bool(members)
+
+    def _add_kernel(self, kernel: PlannedMember) -> None:
+        query, operands, goal, conditions, planned = kernel
+        fill, guessed = planned.fill, self._guessed.intersection(operands)
         if not query.indices:
             fill = query.dtype.type(_GUESS)
             self._guessed.add(query.name)
@@ -87,7 +109,7 @@ class Forecast:
         if len(query.indices) > 1 and any(may_be_sparse):
             self._loose.add(query.name)
         computation = Computation(planned)
-        if computation not in self._computed:
+        if planned.fused_in or computation not in self._computed:
             entries = min(math.ceil(planned.entries), math.prod(query.shape))
             self._computed[computation] = _expect(query, operands, fill, planned.format, entries)
             unknowns: dict[int, str] = {}

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from galley_mlir.backends.mlir.fusing import Candidates
 from galley_mlir.backends.mlir.slicing.chains import Chain
 from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
@@ -19,11 +20,13 @@ from galley_mlir.ir.expr import Index
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments, Spans
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.blas_product import BlasLaunch
+from galley_mlir.runtime.launch.fused_results import FusedLaunch
 from galley_mlir.runtime.traits import Measure
 from galley_mlir.storage.storage import Storage
 
@@ -105,11 +108,42 @@ class PreparedQuery:
     branch: OfScalars | WhenCondemned | UnlessRedone | None
     """A test of the operands' values that comes before the cases."""
     arguments: ScalarArguments | None
+    spent: tuple[str, ...]
+    """The operands over which its result may be planned to go: see `fusing.spent_after`."""
     cases: BoundedCache[Any, Case]
     """By the operands' traits, then the scalars' bytes."""
     general: BoundedCache[Any, Case | Spans]
     """By the traits, the spans of the `arguments` and the bytes of the scalars that those pin: a
     case for other values too, or the narrower spans for which there is one."""
+
+
+@dataclass(frozen=True, slots=True)
+class FusedCase:
+    """How to compute several queries at once. With no launch, these scalars leave them apart."""
+
+    spans: tuple[Spans, ...]
+    """For each query, the values of its `ScalarArguments` for which that holds."""
+    launch: FusedLaunch | None = None
+    arguments: tuple[str, ...] = ()
+    places: tuple[tuple[int, int, int], ...] = ()
+    """The constants that may vary, each with its query's number and that of the argument."""
+    conditions: Mapping[str, Conditions] = field(default_factory=dict)
+    """Those of each member, in the order of the plan."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Group:
+    """Consecutive queries, the first few of which may be fused, with the cases that they met."""
+
+    candidates: Candidates
+    members: tuple[PreparedQuery, ...]
+    measures: tuple[tuple[str, Measure], ...]
+    """Those of the members, for the tensors that exist beforehand."""
+    counts: BoundedCache[tuple[Traits, ...], int]
+    """How many to fuse, by the traits of those tensors."""
+    cases: BoundedCache[Any, FusedCase]
+    general: BoundedCache[Any, FusedCase | tuple[Spans, ...]]
+    """Both as in `PreparedQuery`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -123,6 +157,7 @@ class PlanEntry:
     """Those, and the inputs that it is the last to read. Its result may take the place of one."""
     chains: tuple[Chain, ...]
     """The runs of queries from this one that could go a batch of rows at a time."""
+    group: Group | None
 
 
 @dataclass(slots=True, eq=False)
@@ -136,6 +171,8 @@ class PreparedPlan:
     has_compiled_ahead: bool
     too_large: frozenset[str] = frozenset()
     """The intermediates that did not fit the memory limit in an earlier run."""
+    spent: frozenset[str] = frozenset()
+    """Those of all its queries."""
     may_replay: bool = False
     """Whether a tape could be quicker than Python, which it is not for one plain launch."""
     runs: int = 0
@@ -157,3 +194,18 @@ class Note:
     """Only a scalar or a constant."""
     entries: int = 0
     """How many the result stores."""
+
+
+@dataclass(slots=True)
+class GroupNote:
+    """What Python made of a group. It comes first among the notes of the group's entry."""
+
+    group: Group
+    traits: tuple[Traits, ...]
+    scalars: dict[str, Scalar]
+    case: FusedCase | None
+    is_usual: bool = True
+    """False where the launch did not fit in memory."""
+
+
+Notes: TypeAlias = list[Note | GroupNote]

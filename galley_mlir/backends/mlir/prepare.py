@@ -12,9 +12,11 @@ import numpy as np
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.long_steps import long_kernel, warn_once
 from galley_mlir.backends.mlir.forecast import forecast
+from galley_mlir.backends.mlir.fusing import Candidates, candidates_in, spent_after
 from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
 from galley_mlir.backends.mlir.plan import (
     Case,
+    Group,
     InParts,
     KernelCall,
     OfScalars,
@@ -36,6 +38,7 @@ from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.properties.traits import FULL
 from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
 from galley_mlir.physical.cse import Computation
+from galley_mlir.physical.reuse_operand import reuse_operand
 from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments, Span, Spans
 from galley_mlir.physical.rewrites.scalar_formula import factors_of, scalar_formula
@@ -64,24 +67,40 @@ def prepare_plan(
 ) -> PreparedPlan:
     """The plan with its buffers' lifetimes. `outermost` may give each query its leading index."""
     blind = context.blind
-    key = (plan, outermost, context.options, context.loop_order, blind, *context.formats.items())
-    if (known := _PREPARED.get(key)) is not None:
+    key = (plan, outermost, context.options, context.loop_order, blind, context.spent)
+    if (known := _PREPARED.get(key := (*key, *context.formats.items()))) is not None:
         return known
+    spent = spent_after(plan.queries, plan.outputs, context)
     queries = [
         _prepare_query(
-            query, query.name in plan.outputs, outermost[n] if outermost else None, blind
+            x, x.name in plan.outputs, outermost[n] if outermost else None, blind, spent[n]
         )
-        for n, query in enumerate(plan.queries)
+        for n, x in enumerate(plan.queries)
     ]
     intermediates = {query.name for query in queries if not query.is_output}
     frees = last_uses([[x for x in query.operands if x in intermediates] for query in queries])
     outputs = set(plan.outputs)
     dead = last_uses([[x for x in query.operands if x not in outputs] for query in queries])
-    entries = [PlanEntry(x, frees[n], dead[n], chains_from(plan, n)) for n, x in enumerate(queries)]
+    groups = candidates_in(plan.queries, plan.outputs, context)
+    entries = [
+        PlanEntry(x, frees[n], dead[n], chains_from(plan, n), _group(groups[n], queries, n))
+        for n, x in enumerate(queries)
+    ]
     shapes = {(query.shape, query.dtype, query.op) for query in plan.queries}
     prepared = PreparedPlan(plan, tuple(entries), len(shapes) < len(queries), len(queries) == 1)
+    prepared.spent = frozenset().union(*spent)
     prepared.may_replay = len(queries) > 1 or any(query.scalars for query in queries)
     return _PREPARED.keep(key, prepared)
+
+
+def _group(candidates: Candidates | None, queries: list[PreparedQuery], start: int) -> Group | None:
+    if candidates is None:
+        return None
+    members = tuple(queries[start : start + len(candidates.queries)])
+    names = {member.name for member in members}
+    measures = {x: None for member in members for x in member.measures if x[0] not in names}
+    caches = (BoundedCache[Any, Any](MOST_CASES) for _ in range(3))
+    return Group(candidates, members, tuple(measures), *caches)
 
 
 def prepare_alone(query: LogicalQuery, context: Context) -> PreparedQuery:
@@ -90,7 +109,11 @@ def prepare_alone(query: LogicalQuery, context: Context) -> PreparedQuery:
 
 
 def _prepare_query(
-    query: LogicalQuery, is_output: bool, outermost: Index | None, blind: bool
+    query: LogicalQuery,
+    is_output: bool,
+    outermost: Index | None,
+    blind: bool,
+    spent: tuple[str, ...] = (),
 ) -> PreparedQuery:
     measures = measures_for(query, blind)
     scalars = tuple(dict.fromkeys(x.name for x in accesses(query.body) if not x.indices))
@@ -98,7 +121,7 @@ def _prepare_query(
     if is_redo(query):
         branch = WhenCondemned(constant_tensor(query.shape, not_redone(query.dtype).value, False))
     elif redone := redone_reads(query.body):
-        simpler = _prepare_query(without_redone(query, redone), is_output, outermost, blind)
+        simpler = _prepare_query(without_redone(query, redone), is_output, outermost, blind, spent)
         branch = UnlessRedone(redone, simpler)
     elif not query.indices and not query.reduced:
         branch = OfScalars(scalar_formula(query.body), factors_of(query.body))
@@ -114,6 +137,7 @@ def _prepare_query(
         blind,
         branch,
         ScalarArguments(query) if has_arguments else None,
+        spent,
         BoundedCache(MOST_CASES),
         BoundedCache(MOST_CASES),
     )
@@ -210,12 +234,11 @@ def _case(
     if isinstance(planned, Folded | Routine):
         return Case(conditions, planned)
     if isinstance(planned, PhysicalQuery):
+        planned = reuse_operand(planned, prepared.spent)
         warning = long_kernel(query, planned, operands, context.options.threads)
         if warning and not (prepared.is_output and _cannot_fit(planned, query, context)):
             warn_once([warning], context)
-        if plan and not (plan.has_compiled_ahead or _is_at_hand(planned)):
-            compiler.start_compiling(planned.kernel)
-            _compile_ahead(plan, tensors, context)
+        compile_ahead(planned, plan, tensors, context)
         given_sparse = any(operand.given_sparse for operand in operands.values())
         launch = launch_for(planned, context.options.threads, given_sparse)
         if not (isinstance(launch, Launch) and launch.lacks_flush):
@@ -236,17 +259,22 @@ def _cannot_fit(kernel: PhysicalQuery, query: LogicalQuery, context: Context) ->
     return kernel.form.result.is_dense and size > context.budget.room(size)
 
 
-def _is_at_hand(query: PhysicalQuery) -> bool:
-    return query.blas or compiler.is_at_hand(query.kernel)
-
-
-def _compile_ahead(plan: PreparedPlan, tensors: Mapping[str, Storage], context: Context) -> None:
+def compile_ahead(
+    first: PhysicalQuery,
+    plan: PreparedPlan | None,
+    tensors: Mapping[str, Storage],
+    context: Context,
+) -> None:
     """While one kernel compiles, start on those that the next queries are expected to need."""
+    if not plan or plan.has_compiled_ahead or first.blas or compiler.is_at_hand(first.kernel):
+        return
+    compiler.start_compiling(first.kernel)
     plan.has_compiled_ahead = True
     queries, outputs = plan.logical.queries, plan.logical.outputs
     done = max((n + 1 for n, query in enumerate(queries) if query.name in tensors), default=0)
     with timed("planning_seconds"):
-        expected = forecast(queries[done : done + _MOST_COMPILED_AHEAD], outputs, tensors, context)
+        context = replace(context, spent=plan.spent)
+        expected = forecast(queries[done:], outputs, tensors, context, _MOST_COMPILED_AHEAD)
     for record in expected.records:
         if isinstance(record.query, PhysicalQuery) and not record.query.blas:
             compiler.start_compiling(record.query.kernel)

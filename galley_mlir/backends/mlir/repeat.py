@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.plan import Note
+from galley_mlir.backends.mlir.plan import Notes
 from galley_mlir.backends.mlir.replay import rounds
 from galley_mlir.backends.mlir.replay.shelf import Key, Shelf
 from galley_mlir.backends.mlir.replay.tape import Tape
@@ -66,7 +66,7 @@ def _record(
     round: Round, shelf: Shelf, key: Key, tensors: Tensors, context: Context
 ) -> tuple[int, int]:
     """Make the steps of one pass in Python, and keep their tape unless a test ends it first."""
-    notes: list[list[Note]] = []
+    notes: list[Notes] = []
     for position, step in enumerate(round.steps):
         if not isinstance(step, Run):
             if not step.holds(tensors[step.name]):

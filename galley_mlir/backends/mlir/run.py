@@ -5,7 +5,8 @@ from __future__ import annotations
 from weakref import WeakValueDictionary
 
 from galley_mlir.backends.context import Context
-from galley_mlir.backends.mlir.plan import Note, PreparedPlan
+from galley_mlir.backends.mlir.groups import run_group
+from galley_mlir.backends.mlir.plan import Notes, PreparedPlan
 from galley_mlir.backends.mlir.replay import shelf as shelves
 from galley_mlir.backends.mlir.replay.plans import Ran, record_plan, shelf_at
 from galley_mlir.backends.mlir.run_query import Running, Tensors, run_query
@@ -20,12 +21,12 @@ def run_plan(
     tensors: Tensors,
     context: Context,
     number: int = 0,
-    notes: list[list[Note]] | None = None,
+    notes: list[Notes] | None = None,
 ) -> None:
     """Add the plan's outputs to `tensors`, going on from the entry of this `number`.
 
     Where a tape is at hand, it plays. From a query that does not fit, the run goes on in slices.
-    `notes` gets those of each entry, for a tape that the caller records.
+    `notes` gets those of each step, for a tape that the caller records.
     """
     entries, budget, progress = plan.entries, context.budget, PROGRESS.get()
     is_watched = budget.tallies or progress is not None or context.trace is not None
@@ -59,7 +60,10 @@ def run_plan(
         name, failure = entry.prepared.name, None
         if entry.chains and name not in batched and not plan.too_large:
             batched = run_in_batches(entry.chains, tensors, context)
-        if name not in batched:
+        fused = 0
+        if entry.group and name not in batched and not plan.too_large:
+            fused = run_group(entry.group, tensors, context, running)
+        if not fused and name not in batched:
             try:
                 if name not in plan.too_large:
                     dead = entry.frees if budget.limit else entry.dead
@@ -68,10 +72,11 @@ def run_plan(
                 failure = error.with_traceback(None)
             if name not in tensors:
                 return SlicedRun(plan, tensors, context).finish(name, failure)
-        for dead_name in entry.frees:
-            tensors.pop(dead_name, None)
-        if progress is not None:
-            progress.finish_query()
-        number += 1
+        for _ in range(fused or 1):
+            for dead_name in entries[number].frees:
+                tensors.pop(dead_name, None)
+            if progress is not None:
+                progress.finish_query()
+            number += 1
     if log:
         record_plan(plan, log)

@@ -17,6 +17,7 @@ from galley_mlir.backends.mlir.plan import (
     InParts,
     KernelCall,
     Note,
+    Notes,
     OfScalars,
     PreparedPlan,
     PreparedQuery,
@@ -49,7 +50,7 @@ class Running:
     plan: PreparedPlan | None = None
     """With it, a first run compiles later kernels while it waits for one."""
     computed: Computed | None = None
-    notes: list[Note] | None = None
+    notes: Notes | None = None
     """The list to add to, while a tape is recorded."""
 
 

@@ -12,9 +12,11 @@ import numpy as np
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.operator import Scalar
+from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime.launch import workers
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
+from galley_mlir.runtime.launch.fused_results import FusedLaunch
 from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.updates import UpdateLaunch
@@ -68,6 +70,31 @@ def _is_shared(launch: Launch) -> bool:
     return launch.threads > 1 and not launch.layout.needs
 
 
+def record_fused(
+    ledger: Ledger,
+    launch: FusedLaunch,
+    operands: Sequence[Value],
+    constants: Mapping[int, int],
+    dead: Collection[Value],
+) -> dict[str, Value]:
+    """The same for a launch with several results, which it gives by name."""
+    if launch.tables or not launch.is_direct:
+        raise NotRecordableError
+    frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+    results = {}
+    for x in launch.results:
+        frame.aim_at(x.query, x.given_sparse)
+        if not x.is_kept:
+            frame.set(x.word, ledger.buffer(x.size, x.dtype).word)
+        elif x.base < 0:
+            results[x.name] = frame.dense_result(x.word, is_filled=x.reduces_outermost)
+        else:
+            is_dead = operands[x.base] in dead and operands.count(operands[x.base]) == 1
+            results[x.name] = frame.updated(x.word, operands[x.base], is_dead=is_dead)
+    frame.call()
+    return results
+
+
 def _operand_words(ledger: Ledger, launch: Launch, operands: Sequence[Value]) -> list[int]:
     words = []
     for number, value in enumerate(operands):
@@ -109,9 +136,13 @@ class _Frame:
                 launch.layout.words, ledger.workspace(launch.layout), strict=True
             ):
                 self.set(slot, word)
-        fill = launch.fill.tobytes() if launch.query.indices else b""
-        shape = tuple(index.extent for index in launch.query.indices)
-        self.kind = Kind(shape, launch.query.format, launch.fill.dtype, fill, launch.given_sparse)
+        self.aim_at(launch.query, launch.given_sparse)
+
+    def aim_at(self, query: PhysicalQuery, given_sparse: bool) -> None:
+        """Take the next result to be this query's."""
+        self.fill, shape = query.fill, tuple(index.extent for index in query.indices)
+        bits = self.fill.tobytes() if shape else b""
+        self.kind = Kind(shape, query.format, self.fill.dtype, bits, given_sparse)
 
     def set(self, slot: int, word: int) -> None:
         if slot >= 0:
@@ -121,7 +152,7 @@ class _Frame:
         return self.tape.compute(Code.CALL, self.tape.constant(self.function), self.argument)
 
     def dense_result(self, slot: int, *, is_filled: bool) -> Value:
-        tape, fill = self.tape, self.launch.fill
+        tape, fill = self.tape, self.fill
         if self.kind.shape:
             result = self.ledger.dense(self.kind)
             if is_filled:

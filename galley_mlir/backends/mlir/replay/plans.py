@@ -6,13 +6,14 @@ import contextlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from galley_mlir.backends.mlir.plan import Note, PlanEntry, PreparedPlan
+from galley_mlir.backends.mlir.plan import Notes, PlanEntry, PreparedPlan
 from galley_mlir.backends.mlir.replay.guards import whether_full
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.recorder import Recorder
 from galley_mlir.backends.mlir.replay.shelf import Key, Shelf
 from galley_mlir.backends.mlir.replay.tape import Tape
 from galley_mlir.backends.mlir.replay.values import Value
+from galley_mlir.physical.fusion import MOST_MEMBERS
 from galley_mlir.runtime.launch import costs
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.player import player
@@ -24,11 +25,11 @@ _MOST_ENTRIES = 2**16
 
 
 class Ran(NamedTuple):
-    """What Python did for one entry of a plan, and the key of a tape that would start there."""
+    """What Python did from one entry of a plan, and the key of a tape that would start there."""
 
     number: int
     key: Key
-    notes: list[Note]
+    notes: Notes
 
 
 def shelf_at(plan: PreparedPlan, start: int) -> Shelf:
@@ -56,10 +57,13 @@ def _window(plan: PreparedPlan, start: int) -> Sequence[PlanEntry]:
 def record_plan(plan: PreparedPlan, log: Sequence[Ran]) -> None:
     """Cut a run of consecutive entries into tapes that are as long as can be, and keep them."""
     while log:
-        tape, length = _record(plan, log[:_MOST_QUERIES])
+        # A step may look at all the entries of its group.
+        last = log[0].number + _MOST_QUERIES - MOST_MEMBERS
+        tape, length = _record(plan, [ran for ran in log if ran.number <= last])
         if tape is None and length:
             tape, _ = _record(plan, log[:length])
-        is_worthwhile = length > 1 or plan.entries[log[0].number].prepared.scalars
+        first = plan.entries[log[0].number]
+        is_worthwhile = length > 1 or first.prepared.scalars or first.group
         shelf_at(plan, log[0].number).keep(log[0].key, tape if is_worthwhile else None)
         log = log[max(length, 1) :]
 
@@ -87,12 +91,13 @@ def _record(plan: PreparedPlan, log: Sequence[Ran]) -> tuple[Tape | None, int]:
     for length, (number, _, notes) in enumerate(log):
         ledger.mark_exit(number, scope, dropped)
         try:
-            dropped += recorder.entry(plan.entries[number], notes, scope, {})
+            left, count = recorder.step(plan.entries[number:], notes, scope, {})
         except NotRecordableError:
             return None, length
+        dropped += left
         if recorder.cost > costs.LONG:
             return None, length
-    ledger.mark_exit(log[-1].number + 1, scope, dropped)
+    ledger.mark_exit(log[-1].number + count, scope, dropped)
     for value in scope.values():
         if value.source is None and value.constant is None and value.kind.format.is_dense:
             _hand_on(ledger, value)

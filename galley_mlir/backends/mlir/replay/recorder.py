@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from galley_mlir.backends.mlir.plan import (
+    GroupNote,
     InParts,
     KernelCall,
     Note,
+    Notes,
     OfScalars,
     PlanEntry,
     UnlessRedone,
@@ -21,7 +23,7 @@ from galley_mlir.backends.mlir.replay.guards import (
     guard_span,
     guard_traits,
 )
-from galley_mlir.backends.mlir.replay.launches import record_launch
+from galley_mlir.backends.mlir.replay.launches import record_fused, record_launch
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.values import Kind, Value
 from galley_mlir.ir.expr import Expr, accesses
@@ -57,22 +59,58 @@ class Recorder:
             value.known.add(traits)
         return value
 
-    def entry(self, entry: PlanEntry, notes: list[Note], scope: Scope, kept: Scope) -> list[str]:
-        """Run an entry on `scope`, and give the names that leave it. `kept` stays as it is."""
-        if entry.chains:
+    def step(
+        self, entries: Sequence[PlanEntry], notes: Notes, scope: Scope, kept: Scope
+    ) -> tuple[list[str], int]:
+        """Run the first entry on `scope`, with any that were fused into it. `kept` stays as it is.
+
+        It gives the names that leave the scope, and the number of entries.
+        """
+        if entries[0].chains:
             raise NotRecordableError
-        alive = [*kept.values(), *(x for name, x in scope.items() if name not in entry.dead)]
+        grouped = notes[0] if notes and isinstance(notes[0], GroupNote) else None
+        constants = self._rely_on_group(grouped, scope) if grouped else {}
+        case = grouped and grouped.case
+        entries = entries[: len(case.spans) if case and case.launch else 1]
+        last_read = [name for entry in entries for name in entry.dead if name in scope]
+        alive = [*kept.values(), *(x for name, x in scope.items() if name not in last_read)]
         held = {x.buffers[0] if x.buffers else x for x in alive}
-        dying = [scope[name] for name in entry.dead if name in scope]
+        dying = [scope[name] for name in last_read]
         dead = [x for x in dying if (x.buffers[0] if x.buffers else x) not in held]
-        result = scope[entry.prepared.name] = self._query(iter(notes), scope, dead)
+        if case and case.launch:
+            self.cost += case.launch.query.cost
+            operands = [scope[name] for name in case.arguments]
+            results = record_fused(self.ledger, case.launch, operands, constants, dead)
+        else:
+            own = (note for note in notes if isinstance(note, Note))
+            results = {entries[0].prepared.name: self._query(own, scope, dead)}
+        made = {
+            x.prepared.name: results[x.prepared.name] for x in entries if x.prepared.name in results
+        }
         taken = [
             name
-            for name in entry.dead
+            for name in last_read
+            for result in made.values()
             for buffer in result.buffers[:1]
             if scope[name].source == buffer.seed == name or buffer in scope[name].buffers
         ]
-        return [name for name in (*entry.frees, *taken) if scope.pop(name, None)]
+        scope |= made
+        frees = [name for entry in entries for name in entry.frees]
+        return [name for name in (*frees, *taken) if scope.pop(name, None)], len(entries)
+
+    def _rely_on_group(self, note: GroupNote, scope: Scope) -> dict[int, int]:
+        """Guard all that decided what is fused, and give the word of each constant that varies."""
+        if not note.is_usual:
+            raise NotRecordableError
+        for (name, measure), traits in zip(note.group.measures, note.traits, strict=True):
+            self.expect(scope[name], traits, measure)
+        if note.case is None:
+            return {}
+        varying = [
+            self._arguments(Note(x, {name: note.scalars[name] for name in x.scalars}), spans, scope)
+            for x, spans in zip(note.group.members, note.case.spans, strict=False)
+        ]
+        return {constant: varying[number][part] for constant, number, part in note.case.places}
 
     def expect(self, value: Value, traits: Traits, measure: Measure) -> None:
         """Guard that `measure` gives these traits."""

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from galley_mlir.backends.mlir.plan import Note
+from galley_mlir.backends.mlir.plan import Notes
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.plans import reads_of
 from galley_mlir.backends.mlir.replay.recorder import Recorder, Scope
@@ -61,7 +61,7 @@ def record_round(
     round: Round,
     reads: Sequence[tuple[str, Measure]],
     key: Key,
-    notes: list[list[Note]],
+    notes: list[Notes],
     play: Play,
 ) -> Tape | None:
     """The tape of a pass that Python has just made, given the notes of each entry in turn."""
@@ -102,7 +102,7 @@ class _RoundRecorder:
         self.tape.body = body
         return value
 
-    def record(self, notes: Iterator[list[Note]], play: Play) -> Tape:
+    def record(self, notes: Iterator[Notes], play: Play) -> Tape:
         tape, passes = self.tape, self.tape.word()
         started = tape.once(Code.CLOCK, time.CLOCK_MONOTONIC)
         for position, step in enumerate(self.round.steps):
@@ -137,7 +137,7 @@ class _RoundRecorder:
         for name in test.frees:
             self.tensors.pop(name, None)
 
-    def _run(self, run: Run, position: int, notes: Iterator[list[Note]]) -> None:
+    def _run(self, run: Run, position: int, notes: Iterator[Notes]) -> None:
         for name, traits, is_measured in run.expects:
             self.recorder.expect(
                 self.tensors[name], traits, traits_of if is_measured else blind_traits
@@ -147,9 +147,10 @@ class _RoundRecorder:
             raise NotRecordableError
         for name in run.frees:
             del self.tensors[name]
-        for number, entry in enumerate(run.prepared.entries):
+        number, entries = 0, run.prepared.entries
+        while number < len(entries):
             self._mark(Resumption(position, number, True), scope)
-            self.recorder.entry(entry, next(notes, []), scope, self.tensors)
+            number += self.recorder.step(entries[number:], next(notes, []), scope, self.tensors)[1]
         self.tensors |= {name: scope[name] for name in run.outputs}
 
     def _carry(self) -> bool:
