@@ -168,7 +168,8 @@ class PreparedPlan:
     entries: tuple[PlanEntry, ...]
     may_repeat: bool
     """Whether two queries may turn out to be the same computation."""
-    has_compiled_ahead: bool
+    foreseen: int
+    """How many of its queries have had their kernels compiled ahead, or need none of that."""
     too_large: frozenset[str] = frozenset()
     """The intermediates that did not fit the memory limit in an earlier run."""
     spent: frozenset[str] = frozenset()

@@ -59,7 +59,7 @@ that are asked for."""
 MOST_CASES = 128
 """How many cases a query of a prepared plan keeps."""
 
-_MOST_COMPILED_AHEAD = 8
+_MOST_COMPILED_AHEAD = 12
 
 
 def prepare_plan(
@@ -87,7 +87,8 @@ def prepare_plan(
         for n, x in enumerate(queries)
     ]
     shapes = {(query.shape, query.dtype, query.op) for query in plan.queries}
-    prepared = PreparedPlan(plan, tuple(entries), len(shapes) < len(queries), len(queries) == 1)
+    foreseen = int(len(queries) == 1)
+    prepared = PreparedPlan(plan, tuple(entries), len(shapes) < len(queries), foreseen)
     prepared.spent = frozenset().union(*spent)
     prepared.may_replay = len(queries) > 1 or any(query.scalars for query in queries)
     return _PREPARED.keep(key, prepared)
@@ -266,12 +267,16 @@ def compile_ahead(
     context: Context,
 ) -> None:
     """While one kernel compiles, start on those that the next queries are expected to need."""
-    if not plan or plan.has_compiled_ahead or first.blas or compiler.is_at_hand(first.kernel):
+    if not plan or plan.foreseen >= len(plan.entries):
+        return
+    if first.blas or compiler.is_at_hand(first.kernel):
         return
     compiler.start_compiling(first.kernel)
-    plan.has_compiled_ahead = True
     queries, outputs = plan.logical.queries, plan.logical.outputs
     done = max((n + 1 for n, query in enumerate(queries) if query.name in tensors), default=0)
+    if done < plan.foreseen:
+        return
+    plan.foreseen = done + _MOST_COMPILED_AHEAD
     with timed("planning_seconds"):
         context = replace(context, spent=plan.spent)
         expected = forecast(queries[done:], outputs, tensors, context, _MOST_COMPILED_AHEAD)
