@@ -46,9 +46,11 @@ _Planned: TypeAlias = tuple[LogicalPlan, InputProgram | None, tuple[Query, ...],
 
 
 class _Given(NamedTuple):
-    """All that the logical optimizer is given, but for the estimator and the inputs' summaries."""
+    """All that the logical optimizer is given, but for the estimator and the statistics."""
 
     stage: Stage
+    layouts: tuple[tuple[Any, ...], ...]
+    """Each input's name, shape, dtype, fill and format."""
     options: Options
     dense: frozenset[str]
     """The outputs that are wanted dense."""
@@ -111,6 +113,7 @@ def plan_logically(
     with timed("planning_seconds"):
         given = _Given(
             stage,
+            tuple((name, x.shape, x.dtype, x.fill, x.format) for name, x in inputs.items()),
             replace(context.options, estimator=None, estimator_key=""),
             frozenset(name for name, format in context.formats.items() if format.is_dense),
             tuple((name, x.singletons) for name, x in traits.items() if x.singletons),

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from operator import is_
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -73,20 +74,39 @@ class IndexValue:
         return frozenset((self.index,))
 
 
-class _HashedOnce:
-    """Hashes a tree node once, since searches hash the same subtrees again and again."""
+class _Branch:
+    """A node with children. It keeps what searches ask of the same subtrees again and again."""
+
+    __match_args__: ClassVar[tuple[str, ...]]
 
     @kept_property
     def _hash(self) -> int:
-        return hash(tuple(getattr(self, name) for name in self.__match_args__))  # type: ignore[attr-defined]
+        return hash(tuple([getattr(self, name) for name in self.__match_args__]))
+
+    @kept_property
+    def _accesses(self) -> list[Access]:
+        found = []
+        for child in children(self):  # type: ignore[arg-type]
+            if isinstance(child, _Branch):
+                found += child._accesses
+            elif isinstance(child, Access):
+                found.append(child)
+        return found
+
+    @kept_property
+    def holds_aggregate(self) -> bool:
+        for child in children(self):  # type: ignore[arg-type]
+            if isinstance(child, _Branch) and child.holds_aggregate:
+                return True
+        return isinstance(self, Aggregate)
 
     def __getstate__(self) -> dict[str, Any]:
         # String hashes differ between processes, so the hash must not travel.
-        return {name: value for name, value in vars(self).items() if name != "_hash"}
+        return {name: getattr(self, name) for name in self.__match_args__}
 
 
 @dataclass(frozen=True)
-class Map(_HashedOnce):
+class Map(_Branch):
     """`op(args)`, applied pointwise. An associative operator may have more than two arguments."""
 
     op: Operator
@@ -95,14 +115,14 @@ class Map(_HashedOnce):
 
     @kept_property
     def free(self) -> frozenset[Index]:
-        return frozenset().union(*(arg.free for arg in self.args))
+        return frozenset().union(*[arg.free for arg in self.args])
 
     def __hash__(self) -> int:
         return self._hash
 
 
 @dataclass(frozen=True)
-class Aggregate(_HashedOnce):
+class Aggregate(_Branch):
     """`op[indices](body)`. The body is repeated along any of the indices that it lacks."""
 
     op: Operator
@@ -122,7 +142,7 @@ class Aggregate(_HashedOnce):
 
 
 @dataclass(frozen=True)
-class Sweep(_HashedOnce):
+class Sweep(_Branch):
     """`verb[index](args)`: a scan, a top-k or a sort of each fiber of `args[0]` along `index`.
 
     The result runs along `into` instead, which is `index` itself but for a shortened sort. The
@@ -148,12 +168,9 @@ Expr: TypeAlias = Literal | Access | IndexValue | Map | Aggregate | Sweep
 
 
 def children(expr: Expr) -> tuple[Expr, ...]:
-    match expr:
-        case Map(args=args) | Sweep(args=args):
-            return args
-        case Aggregate(body=body):
-            return (body,)
-    return ()
+    if isinstance(expr, (Map, Sweep)):
+        return expr.args
+    return (expr.body,) if isinstance(expr, Aggregate) else ()
 
 
 def with_children(expr: Expr, new: tuple[Expr, ...]) -> Expr:
@@ -173,20 +190,24 @@ def walk(expr: Expr) -> Iterator[Expr]:
     while stack:
         node = stack.pop()
         yield node
-        stack.extend(reversed(children(node)))
+        if isinstance(node, _Branch):
+            stack += children(node)[::-1]
 
 
 def accesses(expr: Expr) -> list[Access]:
     """Every access, left to right, with repeats."""
-    return [node for node in walk(expr) if isinstance(node, Access)]
+    if isinstance(expr, _Branch):
+        return expr._accesses.copy()
+    return [expr] if isinstance(expr, Access) else []
 
 
 def rewrite(expr: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """Apply `rule` to every node, children first."""
+    if not isinstance(expr, _Branch):
+        return rule(expr)
     old = children(expr)
-    new = tuple(rewrite(child, rule) for child in old)
-    unchanged = all(after is before for after, before in zip(new, old, strict=True))
-    return rule(expr if unchanged else with_children(expr, new))
+    new = tuple([rewrite(child, rule) for child in old])
+    return rule(expr if all(map(is_, new, old)) else with_children(expr, new))
 
 
 def rename_indices(expr: Expr, names: Mapping[Index, Index]) -> Expr:

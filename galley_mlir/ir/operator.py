@@ -35,7 +35,7 @@ class Distribution:
     requires: Callable[[Bounds, DType], bool] | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Operator:
     """A pointwise function and its laws: one row of the table in `ir.operators`.
 
@@ -86,6 +86,12 @@ class Operator:
     def __post_init__(self) -> None:
         if not self.key:
             object.__setattr__(self, "key", self.name)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (type(other) is type(self) and self.key == other.key)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
     def at_dtype(self, dtype: DType) -> Operator:
         """The operator with only the laws that hold at this dtype. A built-in's always do."""

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import os
 import re
 import sys
 from pathlib import Path
 
 _SYSFS = Path("/sys/devices/system/cpu/cpu0/cache")
+_SIZE = re.compile(r"([0-9]{1,18})([KMG]?)")
 
 
 def cache_sizes() -> tuple[int, int]:
@@ -20,11 +22,16 @@ def cache_sizes() -> tuple[int, int]:
         return second // sharers, _sysctl("hw.l3cachesize") or second
     sizes = {}
     with contextlib.suppress(OSError):
-        for folder in _SYSFS.glob("index*"):
+        for name in os.listdir(_SYSFS):
             with contextlib.suppress(OSError, ValueError):
-                level, size = ((folder / name).read_text("utf-8") for name in ("level", "size"))
-                sizes[int(level)] = parse_size(size.strip())
+                if name.startswith("index"):
+                    sizes[int(_word(f"{name}/level"))] = parse_size(_word(f"{name}/size"))
     return sizes.get(2, 0), sizes.get(3, 0)
+
+
+def _word(name: str) -> str:
+    with open(f"{_SYSFS}/{name}", "rb", buffering=0) as file:
+        return file.read().decode().strip()
 
 
 def vector_bytes() -> int:
@@ -42,7 +49,7 @@ def parse_size(text: str) -> int:
     >>> parse_size("512K"), parse_size("64"), parse_size("large")
     (524288, 64, 0)
     """
-    match = re.fullmatch(r"([0-9]{1,18})([KMG]?)", text)
+    match = _SIZE.fullmatch(text)
     return int(match[1]) << 10 * ("", "K", "M", "G").index(match[2]) if match else 0
 
 

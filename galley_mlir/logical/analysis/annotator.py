@@ -46,6 +46,9 @@ class Annotator:
         self.estimator = estimator
         self.joins = Joins(spreads, estimator, self.annotate)
         self._annotations: dict[Expr, Annotation] = {}
+        self._entries: dict[Expr, float] = {}
+        self.sparse_parts: dict[tuple[Expr, bool], list[Expr]] = {}
+        """What `analysis.background` has found of each expression."""
         self._work: dict[Expr, tuple[Work, ...]] = {}
         self._results: dict[str, Access] = {}
         self._summaries: dict[str, Summary] = {}
@@ -64,7 +67,10 @@ class Annotator:
         return found
 
     def nnz(self, expr: Expr) -> float:
-        return self.estimator.estimate(self.annotate(expr).stats)
+        found = self._entries.get(expr)
+        if found is None:
+            found = self._entries[expr] = self.estimator.estimate(self.annotate(expr).stats)
+        return found
 
     def density(self, expr: Expr) -> float:
         return self.nnz(expr) / max(dense_size(expr.free), 1.0)
@@ -139,6 +145,8 @@ class Annotator:
     def expect(self, result: Access, summary: Summary) -> None:
         """Replace the estimate of a recorded result by one that is known to be better."""
         self._summaries[result.name] = summary
+        self._entries.clear()
+        self.sparse_parts.clear()
         stats = self.estimator.from_tensor(summary, result.indices)
         self._annotations[result] = Annotation(summary.fill, stats)
 

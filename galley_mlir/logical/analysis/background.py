@@ -114,15 +114,18 @@ def _is_stored(part: Expr, fill: Literal) -> Expr:
     return differs_from(part, fill.value) if fill.value == fill.value else differs(part, fill)
 
 
-def _sparse_parts(expr: Expr, catalog: Annotator, is_root: bool = True) -> Iterator[Expr]:
+def _sparse_parts(expr: Expr, catalog: Annotator, is_root: bool = True) -> list[Expr]:
     """The sparse operands, or a join of them where that is sparse along more indices."""
-    if not expr.free:
-        return
+    found = catalog.sparse_parts.get((expr, is_root)) if expr.free else []
+    if found is None:
+        found = catalog.sparse_parts[expr, is_root] = _find_sparse_parts(expr, catalog, is_root)
+    return found
+
+
+def _find_sparse_parts(expr: Expr, catalog: Annotator, is_root: bool) -> list[Expr]:
     if isinstance(expr, Access):
         is_sparse = catalog.is_sparse(expr) and is_mostly_fill(expr, catalog)
-        if is_sparse and catalog.annotate(expr).fill is not None:
-            yield expr
-        return
+        return [expr] if is_sparse and catalog.annotate(expr).fill is not None else []
     parts = [part for arg in children(expr) for part in _sparse_parts(arg, catalog, False)]
     is_join = isinstance(expr, Map) and len(expr.free) > 1 and not is_root
     if is_join and all(part.free < expr.free for part in parts):
@@ -131,7 +134,7 @@ def _sparse_parts(expr: Expr, catalog: Annotator, is_root: bool = True) -> Itera
         is_known = fill is not None and (fill == 0 or not any(scalars))
         if is_known and _is_narrower(expr, parts, catalog):
             parts = [expr]
-    yield from parts
+    return parts
 
 
 def _is_narrower(expr: Expr, parts: list[Expr], catalog: Annotator) -> bool:

@@ -8,7 +8,18 @@ from typing import TypeGuard
 import numpy as np
 
 from galley_mlir.ir.algebra import annihilates, identity
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, children, rewrite, walk
+from galley_mlir.ir.expr import (
+    Access,
+    Aggregate,
+    Expr,
+    Literal,
+    Map,
+    Sweep,
+    accesses,
+    children,
+    rewrite,
+    walk,
+)
 from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.operators import BOOL, CAST, MULTIPLY, NOT_EQUAL
@@ -26,7 +37,7 @@ def operands(op: Operator, expr: Expr) -> tuple[Expr, ...]:
 
 def combine(op: Operator, args: Iterable[Expr]) -> Expr:
     """The arguments joined by an associative operator, with nested uses of it merged."""
-    flat = tuple(operand for arg in args for operand in operands(op, arg))
+    flat = tuple([operand for arg in args for operand in operands(op, arg)])
     return flat[0] if len(flat) == 1 else Map(op, flat, flat[0].dtype)
 
 
@@ -60,16 +71,16 @@ def other_arguments(expr: Map, position: int) -> tuple[Expr, ...]:
 
 
 def has_aggregate(expr: Expr) -> bool:
-    return any(isinstance(node, Aggregate) for node in walk(expr))
+    return isinstance(expr, (Map, Aggregate, Sweep)) and expr.holds_aggregate
 
 
 def reads_tensors(expr: Expr) -> bool:
-    return any(isinstance(node, Access) for node in walk(expr))
+    return bool(accesses(expr))
 
 
 def names_read(expr: Expr) -> list[str]:
     """The name in each access, left to right, with repeats."""
-    return [node.name for node in walk(expr) if isinstance(node, Access)]
+    return [node.name for node in accesses(expr)]
 
 
 def redirect(expr: Expr, moved: Mapping[str, tuple[str, Sequence[int]]]) -> Expr:

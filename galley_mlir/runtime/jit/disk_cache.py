@@ -30,6 +30,8 @@ _BLOCK_BYTES = 4096
 _PARTIAL = ".partial"
 _DIGEST_BYTES = 32
 _ABANDONED_SECONDS = 3600
+_RECENT_SECONDS = 600
+"""An entry that was used so lately is not marked as used again, since that is a write."""
 _SUBFOLDERS = tuple(f"{number:02x}" for number in range(256))
 
 
@@ -81,8 +83,9 @@ def read(key: str, kind: str = KERNELS) -> bytes | None:
     payload = content[_DIGEST_BYTES:]
     if content[:_DIGEST_BYTES] != _digest(key, payload):
         return None
-    with contextlib.suppress(OSError):
-        os.utime(path)
+    if status.st_mtime < time.time() - _RECENT_SECONDS:
+        with contextlib.suppress(OSError):
+            os.utime(path)
     return payload
 
 

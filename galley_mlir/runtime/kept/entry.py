@@ -35,8 +35,9 @@ class KeptPlans:
     """Finds and keeps the plans for `key`, which must hold all else that a planner is given.
 
     A planner must see `tensors` only through `readings`, and ask of their values only through the
-    `facts` that it keeps the plan with. Nothing is kept for a user's estimator, whose code no key
-    covers, or while rules are being watched.
+    `facts` that it keeps the plan with. Their names, shapes, dtypes, fills and formats belong in
+    the key. Nothing is kept for a user's estimator, whose code no key covers, or while rules are
+    being watched.
     """
 
     def __init__(self, key: Any, estimator: Estimator[Any], tensors: Mapping[str, Any]) -> None:
@@ -44,9 +45,8 @@ class KeptPlans:
         self._spelling, self._name = Spelling(), ""
         self._lines: list[bytes] = []
         if type(estimator) in (ChainEstimator, UniformEstimator) and not rules.is_observed():
-            layouts = tuple([(x.shape, x.dtype, x.fill, x.format) for x in tensors.values()])
             with contextlib.suppress(UnspeltError, RecursionError, OSError):
-                text = self._spelling.write((type(estimator).__name__, key, (*tensors,), layouts))
+                text = self._spelling.write((type(estimator).__name__, key))
                 self._name = hashlib.sha256(_environment() + text.encode()).hexdigest()
 
     def find(self, check: Callable[[Any], object]) -> tuple[Any, dict[str, Fact]] | None:

@@ -18,7 +18,7 @@ import enum
 import json
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, lru_cache, partial
 from json.encoder import encode_basestring_ascii as _quoted
 from typing import Any
 
@@ -39,8 +39,10 @@ from galley_mlir.ir import (
 )
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties import bounds, degrees, facts
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.logical.analysis import counting, marks
 from galley_mlir.stats import keys
+from galley_mlir.target import Target
 
 _MODULES = (
     *(expr, input, logical, physical, kernel, formats, verbs, redo, bounds, degrees, facts, keys),
@@ -73,7 +75,7 @@ class Spelling:
             self._is_key = True
 
     def read(self, text: str) -> Any:
-        return json.loads(text, object_pairs_hook=self._make)
+        return json.JSONDecoder(object_pairs_hook=self._make).decode(text)
 
     def _make(self, pairs: list[tuple[str, list[Any]]]) -> Any:
         ((tag, parts),) = pairs
@@ -101,7 +103,8 @@ class Spelling:
     def _tagged(self, tag: str, parts: Iterable[Any]) -> str:
         if not self._is_key and tag and tag not in _MAKERS:
             raise UnspeltError(tag)
-        return f'{{"{tag}":[{",".join([_WRITERS[type(x)](self, x) for x in parts])}]}}'
+        texts = [str(x) if type(x) is int else _WRITERS[type(x)](self, x) for x in parts]
+        return f'{{"{tag}":[{",".join(texts)}]}}'
 
 
 def _fields_of(kind: type) -> Callable[[Any], Iterable[Any]] | None:
@@ -120,10 +123,16 @@ def _fields_of(kind: type) -> Callable[[Any], Iterable[Any]] | None:
     return lambda x: [getattr(x, name) for name in names]
 
 
+@cache
 def _dtype_text(dtype: np.dtype[Any]) -> str:
     if dtype.str not in _DTYPES:
         raise UnspeltError(dtype.str)
     return f'"{dtype.str}"'
+
+
+@lru_cache(maxsize=256)
+def _recurring_text(value: Any) -> str:
+    return Spelling()._tagged(type(value).__name__, _RECURRING[type(value)](value))
 
 
 class _Writers(dict[type, Callable[[Spelling, Any], str]]):
@@ -135,12 +144,17 @@ class _Writers(dict[type, Callable[[Spelling, Any], str]]):
             self[kind] = lambda _, x: f'{{"dtype":[{_dtype_text(x)}]}}'
         elif issubclass(kind, np.generic):
             self[kind] = lambda _, x: f'{{"scalar":[{_dtype_text(x.dtype)},"{x.tobytes().hex()}"]}}'
+        elif kind in _RECURRING:
+            self[kind] = lambda _, x: _recurring_text(x)
         elif fields is not None:
             self[kind] = lambda spelling, x: spelling._tagged(tag, fields(x))
         else:
             raise UnspeltError(tag)
         return self[kind]
 
+
+_RECURRING: dict[type, Any] = {x: _fields_of(x) for x in (Traits, Target)}
+"""The parts of many keys, whose text is kept."""
 
 _WRITERS = _Writers(
     {
