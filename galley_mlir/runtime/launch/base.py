@@ -8,6 +8,7 @@ import weakref
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -32,6 +33,13 @@ _NEVER_CANCELLED = ctypes.c_uint8(0)
 _NO_COLUMNS: workers.Columns = MappingProxyType({})
 _UNUSED = -1
 """The word of a slot that the kernel does not read: a spare one at the frame's end."""
+
+
+@cache
+def table_of(slot: str) -> tuple[int, int]:
+    """The operand and the level that a slot such as `operand0.level1.hash` is for."""
+    operand, level, _ = slot.split(".")
+    return int(operand.removeprefix("operand")), int(level.removeprefix("level"))
 
 
 class Launch:
@@ -103,17 +111,20 @@ class Launch:
             head += tensor.words or operand_words(tensor)
         words = self.template.copy()
         for slot in self.tables:
-            self._bind_table(slot, tensors, words, budget)
+            number, level = table_of(slot)
+            words[self.word(slot)], shift = self.table_words(slot, tensors[number], budget)
+            if shift:
+                words[self.word(f"operand{number}.level{level}.shift")] = shift
         return head + self.constants, words, tensors
 
     def laid_out(self, tensors: list[Storage], budget: Budget) -> list[Storage]:
         """The operands in the layouts that the kernel reads."""
         tensors = tensors.copy()
         for number in self.converts:
-            tensors[number] = self._converted(number, tensors[number], budget)
+            tensors[number] = self.converted(number, tensors[number], budget)
         return tensors
 
-    def _converted(self, number: int, tensor: Storage, budget: Budget) -> Storage:
+    def converted(self, number: int, tensor: Storage, budget: Budget) -> Storage:
         name, layout, _ = self.query.sources[number]
         if budget.tallies and not tensor.has_layout(layout):
             budget.require(tensor.layout_bytes(layout), f"Another layout of {name}")
@@ -130,15 +141,11 @@ class Launch:
             )
         return laid_out
 
-    def _bind_table(
-        self, slot: str, tensors: list[Storage], words: list[int], budget: Budget
-    ) -> None:
-        operand, level_name, kind = slot.split(".")
-        number, level = int(operand.removeprefix("operand")), int(level_name.removeprefix("level"))
-        tensor = tensors[number]
+    def table_words(self, slot: str, tensor: Storage, budget: Budget) -> tuple[int, int]:
+        """The word for one of the slots in `tables`, and a hash's shift or else zero."""
+        (number, level), kind = table_of(slot), slot.rpartition(".")[2]
         if kind == "count":
-            words[self.word(slot)] = len(tensor.levels[level].coordinates)
-            return
+            return len(tensor.levels[level].coordinates), 0
         if budget.tallies:
             size, positions, coordinates = tensor.levels[level]
             needed = 64 * len(coordinates) + (
@@ -146,10 +153,9 @@ class Launch:
             )
             budget.require(needed, f"A lookup table for {self.query.sources[number].name}")
         if kind == "bytemap":
-            table = tensor.bytemap_table(level)
-        else:
-            table, words[self.word(f"{operand}.{level_name}.shift")] = tensor.hash_table(level)
-        words[self.word(slot)] = address(table)
+            return address(tensor.bytemap_table(level)), 0
+        table, shift = tensor.hash_table(level)
+        return address(table), shift
 
     def with_workspace(self, layout: workspaces.Layout, words: list[int]) -> workspaces.Workspace:
         workspace = workspaces.take(layout)

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from galley_mlir.ir.expr import Index
+from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
+from galley_mlir.runtime.blas_threads import BlasThreads
 from galley_mlir.runtime.launch import spare
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.memory import Budget, tensor_called
-from galley_mlir.storage.assemble import dense_array, dense_storage
+from galley_mlir.storage.assemble import dense_array
+from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import Array
-from galley_mlir.threadsafe import ProcessLock, kept_property
+from galley_mlir.storage.values import ZEROS, Array
+from galley_mlir.threadsafe import kept_property
 
 _BLOCK_WORK = 2**32
 """Multiplications in one call of BLAS, between which an interrupt gets through."""
@@ -28,16 +29,6 @@ _SMALL_PRODUCT = 2**12
 
 _BLOCKS_ENTRIES = 2**16
 """How many entries the products of the blocks may have, of those that are made in one call."""
-
-_turn = ProcessLock()
-"""BLAS has one thread count for the process, so products take turns at setting it."""
-
-
-@cache
-def _controller() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
 
 
 class BlasLaunch:
@@ -59,21 +50,27 @@ class BlasLaunch:
         self.rows = [i for i in query.indices if i not in right]
         self.columns = [i for i in query.indices if i not in left]
         self.inner = [i for i in left if i not in query.indices]
+        self.views = self._view(0, self.rows, self.inner), self._view(1, self.inner, self.columns)
+        indices = self.batch + self.rows + self.columns
+        self.size, self.what = _size(indices), tensor_called(query.name)
+        self.shape = tuple(index.extent for index in query.indices)
+        self.format = Format((DENSE,) * len(indices), tuple(map(query.indices.index, indices)))
+        self.levels = tuple(Level(index.extent) for index in indices)
 
     @kept_property
     def _kernel(self) -> DenseLaunch:
         return DenseLaunch(self.query, self.threads, self.given_sparse)
 
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
-        indices = self.batch + self.rows + self.columns
-        size = _size(indices) * tensors[0].dtype.itemsize
         copies = sum(tensor.values.nbytes for tensor in tensors if len(tensor.shape) > 2)
-        budget.require(size + copies, tensor_called(self.query.name))
-        left = self._matrices(0, tensors[0], self.rows, self.inner)
-        right = self._matrices(1, tensors[1], self.inner, self.columns)
+        budget.require(self.size * tensors[0].dtype.itemsize + copies, self.what)
+        left, right = (
+            dense_array(tensor).transpose(axes).reshape(shape)
+            for tensor, (axes, shape) in zip(tensors, self.views, strict=True)
+        )
         product = spare.empty((len(left), left.shape[1], right.shape[2]), left.dtype)
         block = max(_BLOCK_WORK // right.size, 64)
-        with _turn, _controller().limit(limits=self.threads), np.errstate(all="ignore"):
+        with BlasThreads(self.threads), np.errstate(all="ignore"):
             for start in range(0, left.shape[1], block):
                 rows = slice(start, start + block)
                 _multiply(left[:, rows], right, product[:, rows], budget, self.query.name)
@@ -81,20 +78,15 @@ class BlasLaunch:
             # BLAS does not know that an unstored zero annihilates NaN and infinity.
             del product
             return self._kernel.run(tensors, budget)
-        stored = dense_storage(
-            product.reshape([index.extent for index in indices]), None, self.given_sparse
-        )
-        order = tuple(self.query.indices.index(indices[d]) for d in stored.format.order)
-        shape = tuple(index.extent for index in self.query.indices)
-        format = stored.format._replace(order=order)
-        return Storage(shape, format, stored.levels, stored.values, stored.fill, self.given_sparse)
+        values, fill = product.reshape(-1), ZEROS[product.dtype]
+        return Storage(self.shape, self.format, self.levels, values, fill, self.given_sparse)
 
-    def _matrices(
-        self, side: int, tensor: Storage, rows: list[Index], columns: list[Index]
-    ) -> Array:
+    def _view(
+        self, side: int, rows: list[Index], columns: list[Index]
+    ) -> tuple[list[int], tuple[int, ...]]:
+        """The order of axes and the shape under which an operand is a batch of matrices."""
         axes = [self.sides[side].index(index) for index in self.batch + rows + columns]
-        shape = (_size(self.batch), _size(rows), _size(columns))
-        return dense_array(tensor).transpose(axes).reshape(shape)
+        return axes, (_size(self.batch), _size(rows), _size(columns))
 
 
 def _multiply(left: Array, right: Array, out: Array, budget: Budget, name: str) -> None:

@@ -13,8 +13,8 @@ import numpy as np
 
 from galley_mlir.errors import SingularMatrixError
 from galley_mlir.ir.operator import DType
+from galley_mlir.runtime.blas_threads import BlasThreads
 from galley_mlir.runtime.linalg.fill import Fill, has_hubs
-from galley_mlir.runtime.linalg.threads import lapack_threads
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.assemble import dense_array, entries
 from galley_mlir.storage.storage import Storage
@@ -68,13 +68,13 @@ def dense_factors(matrix: Storage, dtype: DType, budget: Budget, threads: int) -
     # LAPACK reads by columns, so the transpose is the one that is quick to copy.
     transposed = np.array(dense_array(matrix).reshape(size, size), dtype, order="C").T
     factorise, substitute = get_lapack_funcs(("getrf", "getrs"), (transposed,))
-    with lapack_threads(threads):
+    with BlasThreads(threads, with_lapack=True):
         factors, pivots, zero_at = factorise(transposed, overwrite_a=True)
     if zero_at:
         raise singular()
 
     def solve(right: Array) -> Array:
-        with lapack_threads(threads):
+        with BlasThreads(threads, with_lapack=True):
             return substitute(factors, pivots, right[0], trans=1)[0][None]
 
     return Factors(solve, dtype, LAPACK, factors.nbytes)
@@ -82,7 +82,7 @@ def dense_factors(matrix: Storage, dtype: DType, budget: Budget, threads: int) -
 
 def _solve_each(batch: Array, threads: int, right: Array) -> Array:
     try:
-        with nullcontext() if batch.shape[-1] <= SMALL else lapack_threads(threads):
+        with nullcontext() if batch.shape[-1] <= SMALL else BlasThreads(threads, with_lapack=True):
             return np.linalg.solve(batch, right)
     except np.linalg.LinAlgError:
         raise singular() from None
@@ -122,7 +122,7 @@ def sparse_factors(matrix: Any, fill: Fill, dtype: DType, budget: Budget, thread
     is_symmetric = bool(is_dominant) and not has_hubs(matrix)
     order = "MMD_AT_PLUS_A" if is_symmetric else "COLAMD"
     try:
-        with lapack_threads(threads):
+        with BlasThreads(threads, with_lapack=True):
             factors = splu(matrix, order, options={"SymmetricMode": is_symmetric})
     except RuntimeError as error:
         if "alloc" in str(error).lower():
@@ -130,7 +130,7 @@ def sparse_factors(matrix: Any, fill: Fill, dtype: DType, budget: Budget, thread
         raise singular() from None
 
     def solve(right: Array) -> Array:
-        with lapack_threads(threads):
+        with BlasThreads(threads, with_lapack=True):
             return factors.solve(right.reshape(size, -1)).reshape(right.shape)
 
     return Factors(solve, dtype, SUPERLU, factors.nnz * (dtype.itemsize + 4))

@@ -8,7 +8,7 @@ import numpy as np
 
 from galley_mlir.errors import SingularMatrixError
 from galley_mlir.ir.operator import DType
-from galley_mlir.runtime.linalg.threads import lapack_threads
+from galley_mlir.runtime.blas_threads import BlasThreads
 from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -38,9 +38,9 @@ def least_squares(
             raise SingularMatrixError(
                 "lstsq: the matrix holds NaN or infinity. Replace them, as with np.nan_to_num."
             )
-        with lapack_threads(threads):
+        with BlasThreads(threads, with_lapack=True):
             rows = np.vstack([np.linalg.qr(rows, "r")[:columns], new]) if done else new
         done += height
-    with lapack_threads(threads):
+    with BlasThreads(threads, with_lapack=True):
         solution, _, _, values = np.linalg.lstsq(rows[:, :columns], rows[:, columns:], cut_off)
     return solution, values

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import math
+import struct
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
@@ -14,14 +15,17 @@ from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime.launch import workers
-from galley_mlir.runtime.launch.base import Launch
+from galley_mlir.runtime.launch.base import Launch, table_of
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
+from galley_mlir.runtime.launch.frames import operand_words
 from galley_mlir.runtime.launch.fused_results import FusedLaunch
 from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.updates import UpdateLaunch
+from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.scalars import bits_of
+from galley_mlir.storage.storage import Storage
 from galley_passes.tape_codes import Code
 
 
@@ -37,10 +41,10 @@ def record_launch(
 
     `constants` has the word of each constant that varies. The `dead` operands may be overwritten.
     """
-    if not isinstance(launch, Launch) or launch.tables or launch.long:
+    if not isinstance(launch, Launch) or launch.long:
         raise NotRecordableError
     if isinstance(launch, DenseLaunch) and (launch.is_direct or _is_shared(launch)):
-        frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+        frame = _frame_for(ledger, launch, operands, constants)
         base = launch.base if isinstance(launch, UpdateLaunch) else None
         if base is None:
             result = frame.dense_result(
@@ -56,7 +60,7 @@ def record_launch(
     if 4 * entries > ledger.most_entries:
         raise NotRecordableError
     if isinstance(launch, SparseLaunch) and launch.is_direct and launch.shares == 1:
-        frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+        frame = _frame_for(ledger, launch, operands, constants)
         return _record_sparse(ledger, launch, frame)
     if isinstance(launch, ValuesLaunch) and launch.slices == 1:
         return _record_values(ledger, launch, ledger.passed(operands[0]), constants)
@@ -78,9 +82,9 @@ def record_fused(
     dead: Collection[Value],
 ) -> dict[str, Value]:
     """The same for a launch with several results, which it gives by name."""
-    if launch.tables or not launch.is_direct:
+    if not launch.is_direct:
         raise NotRecordableError
-    frame = _Frame(ledger, launch, _operand_words(ledger, launch, operands), constants)
+    frame = _frame_for(ledger, launch, operands, constants)
     results = {}
     for x in launch.results:
         frame.aim_at(x.query, x.given_sparse)
@@ -95,18 +99,42 @@ def record_fused(
     return results
 
 
-def _operand_words(ledger: Ledger, launch: Launch, operands: Sequence[Value]) -> list[int]:
+def _frame_for(
+    ledger: Ledger, launch: Launch, operands: Sequence[Value], constants: Mapping[int, int]
+) -> _Frame:
+    """A frame with the operands in the layouts that the kernel reads, and their lookup tables."""
     words = []
     for number, value in enumerate(operands):
         if number in launch.converts:
-            layout = (
-                launch.query.sources[number].layout,
-                launch.query.form.operands[number].index_width,
-            )
-            words += ledger.converted(value, layout, partial(launch._converted, number))[:-1]
+            width = launch.query.form.operands[number].index_width
+            layout = launch.query.sources[number].layout, width
+            size = 1 + 2 * len(value.kind.shape)
+            words += ledger.derived(value, layout, size, partial(_laid_out, launch, number))
         else:
             words += ledger.passed(value).words
-    return words
+    frame = _Frame(ledger, launch, words, constants)
+    for slot in launch.tables:
+        number, level = table_of(slot)
+        value = operands[number]
+        if slot.endswith("count") and value.kind.is_listed and number not in launch.converts:
+            frame.set(launch.word(slot), value.count)
+            continue
+        table, shift = ledger.derived(value, (launch, slot), 2, partial(_table, launch, slot))
+        frame.set(launch.word(slot), table)
+        if slot.endswith("hash"):
+            frame.set(launch.word(f"operand{number}.level{level}.shift"), shift)
+    return frame
+
+
+def _laid_out(launch: Launch, number: int, tensor: Storage, budget: Budget) -> tuple[bytes, object]:
+    tensor = launch.converted(number, tensor, budget)
+    return tensor.words or operand_words(tensor), tensor
+
+
+def _table(launch: Launch, slot: str, tensor: Storage, budget: Budget) -> tuple[bytes, object]:
+    number, _ = table_of(slot)
+    tensor = launch.converted(number, tensor, budget) if number in launch.converts else tensor
+    return struct.pack("2Q", *launch.table_words(slot, tensor, budget)), tensor
 
 
 class _Frame:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from galley_mlir.backends.mlir.replay.tape import Conversion, Tape, TapeExit
+from galley_mlir.backends.mlir.replay.tape import Derive, Tape, TapeExit
 from galley_mlir.backends.mlir.replay.values import Buffer, Kind, Value
 from galley_mlir.ir.formats import DENSE
 from galley_mlir.ir.operator import DType
@@ -29,7 +29,7 @@ class Ledger:
         self.facts: list[Conditions] = []
         self.constants: list[Storage] = []
         self._dense: dict[str, int] = {}
-        self._others: dict[Hashable, tuple[str, Conversion | None, list[int]]] = {}
+        self._others: dict[Hashable, tuple[str, Derive | None, list[int]]] = {}
         self._layouts: dict[bytes, tuple[workspaces.Layout, list[int]]] = {}
         self._buffers: list[Buffer] = []
         self._arrays: list[Buffer] = []
@@ -47,7 +47,7 @@ class Ledger:
         if value.source is None:
             raise NotRecordableError
         if not kind.format.is_dense:
-            *value.words, value.count = self.converted(value, None, None)
+            *value.words, value.count = self.derived(value, None, 2 + 2 * len(kind.shape), None)
             return value
         address = self._dense[value.source] = tape.word()
         if kind.shape:
@@ -59,12 +59,13 @@ class Ledger:
             value.words = [first, first + 1]
         return value
 
-    def converted(self, value: Value, layout: Hashable, convert: Conversion | None) -> list[int]:
-        """The words of an input in another layout, and then that of its count."""
+    def derived(self, value: Value, key: Hashable, count: int, derive: Derive | None) -> list[int]:
+        """So many words, which each play gets from an input. With no function, they are those of
+        its arrays and its number of entries."""
         if value.source is None:
             raise NotRecordableError
-        words = [self.tape.word() for _ in range(2 + 2 * len(value.kind.shape))]
-        return self._others.setdefault((value.source, layout), (value.source, convert, words))[2]
+        words = [self.tape.word() for _ in range(count)]
+        return self._others.setdefault((value.source, key), (value.source, derive, words))[2]
 
     def workspace(self, layout: workspaces.Layout) -> list[int]:
         words = [self.tape.word() for _ in layout.needs]

@@ -20,7 +20,9 @@ from galley_mlir.runtime.tapes.player import Arena, Play, give_back, take_arena
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 
-Conversion = Callable[[Storage, Budget], Storage]
+Derive = Callable[[Storage, Budget], tuple[bytes, object]]
+"""Gives the words of an input's other layout or lookup table, and what keeps those alive."""
+
 _WORD = struct.Struct("q").pack
 
 
@@ -38,7 +40,7 @@ class TapeExit(NamedTuple):
 @dataclass(slots=True, eq=False)
 class Tape:
     """The arguments of a play are the identities of the `dense` inputs' arrays and of its new
-    `arrays`, the addresses of the workspaces, and then the words and counts of the `others`."""
+    `arrays`, the addresses of the workspaces, and then the words of the `others`."""
 
     function: Play
     code: bytes
@@ -47,7 +49,7 @@ class Tape:
     dense: tuple[str, ...]
     arrays: tuple[Buffer, ...]
     layouts: tuple[workspaces.Layout, ...]
-    others: tuple[tuple[str, Conversion | None], ...]
+    others: tuple[tuple[str, Derive | None], ...]
     facts: tuple[Conditions, ...]
     """What must hold of the inputs before a play."""
     exits: tuple[TapeExit, ...]
@@ -86,11 +88,13 @@ class Tape:
         for workspace in taken:
             words += workspace.addresses
         arguments, alive = self.pack(most, *words), []
-        for name, convert in self.others:
+        for name, derive in self.others:
             tensor = tensors[name]
-            if convert is not None:
-                alive.append(tensor := convert(tensor, budget))
-            arguments += (tensor.words or operand_words(tensor)) + _WORD(len(tensor.values))
+            if derive is None:
+                arguments += (tensor.words or operand_words(tensor)) + _WORD(len(tensor.values))
+            else:
+                alive.append(found := derive(tensor, budget))
+                arguments += found[0]
         arena = take_arena(self.size)
         place, made, dropped = self.exits[self.function(self.code, arguments, arena.address)]
         for name in dropped:
