@@ -167,7 +167,7 @@ class RepeatedStage:
             self._kept, self._parted = {}, None
             if parted.once is not None and not self._keep(parted, tensors, reports):
                 return False
-        self._later = parted.later and RepeatedStage(parted.later, runner, self._lasts)
+        self._later = RepeatedStage(parted.later, runner, self._lasts) if parted.later else None
         self._parted = parted
         return True
 

@@ -1,8 +1,16 @@
 """In a loop, lets the search see what a product will cost once its narrow factors are stored.
 
-Without this, `A[i,j] * r[i] * (1 / d[i])` seems no cheaper than `A[i,j] * r[i] / d[i]`, of which
-nothing can be stored. The first form rests on the bounds of `d`, which cost one scan for all the
-passes if `d` is an invariant.
+>>> from galley_mlir.logical.analysis.catalog import Catalog
+>>> from galley_mlir.logical.analysis.repeats import Repeats
+>>> case = example("y[j] = sum[i](A[i,j] * r[i] * (1 / d[i]))", A="sparse", j=10**6)
+>>> catalog = Catalog(case.tensors, case.catalog.estimator, (), None, Repeats(frozenset("Ad"), 30))
+>>> (form,) = hoist_early(case.statements[0].expr, case.context._replace(catalog=catalog))
+>>> show(*(catalog.drafts[name].query for name in catalog.needed([form])), form)
+$1[i] = r[i] * (1.0 / d[i])
+sum[i](A[i,j] * $1[i])
+
+Without this, that product seems no cheaper than `A[i,j] * r[i] / d[i]`, of which nothing can be
+stored. The reciprocal rests on the bounds of `d`, which an invariant gives in one scan.
 """
 
 from __future__ import annotations
