@@ -98,10 +98,7 @@ class OnChanges:
             last = tensors[f"{course.offering[0].old.name}$last"]
             pulls = last.stored >= course.pulls_from(self._masks)
         body = course.body(self._scans, pulls, self._masks, backend, context)
-        made = position = 0
-        if hasattr(backend, "repeat"):
-            most = 1 if self._scans else most
-            made, position = backend.repeat(body.round, tensors, context, most)
+        made, position = backend.repeat(body.round, tensors, context, 1 if self._scans else most)
         if made:
             self._scans, self._crowded = False, 0
             if position <= body.first:
