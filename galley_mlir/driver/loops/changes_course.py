@@ -14,15 +14,25 @@ from galley_mlir.backends.rounds import Round, Run, Test
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.loops.hoist import inputs_of
 from galley_mlir.driver.stages import Looping, cut
-from galley_mlir.ir.expr import Literal, accesses
+from galley_mlir.ir.expr import Literal, Map, accesses, walk
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operators import BOOL
+from galley_mlir.logical.analysis.terms import names_read
 from galley_mlir.logical.changes.absorb import absorb
 from galley_mlir.logical.changes.classify import classify
 from galley_mlir.logical.changes.flow import NotOnChanges, Pattern, read_flow
-from galley_mlir.logical.changes.plans import BROKEN, SHIFTED, offering, plan_entry, plan_pass
+from galley_mlir.logical.changes.plans import (
+    BROKEN,
+    SHIFTED,
+    Route,
+    Scan,
+    offering,
+    plan_entry,
+    plan_pass,
+)
 from galley_mlir.logical.changes.start import Offer
+from galley_mlir.physical.rewrites.specialize import absorbs_nan
 from galley_mlir.storage.storage import Storage
 
 LEAST_ENTRIES = 4096
@@ -37,8 +47,13 @@ PULL_ABOVE = 0.3
 """The share of a tensor's entries from which a change is pulled, and not pushed."""
 MASKED_PULL_ABOVE = 0.05
 """The same for booleans, whose pull leaves out settled entries and stops at the first term."""
+LEAST_PULLED = 2048
+"""A change of fewer entries is pushed in less time than it takes to change bodies."""
 CROWDED_ABOVE = 0.5
 """The share from which a change that cannot be pulled costs more than the written pass."""
+
+ALWAYS_SCANNED = 2**16
+"""Up to so many entries, evaluating a formula at all of them costs less than changing bodies."""
 
 _COURSES: BoundedCache[Any, Course | str] = BoundedCache(1024)
 
@@ -84,29 +99,49 @@ class Course:
         self.offers: BoundedCache[Any, tuple[list[Offer] | None]] = BoundedCache(64)
         self.own = {*self.kept, *(f"{x.old.name}$before" for x in self.offering)}
         """The names that its passes add to the loop's tensors."""
-        others = plan_pass(flow, pulls=True, masks=True), plan_entry(flow, from_scalars=False)
-        self.scans_first = plan_pass(flow, scans=True).find != push.find
-        """Whether some formula is computed only where its operands change."""
+        scanning = plan_pass(flow, Scan.ALL).find
+        self.first_scan = Scan.NONE if {*scanning.queries} == {*push.find.queries} else Scan.ALL
+        is_short = SHIFTED in push.find.outputs and self.largest <= ALWAYS_SCANNED
+        self.usual_scan = Scan.SCALARS if is_short else Scan.NONE
+        others = plan_pass(flow, route=Route.MASKED), plan_entry(flow, from_scalars=False)
         self.formats = {x.name: _sparse(len(x.indices)) for y in (push, *others) for x in y.sparse}
         self._made: dict[Any, Any] = {}
 
-    def pulls_from(self, masks: bool) -> int:
+    def pulls_from(self, pull: Route) -> int:
         """How many entries the first offering tensor's change must have to be pulled."""
         old = self.offering[0].old
-        share = MASKED_PULL_ABOVE if masks and old.dtype == BOOL else PULL_ABOVE
-        return int(share * _size(old.indices)) + 1
+        share = MASKED_PULL_ABOVE if pull is Route.MASKED and old.dtype == BOOL else PULL_ABOVE
+        return max(int(share * _size(old.indices)) + 1, LEAST_PULLED)
+
+    def come_from_sparse(self, names: tuple[str, ...]) -> frozenset[str]:
+        """The carried and kept names that passes mark as given sparse, if these inputs are so.
+
+        Marking them from the start makes the first pass like the rest. That is left undone if a
+        formula multiplies floats, since the mark tells whether a zero annihilates NaN.
+        """
+        if (known := self._made.get(names)) is not None:
+            return known
+        queries, marked, count = self.push.find.queries + self.push.commit.queries, {*names}, 0
+        while count < (count := len(marked)):
+            marked.update(x.name for x in queries if not marked.isdisjoint(names_read(x.body)))
+            marked.update(name for source, name in self.push.carries if source in marked)
+        maps = (x for query in queries for x in walk(query.body) if isinstance(x, Map))
+        if any(x.dtype.kind in "fc" and absorbs_nan(x.op, 0, x.dtype.type(0)) for x in maps):
+            marked.clear()
+        found = frozenset(name for _, name in self.push.carries if name in marked)
+        return self._made.setdefault(names, found)
 
     def body(
-        self, scans: bool, pulls: bool | None, masks: bool, backend: Backend, context: Context
+        self, scan: Scan, route: Route, pull: Route, backend: Backend, context: Context
     ) -> Body:
-        """A pass. `pulls` is None in a loop that always pushes. See `plan_pass` for the rest."""
-        if (known := self._made.get(key := (scans, pulls, masks))) is not None:
+        """A pass by this route, in a run that takes the route `pull` for a large change."""
+        if (known := self._made.get(key := (scan, route, pull))) is not None:
             return known
-        plans = plan_pass(self.flow, scans=scans, pulls=bool(pulls), masks=bool(pulls) and masks)
+        plans = plan_pass(self.flow, scan, route)
         steps: list[Run | Test] = [Test(self.loop.goes_on, 1, 1)]
-        if pulls is not None:
-            least, last = self.pulls_from(masks), f"{self.offering[0].old.name}$last"
-            steps.append(Test(last, least, 2**62) if pulls else Test(last, 0, least - 1))
+        if pull is not Route.PUSH:
+            least, last = self.pulls_from(pull), f"{self.offering[0].old.name}$last"
+            steps.append(Test(last, least, 2**62) if route is pull else Test(last, 0, least - 1))
         first = len(steps)
         steps.append(_run(plans.find, backend, context))
         flags = [name for name in (SHIFTED, BROKEN) if name in plans.find.outputs]

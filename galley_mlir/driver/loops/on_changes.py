@@ -23,7 +23,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import MAXIMUM, MINIMUM
 from galley_mlir.logical.changes.flow import Update
-from galley_mlir.logical.changes.plans import BROKEN, SHIFTED
+from galley_mlir.logical.changes.plans import BROKEN, SHIFTED, Route, Scan
 from galley_mlir.logical.changes.start import offers_at_rest
 from galley_mlir.logical.changes.wording import summary
 from galley_mlir.storage.assemble import dense_storage
@@ -81,8 +81,12 @@ class OnChanges:
         self._course, self._is_dense, self._runner = course, is_dense, runner
         self._invariants = {name: inputs[name] for name in course.invariants}
         self._context = replace(runner.context, blind=True, formats=course.formats, trace=None)
-        self._masks = not any(name in raw for name in course.invariants if inputs[name].shape[1:])
-        self._is_entered = self._scans = False
+        is_raw = any(name in raw for name in course.invariants if inputs[name].shape[1:])
+        self._pull = Route.PULL if is_raw else Route.MASKED
+        if not (is_dense and course.offering):
+            self._pull = Route.PUSH
+        self._pulls_from = 0 if self._pull is Route.PUSH else course.pulls_from(self._pull)
+        self._is_entered, self._scan = False, course.first_scan
         self._before: Tensors | None = None
         """The offering tensors as they were before the last written pass."""
         self._patience, self._crowded = 1, 0
@@ -93,14 +97,15 @@ class OnChanges:
         if not (self._is_entered or self._enter(tensors)):
             return self._back_off(tensors, 0) if has_waited else self._hand_back(tensors, 0, 1)
         course, backend, context = self._course, self._runner.backend, self._context
-        pulls = None
-        if self._is_dense and course.offering:
+        route = pull = self._pull
+        if pull is not Route.PUSH:
             last = tensors[f"{course.offering[0].old.name}$last"]
-            pulls = last.stored >= course.pulls_from(self._masks)
-        body = course.body(self._scans, pulls, self._masks, backend, context)
-        made, position = backend.repeat(body.round, tensors, context, 1 if self._scans else most)
+            route = pull if last.stored >= self._pulls_from else Route.PUSH
+        body = course.body(self._scan, route, pull, backend, context)
+        most = most if self._scan is course.usual_scan else 1
+        made, position = backend.repeat(body.round, tensors, context, most)
         if made:
-            self._scans, self._crowded = False, 0
+            self._scan, self._crowded = course.usual_scan, 0
             if position <= body.first:
                 return Advance(made)
         return self._finish_pass(body, max(position, body.first), tensors, made)
@@ -121,7 +126,7 @@ class OnChanges:
             elif step.holds(tensors[step.name]):
                 continue
             elif step.name == SHIFTED:
-                self._scans = True
+                self._scan = Scan.SCALARS
                 return Advance(made)
             elif step.name == BROKEN:
                 return self._back_off(tensors, made)
@@ -132,7 +137,7 @@ class OnChanges:
         tensors.update([(name, tensors[source]) for source, name in round.carries])
         for name in round.spent:
             tensors.pop(name, None)
-        self._scans, self._crowded = False, self._crowded + 1 if is_crowded else 0
+        self._scan, self._crowded = self._course.usual_scan, self._crowded + 1 if is_crowded else 0
         if self._crowded >= _MOST_CROWDED:
             return self._back_off(tensors, made + 1)
         return Advance(made + 1)
@@ -197,7 +202,11 @@ class OnChanges:
                 return False
         if course.kept:
             tensors.update(self._remembered() or self._computed_totals(tensors))
-        self._is_entered, self._scans = True, course.scans_first
+        given = tuple(name for name, x in self._invariants.items() if x.given_sparse)
+        for name in course.come_from_sparse(given):
+            if (x := tensors.get(name)) is not None and not x.given_sparse:
+                tensors[name] = Storage(x.shape, x.format, x.levels, x.values, x.fill, True)
+        self._is_entered, self._scan = True, course.first_scan
         return True
 
     def _backgrounds(self, tensors: Tensors) -> Tensors | None:

@@ -26,6 +26,7 @@ from galley_mlir.ir.operators import BOOL
 from galley_mlir.logical.analysis.terms import size
 from galley_mlir.logical.changes.formulas import simplified
 from galley_mlir.logical.rules.rename_apart import renamed_apart
+from galley_mlir.threadsafe import kept_property
 
 _LARGEST_FORMULA = 200
 """The most nodes of a formula that is written out, since each kernel repeats it."""
@@ -91,11 +92,11 @@ class Update:
     absorbs: tuple[Total, ...] = ()
     """The totals that it only ever takes in, by their own operator. They have its indices."""
 
-    @property
+    @kept_property
     def old(self) -> Access:
         return Access(self.carried.name, self.indices, self.carried.dtype)
 
-    @property
+    @kept_property
     def new(self) -> Access:
         """What other formulas read in place of this one."""
         return replace(self.old, name=f"{self.carried.name}$next")

@@ -11,6 +11,7 @@ be given up. The second puts them into the dense state, in place. Names tell a t
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -73,6 +74,27 @@ SHIFTED = "$shifted"
 """A boolean that tells that a scalar has changed, which formulas read at every entry."""
 
 
+class Scan(enum.Enum):
+    """The formulas that a pass evaluates at every entry, and not just where an operand changed."""
+
+    NONE = "none"
+    SCALARS = "scalars"
+    """Those that read a scalar which may have changed."""
+    ALL = "all"
+    """As in the first pass."""
+
+
+class Route(enum.Enum):
+    """How an absorbing tensor is offered its terms."""
+
+    PUSH = "push"
+    """Each changed input offers its own."""
+    PULL = "pull"
+    """Each entry looks at all of its terms."""
+    MASKED = "masked"
+    """The same, but a boolean that is settled looks at none."""
+
+
 @dataclass(frozen=True)
 class PassPlans:
     """One pass on changes."""
@@ -104,20 +126,12 @@ class _Change(NamedTuple):
         return unequal(self.entries, self.rest)
 
 
-def plan_pass(
-    flow: Flow, *, scans: bool = False, pulls: bool = False, masks: bool = False
-) -> PassPlans:
-    """The plans of a pass.
-
-    One that `scans` evaluates each formula at every entry, as it must after a scalar has changed.
-    One that `pulls` offers all terms to an absorbing tensor, and with `masks` only to those entries
-    that can still change.
-    """
+def plan_pass(flow: Flow, scan: Scan = Scan.NONE, route: Route = Route.PUSH) -> PassPlans:
     pushing = _Writer(flow)
     plans = pushing.write_pass()
-    if not (scans or pulls):
+    if scan is Scan.NONE and route is Route.PUSH:
         return plans
-    writer = _Writer(flow, scans, pulls, masks)
+    writer = _Writer(flow, scan, route)
     writer.remembered = pushing.remembered
     for name in pushing.order:
         writer.change(name)
@@ -157,10 +171,8 @@ def offering(flow: Flow) -> list[Update]:
 class _Writer:
     """Adds each query when another first needs it."""
 
-    def __init__(
-        self, flow: Flow, scans: bool = False, pulls: bool = False, masks: bool = False
-    ) -> None:
-        self.flow, self.scans, self.pulls, self.masks = flow, scans, pulls, masks
+    def __init__(self, flow: Flow, scan: Scan = Scan.NONE, route: Route = Route.PUSH) -> None:
+        self.flow, self.scan, self.route = flow, scan, route
         self.queries: list[LogicalQuery] = []
         self.outputs: list[str] = []
         self.order: list[str] = []
@@ -301,10 +313,11 @@ class _Writer:
         self, formula: Expr, more: Iterable[Expr] = (), but: Expr | None = None
     ) -> Expr:
         """A mask that covers where a formula differs from the last pass's, unless a scalar does."""
-        if self.scans:
+        scalars = [part for part in _scalar_parts(formula) if self.flow.changing(part)]
+        if self.scan is Scan.ALL or (scalars and self.scan is Scan.SCALARS):
             return TRUE
-        for part in _scalar_parts(formula):
-            if self.flow.changing(part) and part not in self.remembered.values():
+        for part in scalars:
+            if part not in self.remembered.values():
                 last = Access(f"$scalar{len(self.remembered)}", (), part.dtype)
                 self.remembered[last.name] = part
                 self._tests[SHIFTED].append(_other_bits(self.value(part), last))
@@ -358,7 +371,7 @@ class _Writer:
             masks = [
                 either(reach(total.term, x, self.flow).mask for x in g) for g in groups.values()
             ]
-            if self.pulls and groups:
+            if self.route is not Route.PUSH and groups:
                 offers.append(
                     (total, both(self._open(update), simplified(either(masks))), total.term)
                 )
@@ -373,7 +386,7 @@ class _Writer:
             if old.dtype == BOOL:
                 wins = (
                     both(mask, unequal(term, rest))
-                    if self.masks
+                    if self.route is Route.MASKED
                     else both(mask, improves(op, term, old))
                 )
                 parts.append((total, wins if rest == FALSE else negated(wins)))
@@ -389,7 +402,7 @@ class _Writer:
     def _open(self, update: Update) -> Expr:
         """The entries of an absorbing tensor that a pull visits."""
         name, old = f"{update.old.name}$open", update.old
-        if not self.masks or old.dtype != BOOL:
+        if self.route is not Route.MASKED or old.dtype != BOOL:
             return TRUE
         if all(query.name != name for query in self.queries):
             self.add(name, old.indices, negated(old) if update.absorbs[0].op == OR else old)

@@ -35,15 +35,24 @@ class EntryList:
         self._is_slow = len(result.loops) == kernel.depth and bool(nested(kernel.module, *_SLOW))
         """Whether a value takes so long that the next entry's place had better be predicted."""
 
-    def append(self, coordinates: Sequence[b.Value], value: b.Value | None = None) -> None:
-        """Add an entry unless it holds the fill, or with no value the block from `next_block`."""
+    def append(
+        self,
+        coordinates: Sequence[b.Value],
+        value: b.Value | None = None,
+        *,
+        is_entry: bool = False,
+    ) -> None:
+        """Add an entry unless it holds the fill, or with no value the block from `next_block`.
+
+        With `is_entry`, the caller has made that test.
+        """
         kernel, end = self.kernel, self.end.get()
         has_room = b.compare("slt", end, kernel.size("result.limit"))
 
         def write() -> None:
             b.branch(has_room, lambda: self._write(end, coordinates, value))
 
-        def is_entry(value: b.Value) -> b.Value:
+        def differs(value: b.Value) -> b.Value:
             fill = kernel.constant((kernel.sweep or kernel.result).fill, self.element)
             return b.is_not_fill(value, fill)
 
@@ -51,14 +60,14 @@ class EntryList:
             write()
             self.end.set(b.add(end, 1))
 
-        if value is None:
+        if value is None or is_entry:
             add()
         elif self._is_slow:
-            b.branch(is_entry(value), add)
+            b.branch(differs(value), add)
         else:
             # A fill is written too, and the next entry replaces it: a test would be mispredicted.
             write()
-            self.end.set(b.add(end, b.to_index(is_entry(value))))
+            self.end.set(b.add(end, b.to_index(differs(value))))
 
     def append_run(
         self, outer: Sequence[b.Value], first: b.Value, stop: b.Value, value: b.Value
