@@ -170,6 +170,16 @@ def test_dense_state_is_planned_once_however_it_starts():
     assert product["format"] == "dense"
 
 
+def test_a_dense_vector_stays_dense_though_few_rows_have_entries():
+    B = scipy.sparse.block_diag([A[:200, :200], scipy.sparse.csr_array((20000, 20000))], "csr")
+    text, x = "for t in range(9):\n    x[i] = 0.5 + sum[j](B[i,j] * x[j])", np.ones(20200)
+    found = gm.run(text, {"B": B, "x": x})
+    for _ in range(9):
+        x = 0.5 + B @ x
+    assert found.format.is_dense
+    np.testing.assert_allclose(found.to_numpy(), x)
+
+
 def test_state_may_change_its_format_and_fill():
     text = "for t in range(5):\n    B[i,j] = where(t == 2, B[i,j] + 1, B[i,j] * C[i,j] + C[i,j])"
     B, C = (scipy.sparse.random_array((40, 40), density=0.1, rng=k, format="csr") for k in (1, 2))

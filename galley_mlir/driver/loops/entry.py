@@ -68,6 +68,13 @@ def first_state(stage: Looping, tensors: dict[str, Any]) -> tuple[Pass, dict[str
     return laid_out, state
 
 
+def for_passes(runner: Runner, laid_out: Pass) -> Runner:
+    """The runner of the written passes, which asks for their formats."""
+    if runner.context.formats == laid_out.formats:
+        return runner
+    return replace(runner, context=replace(runner.context, formats=laid_out.formats))
+
+
 def _as_later(start: Storage, comes_sparse: bool) -> Storage:
     """A start with the marks that a pass gives its results, so that all passes share plans."""
     is_marked = start.given_sparse or not comes_sparse

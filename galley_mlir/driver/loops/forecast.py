@@ -8,7 +8,13 @@ from typing import Any
 from galley_mlir.backends.description import StageReport
 from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.backends.reports import Entry, LoopReport
-from galley_mlir.driver.loops.entry import first_state, inside, lasting, with_inputs_ready
+from galley_mlir.driver.loops.entry import (
+    first_state,
+    for_passes,
+    inside,
+    lasting,
+    with_inputs_ready,
+)
 from galley_mlir.driver.loops.on_changes import describe_changes
 from galley_mlir.driver.loops.steps import Exit, expected_passes, is_long
 from galley_mlir.driver.runner import Runner
@@ -28,7 +34,7 @@ def forecast_loop(stage: Looping, known: dict[str, Any], runner: Runner) -> None
             report.each += [step.statement] if step.statement else []
             continue
         entries: list[Entry] = []
-        replace(body, reports=entries).run((step,), state)
+        replace(for_passes(body, laid_out), reports=entries).run((step,), state)
         for entry in entries:
             is_once = step in laid_out.once or (isinstance(entry, StageReport) and entry.is_hoisted)
             (report.once if is_once else report.each).append(entry)

@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from galley_mlir.backends.reports import LoopReport
-from galley_mlir.driver.loops.entry import first_state, inside, with_inputs_ready
+from galley_mlir.driver.loops.entry import first_state, for_passes, inside, with_inputs_ready
 from galley_mlir.driver.loops.on_changes import describe_changes, on_changes
 from galley_mlir.driver.loops.passes import Ending, Passes
 from galley_mlir.driver.loops.steps import expected_passes, is_long
@@ -68,7 +68,9 @@ def _make_passes(stage: Looping, tensors: dict[str, Storage], runner: Runner, li
     tensors.clear()
     has_bar = runner.context.options.progress
     with showing_passes(loop.passes) if has_bar else contextlib.nullcontext() as bar:
-        ending = Passes(laid_out, state, body, is_long(loop), report).run(limit, changes, bar)
+        ending = Passes(laid_out, state, for_passes(body, laid_out), is_long(loop), report).run(
+            limit, changes, bar
+        )
     if changes is not None:
         changes.close(state)
     if report is not None:

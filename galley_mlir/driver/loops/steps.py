@@ -21,6 +21,7 @@ from galley_mlir.driver.stages import (
 )
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access
+from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.input import (
     Break,
     InputProgram,
@@ -74,6 +75,8 @@ class Pass:
     """As in `Round`."""
     origins: Mapping[str, frozenset[str]]
     """For each carried name, the tensors from before the loop that its values come from."""
+    formats: Mapping[str, Format]
+    """For a blind pass: a vector that starts dense stays so, or the next pass would plan anew."""
     rounds: BoundedCache[Any, Any] = field(default_factory=lambda: BoundedCache(32))
     """What earlier runs made of a pass, by the traits of the tensors at their start and at its."""
 
@@ -115,6 +118,8 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
             changing.update(outputs_of(stage))
     steps = [*map(_as_step, with_frees(stages, changing.difference(nexts)))]
     read = {*nexts, *(name for stage in stages for name in stage.inputs)}
+    started = (x for x in loop.carried if x.start and tensors[x.start].format.is_dense)
+    vectors = [x for x in started if len(x.shape) == 1]
     return Pass(
         loop,
         blind,
@@ -124,6 +129,7 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
         tuple(zip(nexts, names, strict=True)),
         tuple(dict.fromkeys(x for x in nexts if x in changing and x not in names)),
         _origins(loop, statements, tensors),
+        {x.next: dense_format(1) for x in vectors if blind and x.next in changing},
     )
 
 
