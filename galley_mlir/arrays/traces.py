@@ -168,7 +168,9 @@ def _repeats(arrays: list[Any]) -> tuple[int, ...] | None:
     if len(set(map(id, arrays))) == len(arrays):
         return None
     first: dict[int, int] = {}
-    found = [first.setdefault(id(x), k) if np.ndim(x) else k for k, x in enumerate(arrays)]
+    found = [
+        first.setdefault(id(x), k) if getattr(x, "shape", ()) else k for k, x in enumerate(arrays)
+    ]
     return None if found == list(range(len(arrays))) else tuple(found)
 
 

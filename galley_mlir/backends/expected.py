@@ -14,7 +14,14 @@ from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.operator import DType, Scalar
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_dtype
 from galley_mlir.ir.properties.degrees import Degrees
-from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, coarsen, size_class
+from galley_mlir.ir.properties.traits import (
+    FULL,
+    FULL_DENSITY,
+    Traits,
+    coarsen,
+    dense_size_class,
+    size_class,
+)
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.storage import Storage
 from galley_mlir.threadsafe import kept_property
@@ -60,6 +67,8 @@ class Expected:
         is_full = self.format.is_dense and self.nnz > FULL_DENSITY * math.prod(self.shape)
         width = 64 if max(self.shape, default=0) >= 2**31 else 32
         size = FULL if is_full or not self.shape else size_class(self.nnz)
+        if size != FULL and self.format.is_dense:
+            size = dense_size_class(self.nnz, self.shape, False)
         layout = (self.shape, self.dtype, self.fill.tobytes(), self.format)
         return Traits(*layout, self.given_sparse, False, size, width)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import Break, InputProgram, Loop, Rearrange, Statement
-from galley_mlir.ir.properties.traits import FULL, Traits, size_class
+from galley_mlir.ir.properties.traits import FULL, Traits, entries_in
 from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.formats import format_name
@@ -39,8 +39,8 @@ def _traits(traits: Traits) -> Iterator[str]:
     if fill := np.frombuffer(traits.fill, traits.dtype)[0]:
         yield f"fill {fill}"
     if traits.size_class != FULL:
-        least = 0 if traits.size_class == size_class(0) else 2 ** (traits.size_class - 1)
-        yield f"{least:,} to {2**traits.size_class - 1:,} entries"
+        least, most = entries_in(traits)
+        yield f"{least:,} to {most:,} entries"
     if traits.ones:
         yield "all ones"
     if traits.singletons:

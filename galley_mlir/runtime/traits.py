@@ -14,7 +14,13 @@ from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import DType, Scalar
-from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
+from galley_mlir.ir.properties.traits import (
+    FULL,
+    FULL_DENSITY,
+    Traits,
+    dense_size_class,
+    size_class,
+)
 from galley_mlir.storage.storage import Storage
 
 _MOST_INTERNED = 2**14
@@ -114,7 +120,10 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
         storage.persistent,
     )
     if format.levels.count(DENSE) == len(shape):
-        size = FULL if _is_full(storage) else size_class(storage.nnz)
+        is_full = _is_full(storage)
+        if is_full and len(shape) == 1 and not storage.persistent:
+            return (*common, FULL, 32, False, (), (), False)
+        size = FULL if is_full else dense_size_class(storage.nnz, shape, storage.persistent)
         is_scanned = storage.persistent or is_scanned_for_finite(shape, storage.dtype)
         is_finite = is_scanned and _is_finite(storage)
         return (*common, size, 32, False, (), (), is_finite)

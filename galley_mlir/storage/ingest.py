@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.errors import TensorError
+from galley_mlir.ir.formats import dense_format
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.selection.rows import RawBatch
 from galley_mlir.storage.sparse_inputs import read_pydata, read_scipy
@@ -18,6 +19,7 @@ from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, p
 
 Reader = Callable[[Any, str, Checker], Storage]
 _READERS: dict[type, Reader] = {}
+_SCALAR, _ZERO = dense_format(0), np.float64(0)
 
 
 class TensorBase:
@@ -53,6 +55,8 @@ def _reader_for(kind: type) -> Reader:
         return lambda storage, name, check: storage
     if kind is RawBatch:
         return RawBatch.read
+    if kind in (float, np.float64):
+        return _read_float
     scipy = sys.modules.get("scipy.sparse")
     # Another thread may be halfway through importing one of them.
     if issubclass(kind, (getattr(scipy, "sparray", ()), getattr(scipy, "spmatrix", ()))):
@@ -64,6 +68,11 @@ def _reader_for(kind: type) -> Reader:
 
         return lambda array, name, check: read_dask(array, name, partial(as_storage, check=check))
     return _read_array_like
+
+
+def _read_float(number: float, name: str, check: Checker) -> Storage:
+    """A short way for what a loop passes anew at every step."""
+    return Storage((), _SCALAR, (), np.array([number]), _ZERO, False)
 
 
 def _read_array_like(obj: Any, name: str, check: Checker) -> Storage:

@@ -7,6 +7,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 import galley_mlir as gm
 from benchmarks.harness import (
     Case,
@@ -21,7 +24,9 @@ from benchmarks.harness import (
     time_peers,
 )
 from benchmarks.workloads import Workload, data, kernels
+from galley_mlir.runtime.tapes.player import player
 
+_CHAINED = 40
 _RAW = (("SpMV", kernels.spmv, 3), ("SpGEMM", kernels.spgemm, 1.3))
 
 
@@ -30,6 +35,7 @@ def cases(settings: Settings) -> Iterator[Case]:
         name = f"First call in a second process, {kernel}"
         yield Case(name, partial(_second_process, name, make))
     yield Case("Small SpMV", partial(_small_spmv, settings))
+    yield Case("Steps of many kernels", partial(_steps, settings))
     for kernel, make, target in _RAW:
         for source in ("wiki-Vote", "road-NY", "bcsstk28")[: 1 if settings.quick else None]:
             name = f"Raw SciPy inputs, {kernel}, {source}"
@@ -59,6 +65,33 @@ def _small_spmv(settings: Settings) -> Iterator[Row]:
     ours = workload.time(settings)
     peers = time_peers(_only_scipy(workload), ours, settings)
     yield compare("Warm SpMV, 100 x 100", ours, peers, at_most=15)
+
+
+def _descend(A: Any, x: Any, r: Any, rate: float) -> Any:
+    q = A @ r
+    step = rate * (r @ r) / (r @ q)
+    return x + step * r, r - step * q
+
+
+def _diffuse(A: Any, x: Any) -> Any:
+    for _ in range(_CHAINED):
+        x = A @ x
+    return x
+
+
+def _steps(settings: Settings) -> Iterator[Row]:
+    """Tensors so small that all the time goes to the call and to the launches."""
+    A = sp.csr_array(data.uniform(32, 32, 0.1) + sp.eye_array(32)) / 2
+    x = np.linspace(1, 2, 32)
+    calls = {
+        "A warm call with a scalar and two results": (_descend, (x, x + 1, 0.5)),
+        f"A warm call of {_CHAINED} kernels": (_diffuse, (x,)),
+    }
+    player(wait=True)
+    for name, (function, arguments) in calls.items():
+        ours = time_ours(partial(gm.jit(function, threads=1), gm.tensor(A), *arguments), settings)
+        peers = time_peers([("SciPy", partial(function, A, *arguments))], ours, settings)
+        yield compare(name, ours, peers)
 
 
 def _raw(

@@ -52,6 +52,35 @@ def size_class(entries: int) -> int:
     return max(entries.bit_length(), 6)
 
 
+def dense_size_class(entries: int, shape: tuple[int, ...], persistent: bool) -> int:
+    """The size class of a dense tensor that is not full.
+
+    A vector that does not last has only two, since its entries come and go from step to step, and
+    any plan takes time for its whole extent.
+
+    >>> [dense_size_class(entries, (40_000,), False) for entries in (0, 1023, 1024, 10_000)]
+    [10, 10, 14, 14]
+    """
+    if persistent or len(shape) > 1:
+        return size_class(entries)
+    few, some = _vector_classes(shape[0])
+    return few if size_class(entries) <= few else some
+
+
+def entries_in(traits: Traits) -> tuple[int, int]:
+    """The fewest and the most entries in a size class other than `FULL`."""
+    own = below = traits.size_class
+    if traits.format.is_dense and len(traits.shape) == 1 and not traits.persistent:
+        few, _ = _vector_classes(traits.shape[0])
+        below = few + 1 if own > few else size_class(0)
+    return 0 if below == size_class(0) else 2 ** (below - 1), 2**own - 1
+
+
+def _vector_classes(extent: int) -> tuple[int, int]:
+    most = int(FULL_DENSITY * extent)
+    return size_class(most // 16), size_class(most)
+
+
 def coarsen(bounds: Bounds, dtype: DType) -> Bounds:
     """Round bounds outward to powers of 16, so that many tensors share them, and so a plan.
 

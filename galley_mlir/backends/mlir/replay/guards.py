@@ -10,7 +10,7 @@ from galley_mlir.backends.mlir.replay.values import Value
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.properties.bounds import bounds_of_dtype, overlap
 from galley_mlir.ir.properties.facts import Fact
-from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, size_class
+from galley_mlir.ir.properties.traits import FULL, FULL_DENSITY, Traits, entries_in, size_class
 from galley_mlir.physical.rewrites.scalar_arguments import Span
 from galley_mlir.runtime import traits as measuring
 from galley_mlir.runtime.tapes.assembler import Assembler, NotRecordableError
@@ -30,7 +30,7 @@ def guard_traits(tape: Assembler, value: Value, traits: Traits) -> None:
     elif not value.kind.is_listed or traits.singletons or traits.skew:
         raise NotRecordableError
     else:
-        tape.guard(value.count, *_counts_in(traits.size_class))
+        tape.guard(value.count, *entries_in(traits))
         if traits.size_class > size_class(0):
             one = traits.dtype.type(1)
             _guard_whether_none(tape, _count_outside(tape, value, one, one), traits.ones)
@@ -57,7 +57,7 @@ def _guard_dense(tape: Assembler, value: Value, traits: Traits) -> None:
     if traits.size_class == FULL:
         tape.guard(entries, most + 1, size)
     else:
-        low, high = _counts_in(traits.size_class)
+        low, high = entries_in(traits)
         tape.guard(entries, low, min(high, most))
     if measuring.is_scanned_for_finite(traits.shape, traits.dtype):
         largest = np.finfo(traits.dtype).max
@@ -103,10 +103,6 @@ def guard_span(tape: Assembler, word: int, scalar: Scalar, span: Span) -> None:
         tape.guard(on.less(*sides), 1, 1)
         if on.is_float:
             tape.guard(on.apply("isfinite", word, word), 1, 1)
-
-
-def _counts_in(size: int) -> tuple[int, int]:
-    return 0 if size == size_class(0) else 2 ** (size - 1), 2**size - 1
 
 
 def _guard_whether_none(tape: Assembler, count: int, is_none: bool) -> None:
