@@ -40,6 +40,7 @@ from galley_passes.tuning.join_guards import join_guards
 from galley_passes.tuning.pad_fibers import pad_fibers
 from galley_passes.tuning.prefetch_rows import prefetch_rows
 from galley_passes.tuning.search_from_short_side import search_from_short_side
+from galley_passes.tuning.skip_fills import skip_fills
 from galley_passes.tuning.skip_ones import skip_ones
 from galley_passes.tuning.skip_singleton_positions import skip_singleton_positions
 from galley_passes.tuning.stream_rows import stream_rows
@@ -96,6 +97,7 @@ TUNED: tuple[Pass, ...] = (
     aggregate_in_lanes,
     pad_fibers,
     sum_in_strips,
+    skip_fills,
     vectorize,
     # Make it a function that the caller can run and stop.
     poll_long_loops,

@@ -104,3 +104,15 @@ def test_a_narrow_product_reads_its_matrix_once_if_a_row_is_one_vector(
     program = gm.compile("Y[i,k] = sum[j](A[i,j] * X[j,k])", {"A": A, "X": X})
     assert f"loops {loops}" in program.mlir
     np.testing.assert_array_equal(program().to_numpy(), A.to_scipy() @ X.to_numpy())
+
+
+@pytest.mark.parametrize("width", [4, 7, 9, 18, 32])
+def test_short_rows_that_are_stored_take_whole_vectors(width, monkeypatch, tmp_path):
+    set_masks(monkeypatch, False)
+    A, X = whole_numbers((900, 300), density=0.05), whole_numbers((900, width))
+    program = "Y[j,k] = sum[i](A[i,j] * X[i,k])\nZ[i,k] = X[i,k] * X[i,k] - s[i]"
+    tensors = {"A": sp.csr_array(A), "X": X, "s": A[:, 0] + 1}
+    results = gm.run(program, tensors, outputs=["Y", "Z"], dump_dir=tmp_path)
+    assert any("span = " in x.read_text() for x in tmp_path.glob("kernel*_Y.mlir"))
+    np.testing.assert_array_equal(results["Y"].to_numpy(), A.T @ X)
+    np.testing.assert_array_equal(results["Z"].to_numpy(), X * X - tensors["s"][:, None])

@@ -66,9 +66,11 @@ def _innermost_hints(schedule: Schedule) -> Hints:
         is_ragged = _is_ragged(schedule)
         return Hints(unroll=innermost.length >= _LONG_FIBER and not is_ragged, padded=is_ragged)
     extent = sizes.extents[order[-1]]
+    has_masks = sizes.target.has_masks and _masks_pay(sizes, order)
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
-    spans = is_row_of_sums and extent >= _SPAN_STEP
-    if len(order) == 1 or not (spans or (sizes.target.has_masks and _masks_pay(sizes, order))):
+    is_short_row = order[-1] < sizes.nest.rank and extent <= _TILES[-1] and not sizes.nest.sweep
+    spans = extent >= _SPAN_STEP and (is_row_of_sums or (is_short_row and not has_masks))
+    if len(order) == 1 or not (spans or has_masks):
         return Hints()
     tile = next((x for x in _TILES if innermost.length <= x), _TILES[-1])
     hints = Hints(span=_span(extent)) if spans else Hints(tile=tile)
