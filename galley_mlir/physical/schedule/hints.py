@@ -135,8 +135,10 @@ def _with_prefetching(hints: Hints, schedule: Schedule) -> Hints:
     sizes = schedule.sizes
     for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
         loops = schedule.loops_of(number)
-        if len(loops) < 2 or layout.levels[0] != DENSE or not 0 < loops[0] < loops[1]:
+        if len(loops) < 2 or layout.levels[0] != DENSE or not loops[0] < loops[1]:
             continue
+        if loops[0] == 0 and not sizes.goal.blind:
+            continue  # the rows come in order, and few are passed over
         inner = schedule.loops[loops[1]]
         is_plain_row = len(loops) == 2 and inner.counts and inner.length <= _MOST_TILED
         if (

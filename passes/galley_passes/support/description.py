@@ -126,6 +126,7 @@ class HintsAttribute:
     panels: bool = False
     crowded: bool = False
     unmarked: bool = False
+    sifted: bool = False
     prefetch: tuple[int, ...] = ()
     whole: tuple[int, ...] = ()
     stream: tuple[int, ...] = ()
