@@ -23,7 +23,7 @@ def code_of(form):
     [
         "y[i] = sum[j](A[i,j] * x[j])",
         "y[i] = max[j](A[i,j] + x[j])",
-        "y[i] = exp(x[i]) - 2 * x[i] * z[i]",
+        "y[i] = sum[j](x[i] * A[i,j] * (z[j] - x[j]))",
         "C[i,j] = where(x[i] > 0, A[i,j], z[j])",
     ],
 )

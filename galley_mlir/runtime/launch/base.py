@@ -6,7 +6,7 @@ import ctypes
 import struct
 import weakref
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from types import MappingProxyType
@@ -171,37 +171,6 @@ class Launch:
         returned = self.function(head + self.pack(*words))
         workspaces.give_back(layout, workspace)
         return returned
-
-    def call_slices(
-        self,
-        frame: tuple[bytes, list[int], Any],
-        cuts: Sequence[int],
-        layout: workspaces.Layout,
-        shares: Callable[[int], Iterable[int]],
-        before: Callable[[int, int, list[int]], None],
-        after: Callable[[int, int], bool] = lambda number, returned: True,
-    ) -> None:
-        """Run the kernel in slices: each worker those of `shares(worker)`, until `after` says no.
-
-        `before(worker, slice, words)` sets the slice's own words. Workers hold `frame`, so all
-        that it keeps alive outlasts them even if the caller is interrupted twice.
-        """
-        crew, progress = slices.Crew(), PROGRESS.get()
-
-        def work(worker: int) -> None:
-            head, words = frame[0], frame[1].copy()
-            words[self.word("cancelled")] = ctypes.addressof(crew.flag)
-            workspace = self.with_workspace(layout, words)
-            for number in crew.tasks(iter(shares(worker))):
-                words[self.start_word], words[self.stop_word] = cuts[number : number + 2]
-                before(worker, number, words)
-                if not after(number, self.function(head + self.pack(*words))):
-                    crew.cancel()
-                if progress is not None:
-                    progress.advance(1 / (len(cuts) - 1))
-            workspaces.give_back(layout, workspace)
-
-        crew.run(work, self.threads, long=self.long)
 
     def run_slices(
         self,

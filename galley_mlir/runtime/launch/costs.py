@@ -3,10 +3,10 @@
 To measure one again, find the size at which two threads start to win, as docs/costs.md describes.
 """
 
-THREAD = 200_000.0
-"""The work that pays for waking one more thread."""
+THREAD = 75_000.0
+"""The work that pays for sharing it with one more thread."""
 
-LEAST_SLICE, SLICE = 80_000.0, 2e7
+LEAST_SLICE, SLICE = 25_000.0, 2e7
 """The least work in a slice for threads to share, and the usual work between two progress marks."""
 
 LONG = 2e8
