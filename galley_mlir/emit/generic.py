@@ -24,14 +24,15 @@ def emit_kernel(form: KernelForm) -> ir.Module:
     """A module with the kernel's function, built in the current context and location.
 
     Each tensor's dimensions are its levels, in stored order. A sparse result that upstream cannot
-    write is emitted as a dense stand-in, and its real levels are in `galley.result`. An operand
-    that the result starts as is the generic's `outs`.
+    write is emitted as a dense stand-in, and its real levels are in `galley.result`. A dense
+    operand that the result starts as is the generic's `outs`.
     """
     if isinstance(form, FusedForm):
         return _emit_members(form)
     module = ir.Module.create()
     is_built = not form.result.is_dense and writes_natively(form)
     carried = _loops_without_extent(form)
+    base = form.base if form.pattern is None else None
     arguments = [
         *map(_tensor_type, form.operands),
         *map(element_type, form.constants),
@@ -42,7 +43,7 @@ def emit_kernel(form: KernelForm) -> ir.Module:
     if is_built:
         arguments += [b.index_type()] * len(form.result.loops)
         extents += [(loop,) for loop in form.result.loops]
-    elif form.base is None:
+    elif base is None:
         arguments.append(result_type)
         extents.append(form.result.loops)
 
@@ -52,17 +53,17 @@ def emit_kernel(form: KernelForm) -> ir.Module:
         carriers, rest = rest[: len(carried)], rest[len(carried) :]
         inputs = [*tensors, *carriers]
         maps = [*(x.loops for x in form.operands), *extents[: len(carried)], form.result.loops]
-        if form.base is None:
+        if base is None:
             output = b.op("tensor.empty", *rest, result=result_type) if is_built else rest[0]
         else:
-            output = inputs.pop(form.base)
-            del maps[form.base]
+            output = inputs.pop(base)
+            del maps[base]
         generic = sparse.generic(inputs, output, maps, form.depth)
         types = [tensor.type.element_type for tensor in generic.operands]
         block = generic.regions[0].blocks.append(*types)
         elements = list(block.arguments)
-        if form.base is not None:
-            elements.insert(form.base, elements[-1])
+        if base is not None:
+            elements.insert(base, elements[-1])
         emitter = BodyEmitter(form, module.body, elements, constants)
         with ir.InsertionPoint(block):
             b.create("linalg.yield", [_yielded(emitter, carried)])
@@ -177,7 +178,7 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
     }
     b.annotate(function, **{name: value for name, value in optional.items() if value})
     if form.base is not None:
-        b.annotate(function, base=form.base)
+        b.annotate(function, **{"base" if form.pattern is None else "overwrites": form.base})
     if form.pattern is not None:
         b.annotate(function, pattern=form.pattern)
     if sweep := form.sweep:

@@ -264,7 +264,8 @@ class KernelForm:
     hints: Hints = Hints()
     sweep: SweepForm | None = None
     base: int | None = None
-    """The dense operand that the result starts as. Its entries stay where the loops do not go."""
+    """The operand that the result starts as: a dense one, or that of `pattern`. Its entries stay
+    where the loops do not go."""
     pattern: int | None = None
     """The sparse operand whose levels the result shares. Values are written at its positions."""
 

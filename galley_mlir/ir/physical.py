@@ -136,9 +136,10 @@ class PhysicalQuery:
             if source.converted:
                 lines.append(f"convert {source.name} to ({self._levels(form.loops, form.levels)})")
         if (leader := self.kernel.pattern) is not None:
-            lines.append(f"write at the entries of {self.sources[leader].name}")
+            verb = "write at" if self.kernel.base is None else "update"
+            lines.append(f"{verb} the entries of {self.sources[leader].name}")
         elif self.indices:
-            base = self.form.base
+            base = (self.over_values or self.form).base
             verb = "write" if base is None else f"update {self.sources[base].name}"
             result = self.form.result
             lines.append(f"{verb} ({self._levels(result.loops, result.levels)})")

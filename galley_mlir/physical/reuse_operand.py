@@ -1,6 +1,7 @@
-"""Has a dense pointwise query write its result over an operand that nothing reads afterwards.
+"""Has a pointwise query write its result over an operand that nothing reads afterwards.
 
-The result then needs no memory of its own, and its rows are in the cache already. Should the
+The result then needs no memory of its own, and its rows are in the cache already. A sparse
+result that shares an operand's levels goes over that one's values. Should the
 operand turn out to be held elsewhere, the launch starts from a copy of it.
 
 >>> from tests.physical.examples import scheduled
@@ -11,11 +12,10 @@ y[i] = x[i::locate] + 2.0 * p[i::locate]  loops i  update x (i: dense)
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
 from dataclasses import replace
 
-from galley_mlir.ir.kernel import LOCATE, Apply
+from galley_mlir.ir.kernel import Apply, KernelForm
 from galley_mlir.ir.physical import PhysicalQuery
 
 LEAST_BYTES = 2**16
@@ -23,17 +23,26 @@ LEAST_BYTES = 2**16
 
 
 def reuse_operand(query: PhysicalQuery, spent: Collection[str]) -> PhysicalQuery:
-    form, result = query.form, query.form.result
-    if not spent or form.op or form.sweep or form.base is not None or query.over_values:
+    form, dtype = query.kernel, query.form.result.dtype
+    if not spent or form.op or form.sweep or form.base is not None:
         return query
-    size = math.prod(index.extent for index in query.indices) * result.dtype.itemsize
-    is_written_whole = result.is_dense and form.writes_everything(form.depth)
-    if size < LEAST_BYTES or not (is_written_whole and isinstance(form.body, Apply)):
+    if query.likely_entries * dtype.itemsize < LEAST_BYTES or not isinstance(form.body, Apply):
         return query
     names = [source.name for source in query.sources]
-    layout = (result.dtype, result.loops, result.levels, (LOCATE,) * form.depth)
-    for number, (source, x) in enumerate(zip(query.sources, form.operands, strict=True)):
+    for number, source in enumerate(query.sources):
         is_free = source.name in spent and names.count(source.name) == 1 and not source.converted
-        if is_free and (x.dtype, x.loops, x.levels, x.protocols) == layout:
-            return replace(query, form=replace(form, base=number))
+        if is_free and form.operands[number].dtype == dtype and _is_in_step(form, number):
+            form = replace(form, base=number)
+            return (
+                replace(query, over_values=form) if query.over_values else replace(query, form=form)
+            )
     return query
+
+
+def _is_in_step(form: KernelForm, number: int) -> bool:
+    """Whether the kernel writes each place of its result once, as it reads that of the operand."""
+    if form.pattern is not None:
+        return number == form.pattern
+    x, result = form.operands[number], form.result
+    is_alike = (x.loops, x.levels) == (result.loops, result.levels)
+    return is_alike and result.is_dense and form.writes_everything(form.depth)

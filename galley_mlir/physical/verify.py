@@ -49,6 +49,8 @@ def _problems(form: KernelForm) -> Iterator[str]:
 
 
 def _can_start_from(form: KernelForm, base: OperandForm) -> bool:
+    if form.pattern is not None:
+        return form.base == form.pattern and form.op is None
     result = form.result
     is_alike = (base.dtype, base.loops, base.levels) == (result.dtype, result.loops, result.levels)
     is_located = set(base.protocols) == {kernel.LOCATE}

@@ -15,6 +15,7 @@ SUITES = (
     "solves",
     "groups",
     "guards",
+    "fusion",
     "formulas",
     "bfs",
     "threads",

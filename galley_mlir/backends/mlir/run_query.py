@@ -31,6 +31,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.physical import Folded
 from galley_mlir.physical.cse import Computation
 from galley_mlir.runtime.counters import COUNTERS
+from galley_mlir.runtime.launch.mapped_values import AlignedLaunch, ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.updates import UpdateLaunch
 from galley_mlir.storage.storage import Storage
@@ -41,6 +42,7 @@ Computed: TypeAlias = MutableMapping[Computation | None, Storage]
 """The live results of a run, by which a query that repeats another is found."""
 
 _SCALAR = dense_format(0)
+_MAY_UPDATE = (UpdateLaunch, ValuesLaunch, AlignedLaunch)
 
 
 @dataclass(slots=True)
@@ -131,10 +133,10 @@ def _perform(
         operands.append(tensors[name])
     if launch.shares > 1 and isinstance(launch, SparseLaunch) and not budget.limit:
         result = combine(prepared.query, launch.run_shares(operands, budget), context.for_helpers())
-    elif dead and isinstance(launch, UpdateLaunch):
-        base = action.arguments[launch.base]
+    elif dead and isinstance(launch, _MAY_UPDATE) and launch.query.kernel.base is not None:
+        base = action.arguments[launch.query.kernel.base]
         result = launch.run(operands, budget, base in dead)
-        if result.values is tensors[base].values:
+        if result.values is tensors[base].values or (base in dead and base in prepared.spent):
             del tensors[base]
     else:
         result = launch.run(operands, budget)

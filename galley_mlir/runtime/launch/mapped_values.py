@@ -14,6 +14,7 @@ from galley_mlir.ir.precision import fold_partials
 from galley_mlir.runtime.launch import slices
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.frames import NO_LEVEL, address, address_word
+from galley_mlir.runtime.launch.updates import is_unshared
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.storage.levels import Level, with_index_dtype
 from galley_mlir.storage.selection.descent import with_only
@@ -33,7 +34,8 @@ class ValuesLaunch(Launch):
         self.query, self.result_word = query, self.word("result.values")
         self.shape, self.format = tuple(index.extent for index in query.indices), query.format
 
-    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+    def run(self, tensors: list[Storage], budget: Budget, is_dead: bool = False) -> Storage:
+        takes_over = is_dead and is_unshared(tensors, 0)
         (operand,) = tensors
         op = self.query.form.op
         if op is not None:
@@ -43,7 +45,7 @@ class ValuesLaunch(Launch):
                 totals = np.array([fold_partials(op, list(totals), totals.dtype)])
             return Storage((), self.format, (), totals, self.fill, self.given_sparse)
 
-        result = _with_levels_of(operand, self, budget)
+        result = _with_levels_of(operand, self, budget, takes_over)
         self._call(operand, result.values, 0)
         return result
 
@@ -69,9 +71,10 @@ class AlignedLaunch(Launch):
         self.query, self.format = query, query.format
         self.leader, self.result_word = query.kernel.pattern or 0, self.word("result.values")
 
-    def run(self, tensors: list[Storage], budget: Budget) -> Storage:
+    def run(self, tensors: list[Storage], budget: Budget, is_dead: bool = False) -> Storage:
+        takes_over = is_dead and not budget.limit and is_unshared(tensors, self.leader)
         head, words, operands = self.bind(tensors, budget)
-        result = _with_levels_of(operands[self.leader], self, budget)
+        result = _with_levels_of(operands[self.leader], self, budget, takes_over)
         words[self.result_word] = address(result.values)
         if self.slices == 1 and not self.long:
             fills = [self.call(head, words, self.layout)]
@@ -85,12 +88,15 @@ class AlignedLaunch(Launch):
             frame, cuts = (head, words, (operands, result)), self.cuts(self.slices, operands)
             self.run_slices(frame, cuts, self.layout, after=note)
         result.nnz = result.stored - sum(fills)
-        return self._without_fills(result, budget) if any(fills) else result
+        if not any(fills):
+            return result
+        if not takes_over:  # a refusal has the query run again, for which it needs its base
+            thinning = result.stored + result.nnz * (16 + self.fill.itemsize)
+            budget.require(result.nbytes + thinning, self.what)
+        return self._without_fills(result)
 
-    def _without_fills(self, result: Storage, budget: Budget) -> Storage:
+    def _without_fills(self, result: Storage) -> Storage:
         """Later kernels take every entry of a sparse level for a value, even next to a NaN."""
-        thinning = result.stored + result.nnz * (16 + self.fill.itemsize)
-        budget.require(result.nbytes + thinning, self.what)
         (kept,) = differs(result.values, self.fill).nonzero()
         levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
         tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
@@ -99,18 +105,26 @@ class AlignedLaunch(Launch):
         return thinned
 
 
-def _with_levels_of(operand: Storage, launch: Launch, budget: Budget) -> Storage:
-    """The launch's result, with the operand's levels and room for as many values."""
+def _with_levels_of(operand: Storage, launch: Launch, budget: Budget, takes_over: bool) -> Storage:
+    """The launch's result, with the operand's levels and room for as many values.
+
+    If the operand is the kernel's base, the result starts as its values: see `UpdateLaunch.run`.
+    """
     # The caller may go on to change the index arrays of a raw input.
     levels, is_borrowed = operand.levels, not (operand.persistent or operand.computed)
     copied = operand.nbytes - operand.values.nbytes if is_borrowed else 0
-    budget.require(operand.stored * launch.fill.itemsize + copied, launch.what)
+    budget.require(
+        (0 if takes_over else operand.stored) * launch.fill.itemsize + copied, launch.what
+    )
     if is_borrowed:
         levels = tuple(
             Level(size) if at is None else Level(size, at.copy(), coordinates.copy())
             for size, at, coordinates in levels
         )
-    values = np.empty(operand.stored, launch.fill.dtype)
+    if launch.query.kernel.base is None:
+        values = np.empty(operand.stored, launch.fill.dtype)
+    else:
+        values = operand.values if takes_over else operand.values.copy()
     result = Storage(launch.shape, launch.format, levels, values, launch.fill, launch.given_sparse)
     result.computed = True
     return result

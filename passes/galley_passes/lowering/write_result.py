@@ -59,6 +59,10 @@ def write_result(kernel: Kernel) -> None:
         _write_blocks(kernel, stores[0].operands[0].type)
     elif kernel.sweep:
         _scan_dense(kernel, kernel.sweep, stores)
+    if (number := b.annotation(kernel.function, "overwrites")) is not None:
+        # Upstream cannot take a sparse operand for `outs`, whose values the result starts as.
+        values = kernel.values(number)
+        values.replace_all_uses_with(kernel.buffer(RESULT, values.type.element_type))
 
 
 def _write_blocks(kernel: Kernel, element: b.Type) -> None:

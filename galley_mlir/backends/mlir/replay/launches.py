@@ -253,6 +253,9 @@ def _record_values(
         words, buffers = [values.word, *operand.words[1:]], (values, *operand.buffers[1:])
         result = Value(kind, words, operand.count, buffers)
         frame.set(launch.result_word, values.word)
+        if launch.query.kernel.base is not None:
+            size = tape.compute(Code.MULTIPLY, operand.count, tape.constant(kind.dtype.itemsize))
+            tape.emit(Code.COPY, values.word, operand.words[0], size)
     else:
         raise NotRecordableError
     frame.call()
