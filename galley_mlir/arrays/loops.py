@@ -150,9 +150,7 @@ def _loop(
     try:
         views = loops.add_loop(_on_views(iteration), values, layout, passes, max_steps)
     except Exception as error:
-        # Code that asks a lazy array for its value fails in many ways, inside other libraries too.
-        is_final = not isinstance(error, TracedValueError | UnsupportedError)
-        if is_traced or (isinstance(error, GalleyError) and is_final):
+        if is_traced or not _may_need_values(error):
             raise
         views = None
     finally:
@@ -163,6 +161,16 @@ def _loop(
     if is_lazy or not views:
         return put_together(layout.structure, list(map(LazyArray, views)))
     return put_together(layout.structure, evaluate(views, options, Tensor._wrap))
+
+
+def _may_need_values(error: BaseException) -> bool:
+    """Whether code that raised this on lazy arrays could succeed on `Tensor`s.
+
+    Other libraries report a missing value in many ways, so only our own other errors are final.
+    """
+    if isinstance(error, TracedValueError | UnsupportedError) or not isinstance(error, GalleyError):
+        return True
+    return isinstance(error.__context__, GalleyError) and _may_need_values(error.__context__)
 
 
 def _on_views(iteration: Iteration) -> Iteration:
@@ -221,4 +229,4 @@ def _computed(value: Any, wanted: InputType, options: dict[str, Any]) -> Any:
         return wanted.dtype.type(value if type(value) in PYTHON_SCALARS else value.item()).item()
     if isinstance(value, Tensor) and value.dtype == wanted.dtype:
         return value
-    return evaluate([each.astype(value, wanted.dtype)], options, Tensor._wrap)[0]
+    return evaluate([loops.converted(value, wanted)], options, Tensor._wrap)[0]

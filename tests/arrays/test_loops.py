@@ -151,6 +151,9 @@ def test_a_body_that_needs_values_runs_in_python_outside_jit():
     assert_array_equal(gm.fixpoint(halve, x), [0, 0, 1, 1])
     total = gm.fori_loop(0, 4, lambda i, s: s + x[i], 0)
     assert (total.dtype, total.item()) == (np.float32, 6)
+    doubled = gm.fori_loop(0, 2, lambda i, x: gm.run("y[i] = 2 * x[i]", {"x": x}), x)
+    assert_array_equal(doubled, 4 * x)
+    assert gm.fori_loop(0, 3, lambda i, s: s + gm.tensor(x)[i : i + 2].sum(), 0).item() == 9
     with pytest.raises(gm.ConvergenceError) as caught:
         gm.while_loop(lambda s: int(s["k"]) < 9, lambda s: {"k": s["k"] + 1}, {"k": 0}, max_steps=3)
     assert caught.value.state["k"].item() == 3
@@ -169,6 +172,7 @@ def test_a_body_that_needs_values_runs_in_python_outside_jit():
         (lambda: gm.fixpoint(lambda s: None, x), "but None after"),
         (lambda: gm.fixpoint(lambda s: {"b": s["a"]}, {"a": x}), r"keys \['a'\] before"),
         (lambda: gm.fixpoint(lambda s: (s[0], "b"), (x, "a")), "change only arrays and numbers"),
+        (lambda: gm.fixpoint(lambda s: 300, np.int8(1)), "carries 300 as int8"),
         (lambda: gm.fixpoint(x, x), "takes a function as step"),
         (lambda: gm.fixpoint(abs, x, thread=1), "Did you mean threads"),
         (lambda: gm.while_loop(lambda s: s > 0, abs, x), "must be a scalar"),

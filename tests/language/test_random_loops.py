@@ -19,6 +19,7 @@ def test_in_text_and_in_numpy_style():
             case = random_loop(Random(seed))
             is_numpy = seed % 3 == 0 and can_translate(case.text)
             check(case.with_options(numpy_style=is_numpy), worker.fault)
+    assert worker.paths.keys() >= {"changes", "tapes"}
 
 
 def test_on_duckdb():

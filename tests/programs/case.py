@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import galley_mlir as gm
 from tests.programs.numpy_style import run_as_numpy
-from tests.programs.strain import expanding, strained
+from tests.programs.strain import expanding, hurried, strained
 from tests.reference import RefusedError, UndecidedError, UnfinishedError, evaluate, given, mismatch
 from tests.reference.evaluator import USER_OPERATORS
 
@@ -19,13 +19,13 @@ for _name, (_function, _laws) in USER_OPERATORS.items():
 
 
 def run(text, tensors, options):
-    """`gm.run`, with more options: "strain" and "expand" seed `strained` and `expanding`.
+    """`gm.run`, with more options: "strain", "expand" and "hurry" are seeds for `strain.py`.
 
     With "numpy_style", the text is run as the same steps on lazy arrays.
     """
     options = dict(options)
     with ExitStack() as stack:
-        for name, change in (("strain", strained), ("expand", expanding)):
+        for name, change in (("strain", strained), ("expand", expanding), ("hurry", hurried)):
             if name in options:
                 options |= stack.enter_context(change(options.pop(name)))
         if options.pop("numpy_style", False):

@@ -326,6 +326,7 @@ class _Generator:
 
     def _options(self, main, start):
         random, options = self.random, {"threads": self.random.choice((1, 1, 2))}
+        options["hurry"] = random.getrandbits(16)
         if random.random() < 0.1:
             options["format"] = {main: random_format(random, start.values.ndim)}
         if random.random() < 0.07:

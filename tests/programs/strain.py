@@ -11,8 +11,10 @@ from unittest.mock import patch
 
 from galley_mlir import target
 from galley_mlir.backends.mlir import fusing
+from galley_mlir.backends.mlir.replay import shelf
 from galley_mlir.backends.mlir.slicing import chains, stream
 from galley_mlir.driver.gathers import look_up_gathers
+from galley_mlir.driver.loops import changes_course, entry
 from galley_mlir.frontend import derived
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.accuracy import checks, guard
@@ -33,6 +35,7 @@ from galley_mlir.physical.schedule import (
 from galley_mlir.runtime import traits
 from galley_mlir.runtime.launch import costs as launch_costs
 from galley_mlir.runtime.launch import sparse_result, workspaces
+from galley_mlir.runtime.tapes.player import player
 from galley_mlir.stats.chain import ChainEstimator
 
 layer = import_module("galley_mlir.logical.layering.layer")  # its function hides it in the package
@@ -75,6 +78,28 @@ def expanding(seed):
         for change in changes:
             stack.enter_context(patch.object(*change))
         yield {"estimator": SkewedEstimator(1)}
+
+
+@contextmanager
+def hurried(seed):
+    """Makes small and short loops work on their changes, and run from tapes."""
+    random = Random(seed)
+    changes = [
+        (changes_course, "LEAST_ENTRIES", random.choice((0,) * 7 + (4096,))),
+        (changes_course, "DENSE_ROOM", random.choice((0, 16, 16, 1000))),
+        (changes_course, "PULL_ABOVE", random.choice((0, 0.1, 0.3, 2))),
+        (changes_course, "MASKED_PULL_ABOVE", random.choice((0, 0.05, 0.2, 2))),
+        (changes_course, "CROWDED_ABOVE", random.choice((0.1, 0.5, 2, 2))),
+        (entry, "_LONG_VECTOR", random.choice((0, 2**15))),
+        (entry, "_THIN", 2),
+    ]
+    if random.random() < 0.7:
+        player(wait=True)
+        changes += [(shelf, "PATIENCE", 1), (shelf, "WARM_RUNS", 0)]
+    with ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(patch.object(*change))
+        yield {}
 
 
 @contextmanager

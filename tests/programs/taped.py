@@ -64,6 +64,7 @@ def outcome(case, options):
 def tape_fault(case, seed=0):
     """The variant of the case whose results change with tapes, if any."""
     random, options = Random(seed), {"max_steps": 200} | case.options
+    options.pop("hurry", None)  # it would choose when to record
     variants = [case] + [
         replace(case, inputs={name: varied(x, random) for name, x in case.inputs.items()})
         for _ in range(2)

@@ -14,6 +14,8 @@ from unittest.mock import patch
 from galley_mlir.backends.mlir.slicing import stream
 from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
 from galley_mlir.driver import redo
+from galley_mlir.driver.loops.changes_course import Course
+from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.launch.slices import Crew
 from tests.programs import dumps
 
@@ -85,15 +87,17 @@ def _serve(pipe, errors):
 
 def _try(case):
     with ExitStack() as stack:
-        crews, sliced, streamed, redone = (
+        crews, sliced, streamed, redone, on_changes = (
             stack.enter_context(patch.object(*x, autospec=True, side_effect=getattr(*x)))
             for x in (
                 (Crew, "run"),
                 (SlicedRun, "_in_slices"),
                 (stream, "_run_chain"),
                 (redo, "plan_stage"),
+                (Course, "body"),
             )
         )
+        played = COUNTERS.tapes_played
         if "dump_dir" not in case.options:
             fault, paths = case.fault(), set()
         else:
@@ -106,6 +110,10 @@ def _try(case):
         paths.add("memory slices")
     if redone.called:
         paths.add("redo")
+    if on_changes.called:
+        paths.add("changes")
+    if COUNTERS.tapes_played > played:
+        paths.add("tapes")
     if streamed.called:
         paths.add("batches")
     return fault, paths

@@ -71,6 +71,11 @@ def redone(A, x, turn):
     np.testing.assert_allclose(float(total), 2 * len(far) ** 2 * (far - 1e9).var(), rtol=1e-11)
     return jitted(A, x)
 
+def looped(A, x, turn):
+    start = jitted(A, x)
+    halves = gm.fori_loop(0, 8, lambda _, y: y / 2 + start / 2, start)
+    return gm.run("for t in range(9): y[i] = 2 * y[i] - y[i]", {"y": halves})
+
 ways = [globals()[name] for name in sys.argv[1:]]
 together = threading.Barrier(THREADS)
 
@@ -100,6 +105,7 @@ with ThreadPoolExecutor(THREADS) as pool:
         "einsum",
         "redone",
         "indexed",
+        "looped",
         "text program jit lazy einsum explained blas duckdb",
     ],
 )

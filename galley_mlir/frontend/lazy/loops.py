@@ -25,6 +25,7 @@ from galley_mlir.frontend.lazy.graph import (
 )
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.types import InputType, holds, widest
+from galley_mlir.ir import build
 from galley_mlir.ir.changes import has_changed
 from galley_mlir.ir.operators import BOOL, OR
 
@@ -49,18 +50,17 @@ def add_loop(
     max_steps: int | None,
 ) -> list[View]:
     """The views of the values after the loop. The functions of `iteration` are given views."""
-    starts = [_view(x) for x in state]
-    types, given = [], list(map(type_of_value, starts))
+    types, given = [], list(map(type_of_value, state))
     wanted = given
     while wanted != types:  # again, if a Python scalar has met a dtype
         types = wanted
         nodes = [PassStart(_squeezed(x.shape), x.dtype, ()) for x in types]
         old = list(map(_presented, nodes, types))
-        new = [_view(x) for x in iteration.step(old)]
+        new = iteration.step(old)
         wanted = list(map(widened, given, types, map(type_of_value, new)))
     for name, start, type, value in zip(iteration.names, given, types, new, strict=True):
         check_carried(name, type, type_of_value(value), start.weak)
-    starts, new = (list(map(_converted, views, types)) for views in (starts, new))
+    starts, new = (list(map(converted, values, types)) for values in (state, new))
     first, again = condition_of(iteration.starts(starts)), condition_of(iteration.goes_on(old, new))
     operands = (
         *map(_node, (*starts, first)),
@@ -73,8 +73,8 @@ def add_loop(
 
 
 def type_of_value(value: Any) -> InputType:
-    view = _view(value)
-    return InputType(view.shape, view.dtype, view.weak)
+    view = as_view(value)
+    return InputType(view.shape, view.dtype, view.weak or type(value) in PYTHON_SCALARS)
 
 
 def widened(start: InputType, type: InputType, value: InputType) -> InputType:
@@ -121,13 +121,17 @@ def any_changed(old: Sequence[Any], new: Sequence[Any]) -> View:
     return graph.constant(np.False_) if changed is None else changed
 
 
-def _view(value: Any) -> View:
-    view = as_view(value)
-    return replace(view, weak=True) if type(value) in PYTHON_SCALARS else view
-
-
-def _converted(view: View, type: InputType) -> View:
-    return replace(each.astype(view, type.dtype), weak=type.weak)
+def converted(value: Any, wanted: InputType) -> View:
+    """A value under the type that a loop carries it as. A Python integer must fit."""
+    if type(value) is int:
+        try:
+            build.literal(value, wanted.dtype)
+        except OverflowError:
+            raise ProgramError(
+                f"the loop carries {value} as {wanted.dtype}, which cannot hold it; "
+                "widen that value with astype"
+            ) from None
+    return replace(each.astype(value, wanted.dtype), weak=wanted.weak)
 
 
 def _squeezed(shape: graph.Shape) -> graph.Shape:
