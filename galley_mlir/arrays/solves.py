@@ -13,7 +13,7 @@ from galley_mlir.arrays.traces import KEPT_TRACES, Traced
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.solves import solve_by
-from galley_mlir.ir.solves import METHODS
+from galley_mlir.frontend.solves import METHODS
 from galley_mlir.versioned import public
 
 

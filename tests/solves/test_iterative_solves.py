@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import galley_mlir as gm
-from galley_mlir.driver.solves import costs, iterations
-from galley_mlir.driver.solves.solver import Solver
+from galley_mlir.driver.solves import costs, direct, iterations, iterative
 
 N = 200
 RANDOM = np.random.default_rng(0)
@@ -37,16 +36,16 @@ def short_cycles(monkeypatch):
 @pytest.fixture
 def tried(monkeypatch):
     """The methods that run, on a machine where no factorisation is cheap."""
-    methods, iterate, factorise = [], Solver.iteratively, Solver.directly
+    methods, iterate, factorise = [], iterative.iteratively, direct.directly
 
     def directly(solver, right):
         methods.extend(["direct"] * (solver.system.column.extent >= N))
         return factorise(solver, right)
 
     monkeypatch.setattr(
-        Solver, "iteratively", lambda x, y, *z: methods.append(y) or iterate(x, y, *z)
+        iterative, "iteratively", lambda x, y, *z: methods.append(y) or iterate(x, y, *z)
     )
-    monkeypatch.setattr(Solver, "directly", directly)
+    monkeypatch.setattr(direct, "directly", directly)
     monkeypatch.setattr(costs, "NEGLIGIBLE", 0)
     monkeypatch.setattr(costs, "pass_cost", lambda *_: 2000)
     return methods

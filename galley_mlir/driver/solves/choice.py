@@ -16,7 +16,7 @@ import numpy as np
 from galley_mlir.backends.expected import expect_entries
 from galley_mlir.driver.plan_stage import plan_logically, with_layers_opened
 from galley_mlir.driver.runner import Runner
-from galley_mlir.driver.solves import costs
+from galley_mlir.driver.solves import costs, direct, iterative
 from galley_mlir.driver.solves.products import times, widened
 from galley_mlir.driver.solves.solver import Solver
 from galley_mlir.driver.solves.system import System
@@ -59,7 +59,7 @@ _DIRECT = Prices(0.0, 0.0)
 def automatically(solver: Solver, right: Array, start: Array | None) -> Array:
     system = solver.system
     if system.column.extent <= SMALL:
-        return solver.directly(right)
+        return direct.directly(solver, right)
     prices, failure = priced(solver), None
     if prices.passes(solver, "cg"):
         try:
@@ -72,18 +72,13 @@ def automatically(solver: Solver, right: Array, start: Array | None) -> Array:
             if prices.direct > costs.LONGEST:
                 raise
     try:
-        if system.matrix.program is None or system.batches or _has_only_factors(solver):
-            return solver.directly(right)
+        if system.matrix.program is None or system.batches or "is dense" in solver.found:
+            return direct.directly(solver, right)
         return automatically(solver.formed(), right, start)
     except MemoryLimitError:
-        if failure is not None and not prices.passes(solver, "cg") < solver.most_passes():
+        if failure is not None and not prices.passes(solver, "cg") < iterative.most_passes(solver):
             raise failure from None
     return _iterated(solver, prices._replace(direct=math.inf), right, start)
-
-
-def _has_only_factors(solver: Solver) -> bool:
-    """Whether an earlier solve formed the matrix, found it dense and factorised it."""
-    return "factors" in solver.found and "formed" not in solver.found
 
 
 def _iterated(solver: Solver, prices: Prices, right: Array, start: Array | None) -> Array:
@@ -93,13 +88,13 @@ def _iterated(solver: Solver, prices: Prices, right: Array, start: Array | None)
         raise ConvergenceError("The diagonal has zeros, and so is no preconditioner.")
     if kind["is_hermitian"]:
         try:
-            return solver.iteratively("cg", right, start, prices.passes(solver, "cg"))
+            return iterative.iteratively(solver, "cg", right, start, prices.passes(solver, "cg"))
         except ConvergenceError:
             if not is_last:
                 raise
     if not (passes := prices.passes(solver, "gmres")):
         raise ConvergenceError("GMRES would cost more than a factorisation.")
-    return solver.iteratively("gmres", right, start, passes)
+    return iterative.iteratively(solver, "gmres", right, start, passes)
 
 
 def priced(solver: Solver) -> Prices:
@@ -121,10 +116,10 @@ def priced(solver: Solver) -> Prices:
     else:
         fill = guessed_fill(unknowns, matrix.nnz / system.matrices)
     lasts = getattr(matrix, "persistent", False) and not system.batches
-    direct = fill.cost / (costs.USES if lasts and fill.cost < costs.LONGEST else 1)
-    direct += fill.entries * costs.FACTOR_ENTRY * system.right_sides
+    cost = fill.cost / (costs.USES if lasts and fill.cost < costs.LONGEST else 1)
+    cost += fill.entries * costs.FACTOR_ENTRY * system.right_sides
     least = max(costs.LEAST_PASSES, 2 * fill.diameter)
-    return Prices(direct * system.matrices, costs.MATRIX_ENTRY * matrix.nnz, least)
+    return Prices(cost * system.matrices, costs.MATRIX_ENTRY * matrix.nnz, least)
 
 
 def planned_costs(solver: Solver) -> tuple[float, float]:

@@ -10,13 +10,13 @@ import numpy as np
 
 from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.driver.runner import Runner
-from galley_mlir.driver.solves import least_squares
+from galley_mlir.driver.solves import iterative, least_squares
 from galley_mlir.driver.solves.choice import priced
 from galley_mlir.driver.solves.slices import forecast_slice, slice_length
 from galley_mlir.driver.solves.solver import Solver
 from galley_mlir.driver.solves.system import FORMED, Source, system_of
 from galley_mlir.driver.stages import Solving
-from galley_mlir.ir.solves import LEAST_SQUARES, SINGULAR_VALUES
+from galley_mlir.frontend.solves import LEAST_SQUARES, SINGULAR_VALUES
 from galley_mlir.runtime.linalg.factors import LAPACK, SMALL, SUPERLU, is_dense
 from galley_mlir.storage.ingest import as_storage
 
@@ -78,5 +78,5 @@ def _iteration(solver: Solver, method: str) -> None:
     shape = tuple(index.extent for index in system.right_indices)
     side = expect_entries(shape, system.dtype, system.dtype.type(0), math.prod(shape))
     inputs = dict.fromkeys("brx", side) | solver.run(f"{method} preconditioner", {})
-    scalars = {"aim": np.float64(0.5), "most": np.int64(solver.most_passes())}
+    scalars = {"aim": np.float64(0.5), "most": np.int64(iterative.most_passes(solver))}
     solver.run(method, inputs | {name: as_storage(x) for name, x in scalars.items()})

@@ -34,7 +34,7 @@ _LEAST_RESTART, _BASIS_ENTRIES = 30, 2**15
 _SUBSCRIPT = re.compile(r"(\w+)\[([\w,]*)\](\(?)")
 
 
-class Iteration(NamedTuple):
+class WrittenOut(NamedTuple):
     """A method's program. It also reads those of `b`, `x`, `r`, `w`, `aim` and `most` it names."""
 
     program: InputProgram
@@ -48,9 +48,9 @@ def restart_length(unknowns: int) -> int:
 
 
 @lru_cache(maxsize=256)
-def iteration(system: System, method: str, rounds: bool) -> Iteration:
-    """With `rounds`, each iterate is rounded to the result's dtype before it is checked."""
-    bound = _bound(system, method, rounds)
+def iteration(system: System, method: str, is_rounded: bool) -> WrittenOut:
+    """If it `is_rounded`, an iterate is checked as it is in the result's dtype."""
+    bound = _bound(system, method, is_rounded)
     taken = {*every_name(bound.program.statements), *"Abdrwx", "aim", "most"}
     own = {name: f"`{name}`" if name in taken else name for name in names_read(system.formula)}
     matrix = with_names(widened(system.formula, system.dtype), own)
@@ -80,7 +80,7 @@ def iteration(system: System, method: str, rounds: bool) -> Iteration:
     statements = (*ahead, *(_mapped(x, substitute) for x in bound.program.statements))
     live = live_names(statements, bound.program.outputs)
     program = InputProgram(keep_live(statements, live), bound.program.outputs)
-    return Iteration(program, bound.outputs, {new: old for old, new in own.items() if new in live})
+    return WrittenOut(program, bound.outputs, {new: old for old, new in own.items() if new in live})
 
 
 def _mapped(statement: Any, change: Callable[[Query], Query]) -> Any:
@@ -90,11 +90,11 @@ def _mapped(statement: Any, change: Callable[[Query], Query]) -> Any:
     return change(statement) if isinstance(statement, Query) else statement
 
 
-def _bound(system: System, method: str, rounds: bool) -> frontend.BoundProgram:
+def _bound(system: System, method: str, is_rounded: bool) -> frontend.BoundProgram:
     """The template in the input dialect, with `A` and `d` as inputs."""
     dtype, unknowns = system.dtype, system.column.extent
     restart = restart_length(unknowns)
-    rounded = f"{dtype}({system.result_dtype}(x[i]))" if rounds else "x[i]"
+    rounded = f"{dtype}({system.result_dtype}(x[i]))" if is_rounded else "x[i]"
     noise = 64 * float(np.finfo(system.result_dtype).eps)
     text, outputs = TEMPLATES[method]
     text = text.format(dtype=dtype, restart=restart, noise=noise, rounded=rounded)

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from galley_mlir.driver.solves import costs
+from galley_mlir.driver.solves import costs, iterative
 from galley_mlir.driver.solves.products import widened
 from galley_mlir.driver.solves.slices import formed_slices, slice_length
 from galley_mlir.driver.solves.solver import Solver
@@ -35,7 +35,7 @@ def fitted(solver: Solver, right: Array) -> Array:
         normal = Solver(normal_equations(solver.system), solver.tensors, solver.runner, {})
         sides = normal.array(normal.system.right, normal.system.right_indices)
         with contextlib.suppress(*[ConvergenceError] * (passes < math.inf)):
-            return normal.iteratively("cg", sides, None, passes)
+            return iterative.iteratively(normal, "cg", sides, None, passes)
     shape = [index.extent for index in solver.system.result_indices]
     return _factorised(solver, right.reshape(len(right), -1))[0].reshape(shape)
 
@@ -50,19 +50,19 @@ def singular_values(solver: Solver) -> Array:
 
 def trial_passes(solver: Solver) -> float:
     """How many passes CG may make. It cannot leave out small singular values, as LAPACK can."""
-    system, direct = solver.system, costs.least_squares_cost(solver.system)
+    system, cost = solver.system, costs.least_squares_cost(solver.system)
     rows, columns = system.row.extent, system.column.extent
     stored = [solver.tensors[name] for name in system.reads]
     entries = sum(x.nnz for x in stored)
     if system.statement.rtol > np.finfo(float).eps * max(rows, columns):
         return 0
     size = working_bytes(min(rows, 3 * columns), columns, system.dtype)
-    if direct > costs.LONGEST or size > solver.budget.room(size):
+    if cost > costs.LONGEST or size > solver.budget.room(size):
         return math.inf
-    if direct <= costs.QUICK or 4 * entries > rows * columns:
+    if cost <= costs.QUICK or 4 * entries > rows * columns:
         return 0
     product = 2 * costs.MATRIX_ENTRY * (entries + rows)
-    return direct // costs.pass_cost(system, "cg", product, solver.options.backend)
+    return cost // costs.pass_cost(system, "cg", product, solver.options.backend)
 
 
 @lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """A matrix's product with a vector, and its diagonal, as formulas in what the matrix is made of.
 
 >>> ridge = example("A[i,j] = sum[k](X[k,i] * X[k,j]) + (i == j)")
->>> i, j = ridge.indices
+>>> i, j = ridge.statements[0].indices
 >>> show(times(ridge.expr, Access("p", (j,), ridge.expr.dtype), j))
 sum[k](X[k,i] * sum[j](X[k,j] * p[j])) + p[i]
 

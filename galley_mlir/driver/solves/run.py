@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from galley_mlir.driver.runner import Runner
+from galley_mlir.driver.solves import direct, iterative
 from galley_mlir.driver.solves.choice import automatically
 from galley_mlir.driver.solves.kept import findings
 from galley_mlir.driver.solves.least_squares import fitted, singular_values
@@ -15,7 +16,7 @@ from galley_mlir.driver.solves.solver import Solver
 from galley_mlir.driver.solves.system import System, system_of
 from galley_mlir.driver.stages import Solving
 from galley_mlir.errors import ConvergenceError, SingularMatrixError
-from galley_mlir.ir.solves import LEAST_SQUARES, SINGULAR_VALUES
+from galley_mlir.frontend.solves import LEAST_SQUARES, SINGULAR_VALUES
 from galley_mlir.runtime.linalg.factors import SMALL
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
@@ -55,12 +56,12 @@ def _solution(solver: Solver) -> Array:
     if method == LEAST_SQUARES:
         return fitted(solver, right)
     if method == "direct":
-        return solver.directly(right)
+        return direct.directly(solver, right)
     start = system.start and solver.array(system.start, system.result_indices)
     if method == "auto":
         return automatically(solver, right, start)
     try:
-        return solver.iteratively(method, right, start, math.inf)
+        return iterative.iteratively(solver, method, right, start, math.inf)
     except ConvergenceError as failure:
         if system.matrices * system.column.extent <= SMALL:
             _raise_if_singular(solver, right, failure)
@@ -70,7 +71,7 @@ def _solution(solver: Solver) -> Array:
 def _raise_if_singular(solver: Solver, right: Array, failure: ConvergenceError) -> None:
     """Name the cause of a failure, where the factors that tell it cost little."""
     try:
-        solver.directly(right)
+        direct.directly(solver, right)
     except SingularMatrixError as cause:
         error = SingularIterationError(*cause.args)
         error.state = failure.state

@@ -61,7 +61,7 @@ class System:
         self.matrix = self._source("matrix", statement.matrix, self.matrix_indices)
         self.right = self._source("right side", statement.right, self.right_indices)
         start = statement.start
-        self.start = start and self._source("start", start, self.result_indices)
+        self.start = None if start is None else self._source("start", start, self.result_indices)
 
     @kept_property
     def result(self) -> Expected:
@@ -80,7 +80,7 @@ class System:
         """What two systems share if they make the same matrix of what they read."""
         access, program = self.matrix
         axes = tuple(map(access.indices.index, self.matrix_indices))
-        return frozenset([(program, axes, self.dtype)])  # which is hashed only once
+        return frozenset([(program, axes, self.result_dtype)])  # which is hashed only once
 
     @kept_property
     def formula(self) -> Expr:
@@ -149,7 +149,8 @@ def with_names(expr: Expr, names: Mapping[str, str]) -> Expr:
     """The expression, reading some of its tensors under other names."""
 
     def rename(node: Expr) -> Expr:
-        is_renamed = isinstance(node, Access) and node.name in names
-        return replace(node, name=names[node.name]) if is_renamed else node
+        if isinstance(node, Access) and node.name in names:
+            return replace(node, name=names[node.name])
+        return node
 
     return rewrite(expr, rename)

@@ -172,7 +172,7 @@ def node_of(view: View) -> Node:
     if view.axes == tuple(range(view.ndim)):
         return view.node
     indices = loop_indices(view.shape)
-    return formula(indices, _access(0, view, indices), (view.node,))
+    return formula(indices, access_to(0, view, indices), (view.node,))
 
 
 def rearranged(action: Action, sources: Sequence[Node]) -> Node:
@@ -193,7 +193,7 @@ def define(
     returns the expression. It may append further operands. A dimension whose index it binds comes
     back with extent 1, as with `keepdims`.
     """
-    expr = build(*(_access(k, operand, indices) for k, operand in enumerate(operands)))
+    expr = build(*(access_to(k, operand, indices) for k, operand in enumerate(operands)))
     used = tuple(index for index in indices if index in expr.free)
     node = formula(used, expr, tuple(operand.node for operand in operands))
     shape = tuple(1 if index.name[0] == "j" else index.extent for index in indices)
@@ -218,7 +218,7 @@ def sweep(
     into = index if length is None or length == index.extent else Index("k", length)
     indices = tuple(index if d == axis else own for d, own in enumerate(loop_indices(x.shape)))
     views = [x, *(other for other in others if isinstance(other, View))]
-    reads = (_access(k, view, indices) for k, view in enumerate(views))
+    reads = (access_to(k, view, indices) for k, view in enumerate(views))
     args = [next(reads) if isinstance(arg, View) else Literal(arg) for arg in (x, *others)]
     expr = Sweep(verb, index, into, tuple(args), x.dtype if dtype is None else dtype)
     indices = (*indices[:axis], into, *indices[axis + 1 :])
@@ -245,7 +245,8 @@ def formula(indices: tuple[Index, ...], expr: Expr, operands: tuple[Node, ...]) 
     return Formula(shape, expr.dtype, operands, indices, expr, depth)
 
 
-def _access(position: int, view: View, indices: tuple[Index, ...]) -> Access:
+def access_to(position: int, view: View, indices: tuple[Index, ...]) -> Access:
+    """A read of the view's node as this operand, aligned with the last of the indices."""
     by_axis = dict(zip(view.axes, indices[len(indices) - view.ndim :], strict=True))
     ordered = tuple(by_axis[axis] for axis in range(len(view.node.shape)))
     return Access(str(position), ordered, view.dtype)

@@ -11,14 +11,18 @@ import numpy as np
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import contractions, creation, indexing, reductions, shapes
 from galley_mlir.frontend.lazy import elementwise as each
-from galley_mlir.frontend.lazy.graph import Shape, Solved, View, view_along
+from galley_mlir.frontend.lazy.graph import Shape, Solved, View, access_to, view_along
 from galley_mlir.frontend.lazy.operands import as_view, broadcast_shapes
 from galley_mlir.frontend.lazy.refusals import UnsupportedError
-from galley_mlir.frontend.solves import solution_dtype
+from galley_mlir.frontend.solves import (
+    FULL_ACCURACY,
+    LEAST_SQUARES,
+    SINGULAR_VALUES,
+    solution_dtype,
+)
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import Access, Index
+from galley_mlir.ir.expr import Index
 from galley_mlir.ir.input import Solve
-from galley_mlir.ir.solves import FULL_ACCURACY, LEAST_SQUARES, SINGULAR_VALUES
 
 
 class MatrixShapeError(ProgramError, np.linalg.LinAlgError):
@@ -172,7 +176,7 @@ def _solved(matrix: View, right: View, start: View | None, method: str, rtol: fl
             raise UnsupportedError("solve: x0 is complex but the system is real; pass x0.real")
         given.append((start, (*batches, column, side)))
     views = [each.astype(view, dtype) for view, _ in given]
-    reads = [_read(k, view, given[k][1]) for k, view in enumerate(views)]
+    reads = [access_to(k, view, given[k][1]) for k, view in enumerate(views)]
     varying = frozenset({column}).union(*(read.free for read in reads))
     along = {d: x for d, x in enumerate((*batches, column, side)) if x in varying}
     indices = tuple(along.values())
@@ -181,8 +185,3 @@ def _solved(matrix: View, right: View, start: View | None, method: str, rtol: fl
     operands = tuple(view.node for view in views)
     node = Solved(tuple(x.extent for x in indices), dtype, operands, statement)
     return view_along(node, list(along), shape)
-
-
-def _read(position: int, view: View, indices: tuple[Index, ...]) -> Access:
-    by_axis = dict(zip(view.axes, indices[len(indices) - view.ndim :], strict=True))
-    return Access(str(position), tuple(map(by_axis.get, range(len(view.node.shape)))), view.dtype)

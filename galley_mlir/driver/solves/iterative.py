@@ -1,0 +1,127 @@
+"""Runs an iterative method in rounds, until the true residual is small enough."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from galley_mlir.driver.solves.solver import Solver
+from galley_mlir.errors import ConvergenceError
+from galley_mlir.frontend.solves import FULL_ACCURACY
+from galley_mlir.storage.assemble import dense_array, dense_storage
+from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
+
+_FULL_AIM, _FULL_LIMIT = 1e-14, 1e-10
+"""For `FULL_ACCURACY`: the residual that an iteration aims at, and the most that it may leave."""
+
+_HELD_IN_SINGLE = 1e-5
+"""From this `rtol` on, it is the solution as rounded to single precision that must meet it."""
+
+_TAME = 1e-50
+"""A right side that is smaller, or as much larger than 1, is scaled so that no square overflows."""
+
+_LEAST_PROGRESS = 0.9999
+"""A round must leave less than this share of what the one before it did."""
+
+
+def most_passes(solver: Solver) -> int:
+    given = solver.options.max_steps
+    return max(10 * solver.system.column.extent, 100) if given is None else min(given, 2**62)
+
+
+def iteratively(
+    solver: Solver, method: str, right: Array, start: Array | None, passes: float
+) -> Array:
+    """The solutions after at most so many passes, or else a `ConvergenceError`."""
+    system, most = solver.system, int(min(passes, most_passes(solver)))
+    limit, axis = system.statement.rtol, len(system.batches)
+    aim, limit = (_FULL_AIM, _FULL_LIMIT) if limit == FULL_ACCURACY else (limit, limit)
+    is_rounded = system.result_dtype != right.dtype and limit >= _HELD_IN_SINGLE
+    sizes, scales = np.abs(right).max(axis, keepdims=True), None
+    if start is not None:
+        start = np.where(sizes == 0, 0, start)
+    if not (is_rounded or ((sizes > _TAME) & (sizes < 1 / _TAME)).all()):
+        scales = np.ldexp(1.0, np.frexp(sizes)[1].clip(-1000, 1000))
+        right, start = right / scales, start if start is None else start / scales
+    solution, residual, steps = _in_rounds(solver, method, right, start, aim, most, is_rounded)
+    if scales is not None:
+        solution, fits = _scaled_back(solution, scales, axis)
+        residual = residual if fits else np.inf
+    solver.note(f"{method}: {steps:,} passes left a relative residual of {residual:.2g}", None)
+    if residual <= limit:
+        return solution
+    error = ConvergenceError(_failure(method, residual, limit, steps, steps >= most))
+    error.state = solution
+    raise error
+
+
+def _in_rounds(
+    solver: Solver,
+    method: str,
+    right: Array,
+    start: Array | None,
+    aim: float,
+    most: int,
+    is_rounded: bool,
+) -> tuple[Array, float, int]:
+    """The last iterate, its largest relative residual, and the passes that were made.
+
+    Rounds go on while one of the systems that miss the aim comes closer. The first one after a
+    guess makes no pass, and only finds the guess's residual.
+    """
+    w, program = solver.once(f"{method} preconditioner", lambda: _preconditioner(solver, method))
+    first = np.zeros(right.shape, right.dtype) if start is None else start
+    b, x = dense_storage(right, None, w.given_sparse), dense_storage(first, None, w.given_sparse)
+    state = {"b": b, "r": b, "x": x, "aim": dense_storage(np.array(aim))}
+    if program == method:
+        state["w"] = w
+    steps, allowed = 0, most if start is None else 0
+    last: Any = np.inf
+    while True:
+        state["most"] = dense_storage(np.array(allowed, np.int64))
+        results = solver.run(program, state, is_rounded)
+        steps += results["steps"].fetched().values.item()
+        state["x"], state["r"], allowed = results["x"], results["r"], most - steps
+        residuals = dense_array(results["residual"].fetched())
+        if not (worst := float(residuals.max())) > aim or not allowed:
+            break
+        progress = dense_array(results["progress"].fetched())
+        if not (progress < last)[residuals > aim].any():
+            break
+        last = _LEAST_PROGRESS * progress
+    return dense_array(state["x"].fetched()), worst, steps
+
+
+def _preconditioner(solver: Solver, method: str) -> tuple[Storage, str]:
+    """It, and the program to run. CG leaves out one that multiplies all by one ordinary number."""
+    w = solver.run(f"{method} preconditioner", {})["w"]
+    w.persistent = True
+    if method == "cg":
+        values = dense_array(w.fetched()).real
+        if _TAME < values.min() == values.max() < 1 / _TAME:
+            return w, "plain cg"
+    return w, method
+
+
+def _scaled_back(solution: Array, scales: Array, axis: int) -> tuple[Array, bool]:
+    """The product, and whether it has neither overflowed nor vanished."""
+    scaled = solution * scales
+    lost = np.abs(scaled / scales - solution).max(axis)
+    return scaled, bool((lost <= np.finfo(float).eps * np.abs(solution).max(axis)).all())
+
+
+def _failure(method: str, residual: float, limit: float, steps: int, ran_out: bool) -> str:
+    needs = "symmetric and definite" if method == "cg" else "well conditioned"
+    if not np.isfinite(residual):
+        return (
+            f"{method} met NaN or infinity after {steps:,} passes. The system must be finite, and "
+            f'its matrix {needs}; else use method="direct".'
+        )
+    mend = "Raise max_steps or rtol" if ran_out else "It has stopped improving, so raise rtol"
+    return (
+        f"{method} left a relative residual of {residual:.2g} after {steps:,} passes, and must "
+        f'reach {limit:.2g}. {mend}, or use method="direct": the matrix may be singular, or not '
+        f"{needs}. The error's state is the last iterate."
+    )
