@@ -54,6 +54,8 @@ def _relabel(source: Buffers, target: Format) -> Tree:
 
 def _to_dense(source: Buffers, target: Format) -> Tree:
     levels = tuple([Level(source.shape[dimension]) for dimension in target.order])
+    if len(levels) == 1 and source.stored == source.shape[0]:
+        return levels, source.values
     return levels, dense_values(source, target.order, aligned=True)
 
 

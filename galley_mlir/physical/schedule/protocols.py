@@ -129,6 +129,8 @@ def _price(
     if can_skip and cover.counts and not cover.operands:
         # Counting visits what a leader would skip, and the result may have to test each one.
         cost += trips * costs.ITERATION * (lane**2 if len(order) == 1 else 1)
+        if (skipping := _cost_of_skipping(schedule, depth, fibers)) is not None:
+            cost = skipping
     protocols = {}
     for number, length in fibers.items():
         operand, is_dense = sizes.operands[number], schedule.layouts[number].is_dense
@@ -144,6 +146,18 @@ def _price(
             protocols[number] = min(prices, key=prices.__getitem__)
             cost += prices[protocols[number]]
     return cost, cover, protocols
+
+
+def _cost_of_skipping(schedule: Schedule, depth: int, fibers: dict[int, float]) -> float | None:
+    """The cost of an outermost sum that passes over a dense vector's fills in blocks, if it can."""
+    sizes, order = schedule.sizes, schedule.order
+    if depth or len(order) == 1 or not (sizes.tuned and 0 < sizes.nest.rank <= order[0]):
+        return None
+    vectors = [sizes.operands[number] for number in fibers]
+    if not all(x.is_dense and x.required and x.traits.dtype.kind != "c" for x in vectors):
+        return None
+    scanned = vectors[0].size * vectors[0].traits.dtype.itemsize
+    return scanned * costs.SKIPPED_BYTE + vectors[0].entries * costs.ITERATION
 
 
 def _lookup_prices(
@@ -232,6 +246,8 @@ def _finish_dense_operands(schedule: Schedule) -> None:
 
 
 def _vector_conversion(operand: SizedOperand) -> float:
+    if not operand.is_dense and operand.entries == operand.size:
+        return 0.0  # its values are the dense vector
     size = operand.size * operand.traits.dtype.itemsize / 8
     return operand.amortized(
         costs.VECTOR_CONVERSION_START + size * costs.DENSE_ENTRY + operand.entries * costs.APPEND

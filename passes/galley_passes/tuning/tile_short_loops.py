@@ -5,7 +5,7 @@ iterations take. And in `C[i,k] = sum[j](A[i,j] * B[j,k])`, a tile of `C`'s row 
 registers while `j` runs, in place of being loaded and stored for each entry of `A`. Sums along the
 short loop are reordered.
 
-The hint `span` covers any short row that is stored with vectors that overlap. `tile` uses masks, and suits any
+The hint `span` covers any short row with vectors that overlap. `tile` uses masks, and suits any
 extent and any short loop. The plan asks for it only where the CPU has mask registers.
 
     before: for j in A[i]: for k: C[i,k] += A[i,j] * B[j,k]
@@ -55,6 +55,8 @@ def tile_short_loops(kernel: Kernel) -> None:
             (_store_in_lanes if body.stored else _sum_in_lanes)(loop, body, lanes)
         elif body.stored and innermost - 1 in kernel.result.loops:
             _store_in_spans(loop, body, lanes)
+        elif body.term:
+            _sum_in_spans(loop, body, lanes)
 
 
 def _masked_tiles(extent: b.Value, lanes: int, visit: Tile) -> None:
@@ -140,6 +142,36 @@ def _store_in_spans(loop: b.Operation, body: LoopBody, lanes: int) -> None:
             value, buffer, *place = (twins.get(x, x) for x in body.stored)
             chunk.store(chunk.spread(value), buffer, place)
     loop.erase()
+
+
+def _sum_in_spans(loop: b.Operation, body: LoopBody, lanes: int) -> None:
+    """The row is one tile, whose last vector leaves out the lanes that it repeats."""
+    start, extent, _, initial = loop.operands
+    is_float, word = b.is_floating(initial.type), b.integer(32)
+    flags = {"fastmath": b.fastmath("reassoc,nsz,contract")} if is_float else {}
+    add = partial(b.op, "arith.addf" if is_float else "arith.addi", **flags)
+
+    def terms(first: b.Value) -> b.Value:
+        chunk = Chunk(first, _OVERLAP)
+        term = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
+        if product := producer(term, "arith.mulf"):
+            product.attributes["fastmath"] = b.fastmath("contract")
+        return term
+
+    with before(loop):
+        repeated = b.splat(b.convert(b.subtract(b.index(lanes), extent), word), _OVERLAP)
+        numbers = b.splat(b.constant(0, word), _OVERLAP)
+        for lane in range(1, _OVERLAP):
+            numbers = b.op("llvm.insertelement", numbers, *[b.constant(lane, word)] * 2)
+        last = terms(b.subtract(extent, _OVERLAP))
+        totals = [b.select(b.compare("sge", numbers, repeated), last, 0)]
+        for first in range(0, lanes - _OVERLAP, _OVERLAP):
+            term = terms(b.add(start, first))
+            totals = [*totals, term] if len(totals) < 2 else [totals[1], add(totals[0], term)]
+        kind = ir.Attribute.parse("#vector.kind<add>")
+        both = add(*totals)
+        total = b.op("vector.reduction", both, initial, result=initial.type, kind=kind, **flags)
+    replace(loop, total)
 
 
 def _keep_in_registers(
