@@ -18,6 +18,7 @@ SUITES = (
     "fusion",
     "formulas",
     "bfs",
+    "loops",
     "threads",
     "calls",
     "memory",

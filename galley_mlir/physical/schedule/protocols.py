@@ -175,7 +175,7 @@ def _lookup_prices(
         scatters = schedule.visits(order.index(above[-1])) if above else 1.0
         spreading = scatters * (costs.LOOP_START + length * costs.SCATTER_ENTRY) * 2
         prices[kernel.SCATTER] = spreading + probes * costs.SCATTERED_READ
-        if len(operand.indices) == 1:
+        if len(operand.indices) == 1 and (operand.traits.persistent or not sizes.goal.blind):
             prices[LOCATE] = _vector_conversion(operand)
 
     # A level stored as a bytemap or a hash was meant for lookups, so its table counts less.
