@@ -2,11 +2,13 @@ import os
 import signal
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from galley_mlir.runtime.jit import compiler
+from galley_mlir.runtime.kept import entry
 
 settings.register_profile(
     "seeded",
@@ -35,6 +37,14 @@ def pytest_configure(config):
 def interruptible():
     """A shell starts a background job with Ctrl-C ignored, which would hang the tests of it."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def own_plans(request):
+    """A test finds no other test's plans on disk, since many move the optimizers' thresholds."""
+    own = request.node.nodeid.encode()
+    with patch.object(entry, "_environment", lambda real=entry._environment: real() + own):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,8 @@ def map_support(
     if known and len(varying) == 1 and not _always_annihilates(expr, varying[0], fills):
         return Support(fold(expr.op, fills, expr.dtype), varying, False)
     proves = proves or (lambda question: question(bounds_of))
-    absorbing = tuple(k for k in varying if proves(partial(_annihilates, expr, k, fills[k])))
+    filled = [k for k in varying if fills[k] is not None and len(fills) > 1]
+    absorbing = tuple(k for k in filled if proves(partial(_annihilates, expr, k, fills[k])))
     if absorbing:
         results = {k: _forced_result(expr, k, fills, bounds_of) for k in absorbing}
         fill = results[absorbing[0]]
@@ -71,10 +72,7 @@ def _always_annihilates(expr: Map, position: int, fills: Sequence[Scalar | None]
     return annihilates(expr.op, position, fills[position], lambda: UNBOUNDED)
 
 
-def _annihilates(expr: Map, position: int, fill: Scalar | None, bounds_of: BoundsOfExpr) -> bool:
-    if fill is None or len(expr.args) == 1:
-        return False
-
+def _annihilates(expr: Map, position: int, fill: Scalar, bounds_of: BoundsOfExpr) -> bool:
     def others() -> Bounds:
         rest = expr.args[:position] + expr.args[position + 1 :]
         return bounds_of(rest[0] if len(rest) == 1 else Map(expr.op, rest, expr.dtype))

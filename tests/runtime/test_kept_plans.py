@@ -90,7 +90,6 @@ def test_the_key_covers_options_and_source(monkeypatch):
     anew(TWICE)
     assert anew(TWICE, search="greedy")[1] and anew(TWICE, estimator="uniform")[1]
     monkeypatch.setattr(keys, "source_digest", lambda: b"another version")
-    monkeypatch.setattr(entry, "_environment", entry._environment.__wrapped__)
     assert anew(TWICE)[1]
 
 

@@ -15,6 +15,7 @@ from galley_mlir.backends.mlir.routines import find_routine
 from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.errors import BackendError
+from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
@@ -24,7 +25,7 @@ from galley_mlir.ir.properties.summary import Summary
 from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.planner import plan_query
-from galley_mlir.physical.rewrites.pipeline import Specialized, Split, rewrite_query
+from galley_mlir.physical.rewrites.pipeline import Rewritten, Specialized, Split, rewrite_query
 from galley_mlir.physical.rewrites.specialize import Nest
 from galley_mlir.physical.rewrites.sweeps import settle_sweep
 from galley_mlir.physical.schedule.long_sums import drifts, with_wide_result
@@ -38,6 +39,9 @@ from galley_mlir.storage.memory import available_memory
 
 _STOCK_ENTRY_BYTES = 64
 """Upstream's buffers double as they grow, and it cannot be told to stop."""
+
+_REWRITTEN: BoundedCache[Any, Rewritten] = BoundedCache(512)
+"""The latest rewrites that rest on no fact. A query is tried in several kernels before it runs."""
 
 _SCHEDULED: BoundedCache[Any, tuple[PhysicalQuery, Any]] = BoundedCache(4096)
 """The cache of the search for a schedule. The key is a query's name and nest, its operands' traits
@@ -75,10 +79,7 @@ def plan_physically(
         for name, x in operands.items()
     }
     fills.update(assuming or {})
-    bounds_of = conditions.about_values(operands)
-    if goal.blind:
-        bounds_of = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
-    rewritten = rewrite_query(query, traits, fills, bounds_of, tuned=goal.tuned)
+    rewritten = _rewritten(query, operands, fills, goal, conditions)
     if not isinstance(rewritten, Specialized):
         return conditions, rewritten
     scheduled = _scheduled(query.name, rewritten.nest, traits, operands, goal)
@@ -88,6 +89,25 @@ def plan_physically(
     if drifts(physical, traits, partial(conditions.ask_short_rows, operands)):
         return conditions, Split(with_wide_result(query))
     return conditions, physical
+
+
+def _rewritten(
+    query: LogicalQuery,
+    operands: Operands,
+    fills: Mapping[str, Scalar],
+    goal: Goal,
+    conditions: Conditions,
+) -> Rewritten:
+    traits = conditions.traits
+    scalars = [fills[x.name].tobytes() for x in accesses(query.body) if not x.indices]
+    key = (query, *traits.items(), id(goal.estimator), goal.tuned, goal.blind, *scalars)
+    if (known := _REWRITTEN.get(key)) is not None:
+        return known
+    facts = conditions.about_values(operands)
+    if goal.blind:
+        facts = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
+    rewritten = rewrite_query(query, traits, fills, facts, tuned=goal.tuned)
+    return rewritten if conditions.has_facts else _REWRITTEN.keep(key, rewritten)
 
 
 def _scheduled(

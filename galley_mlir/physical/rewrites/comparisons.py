@@ -11,6 +11,7 @@ from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Literal, M
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _NO_OVERFLOW = 2**61
 _SIGNS = {ops.ADD: (1, 1), ops.SUBTRACT: (1, -1), ops.NEGATIVE: (-1,)}
+_RELATIONS = frozenset(ops.COMPARISONS) - {ops.NOT_EQUAL}
 
 
 class Comparison(NamedTuple):
@@ -24,7 +25,7 @@ class Comparison(NamedTuple):
 
 def index_comparison(expr: Expr) -> Comparison | None:
     """The expression in normal form, if it compares an index with another or with a number."""
-    if not isinstance(expr, Map) or expr.op not in ops.COMPARISONS or expr.op == ops.NOT_EQUAL:
+    if not isinstance(expr, Map) or expr.args[0].dtype != INDEX_DTYPE or expr.op not in _RELATIONS:
         return None
     difference = _linear(Map(ops.SUBTRACT, expr.args, expr.args[0].dtype))
     if difference is None or not difference[0]:
@@ -38,6 +39,8 @@ def index_comparison(expr: Expr) -> Comparison | None:
 
 def split_distance(expr: Map) -> tuple[Map, Map] | None:
     """The two comparisons that `abs(i - j) <= w` makes: `i - j <= w` and `i - j >= -w`."""
+    if expr.op not in _RELATIONS:
+        return None
     for below, above in ((ops.LESS, ops.GREATER), (ops.LESS_EQUAL, ops.GREATER_EQUAL)):
         match expr.args if expr.op == below else expr.args[::-1] if expr.op == above else ():
             case (Map(op, (distance,)), Literal(width)) if op == ops.OPERATORS["absolute"]:

@@ -45,6 +45,8 @@ class RewriteContext:
         """The support of each `Map` in the body, once `fold_constants` has run."""
         space = math.prod(index.extent for index in query.indices + query.reduced)
         names = {access.name for access in accesses(query.body)}
+        self.is_all_dense = all(traits[x].format.is_dense for x in names)
+        """Whether every operand is stored dense, so that no loop merges."""
         self._fills = {x: None if _is_dense(traits[x], space) else fills[x] for x in names}
         # A query that was rewritten before reads the names that it got then, the newest among them.
         taken = (name.removeprefix(f"{query.name}$") for name in traits)

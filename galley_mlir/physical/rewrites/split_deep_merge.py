@@ -22,6 +22,8 @@ MOST_MERGE_BODIES = 100
 
 
 def split_deep_merge(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
+    if context.is_all_dense:
+        return query
     return context.store(query, _bodies(query.body, context)[1])
 
 

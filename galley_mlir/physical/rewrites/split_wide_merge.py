@@ -23,6 +23,8 @@ MOST_MERGE_CASES = 15
 
 
 def split_wide_merge(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Split:
+    if context.is_all_dense:
+        return query
     absent = {x for x in accesses(query.body) if not context.traits[x.name].format.is_dense}
     absent.difference_update(_required(query.body, context) if context.tuned else ())
     return context.store(query, _cases(query.body, context, absent)[1])

@@ -10,7 +10,6 @@ import contextlib
 import hashlib
 import sys
 from collections.abc import Callable, Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -88,7 +87,6 @@ class KeptPlans:
         disk_cache.write(self._name, b"\n".join(lines), disk_cache.PLANS)
 
 
-@cache
 def _environment() -> bytes:
     """All that a plan depends on in any call. Constants are folded by NumPy."""
     return keys.source_digest() + f"{np.__version__} {sys.version}".encode()
