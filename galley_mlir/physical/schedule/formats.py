@@ -27,6 +27,9 @@ _LARGEST_BLOCK = 2**16
 _CACHED_RESULT = 1 / 4
 """The share of the shared cache in which a dense result is cheap to update in any order."""
 
+_BYTES_A_WRITE = 64
+"""So many bytes of a cached vector are cleared and read in the time that one entry is listed."""
+
 _OVERLAP = 4.0
 """How many writes an entry may well get, where a reduction encloses the result's loops."""
 
@@ -94,12 +97,27 @@ def _is_dense(schedule: Schedule, room: float) -> bool:
     cached = _CACHED_RESULT * sizes.target.shared_entries
     if size <= cached and writes >= _OVERLAP * space:
         return True
+    if rank == 1 and outer[-1] > 0 and _is_cheap_to_scatter(schedule, size * itemsize, writes):
+        return True
     # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
     least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if rank == 1 else 1)
     if sizes.prefix(outer_mask) < least * space:
         return False
     overlaps = outer[-1] >= len(outer) and size > max(cached, sizes.input_entries)
     return writes >= space * (_OVERLAP if overlaps else least)
+
+
+def _is_cheap_to_scatter(schedule: Schedule, nbytes: float, writes: float) -> bool:
+    """Whether a vector that is written out of order takes less to clear than to list and sort.
+
+    So it does, next to a loop that counts through as long a vector, unless it is an output, whose
+    next reader might follow its entries.
+    """
+    sizes, first = schedule.sizes, schedule.loops[0]
+    if nbytes > sizes.target.core_cache or sizes.goal.blind:
+        return False
+    is_scanned = first.counts and 2 * first.length >= sizes.extents[0] and not sizes.goal.is_output
+    return is_scanned or writes * _BYTES_A_WRITE >= nbytes
 
 
 def _unfilled_loops(schedule: Schedule) -> list[int]:
