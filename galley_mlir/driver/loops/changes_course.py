@@ -10,11 +10,12 @@ from typing import Any
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected
+from galley_mlir.backends.options import Options
 from galley_mlir.backends.rounds import Round, Run, Test
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.loops.hoist import inputs_of
 from galley_mlir.driver.stages import Looping, cut
-from galley_mlir.ir.expr import Literal, Map, accesses, walk
+from galley_mlir.ir.expr import Access, Index, Literal, Map, accesses, walk
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operators import BOOL
@@ -47,11 +48,10 @@ PULL_ABOVE = 0.3
 """The share of a tensor's entries from which a change is pulled, and not pushed."""
 MASKED_PULL_ABOVE = 0.05
 """The same for booleans, whose pull leaves out settled entries and stops at the first term."""
-LEAST_PULLED = 2048
-"""A change of fewer entries is pushed in less time than it takes to change bodies."""
-CROWDED_ABOVE = 0.5
+CROWDED_ABOVE = 0.2
 """The share from which a change that cannot be pulled costs more than the written pass."""
-
+ALWAYS_PUSHED = 2048
+"""A change of so few entries is pushed in less time than it takes to change bodies."""
 ALWAYS_SCANNED = 2**16
 """Up to so many entries, evaluating a formula at all of them costs less than changing bodies."""
 
@@ -70,12 +70,13 @@ class Body:
 class Course:
     """All that is known of a loop on changes before it is entered. Bodies are made when needed."""
 
-    def __init__(self, stage: Looping, patterns: Mapping[str, Pattern]) -> None:
-        self.loop = stage.statement
+    def __init__(self, stage: Looping, patterns: Mapping[str, Pattern], options: Options) -> None:
+        self.loop, self.on_one_thread = stage.statement, replace(options, threads=1)
         self.flow = flow = absorb(read_flow(self.loop, stage.definitions, patterns))
         classify(flow)
         self.push = push = plan_pass(flow)
         self.offering = offering(flow)
+        self.last_change = f"{self.offering[0].old.name}$last" if self.offering else ""
         self.state = [x.old for x in flow.updates.values() if x.indices]
         self.kept = tuple(query.name for query in push.kept)
         self.keeping = cut(push.kept, self.kept)
@@ -105,13 +106,25 @@ class Course:
         self.usual_scan = Scan.SCALARS if is_short else Scan.NONE
         others = plan_pass(flow, route=Route.MASKED), plan_entry(flow, from_scalars=False)
         self.formats = {x.name: _sparse(len(x.indices)) for y in (push, *others) for x in y.sparse}
+        self._pulls = all(len(x.indices) == 1 for x in self.state) and read & patterns.keys()
+        """Dense rows are vectorised in the written body, as they are not in a pull."""
         self._made: dict[Any, Any] = {}
 
-    def pulls_from(self, pull: Route) -> int:
-        """How many entries the first offering tensor's change must have to be pulled."""
-        old = self.offering[0].old
-        share = MASKED_PULL_ABOVE if pull is Route.MASKED and old.dtype == BOOL else PULL_ABOVE
-        return max(int(share * _size(old.indices)) + 1, LEAST_PULLED)
+    def large_route(self, *, is_dense: bool, has_layouts: bool) -> Route | None:
+        """How a large change is offered, or None if the written body does that best.
+
+        A mask needs each matrix by columns as well as by rows, so it must keep its layouts.
+        """
+        if not (is_dense and self.offering):
+            return Route.PUSH
+        if not self._pulls:
+            return None
+        return Route.MASKED if has_layouts and self.offering[0].old.dtype == BOOL else Route.PULL
+
+    def large_from(self, route: Route | None) -> int:
+        """How many entries make the first offering tensor's change a large one."""
+        share = {Route.MASKED: MASKED_PULL_ABOVE, Route.PULL: PULL_ABOVE, None: CROWDED_ABOVE}
+        return _entries(self.offering[0].old, share[route]) + 1
 
     def come_from_sparse(self, names: tuple[str, ...]) -> frozenset[str]:
         """The carried and kept names that passes mark as given sparse, if these inputs are so.
@@ -132,21 +145,21 @@ class Course:
         return self._made.setdefault(names, found)
 
     def body(
-        self, scan: Scan, route: Route, pull: Route, backend: Backend, context: Context
+        self, scan: Scan, route: Route, large: Route | None, backend: Backend, context: Context
     ) -> Body:
-        """A pass by this route, in a run that takes the route `pull` for a large change."""
-        if (known := self._made.get(key := (scan, route, pull))) is not None:
+        """A pass by this route, in a run that takes the route `large` for a large change."""
+        if (known := self._made.get(key := (scan, route, large))) is not None:
             return known
         plans = plan_pass(self.flow, scan, route)
         steps: list[Run | Test] = [Test(self.loop.goes_on, 1, 1)]
-        if pull is not Route.PUSH:
-            least, last = self.pulls_from(pull), f"{self.offering[0].old.name}$last"
-            steps.append(Test(last, least, 2**62) if route is pull else Test(last, 0, least - 1))
+        if large is not Route.PUSH:
+            least, last = self.large_from(large), self.last_change
+            steps.append(Test(last, least, 2**62) if route is large else Test(last, 0, least - 1))
         first = len(steps)
         steps.append(_run(plans.find, backend, context))
         flags = [name for name in (SHIFTED, BROKEN) if name in plans.find.outputs]
         steps += [Test(name, 0, 0) for name in (*flags, *(x for x, _ in self.flow.breaks))]
-        steps += [Test(x.name, 0, int(CROWDED_ABOVE * _size(x.indices))) for x in plans.pushed]
+        steps += [Test(x.name, 0, _entries(x, CROWDED_ABOVE)) for x in plans.pushed]
         old = tuple(name.removesuffix("$next") for name in plans.commit.outputs)
         steps.append(replace(_run(plans.commit, backend, context), frees=old))
         spent = plans.find.outputs + plans.commit.outputs
@@ -187,7 +200,7 @@ def choose_course(
         return "its tensors are small"
     if (course := _COURSES.get(key := (stage, options, *patterns.items()))) is None:
         try:
-            course = _COURSES.keep(key, Course(stage, patterns))
+            course = _COURSES.keep(key, Course(stage, patterns, options))
         except NotOnChanges as reason:
             course = _COURSES.keep(key, str(reason))
     if isinstance(course, str):
@@ -199,7 +212,11 @@ def choose_course(
     return course, is_dense
 
 
-def _size(indices: tuple[Any, ...]) -> int:
+def _entries(tensor: Access, share: float) -> int:
+    return max(int(share * _size(tensor.indices)), ALWAYS_PUSHED)
+
+
+def _size(indices: tuple[Index, ...]) -> int:
     return math.prod(index.extent for index in indices)
 
 

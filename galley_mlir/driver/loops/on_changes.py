@@ -33,6 +33,8 @@ Tensors = dict[str, Storage]
 
 _MOST_CROWDED = 2
 """After so many passes in a row with crowded changes, the written body takes over for a while."""
+_CROWDED_PATIENCE = 4
+"""That while is so many times longer than after another failure, since such a try costs more."""
 
 
 class Advance(NamedTuple):
@@ -80,12 +82,12 @@ class OnChanges:
     ) -> None:
         self._course, self._is_dense, self._runner = course, is_dense, runner
         self._invariants = {name: inputs[name] for name in course.invariants}
-        self._context = replace(runner.context, blind=True, formats=course.formats, trace=None)
+        # A push is too short to share among threads.
+        settings = {"options": course.on_one_thread, "blind": True, "formats": course.formats}
+        self._context = replace(runner.context, trace=None, **settings)
         is_raw = any(name in raw for name in course.invariants if inputs[name].shape[1:])
-        self._pull = Route.PULL if is_raw else Route.MASKED
-        if not (is_dense and course.offering):
-            self._pull = Route.PUSH
-        self._pulls_from = 0 if self._pull is Route.PUSH else course.pulls_from(self._pull)
+        self._large = large = course.large_route(is_dense=is_dense, has_layouts=not is_raw)
+        self._large_from = 0 if large is Route.PUSH else course.large_from(large)
         self._is_entered, self._scan = False, course.first_scan
         self._before: Tensors | None = None
         """The offering tensors as they were before the last written pass."""
@@ -97,18 +99,19 @@ class OnChanges:
         if not (self._is_entered or self._enter(tensors)):
             return self._back_off(tensors, 0) if has_waited else self._hand_back(tensors, 0, 1)
         course, backend, context = self._course, self._runner.backend, self._context
-        route = pull = self._pull
-        if pull is not Route.PUSH:
-            last = tensors[f"{course.offering[0].old.name}$last"]
-            route = pull if last.stored >= self._pulls_from else Route.PUSH
-        body = course.body(self._scan, route, pull, backend, context)
+        route, large = Route.PUSH, self._large
+        if large is not Route.PUSH and tensors[course.last_change].stored >= self._large_from:
+            if large is None:
+                return self._back_off(tensors, 0)
+            route, context = large, replace(context, options=self._runner.context.options)
+        body = course.body(self._scan, route, large, backend, context)
         most = most if self._scan is course.usual_scan else 1
         made, position = backend.repeat(body.round, tensors, context, most)
         if made:
             self._scan, self._crowded = course.usual_scan, 0
             if position <= body.first:
                 return Advance(made)
-        return self._finish_pass(body, max(position, body.first), tensors, made)
+        return self._finish_pass(body, max(position, body.first), tensors, made, context)
 
     def close(self, tensors: Tensors) -> None:
         """End the run. An inner loop leaves its totals for the next time that it is entered."""
@@ -118,11 +121,13 @@ class OnChanges:
             memo[course] = basis, {name: tensors[name] for name in course.kept}
         self._leave(tensors)
 
-    def _finish_pass(self, body: Body, position: int, tensors: Tensors, made: int) -> Advance:
+    def _finish_pass(
+        self, body: Body, position: int, tensors: Tensors, made: int, context: Context
+    ) -> Advance:
         round, breaks, is_crowded = body.round, dict(self._course.flow.breaks), False
         for step in round.steps[position:]:
             if isinstance(step, Run):
-                self._run(step, tensors)
+                self._run(step, tensors, context)
             elif step.holds(tensors[step.name]):
                 continue
             elif step.name == SHIFTED:
@@ -131,7 +136,7 @@ class OnChanges:
             elif step.name == BROKEN:
                 return self._back_off(tensors, made)
             elif step.name in breaks:
-                return Advance(made, self._values_at(breaks[step.name], body, tensors))
+                return Advance(made, self._values_at(breaks[step.name], body, tensors, context))
             else:
                 is_crowded = True
         tensors.update([(name, tensors[source]) for source, name in round.carries])
@@ -139,25 +144,26 @@ class OnChanges:
             tensors.pop(name, None)
         self._scan, self._crowded = self._course.usual_scan, self._crowded + 1 if is_crowded else 0
         if self._crowded >= _MOST_CROWDED:
+            self._patience *= _CROWDED_PATIENCE
             return self._back_off(tensors, made + 1)
         return Advance(made + 1)
 
-    def _run(self, step: Run, tensors: Tensors) -> None:
+    def _run(self, step: Run, tensors: Tensors, context: Context) -> None:
         scope = {name: tensors[name] for name in step.inputs}
         for name in step.frees:
             del tensors[name]
-        self._runner.backend.run(step.prepared, scope, self._context)
+        self._runner.backend.run(step.prepared, scope, context)
         for name in step.outputs:
             tensors[name] = scope[name]
 
     def _values_at(
-        self, names: tuple[str, ...], body: Body, tensors: Tensors
+        self, names: tuple[str, ...], body: Body, tensors: Tensors, context: Context
     ) -> list[Storage | None]:
         """The values with which a `Break` leaves: some from before this pass, and some after."""
         found = {name: tensors[name] for name in names if name in tensors}
         commit = body.round.steps[-1]
         assert not isinstance(commit, Test)
-        self._run(commit, tensors)
+        self._run(commit, tensors, context)
         tensors.update((name, tensors[f"{name}$next"]) for name in commit.frees)
         return [found.get(name) or tensors.get(name) for name in names]
 
@@ -194,7 +200,7 @@ class OnChanges:
             for name, tensor in before.items():
                 tensors[f"{name}$before"] = self._dense(tensor) if self._is_dense else tensor
             entry = course.entry(from_scalars, self._runner.backend, self._context)
-            self._run(entry, tensors)
+            self._run(entry, tensors, self._context)
             for name in before:
                 del tensors[f"{name}$before"]
             if BROKEN in entry.outputs and tensors[BROKEN].values[0]:
@@ -253,7 +259,6 @@ class OnChanges:
         return kept
 
     def _computed_totals(self, tensors: Tensors) -> Tensors:
-        context = replace(self._context, blind=False, formats={})
         scope = dict(tensors)
-        replace(self._runner, context=context, reports=None).run(self._course.keeping, scope)
+        replace(self._runner, reports=None).run(self._course.keeping, scope)
         return {name: self._dense(scope[name]) for name in self._course.kept}
