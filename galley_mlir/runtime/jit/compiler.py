@@ -218,7 +218,7 @@ def _effort(form: KernelForm) -> str:
         return llvm.PLAIN
     if form.hints.quick:
         return llvm.QUICK
-    is_dense = all(x.is_dense for x in (*form.operands, form.result))
+    is_dense = form.result.is_dense and all(x.is_dense for x in form.operands)
     return llvm.LEAN if is_dense and form.hints == Hints() and not form.sweep else llvm.FULL
 
 
