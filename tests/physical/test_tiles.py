@@ -116,3 +116,14 @@ def test_short_rows_that_are_stored_take_whole_vectors(width, monkeypatch, tmp_p
     assert any("span = " in x.read_text() for x in tmp_path.glob("kernel*_Y.mlir"))
     np.testing.assert_array_equal(results["Y"].to_numpy(), A.T @ X)
     np.testing.assert_array_equal(results["Z"].to_numpy(), X * X - tensors["s"][:, None])
+
+
+@pytest.mark.parametrize("width", [4, 5, 8, 11, 29, 32])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
+def test_short_rows_that_are_summed_take_whole_vectors(width, dtype, monkeypatch, tmp_path):
+    set_masks(monkeypatch, False)
+    A, U = whole_numbers((300, 300), dtype, 0.05), whole_numbers((300, width), dtype)
+    tensors = {"A": sp.csr_array(A), "U": U, "V": U[::-1].copy()}
+    result = gm.run("S[i,j] = sum[k](A[i,j] * U[i,k] * V[j,k])", tensors, dump_dir=tmp_path)
+    assert any("span = " in x.read_text() for x in tmp_path.glob("kernel*.mlir"))
+    np.testing.assert_array_equal(result.to_numpy(), A * (U @ tensors["V"].T))

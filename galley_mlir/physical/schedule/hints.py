@@ -14,6 +14,7 @@ from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.physical.schedule.protocols import Schedule
 from galley_mlir.physical.schedule.sizes import Sizes
 from galley_mlir.physical.schedule.worst_case import worst_case
+from galley_mlir.physical.upstream import is_native_aggregate
 from galley_mlir.target import Target
 
 _MOST_UNPOLLED = 2**26  # steps between two polls of the cancellation flag
@@ -21,6 +22,7 @@ _LITTLE_WORK = 4_000.0  # nanoseconds, or turns, that do not repay LLVM's full o
 _SHORT_JOIN = 2e6  # the same in nanoseconds, for a join of more than `_FEW_OPERANDS`
 _FEW_OPERANDS = 3
 _LONG_FIBER = 4  # entries, from which unrolling or a panel pays
+_FOR_SEVERAL_TOTALS = 1.5  # times as many, if the loop then has several totals to add up
 
 _MOST_FORESEEN = 2**14  # fibers whose lengths the CPU's branch predictor can learn
 _PADDED_LENGTHS = (2, 24)  # the least and the most entries in a mean fiber
@@ -57,18 +59,22 @@ def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
 
 def _innermost_hints(schedule: Schedule) -> Hints:
     sizes, order, innermost = schedule.sizes, schedule.order, schedule.loops[-1]
-    if max(schedule.cost, innermost.visits) < _LITTLE_WORK:
+    turns = max(innermost.visits, schedule.visits(len(order) - 2) * innermost.length)
+    if max(schedule.cost, turns) < _LITTLE_WORK:
         return Hints(quick=True)
     # A plan has many joins of many operands, and unrolling gains little among their lookups.
     if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
         return Hints(quick=True)
     if not innermost.counts:
         is_ragged = _is_ragged(schedule)
-        return Hints(unroll=innermost.length >= _LONG_FIBER and not is_ragged, padded=is_ragged)
+        least = _LONG_FIBER * (1 if order[-1] < sizes.nest.rank else _FOR_SEVERAL_TOTALS)
+        return Hints(unroll=innermost.length >= least and not is_ragged, padded=is_ragged)
     extent = sizes.extents[order[-1]]
     has_masks = sizes.target.has_masks and _masks_pay(sizes, order)
     is_row_of_sums = len(order) > 1 and order[-1] < sizes.nest.rank <= order[-2]
-    is_short_row = order[-1] < sizes.nest.rank and extent <= _TILES[-1] and not sizes.nest.sweep
+    is_summed = is_native_aggregate(sizes.nest.op, sizes.nest.body.dtype)
+    is_short_row = (order[-1] < sizes.nest.rank or is_summed) and extent <= _TILES[-1]
+    is_short_row = is_short_row and not sizes.nest.sweep
     spans = extent >= _SPAN_STEP and (is_row_of_sums or (is_short_row and not has_masks))
     if len(order) == 1 or not (spans or has_masks):
         return Hints()
