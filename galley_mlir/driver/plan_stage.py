@@ -127,6 +127,7 @@ def plan_logically(
         else:
             planned = _optimize(given, context, kept.readings, conditions.about_values(inputs))
             kept.keep(planned, conditions.values)
+        conditions.drop_implied()
         for name, statistic in kept.readings.taken:
             if statistic == "spread":
                 conditions.note_crowding(inputs, name)

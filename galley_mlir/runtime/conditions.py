@@ -12,7 +12,7 @@ import numpy as np
 from galley_mlir.ir.precision import MOST_NARROW_TERMS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, contains, hull
 from galley_mlir.ir.properties.facts import Fact, Facts
-from galley_mlir.ir.properties.traits import Traits, coarsen
+from galley_mlir.ir.properties.traits import FULL, Traits, coarsen
 from galley_mlir.stats.keys import crowding
 from galley_mlir.storage.storage import Storage
 
@@ -58,6 +58,11 @@ class Conditions:
         self.values = facts.noted
         return facts
 
+    def drop_implied(self) -> None:
+        """Forget what the traits tell already, so that no call tests it."""
+        left = {name: _beyond(fact, self.traits[name]) for name, fact in self.values.items()}
+        self.values = {name: fact for name, fact in left.items() if any(fact)}
+
     def ask_short_rows(self, tensors: Mapping[str, Any], name: str) -> bool:
         """Whether a matrix has only short rows, on which the plan relies from now on."""
         return self.short_rows.setdefault(name, _has_short_rows(tensors[name]))
@@ -85,6 +90,21 @@ def coarse_bounds(tensor: Any) -> Bounds:
     if tensor.coarse_bounds is None:
         tensor.coarse_bounds = coarsen(tensor.bounds, tensor.dtype)
     return tensor.coarse_bounds
+
+
+def _beyond(fact: Fact, traits: Traits) -> Fact:
+    """The part of a fact that does not hold for every tensor with these traits."""
+    if not traits.shape:
+        return fact
+    within, spans, rough = fact
+    fill = bounds_of_values(np.frombuffer(traits.fill, traits.dtype))
+    if within and traits.ones and contains(within, hull(fill, Bounds(1, 1, False))):
+        within = None
+    if within and traits.finite:
+        largest = float(np.finfo(traits.dtype).max)
+        within = None if contains(within, Bounds(-largest, largest, False)) else within
+    holds_fill = traits.size_class != FULL and 2**traits.size_class <= math.prod(traits.shape)
+    return Fact(within, None if spans and holds_fill and contains(fill, spans) else spans, rough)
 
 
 def _holds(fact: Fact, tensor: Storage) -> bool:

@@ -95,6 +95,15 @@ def test_an_ordinary_step_relies_on_no_fact_of_what_changes(text):
     assert not [fact for fact in conditions if fact.startswith("x ")]
 
 
+def test_what_traits_tell_is_not_tested_again():
+    def steps(text, **tensors):
+        return gm.explain(text, tensors, analyze=True).to_dict()["steps"][-1]["conditions"]
+
+    assert len(steps("y = any[i,j](A[i,j] != B[i,j])", A=A, B=A.T.tocsr())) == 2
+    text, distances = "y[i] = min[j](A[i,j] + x[j])", gm.tensor(A, fill_value=np.inf)
+    assert len(steps(text, A=distances, x=u)) > len(steps(text, A=distances, x=gm.tensor(u)))
+
+
 @pytest.mark.parametrize("dtype", ["float32", "float64", "int64", "complex128"])
 def test_the_quick_tests_of_facts_agree_with_the_bounds(dtype):
     ranges = [(0, np.inf), (0, 2.0**24), (-(2.0**24), 2.0**24), (2.0**-24, 16), (-1, 0), (0, 0)]

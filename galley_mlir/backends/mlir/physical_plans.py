@@ -107,6 +107,7 @@ def _rewritten(
     if goal.blind:
         facts = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
     rewritten = rewrite_query(query, traits, fills, facts, tuned=goal.tuned)
+    conditions.drop_implied()
     return rewritten if conditions.has_facts else _REWRITTEN.keep(key, rewritten)
 
 

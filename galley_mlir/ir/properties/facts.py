@@ -219,7 +219,9 @@ def _signs(bounds: Bounds, dtype: DType) -> Bounds:
     low, high, nan = bounds_of_dtype(dtype)
     if dtype.kind == "c":
         return Bounds(low, high, nan)
-    return Bounds(0 if bounds.low >= 0 else low, 0 if bounds.high <= 0 else high, nan)
+    if bounds.low >= 0:
+        return Bounds(0, high, nan)
+    return Bounds(low, 0 if bounds.high <= 0 else high, nan)
 
 
 def _finite(bounds: Bounds, dtype: DType) -> Bounds:
