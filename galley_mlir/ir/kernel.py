@@ -230,6 +230,8 @@ class Hints:
     """A bytemap gets so many writes that reading all its marks costs less than sorting its keys."""
     unmarked: bool = False
     """A top-k's bytemap gets so many writes that testing every value costs less than marking."""
+    sifted: bool = False
+    """Most values that a sparse result is given are its fill, so test each before any work."""
     prefetch: tuple[int, ...] = ()
     """The operands whose rows to ask for, a few turns before a sparse loop picks them."""
     whole: tuple[int, ...] = ()

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
-from galley_mlir.ir.formats import Format
+from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
 from galley_mlir.ir.kernel import (
     ZERO,
     Apply,
@@ -81,7 +81,10 @@ class PhysicalQuery:
     def format(self) -> Format:
         result = self.form.result
         order = tuple(self.indices.index(self.loops[loop]) for loop in result.loops)
-        return Format(result.levels, order if self.indices else ())
+        levels = result.levels
+        if self.form.hints.sifted:  # a loop's change has one format, whichever kernel made it
+            levels = tuple(DENSE if kind == DENSE else COMPRESSED for kind in levels)
+        return Format(levels, order if self.indices else ())
 
     def formula(self, *, protocols: bool = False) -> str:
         """The query in index notation. With `protocols`, each index says how it is reached."""

@@ -20,12 +20,13 @@ from galley_mlir.physical.schedule.long_sums import add_sum_hints
 from galley_mlir.physical.schedule.loop_order import choose_loop_order, suits_sweep
 from galley_mlir.physical.schedule.protocols import Schedule, choose_protocols
 from galley_mlir.physical.schedule.same_pattern import keeps_pattern, map_stored_values
+from galley_mlir.physical.schedule.sift_entries import sift_entries
 from galley_mlir.physical.schedule.sizes import Sizes
 from galley_mlir.physical.schedule.sweeps import add_sweep_hints
 from galley_mlir.physical.verify import verify
 from galley_mlir.rules import apply_rules
 
-RULES = (guard_zeros, add_hints, add_sweep_hints, map_stored_values, add_sum_hints)
+RULES = (guard_zeros, add_hints, sift_entries, add_sweep_hints, map_stored_values, add_sum_hints)
 """What refines a query once its loops and formats are chosen, as `rule(query, schedule)`."""
 
 

@@ -19,6 +19,7 @@ from galley_passes.lowering.best_entries import BestEntries
 from galley_passes.lowering.dense_candidates import offer_in_blocks, suits_blocks
 from galley_passes.lowering.entry_list import EntryList
 from galley_passes.lowering.running_totals import RunningTotals, scan_across
+from galley_passes.lowering.sift_entries import sift_entries, suits_sifting
 from galley_passes.lowering.workspaces import (
     AnyWorkspace,
     BitSetWorkspace,
@@ -103,15 +104,21 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
     fibers = best or sweeper
     entries.record_positions(fibers.skip if fibers and fibers.sweep.full else None)
     workspace = None if is_ordered else _workspace_kind(kernel)(kernel, entries, best)
+    is_tested = (
+        max(result.loops) < kernel.depth - 1 or "hash" in result.levels or kernel.hints.sifted
+    )
     for store in stores:
         if best and suits_blocks(kernel, best, store):
             offer_in_blocks(kernel, best, store)
+            continue
+        if not sweep and suits_sifting(kernel, store):
+            sift_entries(kernel, entries, store)
             continue
         value, _, *coordinates = store.operands
         with before(store):
             if workspace is None:
                 (fibers or entries).append(coordinates, value)
-            elif max(result.loops) < kernel.depth - 1 or "hash" in result.levels:
+            elif is_tested:
                 add = partial(workspace.add, coordinates[result.ordered :], value)
                 b.branch(b.is_not_fill(value, kernel.fill(value.type)), add)
             else:
