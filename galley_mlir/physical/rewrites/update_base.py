@@ -26,6 +26,8 @@ from galley_mlir.physical.rewrites.specialize import Specialized, specialize
 def update_base(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Specialized:
     if query.op is not None or not context.tuned or not isinstance(query.body, Map):
         return query
+    if context.is_all_dense:
+        return query
     for base in dict.fromkeys(accesses(query.body)):
         is_whole = base.free == set(query.indices) and context.traits[base.name].format.is_dense
         if not is_whole or context.fill(base) is not None:
