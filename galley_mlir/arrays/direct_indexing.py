@@ -1,7 +1,8 @@
-"""Indexes a sparse `Tensor` by a plain key without building a graph, which would take longer.
+"""Indexes a `Tensor` by a plain key without building a graph, which would take longer.
 
 A key is plain if it holds only integers, slices and dense arrays, and those are vectors of one
 length or the result of `np.ix_`. Any other key, and any that is wrong, takes the general way.
+So does any key of a dense tensor but a vector of rows.
 """
 
 from __future__ import annotations
@@ -11,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.formats import SINGLETON
+from galley_mlir.ir.formats import SINGLETON, dense_format
 from galley_mlir.runtime.memory import UNLIMITED
 from galley_mlir.runtime.selection import CompiledLoops
+from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.formats import CSC, CSR
 from galley_mlir.storage.ingest import TensorBase
 from galley_mlir.storage.keys import checked_keys
@@ -29,10 +31,12 @@ _ALL = slice(None)
 
 
 def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
-    """The source under a key, or None if that is not plain indexing of a sparse tensor."""
+    """The source under a key, or None if that is not plain indexing."""
     missing = len(source.shape) - len(entries)
-    if type(source) is not Storage or missing < 0 or source.format.is_dense:
+    if type(source) is not Storage or missing < 0:
         return None
+    if source.format.is_dense:
+        return _dense_rows(source, entries[0]) if len(entries) == 1 else None
     if (found := _at_fibers(source, entries)) is not None:
         return found
     if not missing and (found := _at_points(source, entries)) is not None:
@@ -71,6 +75,18 @@ def index_directly(source: Storage, entries: tuple[Any, ...]) -> Storage | None:
         if not isinstance(keys := readings[d].keys, range):
             readings[d] = Reading(readings[d].axes, checked_keys(keys, source.shape[d], d))
     return select()
+
+
+def _dense_rows(source: Storage, keys: Any) -> Storage | None:
+    """The rows of a dense tensor in C order at a vector of integers."""
+    if type(keys) is not np.ndarray or keys.ndim != 1 or keys.dtype.kind not in "iu":
+        return None
+    if source.format != dense_format(len(source.shape)) or not (source.stored and len(keys)):
+        return None
+    if len(keys) > source.shape[0]:
+        return None  # the general way asks for the memory first
+    rows = source.values.reshape(source.shape).take(checked_keys(keys, source.shape[0], 0), 0)
+    return dense_storage(rows, source.fill, source.given_sparse)
 
 
 def _at_fibers(source: Storage, entries: tuple[Any, ...]) -> Storage | None:

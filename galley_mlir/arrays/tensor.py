@@ -13,8 +13,9 @@ from galley_mlir.driver.layered import LayeredStorage
 from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
+from galley_mlir.runtime.counting import count_coordinates
 from galley_mlir.runtime.validation import check_compressed
-from galley_mlir.storage import export
+from galley_mlir.storage import export, measure
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.pickling import state_of, storage_from
@@ -23,6 +24,8 @@ from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_shape, plain_array
 from galley_mlir.storage.values import Array, DType, cast_fill
 from galley_mlir.versioned import public
+
+measure.count_with(count_coordinates)
 
 
 class Tensor(TensorBase, ArrayMethods):

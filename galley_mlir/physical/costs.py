@@ -48,6 +48,8 @@ HASH_ENTRY = 100.0
 # Converting an operand to another layout.
 CONVERSION_START = 15_000.0  # a matrix or a tensor, however small
 VECTOR_CONVERSION_START = 4_000.0  # a vector, between dense and sparse
+TRANSPOSITION_START = 80_000.0  # a sparse matrix, on top of that
+TRANSPOSED_COLUMN = 3.0  # and each column of it, empty or not
 TRANSPOSED_ENTRY = 8.0  # an entry of a sparse matrix, by counting its columns
 SORTED_ENTRY = 80.0  # the same by sorting, for far more columns than entries, or more levels
 DENSE_TRANSPOSED_ENTRY = 2.0  # an entry of a dense array

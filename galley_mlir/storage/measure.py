@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -86,15 +87,29 @@ def _tree_spreads(levels: tuple[Level, ...]) -> list[Spread]:
     return spreads[::-1]
 
 
+def count_with_numpy(coordinates: Array, size: int) -> Array:
+    """How often each coordinate occurs. `bincount` copies what it counts, so it gets blocks."""
+    block = max(4 * _BLOCK, 4 * size)
+    counts = np.bincount(coordinates[:block], minlength=size)
+    for start in range(block, len(coordinates), block):
+        counts += np.bincount(coordinates[start : start + block], minlength=size)
+    return counts
+
+
+_count: Callable[[Array, int], Array] = count_with_numpy
+
+
+def count_with(count: Callable[[Array, int], Array]) -> None:
+    """Let the runtime put a faster function in the place of `count_with_numpy`."""
+    global _count
+    _count = count
+
+
 def _spread(coordinates: Array, size: int, weights: Array | None = None) -> Spread:
     """The spread of coordinates, each of which stands for one entry or for its weight."""
-    if weights is None and 4 * size <= _BLOCK * 4 < len(coordinates):
-        # `bincount` first copies what it counts to a wider type, best a block at a time.
-        starts = range(0, len(coordinates), 4 * _BLOCK)
-        return _summarise(
-            sum(np.bincount(coordinates[at : at + 4 * _BLOCK], None, size) for at in starts)
-        )
     if size <= 4 * len(coordinates) + 1024:
+        if weights is None:
+            return _summarise(_count(coordinates, size))
         return _summarise(np.bincount(coordinates, weights))
     if weights is not None:
         coordinates = coordinates.repeat(weights)

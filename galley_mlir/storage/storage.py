@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.ir.formats import Format
+from galley_mlir.ir.formats import COMPRESSED, DENSE, Format
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.rearrangements import Action
@@ -148,6 +148,11 @@ class Storage(Buffers):
         if not whole.format.is_dense and whole.all_ones:
             self._all_ones = True
         self.note_units(filter(whole.is_unit, range(1, len(self.levels))))
+
+    def inherit_degrees(self, other: Storage) -> None:
+        """Take what was measured of a CSR or CSC matrix with the same levels. No value matters."""
+        if self.format == other.format and self.format.levels == (DENSE, COMPRESSED):
+            self._degrees = other._degrees
 
     def inherit_as_batch(self, whole: Storage) -> None:
         """Take from a CSR or CSC matrix what holds for any choice of its fibers, as this is."""

@@ -93,3 +93,19 @@ def test_bounds_by_blocks(odd):
     values = np.random.default_rng(0).random(300_000)
     values[70_000:200_000] = odd
     assert measure_bounds(values) == (np.nanmin(values), np.nanmax(values), np.isnan(odd))
+
+
+@pytest.mark.parametrize("shape", [(50,), (50, 3), (50, 2, 4)])
+def test_rows_of_a_dense_tensor(shape):
+    array, rows = np.random.default_rng(0).random(shape), np.array([3, -1, 3, 0])
+    np.testing.assert_array_equal(gm.tensor(array)[rows].to_numpy(), array[rows])
+    with pytest.raises(IndexError, match="50"):
+        gm.tensor(array)[np.array([0, 50])]
+
+
+def test_a_batch_is_not_transposed():
+    rows, G = batches(1)[0], np.ones((64, 10))
+    wide = sp.random_array((ROWS, 20_000), density=0.002, rng=0, format="csr")
+    program = gm.compile("W[j,k] = sum[i](X[i,j] * G[i,k])", {"X": gm.tensor(wide)[rows], "G": G})
+    assert "convert X" not in str(program.physical_plan)
+    np.testing.assert_allclose(program().to_numpy(), wide[rows].T @ G)

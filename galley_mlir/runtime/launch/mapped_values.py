@@ -127,4 +127,5 @@ def _with_levels_of(operand: Storage, launch: Launch, budget: Budget, takes_over
         values = operand.values if takes_over else operand.values.copy()
     result = Storage(launch.shape, launch.format, levels, values, launch.fill, launch.given_sparse)
     result.computed = True
+    result.inherit_degrees(operand)
     return result
