@@ -62,6 +62,7 @@ class SparseLaunch(Launch):
         self.least_bytes = query.entries * entries.entry_bytes if is_full else 0
         """The size of a sweep that fills every fiber, which a kernel could take hours to count."""
         self.last_counts: list[int] = []
+        self.most_counted = 0
         self.span: tuple[int, int] | None = None
         hashed = min(query.entries, query.cost / 16, 2**10 if is_ordered else 2**20)
         self.layout = workspaces.workspace_layout(query, self.slots, int(hashed))
@@ -108,6 +109,10 @@ class SparseLaunch(Launch):
             buffers.clear()
 
         self.capacities = counts if counts == self.last_counts else self._with_headroom(counts)
+        if self.query.form.hints.sifted and len(counts) == 1:
+            # Changes swell and shrink from pass to pass, so the last count says little.
+            self.most_counted = max(self.most_counted, count)
+            self.capacities = [max(self.capacities[0], self.most_counted)]
         self.last_counts = counts
         if len(counts) > 1:
             self._close_gaps(buffers, positions, cuts, counts, capacities)
