@@ -19,6 +19,7 @@ from galley_mlir.target import Target
 
 _MOST_UNPOLLED = 2**26  # steps between two polls of the cancellation flag
 _LITTLE_WORK = 4_000.0  # nanoseconds, or turns, that do not repay LLVM's full optimizer
+_REPEATS = 8  # times that dense work counts in a loop's body
 _SHORT_JOIN = 2e6  # the same in nanoseconds, for a join of more than `_FEW_OPERANDS`
 _FEW_OPERANDS = 3
 _LONG_FIBER = 4  # entries, from which unrolling or a panel pays
@@ -60,7 +61,8 @@ def add_hints(query: PhysicalQuery, schedule: Schedule) -> PhysicalQuery:
 def _innermost_hints(schedule: Schedule) -> Hints:
     sizes, order, innermost = schedule.sizes, schedule.order, schedule.loops[-1]
     turns = max(innermost.visits, schedule.visits(len(order) - 2) * innermost.length)
-    if max(schedule.cost, turns) < _LITTLE_WORK:
+    repeats = _REPEATS if sizes.goal.blind and innermost.counts else 1
+    if repeats * max(schedule.cost, turns) < _LITTLE_WORK:
         return Hints(quick=True)
     # A plan has many joins of many operands, and unrolling gains little among their lookups.
     if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
