@@ -218,6 +218,15 @@ def test_a_batch_of_sparse_systems_with_complex_sides():
     assert_same(ours, np.linalg.solve(matrices, right))
 
 
+def test_a_stored_batch_is_cut_along_any_dimension(monkeypatch):
+    monkeypatch.setattr(slices, "SLICE_ENTRIES", 100)
+    matrices = RANDOM.random((2, 7, 5, 5)) + A
+    ours = gm.run(
+        "x[v,u,j] = solve[i,j](M[i,u,v,j], b[i])", {"M": matrices.transpose(2, 1, 0, 3), "b": b}
+    )
+    assert_same(ours, np.linalg.solve(matrices, b))
+
+
 def test_a_batch_is_formed_in_slices_that_fit():
     C, V = sp.random_array((30, 3000), density=0.2, format="csr", rng=0), RANDOM.random((30, 16))
     program = """

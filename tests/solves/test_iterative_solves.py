@@ -1,5 +1,7 @@
 """CG, GMRES and the choice among the methods. Most systems have one size, and so share plans."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -120,6 +122,14 @@ def test_a_solution_beyond_float64_is_refused():
     for scale in (1e-100, 1e100):
         with pytest.raises(gm.ConvergenceError):
             gm.solve(dominant() * scale, b / scale**3, method="cg")
+
+
+def test_threads_share_what_a_tensor_keeps_and_get_the_same_bits():
+    matrix, methods = gm.tensor(dominant()), ["cg", "direct", "auto"] * 8
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(lambda x: gm.solve(matrix, b, method=x).to_numpy(), methods))
+    for method, x in zip(methods, results, strict=True):
+        assert np.array_equal(x, gm.solve(gm.tensor(dominant()), b, method=method))
 
 
 def test_gmres_ends_where_its_basis_does():

@@ -60,15 +60,11 @@ def automatically(solver: Solver, right: Array, start: Array | None) -> Array:
     system = solver.system
     if system.column.extent <= SMALL:
         return direct.directly(solver, right)
-    prices, failure = priced(solver), None
+    prices = priced(solver)
     if prices.passes(solver, "cg"):
         try:
             return _iterated(solver, prices, right, start)
-        except ConvergenceError as error:
-            if prices.direct > costs.LONGEST:
-                raise
-            failure = error
-        except MemoryLimitError:
+        except (ConvergenceError, MemoryLimitError):
             if prices.direct > costs.LONGEST:
                 raise
     try:
@@ -76,8 +72,7 @@ def automatically(solver: Solver, right: Array, start: Array | None) -> Array:
             return direct.directly(solver, right)
         return automatically(solver.formed(), right, start)
     except MemoryLimitError:
-        if failure is not None and not prices.passes(solver, "cg") < iterative.most_passes(solver):
-            raise failure from None
+        pass  # its traceback holds what was formed, so go on outside
     return _iterated(solver, prices._replace(direct=math.inf), right, start)
 
 

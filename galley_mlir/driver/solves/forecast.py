@@ -51,7 +51,9 @@ def _method(solver: Solver) -> str:
     if along := system.longest_batch:
         length = slice_length(system, along, solver.options.memory_limit)
         if length < along.extent:
-            matrix = forecast_slice(system, along, length, solver.tensors, solver.runner)
+            matrix = solver.tensors.get(system.matrix.access.name) or forecast_slice(
+                system, along, length, solver.tensors, solver.runner
+            )
             return f"{_factors(matrix)}, in slices of {length:,} along {along.name}"
     matrix = _expect(solver, system.matrix)
     if is_open and system.matrix.program is not None and not system.batches:

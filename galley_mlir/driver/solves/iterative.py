@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from galley_mlir.driver.loops.entry import lasting
 from galley_mlir.driver.solves.solver import Solver
 from galley_mlir.errors import ConvergenceError
 from galley_mlir.frontend.solves import FULL_ACCURACY
@@ -96,8 +97,7 @@ def _in_rounds(
 
 def _preconditioner(solver: Solver, method: str) -> tuple[Storage, str]:
     """It, and the program to run. CG leaves out one that multiplies all by one ordinary number."""
-    w = solver.run(f"{method} preconditioner", {})["w"]
-    w.persistent = True
+    w = lasting(solver.run(f"{method} preconditioner", {})["w"])
     if method == "cg":
         values = dense_array(w.fetched()).real
         if _TAME < values.min() == values.max() < 1 / _TAME:

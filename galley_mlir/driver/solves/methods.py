@@ -50,21 +50,23 @@ V[k,i] = p[i]
 null[k] = {{dtype}}(1 + k)
 H[k,c] = {{dtype}}(1 + k + c)
 total[] = float64(1)
+ahead[k] = k - 0.5
 while any[](going[]) & (steps < min(most, {{restart}})):
     u[i] = w[i] * sum[j](A[i,j] * p[j])
-    h[k] = sum[i](conj(V[k,i]) * u[i]) * (k <= steps)
+    h[k] = sum[i](conj(V[k,i]) * u[i]) * (ahead[k] < 0)
     u[i] = u[i] - sum[k](h[k] * V[k,i])
     length[] = max(sqrt(sum[i](real(conj(u[i]) * u[i]))), 1e-100)
     p[i] = u[i] / length[]
-    V[k,i] = where(k > steps, p[i], V[k,i])
-    H[k,c] = where(c < steps, H[k,c], where(k > steps, length[], h[k]))
+    V[k,i] = where(ahead[k] > 0, p[i], V[k,i])
+    H[k,c] = where(ahead[c] < -1, H[k,c], where(ahead[k] > 0, length[], h[k]))
     entry[] = where(going[], -sum[k](null[k] * h[k]) / length[], 0)
-    null[k] = where(k > steps, entry[], null[k])
+    null[k] = where(ahead[k] > 0, entry[], null[k])
     total[] = total[] + real(conj(entry[]) * entry[])
     going[] = left[] > goal[] * total[]
+    ahead[k] = ahead[k] - 1
     steps = steps + 1
-T[k,c] = where((c < steps) & (0 < k) & (k <= c + 1), H[k,c], k == (c + 1) % ({{restart}} + 1))
-y[c] = solve[k,c](T[k,c], where((0 < k) & (k <= steps), conj(null[k]), 0))
+T[k,c] = where((ahead[c] < -1) & (0 < k) & (k <= c + 1), H[k,c], k == (c + 1) % ({{restart}} + 1))
+y[c] = solve[k,c](T[k,c], where((0 < k) & (ahead[k] < 0), conj(null[k]), 0))
 x[i] = x[i] - (sqrt(left[]) / total[]) * sum[c](y[c] * V[c,i])
 {_CHECK}
 progress[] = sum[i](abs(w[i] * r[i]) ** 2)
@@ -72,8 +74,8 @@ progress[] = sum[i](abs(w[i] * r[i]) ** 2)
 """One cycle, which builds a basis `V` with the Hessenberg matrix `H`.
 
 `null` is the vector that `H` takes to zero from the left. The least residual is parallel to it, so
-its length tells when to stop, and the triangle `T` needs no rotations. Places that are not reached
-yet hold other values than zero, so that the tensors stay dense and one plan serves every pass.
+its length tells when to stop, and the triangle `T` needs no rotations. The places that lie `ahead`
+hold other values than zero, so that the tensors stay dense and one plan serves every pass.
 """
 
 _PROBE = """

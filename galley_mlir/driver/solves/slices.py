@@ -39,6 +39,7 @@ from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.ingest import as_storage
+from galley_mlir.storage.rearrange import transposed
 from galley_mlir.storage.storage import Storage
 
 SLICE_ENTRIES = 2**19
@@ -99,19 +100,23 @@ def formed_slices(
     system: System, along: Index, length: int, tensors: Mapping[str, Storage], runner: Runner
 ) -> Iterator[tuple[slice, Storage]]:
     """Each range of the index, with that slice of the matrix. Only the first one is reported."""
+    budget, (access, program) = runner.context.budget, system.matrix
+    if program is None:  # a stored matrix needs no kernel
+        dimension = access.indices.index(along)
+        order = [*map(access.indices.index, system.matrix_indices)]
+        whole = _led_by(tensors[access.name].fetched(), dimension, budget)
+        for part in _ranges(along, length):
+            yield part, transposed(_cut(whole, dimension, part, budget), order)
+        return
     shared, formula, cuts = slicing(system, along)
-    budget = runner.context.budget
     known = {**tensors, **(runner.run_program(shared, tensors) if shared else {})}
     wholes = {name: _led_by(known[x], dimension, budget) for name, (x, dimension) in cuts.items()}
     same = {x.name: known[x.name] for x in accesses(formula) if x.name in known}
-    for first in range(0, along.extent, length):
-        count = min(length, along.extent - first)
-        inputs = same | {_FIRST: as_storage(np.int64(first))}
-        for name, (_, dimension) in cuts.items():
-            action = _slice_of(wholes[name].shape, dimension, first, count)
-            inputs[name] = rearrange_within(budget, action, [wholes[name]])
-        program = slice_program(system, along, count)
-        yield slice(first, first + count), runner.run_program(program, inputs)[FORMED].fetched()
+    for part in _ranges(along, length):
+        inputs = same | {name: _cut(wholes[name], cuts[name][1], part, budget) for name in cuts}
+        inputs[_FIRST] = as_storage(np.int64(part.start))
+        program = slice_program(system, along, part.stop - part.start)
+        yield part, runner.run_program(program, inputs)[FORMED].fetched()
         runner = replace(runner, reports=None)
 
 
@@ -124,15 +129,24 @@ def forecast_slice(
     inputs[_FIRST] = as_storage(np.int64(0))
     for name, (source, dimension) in cuts.items():
         whole = inputs[source]
-        shape = _slice_of(whole.shape, dimension, 0, length).shape
+        shape = _shortened(whole.shape, dimension, length)
         count = math.prod(shape) if whole.format.is_dense else whole.nnz * length // along.extent
         inputs[name] = expect_entries(shape, whole.dtype, whole.fill, count)
     return runner.run_program(slice_program(system, along, length), inputs)[FORMED]
 
 
-def _slice_of(shape: tuple[int, ...], dimension: int, first: int, count: int) -> Select:
-    picks = tuple(Stride(d, first if d == dimension else 0) for d in range(len(shape)))
-    return Select(picks, (*shape[:dimension], count, *shape[dimension + 1 :]))
+def _ranges(along: Index, length: int) -> list[slice]:
+    return [slice(x, min(x + length, along.extent)) for x in range(0, along.extent, length)]
+
+
+def _cut(whole: Storage, dimension: int, part: slice, budget: Budget) -> Storage:
+    picks = tuple(Stride(d, part.start * (d == dimension)) for d in range(len(whole.shape)))
+    shape = _shortened(whole.shape, dimension, part.stop - part.start)
+    return rearrange_within(budget, Select(picks, shape), [whole])
+
+
+def _shortened(shape: tuple[int, ...], dimension: int, extent: int) -> tuple[int, ...]:
+    return (*shape[:dimension], extent, *shape[dimension + 1 :])
 
 
 def _led_by(tensor: Storage, dimension: int, budget: Budget) -> Storage:
