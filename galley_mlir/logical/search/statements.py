@@ -43,6 +43,16 @@ class PlannedStatement(NamedTuple):
     cost: float
 
 
+class _Offer(NamedTuple):
+    """A statement's plan without conditions, and any that would cost less than `limit` with."""
+
+    safe: PlannedStatement
+    hoped: PlannedStatement | None
+    laws: Laws
+    """Holds the conditions."""
+    limit: float
+
+
 @dataclass
 class StatementPlanner:
     context: RuleContext
@@ -89,7 +99,14 @@ class StatementPlanner:
         if not changed or before < _WORTH_A_TRIAL:
             return
         kept = [name for name in involved if name not in dropped]
-        after = {x: self._plan(changed[x]) if x in changed else plans[x] for x in kept}
+        after = {name: plans[name] for name in kept if name not in changed}
+        offers: dict[str, _Offer] = {}
+        for name in (x for x in kept if x in changed):
+            offers[name] = offer = self._offer(changed[name])
+            after[name] = offer.hoped or offer.safe
+            if self._cost(after.values()) >= _GAIN * before:
+                return  # before any value is read, so that the plan relies on none for this
+        after |= {name: self._settle(offer) for name, offer in offers.items()}
         if self._cost(after.values()) < _GAIN * before:
             plans.update(after)
             for name in dropped:
@@ -97,21 +114,26 @@ class StatementPlanner:
 
     def _plan(self, query: Query) -> PlannedStatement:
         """Plan a statement under each policy that may gain, as `analysis.laws` describes."""
-        catalog, values = self.context.catalog, self.context.laws.values
-        refusing = Laws(values, Policy.REFUSE)
-        best = self._plan_under(query, refusing)
-        if refusing.has_refused:
-            assuming = Laws(values, Policy.ASSUME)
-            other = self._plan_under(query, assuming)
-            scans = assuming.conditions and catalog.repeats is None  # a loop scans only once
-            limit = _GAIN * self._cost([best]) - (_WORTH_A_SCAN if scans else 0)
-            if self._cost([other]) < limit:
-                other = self._made_sound(query, other, assuming)
-            if self._cost([other]) < limit:
-                best = other
+        catalog, best = self.context.catalog, self._settle(self._offer(query))
         result = Access(query.name, query.indices, query.expr.dtype)
         catalog.record(result, catalog.price(best.query)[1])
         return best
+
+    def _offer(self, query: Query) -> _Offer:
+        refusing = Laws(self.context.laws.values, Policy.REFUSE)
+        safe = self._plan_under(query, refusing)
+        if not refusing.has_refused:
+            return _Offer(safe, None, refusing, 0.0)
+        assuming = Laws(refusing.values, Policy.ASSUME)
+        hoped = self._plan_under(query, assuming)
+        scans = assuming.conditions and self.context.catalog.repeats is None  # a loop scans once
+        limit = _GAIN * self._cost([safe]) - (_WORTH_A_SCAN if scans else 0)
+        return _Offer(safe, hoped if self._cost([hoped]) < limit else None, assuming, limit)
+
+    def _settle(self, offer: _Offer) -> PlannedStatement:
+        safe, hoped, laws, limit = offer
+        sound = hoped and self._made_sound(safe.source, hoped, laws)
+        return sound if sound and self._cost([sound]) < limit else safe
 
     def _made_sound(self, query: Query, plan: PlannedStatement, laws: Laws) -> PlannedStatement:
         """A plan that was made on the assumptions of `laws`, or the next best whose own hold."""
