@@ -100,11 +100,16 @@ def _rewritten(
 ) -> Rewritten:
     traits = conditions.traits
     scalars = [fills[x.name].tobytes() for x in accesses(query.body) if not x.indices]
-    key = (query, *traits.items(), id(goal.estimator), goal.tuned, goal.blind, *scalars)
+    # Only bounds on `d` let `d[i] + W[i,j]` skip unstored entries. A change has its own mask.
+    is_change = goal.format is not None and not goal.format.is_dense
+    sparse = (x for x in traits.values() if not x.format.is_dense)
+    has_pattern = any(x.persistent or len(x.shape) > 1 for x in sparse)
+    is_blind = goal.blind and (is_change or not has_pattern)
+    key = (query, *traits.items(), id(goal.estimator), goal.tuned, is_blind, *scalars)
     if (known := _REWRITTEN.get(key)) is not None:
         return known
     facts = conditions.about_values(operands)
-    if goal.blind:
+    if is_blind:
         facts = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
     rewritten = rewrite_query(query, traits, fills, facts, tuned=goal.tuned)
     conditions.drop_implied()
