@@ -99,6 +99,10 @@ def _is_dense(schedule: Schedule, room: float) -> bool:
         return True
     if rank == 1 and outer[-1] > 0 and _is_cheap_to_scatter(schedule, size * itemsize, writes):
         return True
+    # Dense rows that are reached out of order would be listed an entry at a time.
+    are_rows_scattered = outer[0] > 0 and len(outer) < rank and size <= cached
+    if are_rows_scattered and writes * _BYTES_A_WRITE >= space * itemsize:
+        return True
     # A sparse entry costs the same whatever its dtype, and a dense one in a vector its bytes.
     least = DENSE_ABOVE * (min(itemsize / 8, 1) ** 1.5 if rank == 1 else 1)
     if sizes.prefix(outer_mask) < least * space:

@@ -98,7 +98,11 @@ class SizedOperand:
             return self.amortized(costs.CONVERSION_START + each * self.size)
         is_sorted = rank > 2 or (rank == 2 and max(self.traits.shape) > 16 * self.entries)
         each = costs.SORTED_ENTRY if is_sorted else costs.TRANSPOSED_ENTRY
-        return self.amortized(costs.CONVERSION_START + each * self.entries * max(rank - 2, 1))
+        columns = 0 if is_sorted else self.traits.shape[self.traits.format.order[-1]]
+        fixed = costs.TRANSPOSITION_START + columns * costs.TRANSPOSED_COLUMN
+        return self.amortized(
+            costs.CONVERSION_START + fixed + each * self.entries * max(rank - 2, 1)
+        )
 
 
 def _assumed(traits: Traits, summary: Summary) -> Summary:
