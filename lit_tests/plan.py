@@ -51,9 +51,18 @@ def read_settings(text, tensors):
     return options
 
 
+def printed(stage, text, tensors, options):
+    if stage in STAGES:
+        return getattr(gm.compile(text, tensors, **options), STAGES[stage])
+    steps = gm.explain(text, tensors, **options).to_dict()["steps"]
+    notes = [step["note"] for step in steps if step["kind"] == "loop"]
+    formulas = [step["formula"] for step in steps if step["kind"] == "change"]
+    return "\n".join(notes + [x.replace("'", "") for x in formulas])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("stage", choices=STAGES)
+    parser.add_argument("stage", choices=[*STAGES, "changes"])
     parser.add_argument("file", type=Path)
     arguments = parser.parse_args()
 
@@ -62,8 +71,8 @@ def main():
     read_settings(heading, tensors)
     for name, text in zip(cases[::2], cases[1::2], strict=True):
         options = read_settings(text, tensors)
-        program = gm.compile(SETTING.sub("", text), tensors, **options)
-        print(f"// case {name}", getattr(program, STAGES[arguments.stage]), "// -----", sep="\n")
+        shown = printed(arguments.stage, SETTING.sub("", text), tensors, options)
+        print(f"// case {name}", shown, "// -----", sep="\n")
 
 
 if __name__ == "__main__":

@@ -23,16 +23,10 @@ from galley_mlir.logical.analysis.terms import names_read
 from galley_mlir.logical.changes.absorb import absorb
 from galley_mlir.logical.changes.classify import classify
 from galley_mlir.logical.changes.flow import NotOnChanges, Pattern, read_flow
-from galley_mlir.logical.changes.plans import (
-    BROKEN,
-    SHIFTED,
-    Route,
-    Scan,
-    offering,
-    plan_entry,
-    plan_pass,
-)
+from galley_mlir.logical.changes.offers import offering
+from galley_mlir.logical.changes.plans import plan_entry, plan_pass
 from galley_mlir.logical.changes.start import Offer
+from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Route, Scan
 from galley_mlir.physical.rewrites.specialize import absorbs_nan
 from galley_mlir.storage.storage import Storage
 

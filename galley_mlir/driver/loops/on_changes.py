@@ -23,9 +23,9 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import MAXIMUM, MINIMUM
 from galley_mlir.logical.changes.flow import Update
-from galley_mlir.logical.changes.plans import BROKEN, SHIFTED, Route, Scan
 from galley_mlir.logical.changes.start import offers_at_rest
 from galley_mlir.logical.changes.wording import summary
+from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Route, Scan
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
 

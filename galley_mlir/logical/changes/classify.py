@@ -10,10 +10,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 from galley_mlir.ir.algebra import identity
-from galley_mlir.ir.expr import Access, Expr, Map, accesses, ordered_indices
+from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, ordered_indices
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, AND, BOOL, OR, WHERE
-from galley_mlir.logical.analysis.terms import is_map
+from galley_mlir.logical.analysis.terms import is_map, names_read
 from galley_mlir.logical.changes.flow import Flow, NotOnChanges, Total, Update, Upkeep, naming
 from galley_mlir.logical.changes.formulas import assuming, negated, neutral, tensors_read
 from galley_mlir.logical.changes.terms import is_exact_sum, sparse_parts
@@ -32,6 +32,9 @@ def classify(flow: Flow) -> None:
             raise NotOnChanges("a total runs over a chain of tensors")
     for name, total in flow.totals.items():
         flow.totals[name] = replace(total, upkeep=_upkeep(total, flow))
+    for update in flow.updates.values():
+        if _is_frontier(update, flow):
+            raise NotOnChanges(f"each pass replaces all the entries of {update.label}")
     if not any(x.indices and flow.changing(x.term) for x in (*absorbed, *flow.totals.values())):
         raise NotOnChanges("no entry depends on other entries, so a pass costs little as it is")
 
@@ -74,7 +77,7 @@ def _list_condition(flow: Flow, update: Update) -> None:
     condition, value = found
     reads = [read for read in flow.changing(condition) if read.indices]
     # A test of one tensor is often true of most entries, like `alive[i]`.
-    if len(reads) < (1 if any(_is_counter(x, flow) for x in accesses(value)) else 2):
+    if len(reads) < (1 if reads_counter(value, flow) else 2):
         return
     listed = Query(f"{update.old.name}$set", ordered_indices(condition), condition)
     read = Access(listed.name, listed.indices, BOOL)
@@ -85,9 +88,24 @@ def _list_condition(flow: Flow, update: Update) -> None:
     flow.lists[listed.name] = listed
 
 
-def _is_counter(read: Access, flow: Flow) -> bool:
-    update = None if read.indices else flow.updates.get(read.name)
-    return update is not None and flow.changing(update.formula) == [read]
+def reads_counter(formula: Expr, flow: Flow) -> bool:
+    """Whether it reads a scalar that follows from itself alone, and so changes in every pass."""
+    scalars = (x for x in flow.changing(formula) if not x.indices and x.name in flow.updates)
+    return any(flow.changing(flow.updates[x.name].formula) == [x] for x in scalars)
+
+
+def _is_frontier(update: Update, flow: Flow) -> bool:
+    """Whether a tensor is made anew of totals of itself, and is zero wherever they have no term.
+
+    Its entries are then no more than its changes, and the written body already follows them.
+    """
+    reads = tensors_read(update.formula)
+    totals = {x: flow.totals[x.name] for x in reads if x.name in flow.totals}
+    feeds = any(update.old.name in names_read(total.term) for total in totals.values())
+    if update.absorbs or update.old in reads or not feeds:
+        return False
+    empty: dict[Expr, Expr] = {x: neutral(total.op, x.dtype) for x, total in totals.items()}
+    return assuming(update.formula, empty) == Literal(update.old.dtype.type(0))
 
 
 def _upkeep(total: Total, flow: Flow) -> Upkeep:

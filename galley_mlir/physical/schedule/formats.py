@@ -78,7 +78,7 @@ def _is_dense(schedule: Schedule, room: float) -> bool:
     size, wanted, rank = sizes.space(sizes.outputs), sizes.goal.format, sizes.nest.rank
     if wanted is not None and wanted.is_dense:
         return True
-    if wanted is not None and sizes.goal.blind:
+    if sizes.goal.blind and (wanted is not None or not (sizes.nest.op or loops[0].counts)):
         return False  # no estimate tells how few entries the result has
     outer = _unfilled_loops(schedule)
     if not outer:

@@ -141,6 +141,11 @@ class Sizes:
             SizedOperand(nest, use, traits[use.name], summaries[use.name], goal)
             for use in nest.uses
         ]
+        if goal.blind and goal.outermost is None and not (goal.format and goal.format.is_dense):
+            # Whatever a transposition costs, a loop's many passes share it. So a change leads.
+            changes = (x for x in self.operands if not (x.is_dense or x.traits.persistent))
+            if (goal.format or not nest.rank) and (change := next(changes, None)):
+                self.goal = goal._replace(outermost=nest.indices[change.stored_order[0]])
         self.along: list[dict[int, SizedOperand]] = [{} for _ in nest.indices]
         """For each index, the operands that have it, by their numbers."""
         self._keys: list[tuple[int, int]] = []
