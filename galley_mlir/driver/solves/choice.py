@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from galley_mlir.backends.expected import expect_entries
+from galley_mlir.driver.layered import LayeredStorage
 from galley_mlir.driver.plan_stage import plan_logically, with_layers_opened
 from galley_mlir.driver.runner import Runner
 from galley_mlir.driver.solves import costs, direct, iterative
@@ -104,6 +105,9 @@ def priced(solver: Solver) -> Prices:
         sparse = guessed_fill(unknowns, entries).cost * system.matrices
         return Prices(forming + min(sparse, costs.dense_cost(system)), product)
     matrix = solver.tensors[access.name]
+    if isinstance(matrix, LayeredStorage):  # its products follow the entries, but its factors fill
+        entries = sum(operand.nnz for operand in matrix.operands)
+        return Prices(costs.dense_cost(system), costs.MATRIX_ENTRY * entries)
     if is_dense(matrix):
         return _DIRECT
     if isinstance(matrix, Storage) and matrix.nnz >= _MEASURED_FROM and not system.batches:
