@@ -18,6 +18,7 @@ from galley_mlir.frontend.lazy.graph import Input, LazyBase, Placeholder, StateL
 from galley_mlir.frontend.lazy.lowering import lower_to_inputs, state_layouts
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.refusals import TracedFloatError, TracedValueError
+from galley_mlir.runtime.jit.compiler import expect_kernels
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.storage import Storage
@@ -83,6 +84,8 @@ class Traced:
     ) -> None:
         self._function, self._options, self._wrap, self._kind = function, options, wrap, kind
         self._planning, self._format = split_options(options)
+        if self._planning.backend == "mlir":
+            expect_kernels()
         self._traces: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
         self._with_floats = True  # false once the function has needed the value of a float
 

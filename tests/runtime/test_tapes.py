@@ -209,3 +209,27 @@ def test_random_programs_keep_their_bits(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_random_loops_keep_their_bits(seed):
     assert tape_fault(random_loop(Random(seed)), seed) is None
+
+
+def test_a_loop_that_writes_to_place_t_plans_nothing_for_each_t():
+    text = """
+        for t in range(n):
+            x[i] = x[i] / 2 + 1
+            seen[k] = where(k == t, sum[i](x[i]), seen[k])
+    """
+    x = rng.random(N)
+    tensors = {"x": x, "seen": np.zeros(500)}
+    with with_tapes():
+        gm.run(text, tensors | {"n": 10})
+        before = COUNTERS.planning_seconds
+        seen = gm.run(text, tensors | {"n": 500}).to_numpy()
+    assert COUNTERS.planning_seconds == before
+    np.testing.assert_allclose(seen, 2 * N + (x.sum() - 2 * N) * 0.5 ** np.arange(1, 501))
+
+
+def test_a_step_fed_its_own_result_plans_once():
+    step, T = gm.jit(lambda A, x: x - 0.25 * (A @ x)), gm.tensor(A)
+    x = step(T, rng.random(N))
+    before = COUNTERS.planning_seconds
+    step(T, step(T, x))
+    assert COUNTERS.planning_seconds == before

@@ -23,6 +23,7 @@ from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
 from galley_mlir.ir.redo import if_nothing_cancels
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.goal import Goal
@@ -125,7 +126,7 @@ class Forecast:
 def _expect(
     query: LogicalQuery, operands: Operands, fill: Scalar, format: Format, entries: int
 ) -> Expected:
-    given_sparse = any(operand.given_sparse for operand in operands.values())
+    given_sparse = result_is_given_sparse(query.body, operands, format)
     find_bounds = partial(bounds, query.expr, lambda name: coarse_bounds(operands[name]))
     return Expected(query.shape, query.dtype, fill, format, entries, given_sparse, find_bounds)
 

@@ -24,6 +24,7 @@ from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.physical import FusedQuery, PhysicalQuery
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
+from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
 from galley_mlir.ir.redo import is_redo, redone_reads
 from galley_mlir.physical import fusion
 from galley_mlir.physical.fusion import Fusion
@@ -174,7 +175,7 @@ class _Planning(NamedTuple):
             return longer
         if not isinstance(planned, PhysicalQuery) or not (joined := self.fusion.joined(planned)):
             return None
-        given_sparse = any(operand.given_sparse for operand in operands.values())
+        given_sparse = result_is_given_sparse(query.body, operands, planned.format)
         layout = (query.shape, query.dtype, planned.fill, planned.format, math.prod(query.shape))
         result = Expected(*layout, given_sparse, partial(bounds_of_dtype, query.dtype))
         member = PlannedMember(query, operands, goal, conditions, planned)

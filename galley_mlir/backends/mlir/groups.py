@@ -16,6 +16,7 @@ from galley_mlir.backends.mlir.prepare import compile_ahead
 from galley_mlir.backends.mlir.run_query import Running, Tensors
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.physical import FusedQuery
+from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
 from galley_mlir.ir.properties.traits import FULL, Traits
 from galley_mlir.physical.rewrites.scalar_arguments import Span, Spans
 from galley_mlir.runtime.counters import COUNTERS, timed
@@ -126,7 +127,11 @@ def _general_case(
     if not query or any(long_kernel(x.query, x.physical, x.operands, threads) for x in members):
         return FusedCase(spans)  # alone, a long kernel is warned of
     compile_ahead(query, plan, tensors, context)
-    sparse = {x.query.name for x in members if any(y.given_sparse for y in x.operands.values())}
+    sparse = {
+        x.query.name
+        for x in members
+        if result_is_given_sparse(x.query.body, x.operands, x.physical.format)
+    }
     arguments = tuple(source.name for source in query.sources)
     conditions = {member.query.name: member.conditions for member in members}
     return FusedCase(spans, FusedLaunch(query, threads, sparse), arguments, places, conditions)

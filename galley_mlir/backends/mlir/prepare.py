@@ -35,6 +35,7 @@ from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
+from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
 from galley_mlir.ir.properties.traits import FULL
 from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
 from galley_mlir.physical.cse import Computation
@@ -240,7 +241,7 @@ def _case(
         if warning and not (prepared.is_output and _cannot_fit(planned, query, context)):
             warn_once([warning], context)
         compile_ahead(planned, plan, tensors, context)
-        given_sparse = any(operand.given_sparse for operand in operands.values())
+        given_sparse = result_is_given_sparse(query.body, operands, planned.format)
         launch = launch_for(planned, context.options.threads, given_sparse)
         if not (isinstance(launch, Launch) and launch.lacks_flush):
             arguments = tuple(source.name for source in planned.sources)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from galley_mlir.driver.layered import LayeredStorage, opened
-from galley_mlir.driver.loops.steps import Pass, is_long, lay_out
+from galley_mlir.driver.loops.steps import Pass, is_long, lay_out, marked_sparse
 from galley_mlir.driver.plan_stage import OPTIMIZED
 from galley_mlir.driver.runner import Runner, storing_whole
 from galley_mlir.driver.stages import Looping
@@ -59,12 +59,11 @@ def first_state(stage: Looping, tensors: dict[str, Any]) -> tuple[Pass, dict[str
     """The steps of a pass, and the tensors that the first one reads."""
     loop = stage.statement
     laid_out = lay_out(stage, tensors, is_long(loop) and not _starts_thin(loop, tensors))
-    sparse = {name for name, tensor in tensors.items() if tensor.given_sparse}
+    sparse = marked_sparse(laid_out, frozenset(x for x in tensors if tensors[x].given_sparse))
     state = {name: tensors[name] for name in laid_out.reads}
     for x in loop.carried:
         if x.start is not None:
-            comes_sparse = not sparse.isdisjoint(laid_out.origins[x.name])
-            state[x.name] = _as_later(tensors[x.start], comes_sparse)
+            state[x.name] = _as_later(tensors[x.start], x.name in sparse)
     return laid_out, state
 
 

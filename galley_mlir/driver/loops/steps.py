@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, TypeAlias, cast
 
 from galley_mlir.backends.rounds import Test
@@ -19,7 +20,6 @@ from galley_mlir.driver.stages import (
     outputs_of,
     with_frees,
 )
-from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access
 from galley_mlir.ir.formats import Format, dense_format
 from galley_mlir.ir.input import (
@@ -31,6 +31,7 @@ from galley_mlir.ir.input import (
     names_defined,
     names_read,
 )
+from galley_mlir.ir.properties.given_sparse import may_be_unstored
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 
 _USUAL_PASSES = 32
@@ -73,8 +74,8 @@ class Pass:
     carries: tuple[tuple[str, str], ...]
     spent: tuple[str, ...]
     """As in `Round`."""
-    origins: Mapping[str, frozenset[str]]
-    """For each carried name, the tensors from before the loop that its values come from."""
+    statements: tuple[Statement, ...]
+    """What the steps compute."""
     formats: Mapping[str, Format]
     """For a blind pass: a vector that starts dense stays so, or the next pass would plan anew."""
     rounds: BoundedCache[Any, Any] = field(default_factory=lambda: BoundedCache(32))
@@ -128,20 +129,23 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
         tuple(name for name in tensors if name in read),
         tuple(zip(nexts, names, strict=True)),
         tuple(dict.fromkeys(x for x in nexts if x in changing and x not in names)),
-        _origins(loop, statements, tensors),
+        tuple(statements),
         {x.next: dense_format(1) for x in vectors if blind and x.next in changing},
     )
 
 
-def _origins(
-    loop: Loop, statements: Sequence[Statement], inputs: Collection[str]
-) -> dict[str, frozenset[str]]:
-    reads = {name: names_read(x) for x in statements for name in names_defined(x)}
-    reads |= {x.name: (x.next, x.start or x.next) for x in loop.carried}
-    return {
-        x.name: frozenset(operands_first([x.name], lambda name: reads.get(name, ()))) & {*inputs}
-        for x in loop.carried
-    }
+@lru_cache(maxsize=1024)
+def marked_sparse(laid_out: Pass, given: frozenset[str]) -> set[str]:
+    """The names that passes will mark as given sparse, if these inputs are so."""
+    marked, count = set(given), -1
+    while count < (count := len(marked)):
+        for x in laid_out.statements:
+            if not marked.isdisjoint(names_read(x)) and (
+                not isinstance(x, Query) or may_be_unstored(x.expr, marked)
+            ):
+                marked.update(names_defined(x))
+        marked.update(x.name for x in laid_out.loop.carried if {x.start, x.next} & marked)
+    return marked
 
 
 def _without_copies(loop: Loop) -> Loop:

@@ -16,7 +16,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from galley_mlir.ir.algebra import annihilates
-from galley_mlir.ir.expr import Expr, IndexValue, Literal, Map, accesses, walk
+from galley_mlir.ir.build import cast
+from galley_mlir.ir.expr import Expr, IndexValue, Literal, Map, accesses, rewrite, walk
 from galley_mlir.ir.kernel import ZERO, Apply, Constant, KernelForm, nodes
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
@@ -28,6 +29,9 @@ from galley_mlir.physical.rewrites.scalar_formula import Formula, factors_of, sc
 
 _FIRST_MARKERS = {"f": 3183.0988, "i": 1_831_830_983, "u": 1_831_830_983}
 """By kind of dtype. The next part's marker is greater by one."""
+
+_SMALL = 2**13
+"""Visiting this many points takes about as long as a launch from Python."""
 
 _BY_SIGN = (MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, *COMPARISONS)
 """With a zero, each of these gives the other argument, or what its sign alone decides."""
@@ -61,7 +65,7 @@ class ScalarArguments:
     """The parts of a query, from left to right."""
 
     def __init__(self, query: LogicalQuery) -> None:
-        self.query = query
+        self.query = query = _without_narrowing(query)
         self.parts: list[ScalarPart] = []
         is_plain = not any(
             isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED)
@@ -122,6 +126,26 @@ class ScalarArguments:
                 signed = -size if span is Span.NEGATIVE else size
                 markers[number] = Literal(part.expr.dtype.type(signed))
         return markers
+
+
+def _without_narrowing(query: LogicalQuery) -> LogicalQuery:
+    """In a small query, compare an index with a scalar as floats, which narrows no loop.
+
+    A loop that writes to place `t` of a vector then needs no plan for each `t`.
+
+    >>> print(_without_narrowing(example("y[i] = x[i] * (i == int64(t))", t=2.0).query))
+    y[i] = x[i] * float64(float64(i) == float64(int64(t)))
+    """
+
+    def as_floats(node: Expr) -> Expr:
+        if isinstance(node, Map) and node.op in COMPARISONS:
+            scalar, index = sorted(node.args, key=lambda arg: isinstance(arg, IndexValue))
+            if isinstance(index, IndexValue) and not scalar.free and accesses(scalar):
+                return replace(node, args=tuple(cast(x, np.dtype(float)) for x in node.args))
+        return node
+
+    space = math.prod(index.extent for index in query.indices + query.reduced)
+    return replace(query, body=rewrite(query.body, as_floats)) if space <= _SMALL else query
 
 
 def _span(part: ScalarPart, value: Scalar, is_dense: bool) -> Span:

@@ -100,7 +100,7 @@ os.register_at_fork(
 
 @cache
 def expect_kernels() -> None:
-    """If the disk cache is empty, load MLIR while the caller plans."""
+    """If the disk cache is empty, load MLIR while the caller reads its data and plans."""
     try:
         is_empty = not os.listdir(disk_cache.cache_directory())
     except (OSError, RuntimeError):
