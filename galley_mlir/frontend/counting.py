@@ -14,7 +14,7 @@ _ZERO, _ONE = Literal(np.int64(0)), Literal(np.int64(1))
 
 
 @dataclass(frozen=True)
-class Counting:
+class CounterRange:
     """Python's `range(start, stop, step)`."""
 
     start: Expr
@@ -22,10 +22,10 @@ class Counting:
     step: Expr
 
     @staticmethod
-    def of(*bounds: Expr) -> Counting:
+    def of(*bounds: Expr) -> CounterRange:
         """The range of one, two or three arguments."""
         start, stop, *step = (_ZERO, *bounds) if len(bounds) == 1 else bounds
-        return Counting(start, stop, step[0] if step else _ONE)
+        return CounterRange(start, stop, step[0] if step else _ONE)
 
     @property
     def passes(self) -> int | None:

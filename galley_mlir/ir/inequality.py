@@ -8,10 +8,10 @@ is_not(a[i], b[i])
 
 from __future__ import annotations
 
-from galley_mlir.ir.build import apply
+from galley_mlir.ir.build import aggregate, apply
 from galley_mlir.ir.expansion import derived_operator
-from galley_mlir.ir.expr import Expr, Map
-from galley_mlir.ir.operators import AND, BOOL, INVERT, ISNAN, NOT_EQUAL
+from galley_mlir.ir.expr import Expr, Map, ordered_indices
+from galley_mlir.ir.operators import AND, BOOL, INVERT, ISNAN, NOT_EQUAL, OR
 
 
 def spelt_out(first: Expr, second: Expr) -> Expr:
@@ -28,3 +28,9 @@ IS_NOT = derived_operator("is_not", 2, spelt_out, key="is_not()")
 def differs(first: Expr, second: Expr) -> Expr:
     """The test as one operator, which reads each argument once. They must have one dtype."""
     return Map(IS_NOT, (first, second), BOOL)
+
+
+def has_changed(old: Expr, new: Expr) -> Expr:
+    """Whether any entry differs, as a boolean scalar: the test of `changed(x)` and `fixpoint`."""
+    unequal = differs(old, new) if old.dtype.kind in "fc" else apply(NOT_EQUAL, old, new)
+    return aggregate(OR, ordered_indices(unequal), unequal)

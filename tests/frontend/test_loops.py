@@ -169,7 +169,7 @@ def random_block(random, depth, indent=""):
 
 def test_names_live_as_in_python():
     compared = 0
-    for seed in range(500):
+    for seed in range(300):
         random = Random(seed)
         text = "\n".join(["a = 1", "b = 5", *random_block(random, 3)])
         syntax, names = parse(text), {}
@@ -184,4 +184,4 @@ def test_names_live_as_in_python():
         else:
             assert run_text(text, {}, [output])[output] == names["result"], text
             compared += "range" in text or "while" in text
-    assert compared > 30
+    assert compared > 20

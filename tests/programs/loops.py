@@ -136,6 +136,30 @@ _LINEAR = (
     "x[j] = top[j](sum[i](N[i,j] * x[i]) % 16, 3) + c[j]",
     "x[j] = x[p[j]] + S[k % n,j]",
 )
+_GRAMMAR = {
+    "T": (
+        *("x[@]", "x[@]", "~x[@]", "z[@]", "~z[@]", "m[@]", "(v[@] < 0)", "(v[@] >= 0)"),
+        *("(v[@] == k)", "(v[@] <= h)", "(v[@] > c[@])"),
+    ),
+    "B": (
+        *("<T>", "<T>", "(<B> & <T>)", "(<B> | <T>)", "~<B>", "(<I> >= h)", "(<I> < v[@])"),
+        *("any[#](A[#,@] & <T#>)", "any[#](A[@,#] & <B#>)", "all[#](~A[#,@] | <T#>)"),
+        *("(sum[#](A[@,#] * <T#>) <= h)", "(sum[#](N[#,@] * <T#>) >= h)"),
+    ),
+    "V": ("v[@]", "v[@]", "v[@]", "c[@]", "(v[@] + 1)", "k", "h", "where(<T>, v[@], c[@])"),
+    "I": (
+        *("<V>", "min(<I>, <V>)", "max(<I>, <V>)", "where(<B>, <V>, <V>)", "(<I> + c[@])"),
+        *("min[#](where(A[#,@], <V#>, 99))", "max[#](where(A[#,@] & <T#>, <V#>, -9))"),
+        *("sum[#](S[#,@] * <T#>)", "sum[#](N[@,#] * <V#>) % 11"),
+    ),
+}
+"""Booleans and integers along the index @. `#` is a new index, and `<T#>` a part along that."""
+_STATEMENTS = (
+    *("z[j] = <B>", "z[j] = z[j] | <B>", "z[j] = <B> & ~x[j]", "h = h + ~any[j](<B>)"),
+    *("v[j] = min(v[j], <I>)", "v[j] = max(v[j], <I>)", "v[j] = where(<B>, k, v[j])"),
+    "v[j] = where(<B> & (v[j] < 0), <I>, v[j])",
+)
+_LAST_STATEMENTS = ("x[j] = x[j] | <B>", "x[j] = x[j] & <B>", "x[j] = x[j] | <B>", "x[j] = <B>")
 _ENDS = (
     *["while changed({state}):\n{body}"] * 6,
     "while changed({state}) & (k < {count}):\n{body}",
@@ -190,12 +214,13 @@ class _Generator:
     def case(self, has_options):
         random = self.random
         body, main, start = random.choices(
-            (self._paths, self._sets, self._levels, self._matrix, self._linear), (9, 6, 2, 2, 2)
+            (self._paths, self._sets, self._levels, self._matrix, self._linear, self._drawn),
+            (9, 6, 2, 2, 2, 9),
         )[0]()
         at = "[j]" if main == "x" else "[q,j]"
         words = self._words() | {"main": main, "at": at, "first": main + "0"}
         lines = body.format(**words).split("\n")
-        state = [x for x in (main, "z") if any(line.startswith(f"{x}[") for line in lines)]
+        state = [x for x in (main, "z", "v") if any(line.startswith(f"{x}[") for line in lines)]
         lines += [random.choice(_EXTRAS).format(**words)] * (random.random() < 0.15)
         lines.insert(random.choice((0, len(lines), len(lines))), "k = k + 1")
         broken = lines.copy()
@@ -215,7 +240,7 @@ class _Generator:
         if len(re.findall(r"\bk\b", text)) == 2 and random.random() < 0.7:
             text = re.sub(r"\n *k = k \+ 1", "", text)
         text = "".join(f"{x} = 0\n" for x in "ks" if f" {x} = " in text) + text
-        assigned = dict.fromkeys(re.findall(r" (z|y|when|s|k)(?:\[j])? = ", text))
+        assigned = dict.fromkeys(re.findall(r" (z|v|y|when|s|k)(?:\[j])? = ", text))
         outputs = (main, *(x for x in assigned if random.random() < (0.25 if x in "yk" else 0.7)))
         limit = random.choice((0, 1, 2, 3, 5)) if random.random() < 0.12 else _MOST_PASSES
         options = {"max_steps": limit} | (self._options(main, start) if has_options else {})
@@ -273,6 +298,26 @@ class _Generator:
         start = self._stored(self._numbers(self.n, -2, 4), stored, 0, dense=0.5)
         return self.random.choice(_LINEAR), "x", start
 
+    def _drawn(self):
+        """A few statements from the grammar, on two sets and a vector of integers."""
+        random, self.dtype = self.random, np.dtype(np.int64)
+        lines = [*random.sample(_STATEMENTS, random.randint(0, 2)), random.choice(_LAST_STATEMENTS)]
+        random.shuffle(lines)
+        members = self.rng.random(self.n) < (0.9 if "x[j] = x[j] &" in "".join(lines) else 0.15)
+        body = "\n".join(self._expanded(line, "jil") for line in lines)
+        return body, "x", self._stored(members, members, False, dense=0.6)
+
+    def _expanded(self, form, indices):
+        """The form along the first of these indices. The others are free for its aggregates."""
+
+        def part(found):
+            along = indices[1:] if found[2] else indices
+            forms = [x for x in _GRAMMAR[found[1]] if along[1:] or "#" not in x]
+            return self._expanded(self.random.choice(forms), along)
+
+        form = re.sub(r"<([A-Z])(#?)>", part, form)
+        return form.replace("@", indices[0]).replace("#", indices[1:2])
+
     def _inputs(self, main, start):
         n, pattern, random = self.n, self.pattern, self.random
         weights = self._numbers((n, n), random.choice((0, 1, 1, 1, -1)), 6)
@@ -286,6 +331,7 @@ class _Generator:
             "c": Input(self._numbers(n, 0, 9)),
             "m": Input(self.rng.random(n) < 0.8),
             "p": Input(self.rng.integers(0, n, n)),
+            "v": Input(self.rng.integers(-1, 9, n) if n % 3 else np.where(np.arange(n), -1, 0)),
             "when": Input(np.full(n, -1)),
             "a": Input(np.asarray(random.choice((1, 2, 0, -1))), "python"),
             "h": Input(np.asarray(random.choice((1, 2, 2, 3)))),

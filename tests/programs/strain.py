@@ -92,6 +92,8 @@ def hurried(seed):
         (changes_course, "CROWDED_ABOVE", random.choice((0.1, 0.5, 2, 2))),
         (entry, "_LONG_VECTOR", random.choice((0, 2**15))),
         (entry, "_THIN", 2),
+        (changes_course, "ALWAYS_PUSHED", random.choice((0, 0, 0, 2048))),
+        (changes_course, "ALWAYS_SCANNED", random.choice((0, 0, 2**16))),
     ]
     if random.random() < 0.7:
         player(wait=True)
@@ -143,6 +145,12 @@ def strained(seed):
         (hints, "_STREAMED_FIBER", 0),
         (hints, "_KEYS_A_WRITE", random.choice((0, math.inf))),
         (same_pattern, "_LEAST_ENTRIES", random.choice((0, 0, 2**20))),
+        (same_pattern, "_LEAST_ALIGNED", random.choice((0, 0, 2**20))),
+        (same_pattern, "_LEAST_DENSITY", 0),
+        (hints, "_MOST_FORESEEN", random.choice((0, 2**20))),
+        (hints, "_PADDED_LENGTHS", (0, math.inf)),
+        (hints, "_RAGGED", 0),
+        (formats, "_BYTES_A_WRITE", random.choice((0, 0, 64))),
         (sweeps, "_KEYS_A_WRITE", random.choice((0, 0, math.inf))),
         (sweeps, "_MOST_SCANNED", random.choice((0, 64))),
         (loop_order, "_SWEEP_DETOUR", random.choice((0, 3, math.inf, math.inf))),

@@ -16,6 +16,7 @@ from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
 from galley_mlir.driver import redo
 from galley_mlir.driver.loops.changes_course import Course
 from galley_mlir.runtime.counters import COUNTERS
+from galley_mlir.runtime.launch import workers
 from galley_mlir.runtime.launch.slices import Crew
 from tests.programs import dumps
 
@@ -87,10 +88,11 @@ def _serve(pipe, errors):
 
 def _try(case):
     with ExitStack() as stack:
-        crews, sliced, streamed, redone, on_changes = (
+        crews, jobs, sliced, streamed, redone, on_changes = (
             stack.enter_context(patch.object(*x, autospec=True, side_effect=getattr(*x)))
             for x in (
                 (Crew, "run"),
+                (workers, "job"),
                 (SlicedRun, "_in_slices"),
                 (stream, "_run_chain"),
                 (redo, "plan_stage"),
@@ -104,7 +106,7 @@ def _try(case):
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             fault = case.with_options(dump_dir=folder).fault() or dumps.fault(folder)
             paths = dumps.choices(folder)
-    if any(call.args[2] > 1 for call in crews.call_args_list):
+    if jobs.called or any(call.args[2] > 1 for call in crews.call_args_list):
         paths.add("threads")
     if sliced.called:
         paths.add("memory slices")

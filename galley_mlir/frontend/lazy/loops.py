@@ -26,7 +26,7 @@ from galley_mlir.frontend.lazy.graph import (
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS, as_view
 from galley_mlir.frontend.types import InputType, holds, widest
 from galley_mlir.ir import build
-from galley_mlir.ir.changes import has_changed
+from galley_mlir.ir.inequality import has_changed
 from galley_mlir.ir.operators import BOOL, OR
 
 
@@ -50,9 +50,9 @@ def add_loop(
     max_steps: int | None,
 ) -> list[View]:
     """The views of the values after the loop. The functions of `iteration` are given views."""
-    types, given = [], list(map(type_of_value, state))
-    wanted = given
-    while wanted != types:  # again, if a Python scalar has met a dtype
+    wanted = given = list(map(type_of_value, state))
+    types = None
+    while types is None or wanted != types:  # again, if a Python scalar has met a dtype
         types = wanted
         nodes = [PassStart(_squeezed(x.shape), x.dtype, ()) for x in types]
         old = list(map(_presented, nodes, types))

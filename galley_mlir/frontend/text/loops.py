@@ -14,7 +14,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from galley_mlir.errors import ProgramError
-from galley_mlir.frontend.counting import Counting
+from galley_mlir.frontend.counting import CounterRange
 from galley_mlir.frontend.statements import Statements
 from galley_mlir.frontend.text import syntax
 from galley_mlir.frontend.text.place import Place
@@ -22,8 +22,8 @@ from galley_mlir.frontend.text.promotion import Promoter, TypedTerm
 from galley_mlir.frontend.text.variables import Variable, stored_as
 from galley_mlir.frontend.types import InputType, holds, widest
 from galley_mlir.ir import build
-from galley_mlir.ir.changes import has_changed
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, Literal, Map
+from galley_mlir.ir.inequality import has_changed
 from galley_mlir.ir.input import Break, Carried, Loop
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, OR
 
@@ -61,6 +61,10 @@ class _OpenLoop:
     """A loop whose body is being bound."""
 
     place: Place
+    false: str
+    """The name of that constant."""
+    own: list[_Value] = field(default_factory=list)
+    """Whether it goes on, its counter, and its error flags."""
     values: dict[str, _Value] = field(default_factory=dict)
     """By the user's names."""
     unset: dict[str, _Value] = field(default_factory=dict)
@@ -68,6 +72,9 @@ class _OpenLoop:
     widening: set[str] = field(default_factory=set)
     breaks: list[tuple[str, set[str]]] = field(default_factory=list)
     """Each break's condition, with the error flags that are defined before it."""
+
+    def carried(self) -> list[_Value]:
+        return [*self.values.values(), *self.unset.values(), *self.own]
 
 
 class LoopBinder:
@@ -85,50 +92,33 @@ class LoopBinder:
         counting = self._counting(node) if isinstance(node, syntax.ForLoop) else None
         first = counting.starts() if counting else self._condition(node.header[0])
         first = self._unless_failed(first)
-        goes_on = self._hidden("(goes on)", first)
-        count = counting and self._hidden("(count)", counting.start)
-        loop = _OpenLoop(node.place)
-        inside = {name: self._carry(loop, name) for name in node.assigns}
+        loop = _OpenLoop(node.place, self._scalar("(false)", _FALSE))
+        loop.own.append(goes_on := self._hidden("(goes on)", first))
+        if counting:
+            loop.own.append(self._hidden("(count)", counting.start))
+        self._enter(loop, node.assigns)
         outer_flags, self._promoter.error_flags = self._promoter.error_flags, {}
-        false = self._scalar("(false)", _FALSE)
-        hidden = [goes_on, count] if count else [goes_on]
-        values = [*loop.values.values(), *loop.unset.values(), *hidden]
-        self._statements.open_loop([x.name for x in values])
-        self._promoter.varying.update(x.name for x in values)
-        self._variables.update({name: x for name, x in inside.items() if x is not None})
-        if count and isinstance(node, syntax.ForLoop):
+        if isinstance(node, syntax.ForLoop):
+            count = loop.own[-1]
             self._variables[node.counter] = stored_as(count.name, count.type, node.place)
 
-        self._open.append(loop)
         self._binder.block(node.body)
-        self._open.pop()
-        self._leave(loop)
-        for x in hidden:
-            x.ends += [x.name] * len(loop.breaks)
-        if counting and count:
-            now = Access(count.name, (), INDEX_DTYPE)
-            count.ends.append(self._scalar("(count)", counting.after(now)))
-            again = counting.goes_on(now, Access(count.ends[-1], (), INDEX_DTYPE))
-        else:
-            self._after_pass = loop
-            again = self._condition(node.header[0])
-            self._after_pass = None
+        self._note_values(loop)
+        again = self._count_on(loop.own[-1], counting) if counting else self._again(node.header[0])
         goes_on.ends.append(self._scalar("(goes on)", self._unless_failed(again)))
 
-        flags = {}
-        for flag, message in self._promoter.error_flags.items():
-            values.append(_Value(self._statements.fresh("(refused)"), false, InputType((), BOOL)))
-            values[-1].ends += [flag if flag in seen else false for _, seen in loop.breaks] + [flag]
-            flags[values[-1].name] = message
-        results = self._close(loop, values, goes_on.name, counting.passes if counting else None)
+        flags = {self._carry_flag(loop, x): text for x, text in self._promoter.error_flags.items()}
+        results = self._close(goes_on.name, counting.passes if counting else None)
         self._promoter.error_flags = outer_flags | {results[x]: text for x, text in flags.items()}
         for name in node.assigns:
-            self._hand_on(loop, name, results, always_runs=first == _TRUE, false=false)
+            self._hand_on(loop, name, results, always_runs=first == _TRUE)
 
     def break_if(self, node: syntax.BreakIf) -> None:
         loop = self._open[-1]
         condition = self._scalar("(breaks)", self._condition(node.condition))
-        self._leave(loop)
+        self._note_values(loop)
+        for value in loop.own:
+            value.ends.append(value.name)
         loop.breaks.append((condition, set(self._promoter.error_flags)))
         self._statements.mark_break()
 
@@ -146,7 +136,7 @@ class LoopBinder:
                 tests.append(self._statements.named(f"changed({name})", has_changed(old, new)))
         return TypedTerm(_any_of(tests))
 
-    def _counting(self, node: syntax.ForLoop) -> Counting:
+    def _counting(self, node: syntax.ForLoop) -> CounterRange:
         bounds: list[Expr] = []
         for bound in node.header:
             term = self._binder.evaluate(bound)
@@ -164,7 +154,7 @@ class LoopBinder:
                 self._promoter.refuse_if(build.apply(EQUAL, bounds[2], 0), place, problem)
             elif bounds[2].value == 0:
                 raise place.error(problem)
-        return Counting.of(*bounds)
+        return CounterRange.of(*bounds)
 
     def _condition(self, condition: syntax.Assignment) -> Expr:
         return self._promoter.convert(self._binder.evaluate(condition), BOOL, condition.place)
@@ -182,6 +172,34 @@ class LoopBinder:
     def _hidden(self, name: str, start: Expr) -> _Value:
         first = self._scalar(name, start)
         return _Value(self._statements.fresh(name), first, InputType((), start.dtype))
+
+    def _enter(self, loop: _OpenLoop, names: Sequence[str]) -> None:
+        """Start the body, in which the names stand for their values at the start of a pass."""
+        inside = {name: self._carry(loop, name) for name in names}
+        self._variables.update({name: x for name, x in inside.items() if x is not None})
+        self._statements.open_loop([x.name for x in loop.carried()])
+        self._promoter.varying.update(x.name for x in loop.carried())
+        self._open.append(loop)
+
+    def _count_on(self, count: _Value, counting: CounterRange) -> Expr:
+        """Advance the counter, and give whether it is still in its range."""
+        now = Access(count.name, (), INDEX_DTYPE)
+        count.ends.append(self._scalar("(count)", counting.after(now)))
+        return counting.goes_on(now, Access(count.ends[-1], (), INDEX_DTYPE))
+
+    def _again(self, condition: syntax.Assignment) -> Expr:
+        """A `while` condition at the end of a pass."""
+        self._after_pass = self._open[-1]
+        again = self._condition(condition)
+        self._after_pass = None
+        return again
+
+    def _carry_flag(self, loop: _OpenLoop, flag: str) -> str:
+        """Carry an error flag out of the body. It ends the loop, so one pass at most sets it."""
+        ends = [flag if flag in defined else loop.false for _, defined in loop.breaks]
+        name = self._statements.fresh("(refused)")
+        loop.own.append(_Value(name, loop.false, InputType((), BOOL), ends=[*ends, flag]))
+        return name
 
     def _carry(self, loop: _OpenLoop, name: str) -> Variable | None:
         """Start to carry a name, and give what it stands for at the start of a pass."""
@@ -207,13 +225,13 @@ class LoopBinder:
         loop.unset[name] = self._hidden(f"(no {name})", Access(before.unset, (), BOOL))
         return inside._replace(unset=loop.unset[name].name)
 
-    def _leave(self, loop: _OpenLoop) -> None:
+    def _note_values(self, loop: _OpenLoop) -> None:
         """Note the values that the names have here, at a break or at the end of a pass."""
         for name, value in loop.values.items():
             now, widens = self._variables[name], name in loop.widening
             value.ends.append(self._as_type(name, now, value.type, widens, now.place or loop.place))
         for name, value in loop.unset.items():
-            value.ends.append(self._variables[name].unset or self._scalar("(false)", _FALSE))
+            value.ends.append(self._variables[name].unset or loop.false)
 
     def _as_type(
         self,
@@ -243,10 +261,10 @@ class LoopBinder:
         self._promoter.varying.add(zeros)
         return zeros
 
-    def _close(
-        self, loop: _OpenLoop, values: list[_Value], goes_on: str, passes: int | None
-    ) -> dict[str, str]:
+    def _close(self, goes_on: str, passes: int | None) -> dict[str, str]:
         """End the body, and give each value's name after the loop by its name inside."""
+        loop = self._open.pop()
+        values = loop.carried()
         results = {
             x.name: self._statements.fresh(x.label or x.name.partition("'")[0]) for x in values
         }
@@ -263,7 +281,7 @@ class LoopBinder:
         return results
 
     def _hand_on(
-        self, loop: _OpenLoop, name: str, results: dict[str, str], always_runs: bool, false: str
+        self, loop: _OpenLoop, name: str, results: dict[str, str], always_runs: bool
     ) -> None:
         """Learn the type that a pass gave a name, and let the name stand for the loop's result."""
         last, value = self._variables[name], loop.values.get(name)
@@ -274,7 +292,7 @@ class LoopBinder:
         if value is None or not holds(value.type, type, name in loop.widening):
             return  # the next attempt will know better
         after = stored_as(results[value.name], value.type, last.place)
-        if (unset := loop.unset.get(name)) and not (always_runs and {*unset.ends} == {false}):
+        if (unset := loop.unset.get(name)) and not (always_runs and {*unset.ends} == {loop.false}):
             after = after._replace(unset=results[unset.name])
         self._variables[name] = after._replace(widens=name in loop.widening and bool(self._open))
 
