@@ -15,10 +15,12 @@ from galley_mlir.backends.rounds import Round, Run, Test
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.loops.hoist import inputs_of
 from galley_mlir.driver.stages import Looping, cut
+from galley_mlir.ir.algebra import annihilates
 from galley_mlir.ir.expr import Access, Index, Literal, Map, accesses, walk
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operators import BOOL
+from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.logical.analysis.terms import names_read
 from galley_mlir.logical.changes.absorb import absorb
 from galley_mlir.logical.changes.classify import classify
@@ -26,8 +28,7 @@ from galley_mlir.logical.changes.flow import NotOnChanges, Pattern, read_flow
 from galley_mlir.logical.changes.offers import offering
 from galley_mlir.logical.changes.plans import plan_entry, plan_pass
 from galley_mlir.logical.changes.start import Offer
-from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Route, Scan
-from galley_mlir.physical.rewrites.specialize import absorbs_nan
+from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Rescan, Route
 from galley_mlir.storage.storage import Storage
 
 LEAST_ENTRIES = 4096
@@ -94,10 +95,10 @@ class Course:
         self.offers: BoundedCache[Any, tuple[list[Offer] | None]] = BoundedCache(64)
         self.own = {*self.kept, *(f"{x.old.name}$before" for x in self.offering)}
         """The names that its passes add to the loop's tensors."""
-        scanning = plan_pass(flow, Scan.ALL).find
-        self.first_scan = Scan.NONE if {*scanning.queries} == {*push.find.queries} else Scan.ALL
+        scanning = plan_pass(flow, Rescan.ALL).find
+        self.first_scan = Rescan.NONE if {*scanning.queries} == {*push.find.queries} else Rescan.ALL
         is_short = SHIFTED in push.find.outputs and self.largest <= ALWAYS_SCANNED
-        self.usual_scan = Scan.SCALARS if is_short else Scan.NONE
+        self.usual_scan = Rescan.SCALARS if is_short else Rescan.NONE
         others = plan_pass(flow, route=Route.MASKED), plan_entry(flow, from_scalars=False)
         self.formats = {x.name: _sparse(len(x.indices)) for y in (push, *others) for x in y.sparse}
         self._pulls = all(len(x.indices) == 1 for x in self.state) and read & patterns.keys()
@@ -133,13 +134,16 @@ class Course:
             marked.update(x.name for x in queries if not marked.isdisjoint(names_read(x.body)))
             marked.update(name for source, name in self.push.carries if source in marked)
         maps = (x for query in queries for x in walk(query.body) if isinstance(x, Map))
-        if any(x.dtype.kind in "fc" and absorbs_nan(x.op, 0, x.dtype.type(0)) for x in maps):
+        if any(
+            x.dtype.kind in "fc" and annihilates(x.op, 0, x.dtype.type(0), lambda: UNBOUNDED)
+            for x in maps
+        ):
             marked.clear()
         found = frozenset(name for _, name in self.push.carries if name in marked)
         return self._made.setdefault(names, found)
 
     def body(
-        self, scan: Scan, route: Route, large: Route | None, backend: Backend, context: Context
+        self, scan: Rescan, route: Route, large: Route | None, backend: Backend, context: Context
     ) -> Body:
         """A pass by this route, in a run that takes the route `large` for a large change."""
         if (known := self._made.get(key := (scan, route, large))) is not None:
@@ -183,12 +187,11 @@ def choose_course(
         tensor = tensors[name]
         if not (type(tensor) is Storage or isinstance(tensor, Expected)):
             return "an input is not stored whole"
-        is_stored = type(tensor) is Storage
         if tensor.format.is_dense:
             entries += math.prod(tensor.shape)
         else:
-            entries += tensor.stored if is_stored else tensor.nnz
-            ones = is_stored and tensor.dtype.kind == "f" and tensor.all_ones
+            entries += tensor.nnz if isinstance(tensor, Expected) else tensor.stored
+            ones = isinstance(tensor, Storage) and tensor.dtype.kind == "f" and tensor.all_ones
             patterns[name] = Pattern(Literal(tensor.fill), ones)
     if entries < LEAST_ENTRIES:
         return "its tensors are small"

@@ -25,7 +25,7 @@ from galley_mlir.ir.operators import MAXIMUM, MINIMUM
 from galley_mlir.logical.changes.flow import Update
 from galley_mlir.logical.changes.start import offers_at_rest
 from galley_mlir.logical.changes.wording import summary
-from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Route, Scan
+from galley_mlir.logical.changes.writer import BROKEN, SHIFTED, Rescan, Route
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.storage import Storage
 
@@ -83,8 +83,10 @@ class OnChanges:
         self._course, self._is_dense, self._runner = course, is_dense, runner
         self._invariants = {name: inputs[name] for name in course.invariants}
         # A push is too short to share among threads.
-        settings = {"options": course.on_one_thread, "blind": True, "formats": course.formats}
-        self._context = replace(runner.context, trace=None, **settings)
+        options, formats = course.on_one_thread, course.formats
+        self._context = replace(
+            runner.context, options=options, formats=formats, blind=True, trace=None
+        )
         is_raw = any(name in raw for name in course.invariants if inputs[name].shape[1:])
         self._large = large = course.large_route(is_dense=is_dense, has_layouts=not is_raw)
         self._large_from = 0 if large is Route.PUSH else course.large_from(large)
@@ -131,7 +133,7 @@ class OnChanges:
             elif step.holds(tensors[step.name]):
                 continue
             elif step.name == SHIFTED:
-                self._scan = Scan.SCALARS
+                self._scan = Rescan.SCALARS
                 return Advance(made)
             elif step.name == BROKEN:
                 return self._back_off(tensors, made)
@@ -218,10 +220,12 @@ class OnChanges:
     def _backgrounds(self, tensors: Tensors) -> Tensors | None:
         """Each absorbing tensor's worst value, if a state of those alone would be at rest."""
         course = self._course
-        absorbing = [update for update in course.flow.updates.values() if update.absorbs]
-        values = {x.old.name: self._worst(x, tensors[x.old.name]) for x in absorbing}
-        if any(value is None for value in values.values()):
-            return None
+        values: dict[str, Scalar] = {}
+        for name, update in course.flow.updates.items():
+            if update.absorbs:
+                values[name] = self._worst(update, tensors[name])
+                if values[name] is None:
+                    return None
         values |= {name: self._invariants[name].values[0] for name in course.scalars}
         key = tuple(value.tobytes() for value in values.values())
         known = course.offers.get(key)

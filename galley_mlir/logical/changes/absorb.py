@@ -69,9 +69,9 @@ def _taken_in(update: Update) -> tuple[Operator, list[Expr]] | None:
     """An idempotent operator and operands that, joined to the old value, give the new one."""
     old, formula = update.old, update.formula
     if old.dtype == BOOL:
-        for op, final, first in ((OR, TRUE, FALSE), (AND, FALSE, TRUE)):
+        for op, final, start in ((OR, TRUE, FALSE), (AND, FALSE, TRUE)):
             if assuming(formula, {old: final}) == final:
-                return op, flattened(op, assuming(formula, {old: first}))
+                return op, flattened(op, assuming(formula, {old: start}))
         return None
     if is_map(formula, WHERE) and old.dtype.kind in "iu" and old in formula.args[1:]:
         test, first, second = formula.args

@@ -7,7 +7,7 @@ False
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
 from operator import and_, or_, xor
 
@@ -41,7 +41,7 @@ from galley_mlir.logical.analysis.terms import is_map
 TRUE, FALSE = Literal(np.True_), Literal(np.False_)
 
 _MOST_ATOMS = 8
-_ON_BITS = {
+_ON_BITS: dict[Operator, Callable[..., int]] = {
     AND: lambda *x: reduce(and_, x),
     OR: lambda *x: reduce(or_, x),
     XOR: lambda *x: reduce(xor, x),

@@ -37,8 +37,8 @@ from galley_mlir.logical.changes.offers import check_steady, offering, take_in
 from galley_mlir.logical.changes.totals import follow_total
 from galley_mlir.logical.changes.writer import (
     Change,
+    Rescan,
     Route,
-    Scan,
     Writer,
     pointwise,
 )
@@ -60,11 +60,11 @@ class PassPlans:
     """The tensors that it keeps up beside the carried ones, as they are computed at first."""
 
 
-def plan_pass(flow: Flow, scan: Scan = Scan.NONE, route: Route = Route.PUSH) -> PassPlans:
+def plan_pass(flow: Flow, scan: Rescan = Rescan.NONE, route: Route = Route.PUSH) -> PassPlans:
     """The plans of a pass. Whatever its scan and its route, it hands on what a push needs."""
     pushing = _PassWriter(flow)
     plans = pushing.write_pass()
-    if scan is Scan.NONE and route is Route.PUSH:
+    if scan is Rescan.NONE and route is Route.PUSH:
         return plans
     writer = _PassWriter(flow, scan, route)
     writer.remembered = pushing.remembered
@@ -97,7 +97,7 @@ def plan_entry(flow: Flow, *, from_scalars: bool) -> PassPlans:
 
 
 class _PassWriter(Writer):
-    def __init__(self, flow: Flow, scan: Scan = Scan.NONE, route: Route = Route.PUSH) -> None:
+    def __init__(self, flow: Flow, scan: Rescan = Rescan.NONE, route: Route = Route.PUSH) -> None:
         super().__init__(flow, scan, route)
         self.outputs: list[str] = []
 
@@ -135,7 +135,7 @@ class _PassWriter(Writer):
         needed = {x.name for query in commits for x in accesses(query.body)}
         needed.update(self.outputs, (x.name for x in self.pushed))
         outputs = tuple(query.name for query in self.queries if query.name in needed)
-        live = []
+        live: list[LogicalQuery] = []
         for query in reversed(self.queries):
             if query.name in needed:
                 live.insert(0, query)

@@ -27,7 +27,7 @@ class Reach(NamedTuple):
 
 def reach(term: Expr, moved: Expr, flow: Flow) -> Reach:
     """Which terms can differ, when the part `moved` of them does."""
-    masks, steady = [], list[Expr]()
+    masks, steady = list[Expr](), list[Expr]()
     groups = list(sparse_parts(term, moved.free, flow.patterns))
     for fills in groups:
         parts = list(_parts_with(assuming(term, fills, unstored=True), moved))

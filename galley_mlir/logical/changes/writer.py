@@ -59,7 +59,7 @@ SHIFTED = "$shifted"
 """A boolean that tells that a scalar has changed, which formulas read at every entry."""
 
 
-class Scan(enum.Enum):
+class Rescan(enum.Enum):
     """The formulas that a pass evaluates at every entry, and not just where an operand changed."""
 
     NONE = "none"
@@ -98,7 +98,7 @@ class Change(NamedTuple):
 class Writer(ABC):
     """Adds each query when another first needs it."""
 
-    def __init__(self, flow: Flow, scan: Scan = Scan.NONE, route: Route = Route.PUSH) -> None:
+    def __init__(self, flow: Flow, scan: Rescan = Rescan.NONE, route: Route = Route.PUSH) -> None:
         self.flow, self.scan, self.route = flow, scan, route
         self.queries: list[LogicalQuery] = []
         self.commits: list[LogicalQuery] = []
@@ -208,8 +208,8 @@ class Writer(ABC):
     def candidates(self, formula: Expr, more: Iterable[Expr] = (), but: Expr | None = None) -> Expr:
         """A mask that covers where a formula differs from the last pass's, unless a scalar does."""
         scalars = [part for part in _scalar_parts(formula) if self.flow.changing(part)]
-        has_shifted = self.scan is Scan.SCALARS or reads_counter(formula, self.flow)
-        if self.scan is Scan.ALL or (scalars and has_shifted):
+        has_shifted = self.scan is Rescan.SCALARS or reads_counter(formula, self.flow)
+        if self.scan is Rescan.ALL or (scalars and has_shifted):
             return TRUE
         for part in scalars:
             known = (name for name, source in self.remembered.items() if source == part)
