@@ -19,6 +19,7 @@ from galley_mlir.ir.support import map_support
 from galley_mlir.physical.rewrites.context import Split
 from galley_mlir.physical.rewrites.count_fills import count_fills
 from galley_mlir.physical.rewrites.lift_identity import lift_identity
+from galley_mlir.runtime.launch import costs as launch_costs
 from tests.edge_values import DTYPES, assert_same_values, edge_grid, edge_values
 from tests.emit.scalar_harness import Case, run_cases
 
@@ -29,7 +30,7 @@ def queries_of(rule, query, fill=None):
     """What the rule makes of a query whose body has this fill."""
     neutral = identity(query.op, query.dtype)
     context = SimpleNamespace(identity=neutral, fill=lambda _: fill, fresh_name=NAMES.__next__)
-    context.traits, context.supports = {"A": SimpleNamespace(size_class=200, skew=())}, {}
+    context.tuned = False
     result = rule(query, context)
     return result.queries if isinstance(result, Split) else (result,)
 
@@ -170,3 +171,17 @@ def test_a_minimum_counts_its_fills_only_if_a_row_may_have_none(full_rows):
     program = gm.compile("y[i] = min[j](A[i,j])", {"A": gm.tensor(sp.csr_array(array))})
     assert ("differs" in str(program.physical_plan)) == bool(full_rows)
     np.testing.assert_array_equal(program().to_numpy(), array.min(axis=1))
+
+
+@pytest.mark.parametrize("axis", [0, 1, None])
+@pytest.mark.parametrize("fill", [0.0, 4.0, np.nan])
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_maximum_that_starts_from_the_fill(axis, fill, threads, monkeypatch):
+    monkeypatch.setattr(launch_costs, "LEAST_SHARED", 0)
+    rng = np.random.default_rng(0)
+    A = sp.random_array((900, 700), density=0.004, rng=rng, format="csr")
+    A.data = rng.integers(-9, 9, A.nnz).astype(float)
+    A.data[5] = np.nan
+    T = gm.tensor(A, fill)
+    result = gm.compute(gm.lazy(T).max(axis=axis), threads=threads)
+    np.testing.assert_array_equal(result.to_numpy(), T.to_numpy().max(axis=axis))

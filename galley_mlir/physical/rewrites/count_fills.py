@@ -10,7 +10,8 @@ y$1[i] = sum[j](unless_fill(exp(A[i,j]), 1.0, 0.0))
 y$2[i] = sum[j](differs(exp(A[i,j]), 1.0))
 y[i] = with_fills(y$1[i], y$2[i], 1.0, 1000)
 
-A minimum or a maximum needs no count where the traits show that every fiber has a fill.
+A minimum or a maximum needs none of that where the traits show that every fiber has a fill. It
+starts from the fill, which then serves as its identity.
 
 The rewrite goes by values, so it holds whatever is stored. Kernels take literals as arguments.
 """
@@ -37,16 +38,17 @@ def count_fills(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | 
     fill, neutral = context.fill(query.body), context.identity
     if query.op is None or fill is None or same_value(fill, neutral):
         return query
+    total = math.prod(index.extent for index in query.reduced)
+    may_repeat_fill = query.op.idempotent and context.tuned and query.dtype.kind in "iuf"
+    if may_repeat_fill and _most_entries(query.body, query.reduced, context) < total:
+        context.identity = fill
+        return query
     # The partial results need not be repeated along indices that the body lacks.
     kept = tuple(index for index in query.indices if index in query.body.free)
     is_nan = bool(fill != fill)
     others = Map(_UNLESS_FILL[is_nan], (query.body, Literal(fill), Literal(neutral)), query.dtype)
     ones = Map(_DIFFERS[is_nan], (query.body, Literal(fill)), INDEX_DTYPE)
     rest = LogicalQuery(context.fresh_name(), kept, query.op, query.reduced, others)
-    total = math.prod(index.extent for index in query.reduced)
-    if query.op.idempotent and _most_entries(query.body, query.reduced, context) < total:
-        once = Map(query.op, (Access(rest.name, kept, rest.dtype), Literal(fill)), query.dtype)
-        return Split((rest, replace(query, op=None, reduced=(), body=once)))
     count = LogicalQuery(context.fresh_name(), kept, ADD, query.reduced, ones)
     results = Access(rest.name, kept, rest.dtype), Access(count.name, kept, count.dtype)
     body = complete(query.op, *results, Literal(fill), total)
