@@ -34,6 +34,8 @@ LAZY = {
     "aggregates": lambda a, n: (a @ n.T).max(axis=0) + (n > 1).all(),
     "argmax": lambda a, n: np.argmax(a, axis=1),
     "shared": lambda a, n: (b := a + n) * b - b,
+    "solve": lambda a, n: np.linalg.solve(a[:, :3], n),
+    "loop": lambda a, n: gm.fori_loop(0, 3, lambda t, x: 2 * x + n, a),
 }
 """Each takes two lazy arrays, or `A` and `N` themselves for the expected value."""
 
