@@ -127,8 +127,8 @@ class Fusion:
         gain = 0.0
         for name, operand in _read_by_rows(query).items():
             if name in recent and operand.is_dense:
-                size = math.prod(query.loops[x].extent for x in operand.loops)
-                size *= operand.dtype.itemsize / 8
+                entries = math.prod(query.loops[x].extent for x in operand.loops)
+                size = entries * operand.dtype.itemsize / 8
                 miss = costs.miss(size, self.target, contiguous=True)
                 gain += min(size * (costs.VECTOR_ITERATION + miss), query.cost)
             elif name in recent:
@@ -204,7 +204,8 @@ class Fusion:
             return extent
         rows: dict[str, float] = {}
         for query in self.members:
-            for name, x in {**_read_by_rows(query), query.name: query.form.result}.items():
+            used: dict[str, OperandForm | ResultForm] = {query.name: query.form.result}
+            for name, x in (used | _read_by_rows(query)).items():
                 if x.is_dense and x.loops[:1] == (0,):
                     row = math.prod(query.loops[loop].extent for loop in x.loops[1:])
                     rows[name] = row * x.dtype.itemsize
@@ -256,7 +257,7 @@ def _shared_loops(first: PhysicalQuery, second: PhysicalQuery, most: int) -> int
 def _followed(query: PhysicalQuery, loop: int) -> list[object] | None:
     """The fiber that a loop follows, if any. None for a loop that is not a plain `for`."""
     form = query.form
-    hints, followed = form.hints, []
+    hints, followed = form.hints, list[object]()
     for source, operand in zip(query.sources, form.operands, strict=True):
         for level in (k for k, own in enumerate(operand.loops) if own == loop):
             if operand.protocols[level] == ITERATE and operand.required:

@@ -64,7 +64,9 @@ class Candidates:
         assumed = {x.name: x.dtype.type(_ANY_SCALAR) for x in scalars}
         so_far, count = _Planning(Fusion(target.host()), tensors, ()), 0
         for query in self.queries:
-            is_worth_trying = not count or _is_related(query, so_far)
+            # A forecast has no tensor for a redo query.
+            is_ready = all(x.name in so_far.tensors for x in accesses(query.body))
+            is_worth_trying = is_ready and (not count or _is_related(query, so_far))
             longer = is_worth_trying and so_far.with_query(
                 query, query, self.outputs, context, assumed
             )
@@ -138,7 +140,8 @@ def _is_related(query: LogicalQuery, so_far: _Planning) -> bool:
     extent = so_far.fusion.members[0].loops[0].extent
     if all(index.extent != extent for index in query.indices + query.reduced):
         return False
-    touched = {x.name for member in members for x in (member, *accesses(member.body))}
+    touched = {x.name for member in members for x in accesses(member.body)}
+    touched.update(member.name for member in members)
     shares_loops = not query.op and any(not x.op and x.shape == query.shape for x in members)
     return shares_loops or any(x.name in touched and x.indices for x in accesses(query.body))
 

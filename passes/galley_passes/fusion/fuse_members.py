@@ -62,7 +62,7 @@ class _Member:
         self.fused, self.own, self.number = fused, Kernel(module), number
         self.plan = MemberAttribute(**b.annotation(module, "member"))
         self.slots = {x.attributes["slot"].value: x for x in children(self.own.entry, SLOT)}
-        written = self.slots.get("result.tiles", self.slots.get(RESULT))
+        written = self.slots["result.tiles" if "result.tiles" in self.slots else RESULT]
         self.result = fused.slot(f"result{number}.values", written.result.type)
 
     def _row(self) -> b.Value:
