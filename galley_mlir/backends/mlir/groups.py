@@ -11,8 +11,8 @@ from typing import Any
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Measurement, Record
 from galley_mlir.backends.long_steps import long_kernel
+from galley_mlir.backends.mlir.compile_ahead import compile_ahead
 from galley_mlir.backends.mlir.plan import FusedCase, Group, GroupNote, PreparedPlan
-from galley_mlir.backends.mlir.prepare import compile_ahead
 from galley_mlir.backends.mlir.run_query import Running, Tensors
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.physical import FusedQuery

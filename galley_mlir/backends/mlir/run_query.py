@@ -12,6 +12,7 @@ import numpy as np
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import Measurement, Record
+from galley_mlir.backends.mlir.cases import prepare_case
 from galley_mlir.backends.mlir.plan import (
     Case,
     InParts,
@@ -23,7 +24,7 @@ from galley_mlir.backends.mlir.plan import (
     PreparedQuery,
     UnlessRedone,
 )
-from galley_mlir.backends.mlir.prepare import constant_tensor, prepare_alone, prepare_case
+from galley_mlir.backends.mlir.prepare import constant_tensor, prepare_alone
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.expr import Access, Index, Map
 from galley_mlir.ir.formats import dense_format
