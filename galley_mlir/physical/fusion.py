@@ -189,7 +189,7 @@ class Fusion:
         )
 
     def _in_place(self, number: int, spent: Collection[str]) -> PhysicalQuery:
-        """The member, written over an operand that only earlier ones read, and at the same places."""
+        """The member, written over an operand that only earlier ones read, at the same places."""
         query, free = self.members[number], set(spent).difference(x.name for x in self.members)
         for place, other in enumerate(self.members):
             for source, operand in zip(other.sources, other.form.operands, strict=True):
