@@ -37,7 +37,7 @@ def verify_in_order(
 
 
 def _program_faults(program: InputProgram) -> Iterator[str]:
-    later = {statement.name for statement in program.statements}
+    later = {statement.name for statement in queries_of(program)}
     if not later.issuperset(program.outputs):
         yield "an output is not defined"
     for query in queries_of(program):

@@ -104,7 +104,11 @@ def _rewritten(
     is_change = goal.format is not None and not goal.format.is_dense
     sparse = (x for x in traits.values() if not x.format.is_dense)
     has_pattern = any(x.persistent or len(x.shape) > 1 for x in sparse)
-    is_blind = goal.blind and (is_change or not has_pattern)
+    loops = {*query.indices, *query.reduced}
+    is_spanned = any(
+        traits[x.name].format.is_dense and x.free == loops for x in accesses(query.body)
+    )
+    is_blind = goal.blind and (is_change or is_spanned or not has_pattern)
     key = (query, *traits.items(), id(goal.estimator), goal.tuned, is_blind, *scalars)
     if (known := _REWRITTEN.get(key)) is not None:
         return known

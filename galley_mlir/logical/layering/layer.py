@@ -130,7 +130,9 @@ class _Layerer:
         self.survey, self._program, self._may_keep = surveyed, program, may_keep
         self._markings = markings
         self.has_changed = False
-        self._names = unused_names({*surveyed.tensors, *(x.name for x in program.statements)})
+        self._names = unused_names(
+            {*surveyed.tensors, *(x.name for x in terms.queries_of(program))}
+        )
         self._named: dict[Expr, Access] = {}
         self._formulas: dict[str, Query] = {}
         self._on_demand: dict[str, Query] = {}

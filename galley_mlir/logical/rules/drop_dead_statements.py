@@ -16,4 +16,4 @@ from galley_mlir.logical.analysis.terms import names_read, queries_of
 def drop_dead_statements(program: InputProgram) -> InputProgram:
     reads = {query.name: names_read(query.expr) for query in queries_of(program)}
     live = set(operands_first(program.outputs, lambda name: reads.get(name, ())))
-    return InputProgram(tuple(x for x in program.statements if x.name in live), program.outputs)
+    return InputProgram(tuple(x for x in queries_of(program) if x.name in live), program.outputs)
