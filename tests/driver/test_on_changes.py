@@ -47,6 +47,7 @@ def passes(monkeypatch):
     monkeypatch.setattr(OnChanges, "advance", noted)
     monkeypatch.setattr(changes_course, "LEAST_ENTRIES", 0)
     monkeypatch.setattr(changes_course, "ALWAYS_PUSHED", N // 6)
+    monkeypatch.setattr(changes_course, "MASKED_PULL_ABOVE", 0)
     monkeypatch.setattr(changes_course, "ALWAYS_SCANNED", 0)
     return made
 

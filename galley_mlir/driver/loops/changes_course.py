@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,8 +42,9 @@ _COPIES = 6
 
 PULL_ABOVE = 0.3
 """The share of a tensor's entries from which a change is pulled, and not pushed."""
-MASKED_PULL_ABOVE = 0.05
-"""The same for booleans, whose pull leaves out settled entries and stops at the first term."""
+MASKED_PULL_ABOVE = 4.0
+"""The same times the length of a row, for booleans. Their pull leaves out settled entries and stops
+at the first term, so it costs by the rows, where a push costs by their entries."""
 CROWDED_ABOVE = 0.2
 """The share from which a change that cannot be pulled costs more than the written pass."""
 ALWAYS_PUSHED = 2048
@@ -116,9 +118,13 @@ class Course:
             return None
         return Route.MASKED if has_layouts and self.offering[0].old.dtype == BOOL else Route.PULL
 
-    def large_from(self, route: Route | None) -> int:
-        """How many entries make the first offering tensor's change a large one."""
-        share = {Route.MASKED: MASKED_PULL_ABOVE, Route.PULL: PULL_ABOVE, None: CROWDED_ABOVE}
+    def large_from(self, route: Route | None, entries: int) -> int:
+        """How many entries make the first offering tensor's change a large one.
+
+        `entries` are those of the invariants, which tell roughly how long a row is.
+        """
+        masked = MASKED_PULL_ABOVE / 2 ** (entries // self.largest).bit_length()
+        share = {Route.MASKED: masked, Route.PULL: PULL_ABOVE, None: CROWDED_ABOVE}
         return _entries(self.offering[0].old, share[route]) + 1
 
     def come_from_sparse(self, names: tuple[str, ...]) -> frozenset[str]:
@@ -143,16 +149,16 @@ class Course:
         return self._made.setdefault(names, found)
 
     def body(
-        self, scan: Rescan, route: Route, large: Route | None, backend: Backend, context: Context
+        self, scan: Rescan, route: Route, large_from: int, backend: Backend, context: Context
     ) -> Body:
-        """A pass by this route, in a run that takes the route `large` for a large change."""
-        if (known := self._made.get(key := (scan, route, large))) is not None:
+        """A pass by this route. If `large_from` is not 0, it is for changes on one side of that."""
+        if (known := self._made.get(key := (scan, route, large_from))) is not None:
             return known
         plans = plan_pass(self.flow, scan, route)
         steps: list[Run | Test] = [Test(self.loop.goes_on, 1, 1)]
-        if large is not Route.PUSH:
-            least, last = self.large_from(large), self.last_change
-            steps.append(Test(last, least, 2**62) if route is large else Test(last, 0, least - 1))
+        if large_from:
+            sizes = (0, large_from - 1) if route is Route.PUSH else (large_from, sys.maxsize)
+            steps.append(Test(self.last_change, *sizes))
         first = len(steps)
         steps.append(_run(plans.find, backend, context))
         flags = [name for name in (SHIFTED, BROKEN) if name in plans.find.outputs]

@@ -89,7 +89,8 @@ class OnChanges:
         )
         is_raw = any(name in raw for name in course.invariants if inputs[name].shape[1:])
         self._large = large = course.large_route(is_dense=is_dense, has_layouts=not is_raw)
-        self._large_from = 0 if large is Route.PUSH else course.large_from(large)
+        entries = sum(len(x.values) for x in self._invariants.values())
+        self._large_from = 0 if large is Route.PUSH else course.large_from(large, entries)
         self._is_entered, self._scan = False, course.first_scan
         self._before: Tensors | None = None
         """The offering tensors as they were before the last written pass."""
@@ -106,7 +107,7 @@ class OnChanges:
             if large is None:
                 return self._back_off(tensors, 0)
             route, context = large, replace(context, options=self._runner.context.options)
-        body = course.body(self._scan, route, large, backend, context)
+        body = course.body(self._scan, route, self._large_from, backend, context)
         most = most if self._scan is course.usual_scan else 1
         made, position = backend.repeat(body.round, tensors, context, most)
         if made:

@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial, reduce
 
+from mlir import ir
+
 from galley_passes.lowering.best_entries import LANES, BestEntries
 from galley_passes.lowering.dense_candidates import BLOCK
 from galley_passes.lowering.entry_list import EntryList
@@ -159,7 +161,10 @@ class BitSetWorkspace(AnyWorkspace):
 
 
 class UnmarkedWorkspace(AnyWorkspace):
-    """A value for every coordinate and no marks, for a top-k of fibers that are nearly full."""
+    """A value for every coordinate and no marks, so that a write is as cheap as can be.
+
+    It is for a top-k of fibers that are nearly full, and for a change to a short vector.
+    """
 
     def add(self, coordinates: Sequence[b.Value], value: b.Value) -> None:
         self.count.set(1)
@@ -170,11 +175,28 @@ class UnmarkedWorkspace(AnyWorkspace):
 
     def drain(self, outer: Sequence[b.Value]) -> None:
         stop = b.select(b.compare("ne", self.count.get(), 0), self._size(), 0)
-        assert self.best is not None
+        self.count.set(0)
+        if self.best is None:
+            return self._move_entries(outer, stop)
         self.best.append_block(self.values, stop, b.index(0))
         fills = b.splat(self.kernel.fill(self.best.element), LANES)
         b.loop(b.index(0), stop, lambda at: b.store_vector(fills, self.values, at), step=LANES)
-        self.count.set(0)
+
+    def _move_entries(self, outer: Sequence[b.Value], stop: b.Value) -> None:
+        """Append the values that differ from the fill, which is real and no NaN."""
+        values, fill = self.values, self.kernel.fill(self.entries.element)
+        if fill.type == b.integer(1):  # a vector would pack these into bits
+            address = b.convert(b.address_of(values), b.integer(64))
+            pointer = b.op("llvm.inttoptr", address, result=b.pointer_type())
+            values = b.as_memref(pointer, b.integer(8))
+            fill = b.op("arith.extui", fill, result=b.integer(8))
+        fills, differs = b.splat(fill, 64), "une" if isinstance(fill.type, ir.FloatType) else "ne"
+
+        def read(first: b.Value) -> None:
+            word = b.lane_bits(differs, b.load_vector(values, first, 64), fills)
+            each_bit(word, lambda bit: self._move(outer, b.add(first, bit)))
+
+        b.loop(b.index(0), stop, read, step=64)
 
 
 class HashWorkspace(AnyWorkspace):
