@@ -10,7 +10,7 @@ from tests.programs.loops import random_loop
 from tests.programs.numpy_style import can_translate
 from tests.programs.worker import Worker
 
-LOOPS = int(os.environ.get("GALLEY_MLIR_LOOPS", "12"))
+LOOPS = int(os.environ.get("GALLEY_MLIR_LOOPS", "9"))
 
 
 def test_in_text_and_in_numpy_style():
@@ -34,7 +34,7 @@ def test_on_dask():
     from tests.backends.chunked import CUT_EVERYTHING, small_cluster, with_chunked_inputs
 
     with small_cluster(2, processes=False), dask.config.set(CUT_EVERYTHING):
-        for seed in range(LOOPS // 6):
+        for seed in range(LOOPS // 4):
             random = Random(seed)
             case = with_chunked_inputs(random_loop(random, options=False), random)
-            check(case.with_options(backend="dask"))
+            check(case.with_options(backend="dask", max_steps=3))

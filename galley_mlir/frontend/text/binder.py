@@ -21,7 +21,7 @@ from galley_mlir.frontend.text.place import Place, did_you_mean
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm, refusal, subtraction_as_sum
 from galley_mlir.frontend.text.solves import bind_solve
 from galley_mlir.frontend.text.spellings import own_spelling
-from galley_mlir.frontend.text.variables import Variable, stored_as
+from galley_mlir.frontend.text.variables import Binding, stored_as
 from galley_mlir.frontend.types import InputType
 from galley_mlir.frontend.user_operators import registry
 from galley_mlir.ir import build
@@ -120,7 +120,7 @@ class _Binder:
             else:
                 self._loops.bind(line)
 
-    def variable(self, name: str, place: Place) -> Variable:
+    def variable(self, name: str, place: Place) -> Binding:
         """What a name stands for where it is read."""
         if name not in self.variables:
             known = (x for x in (*self.variables, *self._offered) if isinstance(x, str))
@@ -153,7 +153,7 @@ class _Binder:
         is_weak = term.weak and not indices
         if is_weak and not isinstance(term.value, Expr):
             # A constant needs a dtype, and a statement, only if it turns out to be an output.
-            self.variables[name] = Variable(Named(name, (), np.dtype(term.type)), term, place)
+            self.variables[name] = Binding(Named(name, (), np.dtype(term.type)), term, place)
             return
         access = self.statements.define(name, indices, self.promoter.strong(term, place))
         type = InputType(tuple(index.extent for index in indices), access.dtype, is_weak)

@@ -19,7 +19,7 @@ from galley_mlir.frontend.statements import Statements
 from galley_mlir.frontend.text import syntax
 from galley_mlir.frontend.text.place import Place
 from galley_mlir.frontend.text.promotion import Promoter, TypedTerm
-from galley_mlir.frontend.text.variables import Variable, stored_as
+from galley_mlir.frontend.text.variables import Binding, stored_as
 from galley_mlir.frontend.types import InputType, holds, widest
 from galley_mlir.ir import build
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, Literal, Map
@@ -38,11 +38,11 @@ class BodyBinder(Protocol):
 
     statements: Statements
     promoter: Promoter
-    variables: dict[str, Variable]
+    variables: dict[str, Binding]
 
     def block(self, body: Sequence[syntax.Line]) -> None: ...
     def evaluate(self, assignment: syntax.Assignment) -> TypedTerm: ...
-    def variable(self, name: str, place: Place) -> Variable: ...
+    def variable(self, name: str, place: Place) -> Binding: ...
 
 
 @dataclass
@@ -201,7 +201,7 @@ class LoopBinder:
         loop.own.append(_Value(name, loop.false, InputType((), BOOL), ends=[*ends, flag]))
         return name
 
-    def _carry(self, loop: _OpenLoop, name: str) -> Variable | None:
+    def _carry(self, loop: _OpenLoop, name: str) -> Binding | None:
         """Start to carry a name, and give what it stands for at the start of a pass."""
         before, after = self._variables.get(name), self._learned.get((loop.place, name))
         if before is None:
@@ -236,7 +236,7 @@ class LoopBinder:
     def _as_type(
         self,
         name: str,
-        variable: Variable,
+        variable: Binding,
         type: InputType,
         widens: bool,
         place: Place,

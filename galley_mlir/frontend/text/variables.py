@@ -13,7 +13,7 @@ from galley_mlir.frontend.types import InputType
 from galley_mlir.ir.expr import Access
 
 
-class Variable(NamedTuple):
+class Binding(NamedTuple):
     """The present value of a name."""
 
     tensor: Named
@@ -31,8 +31,8 @@ class Variable(NamedTuple):
         return InputType(self.tensor.shape, self.tensor.dtype, self.scalar is not None)
 
 
-def stored_as(name: str, type: InputType, place: Place | None = None) -> Variable:
+def stored_as(name: str, type: InputType, place: Place | None = None) -> Binding:
     """The variable whose value is the tensor of this name."""
     dtype = np.dtype(type.dtype)
     scalar = TypedTerm(Access(name, (), dtype), weak=True) if type.weak else None
-    return Variable(Named(name, type.shape, dtype), scalar, place)
+    return Binding(Named(name, type.shape, dtype), scalar, place)
