@@ -97,7 +97,9 @@ class SizedOperand:
             each = costs.UNCACHED_TRANSPOSED_ENTRY if is_far else costs.DENSE_TRANSPOSED_ENTRY
             return self.amortized(costs.CONVERSION_START + each * self.size)
         is_sorted = rank > 2 or (rank == 2 and max(self.traits.shape) > 16 * self.entries)
-        each = costs.SORTED_ENTRY if is_sorted else costs.TRANSPOSED_ENTRY
+        is_far = self.entries > self.target.far_entries
+        counted = costs.FAR_TRANSPOSED_ENTRY if is_far else costs.TRANSPOSED_ENTRY
+        each = costs.SORTED_ENTRY if is_sorted else counted
         columns = 0 if is_sorted else self.traits.shape[self.traits.format.order[-1]]
         fixed = costs.TRANSPOSITION_START + columns * costs.TRANSPOSED_COLUMN
         return self.amortized(
