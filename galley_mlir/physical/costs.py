@@ -51,13 +51,14 @@ VECTOR_CONVERSION_START = 4_000.0  # a vector, between dense and sparse
 TRANSPOSITION_START = 80_000.0  # a sparse matrix, on top of that
 TRANSPOSED_COLUMN = 3.0  # and each column of it, empty or not
 TRANSPOSED_ENTRY = 8.0  # an entry of a sparse matrix, by counting its columns
+FAR_TRANSPOSED_ENTRY = 16.0  # the same with more than `Target.far_entries`
 SORTED_ENTRY = 80.0  # the same by sorting, for far more columns than entries, or more levels
 DENSE_TRANSPOSED_ENTRY = 2.0  # an entry of a dense array
 UNCACHED_TRANSPOSED_ENTRY = 4.5  # the same beyond `Target.far_entries`
 
 REUSE = 0.06
 """The share of a conversion that one call bears, when its result stays with a `Tensor`."""
-NOTICED = 1e7
+NOTICED = 2e8
 """A conversion of more nanoseconds than this holds up the first call, and so counts for more."""
 
 
