@@ -76,10 +76,10 @@ class StatementPlanner:
         return [plan.query for plan in plans.values()]
 
     def _is_at_hand(self, plan: PlannedStatement, outputs: Collection[str]) -> bool:
-        """Whether it is a vector that a loop stores anyway, or at next to no cost to a pass."""
-        catalog, query = self.context.catalog, plan.source
-        is_stored = query.name in outputs or catalog.is_invariant(query.expr)
-        return catalog.repeats is not None and len(query.indices) < 2 and is_stored
+        """Whether it is a vector that is stored anyway, or in a loop at next to no cost."""
+        query = plan.source
+        is_stored = query.name in outputs or self.context.catalog.is_invariant(query.expr)
+        return len(query.indices) < 2 and is_stored
 
     def _inline_if_cheaper(
         self, plans: dict[str, PlannedStatement], names: Sequence[str], outputs: Collection[str]
