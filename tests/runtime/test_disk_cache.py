@@ -15,7 +15,7 @@ A, x = random_tensor((n, n), 5 * n), np.arange(n) / n
 y = gm.run("y[i] = sum[j](A[i,j] * x[j])", {"A": A, "x": x})
 np.testing.assert_allclose(y.to_numpy(), A.to_numpy() @ x)
 report(compiled=COUNTERS.kernels_compiled, loaded=COUNTERS.kernels_loaded)
-report(imported=[name for name in ("mlir", "galley_passes") if name in sys.modules])
+report(imported=[name for name in ("mlir", "galley_passes.pipeline") if name in sys.modules])
 """
 
 # Past the limit a write fails, as on a full disk, unless the signal is left to kill the process.
