@@ -105,7 +105,9 @@ def _write_sparse(kernel: Kernel, stores: list[b.Operation]) -> None:
     entries.record_positions(fibers.skip if fibers and fibers.sweep.full else None)
     workspace = None if is_ordered else _workspace_kind(kernel)(kernel, entries, best)
     is_tested = (
-        max(result.loops) < kernel.depth - 1 or "hash" in result.levels or kernel.hints.sifted
+        max(result.loops) < kernel.depth - 1
+        or "hash" in result.levels
+        or (kernel.hints.sifted and not kernel.hints.unmarked)
     )
     for store in stores:
         if best and suits_blocks(kernel, best, store):
