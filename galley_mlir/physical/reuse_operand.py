@@ -7,7 +7,7 @@ operand turn out to be held elsewhere, the launch starts from a copy of it.
 >>> from tests.physical.examples import scheduled
 >>> query, _ = scheduled("y[i] = x[i] + 2 * p[i]", i=10**5)
 >>> show(reuse_operand(query, {"x"}))
-y[i] = x[i::locate] + 2.0 * p[i::locate]  loops i  update x (i: dense)
+y[i] = x[i::locate] + c0 * p[i::locate]  loops i  update x (i: dense)
 """
 
 from __future__ import annotations
