@@ -93,6 +93,22 @@ def test_threads_share_a_fused_kernel_and_keep_its_bits(text, monkeypatch):
         np.testing.assert_array_equal(np.asarray(first[name]), np.asarray(second[name]))
 
 
+def test_a_tape_cuts_shared_slices_by_each_call_s_matrix(monkeypatch):
+    monkeypatch.setattr(launch_costs, "THREAD", 100.0)
+    monkeypatch.setattr(launch_costs, "LEAST_SLICE", 100.0)
+    player(wait=True)
+    text, options = list(PROGRAMS)[3], {"threads": 3, "estimator": SkewedEstimator(1)}
+    dense = {name: x / 7 for name, x in inputs().items()}
+    skewed = dense | {"A": dense["A"][np.argsort((dense["A"] != 0).sum(axis=1))]}
+
+    def total(dense):
+        return float(check(text, given(text, dense), PROGRAMS[text](**dense), **options)["d"])
+
+    by_python, played = [total(dense), total(skewed)], COUNTERS.tapes_played
+    assert all([total(dense), total(skewed)] == by_python for _ in range(6))
+    assert COUNTERS.tapes_played > played
+
+
 def test_a_nan_reaches_every_result_of_its_row():
     text, dense = next(iter(PROGRAMS)), inputs()
     dense["A"][9, 3] = np.nan

@@ -5,7 +5,7 @@ from __future__ import annotations
 import array
 import math
 import struct
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -18,7 +18,6 @@ from galley_mlir.runtime.launch import workers
 from galley_mlir.runtime.launch.base import Launch, table_of
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.launch.frames import operand_words
-from galley_mlir.runtime.launch.fused_results import FusedLaunch
 from galley_mlir.runtime.launch.mapped_values import ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.updates import UpdateLaunch
@@ -27,6 +26,9 @@ from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.scalars import bits_of
 from galley_mlir.storage.storage import Storage
 from galley_passes.tape_codes import Code
+
+Job = Callable[[int], tuple[bytes, bytes]]
+"""Gives what goes around a frame with so many words before its slots: see `workers.job`."""
 
 
 def record_launch(
@@ -44,7 +46,7 @@ def record_launch(
     if not isinstance(launch, Launch) or launch.long:
         raise NotRecordableError
     if isinstance(launch, DenseLaunch) and (launch.is_direct or _is_shared(launch)):
-        frame = _frame_for(ledger, launch, operands, constants)
+        frame = frame_for(ledger, launch, operands, constants)
         base = launch.base if isinstance(launch, UpdateLaunch) else None
         if base is None:
             result = frame.dense_result(
@@ -60,7 +62,7 @@ def record_launch(
     if 4 * entries > ledger.most_entries:
         raise NotRecordableError
     if isinstance(launch, SparseLaunch) and launch.is_direct and launch.shares == 1:
-        frame = _frame_for(ledger, launch, operands, constants)
+        frame = frame_for(ledger, launch, operands, constants)
         return _record_sparse(ledger, launch, frame)
     if isinstance(launch, ValuesLaunch) and launch.slices == 1:
         return _record_values(ledger, launch, ledger.passed(operands[0]), constants)
@@ -74,34 +76,13 @@ def _is_shared(launch: Launch) -> bool:
     return launch.threads > 1 and not launch.layout.needs
 
 
-def record_fused(
+def frame_for(
     ledger: Ledger,
-    launch: FusedLaunch,
+    launch: Launch,
     operands: Sequence[Value],
     constants: Mapping[int, int],
-    dead: Collection[Value],
-) -> dict[str, Value]:
-    """The same for a launch with several results, which it gives by name."""
-    if not launch.is_direct:
-        raise NotRecordableError
-    frame = _frame_for(ledger, launch, operands, constants)
-    results = {}
-    for x in launch.results:
-        frame.aim_at(x.query, x.given_sparse)
-        if not x.is_kept:
-            frame.set(x.word, ledger.buffer(x.size, x.dtype).word)
-        elif x.base < 0:
-            results[x.name] = frame.dense_result(x.word, is_filled=x.reduces_outermost)
-        else:
-            is_dead = operands[x.base] in dead and operands.count(operands[x.base]) == 1
-            results[x.name] = frame.updated(x.word, operands[x.base], is_dead=is_dead)
-    frame.call()
-    return results
-
-
-def _frame_for(
-    ledger: Ledger, launch: Launch, operands: Sequence[Value], constants: Mapping[int, int]
-) -> _Frame:
+    job: Job | None = None,
+) -> TapeFrame:
     """A frame with the operands in the layouts that the kernel reads, and their lookup tables."""
     words = []
     for number, value in enumerate(operands):
@@ -112,7 +93,7 @@ def _frame_for(
             words += ledger.derived(value, layout, size, partial(_laid_out, launch, number))
         else:
             words += ledger.passed(value).words
-    frame = _Frame(ledger, launch, words, constants)
+    frame = TapeFrame(ledger, launch, words, constants, job)
     for slot in launch.tables:
         number, level = table_of(slot)
         value = operands[number]
@@ -137,18 +118,23 @@ def _table(launch: Launch, slot: str, tensor: Storage, budget: Budget) -> tuple[
     return struct.pack("2Q", *launch.table_words(slot, tensor, budget)), tensor
 
 
-class _Frame:
-    """A launch's frame among a tape's words."""
+class TapeFrame:
+    """A launch's frame among a tape's words. With a `job`, threads share its slices."""
 
     def __init__(
-        self, ledger: Ledger, launch: Launch, operands: list[int], constants: Mapping[int, int]
+        self,
+        ledger: Ledger,
+        launch: Launch,
+        operands: list[int],
+        constants: Mapping[int, int],
+        job: Job | None = None,
     ) -> None:
         self.ledger, self.tape, self.launch = ledger, ledger.tape, launch
         fixed = array.array("Q", launch.constants)
         self.function, around = launch.address, (b"", b"")
-        if _is_shared(launch):
+        if job := launch.around_frame if _is_shared(launch) else job:
             self.function = workers.sharer_address()
-            around = launch.around_frame(len(operands) + len(fixed))
+            around = job(len(operands) + len(fixed))
             workers.are_waiting(launch.threads)
         before, after = (array.array("Q", x) for x in around)
         words = [*before, *[0] * len(operands), *fixed, *launch.template, *after]
@@ -215,7 +201,7 @@ class _Frame:
         self.tape.emit(Code.FILL, buffer.word, size, self.tape.constant(pattern))
 
 
-def _record_sparse(ledger: Ledger, launch: SparseLaunch, frame: _Frame) -> Value:
+def _record_sparse(ledger: Ledger, launch: SparseLaunch, frame: TapeFrame) -> Value:
     tape, entries = ledger.tape, launch.entries
     if entries.block_levels or not entries.is_final or entries.rows > ledger.most_entries:
         raise NotRecordableError
@@ -242,7 +228,7 @@ def _record_values(
     ledger: Ledger, launch: ValuesLaunch, operand: Value, constants: Mapping[int, int]
 ) -> Value:
     tape = ledger.tape
-    frame = _Frame(ledger, launch, [operand.words[0], *[tape.constant(0)] * 2], constants)
+    frame = TapeFrame(ledger, launch, [operand.words[0], *[tape.constant(0)] * 2], constants)
     frame.set(launch.stop_word, operand.count)
     if launch.query.form.op is not None:
         result = frame.dense_result(launch.result_word, is_filled=True)

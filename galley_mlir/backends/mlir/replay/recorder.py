@@ -16,6 +16,7 @@ from galley_mlir.backends.mlir.plan import (
     PlanEntry,
     UnlessRedone,
 )
+from galley_mlir.backends.mlir.replay.fused import record_fused
 from galley_mlir.backends.mlir.replay.guards import (
     guard_bits,
     guard_empty,
@@ -23,7 +24,7 @@ from galley_mlir.backends.mlir.replay.guards import (
     guard_span,
     guard_traits,
 )
-from galley_mlir.backends.mlir.replay.launches import record_fused, record_launch
+from galley_mlir.backends.mlir.replay.launches import record_launch
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.values import Kind, Value
 from galley_mlir.ir.expr import Expr, accesses
