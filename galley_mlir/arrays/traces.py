@@ -167,12 +167,15 @@ class Traced:
 
 
 def _repeats(arrays: list[Any]) -> tuple[int, ...] | None:
-    """Where each array first occurs, if any is given twice: `f(A, A)` reads and converts A once."""
+    """Where each array first occurs, if a matrix is given twice: `f(A, A)` converts A once.
+
+    A vector costs nothing to read twice, and a loop often starts with one in two roles.
+    """
     if len(set(map(id, arrays))) == len(arrays):
         return None
     first: dict[int, int] = {}
     found = [
-        first.setdefault(id(x), k) if getattr(x, "shape", ()) else k for k, x in enumerate(arrays)
+        first.setdefault(id(x), k) if getattr(x, "ndim", 0) > 1 else k for k, x in enumerate(arrays)
     ]
     return None if found == list(range(len(arrays))) else tuple(found)
 

@@ -94,7 +94,7 @@ class ScalarArguments:
     def marked(self, spans: Spans) -> LogicalQuery:
         """The query with a marker in place of each part that is not exact.
 
-        >>> query = example("y[i] = x[i] * (a / b) + c", a=2.0, b=3.0, c=4.0).query
+        >>> query = example("y[i] = x[i] * (a / b) + c", a="", b="", c="").query
         >>> print(ScalarArguments(query).marked((Span.NEGATIVE, Span.EXACT)))
         y[i] = x[i] * -3183.0988 + c
         """
@@ -133,7 +133,7 @@ def _without_narrowing(query: LogicalQuery) -> LogicalQuery:
 
     A loop that writes to place `t` of a vector then needs no plan for each `t`.
 
-    >>> print(_without_narrowing(example("y[i] = x[i] * (i == int64(t))", t=2.0).query))
+    >>> print(_without_narrowing(example("y[i] = x[i] * (i == int64(t))", t="").query))
     y[i] = x[i] * float64(float64(i) == float64(int64(t)))
     """
 

@@ -40,7 +40,7 @@ def factors_of(expr: Expr) -> tuple[str, ...]:
 
     `scalar_formula` does not know of that, so it is not for such a zero.
 
-    >>> factors_of(example("y = a * b + c", a=2.0, b=3.0, c=4.0).expr)
+    >>> factors_of(example("y = a * b + c", a="", b="", c="").expr)
     ('a', 'b')
     """
     factors = (
