@@ -36,6 +36,7 @@ _POINT_PER_LOOP = 0.1  # a share of each loop's starts, whose number is not know
 SPARSE_READ = 0.4  # each sparse operand
 _DENSE_READ = 0.2  # each dense operand
 _UNCACHED_READ = 1.0  # in place of that, beyond `Target.far_entries`, in whatever order
+_FURTHER_GATHER = 0.6  # and each vector beyond the first that a sparse index picks from
 MERGE = 3.0  # each sparse operand of a union beyond the first: a step of a merge
 _COMPARISON = 0.5  # of two keys, with turning the answer into a factor
 _DIVISION = 1.5
@@ -121,7 +122,8 @@ def query_cost(
     """The cost of running `body` at `iterations` points of the space that `loops` span."""
     scalar = _POINT + _POINT_PER_LOOP * len(loops) + sum([work.cost for work in body])
     sparse = frozenset().union(*[work.sparse for work in body])
-    each = scalar
+    gathered = [x.indices for x in body if x.cost == _DENSE_READ and x.indices <= sparse]
+    each = scalar = scalar + _FURTHER_GATHER * (len(gathered) - len(set(gathered)))
     for index in loops:
         if index.extent >= _SHORTEST_VECTOR and index not in sparse:
             inner = [work for work in body if index in work.indices]

@@ -12,12 +12,14 @@ libraries and making the data are outside the clock for both sides. Ours starts 
 NumPy's arrays, so validation, statistics and conversions are inside it in every run, but for the
 table from which minibatches are drawn. So are tracing, planning, and loading or compiling kernels
 in a first run. A peer gets the data in its own form beforehand. Both sides compute on one thread,
-though kernels may compile on the other cores.
+though kernels may compile on the other cores. With no cache MLIR starts to load at `gm.jit`, which
+most jobs call before the clock starts.
 """
 
 from __future__ import annotations
 
 import compileall
+import gc
 import importlib.util
 import os
 import tempfile
@@ -84,6 +86,7 @@ def _three_figures(name: str, settings: Settings) -> Iterator[Row]:
 def _runs(name: str, settings: Settings | None = None) -> tuple[Cold, Row | None]:
     """A job's first run and, if there are settings for them, its warm runs beside the peers."""
     job = JOBS[name]()
+    gc.collect()  # or what the imports left would be collected in the first run
     first = time_cold(job.ours)[1]
     if settings is None:
         return first, None

@@ -233,3 +233,13 @@ def test_a_step_fed_its_own_result_plans_once():
     before = COUNTERS.planning_seconds
     step(T, step(T, x))
     assert COUNTERS.planning_seconds == before
+
+
+def test_new_complex_scalars_plan_nothing():
+    text, x = "y[i] = x[i] + a / b * x[i]", rng.random(N) + 1j
+    with with_tapes():
+        gm.run(text, {"x": x, "a": 1j, "b": 2.0})
+        before = COUNTERS.physical_plans, COUNTERS.planning_seconds
+        for a in (2 + 1j, -3j, 0.5 + 0j, 2 + 1j, 2 + 1j, 7j):
+            np.testing.assert_allclose(gm.run(text, {"x": x, "a": a, "b": 2.0}), x + a / 2 * x)
+    assert (COUNTERS.physical_plans, COUNTERS.planning_seconds) == before

@@ -27,7 +27,7 @@ from galley_mlir.ir.redo import CANCELLED, OR_ELSE
 from galley_mlir.physical.rewrites.fold_constants import MOST_CHAINED
 from galley_mlir.physical.rewrites.scalar_formula import Formula, factors_of, scalar_formula
 
-_FIRST_MARKERS = {"f": 3183.0988, "i": 1_831_830_983, "u": 1_831_830_983}
+_FIRST_MARKERS = {"f": 3183.0988, "c": 3183.0988, "i": 1_831_830_983, "u": 1_831_830_983}
 """By kind of dtype. The next part's marker is greater by one."""
 
 _SMALL = 2**13
@@ -151,7 +151,7 @@ def _without_narrowing(query: LogicalQuery) -> LogicalQuery:
 def _span(part: ScalarPart, value: Scalar, is_dense: bool) -> Span:
     if part.widest is Span.EXACT or (is_dense and (value or part.widest is Span.ANY)):
         return part.widest
-    if not 0 < abs(float(value)) < math.inf:
+    if value.dtype.kind == "c" or not 0 < abs(float(value)) < math.inf:
         return Span.EXACT
     return Span.POSITIVE if value > 0 else Span.NEGATIVE
 
@@ -186,9 +186,9 @@ def _map_parts(expr: Expr, change: Callable[[Expr, Span], Expr]) -> Expr:
 
 def _widest(parent: Map, position: int, part: Expr) -> Span:
     kind = part.dtype.kind
-    if kind == "c" or part.dtype.itemsize < 4:
+    if part.dtype.itemsize < 4:
         return Span.EXACT  # no room for a marker
-    if kind != "f" and any(map(_is_position, parent.args)):
+    if kind in "iu" and any(map(_is_position, parent.args)):
         return Span.EXACT  # a bound on an index narrows a loop
     is_factor = annihilates(parent.op, min(position, 1), part.dtype.type(0), lambda: UNBOUNDED)
     return Span.NONZERO if is_factor else Span.ANY

@@ -23,6 +23,9 @@ from galley_mlir.threadsafe import kept_property
 _BLOCK_WORK = 2**32
 """Multiplications in one call of BLAS, between which an interrupt gets through."""
 
+_THREAD_WORK = 2**25
+"""Multiplications that pay for one more of BLAS's threads, which wait badly on a busy machine."""
+
 _INNER_BLOCK = 2**13
 _SMALL_PRODUCT = 2**12
 """BLAS cuts the inner dimension of a larger result into a few hundred terms at a time by itself."""
@@ -53,6 +56,7 @@ class BlasLaunch:
         self.views = self._view(0, self.rows, self.inner), self._view(1, self.inner, self.columns)
         indices = self.batch + self.rows + self.columns
         self.size, self.what = _size(indices), tensor_called(query.name)
+        self.threads = max(min(threads, self.size * _size(self.inner) // _THREAD_WORK), 1)
         self.shape = tuple(index.extent for index in query.indices)
         self.format = Format((DENSE,) * len(indices), tuple(map(query.indices.index, indices)))
         self.levels = tuple(Level(index.extent) for index in indices)

@@ -223,6 +223,8 @@ class Recorder:
             with np.errstate(all="ignore"):
                 value = part.formula(scalars)
             word = self._formula(part.expr, scalars, scope)
+            if word is None and value.dtype.kind == "c" and spans and spans[number] != Span.EXACT:
+                raise NotRecordableError  # as a constant it takes two words
             if word is not None:
                 guard_span(self.tape, word, value, spans[number] if spans else Span.EXACT)
             words[number] = self.tape.constant(bits_of(value)) if word is None else word
