@@ -186,3 +186,18 @@ def test_other_back_ends(backend, method):
     matrix = gm.lazy(sp.csr_array([[2.0, 1, 0], [1, 2, 0], [0, 0, 1]]))
     x = gm.compute(gm.solve(matrix @ matrix, b[:3], method=method), backend=backend)
     assert residual(np.asarray(matrix @ matrix), x, b[:3]) <= 1e-10
+
+
+@pytest.mark.parametrize("method", ["auto", "direct"])
+@pytest.mark.parametrize("kind", ["penalty", "rows", "columns"])
+def test_rows_and_columns_of_very_different_sizes(kind, method):
+    n = 1500
+    R = sp.random_array((n, n), density=8 / n, rng=0, format="csr")
+    x, sizes = np.random.default_rng(0).random(n) + 1, np.where(np.arange(n) < n // 2, 1e12, 1)
+    if kind == "penalty":
+        A = sp.diags_array((R + R.T).sum(axis=1) + 1e30 * (np.arange(n) < 5)) - R - R.T
+    elif kind == "rows":
+        A = sp.diags_array(sizes) @ (R + 5 * sp.eye_array(n))
+    else:
+        A, x = (R + 5 * sp.eye_array(n)) @ sp.diags_array(sizes), x / sizes
+    np.testing.assert_allclose(gm.solve(sp.csr_array(A), A @ x, method=method), x, rtol=1e-6)

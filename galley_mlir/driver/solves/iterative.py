@@ -23,8 +23,17 @@ _HELD_IN_SINGLE = 1e-5
 _TAME = 1e-50
 """A right side that is smaller, or as much larger than 1, is scaled so that no square overflows."""
 
+_SCALED_SLACK = 1e3
+"""For "auto", the residual of the rows over their diagonal may be so many times the limit."""
+
 _LEAST_PROGRESS = 0.9999
 """A round must leave less than this share of what the one before it did."""
+
+
+_UNEVEN = (
+    "The rows of the matrix differ so much in size that a small residual leaves the small ones "
+    'unsolved. Scale the rows, use method="direct", or accept that with method="cg" or "gmres".'
+)
 
 
 def most_passes(solver: Solver) -> int:
@@ -42,18 +51,28 @@ def iteratively(
     is_rounded = system.result_dtype != right.dtype and limit >= _HELD_IN_SINGLE
     sizes, scales = np.abs(right).max(axis, keepdims=True), None
     if start is not None:
+        if not np.isfinite(start).all():
+            raise ConvergenceError("x0 holds NaN or infinity. Give a finite guess, or none.")
         start = np.where(sizes == 0, 0, start)
     if not (is_rounded or ((sizes > _TAME) & (sizes < 1 / _TAME)).all()):
         scales = np.ldexp(1.0, np.frexp(sizes)[1].clip(-1000, 1000))
         right, start = right / scales, start if start is None else start / scales
-    solution, residual, steps = _in_rounds(solver, method, right, start, aim, most, is_rounded)
+    solution, r, residual, steps = _in_rounds(solver, method, right, start, aim, most, is_rounded)
+    # A few huge rows may make up all of the norm, and leave the others unsolved.
+    is_tested = system.statement.method == "auto" and residual <= limit
+    scaled = _scaled_residual(solver, method, right, r) if is_tested else 0.0
+    if scaled > _SCALED_SLACK * limit:
+        arguments = solution, residual * limit / scaled, most - steps, is_rounded
+        solution, r, residual, more = _in_rounds(solver, method, right, *arguments)
+        scaled, steps = _scaled_residual(solver, method, right, r), steps + more
     if scales is not None:
         solution, fits = _scaled_back(solution, scales, axis)
         residual = residual if fits else np.inf
     solver.note(f"{method}: {steps:,} passes left a relative residual of {residual:.2g}", None)
-    if residual <= limit:
+    if residual <= limit and scaled <= _SCALED_SLACK * limit:
         return solution
-    error = ConvergenceError(_failure(method, residual, limit, steps, steps >= most))
+    failure = _failure(method, residual, limit, steps, steps >= most)
+    error = ConvergenceError(_UNEVEN if residual <= limit else failure)
     error.state = solution
     raise error
 
@@ -66,8 +85,8 @@ def _in_rounds(
     aim: float,
     most: int,
     is_rounded: bool,
-) -> tuple[Array, float, int]:
-    """The last iterate, its largest relative residual, and the passes that were made.
+) -> tuple[Array, Storage, float, int]:
+    """The last iterate, its residual, the largest relative norm of that, and the passes made.
 
     Rounds go on while one of the systems that miss the aim comes closer. The first one after a
     guess makes no pass, and only finds the guess's residual.
@@ -92,7 +111,18 @@ def _in_rounds(
         if not (progress < last)[residuals > aim].any():
             break
         last = _LEAST_PROGRESS * progress
-    return dense_array(state["x"].fetched()), worst, steps
+    return dense_array(state["x"].fetched()), state["r"], worst, steps
+
+
+def _scaled_residual(solver: Solver, method: str, right: Array, r: Storage) -> float:
+    """The largest relative residual once each row is divided by its diagonal entry."""
+    w, program = solver.once(f"{method} preconditioner", lambda: _preconditioner(solver, method))
+    if program != method:
+        return 0.0
+    weights, axis = np.abs(dense_array(w.fetched())), len(solver.system.batches)
+    weights = weights.reshape(weights.shape + (1,) * (right.ndim - weights.ndim))
+    missed, size = ((np.abs(x) * weights).max(axis) for x in (dense_array(r.fetched()), right))
+    return float(np.where(missed == 0, 0, missed / size).max())
 
 
 def _preconditioner(solver: Solver, method: str) -> tuple[Storage, str]:

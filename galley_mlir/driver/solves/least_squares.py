@@ -21,23 +21,35 @@ from galley_mlir.ir.input import Solve
 from galley_mlir.ir.operators import ADD, CONJUGATE, MULTIPLY
 from galley_mlir.logical.rules.rename_apart import renamed_apart
 from galley_mlir.runtime.linalg.least_squares import least_squares, working_bytes
+from galley_mlir.storage.assemble import dense_array
 from galley_mlir.storage.values import Array
 
 _RESIDUAL = 1e-12
 """The `rtol` of the normal equations. With less, CG would drift along the null space."""
+
+_MOST_UNEVEN = 1e3
 
 FACTORISED = "least squares by LAPACK"
 
 
 def fitted(solver: Solver, right: Array) -> Array:
     """The shortest solution of least residual."""
-    if passes := trial_passes(solver):
+    passes = trial_passes(solver)
+    if passes == math.inf or (passes and _has_even_columns(solver)):
         normal = Solver(normal_equations(solver.system), solver.tensors, solver.runner, {})
         sides = normal.array(normal.system.right, normal.system.right_indices)
         with contextlib.suppress(*[ConvergenceError] * (passes < math.inf)):
             return iterative.iteratively(normal, "cg", sides, None, passes)
     shape = [index.extent for index in solver.system.result_indices]
     return _factorised(solver, right.reshape(len(right), -1))[0].reshape(shape)
+
+
+def _has_even_columns(solver: Solver) -> bool:
+    """Whether their lengths are alike. The normal equations square any difference."""
+    system = normal_equations(solver.system, is_scaled=True)
+    w = Solver(system, solver.tensors, solver.runner, {}).run("gmres preconditioner", {})["w"]
+    inverse_squares = np.abs(dense_array(w.fetched()))
+    return bool(inverse_squares.max() <= _MOST_UNEVEN**2 * inverse_squares.min())
 
 
 def singular_values(solver: Solver) -> Array:
@@ -66,8 +78,8 @@ def trial_passes(solver: Solver) -> float:
 
 
 @lru_cache(maxsize=256)
-def normal_equations(system: System) -> System:
-    """They get no preconditioner, so that CG finds the shortest of several solutions."""
+def normal_equations(system: System, *, is_scaled: bool = False) -> System:
+    """By default they get no preconditioner, so that CG finds the shortest of several solutions."""
     row, column, statement = system.row, system.column, system.statement
     other = Index(f"{column.name}'", column.extent)
     matrix, right = (widened(x, system.dtype) for x in (system.formula, statement.right))
@@ -75,7 +87,7 @@ def normal_equations(system: System) -> System:
     adjoint = apply(CONJUGATE, adjoint) if system.dtype.kind == "c" else adjoint
     gram, sides = (Aggregate(ADD, (row,), apply(MULTIPLY, adjoint, x)) for x in (matrix, right))
     normal = Solve(statement.name, statement.indices, other, column, gram, sides, "cg", _RESIDUAL)
-    return System(normal, system.definitions.values(), is_scaled=False)
+    return System(normal, system.definitions.values(), is_scaled=is_scaled)
 
 
 def _factorised(solver: Solver, right: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -25,6 +26,8 @@ SMALL = 96
 
 _DENSE_FROM = 0.2
 """A matrix with this share of entries is factorised as a dense one, since it would fill anyway."""
+
+_EVEN_BITS = 12
 
 LAPACK, SUPERLU = "LU factors by LAPACK", "sparse LU factors by SuperLU"
 _FACTORS = "The factorisation of the matrix"
@@ -65,17 +68,16 @@ def dense_factors(matrix: Storage, dtype: DType, budget: Budget, threads: int) -
     from scipy.linalg import get_lapack_funcs
 
     budget.require(cells * dtype.itemsize * (1 if matrix.format.is_dense else 2), _FACTORS)
-    # LAPACK reads by columns, so the transpose is the one that is quick to copy.
-    transposed = np.array(dense_array(matrix).reshape(size, size), dtype, order="C").T
-    factorise, substitute = get_lapack_funcs(("getrf", "getrs"), (transposed,))
+    by_columns = np.array(dense_array(matrix).reshape(size, size), dtype, order="F")
+    factorise, substitute = get_lapack_funcs(("getrf", "getrs"), (by_columns,))
     with BlasThreads(threads, with_lapack=True):
-        factors, pivots, zero_at = factorise(transposed, overwrite_a=True)
+        factors, pivots, zero_at = factorise(by_columns, overwrite_a=True)
     if zero_at:
         raise singular()
 
     def solve(right: Array) -> Array:
         with BlasThreads(threads, with_lapack=True):
-            return substitute(factors, pivots, right[0], trans=1)[0][None]
+            return substitute(factors, pivots, right[0])[0][None]
 
     return Factors(solve, dtype, LAPACK, factors.nbytes)
 
@@ -108,11 +110,14 @@ def sparse_factors(matrix: Any, fill: Fill, dtype: DType, budget: Budget, thread
 
     if not np.isfinite(matrix.data).all():
         return Factors(lambda right: np.full_like(right, np.nan), dtype, "NaN, as in the matrix")
-    size, matrix = matrix.shape[0], matrix.astype(dtype, copy=False)
+    size, matrix = matrix.shape[0], copy.copy(matrix.astype(dtype, copy=False))
     budget.require(fill.nbytes(dtype), _FACTORS)
     if max(size, matrix.nnz) >= 2**31:
         raise MemoryError("SuperLU takes fewer than 2**31 entries")
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    scales = _row_scales(matrix)
+    if scales is not None:
+        matrix.data = matrix.data * scales[matrix.indices]
     diagonal = abs(matrix.diagonal())
     # SuperLU may read out of bounds where no choice of pivots avoids an unstored entry.
     if not diagonal.all() and structural_rank(matrix.T) < size:
@@ -131,6 +136,16 @@ def sparse_factors(matrix: Any, fill: Fill, dtype: DType, budget: Budget, thread
 
     def solve(right: Array) -> Array:
         with BlasThreads(threads, with_lapack=True):
-            return factors.solve(right.reshape(size, -1)).reshape(right.shape)
+            sides = right.reshape(size, -1)
+            sides = sides if scales is None else sides * scales[:, None]
+            return factors.solve(sides).reshape(right.shape)
 
     return Factors(solve, dtype, SUPERLU, factors.nnz * (dtype.itemsize + 4))
+
+
+def _row_scales(matrix: Any) -> Array | None:
+    """Powers of two that even out rows of very different sizes, which would mislead the pivots."""
+    sizes = np.zeros(matrix.shape[0])
+    np.maximum.at(sizes, matrix.indices, abs(matrix.data))
+    exponents = np.frexp(sizes)[1].clip(-1000, 1000)
+    return np.ldexp(1.0, -exponents) if np.ptp(exponents) > _EVEN_BITS else None
