@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import INDEX_DTYPE, Expr, Index, IndexValue, Literal, Map
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, Literal, Map
 
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "=="}
 _NO_OVERFLOW = 2**61
@@ -35,6 +35,22 @@ def index_comparison(expr: Expr) -> Comparison | None:
         return None
     relation = str(expr.op.symbol) if sign > 0 else MIRRORED[str(expr.op.symbol)]
     return Comparison(left, relation, others[0][0] if others else None, -sign * difference[1])
+
+
+def is_place_test(expr: Expr) -> bool:
+    """Whether it is `index == scalar`, either way round."""
+    if not isinstance(expr, Map) or expr.op != ops.EQUAL:
+        return False
+    scalar, index = sorted(expr.args, key=lambda arg: isinstance(arg, IndexValue))
+    return isinstance(index, IndexValue) and not scalar.free and scalar.dtype == INDEX_DTYPE
+
+
+def sets_one_place(body: Expr) -> bool:
+    """Whether it is `where(index == scalar, new, old)`, and `old` a tensor with that index."""
+    if not isinstance(body, Map) or body.op != ops.WHERE:
+        return False
+    test, _, old = body.args
+    return is_place_test(test) and isinstance(old, Access) and test.free <= old.free
 
 
 def split_distance(expr: Map) -> tuple[Map, Map] | None:

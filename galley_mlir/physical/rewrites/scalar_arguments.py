@@ -24,6 +24,7 @@ from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import COMPARISONS, DIVIDE, MAXIMUM, MINIMUM, MULTIPLY, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
 from galley_mlir.ir.redo import CANCELLED, OR_ELSE
+from galley_mlir.physical.rewrites.comparisons import sets_one_place
 from galley_mlir.physical.rewrites.fold_constants import MOST_CHAINED
 from galley_mlir.physical.rewrites.scalar_formula import Formula, factors_of, scalar_formula
 
@@ -65,7 +66,8 @@ class ScalarArguments:
     """The parts of a query, from left to right."""
 
     def __init__(self, query: LogicalQuery) -> None:
-        self.query = query = _without_narrowing(query)
+        self._place = _place_set_by(query)
+        self.query = query = _without_narrowing(query, self._place)
         self.parts: list[ScalarPart] = []
         is_plain = not any(
             isinstance(x, Map) and (_is_opaque(x.op) or len(x.args) > MOST_CHAINED)
@@ -77,7 +79,7 @@ class ScalarArguments:
             self.parts.append(ScalarPart(expr, scalar_formula(expr), factors_of(expr), widest))
             return expr
 
-        _map_parts(query.body, note)
+        _map_parts(query.body, note, self._place)
         self.factors = {name for part in self.parts for name in part.factors}
 
     def evaluate(
@@ -111,6 +113,8 @@ class ScalarArguments:
             for arg in node.args
             if isinstance(arg, Constant)
         }
+        if self._place and isinstance(form.body, Apply) and form.body.op == WHERE:
+            free.update(x.number for x in nodes(form.body.args[0]) if isinstance(x, Constant))
         found = list(map(Literal, constants))
         return {
             found.index(marker): part
@@ -128,17 +132,23 @@ class ScalarArguments:
         return markers
 
 
-def _without_narrowing(query: LogicalQuery) -> LogicalQuery:
+def _place_set_by(query: LogicalQuery) -> Expr | None:
+    """The test of a query that sets one place. Any value of its scalar narrows the loop alike."""
+    body = query.body
+    return body.args[0] if isinstance(body, Map) and not query.op and sets_one_place(body) else None
+
+
+def _without_narrowing(query: LogicalQuery, kept: Expr | None = None) -> LogicalQuery:
     """In a small query, compare an index with a scalar as floats, which narrows no loop.
 
-    A loop that writes to place `t` of a vector then needs no plan for each `t`.
+    A loop that masks by its counter `t` then needs no plan for each `t`.
 
     >>> print(_without_narrowing(example("y[i] = x[i] * (i == int64(t))", t="").query))
     y[i] = x[i] * float64(float64(i) == float64(int64(t)))
     """
 
     def as_floats(node: Expr) -> Expr:
-        if isinstance(node, Map) and node.op in COMPARISONS:
+        if isinstance(node, Map) and node.op in COMPARISONS and node != kept:
             scalar, index = sorted(node.args, key=lambda arg: isinstance(arg, IndexValue))
             if isinstance(index, IndexValue) and not scalar.free and accesses(scalar):
                 return replace(node, args=tuple(cast(x, np.dtype(float)) for x in node.args))
@@ -167,8 +177,8 @@ def _has_fixed_fill(node: Apply) -> bool:
     return node.fill is None or node.op == WHERE or (node.op in _BY_SIGN and others == {ZERO})
 
 
-def _map_parts(expr: Expr, change: Callable[[Expr, Span], Expr]) -> Expr:
-    """Replace each part by `change` of it and of its widest span."""
+def _map_parts(expr: Expr, change: Callable[[Expr, Span], Expr], place: Expr | None = None) -> Expr:
+    """Replace each part by `change` of it and of its widest span. See `_place_set_by`."""
     if not expr.free:
         return change(expr, Span.EXACT) if accesses(expr) else expr
     if not isinstance(expr, Map):
@@ -178,7 +188,9 @@ def _map_parts(expr: Expr, change: Callable[[Expr, Span], Expr]) -> Expr:
     if leading > 1 and len(args) > max(expr.op.arity, 2):
         args[:leading] = [Map(expr.op, expr.args[:leading], expr.dtype)]
     changed = (
-        change(x, _widest(expr, k, x)) if not x.free and accesses(x) else _map_parts(x, change)
+        change(x, Span.ANY if expr == place else _widest(expr, k, x))
+        if not x.free and accesses(x)
+        else _map_parts(x, change, place)
         for k, x in enumerate(args)
     )
     return Map(expr.op, tuple(changed), expr.dtype)

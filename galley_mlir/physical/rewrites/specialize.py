@@ -22,7 +22,12 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
 from galley_mlir.ir.operator import DType, Operator, Scalar
 from galley_mlir.ir.properties.bounds import UNBOUNDED
-from galley_mlir.physical.rewrites.comparisons import Comparison, bands, index_comparison
+from galley_mlir.physical.rewrites.comparisons import (
+    Comparison,
+    bands,
+    index_comparison,
+    is_place_test,
+)
 from galley_mlir.physical.rewrites.context import RewriteContext
 
 
@@ -167,7 +172,10 @@ class _NestBuilder:
             return replace(node, drivers=(first,), annihilating=False)
         if comparison := index_comparison(expr):
             left, relation, right, offset = comparison
-            offsets = (self.constant(expr.args[0].dtype.type(x)) for x in (offset, -offset))
+            if is_place_test(expr):  # one constant for the test and the bound, so that it may vary
+                offsets = [arg.number for arg in args if isinstance(arg, Constant)] * 2
+            else:
+                offsets = [self.constant(expr.args[0].dtype.type(x)) for x in (offset, -offset)]
             constraint = Constraint(self.position(left), relation, self.position(right), *offsets)
             self.comparisons[node] = comparison, constraint
         return node

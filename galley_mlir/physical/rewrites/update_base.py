@@ -3,6 +3,7 @@
 `min(d[j], D[j])` is `d[j]` wherever `D` holds its fill, if that is infinity. So the result starts
 as `d`, the *base*, and the kernel's loops follow `D`. The launch takes over the base's buffer where
 it can, and else copies it. A zero of the base keeps its sign where nothing is added to it.
+Likewise `where(u == t, v[j], P[u,j])` starts as `P`, and its loop over `u` is narrowed to `t`.
 
 >>> from tests.physical.examples import rewritten
 >>> rewritten(update_base, "y[i] = x[i] + a[i] + b[i]", a="sparse", b="sparse")
@@ -18,6 +19,7 @@ from galley_mlir.ir.expr import Access, Expr, Map, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import MULTIPLY, SUBTRACT, WHERE
 from galley_mlir.ir.support import Support
+from galley_mlir.physical.rewrites.comparisons import sets_one_place
 from galley_mlir.physical.rewrites.context import RewriteContext
 from galley_mlir.physical.rewrites.fold_constants import fold_constants
 from galley_mlir.physical.rewrites.specialize import Specialized, specialize
@@ -26,7 +28,7 @@ from galley_mlir.physical.rewrites.specialize import Specialized, specialize
 def update_base(query: LogicalQuery, context: RewriteContext) -> LogicalQuery | Specialized:
     if query.op is not None or not context.tuned or not isinstance(query.body, Map):
         return query
-    if context.is_all_dense:
+    if context.is_all_dense and not sets_one_place(query.body):
         return query
     for base in dict.fromkeys(accesses(query.body)):
         is_whole = base.free == set(query.indices) and context.traits[base.name].format.is_dense
@@ -59,9 +61,11 @@ def _with_base_on_top(body: Map, base: Access) -> Map:
 
 
 def _change(body: Expr, base: Access, context: RewriteContext) -> int:
-    """The position of a sparse argument at whose fill the body is the base, or else -1."""
+    """The position of a sparse argument or a test at whose fill the body is the base, or -1."""
     if not isinstance(body, Map) or base.dtype != body.dtype:
         return -1
+    if context.is_all_dense:
+        return 0 if body.args[2] == base and context.fill(body.args[0]) is not None else -1
     for position, arg in enumerate(body.args):
         fill = context.fill(arg)
         if fill is None or all(context.traits[x.name].format.is_dense for x in accesses(arg)):
