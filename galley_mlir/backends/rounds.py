@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from galley_mlir.ir.properties.traits import Traits
+from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.storage import Storage
 
 
@@ -21,6 +22,20 @@ class Run:
     expects: tuple[tuple[str, Traits, bool], ...] = ()
     """For each input that changes: the traits for which the plan holds, and whether those are
     measured. Otherwise they are its `blind_traits`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reindex:
+    """A rearrangement whose keys, if any, are scalars. One out of range stops the back end."""
+
+    name: str
+    action: Action
+    inputs: tuple[str, ...]
+    frees: tuple[str, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return (self.name,)
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +59,7 @@ class Test:
 class Round:
     """The steps of a pass in order. The driver offers the same object for as long as it fits."""
 
-    steps: tuple[Run | Test, ...]
+    steps: tuple[Run | Reindex | Test, ...]
     carries: tuple[tuple[str, str], ...]
     """Pairs of a value's name at the end of a pass and at the start of the next. They are moved
     at once. One value may go to several names, and may be an invariant or a carried one."""

@@ -30,6 +30,8 @@ class Code(enum.IntEnum):
     """`m[a]` is the address `b` bytes after the start of the memory."""
     COPY = enum.auto()
     """Copy `m[c]` bytes from the address `m[b]` to the address `m[a]`."""
+    COLLECT = enum.auto()
+    """Like `COPY`, for `m[c]` runs of `m[c + 1]` bytes, whose sources are `m[c + 2]` apart."""
     FILL = enum.auto()
     """Repeat the word `m[c]` over `m[b]` bytes from the address `m[a]`."""
     COUNT = enum.auto()

@@ -11,8 +11,11 @@ from galley_mlir.backends.mlir.replay.shelf import Key, Shelf
 from galley_mlir.backends.mlir.replay.tape import Tape
 from galley_mlir.backends.mlir.run import run_plan
 from galley_mlir.backends.mlir.run_query import Tensors
-from galley_mlir.backends.rounds import Round, Run
+from galley_mlir.backends.rounds import Reindex, Round, Run
 from galley_mlir.cache import BoundedCache
+from galley_mlir.errors import OutOfRangeError
+from galley_mlir.ir.properties.traits import Traits
+from galley_mlir.runtime.selection import rearrange_within
 from galley_mlir.runtime.tapes.player import player
 from galley_mlir.runtime.traits import blind_traits, traits_of
 from galley_mlir.storage.storage import Storage
@@ -67,7 +70,13 @@ def _record(
 ) -> tuple[int, int]:
     """Make the steps of one pass in Python, and keep their tape unless a test ends it first."""
     notes: list[Notes] = []
+    reindexed: dict[str, Traits] = {}
     for position, step in enumerate(round.steps):
+        if isinstance(step, Reindex):
+            if not _reindex(step, tensors, context):
+                return 0, position
+            reindexed[step.name] = blind_traits(tensors[step.name])
+            continue
         if not isinstance(step, Run):
             if not step.holds(tensors[step.name]):
                 return 0, position
@@ -85,5 +94,18 @@ def _record(
         del scope
     play = player()
     assert play is not None
-    shelf.keep(key, rounds.record_round(round, shelf.reads, key, notes, play))
+    shelf.keep(key, rounds.record_round(round, shelf.reads, key, notes, reindexed, play))
     return 0, len(round.steps)
+
+
+def _reindex(step: Reindex, tensors: Tensors, context: Context) -> bool:
+    """Take the step, unless a key is out of range. The driver then words the error."""
+    sources = [tensors[name] for name in step.inputs]
+    try:
+        tensors[step.name] = rearrange_within(context.budget, step.action, sources)
+    except OutOfRangeError:
+        return False
+    context.budget.admit(tensors[step.name], step.name, sources)
+    for name in step.frees:
+        del tensors[name]
+    return True

@@ -129,6 +129,7 @@ class OnChanges:
     ) -> Advance:
         round, breaks, is_crowded = body.round, dict(self._course.flow.breaks), False
         for step in round.steps[position:]:
+            assert isinstance(step, Run | Test)
             if isinstance(step, Run):
                 self._run(step, tensors, context)
             elif step.holds(tensors[step.name]):
@@ -165,7 +166,7 @@ class OnChanges:
         """The values with which a `Break` leaves: some from before this pass, and some after."""
         found = {name: tensors[name] for name in names if name in tensors}
         commit = body.round.steps[-1]
-        assert not isinstance(commit, Test)
+        assert isinstance(commit, Run)
         self._run(commit, tensors, context)
         tensors.update((name, tensors[f"{name}$next"]) for name in commit.frees)
         return [found.get(name) or tensors.get(name) for name in names]

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 from galley_mlir.backends.reports import Entry, LoopReport, with_totals
-from galley_mlir.backends.rounds import Round
+from galley_mlir.backends.rounds import Reindex, Round, Run, Test
 from galley_mlir.driver.loops.entry import lasting
 from galley_mlir.driver.loops.on_changes import OnChanges
 from galley_mlir.driver.loops.repeated_stage import RepeatedStage, traits_in_loop
@@ -60,7 +60,8 @@ class Passes:
         }
         self._round: Round | None = None
         self._may_repeat = all(
-            isinstance(x, Exit | Stage) or x in laid_out.once for x in self._steps
+            isinstance(x, Exit | Stage) or x in laid_out.once or x in laid_out.reindexings
+            for x in self._steps
         )
         self._start: Hashable = None
         self._counted: list[Storage] = []
@@ -166,13 +167,18 @@ class Passes:
 
     def _as_round(self) -> Round | None:
         """The last pass as the back end may repeat it. It is the same object if nothing differs."""
-        found = [x.test if isinstance(x, Exit) else self._stages[x].step for x in self._steps]
+        found = [*map(self._in_round, self._steps)]
         steps = tuple(step for step in found if step is not None)
         if len(steps) < len(found) or self._is_reporting():
             return None
         if self._round is not None and all(map(operator.is_, steps, self._round.steps)):
             return self._round
         return Round(steps, self._pass.carries, self._pass.spent)
+
+    def _in_round(self, step: PassStep) -> Run | Reindex | Test | None:
+        if isinstance(step, Exit):
+            return step.test
+        return self._stages[step].step if step in self._stages else self._pass.reindexings[step]
 
     def _situation(self) -> Hashable:
         """The traits of what the loop reads, as they were at its start and as they are now."""
@@ -190,7 +196,7 @@ class Passes:
             return
         self._round, is_certain = None, True
         for step in self._steps[1:]:
-            if isinstance(step, Exit):
+            if isinstance(step, Exit) or step in self._pass.reindexings:
                 is_certain = False
             elif step in self._stages:
                 if not self._stages[step].resume(states[step], self._tensors):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, TypeAlias, cast
 
-from galley_mlir.backends.rounds import Test
+from galley_mlir.backends.rounds import Reindex, Test
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.gathers.gathering import has_gathers, layouts_of, with_gathers_moved
 from galley_mlir.driver.gathers.outline import Outline
@@ -15,6 +15,7 @@ from galley_mlir.driver.stages import (
     AnyStage,
     Breaking,
     Looping,
+    Rearranging,
     Stage,
     cut,
     outputs_of,
@@ -32,6 +33,7 @@ from galley_mlir.ir.input import (
     names_read,
 )
 from galley_mlir.ir.properties.given_sparse import may_be_unstored
+from galley_mlir.ir.rearrangements import Gather, OneHot
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 
 _USUAL_PASSES = 32
@@ -69,6 +71,8 @@ class Pass:
     steps: tuple[PassStep, ...]
     once: frozenset[PassStep]
     """The stages that read only invariants."""
+    reindexings: Mapping[PassStep, Reindex]
+    """Of the others, the rearrangements that a back end may repeat."""
     reads: tuple[str, ...]
     """The tensors from before the loop that the steps read."""
     carries: tuple[tuple[str, str], ...]
@@ -126,6 +130,7 @@ def _lay_out(looping: Looping, tensors: Mapping[str, Any], blind: bool) -> Pass:
         blind,
         (Exit(Test(loop.goes_on, 1, 1), names), *steps),
         frozenset(steps[position] for position in once),
+        {x: y for n, x in enumerate(steps) if n not in once and (y := _as_reindex(x))},
         tuple(name for name in tensors if name in read),
         tuple(zip(nexts, names, strict=True)),
         tuple(dict.fromkeys(x for x in nexts if x in changing and x not in names)),
@@ -168,6 +173,14 @@ def _as_step(stage: AnyStage) -> PassStep:
         return stage
     leaving = stage.statement
     return Exit(Test(leaving.condition, 0, 0, stage.frees), leaving.values, leaving)
+
+
+def _as_reindex(step: PassStep) -> Reindex | None:
+    if not isinstance(step, Rearranging) or isinstance(action := step.statement.action, OneHot):
+        return None
+    if isinstance(action, Gather) and any(isinstance(x, tuple) and x for x in action.picks):
+        return None
+    return Reindex(step.statement.name, action, step.inputs, step.frees)
 
 
 def _outline(loop: Loop, tensors: Mapping[str, Any]) -> Outline:

@@ -75,6 +75,7 @@ class _Machine:
         results |= {x: partial(self.apply, function) for x, function in _arithmetic().items()}
         return {x: partial(self.set, result) for x, result in results.items()} | {
             Code.COPY: lambda: _copy(get(self.a), get(self.b), get(self.c)),
+            Code.COLLECT: self.collect,
             Code.FILL: lambda: _fill(get(self.a), get(self.b), get(self.c)),
         }
 
@@ -96,6 +97,22 @@ class _Machine:
         type = ir.FunctionType.get([frame.type], [self.base.type])
         kernel = b.op("builtin.unrealized_conversion_cast", _pointer(self.get(self.b)), result=type)
         return b.op("func.call_indirect", kernel, frame, result=self.base.type)
+
+    def collect(self) -> None:
+        target, source = self.get(self.a), self.get(self.b)
+        count, size, distance = (self.get(self.c, k) for k in range(3))
+
+        def runs(size: b.Value) -> list[b.Value]:
+            def one(at: b.Value) -> None:
+                start = b.add(source, b.multiply(at, distance))
+                _copy(b.add(target, b.multiply(at, size)), start, size)
+
+            b.loop(b.constant(0, count.type), count, one)
+            return []
+
+        # A run of a known size is a load and a store, and no call.
+        known = {x: partial(runs, b.constant(x, size.type)) for x in (4, 8)}
+        _switch(size, known, partial(runs, size), [])
 
     def count(self) -> b.Value:
         words = [self.get(self.b, k) for k in range(6)]

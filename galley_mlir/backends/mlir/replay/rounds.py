@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from galley_mlir.backends.mlir.plan import Notes
 from galley_mlir.backends.mlir.replay.ledger import Ledger
 from galley_mlir.backends.mlir.replay.plans import reads_of
 from galley_mlir.backends.mlir.replay.recorder import Recorder, Scope
+from galley_mlir.backends.mlir.replay.reindexing import record_reindexing
 from galley_mlir.backends.mlir.replay.shelf import Key
 from galley_mlir.backends.mlir.replay.tape import Tape
 from galley_mlir.backends.mlir.replay.values import Value
-from galley_mlir.backends.rounds import Round, Run, Test
+from galley_mlir.backends.rounds import Reindex, Round, Run, Test
+from galley_mlir.ir.properties.traits import Traits
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.player import Play
 from galley_mlir.runtime.traits import Measure, blind_traits, traits_of
@@ -49,11 +51,13 @@ def reads_of_round(round: Round) -> dict[str, Measure]:
     for step in round.steps:
         if isinstance(step, Run):
             found = dict.fromkeys(step.inputs, blind_traits) | reads_of(step.prepared.entries)
+        elif isinstance(step, Reindex):
+            found = dict.fromkeys(step.inputs, blind_traits)
         else:
             found = {step.name: blind_traits}
         for name in found.keys() - made - changing_names(round):
             reads[name] = traits_of if reads.get(name) is traits_of else found[name]
-        made.update(step.outputs if isinstance(step, Run) else ())
+        made.update(() if isinstance(step, Test) else step.outputs)
     return {source: blind_traits for source, _ in round.carries if source not in made} | reads
 
 
@@ -62,11 +66,13 @@ def record_round(
     reads: Sequence[tuple[str, Measure]],
     key: Key,
     notes: list[Notes],
+    reindexed: Mapping[str, Traits],
     play: Play,
 ) -> Tape | None:
-    """The tape of a pass that Python has just made, given the notes of each entry in turn."""
+    """The tape of a pass that Python has just made, given the notes of each entry in turn, and
+    the traits of what it has re-indexed."""
     try:
-        return _RoundRecorder(round, reads, key).record(iter(notes), play)
+        return _RoundRecorder(round, reads, key).record(iter(notes), reindexed, play)
     except NotRecordableError:
         return None
 
@@ -102,13 +108,15 @@ class _RoundRecorder:
         self.tape.body = body
         return value
 
-    def record(self, notes: Iterator[Notes], play: Play) -> Tape:
+    def record(self, notes: Iterator[Notes], reindexed: Mapping[str, Traits], play: Play) -> Tape:
         tape, passes = self.tape, self.tape.word()
         started = tape.once(Code.CLOCK, time.CLOCK_MONOTONIC)
         for position, step in enumerate(self.round.steps):
-            self._mark(Resumption(position, None, isinstance(step, Run)))
+            self._mark(Resumption(position, None, not isinstance(step, Test)))
             if isinstance(step, Test):
                 self._test(step)
+            elif isinstance(step, Reindex):
+                self._reindex(step, reindexed[step.name])
             else:
                 self._run(step, position, notes)
         self._mark(Resumption(len(self.round.steps), None, True))
@@ -137,16 +145,23 @@ class _RoundRecorder:
         for name in test.frees:
             self.tensors.pop(name, None)
 
+    def _reindex(self, step: Reindex, traits: Traits) -> None:
+        sources = [self.tensors[name] for name in step.inputs]
+        self.tensors[step.name] = record_reindexing(self.ledger, step.action, sources, traits)
+        self._free(step.frees)
+
+    def _free(self, names: Sequence[str]) -> None:
+        for name in names:
+            if self.tensors.pop(name).source:
+                raise NotRecordableError
+
     def _run(self, run: Run, position: int, notes: Iterator[Notes]) -> None:
         for name, traits, is_measured in run.expects:
             self.recorder.expect(
                 self.tensors[name], traits, traits_of if is_measured else blind_traits
             )
         scope = {name: self.tensors[name] for name in run.inputs}
-        if any(self.tensors[name].source for name in run.frees):
-            raise NotRecordableError
-        for name in run.frees:
-            del self.tensors[name]
+        self._free(run.frees)
         number, entries = 0, run.prepared.entries
         while number < len(entries):
             self._mark(Resumption(position, number, True), scope)
