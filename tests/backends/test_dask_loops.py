@@ -65,3 +65,12 @@ def test_explain_shows_the_parts_of_a_pass(client):
     for analyze in (False, True):
         shown = gm.explain(TEXT, {"A": A, "x": np.ones(N), "n": 2}, analyze, backend="dask")
         assert any(x["depth"] and x["kind"] == "parts" for x in shown.to_dict()["steps"])
+
+
+def test_a_state_with_a_fill_keeps_it_through_to_dask(client):
+    pytest.importorskip("sparse")
+    start = gm.from_coords([[1, 3], [0, 2]], [2.0, 4.0], (5, 4), fill_value=7.0)
+    result = gm.run("for t in range(2): X[i,j] = X[i,j] * 2", {"X": start}, backend="dask")
+    for tensor, factor in ((start, 1), (result, 4)):
+        found = gm.tensor(tensor.to_dask().compute())
+        np.testing.assert_array_equal(found.to_numpy(), factor * start.to_numpy())

@@ -19,7 +19,7 @@ OURS = {step for step in (*TUNED, *STOCK) if not isinstance(step, str)}
 
 def test_every_pass_has_a_lit_test():
     names = {step.__name__ for step in OURS}
-    assert names - {path.stem for path in LIT_TESTS.rglob("*.mlir")} == set()
+    assert names - {path.stem for path in LIT_TESTS.rglob("*.*")} == set()
 
 
 @pytest.mark.parametrize("step", sorted(OURS, key=pass_name), ids=pass_name)

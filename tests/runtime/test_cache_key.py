@@ -77,9 +77,7 @@ def form_with(op, aggregate=None):
 
 
 def scaled(by):
-    return derived_operator(
-        "f", 1, lambda x: Map(MULTIPLY, (x, Literal(np.float64(by))), FLOAT)
-    )
+    return derived_operator("f", 1, lambda x: Map(MULTIPLY, (x, Literal(np.float64(by))), FLOAT))
 
 
 def nested(op):

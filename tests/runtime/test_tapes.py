@@ -82,7 +82,7 @@ def test_scalar_arithmetic_has_numpys_bits(dtype):
         for expr in exprs:
             if getattr(expr, "args", None) == tuple(args) and check_formula(expr):
                 covered.add(op.name)
-    assert covered >= {"less", "equal", "where", "cast"} | ({"add"} if dtype != bool else set())
+    assert covered >= {"less", "equal", "where", "cast"} | ({"add"} if dtype.kind != "b" else set())
     assert "exp" not in covered
 
 

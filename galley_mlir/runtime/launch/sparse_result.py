@@ -92,6 +92,8 @@ class SparseLaunch(Launch):
                 cuts = list(self.span or self.cuts(self.slices, operands))
                 frame = (head, words, (operands, buffers, positions))
                 counts = self._run_slices(frame, cuts, layout, capacities, room)
+            if budget.limit:
+                workspaces.drop_if_large(layout, budget.limit)
             if _FAILED in counts:
                 layout = self._grow_workspace(layout)
                 continue

@@ -126,6 +126,12 @@ def give_back(layout: Layout, workspace: Workspace) -> None:
             idle.append(workspace)
 
 
+def drop_if_large(layout: Layout, limit: int) -> None:
+    """Keep no idle workspace that takes much of a memory limit, since no budget counts those."""
+    if layout.nbytes * _MOST_KEPT**2 > limit:
+        _kept.get(layout.key, []).clear()
+
+
 def filled(count: int | tuple[int, ...], value: Scalar) -> np.ndarray[Any, Any]:
     """Zeros come from `calloc`, whose pages cost nothing until they are touched."""
     return np.full(count, value) if any(value.tobytes()) else np.zeros(count, value.dtype)

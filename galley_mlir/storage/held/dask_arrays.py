@@ -63,6 +63,8 @@ def to_dask(storage: Storage) -> Any:
     storage = where_it_lies(storage)
     needs_scipy = importlib.util.find_spec("sparse") is None and len(storage.shape) == 2
     library = "numpy" if storage.format.is_dense else "scipy" if needs_scipy else "sparse"
+    if library == "sparse" and storage.fill != 0 and _has_client():
+        library = "gcxs"  # on its way between workers, a COO array loses its fill
     export_chunk = partial(_export_chunk, library=library)
     if isinstance(storage, HeldStorage):
         edges, blocks = storage.edges, storage.blocks
@@ -84,4 +86,12 @@ def _export_chunk(block: Block, library: str) -> Any:
         return export.to_numpy(block.storage, False)
     if library == "scipy":
         return export.to_scipy(block.storage, "csr", False)
-    return export.to_sparse(block.storage)
+    chunk = export.to_sparse(block.storage)
+    return chunk.asformat("gcxs") if library == "gcxs" else chunk
+
+
+def _has_client() -> bool:
+    try:
+        return "distributed" in sys.modules and bool(sys.modules["distributed"].get_client())
+    except ValueError:
+        return False
