@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +47,7 @@ class _Trace(NamedTuple):
     """Whether that is a plain tuple of arrays."""
     layouts: list[StateLayout]
 
-    def run(self, arrays: list[Any], wrap: Wrap) -> Any:
+    def run(self, arrays: Sequence[Any], wrap: Wrap) -> Any:
         tensors = self.constants.copy()
         for name, position in self.arguments:
             given = arrays[position]
@@ -87,6 +87,8 @@ class Traced:
         if self._planning.backend == "mlir":
             expect_kernels()
         self._traces: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
+        self._by_traits: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
+        """The same under a quicker key, for a step that is fed `Tensor`s alone."""
         self._with_floats = True  # false once the function has needed the value of a float
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -94,6 +96,9 @@ class Traced:
         return Traced, (self._function, self._options, self._wrap, self._kind)
 
     def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        traits = tuple([x._storage.traits if isinstance(x, TensorBase) else None for x in args])
+        if not kwargs and (trace := self._by_traits.get(traits)) and not TRACING.get():
+            return trace.run(args, self._wrap)
         with_floats = self._with_floats
         arrays: list[Any] = []
         try:
@@ -112,6 +117,8 @@ class Traced:
                     raise
                 self._with_floats = False
                 return self.call(args, kwargs)
+        if not kwargs and _settles_signature(traits):
+            self._by_traits.keep(traits, trace)
         return trace.run(arrays, self._wrap)
 
     def _inline(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -164,6 +171,14 @@ class Traced:
                     "keep no arrays between calls, and pass them as arguments"
                 )
         return trace
+
+
+def _settles_signature(traits: tuple[Any, ...]) -> bool:
+    """Whether all arguments have traits, and no two could be the same matrix."""
+    if None in traits:
+        return False
+    matrices = [x for x in traits if len(x.shape) > 1]
+    return len(set(matrices)) == len(matrices)
 
 
 def _repeats(arrays: list[Any]) -> tuple[int, ...] | None:

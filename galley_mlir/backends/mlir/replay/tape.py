@@ -84,8 +84,9 @@ class Tape:
         ]
         words = [id(tensors[name].values) for name in self.dense]
         words += map(id, arrays)
-        taken = list(map(workspaces.take, self.layouts))
-        for workspace in taken:
+        taken = []
+        for layout in self.layouts:
+            taken.append((layout, workspace := workspaces.take(layout)))
             words += workspace.addresses
         arguments, alive = self.pack(most, *words), []
         for name, derive in self.others:
@@ -110,8 +111,8 @@ class Tape:
             tensors[name] = tensor
         passes = arena.words[self.counter]
         give_back(arena)
-        for number, workspace in enumerate(taken):
-            workspaces.give_back(self.layouts[number], workspace)
+        for layout, workspace in taken:
+            workspaces.give_back(layout, workspace)
         COUNTERS.tapes_played += 1
         return place, passes
 
