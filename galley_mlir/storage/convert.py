@@ -9,6 +9,7 @@ import numpy as np
 
 from galley_mlir.errors import TensorError
 from galley_mlir.ir.formats import COMPRESSED, DENSE, SINGLETON, Format
+from galley_mlir.storage import aligned
 from galley_mlir.storage import levels as trees
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.levels import Level, Tree, index_dtype_for
@@ -18,10 +19,6 @@ from galley_mlir.storage.values import Array, differs, filled
 
 _COUNTING_TRANSPOSE_FROM = 2000
 """With fewer entries than this, a sort is done before SciPy has built its objects."""
-
-_LEAST_ALIGNED = 2**15
-"""The bytes from which a transposed array starts on a cache line, where its rows read faster."""
-_CACHE_LINE = 64
 
 
 def convert(source: Buffers, target: Format) -> Tree:
@@ -56,7 +53,7 @@ def _to_dense(source: Buffers, target: Format) -> Tree:
     levels = tuple([Level(source.shape[dimension]) for dimension in target.order])
     if len(levels) == 1 and source.stored == source.shape[0]:
         return levels, source.values
-    return levels, dense_values(source, target.order, aligned=True)
+    return levels, dense_values(source, target.order)
 
 
 def _switch_first_level(source: Buffers, target: Format) -> Tree:
@@ -121,17 +118,11 @@ def shaped(values: Array, shape: list[int] | tuple[int, ...]) -> Array:
         ) from error
 
 
-def dense_values(source: Buffers, order: tuple[int, ...], *, aligned: bool = False) -> Array:
+def dense_values(source: Buffers, order: tuple[int, ...]) -> Array:
     """Every value of the tensor in a new flat array, with the dimensions nested in `order`."""
     if source.format.is_dense and source.stored:
         require_memory(source.values.nbytes, "A copy of the dense tensor", "Free some memory.")
-        view = dense_view(source).transpose(order)
-        if not aligned or view.nbytes < _LEAST_ALIGNED:
-            return view.flatten()
-        room = np.empty(view.nbytes + _CACHE_LINE, np.uint8)
-        values = room[-room.ctypes.data % _CACHE_LINE :][: view.nbytes].view(view.dtype)
-        values.reshape(view.shape)[...] = view
-        return values
+        return aligned.flat_copy(dense_view(source).transpose(order))
     values = filled(math.prod(source.shape), source.fill)
     if len(order) == 1 and source.stored:
         values[source.levels[0].coordinates.astype(np.intp)] = source.values

@@ -16,4 +16,4 @@ def test_a_view_keeps_the_buffer_lent():
         del view
         assert address(empty((3, 50), FLOAT)) == start
         assert empty((9, 50), FLOAT).shape == (9, 50)
-    assert empty((3, 50), FLOAT).flags.owndata
+    assert empty((3, 50), FLOAT).base.flags.owndata

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from galley_mlir.runtime.launch import costs, slices
 from galley_mlir.runtime.launch.base import TILES, Launch
 from galley_mlir.runtime.launch.frames import address, address_word, operand_words
 from galley_mlir.runtime.memory import UNCHECKED_BYTES, Budget
+from galley_mlir.storage import aligned
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array, DType
@@ -41,6 +43,9 @@ class DenseLaunch(Launch):
         self.dtype = self.fill.dtype
         is_overwritten = form.writes_everything(len(self.shape) - (TILES in self.slots))
         self.allocate = np.empty if is_overwritten else filled(self.fill)
+        self.new: Callable[[int, DType], Array] = self.allocate
+        if len(self.shape) > 1 and self.nbytes >= aligned.LEAST_BYTES:
+            self.new = partial(aligned.allocated, allocate=self.allocate)
         self.is_plain = self.is_direct and self.is_small and not (self.tables or self.layout.needs)
         words = self.pack(*self.template)
         self.before_result = words[: 8 * self.result_word]
@@ -51,7 +56,7 @@ class DenseLaunch(Launch):
             # What follows below comes to this for a short kernel, whose call must cost little.
             if self.converts:
                 tensors = self.laid_out(tensors, budget)
-            values = self.allocate(self.size, self.dtype)
+            values = self.new(self.size, self.dtype)
             frame = b""
             for tensor in tensors:
                 frame += tensor.words or operand_words(tensor)
@@ -64,7 +69,7 @@ class DenseLaunch(Launch):
         if budget.tallies or not self.is_small:
             budget.require(self.nbytes + self.layout.nbytes * self.threads, self.what)
         if self.is_direct:
-            values = self.allocate(self.size, self.dtype)
+            values = self.new(self.size, self.dtype)
             words[self.result_word] = address(values)
             self.call(head, words, self.layout)
         else:
@@ -83,7 +88,7 @@ class DenseLaunch(Launch):
             if needed > budget.room(needed):
                 return self._on_one_thread._run_slices(head, words, operands, budget)
             budget.require(needed, self.what)
-        values = self.allocate(self.size * parts, self.dtype)
+        values = self.new(self.size * parts, self.dtype)
         first = words[self.result_word] = address(values)
         frame, cuts = (head, words, (operands, values)), self.cuts(self.slices, operands)
         if parts == 1:

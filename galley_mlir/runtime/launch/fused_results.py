@@ -13,6 +13,7 @@ from galley_mlir.runtime.launch.dense_result import combine_partials, filled
 from galley_mlir.runtime.launch.frames import address
 from galley_mlir.runtime.launch.updates import is_unshared
 from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage import aligned
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
@@ -79,10 +80,11 @@ class FusedLaunch(Launch):
         arrays = []
         for result in self.results:
             if result.base < 0:
-                values = result.allocate(result.size * self._parts(result), result.dtype)
+                count = result.size * self._parts(result)
+                values = aligned.allocated(count, result.dtype, result.allocate)
             else:
                 values = operands[result.base].values
-                values = values if result in taken else values.copy()
+                values = values if result in taken else aligned.flat_copy(values)
             arrays.append(values)
             words[result.word] = address(values)
         if self.is_direct:

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from galley_mlir.storage import aligned
 from galley_mlir.storage.values import Array, DType
 
 
@@ -46,5 +47,5 @@ _CURRENT: ContextVar[Spare | None] = ContextVar("spare", default=None)
 def empty(shape: tuple[int, ...], dtype: DType) -> Array:
     """`np.empty`, in the spare buffer if one is in use and free."""
     if (spare := _CURRENT.get()) is None:
-        return np.empty(shape, dtype)
+        return aligned.allocated(math.prod(shape), dtype).reshape(shape)
     return spare.lend(math.prod(shape), dtype).reshape(shape)

@@ -12,7 +12,9 @@ from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.runtime.launch.dense_result import DenseLaunch
 from galley_mlir.runtime.launch.frames import address
 from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage import aligned
 from galley_mlir.storage.storage import Storage
+from galley_mlir.storage.values import Array
 
 
 class UpdateLaunch(DenseLaunch):
@@ -36,7 +38,7 @@ class UpdateLaunch(DenseLaunch):
             copied = 0 if takes_over else self.nbytes
             budget.require(copied + self.layout.nbytes * self.threads, self.what)
         values = operands[self.base].values
-        values = values if takes_over else values.copy()
+        values = values if takes_over else aligned.flat_copy(values)
         words[self.result_word] = address(values)
         if self.is_direct:
             self.call(head, words, self.layout)
@@ -54,8 +56,19 @@ def is_unshared(tensors: Sequence[Storage], number: int) -> bool:
     if _holders(tensors, number) != _FEWEST_HOLDERS:
         return False
     tensor = tensors[number]
-    flags = tensor.values.flags
-    return type(tensor) is Storage and not tensor.persistent and flags.owndata and flags.writeable
+    if type(tensor) is not Storage or tensor.persistent or not tensor.values.flags.writeable:
+        return False
+    return tensor.values.flags.owndata or _is_only_view(tensor.values)
+
+
+def _is_only_view(view: Array) -> bool:
+    """Whether the view's memory belongs to an array that nothing else refers to."""
+    is_owned = type(view.base) is np.ndarray and view.base.flags.owndata
+    return is_owned and _owner_holders(view) == _FEWEST_OWNER_HOLDERS
+
+
+def _owner_holders(view: Array) -> int:
+    return sys.getrefcount(view.base)
 
 
 def _holders(tensors: Sequence[Storage], number: int) -> tuple[int, int]:
@@ -69,3 +82,4 @@ def _fewest_holders() -> tuple[int, int]:
 
 
 _FEWEST_HOLDERS = _fewest_holders()
+_FEWEST_OWNER_HOLDERS = _owner_holders(np.zeros(2)[1:])
