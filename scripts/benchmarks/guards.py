@@ -98,6 +98,10 @@ def cases(settings: Settings) -> Iterator[Case]:
         yield Case(name, partial(_measure, name, make, is_checked, settings), timeout=120)
 
 
+class _OwnEstimator(ChainEstimator):
+    """The usual estimates. Its plans are its own, and neither come from the disk nor go there."""
+
+
 def _measure(
     name: str, make: Callable[[], Workload], is_well_conditioned: bool, settings: Settings
 ) -> Iterator[Row]:
@@ -105,7 +109,7 @@ def _measure(
     ours = workload.time(settings)
     optimize = logical.optimize
     with patch.object(logical, "optimize", lambda *x, **y: _unchecked(optimize(*x, **y))):
-        unchecked = workload.time(settings, estimator=ChainEstimator())
+        unchecked = workload.time(settings, estimator=_OwnEstimator())
     if is_well_conditioned:
         check(ours.value, unchecked.value, "the unchecked plan")
     steps = gm.explain(workload.program, workload.tensors, analyze=True).to_dict()["steps"]
