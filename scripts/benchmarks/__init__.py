@@ -13,6 +13,7 @@ SUITES = (
     "subgraphs",
     "joins",
     "solves",
+    "gradients",
     "groups",
     "guards",
     "fusion",
