@@ -2,6 +2,7 @@
 
 from galley_mlir.api import Program, compile, run
 from galley_mlir.arrays.computing import compute, lazy
+from galley_mlir.arrays.gradients import grad, jvp, stop_gradient, value_and_grad, vjp
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.linear_operator import linear_operator
 from galley_mlir.arrays.loops import fixpoint, fori_loop, while_loop
@@ -49,7 +50,9 @@ __all__ = [
     "fixpoint",
     "fori_loop",
     "from_coords",
+    "grad",
     "jit",
+    "jvp",
     "keep_top_k",
     "lazy",
     "linear_operator",
@@ -57,7 +60,10 @@ __all__ = [
     "run",
     "save",
     "solve",
+    "stop_gradient",
     "tensor",
     "top_k",
+    "value_and_grad",
+    "vjp",
     "while_loop",
 ]

@@ -10,7 +10,8 @@ import numpy as np
 
 from galley_mlir.arrays.evaluation import TRACING, evaluate, split_options
 from galley_mlir.arrays.lazy_array import LazyArray
-from galley_mlir.arrays.loop_state import put_together, taken_apart, values_like
+from galley_mlir.arrays.leaves import put_together
+from galley_mlir.arrays.loop_state import taken_apart, values_like
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.errors import ConvergenceError, GalleyError, ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
@@ -124,7 +125,7 @@ def _on_values(body: Callable[[Any], Any], layout: StateLayout) -> Callable[[lis
 
     def step(values: list[Any]) -> list[Any]:
         state = body(put_together(layout.structure, values))
-        return [value for _, value in values_like(layout.structure, state)]
+        return values_like(layout.structure, state)
 
     return step
 

@@ -25,6 +25,7 @@ from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import supported_dtype
 
 Function = Callable[..., Any]
+Runs = Callable[[StagedProgram, dict[str, Storage]], dict[str, Storage]]
 KEPT_TRACES = 256
 
 
@@ -32,7 +33,7 @@ class _Slot(int):
     """The position of an output, which stands for it in what the function returns."""
 
 
-class _Trace(NamedTuple):
+class FunctionTrace(NamedTuple):
     """The program that one call built, and where its inputs come from and its outputs go."""
 
     program: StagedProgram
@@ -47,7 +48,7 @@ class _Trace(NamedTuple):
     """Whether that is a plain tuple of arrays."""
     layouts: list[StateLayout]
 
-    def run(self, arrays: Sequence[Any], wrap: Wrap) -> Any:
+    def inputs(self, arrays: Sequence[Any]) -> dict[str, Storage]:
         tensors = self.constants.copy()
         for name, position in self.arguments:
             given = arrays[position]
@@ -57,8 +58,11 @@ class _Trace(NamedTuple):
                 tensors[name] = as_storage(given, "An argument", check_compressed)
         for name, node in self.captured:
             tensors[name] = read_input(node)
+        return tensors
+
+    def run(self, arrays: Sequence[Any], wrap: Wrap, runner: Runs = run) -> Any:
         try:
-            stored = run(self.program, tensors)
+            stored = runner(self.program, self.inputs(arrays))
         except ConvergenceError as error:
             present_state(error, wrap, self.layouts)
             raise
@@ -86,8 +90,8 @@ class Traced:
         self._planning, self._format = split_options(options)
         if self._planning.backend == "mlir":
             expect_kernels()
-        self._traces: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
-        self._by_traits: BoundedCache[Hashable, _Trace] = BoundedCache(KEPT_TRACES)
+        self._traces: BoundedCache[Hashable, FunctionTrace] = BoundedCache(KEPT_TRACES)
+        self._by_traits: BoundedCache[Hashable, FunctionTrace] = BoundedCache(KEPT_TRACES)
         """The same under a quicker key, for a step that is fed `Tensor`s alone."""
         self._with_floats = True  # false once the function has needed the value of a float
 
@@ -99,14 +103,25 @@ class Traced:
         traits = tuple([x._storage.traits if isinstance(x, TensorBase) else None for x in args])
         if not kwargs and (trace := self._by_traits.get(traits)) and not TRACING.get():
             return trace.run(args, self._wrap)
+        if (found := self.traced(args, kwargs)) is None:
+            return self._inline(args, kwargs)
+        trace, arrays = found
+        if not kwargs and _settles_signature(traits):
+            self._by_traits.keep(traits, trace)
+        return trace.run(arrays, self._wrap)
+
+    def traced(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[FunctionTrace, list[Any]] | None:
+        """The call's trace and its arrays, or None if the call is part of a larger graph."""
         with_floats = self._with_floats
         arrays: list[Any] = []
         try:
             shapes = signature((args, kwargs) if kwargs else args, arrays, with_floats)
         except LazyArgumentError:
-            return self._inline(args, kwargs)
+            return None
         if TRACING.get():
-            return self._inline(args, kwargs)
+            return None
         key = (shapes, bool(kwargs), _repeats(arrays))
         trace = self._traces.get(key)
         if trace is None:
@@ -116,10 +131,8 @@ class Traced:
                 if not with_floats:
                     raise
                 self._with_floats = False
-                return self.call(args, kwargs)
-        if not kwargs and _settles_signature(traits):
-            self._by_traits.keep(traits, trace)
-        return trace.run(arrays, self._wrap)
+                return self.traced(args, kwargs)
+        return trace, arrays
 
     def _inline(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         """Call the function on lazy arrays, so that it adds to the graph of its caller."""
@@ -130,7 +143,7 @@ class Traced:
         args, kwargs = replaced((args, kwargs), lazy)
         return self._function(*args, **kwargs)
 
-    def _trace(self, arguments: Any, arrays: list[Any], with_floats: bool) -> _Trace:
+    def _trace(self, arguments: Any, arrays: list[Any], with_floats: bool) -> FunctionTrace:
         """Call the function with a stand-in for each of the arrays in `(args, kwargs)`."""
         stand_ins = [self._kind(_stand_in(x, position)) for position, x in enumerate(arrays)]
         positions = iter(_repeats(arrays) or range(len(arrays)))
@@ -144,7 +157,7 @@ class Traced:
             TRACING.reset(token)
         return self._compile(returned, stand_ins)
 
-    def _compile(self, returned: Any, stand_ins: list[LazyBase]) -> _Trace:
+    def _compile(self, returned: Any, stand_ins: list[LazyBase]) -> FunctionTrace:
         lazies: list[Any] = []
 
         def slot(value: Any) -> Any:
@@ -157,7 +170,7 @@ class Traced:
         program, inputs = stage(lazies, self._planning, self._format)
         own = {id(node) for node in lower_to_inputs(stand_ins)[1].values()}
         is_flat = type(returned) is tuple and all(type(x) is _Slot for x in returned)
-        trace = _Trace(program, [], {}, [], returned, is_flat, state_layouts(lazies))
+        trace = FunctionTrace(program, [], {}, [], returned, is_flat, state_layouts(lazies))
         for name, node in inputs.items():
             if isinstance(node.value, TensorBase | Storage | np.generic):
                 trace.constants[name] = read_input(node)

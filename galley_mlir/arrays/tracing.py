@@ -17,6 +17,9 @@ from galley_mlir.frontend.lazy.einsum import contract_subscripts, split_argument
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.versioned import public
 
+OPTIONS = "_galley_options"
+"""The attribute in which a `jit` function has its options, for its derivatives to take over."""
+
 
 @public
 def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -37,6 +40,7 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     def jitted(*args: Any, **kwargs: Any) -> Any:
         return call(args, kwargs)
 
+    setattr(jitted, OPTIONS, options)
     return jitted
 
 

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.description import StageReport
@@ -30,7 +32,7 @@ from galley_mlir.errors import OutOfRangeError
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import Query, Rearrange
 from galley_mlir.ir.properties.bounds import Bounds
-from galley_mlir.ir.rearrangements import Action, Gather, OneHot
+from galley_mlir.ir.rearrangements import Action, Gather, OneHot, StoredPlaces
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.held import rearrange_anywhere
 from galley_mlir.storage.storage import Storage
@@ -154,7 +156,8 @@ def expect_rearranged(statement: Rearrange, sources: list[Any]) -> Expected:
         entries = _gathered_entries(statement.action, *sources)
     else:
         entries = sum(source.nnz for source in sources)
-    return expect_entries(statement.action.shape, statement.dtype, sources[0].fill, entries)
+    fill = np.False_ if isinstance(statement.action, StoredPlaces) else sources[0].fill
+    return expect_entries(statement.action.shape, statement.dtype, fill, entries)
 
 
 def _gathered_entries(action: Gather, source: Any, *keys: Any) -> int:

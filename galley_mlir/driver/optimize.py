@@ -54,11 +54,9 @@ def _traits(storage: Storage, backend: Backend) -> Any:
 
 def _with_first_plan(program: StagedProgram, inputs: dict[str, Storage]) -> StagedProgram:
     """Plan the first stage now, if it reads just the inputs and none is held on a cluster."""
-    first = program.stages[0]
+    first = None if program.late else program.stages[0]
     local = {name for name, x in inputs.items() if type(x) is Storage}
-    if program.gathering or not (
-        isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local
-    ):
+    if not (isinstance(first, Stage) and set(first.inputs) == inputs.keys() == local):
         return program
     plan, _ = plan_stage(first, inputs, program.backend, program.context)
     return replace(program, first_plan=plan)

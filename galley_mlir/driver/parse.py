@@ -11,16 +11,16 @@ from galley_mlir.backends import load_backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.cache import BoundedCache
-from galley_mlir.driver.gathers.gathering import Gathering, has_gathers
+from galley_mlir.driver.late_stages import late_stages
 from galley_mlir.driver.programs import Output, Request, StagedProgram
 from galley_mlir.driver.redo import run_redo
-from galley_mlir.driver.stages import Stage, split_into_stages
+from galley_mlir.driver.stages import split_into_stages
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import InputType
 from galley_mlir.frontend.text.extents import GivenExtents
 from galley_mlir.frontend.text.spellings import respelt
 from galley_mlir.ir.formats import Format
-from galley_mlir.ir.input import InputProgram, shapes_defined
+from galley_mlir.ir.input import Derivative, InputProgram, Query, shapes_defined
 from galley_mlir.runtime.counters import timed
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.formats import parse_format
@@ -141,11 +141,11 @@ def staged(program: InputProgram, options: Options, formats: Mapping[str, Format
     backend = load_backend(options.backend)
     backend.check(program)
     context = Context(options, resolve_estimator(options.estimator), formats=formats, redo=run_redo)
-    stages = split_into_stages(program)
-    computed = {name for stage in stages if isinstance(stage, Stage) for name in stage.outputs}
+    late = late_stages(program, options.memory_limit)
+    stages = () if late else split_into_stages(program)
+    computed = {x.name for x in program.statements if isinstance(x, Query | Derivative)}
     views = tuple(name for name in program.outputs if name not in computed)
     outputs = tuple(Output(name, name, formats.get(name)) for name in program.outputs)
-    gathering = Gathering(program) if has_gathers(program) else None
     return PARSED.keep(
-        key, StagedProgram(program, stages, views, outputs, backend, context, gathering=gathering)
+        key, StagedProgram(program, stages, views, outputs, backend, context, late=late)
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
-from galley_mlir.driver.gathers.gathering import Gathering
+from galley_mlir.driver.late_stages import LateStages
 from galley_mlir.driver.stages import AnyStage, Stage
 from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
@@ -81,8 +81,8 @@ class StagedProgram:
     """Boolean outputs, each with the message of the error that it raises if it is true."""
     first_plan: StagePlan | None = None
     """The first stage's plan, if the inputs' traits settle it. The others wait for their inputs."""
-    gathering: Gathering | None = None
-    """For a program with gathers: what gives the stages to run in place of `stages`."""
+    late: LateStages | None = None
+    """For a program with gathers or derivatives: what gives its stages, in place of `stages`."""
 
     def stages_for(self, inputs: Mapping[str, Storage]) -> tuple[AnyStage, ...]:
-        return self.stages if self.gathering is None else self.gathering.stages(inputs)
+        return self.stages if self.late is None else self.late.stages(inputs)

@@ -39,7 +39,7 @@ def run(
         context = replace(context, reports_every_pass=reports is not None)
         reports = [] if reports is None and options.dump_dir is not None else reports
         context = replace(context, budget=Budget(options.memory_limit, tally=reports is not None))
-    stages = program.stages if program.gathering is None else program.stages_for(tensors)
+    stages = program.stages if program.late is None else program.stages_for(tensors)
     borrowed = program.views and borrowed_buffers(tensors)
     try:
         _run_stages(stages, tensors, program.backend, context, reports, program.first_plan)

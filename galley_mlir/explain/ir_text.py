@@ -10,7 +10,15 @@ import numpy as np
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.input import Break, InputProgram, Loop, Rearrange, Statement
 from galley_mlir.ir.properties.traits import FULL, Traits, entries_in
-from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import (
+    Concat,
+    Gather,
+    OneHot,
+    Reshape,
+    Select,
+    StoredPlaces,
+    Stride,
+)
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.storage.formats import format_name
 
@@ -73,6 +81,8 @@ def rearrangement_text(statement: Rearrange) -> str:
             text = f"reshape({sources}, {shape})"
         case Concat(axis):
             text = f"concat([{sources}], axis={axis})"
+        case StoredPlaces():
+            text = f"stored({sources})"
         case OneHot(shape):
             text = f"one_hot([{sources}], shape={shape})"
         case Gather(picks, shape):

@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.expr import Literal
-from galley_mlir.ir.input import Break, Loop, Query, Statement, every_statement, names_read
+from galley_mlir.ir.input import (
+    Break,
+    Loop,
+    Query,
+    Rearrange,
+    Statement,
+    every_statement,
+    names_read,
+)
 
 _TRUE = Literal(np.True_)
 
@@ -37,6 +45,14 @@ def live_names(
 def keep_live(statements: Sequence[Statement], live: set[str]) -> tuple[Statement, ...]:
     """The statements that define live names."""
     return tuple(_kept(statements, live, ()))
+
+
+def unread_gathers(statements: Sequence[Statement]) -> list[str]:
+    """The gathers that nothing reads. They are there to check the range of their keys."""
+    every = list(every_statement(statements))
+    read = {name for x in every for name in names_read(x)}
+    read.update(x.next for loop in every if isinstance(loop, Loop) for x in loop.carried)
+    return [x.name for x in every if isinstance(x, Rearrange) and x.name not in read]
 
 
 def _needs(

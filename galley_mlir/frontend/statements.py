@@ -16,6 +16,7 @@ from dataclasses import replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
+from galley_mlir.frontend.liveness import live_names
 from galley_mlir.frontend.selections import (
     Pick,
     as_gather,
@@ -26,7 +27,7 @@ from galley_mlir.frontend.selections import (
     part_of,
 )
 from galley_mlir.ir.expr import Access, Expr, Index, Sweep, ordered_indices
-from galley_mlir.ir.input import Loop, Query, Rearrange, Solve, Statement, names_defined
+from galley_mlir.ir.input import Derivative, Loop, Query, Rearrange, Solve, Statement, names_defined
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.rearrangements import Gather, Reshape, Select, Stride
 
@@ -84,7 +85,10 @@ class Statements:
         # A part comes right after its whole, and so after the parts of all that the whole reads.
         self._rank: dict[str, tuple[int, int]] = {}
         self._marks: dict[str, _Mark | Loop] = {}
-        self._outside: list[dict[Any, str]] = []
+        self._outside: list[tuple[dict[Any, str], int]] = []
+        """For each open loop: what had a name before it, and the rank at which it starts."""
+        self._whole: set[str] = set()
+        self._ended: set[str] = set()
 
     def define(self, name: str, indices: Sequence[Index], expr: Expr) -> Access:
         """Add a definition, under `name` or a fresh variant of it."""
@@ -92,10 +96,28 @@ class Statements:
         self._append(query)
         return Access(query.name, query.indices, expr.dtype)
 
-    def add(self, solve: Solve) -> str:
-        """Add a solve, and give its name or the fresh variant that it got."""
-        self._append(solve := replace(solve, name=self._names.fresh(solve.name)))
-        return solve.name
+    def add(self, statement: Solve | Derivative) -> str:
+        """Add a statement, and give its name or the fresh variant that it got."""
+        self._append(statement := replace(statement, name=self._names.fresh(statement.name)))
+        return statement.name
+
+    def keep_whole(self, name: str) -> None:
+        """Take every part of this definition from the tensor itself, for a derivative by it."""
+        self._whole.add(name)
+
+    def sources(self, name: str) -> set[str]:
+        """The names on which a tensor depends, its own too. In an open loop: within the pass."""
+        loops = (x for x in self._marks.values() if isinstance(x, Loop))
+        return live_names([*self._statements.values(), *loops], [name])
+
+    def is_in_ended_loop(self, name: str) -> bool:
+        return name in self._ended
+
+    def is_from_earlier_pass(self, name: str) -> bool:
+        """Whether an open loop carries it."""
+        results = (names_defined(x) for x in self._marks.values() if isinstance(x, Loop))
+        is_carried = name in self._rank and name not in self._statements
+        return is_carried and not any(name in names for names in results)
 
     def named(self, name: str, expr: Expr) -> Access:
         """An access to the expression, which is defined unless it is one or was named before."""
@@ -153,7 +175,7 @@ class Statements:
 
     def open_loop(self, carried: Iterable[str]) -> None:
         """Start a body, which can read these names as stored tensors."""
-        self._outside.append(self._named.copy())
+        self._outside.append((self._named.copy(), len(self._rank)))
         self._mark(_Mark.OPEN, carried)
 
     def mark_break(self) -> None:
@@ -161,7 +183,8 @@ class Statements:
 
     def close_loop(self, loop: Loop) -> None:
         """End a body. `loop.body` has only the breaks, one for each call of `mark_break`."""
-        self._named = self._outside.pop()
+        self._named, first = self._outside.pop()
+        self._ended.update(name for name, (rank, _) in self._rank.items() if rank >= first)
         self._mark(loop, names_defined(loop))
 
     def in_order(self) -> list[Statement]:
@@ -185,7 +208,7 @@ class Statements:
         self._marks[key] = mark
         self._rank.update(dict.fromkeys((key, *names), (len(self._rank), 0)))
 
-    def _append(self, statement: Query | Rearrange | Solve) -> None:
+    def _append(self, statement: Query | Rearrange | Solve | Derivative) -> None:
         self._statements[statement.name] = statement
         self._rank[statement.name] = (len(self._rank), 0)
 
@@ -204,7 +227,9 @@ class Statements:
         self._copies[tensor.name] += 1
         self._wholes[name] = (tensor, part)
         limit = _MAX_SECTIONS if len(part.shape) < len(tensor.shape) else _MAX_SLICES
-        is_cheap = written or self._copies[tensor.name] <= limit
+        is_cheap = (
+            written or self._copies[tensor.name] <= limit
+        ) and tensor.name not in self._whole
         if isinstance(whole, Query) and is_cheap and not _cuts_fibers(whole, part):
             self._waiting.append((name, whole, part))
         else:

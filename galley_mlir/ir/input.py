@@ -68,6 +68,29 @@ class Solve:
         return f"{self.name}[{own}] = solve[{self.row.name},{self.column.name}]({system})"
 
 
+@dataclass(frozen=True)
+class Derivative:
+    """A product with a Jacobian, which `gradients` writes out once the inputs are known.
+
+    In `reverse`, it is the cotangent of the variable `target`, and `seeds` pairs results with their
+    cotangents. Else it is the tangent of the result `target`, and they pair variables with their
+    tangents.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: DType
+    target: str
+    seeds: tuple[tuple[str, str], ...]
+    reverse: bool = True
+    within_pass: bool = True
+    """In a loop: whether what earlier passes handed on counts as constant."""
+
+    def __str__(self) -> str:
+        seeds = ", ".join(f"{name}: {seed}" for name, seed in self.seeds)
+        return f"{self.name} = {'vjp by' if self.reverse else 'jvp of'} {self.target} with {seeds}"
+
+
 class Carried(NamedTuple):
     """A value that a loop hands from one pass to the next, under its four names."""
 
@@ -109,7 +132,7 @@ class Loop:
     goes_on: str
     body: tuple[Statement | Break, ...]
     passes: int | None = None
-    """How many passes it makes at most, where the program says so. It only guides costs."""
+    """How many passes it makes at most, where the program says so."""
     max_steps: int | None = None
     """The passes after which it raises `ConvergenceError`. None leaves that to the options."""
 
@@ -128,7 +151,7 @@ class Loop:
         return f"{self.heading}:\n{body}"
 
 
-Statement: TypeAlias = Query | Rearrange | Solve | Loop
+Statement: TypeAlias = Query | Rearrange | Solve | Derivative | Loop
 
 
 def names_defined(statement: Statement | Break) -> tuple[str, ...]:
@@ -148,6 +171,8 @@ def names_read(statement: Statement | Break) -> tuple[str, ...]:
             names = list(sources)
         case Solve(matrix=matrix, right=right, start=start):
             names = [read.name for x in (matrix, right, start) if x for read in accesses(x)]
+        case Derivative(target=target, seeds=seeds):
+            names = [target, *(name for pair in seeds for name in pair)]
         case Break(condition, values):
             names = [condition, *values]
         case Loop(carried=carried, body=body):
@@ -181,6 +206,8 @@ def shapes_defined(statement: Statement | Break) -> dict[str, tuple[int, ...]]:
             return {x.result: x.shape for x in carried}
         case Rearrange(name, action):
             return {name: action.shape}
+        case Derivative(name, shape):
+            return {name: shape}
         case Break():
             return {}
     return {statement.name: tuple(index.extent for index in statement.indices)}

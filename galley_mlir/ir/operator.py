@@ -82,6 +82,9 @@ class Operator:
     """The built-in that replaces it on booleans, as `bitwise_or` does `add`."""
     expand: Callable[..., Any] | None = field(default=None, compare=False, repr=False)
     """Its formula in other operators (see `ir.expansion`). Back ends need no code for it."""
+    slopes: str = field(default="", compare=False, repr=False)
+    """Its derivative by each argument, with commas between: formulas in the arguments `x` and `y`
+    and the result `z`. One that has `expand` needs none, and nor does one that gives no floats."""
 
     def __post_init__(self) -> None:
         if not self.key:

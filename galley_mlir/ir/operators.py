@@ -177,13 +177,19 @@ def _ufunc(name: str, **algebra: Any) -> Operator:
     return _define(name, ufunc.nin, ufunc, partial(_like_ufunc, ufunc), **algebra)
 
 
-def _ufuncs(names: str, **algebra: Any) -> None:
-    for name in names.split():
-        _ufunc(name, **algebra)
+def _ufuncs(slopes: dict[str, str], **algebra: Any) -> None:
+    for name, own in slopes.items():
+        _ufunc(name, slopes=own, **algebra)
 
 
 def _monoid(name: str, identity: Callable[[DType], Scalar], **algebra: Any) -> Operator:
     return _ufunc(name, commutative=True, associative=True, identity=identity, **algebra)
+
+
+def _shares(sign: int, wins: str = "{}") -> str:
+    """The slopes of a maximum (sign 1) or a minimum. Tied arguments get half each."""
+    own = wins.format(f"({{0}} {'>' if sign > 0 else '<'} {{1}}) + 0.5 * (x == y)")
+    return f"{own.format('x', 'y')}, {own.format('y', 'x')}"
 
 
 def _extremum(name: str, sign: int, opposite: str, on_booleans: str) -> Operator:
@@ -197,6 +203,7 @@ def _extremum(name: str, sign: int, opposite: str, on_booleans: str) -> Operator
         monotone=True,
         keeps_finite=True,
         on_booleans=on_booleans,
+        slopes=_shares(sign),
     )
 
 
@@ -218,6 +225,7 @@ ADD = _monoid(
     monotone=True,
     keeps_finite=True,
     on_booleans="bitwise_or",
+    slopes="1, 1",
 )
 MULTIPLY = _monoid(
     "multiply",
@@ -234,6 +242,7 @@ MULTIPLY = _monoid(
     monotone=True,
     keeps_finite=True,
     on_booleans="bitwise_and",
+    slopes="y, x",
 )
 MAXIMUM = _extremum("maximum", 1, "minimum", on_booleans="bitwise_or")
 MINIMUM = _extremum("minimum", -1, "maximum", on_booleans="bitwise_and")
@@ -258,7 +267,12 @@ OR = _monoid(
 XOR = _monoid("bitwise_xor", partial(_as_scalar, 0), symbol="^")
 
 SUBTRACT = _ufunc(
-    "subtract", symbol="-", annihilates=_infinity_in_difference, monotone=True, keeps_finite=True
+    "subtract",
+    symbol="-",
+    annihilates=_infinity_in_difference,
+    monotone=True,
+    keeps_finite=True,
+    slopes="1, -1",
 )
 DIVIDE = _ufunc(
     "divide",
@@ -266,11 +280,18 @@ DIVIDE = _ufunc(
     annihilates=_zero_numerator,
     distributes=(Distribution("add", "f", (0,), _finite_divisor),),
     monotone=True,
+    slopes="1 / y, x * (-1 / y) * (1 / y)",  # as sparse as x, which `-z / y` is not
 )
-FLOOR_DIVIDE = _ufunc("floor_divide", symbol="//", annihilates=_zero_numerator)
-REMAINDER = _ufunc("remainder", symbol="%", annihilates=_zero_numerator)
-POWER = _ufunc("power", symbol="**")
-NEGATIVE = _ufunc("negative", symbol="-", distributes=_OVER_SUM, monotone=True, keeps_finite=True)
+FLOOR_DIVIDE = _ufunc("floor_divide", symbol="//", annihilates=_zero_numerator, slopes="0, 0")
+REMAINDER = _ufunc("remainder", symbol="%", annihilates=_zero_numerator, slopes="1, -(x // y)")
+POWER = _ufunc(
+    "power",
+    symbol="**",
+    slopes="y * x ** where((y == 0) & (x == 0), 1, y - 1), z * log(where(x == 0, 1, x))",
+)
+NEGATIVE = _ufunc(
+    "negative", symbol="-", distributes=_OVER_SUM, monotone=True, keeps_finite=True, slopes="-1"
+)
 INVERT = _ufunc("invert", symbol="~")
 
 LESS = _ufunc("less", symbol="<", annihilates=_outside_range)
@@ -281,23 +302,84 @@ EQUAL = _ufunc("equal", symbol="==", commutative=True, annihilates=_outside_rang
 NOT_EQUAL = _ufunc("not_equal", symbol="!=", commutative=True, annihilates=_outside_range)
 COMPARISONS = (LESS, LESS_EQUAL, GREATER, GREATER_EQUAL, EQUAL, NOT_EQUAL)
 
-WHERE = _define("where", 3, np.where, _where_type, keeps_finite=True)
-CAST = _define("cast", 1, _unchanged, _same_type, monotone=True, keeps_finite=True)
+WHERE = _define("where", 3, np.where, _where_type, keeps_finite=True, slopes="0, x, ~x")
+CAST = _define("cast", 1, _unchanged, _same_type, monotone=True, keeps_finite=True, slopes="1")
 """Converts to the dtype of its `Map` node, as `astype` does."""
-SIGMOID = _define("sigmoid", 1, _sigmoid, partial(_like_ufunc, np.exp), monotone=True)
-_define("relu", 1, _relu, _relu_type, distributes=_OVER_EXTREMES, monotone=True, keeps_finite=True)
-CONJUGATE = _ufunc("conjugate", distributes=_OVER_SUM, keeps_finite=True)
-REAL = _define("real", 1, np.real, _component_type, keeps_finite=True)
-IMAG = _define("imag", 1, np.imag, _component_type, keeps_finite=True)
+SIGMOID = _define(
+    "sigmoid", 1, _sigmoid, partial(_like_ufunc, np.exp), monotone=True, slopes="z * (1 - z)"
+)
+_define(
+    "relu",
+    1,
+    _relu,
+    _relu_type,
+    distributes=_OVER_EXTREMES,
+    monotone=True,
+    keeps_finite=True,
+    slopes="z > 0",
+)
+CONJUGATE = _ufunc("conjugate", distributes=_OVER_SUM, keeps_finite=True, slopes="1")
+REAL = _define("real", 1, np.real, _component_type, keeps_finite=True, slopes="1")
+IMAG = _define("imag", 1, np.imag, _component_type, keeps_finite=True, slopes="0")
 ISNAN = _ufunc("isnan")
 
 _ufunc("left_shift", symbol="<<", annihilates=_zero_numerator)
 _ufunc("right_shift", symbol=">>", annihilates=_zero_numerator)
-_ufuncs("absolute square sqrt cbrt logaddexp hypot", monotone=True, keeps_finite=True)
-_ufuncs("floor ceil trunc rint", monotone=True, keeps_finite=True)
-_ufuncs("exp exp2 expm1 log log1p log2 log10 sign", monotone=True)
-_ufuncs("tanh sinh cosh arcsin arccos arctan arcsinh arccosh arctanh", monotone=True)
-_ufuncs("sin cos fmax fmin", keeps_finite=True)
-_ufuncs("tan arctan2 copysign nextafter fmod reciprocal signbit isinf isfinite")
+_GAP = "where(isinf(x) & (x == y), 0, x - y)"
+_ufuncs(
+    {
+        "absolute": "sign(x)",
+        "square": "2 * x",
+        "sqrt": "0.5 / z",
+        "cbrt": "1 / (3 * z * z)",
+        "logaddexp": f"sigmoid({_GAP}), sigmoid(-{_GAP})",
+        "hypot": "x / where(z == 0, 1, z), y / where(z == 0, 1, z)",
+        **dict.fromkeys("floor ceil trunc rint".split(), "0"),
+    },
+    monotone=True,
+    keeps_finite=True,
+)
+_ufuncs(
+    {
+        "exp": "z",
+        "exp2": "z * log(2)",
+        "expm1": "exp(x)",
+        "log": "1 / x",
+        "log1p": "1 / (1 + x)",
+        "log2": "1 / (x * log(2))",
+        "log10": "1 / (x * log(10))",
+        "sign": "0",
+        "tanh": "1 - z * z",
+        "sinh": "cosh(x)",
+        "cosh": "sinh(x)",
+        "arcsin": "1 / sqrt((1 - x) * (1 + x))",
+        "arccos": "-1 / sqrt((1 - x) * (1 + x))",
+        "arctan": "1 / (1 + x * x)",
+        "arcsinh": "1 / hypot(x, 1)",
+        "arccosh": "1 / (sqrt(x - 1) * sqrt(x + 1))",
+        "arctanh": "1 / ((1 - x) * (1 + x))",
+    },
+    monotone=True,
+)
+_ufuncs(
+    {
+        "sin": "cos(x)",
+        "cos": "-sin(x)",
+        "fmax": _shares(1, "where(isnan({{1}}), 1, {})"),
+        "fmin": _shares(-1, "where(isnan({{1}}), 1, {})"),
+    },
+    keeps_finite=True,
+)
+_ufuncs(
+    {
+        "tan": "1 + z * z",
+        "arctan2": "y / hypot(x, y) / hypot(x, y), -x / hypot(x, y) / hypot(x, y)",
+        "copysign": "sign(x) * copysign(1, y), 0",
+        "nextafter": "1, 0",
+        "fmod": "1, rint((z - x) / y)",
+        "reciprocal": "-z * z",
+        **dict.fromkeys("signbit isinf isfinite".split(), ""),
+    }
+)
 
 KEEP_FINITE = frozenset(op for op in OPERATORS.values() if op.keeps_finite)

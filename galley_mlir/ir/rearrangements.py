@@ -69,7 +69,14 @@ class OneHot:
     shape: tuple[int, ...]
 
 
-Action: TypeAlias = Select | Reshape | Concat | Gather | OneHot
+@dataclass(frozen=True)
+class StoredPlaces:
+    """Booleans that are true where the source stores an entry, also one that equals its fill."""
+
+    shape: tuple[int, ...]
+
+
+Action: TypeAlias = Select | Reshape | Concat | Gather | OneHot | StoredPlaces
 
 
 class Take:

@@ -30,6 +30,7 @@ from galley_mlir.logical.rules.sort_background import sort_background
 from galley_mlir.logical.rules.split_background import split_background
 from galley_mlir.logical.rules.split_kernel import split_kernel
 from galley_mlir.logical.rules.thin_scans import thin_scans
+from galley_mlir.logical.rules.trust_finite_factors import trust_finite_factors
 from galley_mlir.logical.rules.widen_casts import widen_casts
 
 PROGRAM_RULES = (drop_dead_statements, inline_definitions, drop_dead_statements)
@@ -38,7 +39,7 @@ PROGRAM_RULES = (drop_dead_statements, inline_definitions, drop_dead_statements)
 READER_RULES = (thin_scans,)
 """`rule(InputProgram, RuleContext) -> InputProgram`, once, on the result of those."""
 
-STATEMENT_RULES = (widen_casts, normalize, rename_apart)
+STATEMENT_RULES = (trust_finite_factors, widen_casts, normalize, rename_apart)
 """`rule(Query, RuleContext) -> Query`, each time that a statement is planned."""
 
 STATEMENT_ALTERNATIVES = (defer_lookups,)

@@ -15,7 +15,7 @@ from galley_mlir.storage.levels import INT32, INT64, Level, build_tree
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.sorting import inspect_order, sort_entries, sum_duplicates
 from galley_mlir.storage.storage import Storage
-from galley_mlir.storage.values import ZEROS, Array, native_values
+from galley_mlir.storage.values import ZEROS, Array, DType, native_values
 
 
 def assemble(
@@ -56,6 +56,14 @@ def empty_storage_like(source: Storage, shape: tuple[int, ...]) -> Storage:
     format = dense_format(len(shape)) if source.format.is_dense else sparse_format(shape, 0)
     coords = [np.empty(0, INT64)] * len(shape)
     return assemble(shape, format, coords, np.empty(0, source.dtype), source.fill)
+
+
+def zeros_storage(shape: tuple[int, ...], dtype: DType) -> Storage:
+    """A tensor of zeros that stores nothing, unless it is a scalar."""
+    if not shape:
+        return dense_storage(np.zeros((), dtype))
+    coords = [np.empty(0, INT64)] * len(shape)
+    return assemble(shape, sparse_format(shape, 0), coords, np.empty(0, dtype), dtype.type(0))
 
 
 def entries(storage: Storage, *, drop_fill: bool = False) -> tuple[tuple[Array, ...], Array]:

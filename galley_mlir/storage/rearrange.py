@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.ir.formats import Format, dense_format
-from galley_mlir.ir.rearrangements import Action, Concat, Gather, OneHot, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import (
+    Action,
+    Concat,
+    Gather,
+    OneHot,
+    Reshape,
+    Select,
+    StoredPlaces,
+    Stride,
+)
 from galley_mlir.storage.assemble import (
     assemble,
     dense_array,
@@ -20,10 +29,11 @@ from galley_mlir.storage.assemble import (
     empty_storage_like,
     entries,
     unravel,
+    zeros_storage,
 )
 from galley_mlir.storage.convert import shaped
 from galley_mlir.storage.formats import sparse_format
-from galley_mlir.storage.joins.one_hot import lookup_table
+from galley_mlir.storage.joins.one_hot import lookup_table, true_at
 from galley_mlir.storage.levels import INT64, INT64_MAX
 from galley_mlir.storage.memory import require_memory
 from galley_mlir.storage.selection.descent import Reading
@@ -51,6 +61,10 @@ def rearrange(action: Action, sources: Sequence[Storage], loops: SpanLoops = _NU
         return lookup_table(sources, action.shape[len(source.shape) :])
     if isinstance(action, Concat):
         return _concat(action, sources)
+    if isinstance(action, StoredPlaces):
+        return source.kept(action, (), lambda: _stored_places(source))
+    if action == Reshape(source.shape) and not source.format.is_dense:
+        return source.fetched()
     if isinstance(action, Select):
         return source.kept(action, (), lambda: _select(action, source, loops))
     return source.kept(action, (), lambda: _reshape(action, source))
@@ -74,6 +88,15 @@ def selected_spans(action: Select) -> list[range]:
         for pick in action.picks
     ]
     return [span if len(span) > 1 else range(span[0], span[0] + 1) for span in spans]
+
+
+def _stored_places(source: Storage) -> Storage:
+    """It shares a sparse source's levels. A dense source stores everything."""
+    if source.format.is_dense:
+        return zeros_storage(source.shape, np.dtype(bool)).with_fill(np.True_)
+    places = true_at(source.shape, source.format, source.levels, source.stored)
+    places.inherit_degrees(source)
+    return places
 
 
 def _select(action: Select, source: Storage, loops: SpanLoops) -> Storage:

@@ -16,7 +16,16 @@ from galley_mlir.errors import BackendError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.expansion import interpret
 from galley_mlir.ir.expr import Aggregate, Expr, Map, walk
-from galley_mlir.ir.input import Break, InputProgram, Loop, Query, Rearrange, Solve, every_statement
+from galley_mlir.ir.input import (
+    Break,
+    Derivative,
+    InputProgram,
+    Loop,
+    Query,
+    Rearrange,
+    Solve,
+    every_statement,
+)
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operator import DType
 from galley_mlir.ir.redo import if_nothing_cancels
@@ -63,7 +72,7 @@ class DuckdbBackend(QueryBackend):
 BACKEND = DuckdbBackend()
 
 
-def _dtypes_of(line: Query | Rearrange | Solve) -> list[DType]:
+def _dtypes_of(line: Query | Rearrange | Solve | Derivative) -> list[DType]:
     if isinstance(line, Solve):
         return _dtypes_in(line.matrix) + _dtypes_in(line.right)
     return _dtypes_in(line.expr) if isinstance(line, Query) else [line.dtype]

@@ -10,7 +10,7 @@ from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep
 from galley_mlir.ir.input import Loop, Query, Rearrange, Statement, names_defined, shapes_defined
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.properties.bounds import UNBOUNDED
-from galley_mlir.ir.rearrangements import Gather
+from galley_mlir.ir.rearrangements import Gather, OneHot, StoredPlaces
 from galley_mlir.ir.support import map_support
 from galley_mlir.storage.selection.gather import LARGEST_DENSE_KEY
 
@@ -42,6 +42,8 @@ class Outline:
         else:
             self.shapes[statement.name] = statement.action.shape
             self.fills[statement.name] = self.fills[statement.sources[0]]
+            if isinstance(statement.action, OneHot | StoredPlaces):
+                self.fills[statement.name] = statement.dtype.type(0)
             if isinstance(statement.action, Gather) and self.has_vast_key(statement):
                 self.fills[statement.name] = statement.dtype.type(1)  # what the key's fill reads
 

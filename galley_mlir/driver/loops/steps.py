@@ -33,7 +33,7 @@ from galley_mlir.ir.input import (
     names_read,
 )
 from galley_mlir.ir.properties.given_sparse import may_be_unstored
-from galley_mlir.ir.rearrangements import Gather, OneHot
+from galley_mlir.ir.rearrangements import Gather, OneHot, StoredPlaces
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 
 _USUAL_PASSES = 32
@@ -176,7 +176,9 @@ def _as_step(stage: AnyStage) -> PassStep:
 
 
 def _as_reindex(step: PassStep) -> Reindex | None:
-    if not isinstance(step, Rearranging) or isinstance(action := step.statement.action, OneHot):
+    if not isinstance(step, Rearranging):
+        return None
+    if isinstance(action := step.statement.action, OneHot | StoredPlaces):
         return None
     if isinstance(action, Gather) and any(isinstance(x, tuple) and x for x in action.picks):
         return None

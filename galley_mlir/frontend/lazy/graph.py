@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 from galley_mlir.errors import TensorError
@@ -64,6 +64,20 @@ class Solved(Node):
     """The solution of a system. The statement has no name, and reads its operands in order."""
 
     statement: Solve
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Variable(Node):
+    """Its operand's value, as something to differentiate by."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Differential(Node):
+    """A `Derivative`. Its operands are the target, the two sides of so many `seeds`, and then the
+    targets of the others with those seeds, which must all be written before any of them."""
+
+    seeds: int
+    reverse: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,6 +187,17 @@ def node_of(view: View) -> Node:
         return view.node
     indices = loop_indices(view.shape)
     return formula(indices, access_to(0, view, indices), (view.node,))
+
+
+def squeezed_node(view: View) -> Node:
+    """The view as a node without its dimensions of extent 1, which a view adds for nothing."""
+    return node_of(view.arranged(d for d, extent in enumerate(view.shape) if extent != 1))
+
+
+def unsqueezed(node: Node, shape: Shape, weak: bool = False) -> View:
+    """The inverse of `squeezed_node`."""
+    view = view_along(node, [d for d, extent in enumerate(shape) if extent != 1], shape)
+    return replace(view, weak=weak)
 
 
 def rearranged(action: Action, sources: Sequence[Node]) -> Node:

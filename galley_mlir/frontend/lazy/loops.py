@@ -63,9 +63,9 @@ def add_loop(
     starts, new = (list(map(converted, values, types)) for values in (state, new))
     first, again = condition_of(iteration.starts(starts)), condition_of(iteration.goes_on(old, new))
     operands = (
-        *map(_node, (*starts, first)),
+        *map(graph.squeezed_node, (*starts, first)),
         *(*nodes, PassStart((), BOOL, ())),
-        *map(_node, (*new, again)),
+        *map(graph.squeezed_node, (*new, again)),
     )
     loop = Repetition((), BOOL, operands, layout, passes, max_steps)
     results = (LoopResult(x.shape, x.dtype, (loop,), k) for k, x in enumerate(nodes))
@@ -138,11 +138,5 @@ def _squeezed(shape: graph.Shape) -> graph.Shape:
     return tuple(extent for extent in shape if extent != 1)
 
 
-def _node(view: View) -> Node:
-    """The view as a node without its dimensions of extent 1, which a view adds for nothing."""
-    return graph.node_of(view.arranged(d for d, extent in enumerate(view.shape) if extent != 1))
-
-
 def _presented(node: Node, type: InputType) -> View:
-    dimensions = [d for d, extent in enumerate(type.shape) if extent != 1]
-    return replace(graph.view_along(node, dimensions, type.shape), weak=type.weak)
+    return graph.unsqueezed(node, type.shape, type.weak)

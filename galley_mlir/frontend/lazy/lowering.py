@@ -18,18 +18,18 @@ from galley_mlir.frontend.lazy.graph import Input, LoopResult, Node, PassStart, 
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.frontend.lazy.push_selections import NodePart, Recipe, push_selections
 from galley_mlir.frontend.lazy.refusals import TracedValueError
-from galley_mlir.frontend.liveness import keep_live, live_names
+from galley_mlir.frontend.liveness import keep_live, live_names, unread_gathers
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Expr, rewrite
 from galley_mlir.ir.input import (
     Carried,
+    Derivative,
     InputProgram,
     Loop,
     Query,
     Rearrange,
     Solve,
     Statement,
-    every_statement,
     names_defined,
     names_read,
 )
@@ -99,6 +99,14 @@ class _Writer:
                 matrix, right = _reading(solve.matrix, sources), _reading(solve.right, sources)
                 start = solve.start and _reading(solve.start, sources)
                 return self._write(replace(solve, matrix=matrix, right=right, start=start))
+            case graph.Variable(shape, dtype):
+                # Derivatives by it must not count other uses of the same value.
+                copied = Access(sources[0], graph.loop_indices(shape), dtype)
+                return self._add(Query("", copied.indices, copied))
+            case graph.Differential(shape, dtype, seeds=count, reverse=reverse):
+                target, *rest = sources
+                seeds = tuple(zip(rest[:count], rest[count : 2 * count], strict=True))
+                return self._write(Derivative("", shape, dtype, target, seeds, reverse))
             case PassStart():
                 name = self._fresh()
                 self._varies_with[name] = frozenset([name])
@@ -128,7 +136,7 @@ class _Writer:
             outputs.append(name)
         statements = tuple(self._statements.values())
         if self._numbers:
-            live = live_names(statements, [*outputs, *_unread(statements)], self._shown)
+            live = live_names(statements, [*outputs, *unread_gathers(statements)], self._shown)
             statements = keep_live(statements, live)
             self.inputs = {name: x for name, x in self.inputs.items() if name in live}
         return InputProgram(statements, tuple(outputs))
@@ -136,12 +144,16 @@ class _Writer:
     def _fresh(self) -> str:
         return f"t{next(self._count)}"
 
-    def _write(self, unnamed: Query | Rearrange | Solve) -> str:
+    def _write(self, unnamed: Query | Rearrange | Solve | Derivative) -> str:
         if (name := self._known.get(unnamed)) is None:
-            name = self._known[unnamed] = self._fresh()
-            self._statements[name] = replace(unnamed, name=name)
-            if self._varies_with:
-                self._varies_with[name] = self._sources_of(names_read(unnamed))
+            name = self._known[unnamed] = self._add(unnamed)
+        return name
+
+    def _add(self, unnamed: Query | Rearrange | Solve | Derivative) -> str:
+        name = self._fresh()
+        self._statements[name] = replace(unnamed, name=name)
+        if self._varies_with:
+            self._varies_with[name] = self._sources_of(names_read(unnamed))
         return name
 
     def _sources_of(self, names: Sequence[str]) -> frozenset[str]:
@@ -171,14 +183,6 @@ class _Writer:
 def _is_new(statement: Statement) -> bool:
     """Whether the statement makes a tensor, and does not merely present one in another way."""
     return not isinstance(statement, Rearrange) or isinstance(statement.action, Gather)
-
-
-def _unread(statements: Sequence[Statement]) -> list[str]:
-    """The gathers that nothing reads. They are there to check the range of their keys."""
-    every = list(every_statement(statements))
-    read = {name for x in every for name in names_read(x)}
-    read.update(x.next for loop in every if isinstance(loop, Loop) for x in loop.carried)
-    return [x.name for x in every if isinstance(x, Rearrange) and x.name not in read]
 
 
 def _identity(node: Input) -> Hashable:

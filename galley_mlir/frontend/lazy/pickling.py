@@ -20,6 +20,7 @@ from galley_mlir.frontend.user_operators import registry as user_operators
 from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
+from galley_mlir.ir.gradient_operators import STOP_GRADIENT
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.input import Solve
 from galley_mlir.ir.operator import DType, Operator
@@ -32,7 +33,7 @@ from galley_mlir.versioned import reading
 
 VERSION = 1
 _NAME = "The pickled LazyArray"
-_DERIVED = {op.key: op for op in (REACHES, IS_NOT, NAN_TO_NUM)}
+_DERIVED = {op.key: op for op in (REACHES, IS_NOT, NAN_TO_NUM, STOP_GRADIENT)}
 """The derived operators that lazy arrays write, by their keys."""
 
 Plain = tuple[Any, ...]
@@ -84,6 +85,10 @@ def _plain_node(node: Node) -> Plain:
             indices = tuple(map(tuple, (x.row, x.column, *x.indices)))
             reads = tuple(_plain_expr(read) for read in (x.matrix, x.right, x.start) if read)
             return "solve", indices, reads, x.method, x.rtol
+        case graph.Variable():
+            return ("variable",)
+        case graph.Differential():
+            return "derivative", node.seeds, node.reverse
         case graph.PassStart():
             return "pass start", node.shape, node.dtype.name
         case graph.Repetition():
@@ -120,6 +125,11 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
             (row, column, *own), (matrix, right, *start) = _indices(indices), map(_expr, reads)
             solve = Solve("", tuple(own), row, column, matrix, right, method, rtol, *start)
             return graph.Solved(tuple(x.extent for x in own), matrix.dtype, operands, solve)
+        case ("variable",):
+            return graph.Variable(operands[0].shape, operands[0].dtype, operands)
+        case "derivative", seeds, reverse:
+            target = operands[0]
+            return graph.Differential(target.shape, target.dtype, operands, seeds, reverse)
         case "pass start", shape, dtype:
             return graph.PassStart(shape, np.dtype(dtype), ())
         case "loop", structure, shapes, passes, max_steps:

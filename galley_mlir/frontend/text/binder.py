@@ -15,6 +15,7 @@ from galley_mlir.frontend.statements import Named, Statements
 from galley_mlir.frontend.text import limits, syntax
 from galley_mlir.frontend.text.checks import Check
 from galley_mlir.frontend.text.extents import Extents, GivenExtents, extents_by_spelling
+from galley_mlir.frontend.text.gradients import GradientBinder
 from galley_mlir.frontend.text.loops import Learned, LoopBinder
 from galley_mlir.frontend.text.parser import parse
 from galley_mlir.frontend.text.place import Place, did_you_mean
@@ -80,7 +81,7 @@ def bind(
     tried: list[Learned] = []
     while learned not in tried:  # once, unless there are loops
         tried.append(learned.copy())
-        binder = _Binder(read, given, names, learned)
+        binder = _Binder(read, given, names, learned, parsed.variables)
         binder.block(parsed.lines)
     wanted = [parsed.last] if outputs is None else list(outputs)
     if not wanted:
@@ -102,6 +103,7 @@ class _Binder:
         extents: Mapping[str, int],
         offered: Sequence[object],
         learned: Learned,
+        differentiated: frozenset[str],
     ) -> None:
         self.statements = Statements(types)
         self.promoter = Promoter(self.statements)
@@ -110,6 +112,8 @@ class _Binder:
         self._extents = Extents((), {}, {})
         self._reads: set[str] = set()
         self._loops = LoopBinder(self, learned)
+        self._gradients = GradientBinder(self, differentiated)
+        self._read_as: dict[str, Binding] = {}
 
     def block(self, body: Sequence[syntax.Line]) -> None:
         for line in body:
@@ -130,6 +134,7 @@ class _Binder:
             )
         variable = self.variables[name]
         self._reads.add(variable.tensor.name)
+        self._gradients.note(name, variable)
         if variable.unset is not None:
             problem = (
                 f"'{name}' has no value, since the loop ended before it assigned one; "
@@ -140,7 +145,11 @@ class _Binder:
 
     def evaluate(self, assignment: syntax.Assignment) -> TypedTerm:
         """The right side of a statement."""
-        tensors = {x.name: self.variable(x.name, x.place).tensor for x in assignment.reads}
+        self._read_as = {
+            x.tensor: self._gradients.bind(x) if x.loss else self.variable(x.name, x.place)
+            for x in assignment.reads
+        }
+        tensors = {name: x.tensor for name, x in self._read_as.items()}
         self._extents = Extents(assignment.reads, tensors, self._given)
         value = assignment.value
         if isinstance(value, syntax.SweepCall):
@@ -150,12 +159,16 @@ class _Binder:
     def _assign(self, assignment: syntax.Assignment) -> None:
         name, place, term = assignment.name, assignment.place, self.evaluate(assignment)
         indices = [self._extents.index(index) for index in assignment.indices]
-        is_weak = term.weak and not indices
+        is_weak, is_variable = term.weak and not indices, name in self._gradients.names
+        if is_variable and is_weak and term.kind == "f":
+            term = TypedTerm(self.promoter.strong(term, place), weak=True, depth=term.depth)
         if is_weak and not isinstance(term.value, Expr):
             # A constant needs a dtype, and a statement, only if it turns out to be an output.
             self.variables[name] = Binding(Named(name, (), np.dtype(term.type)), term, place)
             return
         access = self.statements.define(name, indices, self.promoter.strong(term, place))
+        if is_variable:
+            self.statements.keep_whole(access.name)
         type = InputType(tuple(index.extent for index in indices), access.dtype, is_weak)
         self.variables[name] = stored_as(access.name, type, place)
         if is_weak and isinstance(term.value, Expr):
@@ -189,8 +202,8 @@ class _Binder:
                 return TypedTerm(node, weak=True)
             case syntax.IndexName():
                 return TypedTerm(IndexValue(self._extents.index(node)))
-            case syntax.TensorRead(name):
-                return self.variables[name].scalar or TypedTerm(self._read(node))
+            case syntax.TensorRead():
+                return self._read_as[node.tensor].scalar or TypedTerm(self._read(node))
             case syntax.Changed():
                 return self._loops.changed(node)
             case syntax.Operation("positive", operand, place):
@@ -220,7 +233,7 @@ class _Binder:
         return self.statements.named(name, expr)
 
     def _read(self, read: syntax.TensorRead) -> Access:
-        source = self.statements.read(self.variables[read.name].tensor, self._extents.picks(read))
+        source = self.statements.read(self._read_as[read.tensor].tensor, self._extents.picks(read))
         keys = {index: self._key(key) for index, key in self._extents.keys(read).items()}
         if not keys:
             return source

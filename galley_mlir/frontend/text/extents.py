@@ -66,7 +66,7 @@ class Extents:
         self._given = given
         self._keys: dict[int, dict[Index, Integers]] = {}
         self._first_use: dict[str, tuple[Index, TensorRead]] = {}
-        self._picks = {id(read): self._resolve(read, tensors[read.name].shape) for read in reads}
+        self._picks = {id(read): self._resolve(read, tensors[read.tensor].shape) for read in reads}
 
     def index(self, index: IndexName) -> Index:
         if index.name in self._first_use:
@@ -139,8 +139,8 @@ def _position(position: Position, within: range) -> int:
 def _wrong_rank(read: TensorRead, given: int, ranges: Iterable[range]) -> str:
     shape = tuple(map(len, ranges))
     if not shape:
-        return f"'{read.name}' is a scalar here; write it without a subscript"
-    subject = f"this part of '{read.name}'" if read.views else f"'{read.name}'"
+        return f"'{read.tensor}' is a scalar here; write it without a subscript"
+    subject = f"this part of '{read.tensor}'" if read.views else f"'{read.tensor}'"
     return (
         f"{subject} has {len(shape)} dimension{'s' * (len(shape) > 1)}, of shape {shape}, "
         f"but {given} subscript{'s' * (given != 1)}; give one index or position for each dimension"

@@ -36,7 +36,8 @@ def parse(text: str) -> syntax.Syntax:
     lines = parser.block(statements)
     inputs = (*parser.inputs, *parser.optional), (*parser.optional,)
     results = (*dict.fromkeys(parser.assigned),), parser.last
-    return syntax.Syntax(lines, *inputs, *results, (*parser.indices,), text, generation)
+    names = *inputs, *results, (*parser.indices,)
+    return syntax.Syntax(lines, *names, text, generation, frozenset(parser.variables))
 
 
 class _ProgramParser:
@@ -47,6 +48,7 @@ class _ProgramParser:
         self.optional: list[str] = []
         self.assigned: list[str] = []
         self.last = ""
+        self.variables: set[str] = set()
         self.indices: dict[str, None] = {}
         self._source = source
         self._known: set[str] = set()
@@ -150,6 +152,7 @@ class _ProgramParser:
             # Only now is it known that these names are indices, wherever they stand.
             second = _StatementParser(self._source, scalars, in_while)
             assignment = second.assignment(target, value, tuple(first.unbound.values()))
+        self.variables.update(read.name for read in assignment.reads if read.loss)
         names = (*(read.name for read in assignment.reads), *first.watched)
         self.inputs.update({name: None for name in names if name not in self._known})
         return assignment
@@ -252,7 +255,7 @@ class _StatementParser:
                 return IndexName(scope[place.excerpt], place)
             case ast.Name() if place.excerpt in CONSTANTS:
                 return CONSTANTS[place.excerpt]
-            case ast.Name() | ast.Subscript():
+            case _ if isinstance(node, ast.Name | ast.Subscript) or self._is_gradient(node):
                 self._reads.append(self._read(node, scope, depth + 1))
                 return self._reads[-1]
             case ast.UnaryOp(op, inner):
@@ -384,11 +387,31 @@ class _StatementParser:
         while isinstance(node, ast.Subscript):
             layers.append(self._subscript_items(node))
             node = node.value
+        loss = None
+        if isinstance(node, ast.Call) and self._is_gradient(node):
+            loss, node = self._gradient(node)
         if not isinstance(node, ast.Name):
             raise place.error("only a name takes a subscript; assign the expression to one first")
         views = tuple(tuple(map(self._cut, layer)) for layer in reversed(layers[1:]))
         subscripts = tuple(self._subscript(x, scope, depth) for layer in layers[:1] for x in layer)
-        return syntax.TensorRead(self._spelling(node), views, subscripts, place)
+        return syntax.TensorRead(self._spelling(node), views, subscripts, place, loss)
+
+    def _is_gradient(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Call(ast.Name() as function, args) if self._spelling(function) == "grad":
+                return not registry.hides("grad", len(args), has_indices=False)
+        return False
+
+    def _gradient(self, call: ast.Call) -> tuple[str, ast.expr]:
+        """The loss's name and the variable."""
+        match call:
+            case ast.Call(_, [ast.Name() as loss, ast.Name() as variable], []):
+                self.watched.append(self._spelling(loss))
+                return self.watched[-1], variable
+        raise self._place(call).error(
+            "'grad' takes two names without subscripts: that of a scalar, and that of what to "
+            "differentiate by; write grad(loss, U)[i,k]"
+        )
 
     def _subscript_items(self, node: ast.Subscript) -> list[ast.expr]:
         items = _items(node.slice)

@@ -30,12 +30,20 @@ class Integers(NamedTuple):
 
 
 class TensorRead(NamedTuple):
-    """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does."""
+    """`name[view][view][subscripts]`. Each view cuts the tensor as NumPy's indexing does.
+
+    With a `loss`, what is read is `grad(loss, name)`.
+    """
 
     name: str
     views: tuple[tuple[Position | slice, ...], ...]
     subscripts: tuple[IndexName | Position | Integers, ...]
     place: Place
+    loss: str | None = None
+
+    @property
+    def tensor(self) -> str:
+        return self.name if self.loss is None else f"grad({self.loss},{self.name})"
 
 
 class Operation(NamedTuple):
@@ -171,3 +179,5 @@ class Syntax:
     text: str
     generation: int
     """That of the user's operators, which may hide built-in forms, when the text was parsed."""
+    variables: frozenset[str] = frozenset()
+    """The names that `grad` differentiates by."""

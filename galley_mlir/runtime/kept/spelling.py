@@ -28,6 +28,7 @@ from galley_mlir.ir import (
     double_double,
     expr,
     formats,
+    gradient_operators,
     inequality,
     input,
     kernel,
@@ -46,7 +47,7 @@ from galley_mlir.target import Target
 
 _MODULES = (
     *(expr, input, logical, physical, kernel, formats, verbs, redo, bounds, degrees, facts, keys),
-    *(operators, double_double, inequality, marks),
+    *(operators, double_double, inequality, gradient_operators, marks),
 )
 _DTYPES = {x.str: x for x in map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8 c8 c16".split())}
 

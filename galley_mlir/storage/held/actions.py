@@ -15,7 +15,15 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
-from galley_mlir.ir.rearrangements import Action, Concat, Gather, OneHot, Reshape, Select
+from galley_mlir.ir.rearrangements import (
+    Action,
+    Concat,
+    Gather,
+    OneHot,
+    Reshape,
+    Select,
+    StoredPlaces,
+)
 from galley_mlir.storage.assemble import dense_storage
 from galley_mlir.storage.held.block import empty_like, placed, rearranged_blocks
 from galley_mlir.storage.held.gather import check_bounds, gather_held
@@ -36,10 +44,17 @@ def rearrange_held(action: Action, sources: Sequence[Storage]) -> Storage:
     if isinstance(action, OneHot):
         return _one_hot(action, sources, client)
     if 0 in action.shape:
-        return empty_like(source, action.shape)
+        like = dense_storage(np.array(False)) if isinstance(action, StoredPlaces) else source
+        return empty_like(like, action.shape)
     if isinstance(action, Concat):
         return hold_new(*_concat(action, sources), client)
     assert isinstance(source, HeldStorage)
+    if isinstance(action, StoredPlaces):
+        blocks = [
+            task(rearranged_blocks, source.window(x), action=StoredPlaces(tuple(map(len, x))))
+            for x in windows(source.edges)
+        ]
+        return hold_new(source.edges, blocks, client)
     return source.select(action) if isinstance(action, Select) else _reshape(action, source)
 
 

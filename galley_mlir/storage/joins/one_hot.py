@@ -133,7 +133,13 @@ def _full_table(
 
 
 def _table(shape: tuple[int, ...], format: Format, levels: tuple[Level, ...]) -> Storage:
-    count = len(levels[-1].coordinates)
+    return true_at(shape, format, levels, len(levels[-1].coordinates))
+
+
+def true_at(
+    shape: tuple[int, ...], format: Format, levels: tuple[Level, ...], count: int
+) -> Storage:
+    """The booleans that are true at each of the `count` entries of these levels."""
     table = Storage(shape, format, levels, _constant(count, _BOOL), np.False_, True)
     table.nnz = count
     return table

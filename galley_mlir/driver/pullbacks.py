@@ -1,0 +1,141 @@
+"""Runs a program now and its reverse mode later, when the cotangents are known.
+
+The two are planned as one program. What that plan stores on the way forward and reads on the way
+back is kept in between, and the backward half computes the rest again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from galley_mlir.backends.expected import expect_entries
+from galley_mlir.backends.reports import stage_reports
+from galley_mlir.cache import BoundedCache
+from galley_mlir.driver.forecast import forecast_program
+from galley_mlir.driver.late_stages import given, sparsity_of
+from galley_mlir.driver.parse import staged
+from galley_mlir.driver.programs import StagedProgram
+from galley_mlir.driver.run import run
+from galley_mlir.frontend.liveness import keep_live, live_names, unread_gathers
+from galley_mlir.frontend.statements import Names
+from galley_mlir.frontend.types import InputType
+from galley_mlir.gradients.expand import differentiated
+from galley_mlir.gradients.writer import ProgramWriter
+from galley_mlir.ir.input import (
+    Derivative,
+    InputProgram,
+    Query,
+    Rearrange,
+    every_name,
+    names_defined,
+    names_read,
+)
+from galley_mlir.ir.properties.traits import size_class
+from galley_mlir.storage.storage import Storage
+
+_HALVES: BoundedCache[Any, Halves] = BoundedCache(256)
+
+
+class Transposed(NamedTuple):
+    """A program whose outputs are the cotangents of another's variables."""
+
+    program: InputProgram
+    seeds: dict[str, str]
+    """The further input that holds the cotangent of each of the other's results."""
+    types: dict[str, InputType]
+    """Those of the seeds."""
+
+
+class Halves(NamedTuple):
+    forward: StagedProgram
+    """The program, with further outputs."""
+    backward: StagedProgram
+    seeds: dict[str, str]
+    kept: tuple[str, ...]
+    """What the backward half reads of the inputs and the outputs of the forward one."""
+
+    def pull_back(self, kept: Mapping[str, Storage], seeds: Mapping[str, Storage]) -> list[Storage]:
+        """The variables' cotangents, given those of the results by their names."""
+        inputs = {**kept, **{self.seeds[name]: x for name, x in seeds.items()}}
+        stored = run(self.backward, inputs)
+        return [stored[name] for name in self.backward.program.outputs]
+
+
+def result_types(program: InputProgram, inputs: Mapping[str, Any]) -> dict[str, InputType]:
+    writer = ProgramWriter(program, inputs)
+    for statement in program.statements:
+        writer.add(statement)
+    return {name: writer.types[name] for name in program.outputs}
+
+
+def transposed(
+    program: InputProgram,
+    results: Sequence[str],
+    variables: Sequence[str],
+    inputs: Mapping[str, Any],
+) -> Transposed:
+    names, types = Names([*inputs, *every_name(program.statements)]), result_types(program, inputs)
+    seeds = {
+        name: names.fresh(f"grad({name})") for name in results if types[name].dtype.kind in "fc"
+    }
+    pairs = tuple(seeds.items())
+    added = [
+        Derivative(names.fresh(f"grad({x})"), inputs[x].shape, inputs[x].dtype, x, pairs)
+        for x in variables
+    ]
+    whole = InputProgram((*program.statements, *added), tuple(x.name for x in added))
+    return Transposed(whole, seeds, {seed: types[name] for name, seed in pairs})
+
+
+def halves(
+    program: StagedProgram,
+    results: tuple[str, ...],
+    variables: tuple[str, ...],
+    inputs: Mapping[str, Storage],
+) -> Halves:
+    """The two halves, for cotangents of those of the results that are floats."""
+    sizes = [size_class(x.stored) for x in inputs.values() if type(x) is Storage]
+    key = (program, results, variables, sparsity_of(inputs), *sizes)
+    return _HALVES.get(key) or _HALVES.keep(key, _cut(program, results, variables, inputs))
+
+
+def _cut(
+    whole: StagedProgram,
+    results: Sequence[str],
+    variables: Sequence[str],
+    inputs: Mapping[str, Storage],
+) -> Halves:
+    options, outputs = whole.context.options, whole.program.outputs
+    back, seeds, types = transposed(whole.program, results, variables, inputs)
+    known: dict[str, Any] = {
+        name: expect_entries(shape, dtype, dtype.type(0), math.prod(shape))
+        for name, (shape, dtype, _) in types.items()
+    }
+    known |= inputs
+    both = replace(back, outputs=(*outputs, *back.outputs))
+    statements = differentiated(both, given(known), options.memory_limit).statements
+    quiet = replace(options, dump_dir=None)
+    reports = forecast_program(staged(replace(both, statements=statements), quiet, {}), known)
+    stored = {query.name for x in stage_reports(reports) for query in x.plan.queries}
+
+    roots = [*outputs, *unread_gathers(whole.program.statements)]
+    on_the_way, results_of = live_names(statements, roots), {}
+    for x in statements:
+        is_kept = x.name in stored if isinstance(x, Query) else not isinstance(x, Rearrange)
+        if is_kept and not on_the_way.isdisjoint(names_defined(x)):
+            results_of[id(x)] = names_defined(x)
+    rest = [x for x in statements if id(x) not in results_of]
+    backward = keep_live(rest, live_names(rest, back.outputs))
+    defined = {*every_name(backward), *types}
+    kept = tuple(
+        dict.fromkeys(x for line in backward for x in names_read(line) if x not in defined)
+    )
+    further = tuple(x for x in kept if x not in inputs and x not in outputs)
+    shown = {*every_name(whole.program.statements)}
+    forward = keep_live(statements, live_names(statements, [*roots, *further], shown))
+    first = staged(InputProgram(forward, outputs + further), options, whole.context.formats)
+    first = replace(first, outputs=whole.outputs, error_flags=whole.error_flags)
+    return Halves(first, staged(InputProgram(backward, back.outputs), options, {}), seeds, kept)

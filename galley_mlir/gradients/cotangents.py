@@ -1,0 +1,236 @@
+"""Transposes linear statements: hands a result's cotangent on to the tangents that it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+from galley_mlir.gradients.slopes import simplified
+from galley_mlir.gradients.supports import Mask
+from galley_mlir.gradients.sweeps import SumFromEnd
+from galley_mlir.gradients.tangents import Linear, total, transposed
+from galley_mlir.gradients.writer import ProgramWriter, indices_of
+from galley_mlir.ir.build import aggregate, apply, cast, literal
+from galley_mlir.ir.expr import (
+    INDEX_DTYPE,
+    Access,
+    Aggregate,
+    Expr,
+    Index,
+    IndexValue,
+    Literal,
+    Map,
+    Sweep,
+    accesses,
+)
+from galley_mlir.ir.gradient_operators import TIMES
+from galley_mlir.ir.input import Query, Rearrange, Solve
+from galley_mlir.ir.operators import (
+    ADD,
+    AND,
+    BOOL,
+    CAST,
+    EQUAL,
+    MULTIPLY,
+    OPERATORS,
+    REMAINDER,
+    WHERE,
+)
+from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
+from galley_mlir.ir.verbs import Scan
+from galley_mlir.logical.analysis.terms import combine, uncast
+
+
+class Cotangent(NamedTuple):
+    name: str
+    is_guarded: bool = False
+    """Whether its zeros may stand for a branch that was not taken, and so must annihilate NaN."""
+
+
+def masked(expr: Expr, mask: Mask | None, indices: Sequence[Index], writer: ProgramWriter) -> Expr:
+    """The expression within a mask along some of these indices, and zero elsewhere."""
+    if mask is None:
+        return expr
+    return Map(WHERE, (mask.at(indices).written(writer), expr, literal(0, expr.dtype)), expr.dtype)
+
+
+class Cotangents:
+    """The terms of the cotangent of each tangent. `linear` has the tangents' names."""
+
+    def __init__(self, writer: ProgramWriter) -> None:
+        self._writer = writer
+        self._terms: dict[str, list[Cotangent]] = {}
+        self.linear: set[str] = set()
+
+    def add(self, tangent: str, term: Cotangent) -> None:
+        self._terms.setdefault(tangent, []).append(term)
+
+    def of(self, tangent: str, mask: Mask | None = None) -> Cotangent | None:
+        """The sum of the terms so far, within any mask. None stands for zeros."""
+        writer, terms = self._writer, self._terms.get(tangent)
+        if not terms:
+            return None
+        indices = writer.read(tangent).indices
+        if len(terms) > 1 or mask:
+            whole = masked(total([writer.read(x.name) for x in terms]), mask, indices, writer)
+            name = writer.define(_stem(tangent), whole, indices).name
+            terms[:] = [Cotangent(name, any(x.is_guarded for x in terms))]
+        return terms[0]
+
+    def transpose(self, step: Linear, mask: Mask | None) -> None:
+        """Hand on the step's cotangent, which matters only within the mask."""
+        writer = self._writer
+        is_stored = isinstance(step, Rearrange) and self._needs_stored(step)
+        if (found := self.of(step.name, mask if is_stored else None)) is None:
+            return
+        name, is_guarded = found
+        match step:
+            case Query(_, indices, Sweep(verb, _, _, (Access() as source,)) as sweep):
+                back = Scan(ADD) if isinstance(verb, SumFromEnd) else SumFromEnd(ADD)
+                sums = replace(sweep, verb=back, args=(writer.read(name, indices),))
+                sums_of = writer.define(_stem(source.name), sums, indices)
+                self._pull(source, sums_of, indices, is_guarded)
+            case Query(_, indices, expr):
+                self._pull(expr, writer.read(name, indices), indices, is_guarded)
+            case Solve(right=right):
+                system = replace(transposed(step), name=writer.fresh("(solve)"))
+                writer.add(replace(system, right=writer.read(name, step.indices)))
+                solution = writer.read(system.name, system.indices)
+                self._pull(right, solution, system.indices, is_guarded)
+            case Rearrange():
+                for source, term in self._moved_back(step, name):
+                    self.add(source, Cotangent(term, is_guarded))
+
+    def _needs_stored(self, step: Rearrange) -> bool:
+        is_same = step.action == Reshape(self._writer.types[step.sources[0]].shape)
+        return isinstance(step.action, Concat | Reshape) and not is_same
+
+    def _pull(self, expr: Expr, weight: Expr, scope: Sequence[Index], is_guarded: bool) -> None:
+        """Add the terms of `sum[scope](weight * expr)`."""
+        dtype = expr.dtype
+        match expr:
+            case _ if not self._is_linear(expr):
+                pass
+            case Access(name, indices):
+                summed = aggregate(ADD, [x for x in scope if x not in indices], weight)
+                term = self._writer.define(_stem(name), summed, indices)
+                self.add(name, Cotangent(term.name, is_guarded))
+            case Aggregate(_, indices, body):
+                self._pull(body, weight, (*scope, *indices), is_guarded)
+            case Map(op, (condition, first, second)) if op == WHERE:
+                zero = literal(0, dtype)
+                self._pull(first, Map(op, (condition, weight, zero), dtype), scope, True)
+                self._pull(second, Map(op, (condition, zero, weight), dtype), scope, True)
+            case Map(op, (first, second)) if op == TIMES and self._is_linear(second):
+                weighed = Map(TIMES, (first, weight), dtype)
+                if is_guarded:  # a zero on either side must annihilate
+                    other = Map(TIMES, (weight, first), dtype)
+                    weighed = apply(WHERE, apply(OPERATORS["isfinite"], first), weighed, other)
+                self._pull(second, weighed, scope, True)
+            case Map(op, (first, second)) if op in (MULTIPLY, TIMES):
+                is_guarded = is_guarded or op == TIMES
+                self._pull(first, self._times(weight, second, is_guarded), scope, is_guarded)
+            case Map(op, args):  # a sum, a cast or a negation
+                for arg in args:
+                    own = weight if op in (ADD, CAST) else Map(op, (weight,), dtype)
+                    self._pull(arg, cast(own, arg.dtype), scope, is_guarded)
+
+    def _is_linear(self, expr: Expr) -> bool:
+        return any(x.name in self.linear for x in accesses(expr))
+
+    def _times(self, weight: Expr, factor: Expr, is_guarded: bool) -> Expr:
+        definition = self._writer.statements.get(getattr(factor, "name", ""))
+        meant = uncast(definition.expr if isinstance(definition, Query) else factor)
+        is_finite = meant.dtype.kind != "f" or (isinstance(meant, Literal) and meant.value * 0 == 0)
+        op = TIMES if is_guarded and not is_finite else MULTIPLY
+        return simplified(Map(op, (weight, factor), weight.dtype))
+
+    def _moved_back(self, step: Rearrange, cotangent: str) -> list[tuple[str, str]]:
+        """Each source that is a tangent, with the term that it gets."""
+        writer, action, source = self._writer, step.action, step.sources[0]
+        stem, shape = _stem(source), writer.types[source].shape
+        if 0 in action.shape:
+            return []
+        if isinstance(action, Reshape):
+            is_same = action.shape == shape
+            return [
+                (
+                    source,
+                    cotangent if is_same else writer.rearrange(stem, Reshape(shape), cotangent),
+                )
+            ]
+        if not isinstance(action, Concat):
+            return [(source, self._scattered(step, cotangent))]
+        terms, start = [], 0
+        for source in step.sources:
+            shape = writer.types[source].shape
+            picks = tuple(Stride(d, start * (d == action.axis)) for d in range(len(shape)))
+            if source in self.linear and 0 not in shape:
+                part = writer.rearrange(_stem(source), Select(picks, shape), cotangent)
+                terms.append((source, part))
+            start += shape[action.axis]
+        return terms
+
+    def _scattered(self, step: Rearrange, cotangent: str) -> str:
+        """Each entry of a slice or of a gather, added at the place from which it was read."""
+        writer, action, (source, *keys) = self._writer, step.action, step.sources
+        assert isinstance(action, Select | Gather)
+        places, along = writer.read(source).indices, list(indices_of(action.shape, "j"))
+        picks = [
+            Stride(x) if isinstance(action, Gather) and type(x) is int else x for x in action.picks
+        ]
+        for place, pick in zip(places, picks, strict=True):
+            is_whole = isinstance(pick, Stride) and pick == Stride(pick.axis)
+            if (
+                is_whole
+                and along[pick.axis].extent == place.extent
+                and along[pick.axis] not in places
+            ):
+                along[pick.axis] = place
+        tests: list[Expr] = []
+        tables: dict[tuple[Index, ...], list[tuple[Index, str]]] = {}
+        for place, pick in zip(places, picks, strict=True):
+            if isinstance(pick, Stride):
+                if along[pick.axis] != place:
+                    position = _position(along[pick.axis], pick)
+                    tests.append(apply(EQUAL, IndexValue(place), position))
+            elif isinstance(pick, int):
+                tests += [apply(EQUAL, IndexValue(place), pick)] if place.extent > 1 else []
+            elif pick:
+                rows, key = self._distinct([along[axis] for axis in pick], keys.pop(0))
+                tables.setdefault(rows, []).append((place, key))
+            else:
+                key_of = cast(writer.read(keys.pop(0)), INDEX_DTYPE)
+                position = writer.define("(place)", apply(REMAINDER, key_of, place.extent))
+                tests.append(apply(EQUAL, IndexValue(place), position))
+        value: Expr = writer.read(cotangent, along)
+        if tests:
+            value = apply(WHERE, reduce(partial(apply, AND), tests), value, 0)
+        for rows, columns in tables.items():
+            indices, names = (*rows, *(x for x, _ in columns)), [name for _, name in columns]
+            one_hot = OneHot(tuple(x.extent for x in indices))
+            table = writer.rearrange(f"one_hot({','.join(names)})", one_hot, *names, dtype=BOOL)
+            value = combine(MULTIPLY, [cast(writer.read(table, indices), value.dtype), value])
+        summed = aggregate(ADD, [x for x in along if x not in places], value)
+        return writer.define(_stem(source), summed, places).name
+
+    def _distinct(self, indices: Collection[Index], key: str) -> tuple[tuple[Index, ...], str]:
+        """A key that runs along some index twice, as its diagonal."""
+        rows = tuple(dict.fromkeys(indices))
+        if len(rows) == len(indices):
+            return rows, key
+        picks = tuple(Stride(rows.index(x)) for x in indices)
+        return rows, self._writer.rearrange(key, Select(picks, tuple(x.extent for x in rows)), key)
+
+
+def _position(index: Index, stride: Stride) -> Expr:
+    value: Expr = IndexValue(index)
+    value = value if stride.step == 1 else apply(MULTIPLY, value, stride.step)
+    return apply(ADD, value, stride.start) if stride.start else value
+
+
+def _stem(tangent: str) -> str:
+    """What a cotangent is called: `grad(x)` for `tangent(x)`."""
+    return tangent.replace("tangent", "grad", 1).rstrip("'0123456789")
