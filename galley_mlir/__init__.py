@@ -1,5 +1,7 @@
 """A cost-based optimizer and MLIR compiler for sparse tensor programs."""
 
+import importlib
+
 from galley_mlir.api import Program, compile, run
 from galley_mlir.arrays.computing import compute, lazy
 from galley_mlir.arrays.gradients import grad, jvp, stop_gradient, value_and_grad, vjp
@@ -67,3 +69,10 @@ __all__ = [
     "vjp",
     "while_loop",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`galley_mlir.torch` is imported when it is first asked for, since it imports PyTorch."""
+    if name != "torch":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.torch")

@@ -10,7 +10,7 @@ from urllib.parse import urlparse
 
 from galley_mlir.errors import BackendError
 
-_MODULES = {"duckdb": ("duckdb",), "dask": ("dask", "distributed")}
+_MODULES = {"duckdb": ("duckdb",), "dask": ("dask", "distributed"), "torch": ("torch",)}
 
 
 def require_extra(extra: str, user: str) -> None:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from galley_mlir.arrays.arguments import replaced
-from galley_mlir.arrays.evaluation import TRACING, split_options
+from galley_mlir.arrays.evaluation import TRACING
 from galley_mlir.arrays.lazy_array import LazyArray
 from galley_mlir.arrays.leaves import leaves_like, leaves_of, put_together
 from galley_mlir.arrays.pullbacks import pulled_now
-from galley_mlir.arrays.tracing import OPTIONS, jit
+from galley_mlir.arrays.tracing import jit, options_of
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import derivatives
 from galley_mlir.frontend.lazy.graph import LazyBase, View, constant
@@ -63,7 +63,7 @@ def vjp(function: Function, *primals: Any, has_aux: bool = False, **options: Any
     cotangent. What it needs of the function's work is kept or computed again, by cost. Outside
     `jit`, each call of `vjp` traces the function. The options are those of `run`.
     """
-    options = _options_of("vjp", function, options)
+    options = options_of("vjp", function, options)
 
     def lazily(*primals: Any) -> Any:
         call = _call(function, primals, {}, range(len(primals)), has_aux)
@@ -93,7 +93,7 @@ def jvp(
     `primals` and `tangents` are tuples of the same structure and shapes. Outside `jit` each call
     traces the function. The options are those of `run`.
     """
-    options = _options_of("jvp", function, options)
+    options = options_of("jvp", function, options)
     if not isinstance(primals, tuple | list) or not isinstance(tangents, tuple | list):
         raise ProgramError("jvp takes the primals and the tangents as tuples, as in (x,), (dx,)")
 
@@ -210,18 +210,9 @@ def _scalar(name: str, result: Any) -> View:
 
 
 def _compiled(derivative: Function, function: Function, options: dict[str, Any]) -> Function:
-    options = _options_of("grad", function, options)
+    options = options_of("grad", function, options)
     named = functools.wraps(function, updated=())(derivative)
     return jit(named, **options)
-
-
-def _options_of(name: str, function: Function, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of a derivative, over those of the function if it comes from `jit`."""
-    if not callable(function):
-        raise ProgramError(f"{name} takes a function, not {type(function).__name__}")
-    inherited = {k: x for k, x in getattr(function, OPTIONS, {}).items() if k != "format"}
-    split_options(merged := inherited | options)
-    return merged
 
 
 def _has_lazy(value: Any) -> bool:

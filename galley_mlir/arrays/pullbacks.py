@@ -83,15 +83,13 @@ class _Pullback:
         """The cotangent of each argument that the trace reads, by its position."""
         given = {}
         for name, result, (path, seed) in zip(self._results, results, seeds, strict=True):
-            if name in self._halves.seeds:
+            if name in self._halves.seeds and seed is not None:
                 given[name] = _seed(result, seed, path)
         found = self._halves.pull_back(self._kept, given)
         return dict(zip(self._arguments.values(), found, strict=True))
 
 
 def _seed(result: Tensor, seed: Any, path: str) -> Storage:
-    if seed is None:
-        return zeros_storage(result.shape, result.dtype)
     storage = as_storage(seed, path.capitalize())
     check_seed(result.shape, storage, path)
     if storage.dtype != result.dtype:

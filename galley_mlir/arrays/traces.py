@@ -70,6 +70,10 @@ class FunctionTrace(NamedTuple):
             wrap(stored[name], False) if format is None else finish(stored[name], format, wrap)
             for _, name, format in self.program.outputs
         ]
+        return self.returning(results)
+
+    def returning(self, results: Sequence[Any]) -> Any:
+        """What the function returned, with these results for its arrays."""
         if type(self.returned) is _Slot:
             return results[0]
         if self.is_flat:

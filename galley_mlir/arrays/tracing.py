@@ -17,8 +17,8 @@ from galley_mlir.frontend.lazy.einsum import contract_subscripts, split_argument
 from galley_mlir.frontend.lazy.operands import as_view
 from galley_mlir.versioned import public
 
-OPTIONS = "_galley_options"
-"""The attribute in which a `jit` function has its options, for its derivatives to take over."""
+_OPTIONS = "_galley_options"
+"""The attribute in which a `jit` function has its options, for what is made of it to take over."""
 
 
 @public
@@ -40,8 +40,17 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     def jitted(*args: Any, **kwargs: Any) -> Any:
         return call(args, kwargs)
 
-    setattr(jitted, OPTIONS, options)
+    setattr(jitted, _OPTIONS, options)
     return jitted
+
+
+def options_of(name: str, function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """These options, over those of the function if it comes from `jit`."""
+    if not callable(function):
+        raise ProgramError(f"{name} takes a function, not {type(function).__name__}")
+    inherited = {k: x for k, x in getattr(function, _OPTIONS, {}).items() if k != "format"}
+    split_options(merged := inherited | options)
+    return merged
 
 
 @public

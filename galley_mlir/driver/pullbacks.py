@@ -24,6 +24,7 @@ from galley_mlir.frontend.statements import Names
 from galley_mlir.frontend.types import InputType
 from galley_mlir.gradients.expand import differentiated
 from galley_mlir.gradients.writer import ProgramWriter
+from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import (
     Derivative,
     InputProgram,
@@ -34,6 +35,7 @@ from galley_mlir.ir.input import (
     names_read,
 )
 from galley_mlir.ir.properties.traits import size_class
+from galley_mlir.storage.assemble import zeros_storage
 from galley_mlir.storage.storage import Storage
 
 _HALVES: BoundedCache[Any, Halves] = BoundedCache(256)
@@ -54,12 +56,16 @@ class Halves(NamedTuple):
     """The program, with further outputs."""
     backward: StagedProgram
     seeds: dict[str, str]
+    types: dict[str, InputType]
+    """As in `Transposed`."""
     kept: tuple[str, ...]
     """What the backward half reads of the inputs and the outputs of the forward one."""
 
     def pull_back(self, kept: Mapping[str, Storage], seeds: Mapping[str, Storage]) -> list[Storage]:
-        """The variables' cotangents, given those of the results by their names."""
-        inputs = {**kept, **{self.seeds[name]: x for name, x in seeds.items()}}
+        """The variables' cotangents, given those of the results that are not zero."""
+        inputs = dict(kept)
+        for result, name in self.seeds.items():
+            inputs[name] = seeds.get(result) or zeros_storage(*self.types[name][:2])
         stored = run(self.backward, inputs)
         return [stored[name] for name in self.backward.program.outputs]
 
@@ -138,4 +144,7 @@ def _cut(
     forward = keep_live(statements, live_names(statements, [*roots, *further], shown))
     first = staged(InputProgram(forward, outputs + further), options, whole.context.formats)
     first = replace(first, outputs=whole.outputs, error_flags=whole.error_flags)
-    return Halves(first, staged(InputProgram(backward, back.outputs), options, {}), seeds, kept)
+    pairs = zip(back.outputs, map(inputs.__getitem__, variables), strict=True)
+    dense = {name: dense_format(len(x.shape)) for name, x in pairs if x.format.is_dense}
+    second = staged(InputProgram(backward, back.outputs), options, dense)
+    return Halves(first, second, seeds, types, kept)

@@ -34,6 +34,11 @@ def as_view(operand: Any) -> View:
 def _from_python(operand: Any) -> View:
     if isinstance(operand, list | tuple) and _holds_arrays(operand):
         raise UnsupportedError("a list of lazy or sparse arrays is no array; join them by np.stack")
+    if getattr(operand, "requires_grad", False) is True:
+        raise UnsupportedError(
+            "a PyTorch tensor that requires a gradient would lose it here; pass it as an argument "
+            "of a galley_mlir.torch.function, or detach() it"
+        )
     try:
         array = np.asarray(operand)
     except ValueError as error:
