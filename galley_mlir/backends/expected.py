@@ -23,6 +23,7 @@ from galley_mlir.ir.properties.traits import (
     size_class,
 )
 from galley_mlir.storage.formats import sparse_format
+from galley_mlir.storage.shared_levels import SharedLevels
 from galley_mlir.storage.storage import Storage
 from galley_mlir.threadsafe import kept_property
 
@@ -39,6 +40,7 @@ class Expected:
     given_sparse: bool
     find_bounds: Callable[[], Bounds]
     known_degrees: Degrees | None = None
+    shared: SharedLevels | None = None
     persistent: ClassVar[bool] = False
 
     @property
@@ -70,7 +72,11 @@ class Expected:
         if size != FULL and self.format.is_dense:
             size = dense_size_class(self.nnz, self.shape, False)
         layout = (self.shape, self.dtype, self.fill.tobytes(), self.format)
-        return Traits(*layout, self.given_sparse, False, size, width)
+        borrows = self.shared is not None and self.shared.last
+        return Traits(*layout, self.given_sparse, False, size, width, borrows_levels=borrows)
+
+    def share(self) -> SharedLevels | None:
+        return self.shared
 
 
 Operands: TypeAlias = Mapping[str, Storage | Expected]

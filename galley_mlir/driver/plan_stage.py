@@ -132,7 +132,7 @@ def plan_logically(
             if statistic == "spread":
                 conditions.note_crowding(inputs, name)
     plan, later, formulas, markings = planned
-    rest = later and _as_stage(later, markings)
+    rest = later and _as_stage(later, markings, stage.derivatives)
     return plan, conditions, Sequel(rest, formulas) if rest or formulas else None
 
 
@@ -152,8 +152,19 @@ def _optimize(given: _Given, context: Context, readings: Readings, facts: Facts)
         layering = layer(program, summaries, context.estimator, facts, may_keep, stage.markings)
         settings["lookups"] = {x: partial(readings.take, x, "repeats") for x in given.lookups}
     now, later, formulas, markings = layering
+    if stage.derivatives:
+        settings["derivatives"] = _with_parts(stage, now)
     plan = logical.optimize(queries_of(now), now.outputs, summaries, **settings)
     return plan, later, formulas, markings
+
+
+def _with_parts(stage: Stage, layered: InputProgram) -> set[str]:
+    """The stage's derivatives, and the new statements that only those read."""
+    others = {*(x.name for x in stage.queries), *layered.outputs} - stage.derivatives
+    for query in reversed(queries_of(layered)):
+        if query.name in others:
+            others.update(x.name for x in accesses(query.expr))
+    return {x.name for x in queries_of(layered)} - others
 
 
 def _check(stage: Stage, inputs: Mapping[str, Any], planned: _Planned) -> None:
@@ -164,12 +175,12 @@ def _check(stage: Stage, inputs: Mapping[str, Any], planned: _Planned) -> None:
     verify_in_order((*plan.queries, *rest, *formulas), known, stage.outputs)
 
 
-def _as_stage(program: InputProgram, markings: int) -> Stage:
+def _as_stage(program: InputProgram, markings: int, derivatives: frozenset[str]) -> Stage:
     queries = tuple(queries_of(program))
     read = dict.fromkeys(access.name for query in queries for access in accesses(query.expr))
     for query in queries:
         read.pop(query.name, None)
-    return Stage(queries, tuple(read), program.outputs, markings=markings)
+    return Stage(queries, tuple(read), program.outputs, markings=markings, derivatives=derivatives)
 
 
 def _is_lookup(traits: Traits) -> bool:

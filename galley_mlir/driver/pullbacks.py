@@ -19,17 +19,21 @@ from galley_mlir.driver.late_stages import given, sparsity_of
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
+from galley_mlir.driver.stages import is_worth_storing
 from galley_mlir.frontend.liveness import keep_live, live_names, unread_gathers
 from galley_mlir.frontend.statements import Names
 from galley_mlir.frontend.types import InputType
 from galley_mlir.gradients.expand import differentiated
 from galley_mlir.gradients.writer import ProgramWriter
+from galley_mlir.ir.expr import Aggregate
+from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import (
     Derivative,
     InputProgram,
     Query,
     Rearrange,
+    Statement,
     every_name,
     names_defined,
     names_read,
@@ -125,7 +129,7 @@ def _cut(
     statements = differentiated(both, given(known), options.memory_limit).statements
     quiet = replace(options, dump_dir=None)
     reports = forecast_program(staged(replace(both, statements=statements), quiet, {}), known)
-    stored = {query.name for x in stage_reports(reports) for query in x.plan.queries}
+    stored = _stored(statements, [y for x in stage_reports(reports) for y in x.plan.queries])
 
     roots = [*outputs, *unread_gathers(whole.program.statements)]
     on_the_way, results_of = live_names(statements, roots), {}
@@ -148,3 +152,16 @@ def _cut(
     dense = {name: dense_format(len(x.shape)) for name, x in pairs if x.format.is_dense}
     second = staged(InputProgram(backward, back.outputs), options, dense)
     return Halves(first, second, seeds, types, kept)
+
+
+def _stored(statements: Sequence[Statement], planned: Sequence[LogicalQuery]) -> set[str]:
+    """The definitions that a plan stores. One that all readers took in and share has lost its name,
+    and is told by its shape."""
+    names = {query.name for query in planned}
+    unnamed = [sorted(x.shape) for x in planned if x.reduced and x.name.startswith("$")]
+    return names | {
+        x.name
+        for x in statements
+        if isinstance(x, Query) and isinstance(x.expr, Aggregate) and is_worth_storing(x)
+        if sorted(index.extent for index in x.indices) in unnamed
+    }

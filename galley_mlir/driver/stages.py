@@ -10,6 +10,7 @@ from typing import TypeAlias
 from galley_mlir.driver.gathers.outline import NARROW
 from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import Sweep, accesses
+from galley_mlir.ir.gradient_operators import derivatives_among
 from galley_mlir.ir.input import (
     Break,
     InputProgram,
@@ -46,6 +47,8 @@ class Stage:
     """In a loop: how many passes share the cost of a query that reads only invariants."""
     blind: bool = False
     """In a loop: whether the dense inputs that change count as full."""
+    derivatives: frozenset[str] = frozenset()
+    """The queries that are part of a derivative."""
 
     def repeats(self, memory_limit: int | None) -> Repeats | None:
         if self.passes == 1:
@@ -126,7 +129,7 @@ def cut(statements: Sequence[Statement | Break], outputs: Sequence[str]) -> list
 class _Cutter:
     def __init__(self, statements: Sequence[Statement | Break], outputs: Sequence[str]) -> None:
         self.stages: list[AnyStage] = []
-        self._outputs = set(outputs)
+        self._outputs, self._derivatives = set(outputs), derivatives_among(statements)
         self._definitions: dict[str, Query] = {}
         """Those that are not stored so far."""
         self._reads = {id(x): names_read(x) for x in statements}
@@ -168,7 +171,8 @@ class _Cutter:
             return
         queries, inputs = self._needed(wanted)
         outputs = tuple(dict.fromkeys([*wanted, *self._shared(queries, reader, wanted)]))
-        self.stages.append(Stage(queries, inputs, outputs))
+        derivatives = frozenset(x.name for x in queries if x.name in self._derivatives)
+        self.stages.append(Stage(queries, inputs, outputs, derivatives=derivatives))
         for name in outputs:
             self._finish(self._definitions.pop(name))
 
@@ -192,7 +196,7 @@ class _Cutter:
         for query in reversed(queries):
             name = query.name
             is_read_later = name in again or not self._readers.get(name, here) <= here
-            if name in self._outputs or (is_read_later and _is_worth_storing(query)):
+            if name in self._outputs or (is_read_later and is_worth_storing(query)):
                 shared.append(name)
             elif is_read_later and name not in stored:
                 again.update(self._reads[id(query)])
@@ -203,7 +207,7 @@ class _Cutter:
             self._readers[name].discard(id(statement))
 
 
-def _is_worth_storing(query: Query) -> bool:
+def is_worth_storing(query: Query) -> bool:
     """Whether a definition costs less to keep than to compute again, whatever the formats.
 
     A sweep is stored in any case. Totals are if they are a vector, or a few columns that take no

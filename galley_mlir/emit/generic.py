@@ -160,7 +160,7 @@ def _describe(function: b.Operation, form: KernelForm, extents: list[tuple[int, 
         loops=form.depth,
         operands=[
             description.OperandAttribute(
-                x.loops, x.levels, x.protocols, x.index_width, x.required, x.ones, x.fill
+                x.loops, x.levels, x.protocols, x.index_width, x.required, x.ones, x.fill, x.leader
             )
             for x in form.operands
         ],

@@ -20,6 +20,7 @@ _LOOKUPS = {
     kernel.SCATTER: "in a scattered copy",
     kernel.READ_BYTEMAP: "in its bytemap",
     kernel.READ_HASH: "in its hash table",
+    kernel.SHARED: "at the position of an operand with the same pattern",
 }
 _OF_LOOPS = ("loop", "break", "next")
 _CACHES = {"memory": "hit in memory", "disk": "hit on disk", "miss": "miss"}

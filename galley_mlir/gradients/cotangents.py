@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
+from galley_mlir.gradients.masks import Mask
 from galley_mlir.gradients.slopes import simplified
-from galley_mlir.gradients.supports import Mask
 from galley_mlir.gradients.sweeps import SumFromEnd
 from galley_mlir.gradients.tangents import Linear, total, transposed
 from galley_mlir.gradients.writer import ProgramWriter, indices_of
@@ -98,10 +98,18 @@ class Cotangents:
                 system = replace(transposed(step), name=writer.fresh("(solve)"))
                 writer.add(replace(system, right=writer.read(name, step.indices)))
                 solution = writer.read(system.name, system.indices)
+                if is_guarded:
+                    solution = self._where_taken(solution, writer.read(name, step.indices), step)
                 self._pull(right, solution, system.indices, is_guarded)
             case Rearrange():
                 for source, term in self._moved_back(step, name):
                     self.add(source, Cotangent(term, is_guarded))
+
+    def _where_taken(self, solution: Access, cotangent: Access, system: Solve) -> Access:
+        """Zero in place of NaN, for each system of a batch whose cotangent is zero."""
+        is_unused = aggregate(AND, [system.column], apply(EQUAL, cotangent, 0))
+        is_void = apply(AND, is_unused, apply(OPERATORS["isnan"], solution))
+        return self._writer.define("(solve)", apply(WHERE, is_void, 0, solution), solution.indices)
 
     def _needs_stored(self, step: Rearrange) -> bool:
         is_same = step.action == Reshape(self._writer.types[step.sources[0]].shape)

@@ -13,9 +13,10 @@ from typing import Any
 from galley_mlir.errors import ProgramError
 from galley_mlir.gradients.cotangents import Cotangent, masked
 from galley_mlir.gradients.loops import HISTORY_BYTES
+from galley_mlir.gradients.masks import narrowest
 from galley_mlir.gradients.modes import Differentiation
 from galley_mlir.gradients.narrow import narrowed
-from galley_mlir.gradients.supports import Given, Supports, narrowest
+from galley_mlir.gradients.supports import Given, Supports
 from galley_mlir.gradients.tidy import tidied
 from galley_mlir.gradients.writer import Line, ProgramWriter
 from galley_mlir.ir.build import cast, literal

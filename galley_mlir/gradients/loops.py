@@ -16,7 +16,8 @@ from typing import Protocol
 import numpy as np
 
 from galley_mlir.gradients.cotangents import Cotangent, masked
-from galley_mlir.gradients.supports import Supports, narrowest
+from galley_mlir.gradients.masks import narrowest
+from galley_mlir.gradients.supports import Supports
 from galley_mlir.gradients.writer import Line, ProgramWriter, renamed
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal, Map, walk

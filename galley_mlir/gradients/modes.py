@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from galley_mlir.gradients import loops
 from galley_mlir.gradients.cotangents import Cotangent, Cotangents
 from galley_mlir.gradients.flatten import flatten
-from galley_mlir.gradients.supports import Mask, Supports, narrowest
+from galley_mlir.gradients.masks import Mask, narrowest
+from galley_mlir.gradients.supports import Supports
 from galley_mlir.gradients.sweeps import swept
 from galley_mlir.gradients.tangents import Linear, Tangents
 from galley_mlir.gradients.writer import Line, ProgramWriter

@@ -19,12 +19,15 @@ from typing import Any
 import numpy as np
 
 from galley_mlir.gradients.cotangents import masked
-from galley_mlir.gradients.supports import PRODUCTS, Given, Mask, Supports, narrowest, on_axes
+from galley_mlir.gradients.known import PRODUCTS
+from galley_mlir.gradients.masks import Mask, narrowest, on_axes
+from galley_mlir.gradients.supports import Given, Supports
 from galley_mlir.gradients.sweeps import SumFromEnd
 from galley_mlir.gradients.tidy import tidied
 from galley_mlir.gradients.writer import Line, ProgramWriter
 from galley_mlir.ir.build import apply, cast
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep, children
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep, accesses, children
+from galley_mlir.ir.gradient_operators import derivatives_among
 from galley_mlir.ir.input import (
     InputProgram,
     Loop,
@@ -53,6 +56,7 @@ class _Narrower:
         self._known.learn(program.statements)
         self._needed: dict[str, set[Mask]] = {name: set() for name in program.outputs}
         """For each tensor, the masks outside which nothing reads it."""
+        self._derivatives = derivatives_among(program.statements)
         self._uses: Counter[str] = Counter()
         self._note_reads(program.statements)
 
@@ -83,14 +87,17 @@ class _Narrower:
             case Access(name, indices):
                 self._need(name, {mask for _, mask in on_axes(masks, indices)})
             case Map(op, args) if op in PRODUCTS:
-                zeros = [self._known.of(x).masks_of(0) for x in args]
+                known = [*map(self._known.of, args)]
                 for k, arg in enumerate(args):
-                    self._note(arg, masks.union(*zeros[:k], *zeros[k + 1 :]))
+                    # A derivative may be zero where its value is NaN.
+                    or_nan = self._derivatives.issuperset(x.name for x in accesses(arg))
+                    zeros = (x.masks_of(0, or_nan) for x in (*known[:k], *known[k + 1 :]))
+                    self._note(arg, masks.union(*zeros))
             case Map(op, (condition, first, second)) if op == WHERE:
-                known = self._known.of(condition)
+                test = self._known.of(condition)
                 self._note(condition, masks)
-                self._note(first, masks | known.masks_of(0))
-                self._note(second, masks | known.masks_of(1))
+                self._note(first, masks | test.masks_of(0))
+                self._note(second, masks | test.masks_of(1))
             case Aggregate(_, indices, body):
                 self._note(body, {x for x in masks if set(indices).isdisjoint(x.along)})
             case _:
@@ -119,6 +126,10 @@ class _Narrower:
         is_sparse = self._known[name].outside or self._known[name].value is not None
         if is_sparse or self._uses[name] < 2 or len(indices) < 2 or isinstance(expr, Access):
             return expr
+        match expr:
+            case Aggregate(op) | Map(op) if mask and expr.dtype.kind == "f":
+                if op == (ADD if isinstance(expr, Aggregate) else MULTIPLY):  # so one kernel will do
+                    return apply(MULTIPLY, cast(mask.at(indices).written(writer), expr.dtype), expr)
         return masked(expr, mask, indices, writer)
 
     def _running_sum(self, query: Query, sweep: Sweep, mask: Mask | None) -> Expr:

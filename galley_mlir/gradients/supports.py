@@ -7,16 +7,15 @@ fills are used, so a finding holds for any values.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from galley_mlir.gradients.known import Known, common, either, known_as, of_map, usual
+from galley_mlir.gradients.masks import Mask, Pattern, narrowest, on_axes
 from galley_mlir.gradients.slopes import is_flat
-from galley_mlir.gradients.writer import Line, ProgramWriter, indices_of
-from galley_mlir.ir.algebra import fold, same_value
-from galley_mlir.ir.build import literal
-from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Map, Sweep
-from galley_mlir.ir.gradient_operators import TIMES
+from galley_mlir.gradients.writer import Line
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep
 from galley_mlir.ir.input import (
     Break,
     Derivative,
@@ -30,11 +29,9 @@ from galley_mlir.ir.input import (
     shapes_defined,
 )
 from galley_mlir.ir.operator import DType, Scalar
-from galley_mlir.ir.operators import ADD, AND, BOOL, DIVIDE, MULTIPLY, WHERE
-from galley_mlir.ir.rearrangements import Action, Concat, OneHot, Reshape, StoredPlaces
+from galley_mlir.ir.operators import ADD, BOOL
+from galley_mlir.ir.rearrangements import Concat, OneHot, Reshape, StoredPlaces
 from galley_mlir.ir.verbs import Keep
-
-PRODUCTS = (MULTIPLY, AND, TIMES)
 
 
 class Given(NamedTuple):
@@ -43,94 +40,6 @@ class Given(NamedTuple):
     shape: tuple[int, ...]
     dtype: DType
     fill: Scalar | None
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """A sparse tensor of booleans: the `action` on some masks, and then on the tensors `names`."""
-
-    action: Action
-    names: tuple[str, ...]
-    masks: tuple[tuple[Mask | None, tuple[int, ...]], ...] = ()
-    """Each with the shape over which it is spread. None is false throughout."""
-
-    @property
-    def reads(self) -> set[str]:
-        return set(self.names).union(*(x.pattern.reads for x, _ in self.masks if x))
-
-
-class Mask(NamedTuple):
-    """A pattern along some dimensions of a tensor, or along some indices of an expression."""
-
-    pattern: Pattern
-    along: tuple[Any, ...]
-
-    def at(self, indices: Sequence[Index]) -> Mask:
-        return Mask(self.pattern, tuple(indices[axis] for axis in self.along))
-
-    def written(self, writer: ProgramWriter) -> Access:
-        """Add the statements of a mask along indices, and give an access to it."""
-        action, names, masks = self.pattern.action, self.pattern.names, self.pattern.masks
-        sources = []
-        for mask, shape in masks:
-            indices = indices_of(shape)
-            spread = mask.at(indices).written(writer) if mask else literal(False, BOOL)
-            sources.append(writer.define("(mask)", spread, indices).name)
-        stem = "(mask)" if masks else f"stored({names[0]})"
-        return Access(
-            writer.rearrange(stem, action, *sources, *names, dtype=BOOL), self.along, BOOL
-        )
-
-
-def narrowest(masks: Iterable[Mask]) -> Mask | None:
-    """One of those with the most dimensions."""
-    return min(masks, key=lambda x: (-len(x.along), repr(x)), default=None)
-
-
-def on_axes(masks: Iterable[Mask], indices: Sequence[Index]) -> Iterator[tuple[Mask, Mask]]:
-    """Each mask that is along some of these indices, and the same along their numbers."""
-    for mask in masks:
-        if set(mask.along).issubset(indices):
-            yield mask, Mask(mask.pattern, tuple(map(indices.index, mask.along)))
-
-
-class Known(NamedTuple):
-    """What is known of a tensor or of an expression."""
-
-    varies: bool = False
-    outside: Mapping[Mask, Scalar | None] = {}
-    """The masks outside which it does not vary, each with its value there if that is known."""
-    value: Scalar | None = None
-    """The value of a constant."""
-
-    def value_outside(self, mask: Mask) -> Scalar | None:
-        return self.outside.get(mask) if self.value is None else self.value
-
-    def masks_of(self, value: int) -> set[Mask]:
-        return {mask for mask, own in self.outside.items() if own is not None and own == value}
-
-
-def _known(varies: bool, outside: Mapping[Mask, Scalar | None]) -> Known:
-    return Known(varies, {mask: x for mask, x in outside.items() if varies or x is not None})
-
-
-def _common(values: Sequence[Scalar | None]) -> Scalar | None:
-    are_same = all(x is not None and same_value(x, values[0]) for x in values)
-    return values[0] if are_same else None
-
-
-def _still(parts: Sequence[Known]) -> list[Mask]:
-    """The masks outside which none of the parts varies."""
-    masks = dict.fromkeys(mask for x in parts for mask in x.outside)
-    return [mask for mask in masks if all(mask in x.outside for x in parts if x.varies)]
-
-
-def _either(*parts: Known) -> Known:
-    """What holds of a tensor that is one of these."""
-    if (value := _common([x.value for x in parts])) is not None:
-        return Known(value=value)
-    outside = {mask: _common([x.value_outside(mask) for x in parts]) for mask in _still(parts)}
-    return _known(any(x.varies for x in parts), outside)
 
 
 class Supports(dict[str, Known]):
@@ -147,8 +56,7 @@ class Supports(dict[str, Known]):
     def vary(self, names: Iterable[str]) -> None:
         """Make these variables. One that is constant outside a mask varies only within it."""
         for name in names:
-            fixed = {mask: x for mask, x in self[name].outside.items() if x is not None}
-            self[name] = Known(True, fixed)
+            self[name] = self[name].fixed(varies=True)
 
     def learn(self, statements: Iterable[Line], variables: Collection[str] = ()) -> None:
         for statement in statements:
@@ -168,7 +76,7 @@ class Supports(dict[str, Known]):
                 varies, outside, value = self[name]
                 return Known(varies, {mask.at(indices): x for mask, x in outside.items()}, value)
             case Map(_, args):
-                return _of_map(expr, [*map(self.of, args)])
+                return of_map(expr, [*map(self.of, args)])
             case Aggregate(op, indices, body):
                 varies, outside, _ = self.of(body)
                 free = {
@@ -176,9 +84,10 @@ class Supports(dict[str, Known]):
                 }
                 is_kept = op.idempotent and all(index.extent for index in indices)
                 same = {
-                    m: x if is_kept or (op == ADD and x == 0) else None for m, x in free.items()
+                    m: x if is_kept or (op == ADD and usual(x) == 0) else None
+                    for m, x in free.items()
                 }
-                return _known(varies, same)
+                return known_as(varies, same)
             case Sweep(verb, args=args):
                 varies, outside, _ = self.of(args[0])
                 is_zero = isinstance(verb, Keep) and self.of(args[2]).value == 0
@@ -213,8 +122,8 @@ class Supports(dict[str, Known]):
             case Solve(matrix=matrix, right=right):
                 return Known(self.of(matrix).varies or self.of(right).varies)
             case Derivative(target=target, reverse=reverse):
-                fixed = [mask for mask, x in self[target].outside.items() if x is not None]
-                zeros = dict.fromkeys(fixed if reverse else (), statement.dtype.type(0))
+                masks = self[target].fixed(False).outside if reverse else ()
+                zeros = dict.fromkeys(masks, statement.dtype.type(0))
                 return Known(bool(self.varying_reads(statement)), zeros)
         return self._of_rearranged(statement)
 
@@ -237,12 +146,12 @@ class Supports(dict[str, Known]):
         if is_open or not any(masks) or not action.shape:
             return Known(varies)
         values = [x.value_outside(m) if m else x.value for x, m in zip(parts, masks, strict=True)]
-        value = _common(values)
+        value = common(values)
         if masks[0] in _stored(source, self.shapes[source], value).outside and len(parts) == 1:
-            return _known(varies, _stored(statement.name, action.shape, value).outside)
+            return known_as(varies, _stored(statement.name, action.shape, value).outside)
         spread = tuple(zip(masks, map(self.shapes.__getitem__, sources), strict=True))
         moved = Mask(Pattern(action, tuple(keys), spread), tuple(range(len(action.shape))))
-        return _known(varies, {moved: value})
+        return known_as(varies, {moved: value})
 
     def _learn_loop(self, loop: Loop) -> None:
         """Assume of each carried value what holds at its start, and drop what a pass undoes."""
@@ -251,7 +160,7 @@ class Supports(dict[str, Known]):
         self.shapes.update((x.name, x.shape) for x in loop.carried)
 
         def joined(*names: str) -> Known:
-            known = _either(*map(self.__getitem__, names))
+            known = either(*map(self.__getitem__, names))
             lasting = {m: x for m, x in known.outside.items() if inner.isdisjoint(m.pattern.reads)}
             return known._replace(outside=lasting)
 
@@ -268,34 +177,9 @@ class Supports(dict[str, Known]):
 
 
 def _outline(known: Known) -> Any:
-    return known.varies, known.value is None, {(m, x is None) for m, x in known.outside.items()}
+    return known.varies, known.value is None, {(m, type(x)) for m, x in known.outside.items()}
 
 
 def _stored(name: str, shape: tuple[int, ...], fill: Scalar | None) -> Known:
     whole = Mask(Pattern(StoredPlaces(shape), (name,)), tuple(range(len(shape))))
     return Known(False, {whole: fill})
-
-
-def _of_map(node: Map, args: list[Known]) -> Known:
-    op, dtype = node.op, node.dtype
-    if all(x.value is not None for x in args):
-        return Known(value=fold(op, [x.value for x in args], dtype))
-    is_real = dtype.kind in "fc"
-    args = [
-        x if is_real and not is_flat(op, k) else x._replace(varies=False)
-        for k, x in enumerate(args)
-    ]
-    outside: dict[Mask, Scalar | None] = dict.fromkeys(_still(args))
-    for mask in dict.fromkeys(mask for x in args for mask in x.outside):
-        values = [x.value_outside(mask) for x in args]
-        if op == WHERE and values[0] is not None:
-            taken = args[1 if values[0] else 2]
-            if mask in taken.outside or not taken.varies:
-                outside[mask] = taken.value_outside(mask)
-        elif op == WHERE and (same := _common(values[1:])) is not None:
-            outside[mask] = same
-        elif all(x is not None for x in values):
-            outside[mask] = fold(op, values, dtype)
-        elif (op in PRODUCTS and 0 in values) or (op == DIVIDE and values[0] == 0):
-            outside[mask] = dtype.type(0)
-    return _known(any(x.varies for x in args), outside)

@@ -19,6 +19,7 @@ from galley_mlir.ir.operators import (
     GREATER,
     MAXIMUM,
     MULTIPLY,
+    OPERATORS,
     SUBTRACT,
     WHERE,
 )
@@ -108,10 +109,13 @@ def _of_extremes(
     is_same = apply(AND, apply(EQUAL, at(result, earlier), result), apply(GREATER, place, 0))
     first = running(MAXIMUM, index, apply(WHERE, is_same, 0, place))
     start = writer.define("(first)", first, indices)
-    ties = writer.define("(ties)", cast(apply(AND, is_same, apply(EQUAL, x, result)), x.dtype))
+    # These sums reach all later places, so they must take in no tangent that may be NaN.
+    is_tied = apply(AND, apply(EQUAL, x, result), apply(OPERATORS["isfinite"], x))
+    ties = writer.define("(ties)", apply(AND, is_same, is_tied))
     counts = writer.define("(count)", running(ADD, index, cast(ties, INDEX_DTYPE)), indices)
     count = cast(apply(ADD, apply(SUBTRACT, counts, at(counts, start)), 1), x.dtype)
-    sums = tangents.linear(running(ADD, index, tangents.linear(times(tangent, ties))), indices)
+    tied = tangents.linear(apply(WHERE, ties, tangent, 0))
+    sums = tangents.linear(running(ADD, index, tied), indices)
     rest = tangents.linear(total([tangent, times(sums, Literal(x.dtype.type(-1)))]), indices)
     whole = total([sums, _taken(rest, index, start, tangents)])
     return times(whole, tangents.named(apply(DIVIDE, 1, count)))

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from galley_mlir.ir.expr import INDEX_DTYPE
+from galley_mlir.ir.expansion import derived_operator
+from galley_mlir.ir.expr import INDEX_DTYPE, Expr
 from galley_mlir.ir.formats import DENSE, SINGLETON
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.verbs import Keep, Scan
@@ -33,6 +34,16 @@ SCATTER = "scatter"
 READ_BYTEMAP = "bytemap"
 READ_HASH = "hash"
 SPARSE_LOOKUPS = (SEARCH, SCATTER, READ_BYTEMAP, READ_HASH)
+SHARED = "shared"
+"""Take the position from another operand, which has the same levels."""
+
+
+def _second(entry: Expr, value: Expr) -> Expr:
+    return value
+
+
+AT_ENTRY = derived_operator("at_entry", 2, _second, key="at_entry()")
+"""Its second argument, which holds its fill wherever the first is not stored."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +142,8 @@ class OperandForm:
     """Whether the body holds its fill wherever this operand does."""
     ones: bool = False
     """Whether every stored value is one, so that none need be read."""
+    leader: int = -1
+    """For the protocol `SHARED`: the operand at whose positions it is read."""
 
     @property
     def is_dense(self) -> bool:

@@ -132,7 +132,7 @@ class PhysicalQuery:
         if self.blas:
             lines.append("by BLAS")
         elif self.over_values and self.over_values.pattern is None:
-            lines.append(f"one loop over the values of {self.sources[0].name}")
+            lines.append(f"one loop over the values of {', '.join(x.name for x in self.sources)}")
         else:
             lines.append("loops " + ", ".join(index.name for index in self.loops))
         for source, form in zip(self.sources, self.form.operands, strict=True):

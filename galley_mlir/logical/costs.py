@@ -36,7 +36,7 @@ _POINT_PER_LOOP = 0.1  # a share of each loop's starts, whose number is not know
 SPARSE_READ = 0.4  # each sparse operand
 _DENSE_READ = 0.2  # each dense operand
 _UNCACHED_READ = 1.0  # in place of that, beyond `Target.far_entries`, in whatever order
-_FURTHER_GATHER = 0.6  # and each vector beyond the first that a sparse index picks from
+_FURTHER_GATHER = 0.6  # and each vector or matrix beyond the first that a sparse index picks from
 MERGE = 3.0  # each sparse operand of a union beyond the first: a step of a merge
 _COMPARISON = 0.5  # of two keys, with turning the answer into a factor
 _DIVISION = 1.5
@@ -116,18 +116,25 @@ def operator_cost(op: Operator) -> float:
     return 0.0 if op.symbol or op.associative or op in _INLINE else _FUNCTION
 
 
+def is_function(op: Operator) -> bool:
+    """Whether it takes far longer than arithmetic, as `exp` does."""
+    return operator_cost(op) >= _FUNCTION
+
+
 def query_cost(
     body: Sequence[Work], loops: Sequence[Index], iterations: float, result: Size
 ) -> float:
     """The cost of running `body` at `iterations` points of the space that `loops` span."""
     scalar = _POINT + _POINT_PER_LOOP * len(loops) + sum([work.cost for work in body])
     sparse = frozenset().union(*[work.sparse for work in body])
-    gathered = [x.indices for x in body if x.cost == _DENSE_READ and x.indices <= sparse]
-    each = scalar = scalar + _FURTHER_GATHER * (len(gathered) - len(set(gathered)))
+    gathered = [x.indices for x in body if x.cost == _DENSE_READ and x.indices & sparse]
+    further = {indices: _FURTHER_GATHER * (gathered.count(indices) - 1) for indices in gathered}
+    each = scalar = scalar + sum(further.values())
     for index in loops:
         if index.extent >= _SHORTEST_VECTOR and index not in sparse:
             inner = [work for work in body if index in work.indices]
-            lane = _VECTOR_SHARE * (0.5 + sum([work.cost for work in inner]))
+            rows = sum([cost for indices, cost in further.items() if index in indices])
+            lane = _VECTOR_SHARE * (0.5 + rows + sum([work.cost for work in inner]))
             # Vector instructions skip no zeros.
             useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
             each = min(each, (lane + (scalar + 1) / index.extent) / useful)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -19,7 +19,7 @@ from galley_mlir.logical.analysis.joins import Spreads
 from galley_mlir.logical.analysis.laws import Laws, Policy
 from galley_mlir.logical.analysis.marks import FIRST_METHODS
 from galley_mlir.logical.analysis.repeats import Repeats
-from galley_mlir.logical.analysis.terms import combine, is_product, queries_of
+from galley_mlir.logical.analysis.terms import combine, is_product, names_read, queries_of
 from galley_mlir.logical.analysis.values import Values
 from galley_mlir.logical.pipeline import PROGRAM_RULES, READER_RULES
 from galley_mlir.logical.rules.collapse_self_joins import has_keys
@@ -52,6 +52,7 @@ def optimize(
     methods: tuple[Method, ...] = FIRST_METHODS,
     spreads: Spreads | None = None,
     repeats: Repeats | None = None,
+    derivatives: Collection[str] = (),
 ) -> LogicalPlan:
     """The cheapest plan found for the outputs, each of which names one of the queries.
 
@@ -60,6 +61,7 @@ def optimize(
     that `singletons` names, and are lookups where `lookups` says so. All else that `tensors` tell
     is used for costs alone, as `spreads` are. `RuleContext` describes `singletons` to `methods`.
     In a loop, the cost is that of a pass, with its share of what `repeats` lets run once.
+    `derivatives` names the statements that are part of one: see `Laws.can_expand`.
     """
     program = InputProgram(tuple(queries), tuple(dict.fromkeys(outputs)))
     program = apply_rules("logical program", PROGRAM_RULES, program, verify=verify)
@@ -67,6 +69,10 @@ def optimize(
     spreads = {name: cache(measure) for name, measure in (spreads or {}).items()}
     repeats = repeats and repeats.through(queries)
     catalog = Catalog(tensors, estimator, [query.name for query in queries], spreads, repeats)
+
+    reads = {x.name: frozenset(names_read(x.expr)) & tensors.keys() for x in statements.values()}
+    back = [frozenset(names) for name, names in reads.items() if name in derivatives]
+    catalog.read_both_ways = {x & reads[y] for x in back for y in reads if y not in derivatives}
 
     def definition_of(name: str) -> Expr | None:
         query = catalog.drafts[name].query if name in catalog.drafts else statements.get(name)
@@ -79,7 +85,8 @@ def optimize(
     context = RuleContext(catalog, laws, singletons or {}, lookups, methods)
     program = apply_rules("logical readers", READER_RULES, program, context, verify=verify)
     effort = Effort(distribute, _ORDER_STEPS[search], _DISTRIBUTIONS)
-    return linearize(StatementPlanner(context, effort).plan(program), program.outputs, catalog)
+    planner = StatementPlanner(context, effort, derivatives)
+    return linearize(planner.plan(program), program.outputs, catalog)
 
 
 def cost_as_written(

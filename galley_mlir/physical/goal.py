@@ -30,3 +30,5 @@ class Goal(NamedTuple):
     """An index to loop over first, because the caller has cut a batch along it."""
     blind: bool = False
     """Whether the plan must hold for any contents of the operands that do not last."""
+    twins: tuple[tuple[str, str], ...] = ()
+    """Each operand that has the same levels as another, with the one that stands for them all."""

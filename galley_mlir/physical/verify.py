@@ -78,8 +78,18 @@ def _operand_problems(form: KernelForm, operand: OperandForm) -> Iterator[str]:
     for level, protocol in zip(operand.levels, operand.protocols, strict=False):
         plain = kernel.LOCATE if level == DENSE else kernel.ITERATE
         tuned = (kernel.TEST,) if level == DENSE else kernel.SPARSE_LOOKUPS
-        if protocol != plain and not (form.tuned and protocol in tuned):
+        if protocol == kernel.SHARED and level != DENSE:
+            if not _can_follow(form, operand):
+                yield "shares the positions of an operand that may have none for it"
+        elif protocol != plain and not (form.tuned and protocol in tuned):
             yield f"has the protocol {protocol} on a {level} level"
+
+
+def _can_follow(form: KernelForm, twin: OperandForm) -> bool:
+    if not (form.tuned and 0 <= twin.leader < len(form.operands)):
+        return False
+    leader = form.operands[twin.leader]
+    return leader.required and leader.leader < 0 and leader.loops == twin.loops
 
 
 def _body_problems(form: KernelForm) -> Iterator[str]:

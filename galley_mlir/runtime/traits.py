@@ -66,7 +66,7 @@ def full_traits(
 ) -> Traits:
     """The traits of a scalar or a `FULL` dense tensor that does not last, and may hold NaN."""
     common = (shape, dtype, fill, format, given_sparse, False, FULL)
-    return _intern((*common, 32, False, (), (), False) if shape else common)
+    return _intern((*common, 32, False, (), (), False, False) if shape else common)
 
 
 def spanning_traits(storage: Storage) -> Traits:
@@ -122,11 +122,11 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     if format.levels.count(DENSE) == len(shape):
         is_full = _is_full(storage)
         if is_full and len(shape) == 1 and not storage.persistent:
-            return (*common, FULL, 32, False, (), (), False)
+            return (*common, FULL, 32, False, (), (), False, False)
         size = FULL if is_full else dense_size_class(storage.nnz, shape, storage.persistent)
         is_scanned = storage.persistent or is_scanned_for_finite(shape, storage.dtype)
         is_finite = is_scanned and _is_finite(storage)
-        return (*common, size, 32, False, (), (), is_finite)
+        return (*common, size, 32, False, (), (), is_finite, False)
     stored = len(storage.values)
     width = storage.index_dtype.itemsize * 8
     if stored < _LEAST_FOR_SPECIAL_CODE:
@@ -134,7 +134,8 @@ def _measure(storage: Storage) -> tuple[Any, ...]:
     singletons = tuple([level for level in range(1, len(shape)) if storage.is_unit(level)])
     largest = storage.degrees.largest if storage.persistent else storage.inherited
     finite, skew = bool(largest) and _is_finite(storage), tuple(map(size_class, largest))
-    return (*common, size_class(stored), width, storage.all_ones, singletons, skew, finite)
+    special = storage.all_ones, singletons, skew, finite, storage.borrows_lasting_levels
+    return (*common, size_class(stored), width, *special)
 
 
 def is_scanned_for_finite(shape: tuple[int, ...], dtype: DType) -> bool:

@@ -95,7 +95,7 @@ def _stored_places(source: Storage) -> Storage:
     if source.format.is_dense:
         return zeros_storage(source.shape, np.dtype(bool)).with_fill(np.True_)
     places = true_at(source.shape, source.format, source.levels, source.stored)
-    places.inherit_degrees(source)
+    places.inherit_levels(source)
     return places
 
 

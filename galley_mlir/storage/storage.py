@@ -19,6 +19,7 @@ from galley_mlir.storage.levels import Level
 from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_bounds, measure_degrees
 from galley_mlir.storage.memory import require_memory
+from galley_mlir.storage.shared_levels import SharedLevels, can_share
 from galley_mlir.storage.values import Array, count_differing, key_limit
 
 _MOST_KEPT = 8
@@ -39,11 +40,12 @@ class Storage(Buffers):
         computed: A kernel made the index arrays, so no caller holds them and can change them.
         inherited: For a batch of a `Tensor`, the most entries that a coordinate of each dimension
             can have. All batches of one size have the same.
+        shared: The same object in all the tensors that are known to have these levels, if any.
         traits, coarse_bounds, words: Caches that the runtime fills.
     """
 
     __slots__ = (
-        "given_sparse persistent computed inherited traits coarse_bounds words "
+        "given_sparse persistent computed inherited shared traits coarse_bounds words "
         "_all_ones _bounds _degrees _derived __weakref__"
     ).split()
 
@@ -65,6 +67,7 @@ class Storage(Buffers):
         self.dtype = values.dtype
         self.persistent = self.computed = False
         self.inherited: tuple[int, ...] = ()
+        self.shared: SharedLevels | None = None
         self.traits: Any = None
         self.words: Any = None
         self.coarse_bounds: Bounds | None = None
@@ -149,10 +152,20 @@ class Storage(Buffers):
             self._all_ones = True
         self.note_units(filter(whole.is_unit, range(1, len(self.levels))))
 
-    def inherit_degrees(self, other: Storage) -> None:
-        """Take what was measured of a CSR or CSC matrix with the same levels. No value matters."""
-        if self.format == other.format and self.format.levels == (DENSE, COMPRESSED):
-            self._degrees = other._degrees
+    def inherit_levels(self, other: Storage) -> None:
+        """Take what is known of another tensor's levels, which this one has too."""
+        if self.format == other.format:
+            self.shared = other.share()
+            if self.format.levels == (DENSE, COMPRESSED):  # no value matters to their degrees
+                self._degrees = other._degrees
+
+    def share(self) -> SharedLevels | None:
+        """What another tensor with these levels is to hold, unless they are not worth sharing."""
+        if self.shared is None and can_share(self.format, self.stored):
+            self.shared = self._derived.setdefault("shared", SharedLevels())
+        if self.shared is not None and self.persistent:
+            self.shared.last = True
+        return self.shared
 
     def inherit_as_batch(self, whole: Storage) -> None:
         """Take from a CSR or CSC matrix what holds for any choice of its fibers, as this is."""
@@ -188,8 +201,24 @@ class Storage(Buffers):
     def converted(self, format: Format) -> Storage:
         """Like `layout`, but a new object that this storage does not keep. Buffers are shared."""
         known = self if format == self.format else self._derived.get(format)
-        levels, values = convert(self, format) if known is None else (known.levels, known.values)
-        return self._twin(format, levels, values)
+        if known is not None:
+            return self._twin(format, known.levels, known.values)
+        is_reordered = format.order != self.format.order and DENSE not in format.levels[1:]
+        if is_reordered and self.borrows_lasting_levels:
+            return self._twin(format, *self._reordered(format))
+        return self._twin(format, *convert(self, format))
+
+    @property
+    def borrows_lasting_levels(self) -> bool:
+        return self.shared is not None and self.shared.last and not self.persistent
+
+    def _reordered(self, format: Format) -> tuple[tuple[Level, ...], Array]:
+        assert self.shared is not None
+        if (order := self.shared.orders.get(format)) is None:
+            places = np.arange(self.stored)
+            numbered = Storage(self.shape, self.format, self.levels, places, np.intp(-1), True)
+            order = self.shared.orders.setdefault(format, convert(numbered, format))
+        return order[0], self.values.take(order[1], mode="wrap")  # which skips a check
 
     def with_fill(self, fill: Any) -> Storage:
         """The same buffers with another value for the unstored entries."""
@@ -251,6 +280,8 @@ class Storage(Buffers):
         twin = Storage(self.shape, format, levels, values, self.fill, self.given_sparse)
         twin.persistent = self.persistent
         twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees
+        if format == self.format and levels is self.levels:
+            twin.shared = self.shared
         if values is self.values:
             twin._all_ones = self._all_ones
         return twin

@@ -47,7 +47,7 @@ def layouts_of_results(program: StagedProgram, inputs: Mapping[str, Storage]) ->
     known.learn(program.program.statements)
     for _, name, format in program.outputs:
         shape = known.shapes[name]
-        masks = [x for x in known[name].masks_of(0) if len(x.along) == len(shape)]
+        masks = [x for x in known[name].masks_of(0, or_nan=True) if len(x.along) == len(shape)]
         patterns = sorted(
             x.pattern.names[0]
             for x in masks

@@ -34,6 +34,7 @@ from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.counters import timed
 from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.kinds import launch_for
+from galley_mlir.storage.shared_levels import twins_among
 from galley_mlir.storage.storage import Storage
 
 
@@ -44,7 +45,7 @@ def prepare_case(
     context: Context,
     plan: PreparedPlan | None,
 ) -> Case:
-    """Add a case for these operands, under `key`: their traits, then the scalars' bytes.
+    """Add a case for these operands, under `key`: see `PreparedQuery.cases`.
 
     Most values of a scalar only change a kernel's constants, so a new one needs no planning.
     """
@@ -58,12 +59,7 @@ def prepare_case(
     values, spans = arguments.evaluate(numbers, zeros, all(x.size_class == FULL for x in traits))
     while True:
         exact = [x.tobytes() for x, span in zip(values, spans, strict=True) if span is Span.EXACT]
-        general = (
-            traits,
-            spans,
-            *exact,
-            *(key[len(traits) :] if zeros & arguments.factors else ()),
-        )
+        general = (key if zeros & arguments.factors else key[: -len(scalars)], spans, *exact)
         known = prepared.general.get(general)
         if known is None or (isinstance(known, Case) and not known.conditions.facts_hold(tensors)):
             known = _general_case(prepared, arguments, spans, tensors, context, plan)
@@ -111,7 +107,8 @@ def _plan(
 ) -> tuple[Conditions, PhysicalQuery | Folded | Routine | Split]:
     with timed("planning_seconds"):
         goal = goal_for(query, prepared.is_output, context)
-        goal = goal._replace(outermost=prepared.outermost, blind=prepared.blind)
+        twins = twins_among(prepared.alike, tensors)
+        goal = goal._replace(outermost=prepared.outermost, blind=prepared.blind, twins=twins)
         return plan_physically(query, {name: tensors[name] for name in prepared.operands}, goal)
 
 

@@ -15,7 +15,7 @@ from galley_mlir.backends.description import Record
 from galley_mlir.backends.expected import Expected, Operands
 from galley_mlir.backends.long_steps import long_kernel
 from galley_mlir.backends.mlir.fusing import Candidates, PlannedMember, candidates_in, spent_after
-from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
+from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically, read_alike
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import accesses
@@ -30,6 +30,7 @@ from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.reuse_operand import reuse_operand
 from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.runtime.conditions import coarse_bounds
+from galley_mlir.storage.shared_levels import twins_among
 
 _GUESS, _OTHER_GUESS = 1, 3
 """Values to assume for a scalar that is yet to be computed."""
@@ -69,6 +70,7 @@ class Forecast:
     def add(self, query: LogicalQuery, spent: Collection[str] = ()) -> None:
         operands = {x.name: self.tensors[x.name] for x in accesses(query.body)}
         goal = goal_for(query, query.name in self._outputs, self._context)
+        goal = goal._replace(twins=twins_among(read_alike(query), operands))
         conditions, planned = plan_physically(query, operands, goal)
         guessed = self._guessed.intersection(operands)
         if isinstance(planned, Split):
@@ -112,7 +114,11 @@ class Forecast:
         computation = Computation(planned)
         if planned.fused_in or computation not in self._computed:
             entries = min(math.ceil(planned.entries), math.prod(query.shape))
-            self._computed[computation] = _expect(query, operands, fill, planned.format, entries)
+            result = _expect(query, operands, fill, planned.format, entries)
+            if planned.over_values and query.indices:
+                name, _, is_converted = planned.sources[planned.kernel.pattern or 0]
+                result = replace(result, shared=None if is_converted else operands[name].share())
+            self._computed[computation] = result
             unknowns: dict[int, str] = {}
             for number, name in _guessed_constants(query, planned, operands, goal, guessed):
                 unknowns[number] = "?" if number in unknowns else name

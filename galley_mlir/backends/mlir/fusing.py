@@ -15,7 +15,7 @@ from typing import NamedTuple
 from galley_mlir import target
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.expected import Expected, Operands
-from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically
+from galley_mlir.backends.mlir.physical_plans import goal_for, plan_physically, read_alike
 from galley_mlir.backends.mlir.slicing import chains
 from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import Access, Map, Sweep, accesses
@@ -31,6 +31,7 @@ from galley_mlir.physical.fusion import Fusion
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.rewrites.pipeline import Split
 from galley_mlir.runtime.conditions import Conditions
+from galley_mlir.storage.shared_levels import twins_among
 
 LEAST_POINTS = 4096
 """A query whose indices span fewer points is not worth trying."""
@@ -167,6 +168,8 @@ class _Planning(NamedTuple):
     ) -> _Planning | None:
         """The same with the query as a member, or with all its parts. None if one cannot join."""
         operands = {x.name: self.tensors[x.name] for x in accesses(query.body)}
+        if twins_among(read_alike(query), operands):
+            return None  # alone it can read them at one position
         goal = goal_for(query, query.name in outputs, context)
         conditions, planned = plan_physically(stand_in, operands, goal, assumed)
         if conditions.has_facts:

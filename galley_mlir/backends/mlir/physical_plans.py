@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from galley_mlir.backends.mlir.routines import find_routine
 from galley_mlir.backends.routine import Routine
 from galley_mlir.cache import BoundedCache
 from galley_mlir.errors import BackendError
-from galley_mlir.ir.expr import accesses
+from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
@@ -57,6 +58,14 @@ def goal_for(query: LogicalQuery, is_output: bool, context: Context) -> Goal:
     format, loop_order = context.formats.get(query.name), context.loop_order
     goal = Goal(context.estimator, tuned, is_output, format, limit, target.host(), loop_order)
     return goal._replace(blind=True) if context.blind else goal
+
+
+def read_alike(query: LogicalQuery) -> tuple[str, ...]:
+    """The operands that could be read at another's positions."""
+    reads = dict.fromkeys(x for x in accesses(query.body) if len(x.indices) > 1)
+    counts = Counter(x.indices for x in reads)
+    alike = (x.name for x in reads if counts[x.indices] > 1)
+    return () if isinstance(query.body, Sweep) else tuple(dict.fromkeys(alike))
 
 
 def plan_physically(
@@ -109,13 +118,13 @@ def _rewritten(
         traits[x.name].format.is_dense and x.free == loops for x in accesses(query.body)
     )
     is_blind = goal.blind and (is_change or is_spanned or not has_pattern)
-    key = (query, *traits.items(), id(goal.estimator), goal.tuned, is_blind, *scalars)
+    key = (query, *traits.items(), id(goal.estimator), goal.tuned, goal.twins, is_blind, *scalars)
     if (known := _REWRITTEN.get(key)) is not None:
         return known
     facts = conditions.about_values(operands)
     if is_blind:
         facts = Facts(lambda name: bounds_of_dtype(traits[name].dtype))
-    rewritten = rewrite_query(query, traits, fills, facts, tuned=goal.tuned)
+    rewritten = rewrite_query(query, traits, fills, facts, tuned=goal.tuned, twins=goal.twins)
     conditions.drop_implied()
     return rewritten if conditions.has_facts else _REWRITTEN.keep(key, rewritten)
 

@@ -100,6 +100,8 @@ class PreparedQuery:
     """Each operand, with the function that gives the traits that a case rests on."""
     scalars: tuple[str, ...]
     """The operands of rank 0."""
+    alike: tuple[str, ...]
+    """Those that are read along the same indices as another, and so may be its twins."""
     is_output: bool
     outermost: Index | None
     """The index that must lead the loops, in a batch that was cut along it."""
@@ -111,7 +113,7 @@ class PreparedQuery:
     spent: tuple[str, ...]
     """The operands over which its result may be planned to go: see `fusing.spent_after`."""
     cases: BoundedCache[Any, Case]
-    """By the operands' traits, then the scalars' bytes."""
+    """By the operands' traits, then any `Twins`, then the scalars' bytes."""
     general: BoundedCache[Any, Case | Spans]
     """By the traits, the spans of the `arguments` and the bytes of the scalars that those pin: a
     case for other values too, or the narrower spans for which there is one."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.mlir.fusing import Candidates, candidates_in, spent_after
+from galley_mlir.backends.mlir.physical_plans import read_alike
 from galley_mlir.backends.mlir.plan import (
     Group,
     OfScalars,
@@ -111,6 +112,7 @@ def prepare_query(
         tuple(measures),
         tuple(measures.items()),
         scalars,
+        read_alike(query),
         is_output,
         outermost,
         blind,

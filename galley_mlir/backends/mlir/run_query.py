@@ -35,6 +35,7 @@ from galley_mlir.runtime.counters import COUNTERS
 from galley_mlir.runtime.launch.mapped_values import AlignedLaunch, ValuesLaunch
 from galley_mlir.runtime.launch.sparse_result import SparseLaunch
 from galley_mlir.runtime.launch.updates import UpdateLaunch
+from galley_mlir.storage.shared_levels import twins_among
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS
 
@@ -102,6 +103,8 @@ def _run(
     key: tuple[Any, ...] = ()
     for name, measure in prepared.measures:
         key += (measure(tensors[name]),)
+    if prepared.alike:
+        key += (twins_among(prepared.alike, tensors),)
     for name in prepared.scalars:
         key += (tensors[name].values.tobytes(),)
     case, waited = prepared.cases.get(key), 0.0

@@ -45,6 +45,8 @@ class Traits:
     """For each dimension, the size class of the most entries at one coordinate."""
     finite: bool = False
     """Whether it is known to hold no NaN or infinity, so that a zero times it needs no test."""
+    borrows_levels: bool = False
+    """Whether it has the levels of a tensor that lasts, so that transposing only moves values."""
 
 
 def size_class(entries: int) -> int:

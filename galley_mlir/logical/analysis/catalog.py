@@ -28,6 +28,12 @@ CLEAR_GAIN = 0.85
 """A form that departs from the program must cost less than this share, as estimates are rough."""
 
 
+_SHORT_ROW, _MANY_ROWS = 256, 2048
+
+_SHARE = 0.6
+"""Somewhat over half, since the other statement may not make the same choice."""
+
+
 @dataclass(frozen=True)
 class Draft:
     query: LogicalQuery
@@ -58,6 +64,8 @@ class Catalog(Annotator):
         self._by_form: dict[str, tuple[LogicalQuery, tuple[Index, ...]]] = {}
         self._shared: dict[str, tuple[str, tuple[int, ...]]] = {}
         self.repeats = repeats
+        self.read_both_ways: Collection[frozenset[str]] = ()
+        """Sets of inputs that one statement reads on the way forward, and one of a derivative."""
         self._invariants = set(repeats.invariants if repeats else ())
         """In a loop: the inputs, statements and drafts that are the same in every pass."""
 
@@ -65,8 +73,13 @@ class Catalog(Annotator):
         return self.repeats is not None and self._invariants.issuperset(names_read(expr))
 
     def price(self, query: LogicalQuery) -> tuple[float, Annotation]:
-        """In a loop, a pass pays only its share of a result that can be kept."""
+        """A query pays only its share of a result that another is likely to use too.
+
+        That is a product of inputs that a derivative multiplies too, or in a loop any invariant.
+        """
         price, result = super().price(query)
+        if self.read_both_ways and query.reduced and len(names := names_read(query.body)) > 1:
+            price *= _SHARE if any(x.issuperset(names) for x in self.read_both_ways) else 1
         if self.repeats is None:
             return price, result
         price = max(price - QUERY + QUERY_IN_A_LOOP, 0.0)
@@ -97,6 +110,8 @@ class Catalog(Annotator):
             kept = tuple(body.free.difference(reduced))
             if len(kept) > 1:
                 kept = tuple([index for index in ordered_indices(body) if index not in reduced])
+            if len(kept) == 2 and kept[0].extent <= _SHORT_ROW and kept[1].extent >= _MANY_ROWS:
+                kept = kept[::-1]  # its readers are likely to want whole rows
             query = LogicalQuery(next(self._names), kept + repeated, op, reduced, body)
             result = self._drafted[key] = Access(query.name, query.indices, body.dtype)
             price, annotation = self.price(query)

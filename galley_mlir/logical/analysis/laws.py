@@ -33,11 +33,16 @@ class Policy(enum.Enum):
 class Laws:
     """Answers the rules under one policy, and notes what it has refused or assumed."""
 
-    def __init__(self, values: Values, policy: Policy) -> None:
+    def __init__(self, values: Values, policy: Policy, of_derivative: bool = False) -> None:
+        self.of_derivative = of_derivative
         self.values = values
         self.policy = policy
         self.has_refused = False
         self.conditions: list[Callable[[], bool]] = []
+
+    def under(self, policy: Policy) -> Laws:
+        """The same for another policy, with nothing noted so far."""
+        return Laws(self.values, policy, self.of_derivative)
 
     def allow(self, condition: Callable[[], bool] | None = None) -> bool:
         """Whether to make a rewrite that departs from the program, and is sound on `condition`."""
@@ -75,13 +80,14 @@ class Laws:
         """Whether the other arguments may move into an `over` that stands at `position`.
 
         `inf * (2 - 1)` is infinite but `inf * 2 - inf * 1` is NaN, so this asks more of floats.
+        A derivative may be either, and its factors can seldom be shown to be finite.
         """
         if not _has_law(node, over, position):
             return False
         may_cancel = node.dtype.kind in "fc" and not over.idempotent
         if not may_cancel and _is_unconditional(node, over, position):
             return self.allow()
-        others = other_arguments(node, position) if may_cancel else ()
+        others = other_arguments(node, position) if may_cancel and not self.of_derivative else ()
         return self.allow(
             lambda: (
                 not any(map(self.values.may_be_infinite, others))

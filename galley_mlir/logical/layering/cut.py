@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 
 from galley_mlir.ir.dependencies import operands_first
-from galley_mlir.ir.expr import Access, Aggregate, Sweep
+from galley_mlir.ir.expr import Access, Aggregate, Expr, Map, Sweep, walk
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.logical.analysis.terms import names_read, queries_of, size
+from galley_mlir.logical.costs import is_function
 from galley_mlir.logical.layering.survey import LEAST_CELLS, Survey
 from galley_mlir.stats import dense_size
 
@@ -34,20 +35,26 @@ def cut(
         found = set(operands_first(list(roots), reads))
         return [name for name in queries if name in found]
 
-    def is_worth_storing(name: str) -> bool:
+    stored: set[str] = set()
+    costly: set[str] = set()
+    """What takes an aggregate or a function to evaluate, from what is stored."""
+    for name in needed(measured, ()):
         query = queries[name]
-        result = Access(name, query.indices, query.expr.dtype)
-        is_costly = (
-            isinstance(query.expr, Aggregate | Sweep) or size(query.expr) > _LARGEST_REPEATED
-        )
-        is_small = dense_size(query.indices) < LEAST_CELLS or survey.is_sparse(result)
-        return name in measured or (is_costly and is_small)
-
-    first = needed(measured, ())
-    stored = set(filter(is_worth_storing, first))
+        if _is_costly(query.expr) or not costly.isdisjoint(names_read(query.expr)):
+            result = Access(name, query.indices, query.expr.dtype)
+            is_small = dense_size(query.indices) < LEAST_CELLS or survey.is_sparse(result)
+            (stored if is_small else costly).add(name)
+        if name in measured:
+            stored.add(name)
+            costly.discard(name)
     second = needed(program.outputs, stored)
     handed_on = tuple(name for name in second if name in stored)
     rest = tuple(queries[name] for name in second if name not in stored)
     outputs = tuple(name for name in program.outputs if name not in stored)
     now = InputProgram(tuple(queries[name] for name in needed(handed_on, ())), handed_on)
     return now, InputProgram(rest, outputs)
+
+
+def _is_costly(expr: Expr) -> bool:
+    has_function = any(isinstance(x, Map) and is_function(x.op) for x in walk(expr))
+    return isinstance(expr, Aggregate | Sweep) or has_function or size(expr) > _LARGEST_REPEATED

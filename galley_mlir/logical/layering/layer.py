@@ -183,7 +183,16 @@ class _Layerer:
         fill = self.survey.annotate(body).fill
         if all(access.free < body.free for access in reads):
             return fill is None or not self.survey.is_sparse(body)
-        return fill is not None and fill != 0 and any(not access.indices for access in reads)
+        return fill is not None and fill != 0 and self._fill_reads_scalar(body)
+
+    def _fill_reads_scalar(self, expr: Expr) -> bool:
+        match expr:
+            case Map(op, (test, first, second)) if op == ops.WHERE:
+                if (usual := self.survey.annotate(test).fill) is not None:
+                    return any(map(self._fill_reads_scalar, (test, first if usual else second)))
+            case Access(indices=indices):
+                return not indices
+        return any(map(self._fill_reads_scalar, children(expr)))
 
     def _sorted_around_background(self, sweep: Sweep) -> Expr:
         """A sort as one of the entries on either side of a background that is flat along it."""

@@ -18,6 +18,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import CLEAR_GAIN, Catalog
+from galley_mlir.logical.analysis.products import is_tall_product
 from galley_mlir.logical.costs import QUERY
 from galley_mlir.stats import dense_size
 
@@ -27,15 +28,11 @@ _MOST_HOISTED = 8
 _GATHERS_GAIN = 0.95
 """`CLEAR_GAIN` for several dense vectors, whose scattered reads cost more than their price."""
 
-_LEAST_ROWS = 4096
-_LEAST_COLUMNS = 24
-"""The smallest sides, in rows and columns, for which BLAS repays storing both."""
-
 
 def hoist_invariants(query: LogicalQuery, catalog: Catalog) -> LogicalQuery:
-    if _is_tall_product(query, catalog):
-        sides = (catalog.store(x) if isinstance(x, Map) else x for x in children(query.body))
-        return replace(query, body=terms.combine(MULTIPLY, sides))
+    if query.op == ADD and is_tall_product(sides := _two_sides(query.body), query.reduced, catalog):
+        stored = (catalog.store(x) if isinstance(x, Map) else x for x in sides)
+        return replace(query, body=terms.combine(MULTIPLY, stored))
     loops = frozenset(query.indices + query.reduced)
     cost = catalog.price_of(query)
     for _ in range(_MOST_HOISTED):
@@ -58,23 +55,12 @@ def _is_several_vectors(part: Expr, catalog: Catalog) -> bool:
     return len(part.free) == 1 and len(read) > 1 and not any(map(catalog.is_sparse, read))
 
 
-def _is_tall_product(query: LogicalQuery, catalog: Catalog) -> bool:
-    """Whether it is a dense product of two formulas along many rows, as a covariance is.
-
-    Once they are stored it goes to BLAS, which gains far more than the costs here can tell.
-    """
-    match query.body:
-        case Map(op, (left, right), dtype) if (op, query.op) == (MULTIPLY, ADD):
-            rows = frozenset(query.reduced)
-        case _:
-            return False
-    are_dense = not any(catalog.is_sparse(x) for x in accesses(query.body))
-    are_wide = all(
-        dense_size(x.free - rows) >= _LEAST_COLUMNS and any(y.free == x.free for y in accesses(x))
-        for x in (left, right)
-    )
-    is_tall = left.free & right.free == rows and dense_size(rows) >= _LEAST_ROWS
-    return dtype.kind in "fc" and are_dense and are_wide and is_tall
+def _two_sides(body: Expr) -> list[Expr]:
+    """A product as the factors that lie along the indices of its widest one, and the others."""
+    factors = terms.operands(MULTIPLY, body)
+    widest = max((x.free for x in factors), key=len)
+    sides = [x for x in factors if x.free <= widest], [x for x in factors if not x.free <= widest]
+    return [terms.combine(MULTIPLY, side) for side in sides if side]
 
 
 def _hoistings(

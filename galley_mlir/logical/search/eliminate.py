@@ -21,8 +21,10 @@ from typing import NamedTuple
 from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Access, Expr, Index
 from galley_mlir.ir.operator import DType, Operator
+from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import Catalog
+from galley_mlir.logical.analysis.products import is_tall_product
 
 _DENSEST_MASK = 0.5
 """The largest share of entries in a factor that a step takes only to be pruned by it."""
@@ -78,7 +80,7 @@ class Eliminator:
         holders = [factor for factor in residual.factors if index in factor.free]
         loops = frozenset().union(*[factor.free for factor in holders])
         outside = frozenset().union(*[f.free for f in residual.factors if not f.free <= loops])
-        is_alone = all(map(self._is_counted, holders))
+        is_alone = all(map(self._is_counted, holders)) or self.suits_blas(holders, (index,))
         if is_alone:
             outside = outside.union(*[f.free for f in residual.factors if index not in f.free])
         inside = loops - outside
@@ -104,6 +106,11 @@ class Eliminator:
         step = self.step(taken, list(filters.values()), reduced)
         remaining = tuple([each for each in residual.indices if each not in inside])
         return step, Residual((*left, step.result), remaining)
+
+    def suits_blas(self, factors: Sequence[Expr], reduced: tuple[Index, ...]) -> bool:
+        """Whether a step is best left without any further factor."""
+        is_sum = (self._over, self._times) == (ADD, MULTIPLY)
+        return is_sum and is_tall_product(factors, reduced, self.catalog)
 
     def finish(self, factors: Sequence[Expr]) -> tuple[Expr, float]:
         """The product of factors that hold no aggregated index, and the cost of evaluating it."""

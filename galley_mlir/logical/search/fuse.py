@@ -53,7 +53,7 @@ def _fuse_if_cheaper(
     producer: EliminationStep, reader: EliminationStep, eliminator: Eliminator
 ) -> EliminationStep:
     factors = [*producer.factors, *(f for f in reader.factors if f is not producer.result)]
-    if not fits_one_kernel(factors):
+    if not fits_one_kernel(factors) or eliminator.suits_blas(producer.factors, producer.reduced):
         return reader
     filters = [f for f in dict.fromkeys(producer.filters + reader.filters) if f not in factors]
     fused = eliminator.step(factors, filters, reader.reduced + producer.reduced)

@@ -57,6 +57,8 @@ class _Offer(NamedTuple):
 class StatementPlanner:
     context: RuleContext
     effort: Effort
+    derivatives: Collection[str] = ()
+    """The statements that are part of one."""
 
     def plan(self, program: InputProgram) -> list[LogicalQuery]:
         """Start with every definition stored, then inline those whose readers gain by it."""
@@ -120,11 +122,11 @@ class StatementPlanner:
         return best
 
     def _offer(self, query: Query) -> _Offer:
-        refusing = Laws(self.context.laws.values, Policy.REFUSE)
+        refusing = Laws(self.context.laws.values, Policy.REFUSE, query.name in self.derivatives)
         safe = self._plan_under(query, refusing)
         if not refusing.has_refused:
             return _Offer(safe, None, refusing, 0.0)
-        assuming = Laws(refusing.values, Policy.ASSUME)
+        assuming = refusing.under(Policy.ASSUME)
         hoped = self._plan_under(query, assuming)
         scans = assuming.conditions and self.context.catalog.repeats is None  # a loop scans once
         limit = _GAIN * self._cost([safe]) - (_WORTH_A_SCAN if scans else 0)
@@ -140,14 +142,14 @@ class StatementPlanner:
         if all(map(laws.at_a_glance, laws.conditions)):
             return plan
         effort = self.effort.order_steps, self.effort.distributions
-        unscanned = self._plan_under(query, Laws(laws.values, Policy.GLANCE))
+        unscanned = self._plan_under(query, laws.under(Policy.GLANCE))
         gain = _GAIN if self.context.catalog.repeats is None else _GAIN_IN_A_LOOP
         if gain * self._cost([unscanned]) - _WORTH_A_SCAN <= self._cost([plan]):
             return unscanned
         self.effort.order_steps, self.effort.distributions = effort
         if all(holds() for holds in laws.conditions):
             return plan
-        return self._plan_under(query, Laws(laws.values, Policy.CHECK))
+        return self._plan_under(query, laws.under(Policy.CHECK))
 
     def _plan_under(self, query: Query, laws: Laws) -> PlannedStatement:
         context, catalog = self.context._replace(laws=laws), self.context.catalog

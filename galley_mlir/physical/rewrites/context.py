@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -37,8 +37,9 @@ class RewriteContext:
         fills: Mapping[str, Scalar],
         bounds_of: Callable[[str], Bounds],
         tuned: bool,
+        twins: Iterable[tuple[str, str]] = (),
     ) -> None:
-        self.traits, self.tuned = traits, tuned
+        self.traits, self.tuned, self.twins = traits, tuned, dict(twins if tuned else ())
         self.identity = None if query.op is None else identity(query.op, query.dtype)
         self._facts = as_facts(bounds_of)
         self.supports: dict[Expr, Support] = {}

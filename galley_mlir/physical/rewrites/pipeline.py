@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -50,11 +50,12 @@ def rewrite_query(
     *,
     tuned: bool,
     is_swept: bool = False,
+    twins: Iterable[tuple[str, str]] = (),
 ) -> Rewritten:
     """The query as a constant, as other queries, or as one loop nest to plan.
 
     `fills` has each operand's fill, or a scalar's value. What `is_swept` is no update, since the
-    sweep must see every entry.
+    sweep must see every entry. `twins` are as in `Goal`.
     """
     if isinstance(query.body, Sweep):
         # Upstream cannot sweep, so the kernel that does is a tuned one under any setting.
@@ -62,7 +63,7 @@ def rewrite_query(
             rewrite_query, fills=fills, bounds_of=bounds_of, tuned=True, is_swept=True
         )
         return rewrite_sweep(query, traits, fills, rewrite, tuned=tuned)
-    context = RewriteContext(query, traits, fills, bounds_of, tuned)
+    context = RewriteContext(query, traits, fills, bounds_of, tuned, twins)
     result: Any = query
     for rule in RULES:
         if is_swept and rule is update_base:

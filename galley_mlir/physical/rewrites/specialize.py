@@ -29,6 +29,7 @@ from galley_mlir.physical.rewrites.comparisons import (
     is_place_test,
 )
 from galley_mlir.physical.rewrites.context import RewriteContext
+from galley_mlir.physical.rewrites.lead_twins import lead_twins
 
 
 class Use(NamedTuple):
@@ -39,6 +40,8 @@ class Use(NamedTuple):
     fill: int | None
     required: bool
     """Whether the body is its fill wherever this operand is."""
+    leader: int | None = None
+    """The use that has the same levels, and at whose positions this one is read."""
 
 
 class Constraint(NamedTuple):
@@ -106,12 +109,18 @@ def absorbs_nan(op: Operator, position: int, value: Scalar) -> bool:
 def specialize(query: LogicalQuery, context: RewriteContext) -> Specialized:
     builder = _NestBuilder(query, context)
     body = builder.node(query.body)
+    body, leaders = lead_twins(body, builder.reads, context.twins)
     if context.tuned:
         builder.present = {x.operand for x in kernel.required_nodes(body) if isinstance(x, Read)}
+        builder.present.update(leaders)
     body = builder.number_operands(body, required=True)
     required = set(kernel.required_nodes(body))
     reads = {node.operand for node in required if isinstance(node, Read)}
-    uses = tuple(use._replace(required=n in reads) for n, use in enumerate(builder.uses))
+    follows = {builder.shared[twin]: builder.shared[leader] for twin, leader in leaders.items()}
+    uses = tuple(
+        use._replace(required=n in reads or n in follows, leader=follows.get(n))
+        for n, use in enumerate(builder.uses)
+    )
     compared = [found for node, found in builder.comparisons.items() if node in required]
     constraints = tuple(constraint for _, constraint in compared)
     fills = context.identity, context.fill(query.body), query.dtype.type(0)
@@ -135,8 +144,8 @@ class _NestBuilder:
         self.uses: list[Use] = []
         self.present: set[int] = set()
         """The accesses that have an entry wherever the loops reach the body."""
-        self._reads: dict[Access, Read] = {}
-        self._shared: dict[int, int] = {}
+        self.reads: dict[Access, Read] = {}
+        self.shared: dict[int, int] = {}
 
     def position(self, index: Index | None) -> int:
         return -1 if index is None else self.indices.index(index)
@@ -157,10 +166,10 @@ class _NestBuilder:
             case IndexValue(index):
                 return Coordinate(self.position(index))
             case Access():
-                if expr not in self._reads:
+                if expr not in self.reads:
                     fill = self.fill(self.context.fill(expr))
-                    self._reads[expr] = Read(len(self._reads), expr.dtype, fill)
-                return self._reads[expr]
+                    self.reads[expr] = Read(len(self.reads), expr.dtype, fill)
+                return self.reads[expr]
         assert isinstance(expr, Map)
         args = tuple(map(self.node, expr.args))
         value, drivers, annihilating = self.context.supports[expr]
@@ -188,13 +197,13 @@ class _NestBuilder:
         leaves = kernel.varying_leaves(node)
         if len(leaves) == 1 and isinstance(read := leaves.pop(), Read):
             shares = required or read.fill is None or read.operand in self.present
-            if not shares or read.operand not in self._shared:
-                access = list(self._reads)[read.operand]
+            if not shares or read.operand not in self.shared:
+                access = list(self.reads)[read.operand]
                 indices = tuple(map(self.position, access.indices))
                 self.uses.append(Use(access.name, indices, read.fill, False))
             number = len(self.uses) - 1
             if shares:
-                number = self._shared.setdefault(read.operand, number)
+                number = self.shared.setdefault(read.operand, number)
             return map_leaves(node, lambda _: replace(read, operand=number))
         if not isinstance(node, Apply):
             return node

@@ -72,6 +72,7 @@ def _operand_form(schedule: Schedule, number: int) -> OperandForm:
         fill=kernel.ZERO if use.fill is None else use.fill,
         required=use.required and sizes.tuned,
         ones=sizes.tuned and traits.ones and levels[-1] != DENSE,
+        leader=-1 if use.leader is None else use.leader,
     )
 
 

@@ -65,7 +65,8 @@ def _innermost_hints(schedule: Schedule) -> Hints:
     if repeats * max(schedule.cost, turns) < _LITTLE_WORK:
         return Hints(quick=True)
     # A plan has many joins of many operands, and unrolling gains little among their lookups.
-    if not innermost.counts and len(sizes.operands) > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
+    joined = sum(x.leader is None for x in sizes.operands)
+    if not innermost.counts and joined > _FEW_OPERANDS and schedule.cost < _SHORT_JOIN:
         return Hints(quick=True)
     if not innermost.counts:
         is_ragged = _is_ragged(schedule)
@@ -144,6 +145,8 @@ def _with_prefetching(hints: Hints, schedule: Schedule) -> Hints:
     for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
         loops = schedule.loops_of(number)
         if len(loops) < 2 or layout.levels[0] != DENSE or not loops[0] < loops[1]:
+            continue
+        if operand.leader is not None:
             continue
         if loops[0] == 0 and not sizes.goal.blind:
             continue  # the rows come in order, and few are passed over

@@ -34,7 +34,9 @@ from galley_mlir.physical.schedule.protocols import Schedule
 _STRIP = 8 * MOST_NARROW_TERMS
 """The terms that a vectorised loop may take, since it has eight totals or more."""
 
-_PLAIN = frozenset("add subtract multiply divide negative square absolute where cast".split())
+_PLAIN = frozenset(
+    "add subtract multiply divide negative square absolute where cast at_entry()".split()
+)
 
 
 class _TermLimit(NamedTuple):

@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 from galley_mlir.ir.formats import DENSE
+from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
 from galley_mlir.ir.verbs import Scan
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.covers import covers
@@ -237,7 +238,18 @@ class _OrderSearch:
         cost += 2 * writes * costs.miss(sizes.space(late), sizes.target, contiguous=is_streamed)
         is_block = self.tuned and not any(self.leaders[x] for x in order if late >> x & 1)
         if is_streamed and (is_dense or is_block):
-            return cost + writes * costs.VECTOR_ITERATION / 2
+            widened = writes * costs.WIDENED_LANE if self._may_drift(late) else 0.0
+            return cost + writes * costs.VECTOR_ITERATION / 2 + widened
         if is_dense:
             return cost + writes * costs.DENSE_UPDATE
         return cost + writes * costs.BYTEMAP_UPDATE + entries * costs.BYTEMAP_ENTRY
+
+    def _may_drift(self, late: int) -> bool:
+        """Whether a sparse operand may add so often to one row that its totals need doubles."""
+        sizes, dtype = self.sizes, self.sizes.nest.body.dtype
+        return (self.is_sum and wider(dtype) != dtype) and any(
+            not x.traits.skew or 2 ** x.traits.skew[x.indices.index(index)] > MOST_NARROW_TERMS
+            for index, along in enumerate(sizes.along)
+            for x in along.values()
+            if late >> index & 1 and not x.is_dense
+        )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from galley_mlir.ir import kernel
 from galley_mlir.ir.formats import BYTEMAP, COMPRESSED, DENSE, HASH, Format
-from galley_mlir.ir.kernel import ITERATE, LOCATE, SPARSE_LOOKUPS, TEST
+from galley_mlir.ir.kernel import ITERATE, LOCATE, SHARED, SPARSE_LOOKUPS, TEST
 from galley_mlir.physical import costs
 from galley_mlir.physical.schedule.covers import Cover, covers
 from galley_mlir.physical.schedule.sizes import SizedOperand, Sizes, mask_of
@@ -62,6 +62,7 @@ def choose_protocols(sizes: Sizes, order: tuple[int, ...]) -> Schedule:
     if sizes.tuned:
         _finish_dense_operands(schedule)
         _skip_empty_rows(schedule)
+        _follow_leaders(schedule)
     return schedule
 
 
@@ -210,6 +211,15 @@ def _offer_short_side(schedule: Schedule, chosen: dict[int, str], fibers: dict[i
     longest = leader.summary.degrees.fanout[leader.indices.index(index)]
     if longest > SKEW * fibers[shortest] / 2 and schedule.cost > 1e5:
         schedule.short_sides.append((len(schedule.order) - 1, shortest))
+
+
+def _follow_leaders(schedule: Schedule) -> None:
+    """Give each twin its leader's layout. A loop that turned to another fiber would lose them."""
+    for number, operand in enumerate(schedule.sizes.operands):
+        if operand.leader is not None:
+            schedule.layouts[number] = layout = schedule.layouts[operand.leader]
+            schedule.protocols[number] = [LOCATE if x == DENSE else SHARED for x in layout.levels]
+            schedule.short_sides.clear()
 
 
 def _skip_empty_rows(schedule: Schedule) -> None:

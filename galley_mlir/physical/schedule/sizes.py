@@ -42,6 +42,10 @@ class SizedOperand:
             summary = _assumed(traits, summary)
         self.traits, self.summary, self.target = traits, summary, goal.target
         self.required, self.mask = use.required, mask_of(use.indices)
+        self.leader = use.leader
+        """The operand whose positions it takes, if any. No loop then has to think of it."""
+        self.twins: list[SizedOperand] = []
+        """Those that take its own."""
         self.indices = use.indices
         """The index of each dimension."""
         self.stored_order = tuple(use.indices[dimension] for dimension in traits.format.order)
@@ -84,13 +88,14 @@ class SizedOperand:
 
     def amortized(self, cost: float) -> float:
         """One call's share of a conversion's cost. A `Tensor` keeps its conversions."""
-        if not self.traits.persistent:
-            return cost
-        return cost * costs.REUSE + max(cost - costs.NOTICED, 0) * costs.REUSE * 3
+        return _reused(cost) if self.traits.persistent else cost
 
     @property
     def transposition(self) -> float:
-        """One call's share of the cost of storing it in another order."""
+        """One call's share of the cost of storing it and its twins in another order."""
+        return sum(x._own_transposition() for x in (self, *self.twins))
+
+    def _own_transposition(self) -> float:
         rank = len(self.indices)
         if self.is_dense:
             is_far = self.size > self.target.far_entries
@@ -102,9 +107,16 @@ class SizedOperand:
         each = costs.SORTED_ENTRY if is_sorted else counted
         columns = 0 if is_sorted else self.traits.shape[self.traits.format.order[-1]]
         fixed = costs.TRANSPOSITION_START + columns * costs.TRANSPOSED_COLUMN
-        return self.amortized(
-            costs.CONVERSION_START + fixed + each * self.entries * max(rank - 2, 1)
-        )
+        whole = costs.CONVERSION_START + fixed + each * self.entries * max(rank - 2, 1)
+        if self.traits.borrows_levels:
+            moving = costs.CONVERSION_START + costs.MOVED_ENTRY * self.entries
+            return moving + (_reused(whole) if self.leader is None else 0.0)
+        return self.amortized(whole)
+
+
+def _reused(cost: float) -> float:
+    """One call's share of the cost of something that is kept."""
+    return cost * costs.REUSE + max(cost - costs.NOTICED, 0) * costs.REUSE * 3
 
 
 def _assumed(traits: Traits, summary: Summary) -> Summary:
@@ -152,6 +164,9 @@ class Sizes:
         """For each index, the operands that have it, by their numbers."""
         self._keys: list[tuple[int, int]] = []
         for number, operand in enumerate(self.operands):
+            if operand.leader is not None:
+                self.operands[operand.leader].twins.append(operand)
+                continue
             for index in operand.indices:
                 self.along[index][number] = operand
                 if operand.required and (key := operand.key_of(index)) is not None:
@@ -236,7 +251,7 @@ class Sizes:
         """The statistics of the node's support over these indices, or None for all of them."""
         if isinstance(node, Read):
             operand = self.operands[node.operand]
-            visible = operand.stats is not None and operand.mask & mask
+            visible = operand.stats is not None and operand.mask & mask and operand.leader is None
             return self._project(node.operand, mask)[0] if visible else None
         if not isinstance(node, Apply) or node.fill is None:
             return None

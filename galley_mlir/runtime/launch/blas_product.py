@@ -48,7 +48,10 @@ class BlasLaunch:
             ]
             for operand, source in zip(query.form.operands, query.sources, strict=True)
         ]
-        left, right = self.sides
+        first = next(x for x in query.indices if not all(x in side for side in self.sides))
+        self.is_swapped = first not in self.sides[0]
+        """Whether the second operand stands on the left, so that the result is in index order."""
+        left, right = self.sides = self.sides[:: -1 if self.is_swapped else 1]
         self.batch = [i for i in query.indices if i in left and i in right]
         self.rows = [i for i in query.indices if i not in right]
         self.columns = [i for i in query.indices if i not in left]
@@ -68,9 +71,10 @@ class BlasLaunch:
     def run(self, tensors: list[Storage], budget: Budget) -> Storage:
         copies = sum(tensor.values.nbytes for tensor in tensors if len(tensor.shape) > 2)
         budget.require(self.size * tensors[0].dtype.itemsize + copies, self.what)
+        sides = tensors[::-1] if self.is_swapped else tensors
         left, right = (
             dense_array(tensor).transpose(axes).reshape(shape)
-            for tensor, (axes, shape) in zip(tensors, self.views, strict=True)
+            for tensor, (axes, shape) in zip(sides, self.views, strict=True)
         )
         product = spare.empty((len(left), left.shape[1], right.shape[2]), left.dtype)
         block = max(_BLOCK_WORK // right.size, 64)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from galley_mlir.ir.expr import Index
-from galley_mlir.ir.formats import dense_format
+from galley_mlir.ir.formats import DENSE, dense_format
 from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.precision import fold_partials
 from galley_mlir.runtime.launch import slices
@@ -16,6 +16,7 @@ from galley_mlir.runtime.launch.base import Launch
 from galley_mlir.runtime.launch.frames import NO_LEVEL, address, address_word
 from galley_mlir.runtime.launch.updates import is_unshared
 from galley_mlir.runtime.memory import Budget
+from galley_mlir.storage.assemble import assemble, entries
 from galley_mlir.storage.levels import Level, with_index_dtype
 from galley_mlir.storage.selection.descent import with_only
 from galley_mlir.storage.storage import Storage
@@ -25,8 +26,8 @@ from galley_mlir.storage.values import Array, differs
 class ValuesLaunch(Launch):
     def __init__(self, query: PhysicalQuery, threads: int, given_sparse: bool) -> None:
         loops = (Index("entry", sys.maxsize),)
-        source = query.sources[0]._replace(layout=dense_format(1))
-        flat = replace(query, loops=loops, form=query.kernel, sources=(source,), worst_cost=0.0)
+        sources = tuple(x._replace(layout=dense_format(1)) for x in query.sources)
+        flat = replace(query, loops=loops, form=query.kernel, sources=sources, worst_cost=0.0)
         super().__init__(
             replace(flat, indices=loops if query.indices else ()), threads, given_sparse
         )
@@ -35,30 +36,30 @@ class ValuesLaunch(Launch):
         self.shape, self.format = tuple(index.extent for index in query.indices), query.format
 
     def run(self, tensors: list[Storage], budget: Budget, is_dead: bool = False) -> Storage:
-        takes_over = is_dead and is_unshared(tensors, 0)
-        (operand,) = tensors
+        base = self.query.kernel.base or 0
+        takes_over = is_dead and is_unshared(tensors, base)
         op = self.query.form.op
         if op is not None:
             totals = np.full(self.slices, self.fill)
-            self._call(operand, totals, totals.itemsize)
+            self._call(tensors, totals, totals.itemsize)
             if self.slices > 1:
                 totals = np.array([fold_partials(op, list(totals), totals.dtype)])
             return Storage((), self.format, (), totals, self.fill, self.given_sparse)
 
-        result = _with_levels_of(operand, self, budget, takes_over)
-        self._call(operand, result.values, 0)
+        result = _with_levels_of(tensors[base], self, budget, takes_over)
+        self._call(tensors, result.values, 0)
         return result
 
-    def _call(self, operand: Storage, result: Array, bytes_a_slice: int) -> None:
-        head = address_word(operand.values) + NO_LEVEL + self.constants
-        words, first, count = self.template.copy(), address(result), operand.stored
+    def _call(self, operands: list[Storage], result: Array, bytes_a_slice: int) -> None:
+        head = b"".join([address_word(x.values) + NO_LEVEL for x in operands]) + self.constants
+        words, first, count = self.template.copy(), address(result), operands[0].stored
         words[self.result_word], words[self.stop_word] = first, count
         if self.slices == 1:
             self.call(head, words, self.layout)
             return
-        cuts = [count * part // self.slices for part in range(self.slices + 1)]
+        cuts = slices.even_cuts(count, self.slices)
         places = [first + number * bytes_a_slice for number in range(self.slices)]
-        frame = (head, words, (operand, result))
+        frame = (head, words, (operands, result))
         self.run_slices(frame, cuts, self.layout, {self.result_word: places})
 
 
@@ -88,15 +89,25 @@ class AlignedLaunch(Launch):
             frame, cuts = (head, words, (operands, result)), self.cuts(self.slices, operands)
             self.run_slices(frame, cuts, self.layout, after=note)
         result.nnz = result.stored - sum(fills)
-        if not any(fills):
+        if not any(fills) or (4 * sum(fills) <= result.stored and not self._may_hide(operands)):
             return result
         if not takes_over:  # a refusal has the query run again, for which it needs its base
             thinning = result.stored + result.nnz * (16 + self.fill.itemsize)
             budget.require(result.nbytes + thinning, self.what)
         return self._without_fills(result)
 
+    def _may_hide(self, operands: list[Storage]) -> bool:
+        """Whether a fill may stand for an unstored entry, and so has to annihilate NaN later.
+
+        Kernels take every entry of a sparse level for a value. A few other fills may stay, so that
+        the result keeps its leader's levels.
+        """
+        return any(x.format.is_dense and x.given_sparse and not x.values.all() for x in operands)
+
     def _without_fills(self, result: Storage) -> Storage:
-        """Later kernels take every entry of a sparse level for a value, even next to a NaN."""
+        if self.format.levels[:-1].count(DENSE) < len(self.shape) - 1:
+            coords, values = entries(result, drop_fill=True)
+            return assemble(self.shape, self.format, coords, values, self.fill, is_sorted=True)
         (kept,) = differs(result.values, self.fill).nonzero()
         levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
         tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
@@ -127,5 +138,5 @@ def _with_levels_of(operand: Storage, launch: Launch, budget: Budget, takes_over
         values = operand.values if takes_over else operand.values.copy()
     result = Storage(launch.shape, launch.format, levels, values, launch.fill, launch.given_sparse)
     result.computed = True
-    result.inherit_degrees(operand)
+    result.inherit_levels(operand)
     return result

@@ -2,7 +2,8 @@
 
 In `sum[k](B[j,k] * C[i,k])` upstream merges the two rows. Here the loop follows `B` alone and
 probes `C`, which costs nothing in proportion to `C`'s row. A miss in an operand that the whole
-expression requires skips the loops inside; any other miss reads as the operand's fill.
+expression requires skips the loops inside; any other miss reads as the operand's fill. An
+operand that shares another's levels needs no probe, and is read at that one's position.
 
     before: for k in B[j]: total += B[j,k] * stand_in[i * extent(k) + k]
     after:  for k in B[j]: p, found = probe(C[i], k); if found: total += B[j,k] * C.values[p]
@@ -19,7 +20,7 @@ from galley_passes.support.scopes import Scope, enclosing_loop, scopes, scopes_a
 FIBER = "galley.fiber"
 """An operation that hands a probed fiber to `search_from_short_side`."""
 _CHEAPEST_FIRST = ("test", "scatter", "bytemap", "hash", "search")
-_SPARSE_LOOKUPS = set(_CHEAPEST_FIRST) - {"test"}
+_SPARSE_LOOKUPS = set(_CHEAPEST_FIRST) - {"test"} | {"shared"}
 
 
 def lower_lookups(kernel: Kernel) -> None:
@@ -113,6 +114,8 @@ class _Lookups:
         operand = self.kernel.operands[number]
         scope = around[operand.resolving_loop(level)]
         protocol = operand.protocols[level]
+        if protocol == "shared":
+            return self.place(operand.leader, level, around)
         if protocol == "iterate":
             return Lookup(scope.positions[number], None)
         remembered = protocol not in ("locate", "test")

@@ -25,6 +25,8 @@ class OperandAttribute:
     """Every stored value is one."""
     fill: int = -1
     """The constant that holds the fill, or -1 for zero."""
+    leader: int = -1
+    """For the protocol `shared`: the operand that has the same levels, and gives the position."""
 
     def resolving_loop(self, level: int) -> int:
         """The loop in which a level's position becomes known. A dense operand has any order."""

@@ -27,7 +27,7 @@ def guard_traits(tape: Assembler, value: Value, traits: Traits) -> None:
     value.known.add(traits)
     if traits.format.is_dense:
         _guard_dense(tape, value, traits)
-    elif not value.kind.is_listed or traits.singletons or traits.skew:
+    elif not value.kind.is_listed or traits.singletons or traits.skew or traits.borrows_levels:
         raise NotRecordableError
     else:
         tape.guard(value.count, *entries_in(traits))

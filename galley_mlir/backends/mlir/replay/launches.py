@@ -24,6 +24,7 @@ from galley_mlir.runtime.launch.updates import UpdateLaunch
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.scalars import bits_of
+from galley_mlir.storage.shared_levels import LEAST_SHARED
 from galley_mlir.storage.storage import Storage
 from galley_passes.tape_codes import Code
 
@@ -45,6 +46,8 @@ def record_launch(
     """
     if not isinstance(launch, Launch) or launch.long:
         raise NotRecordableError
+    if any(x.leader >= 0 for x in launch.query.form.operands):
+        raise NotRecordableError  # no guard tells whether two tensors have the same levels
     if isinstance(launch, DenseLaunch) and (launch.is_direct or _is_shared(launch)):
         frame = frame_for(ledger, launch, operands, constants)
         base = launch.base if isinstance(launch, UpdateLaunch) else None
@@ -65,7 +68,7 @@ def record_launch(
         frame = frame_for(ledger, launch, operands, constants)
         return _record_sparse(ledger, launch, frame)
     if isinstance(launch, ValuesLaunch) and launch.slices == 1:
-        return _record_values(ledger, launch, ledger.passed(operands[0]), constants)
+        return _record_values(ledger, launch, ledger.passed(operands[0]), constants, entries)
     raise NotRecordableError
 
 
@@ -225,7 +228,7 @@ def _record_sparse(ledger: Ledger, launch: SparseLaunch, frame: TapeFrame) -> Va
 
 
 def _record_values(
-    ledger: Ledger, launch: ValuesLaunch, operand: Value, constants: Mapping[int, int]
+    ledger: Ledger, launch: ValuesLaunch, operand: Value, constants: Mapping[int, int], entries: int
 ) -> Value:
     tape = ledger.tape
     frame = TapeFrame(ledger, launch, [operand.words[0], *[tape.constant(0)] * 2], constants)
@@ -235,7 +238,10 @@ def _record_values(
     elif operand.kind.is_listed and operand.kind.rows <= ledger.most_entries:
         kind = frame.kind._replace(format=operand.kind.format, index_width=operand.kind.index_width)
         values = ledger.buffer(min(math.prod(kind.shape), ledger.most_entries), kind.dtype)
-        tape.guard(operand.count, 0, values.count)
+        most = values.count if len(kind.shape) < 2 else min(values.count, LEAST_SHARED - 1)
+        if entries > most:
+            raise NotRecordableError  # Python would note that the result shares its levels
+        tape.guard(operand.count, 0, most)
         words, buffers = [values.word, *operand.words[1:]], (values, *operand.buffers[1:])
         result = Value(kind, words, operand.count, buffers)
         frame.set(launch.result_word, values.word)
