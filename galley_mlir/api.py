@@ -107,6 +107,10 @@ def _read_arguments(key: Any, tensors: Any, options: dict[str, Any]) -> tuple[Re
     return PARSED.keep(key, request) if can_keep else request, tensors
 
 
+class LazyArrays(tuple[LazyArray, ...]):
+    """Several as one program, which only `explain` takes."""
+
+
 def read_program(
     expr: Any,
     tensors: Any,
@@ -122,7 +126,7 @@ def read_program(
     if isinstance(expr, str):
         request = parse(expr, outputs, format, checked, extents=given)
         return request, named_tensors(request, tensors)
-    if not isinstance(expr, LazyArray):
+    if not (lazies := _lazies_of(expr)):
         raise ProgramError(
             f"A program is text, such as 'y[i] = A[i,j] * x[j]', or a lazy array, "
             f"not {type(expr).__name__}."
@@ -131,10 +135,14 @@ def read_program(
         raise ProgramError("A lazy array has no named outputs. Pass several to compute().")
     if given:
         raise ProgramError("A lazy array has no named indices, so leave extents out.")
-    program, nodes = lower_to_inputs([expr], keeps_state=checked.max_steps is not None)
+    program, nodes = lower_to_inputs(lazies, keeps_state=checked.max_steps is not None)
     types = {name: InputType(node.shape, node.dtype) for name, node in nodes.items()}
     request = parse(program, None, format, checked, types)
     return request, {name: x.value for name, x in nodes.items()} | named_tensors(request, tensors)
+
+
+def _lazies_of(expr: Any) -> tuple[LazyArray, ...]:
+    return (expr,) if isinstance(expr, LazyArray) else expr if isinstance(expr, LazyArrays) else ()
 
 
 def _call(request: Request, tensors: Any, expr: Any) -> Any:
@@ -153,7 +161,7 @@ def _call(request: Request, tensors: Any, expr: Any) -> Any:
 
 def present_error(error: ConvergenceError, expr: Any) -> None:
     """Give the error of a run of this text or lazy array its state as the caller knows it."""
-    present_state(error, _wrap, [] if isinstance(expr, str) else state_layouts([expr]))
+    present_state(error, _wrap, state_layouts(_lazies_of(expr)))
 
 
 class Program:

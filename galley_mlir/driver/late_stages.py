@@ -46,16 +46,18 @@ def late_stages(program: InputProgram, memory_limit: int | None) -> LateStages |
 
 def given(inputs: Mapping[str, Any]) -> dict[str, Given]:
     return {
-        name: Given(x.shape, x.dtype, x.fill if _is_sparse(x) else None)
+        name: Given(x.shape, x.dtype, x.fill if is_sparse(x) else None)
         for name, x in inputs.items()
     }
 
 
 def sparsity_of(inputs: Mapping[str, Any]) -> Hashable:
     """What `given` and an `Outline` have of the inputs, as a key."""
-    return layouts_of(inputs), *map(_is_sparse, inputs.values())
+    return layouts_of(inputs), *map(is_sparse, inputs.values())
 
 
-def _is_sparse(tensor: Any) -> bool:
+def is_sparse(tensor: Any) -> bool:
     """Whether it has stored entries and a fill. A background takes the place of the fill."""
-    return not tensor.format.is_dense and not isinstance(tensor, LayeredStorage)
+    if tensor.format.is_dense:
+        return tensor.counts_as_sparse
+    return not isinstance(tensor, LayeredStorage)

@@ -14,6 +14,7 @@ from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.late_stages import late_stages
 from galley_mlir.driver.programs import Output, Request, StagedProgram
 from galley_mlir.driver.redo import run_redo
+from galley_mlir.driver.sparse_results import sparse_results
 from galley_mlir.driver.stages import split_into_stages
 from galley_mlir.errors import ProgramError, TensorError
 from galley_mlir.frontend import InputType
@@ -146,6 +147,5 @@ def staged(program: InputProgram, options: Options, formats: Mapping[str, Format
     computed = {x.name for x in program.statements if isinstance(x, Query | Derivative)}
     views = tuple(name for name in program.outputs if name not in computed)
     outputs = tuple(Output(name, name, formats.get(name)) for name in program.outputs)
-    return PARSED.keep(
-        key, StagedProgram(program, stages, views, outputs, backend, context, late=late)
-    )
+    whole = StagedProgram(program, stages, views, outputs, backend, context, late=late)
+    return PARSED.keep(key, replace(whole, sparse_results=sparse_results(program, formats)))

@@ -10,6 +10,7 @@ from galley_mlir.backends import Backend
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.driver.late_stages import LateStages
+from galley_mlir.driver.sparse_results import SparseResults
 from galley_mlir.driver.stages import AnyStage, Stage
 from galley_mlir.frontend import InputType, Syntax
 from galley_mlir.frontend.text.checks import Check
@@ -83,6 +84,7 @@ class StagedProgram:
     """The first stage's plan, if the inputs' traits settle it. The others wait for their inputs."""
     late: LateStages | None = None
     """For a program with gathers or derivatives: what gives its stages, in place of `stages`."""
+    sparse_results: SparseResults | None = None
 
     def stages_for(self, inputs: Mapping[str, Storage]) -> tuple[AnyStage, ...]:
         return self.stages if self.late is None else self.late.stages(inputs)

@@ -6,16 +6,17 @@ back is kept in between, and the backward half computes the rest again.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from galley_mlir.backends.expected import expect_entries
-from galley_mlir.backends.reports import stage_reports
+from galley_mlir.backends.reports import Entry, stage_reports
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.forecast import forecast_program
-from galley_mlir.driver.late_stages import given, sparsity_of
+from galley_mlir.driver.late_stages import given, is_sparse, sparsity_of
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.driver.run import run
@@ -26,7 +27,6 @@ from galley_mlir.frontend.types import InputType
 from galley_mlir.gradients.expand import differentiated
 from galley_mlir.gradients.writer import ProgramWriter
 from galley_mlir.ir.expr import Aggregate
-from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import (
     Derivative,
@@ -38,9 +38,15 @@ from galley_mlir.ir.input import (
     names_defined,
     names_read,
 )
+from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.physical import PhysicalQuery
 from galley_mlir.ir.properties.traits import size_class
+from galley_mlir.stats import dense_size
 from galley_mlir.storage.assemble import zeros_storage
 from galley_mlir.storage.storage import Storage
+
+_SHARES = 3
+"""What is kept takes at most one part in so many of the memory limit."""
 
 _HALVES: BoundedCache[Any, Halves] = BoundedCache(256)
 
@@ -130,6 +136,8 @@ def _cut(
     quiet = replace(options, dump_dir=None)
     reports = forecast_program(staged(replace(both, statements=statements), quiet, {}), known)
     stored = _stored(statements, [y for x in stage_reports(reports) for y in x.plan.queries])
+    if options.memory_limit is not None:
+        stored = _within(options.memory_limit / _SHARES, stored, statements, reports)
 
     roots = [*outputs, *unread_gathers(whole.program.statements)]
     on_the_way, results_of = live_names(statements, roots), {}
@@ -149,7 +157,7 @@ def _cut(
     first = staged(InputProgram(forward, outputs + further), options, whole.context.formats)
     first = replace(first, outputs=whole.outputs, error_flags=whole.error_flags)
     pairs = zip(back.outputs, map(inputs.__getitem__, variables), strict=True)
-    dense = {name: dense_format(len(x.shape)) for name, x in pairs if x.format.is_dense}
+    dense = {name: dense_format(len(x.shape)) for name, x in pairs if not is_sparse(x)}
     second = staged(InputProgram(backward, back.outputs), options, dense)
     return Halves(first, second, seeds, types, kept)
 
@@ -165,3 +173,20 @@ def _stored(statements: Sequence[Statement], planned: Sequence[LogicalQuery]) ->
         if isinstance(x, Query) and isinstance(x.expr, Aggregate) and is_worth_storing(x)
         if sorted(index.extent for index in x.indices) in unnamed
     }
+
+
+def _within(
+    room: float, names: set[str], statements: Sequence[Statement], reports: Sequence[Entry]
+) -> set[str]:
+    """As many of these definitions as are expected to fit in so many bytes, the smallest first."""
+    planned = (x.query for report in stage_reports(reports) for x in report.description.records)
+    # A sparse entry takes a value and about two coordinates.
+    words = {x.name: 3 * x.entries for x in planned if isinstance(x, PhysicalQuery)}
+    sizes = {
+        x.name: x.expr.dtype.itemsize * min(dense_size(x.indices), words.get(x.name, math.inf))
+        for x in statements
+        if isinstance(x, Query) and x.name in names
+    }
+    order = sorted(sizes, key=sizes.__getitem__)
+    totals = itertools.accumulate(map(sizes.__getitem__, order))
+    return {name for name, total in zip(order, totals, strict=True) if total <= room}

@@ -57,6 +57,8 @@ def run(
         ) from None
     if reports is not None and options.dump_dir is not None:
         dump(options.dump_dir, program.program, reports)
+    if program.sparse_results is not None:
+        program.sparse_results.mark(tensors)
     if program.error_flags:
         for name, message in program.error_flags.items():
             if tensors[name].values[0]:

@@ -76,6 +76,8 @@ class Looping:
     """The results that are read later."""
     invariants: tuple[str, ...]
     """The inputs that its body reads, as against those that are only start values."""
+    own: tuple[str, ...] = ()
+    """The tensors that a plan has computed before it, and that are thus no caller's arrays."""
     frees: tuple[str, ...] = ()
 
 
@@ -158,7 +160,8 @@ class _Cutter:
                 live = tuple(x for x in results if x in self._outputs or x in self._readers)
                 unstarted = tuple(x._replace(start=None) for x in carried)
                 _, same = self._needed(names_read(replace(statement, carried=unstarted)))
-                self.stages.append(Looping(statement, *self._needed(reads), live, same))
+                own = (x for y in self.stages if isinstance(y, Stage) for x in y.outputs)
+                self.stages.append(Looping(statement, *self._needed(reads), live, same, (*own,)))
             case Solve():
                 self.store(self._shared(self._needed(reads)[0], statement))
                 self.stages.append(Solving(statement, *self._needed(reads)))

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.api import present_error, read_program
+from galley_mlir.api import LazyArrays, present_error, read_program
+from galley_mlir.arrays.lazy_array import LazyArray
+from galley_mlir.arrays.leaves import leaves_of
 from galley_mlir.backends.reports import Entry, stage_reports, total_cost
 from galley_mlir.driver.forecast import forecast_program
 from galley_mlir.driver.optimize import optimize
@@ -32,10 +34,12 @@ def explain(
     """How a program or a lazy array would run: its cost, and a row for each kernel.
 
     `analyze=True` runs it, and adds actual entries, time, peak memory and cache hits. The other
-    options are those of `run`.
+    options are those of `run`. Lazy arrays in a tuple, a list or a dict are explained together.
     """
     if not isinstance(analyze, bool | np.bool_):
         raise ProgramError(f"analyze must be True or False, not {analyze!r}.")
+    if isinstance(expr, tuple | list | dict):
+        expr = LazyArrays(x for x in leaves_of(expr, "")[0].values() if isinstance(x, LazyArray))
     request, tensors = read_program(expr, tensors, **options)
     start, seconds = time.perf_counter(), None
     program, inputs = optimize(request, tensors)
@@ -58,7 +62,7 @@ def explain(
         cost_as_planned=total_cost(stages, lambda stage: float(stage.plan.cost)),
         inputs=tuple(_input(name, storage) for name, storage in inputs.items()),
         steps=tuple(steps_of(stages, inputs, program.context.estimator, in_memory)),
-        outputs=tuple(output.statement for output in program.outputs),
+        outputs=tuple(x.statement for x in program.outputs) if is_text else program.program.outputs,
         seconds=seconds,
         conditions=tuple(text for x in stage_reports(stages) for text in x.conditions.phrases()),
     )

@@ -1,7 +1,12 @@
 """Replaces each `Derivative` of a program by the statements that compute it.
 
->>> case = example("t = sum[i,j](A[i,j] * exp(x[j])); g[j] = grad(t, x)[j]", A="sparse")
->>> print(differentiated(InputProgram(case.statements, ("g",)), given(case.tensors)))
+>>> case = example("t = sum[i,j](A[i,j] * exp(x[j])); g[j] = grad(t, x)[j]")
+>>> inputs = {name: Given(x.shape, x.dtype, None) for name, x in case.tensors.items()}
+>>> show(*differentiated(InputProgram(case.statements, ("g",)), inputs).statements)
+t'[j] = exp(x[j])
+grad(t')[j] = sum[i](A[i,j])
+grad(x)[j] = grad(t')[j] * t'[j]
+g[j] = grad(x)[j]
 """
 
 from __future__ import annotations

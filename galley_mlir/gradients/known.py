@@ -97,7 +97,8 @@ def _still(parts: Sequence[Known]) -> list[Mask]:
 
 def _result(node: Map, values: list[Any]) -> Any:
     """The node's value, given those that are known of its arguments."""
-    op, dtype, plain = node.op, node.dtype, [*map(usual, values)]
+    op, dtype = node.op, node.dtype
+    plain: list[Any] = [*map(usual, values)]
     if op == WHERE:
         return common(values[1:])
     if op in PRODUCTS and 0 in values:

@@ -38,6 +38,7 @@ from galley_mlir.ir.input import (
 from galley_mlir.ir.operators import ADD, GREATER, MULTIPLY, OPERATORS, WHERE
 from galley_mlir.ir.rearrangements import Reshape, Select, Stride
 from galley_mlir.ir.verbs import Scan
+from galley_mlir.logical.analysis.terms import is_map
 
 LEAST_THINNED = 2**16
 """A running sum of fewer cells is computed whole."""
@@ -126,10 +127,9 @@ class _Narrower:
         is_sparse = self._known[name].outside or self._known[name].value is not None
         if is_sparse or self._uses[name] < 2 or len(indices) < 2 or isinstance(expr, Access):
             return expr
-        match expr:
-            case Aggregate(op) | Map(op) if mask and expr.dtype.kind == "f":
-                if op == (ADD if isinstance(expr, Aggregate) else MULTIPLY):  # so one kernel will do
-                    return apply(MULTIPLY, cast(mask.at(indices).written(writer), expr.dtype), expr)
+        is_product = is_map(expr, MULTIPLY) or (isinstance(expr, Aggregate) and expr.op == ADD)
+        if mask and is_product and expr.dtype.kind == "f":  # as a factor, one kernel will do
+            return apply(MULTIPLY, cast(mask.at(indices).written(writer), expr.dtype), expr)
         return masked(expr, mask, indices, writer)
 
     def _running_sum(self, query: Query, sweep: Sweep, mask: Mask | None) -> Expr:

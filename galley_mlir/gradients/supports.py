@@ -7,6 +7,7 @@ fills are used, so a finding holds for any values.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -143,11 +144,13 @@ class Supports(dict[str, Known]):
         parts = [self[name] for name in sources]
         masks, varies = [narrowest(x.outside) for x in parts], any(x.varies for x in parts)
         is_open = any(x.varies and not x.outside for x in parts)
-        if is_open or not any(masks) or not action.shape:
+        is_one_of_many = not action.shape and math.prod(self.shapes[source]) > 1
+        if is_open or not any(masks) or is_one_of_many:
             return Known(varies)
         values = [x.value_outside(m) if m else x.value for x, m in zip(parts, masks, strict=True)]
         value = common(values)
-        if masks[0] in _stored(source, self.shapes[source], value).outside and len(parts) == 1:
+        is_own = masks[0] in _stored(source, self.shapes[source], value).outside
+        if is_own and len(parts) == 1 and action.shape:  # a scalar has no stored places
             return known_as(varies, _stored(statement.name, action.shape, value).outside)
         spread = tuple(zip(masks, map(self.shapes.__getitem__, sources), strict=True))
         moved = Mask(Pattern(action, tuple(keys), spread), tuple(range(len(action.shape))))

@@ -120,10 +120,13 @@ def renamed(statement: _Line, names: Mapping[str, str]) -> _Line:
     def new(name: Any) -> Any:
         return names.get(name, name)
 
+    def read(node: Expr) -> Expr:
+        if isinstance(node, Access) and node.name in names:
+            return replace(node, name=names[node.name])
+        return node
+
     def reading(expr: Any) -> Any:
-        return expr and rewrite(
-            expr, lambda x: replace(x, name=names[x.name]) if _reads(x, names) else x
-        )
+        return expr and rewrite(expr, read)
 
     changes: dict[str, Any]
     match statement:
@@ -131,7 +134,7 @@ def renamed(statement: _Line, names: Mapping[str, str]) -> _Line:
             changes = {"condition": new(condition), "values": tuple(map(new, values))}
         case Loop(carried, goes_on, body):
             changes = {
-                "carried": tuple(Carried(*map(new, x[:4]), *x[4:]) for x in carried),
+                "carried": tuple(Carried._make((*map(new, x[:4]), *x[4:])) for x in carried),
                 "goes_on": new(goes_on),
                 "body": tuple(renamed(x, names) for x in body),
             }
@@ -143,7 +146,3 @@ def renamed(statement: _Line, names: Mapping[str, str]) -> _Line:
             parts = {x: reading(getattr(statement, x)) for x in ("matrix", "right", "start")}
             changes = {"name": new(name), **parts}
     return replace(statement, **changes)
-
-
-def _reads(node: Any, names: Mapping[str, str]) -> bool:
-    return isinstance(node, Access) and node.name in names

@@ -92,6 +92,8 @@ def selected_spans(action: Select) -> list[range]:
 
 def _stored_places(source: Storage) -> Storage:
     """It shares a sparse source's levels. A dense source stores everything."""
+    if source.format.is_dense and source.counts_as_sparse:
+        source = source.converted(sparse_format(source.shape, source.nnz))
     if source.format.is_dense:
         return zeros_storage(source.shape, np.dtype(bool)).with_fill(np.True_)
     places = true_at(source.shape, source.format, source.levels, source.stored)

@@ -40,12 +40,15 @@ class Storage(Buffers):
         computed: A kernel made the index arrays, so no caller holds them and can change them.
         inherited: For a batch of a `Tensor`, the most entries that a coordinate of each dimension
             can have. All batches of one size have the same.
+        counts_as_sparse: It is stored dense only by the choice of a plan, so a gradient by it is
+            taken where it is not zero.
         shared: The same object in all the tensors that are known to have these levels, if any.
         traits, coarse_bounds, words: Caches that the runtime fills.
     """
 
     __slots__ = (
-        "given_sparse persistent computed inherited shared traits coarse_bounds words "
+        "given_sparse persistent computed counts_as_sparse inherited shared "
+        "traits coarse_bounds words "
         "_all_ones _bounds _degrees _derived __weakref__"
     ).split()
 
@@ -65,7 +68,7 @@ class Storage(Buffers):
         self.fill = fill
         self.given_sparse = given_sparse
         self.dtype = values.dtype
-        self.persistent = self.computed = False
+        self.persistent = self.computed = self.counts_as_sparse = False
         self.inherited: tuple[int, ...] = ()
         self.shared: SharedLevels | None = None
         self.traits: Any = None
@@ -278,7 +281,7 @@ class Storage(Buffers):
     def _twin(self, format: Format, levels: tuple[Level, ...], values: Array) -> Storage:
         """A new storage of the same tensor in these buffers, with the statistics known so far."""
         twin = Storage(self.shape, format, levels, values, self.fill, self.given_sparse)
-        twin.persistent = self.persistent
+        twin.persistent, twin.counts_as_sparse = self.persistent, self.counts_as_sparse
         twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees
         if format == self.format and levels is self.levels:
             twin.shared = self.shared

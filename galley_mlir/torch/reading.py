@@ -89,7 +89,7 @@ def _pattern(tensor: torch.Tensor, indices: list[Array], values: Array) -> Hasha
 
 
 def _digest(array: Array) -> int:
-    return xxh3_64_intdigest(np.ascontiguousarray(array))
+    return xxh3_64_intdigest(np.ascontiguousarray(array).data)
 
 
 def _arrays(tensor: torch.Tensor, name: str) -> list[Array]:

@@ -52,7 +52,7 @@ def layouts_of_results(program: StagedProgram, inputs: Mapping[str, Storage]) ->
             x.pattern.names[0]
             for x in masks
             if isinstance(x.pattern.action, StoredPlaces) and x.along == tuple(range(len(shape)))
-            if x.pattern.names[0] in inputs
+            if x.pattern.names[0] in inputs and not inputs[x.pattern.names[0]].format.is_dense
         )
         if format is not None or (math.prod(shape) > _MOST_DENSE and not masks):
             layouts.append(ResultLayout(format))

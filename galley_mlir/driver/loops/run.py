@@ -29,7 +29,8 @@ def run_loop(stage: Looping, tensors: dict[str, Storage], runner: Runner) -> Non
     loop, context = stage.statement, runner.context
     limits = loop.max_steps, context.options.max_steps, sys.maxsize
     limit = next(limit for limit in limits if limit is not None)
-    borrowed = borrowed_buffers(tensors) if context.memo is None else []
+    outside = (name for name in tensors if context.memo is None and name not in stage.own)
+    borrowed = borrowed_buffers({name: tensors[name] for name in outside})
     values, is_in_time = _make_passes(stage, tensors, runner, limit)
     wanted = stage.outputs if is_in_time else [x.result for x in loop.carried if x.label]
     for carried, value in zip(loop.carried, values, strict=True):

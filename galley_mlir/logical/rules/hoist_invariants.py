@@ -13,14 +13,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses, children
+from galley_mlir.ir.expr import Access, Expr, Index, Map, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import CLEAR_GAIN, Catalog
 from galley_mlir.logical.analysis.products import is_tall_product
 from galley_mlir.logical.costs import QUERY
-from galley_mlir.stats import dense_size
 
 _MOST_HOISTED = 8
 """The most parts stored for one query, since each round prices the query anew."""
