@@ -164,7 +164,7 @@ def _called(code, name, formula):
             args[-1] += code[end] if depth or code[end] != "," else ""
         call = formula
         for mark, arg in zip("@#", map(str.strip, args), strict=False):
-            call = call.replace(mark, arg if re.fullmatch(r"\w+(\[.*?\])?", arg) else f"({arg})")
+            call = call.replace(mark, arg if re.fullmatch(r"\w+(\[[^]]*])?", arg) else f"({arg})")
         code = f"{code[: found.start()]}({call}){code[end + 1 :]}"
     return code
 
