@@ -56,3 +56,11 @@ use_venv() {
     export VIRTUAL_ENV="$folder" PATH="$folder/bin:$PATH"
     hash -r
 }
+
+# Takes PyTorch's CPU build where pip is set up to offer one, as by PIP_EXTRA_INDEX_URL. The plain
+# build of the same version runs on CPUs too, but on Linux it brings gigabytes of CUDA.
+add_torch() {
+    local install=(python -m pip install --quiet --disable-pip-version-check)
+    "${install[@]}" 'torch==2.13.0+cpu' 2>/dev/null || "${install[@]}" 'torch==2.13.0'
+    python -c 'import galley_mlir.torch' || fail "PyTorch does not load, so its tests would skip."
+}

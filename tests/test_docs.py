@@ -24,6 +24,8 @@ PAGES = [
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    if "\nimport torch\n" in text:
+        pytest.importorskip("torch", reason="the torch extra is not installed")
     for block in BLOCK.finditer(text):
         code, line = textwrap.dedent(block[1]), text.count("\n", 0, block.start(1))
         if not re.search("^>>>", code, re.MULTILINE):

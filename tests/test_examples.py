@@ -12,6 +12,8 @@ DATA_ARGUMENTS = {"gcn_cora": ["tensors/cora"], "yeast_isomorphisms": ["subgraph
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example_runs(path, request, monkeypatch, capsys):
+    if "\nimport torch\n" in path.read_text():
+        pytest.importorskip("torch", reason="the torch extra is not installed")
     arguments = []
     if path.stem in DATA_ARGUMENTS:
         folder, *rest = DATA_ARGUMENTS[path.stem]

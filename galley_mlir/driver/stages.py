@@ -10,7 +10,7 @@ from typing import TypeAlias
 from galley_mlir.driver.gathers.outline import NARROW
 from galley_mlir.ir.dependencies import last_uses
 from galley_mlir.ir.expr import Sweep, accesses
-from galley_mlir.ir.gradient_operators import derivatives_among
+from galley_mlir.ir.gradient_operators import derivatives_among, without_marks
 from galley_mlir.ir.input import (
     Break,
     InputProgram,
@@ -108,7 +108,7 @@ def outputs_of(stage: AnyStage) -> tuple[str, ...]:
 
 
 def split_into_stages(program: InputProgram) -> tuple[AnyStage, ...]:
-    stages = cut(program.statements, program.outputs)
+    stages = cut([*map(without_marks, program.statements)], program.outputs)
     defined = {name for stage in stages for name in outputs_of(stage)}
     return with_frees(stages, defined.difference(program.outputs))
 

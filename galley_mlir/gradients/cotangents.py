@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial, reduce
 from typing import NamedTuple
 
 from galley_mlir.gradients.masks import Mask
+from galley_mlir.gradients.scatter import is_vast, scattered
 from galley_mlir.gradients.slopes import simplified
 from galley_mlir.gradients.sweeps import SumFromEnd
 from galley_mlir.gradients.tangents import Linear, total, transposed
-from galley_mlir.gradients.writer import ProgramWriter, indices_of
+from galley_mlir.gradients.writer import ProgramWriter
 from galley_mlir.ir.build import aggregate, apply, cast, literal
 from galley_mlir.ir.expr import (
-    INDEX_DTYPE,
     Access,
     Aggregate,
     Expr,
     Index,
-    IndexValue,
     Literal,
     Map,
     Sweep,
@@ -30,17 +28,15 @@ from galley_mlir.ir.input import Query, Rearrange, Solve
 from galley_mlir.ir.operators import (
     ADD,
     AND,
-    BOOL,
     CAST,
     EQUAL,
     MULTIPLY,
     OPERATORS,
-    REMAINDER,
     WHERE,
 )
-from galley_mlir.ir.rearrangements import Concat, Gather, OneHot, Reshape, Select, Stride
+from galley_mlir.ir.rearrangements import Concat, Reshape, Select, Stride
 from galley_mlir.ir.verbs import Scan
-from galley_mlir.logical.analysis.terms import combine, uncast
+from galley_mlir.logical.analysis.terms import uncast
 
 
 class Cotangent(NamedTuple):
@@ -102,8 +98,8 @@ class Cotangents:
                     solution = self._where_taken(solution, writer.read(name, step.indices), step)
                 self._pull(right, solution, system.indices, is_guarded)
             case Rearrange():
-                for source, term in self._moved_back(step, name):
-                    self.add(source, Cotangent(term, is_guarded))
+                for tangent, term in self._moved_back(step, name):
+                    self.add(tangent, Cotangent(term, is_guarded))
 
     def _where_taken(self, solution: Access, cotangent: Access, system: Solve) -> Access:
         """Zero in place of NaN, for each system of a batch whose cotangent is zero."""
@@ -112,8 +108,11 @@ class Cotangents:
         return self._writer.define("(solve)", apply(WHERE, is_void, 0, solution), solution.indices)
 
     def _needs_stored(self, step: Rearrange) -> bool:
-        is_same = step.action == Reshape(self._writer.types[step.sources[0]].shape)
-        return isinstance(step.action, Concat | Reshape) and not is_same
+        """Whether its transpose is a rearrangement too, whose operand is stored."""
+        action, shape = step.action, self._writer.types[step.sources[0]].shape
+        if isinstance(action, Select):
+            return is_vast(shape)
+        return isinstance(action, Concat | Reshape) and action != Reshape(shape)
 
     def _pull(self, expr: Expr, weight: Expr, scope: Sequence[Index], is_guarded: bool) -> None:
         """Add the terms of `sum[scope](weight * expr)`."""
@@ -132,7 +131,7 @@ class Cotangents:
                 self._pull(first, Map(op, (condition, weight, zero), dtype), scope, True)
                 self._pull(second, Map(op, (condition, zero, weight), dtype), scope, True)
             case Map(op, (first, second)) if op == TIMES and self._is_linear(second):
-                weighed = Map(TIMES, (first, weight), dtype)
+                weighed: Expr = Map(TIMES, (first, weight), dtype)
                 if is_guarded:  # a zero on either side must annihilate
                     other = Map(TIMES, (weight, first), dtype)
                     weighed = apply(WHERE, apply(OPERATORS["isfinite"], first), weighed, other)
@@ -162,15 +161,11 @@ class Cotangents:
         if 0 in action.shape:
             return []
         if isinstance(action, Reshape):
-            is_same = action.shape == shape
-            return [
-                (
-                    source,
-                    cotangent if is_same else writer.rearrange(stem, Reshape(shape), cotangent),
-                )
-            ]
+            if action.shape != shape:
+                cotangent = writer.rearrange(stem, Reshape(shape), cotangent)
+            return [(source, cotangent)]
         if not isinstance(action, Concat):
-            return [(source, self._scattered(step, cotangent))]
+            return [(source, scattered(step, cotangent, stem, writer))]
         terms, start = [], 0
         for source in step.sources:
             shape = writer.types[source].shape
@@ -180,63 +175,6 @@ class Cotangents:
                 terms.append((source, part))
             start += shape[action.axis]
         return terms
-
-    def _scattered(self, step: Rearrange, cotangent: str) -> str:
-        """Each entry of a slice or of a gather, added at the place from which it was read."""
-        writer, action, (source, *keys) = self._writer, step.action, step.sources
-        assert isinstance(action, Select | Gather)
-        places, along = writer.read(source).indices, list(indices_of(action.shape, "j"))
-        picks = [
-            Stride(x) if isinstance(action, Gather) and type(x) is int else x for x in action.picks
-        ]
-        for place, pick in zip(places, picks, strict=True):
-            is_whole = isinstance(pick, Stride) and pick == Stride(pick.axis)
-            if (
-                is_whole
-                and along[pick.axis].extent == place.extent
-                and along[pick.axis] not in places
-            ):
-                along[pick.axis] = place
-        tests: list[Expr] = []
-        tables: dict[tuple[Index, ...], list[tuple[Index, str]]] = {}
-        for place, pick in zip(places, picks, strict=True):
-            if isinstance(pick, Stride):
-                if along[pick.axis] != place:
-                    position = _position(along[pick.axis], pick)
-                    tests.append(apply(EQUAL, IndexValue(place), position))
-            elif isinstance(pick, int):
-                tests += [apply(EQUAL, IndexValue(place), pick)] if place.extent > 1 else []
-            elif pick:
-                rows, key = self._distinct([along[axis] for axis in pick], keys.pop(0))
-                tables.setdefault(rows, []).append((place, key))
-            else:
-                key_of = cast(writer.read(keys.pop(0)), INDEX_DTYPE)
-                position = writer.define("(place)", apply(REMAINDER, key_of, place.extent))
-                tests.append(apply(EQUAL, IndexValue(place), position))
-        value: Expr = writer.read(cotangent, along)
-        if tests:
-            value = apply(WHERE, reduce(partial(apply, AND), tests), value, 0)
-        for rows, columns in tables.items():
-            indices, names = (*rows, *(x for x, _ in columns)), [name for _, name in columns]
-            one_hot = OneHot(tuple(x.extent for x in indices))
-            table = writer.rearrange(f"one_hot({','.join(names)})", one_hot, *names, dtype=BOOL)
-            value = combine(MULTIPLY, [cast(writer.read(table, indices), value.dtype), value])
-        summed = aggregate(ADD, [x for x in along if x not in places], value)
-        return writer.define(_stem(source), summed, places).name
-
-    def _distinct(self, indices: Collection[Index], key: str) -> tuple[tuple[Index, ...], str]:
-        """A key that runs along some index twice, as its diagonal."""
-        rows = tuple(dict.fromkeys(indices))
-        if len(rows) == len(indices):
-            return rows, key
-        picks = tuple(Stride(rows.index(x)) for x in indices)
-        return rows, self._writer.rearrange(key, Select(picks, tuple(x.extent for x in rows)), key)
-
-
-def _position(index: Index, stride: Stride) -> Expr:
-    value: Expr = IndexValue(index)
-    value = value if stride.step == 1 else apply(MULTIPLY, value, stride.step)
-    return apply(ADD, value, stride.start) if stride.start else value
 
 
 def _stem(tangent: str) -> str:

@@ -25,8 +25,7 @@ from galley_mlir.gradients.supports import Given, Supports
 from galley_mlir.gradients.tidy import tidied
 from galley_mlir.gradients.writer import Line, ProgramWriter
 from galley_mlir.ir.build import cast, literal
-from galley_mlir.ir.expr import Expr, Map, walk
-from galley_mlir.ir.gradient_operators import STOP_GRADIENT
+from galley_mlir.ir.expr import Expr
 from galley_mlir.ir.input import (
     Derivative,
     InputProgram,
@@ -40,13 +39,7 @@ _MOST_ORDER = 3
 
 
 def has_derivatives(program: InputProgram) -> bool:
-    """Whether the program needs `differentiated`, if only to take out `stop_gradient`."""
-    return any(
-        any(isinstance(x, Map) and x.op == STOP_GRADIENT for x in walk(line.expr))
-        if isinstance(line, Query)
-        else isinstance(line, Derivative)
-        for line in every_statement(program.statements)
-    )
+    return any(isinstance(x, Derivative) for x in every_statement(program.statements))
 
 
 def differentiated(

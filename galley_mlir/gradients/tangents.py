@@ -104,7 +104,7 @@ class Tangents:
             slopes = [apply(DIVIDE, x, apply(MAXIMUM, total(ties), 1)) for x in ties]
         else:
             slopes = slopes_of(node, result)
-        terms = []
+        terms: list[Expr] = []
         for tangent, slope in zip(tangents, slopes, strict=True):
             if tangent and (op.expand or is_map(slope, WHERE)):  # it may have a branch not taken
                 terms.append(Map(TIMES, (self.named(slope), cast(tangent, dtype)), dtype))

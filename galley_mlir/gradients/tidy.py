@@ -13,8 +13,8 @@ from typing import Any
 from galley_mlir.frontend.liveness import keep_live, live_names, unread_gathers
 from galley_mlir.gradients.slopes import simplified
 from galley_mlir.gradients.writer import Line, indices_of, renamed
-from galley_mlir.ir.expr import Access, Expr, Literal, Map, Sweep, accesses, rewrite
-from galley_mlir.ir.gradient_operators import STOP_GRADIENT
+from galley_mlir.ir.expr import Access, Literal, Sweep, accesses, rewrite
+from galley_mlir.ir.gradient_operators import unmarked
 from galley_mlir.ir.input import InputProgram, Loop, Query, Rearrange, every_statement
 from galley_mlir.logical.rules.inline_definitions import inline
 from galley_mlir.logical.rules.rename_apart import renamed_apart
@@ -58,15 +58,10 @@ class _Tidier:
         if isinstance(query.expr, Sweep):  # whose operand must keep its indices
             free = {name: x for name, x in free.items() if len(x.expr.free) == len(x.indices)}
         query = inline(query, free) if free else query
-        query = replace(query, expr=rewrite(query.expr, _plain))
+        query = replace(query, expr=rewrite(query.expr, lambda x: simplified(unmarked(x))))
         if isinstance(query.expr, Access | Literal):
             self._free[query.name] = query
         return query
-
-
-def _plain(node: Expr) -> Expr:
-    is_stop = isinstance(node, Map) and node.op == STOP_GRADIENT
-    return node.args[0] if is_stop and isinstance(node, Map) else simplified(node)
 
 
 def _copied(line: Query | Rearrange) -> str | None:

@@ -9,7 +9,7 @@ from unittest.mock import patch
 import numpy as np
 
 import galley_mlir as gm
-from galley_mlir.gradients import loops, narrow
+from galley_mlir.gradients import loops, narrow, scatter
 from tests.gradients.random_programs import random_direction, random_program, widened
 from tests.programs.case import Input
 from tests.programs.strain import hurried, strained
@@ -36,8 +36,12 @@ def check(seed, family, medium=False, second=False, **options):
 
 @contextmanager
 def _shortened(_):
-    """Makes short loops overflow their history, and small running sums skip their zeros."""
-    with patch.object(loops, "_MOST_STATES", 3), patch.object(narrow, "LEAST_THINNED", 0):
+    """Makes short loops overflow their history, and small tensors count as large."""
+    with (
+        patch.object(loops, "_MOST_STATES", 3),
+        patch.object(narrow, "LEAST_THINNED", 0),
+        patch.object(scatter, "VAST_EXTENT", 2),
+    ):
         yield {}
 
 

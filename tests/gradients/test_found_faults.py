@@ -31,3 +31,11 @@ def test_a_running_maximum_ignores_the_infinite_slopes_of_what_it_passed():
         return np.maximum.accumulate(np.log(x))[2:].sum()
 
     assert_both_modes(total, np.array([0.0, 0.0, 2.0, 0.0, 2.0]), [0, 0, 1.25, 0, 0.25])
+
+
+@pytest.mark.parametrize("variance", [np.var, np.nanvar])
+def test_a_variance_has_slopes_at_zeros(variance):
+    x = np.array([0.0, 1.0, 5.0])
+    assert_both_modes(variance, x, 2 * (x - x.mean()) / 3)
+    curvature = gm.jvp(gm.grad(variance), (x,), (np.array([1.0, 0, 0]),))[1]
+    np.testing.assert_allclose(curvature.to_numpy(), [4 / 9, -2 / 9, -2 / 9])

@@ -12,6 +12,7 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.graph import Shape, View, constant, define, loop_indices
 from galley_mlir.frontend.lazy.operands import as_dtype, as_integer, as_shape, as_view
+from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import operators as ops
 from galley_mlir.ir.expr import INDEX_DTYPE, IndexValue
@@ -56,6 +57,11 @@ def eye(n_rows: int, n_cols: int | None = None, k: int = 0, dtype: Any = None) -
 
 
 def _vector(function: Callable[..., Any], *args: Any, **kwargs: Any) -> View:
+    if any(isinstance(x, View) for x in (*args, *kwargs.values())):
+        raise UnsupportedError(
+            f"{function.__name__} takes plain numbers; for lazy ends a and b, write "
+            "a + (b - a) * np.linspace(0, 1, n)"
+        )
     try:
         return as_view(function(*args, **kwargs))
     except (ValueError, ZeroDivisionError) as error:

@@ -20,7 +20,7 @@ from galley_mlir.frontend.user_operators import registry as user_operators
 from galley_mlir.frontend.user_operators.declared_algebra import UserOperator
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, IndexValue, Literal, Map, Sweep
-from galley_mlir.ir.gradient_operators import STOP_GRADIENT
+from galley_mlir.ir.gradient_operators import STOP_GRADIENT, VANISHING
 from galley_mlir.ir.inequality import IS_NOT
 from galley_mlir.ir.input import Solve
 from galley_mlir.ir.operator import DType, Operator
@@ -33,7 +33,7 @@ from galley_mlir.versioned import reading
 
 VERSION = 1
 _NAME = "The pickled LazyArray"
-_DERIVED = {op.key: op for op in (REACHES, IS_NOT, NAN_TO_NUM, STOP_GRADIENT)}
+_DERIVED = {op.key: op for op in (REACHES, IS_NOT, NAN_TO_NUM, STOP_GRADIENT, VANISHING)}
 """The derived operators that lazy arrays write, by their keys."""
 
 Plain = tuple[Any, ...]

@@ -16,7 +16,8 @@ from galley_mlir.frontend.lazy.refusals import UnsupportedError
 from galley_mlir.frontend.lazy.shapes import at_least, broadcast_to
 from galley_mlir.ir import build
 from galley_mlir.ir import operators as ops
-from galley_mlir.ir.expr import INDEX_DTYPE, Access
+from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr
+from galley_mlir.ir.gradient_operators import VANISHING
 from galley_mlir.ir.operator import DType, Operator
 from galley_mlir.ir.rearrangements import Reshape, Select
 
@@ -144,10 +145,21 @@ def _squared_deviations(view: View, axes: tuple[int, ...], count: Any, centre: V
     """
     deviations = each.squared_magnitude(each.subtract(view, centre))
     nonzero = each.astype(view, ops.BOOL)
-    of_entries = sum(each.where(nonzero, deviations, 0), axes, keepdims=True)
+    if view.dtype.kind == "f":
+        terms = each.pointwise([nonzero, deviations, view, centre], _unless_zero)
+    else:
+        terms = each.where(nonzero, deviations, 0)
+    of_entries = sum(terms, axes, keepdims=True)
     zeros = each.subtract(count, sum(nonzero, axes, keepdims=True))
     of_zeros = each.multiply(each.astype(zeros, deviations.dtype), each.squared_magnitude(centre))
     return each.add(of_entries, each.where(zeros, of_zeros, 0))
+
+
+def _unless_zero(nonzero: Expr, deviation: Expr, x: Expr, centre: Expr) -> Expr:
+    """At a zero the deviation exceeds the square of the centre by nothing, but that has a slope."""
+    twice = build.apply(ops.ADD, centre, centre)
+    excess = build.apply(ops.MULTIPLY, x, build.apply(ops.SUBTRACT, x, twice))
+    return build.apply(ops.WHERE, nonzero, deviation, build.apply(VANISHING, excess))
 
 
 def std(x: Any, axis: Any = None, dtype: Any = None, **options: Any) -> View:
