@@ -14,6 +14,7 @@ from galley_mlir.errors import TensorError
 from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.runtime.counting import count_coordinates
+from galley_mlir.runtime.launch.mapped_values import without_fills
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage import export, measure
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
@@ -48,7 +49,7 @@ class Tensor(TensorBase, ArrayMethods):
     def _wrap(storage: Storage, format_was_asked: bool = False) -> Tensor:
         """The tensor of a storage. If the user asked for its format, `to_scipy` follows it."""
         wrapper = object.__new__(Tensor)
-        wrapper._storage = storage
+        wrapper._storage = without_fills(storage) if storage.may_store_fills else storage
         wrapper._format_was_asked = format_was_asked
         return wrapper
 

@@ -16,7 +16,7 @@ from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.properties.traits import Traits
-from galley_mlir.ir.redo import if_nothing_cancels, is_redo, without_redone
+from galley_mlir.ir.queries.redo import if_nothing_cancels, is_redo, without_redone
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.runtime.traits import rough_traits
 from galley_mlir.storage.storage import Storage

@@ -14,7 +14,7 @@ from galley_mlir.backends.description import Measurement, Record
 from galley_mlir.backends.options import Options
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.redo import condemns, masks_of
+from galley_mlir.ir.queries.redo import condemns, masks_of
 from galley_mlir.runtime.memory import UNLIMITED, Budget
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.storage import Storage

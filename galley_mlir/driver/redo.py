@@ -14,7 +14,7 @@ from galley_mlir.ir.expr import Map, accesses
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import OR, WHERE
-from galley_mlir.ir.redo import Redo, condemns, masks_of, not_redone
+from galley_mlir.ir.queries.redo import Redo, condemns, masks_of, not_redone
 from galley_mlir.logical.analysis.terms import combine
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.formats import sparse_format

@@ -22,7 +22,7 @@ from galley_mlir.ir.input import (
     names_defined,
     names_read,
 )
-from galley_mlir.ir.redo import Method
+from galley_mlir.ir.queries.redo import Method
 from galley_mlir.logical.analysis.repeats import Repeats
 from galley_mlir.logical.analysis.terms import has_aggregate
 from galley_mlir.stats import dense_size

@@ -22,7 +22,7 @@ from galley_mlir.ir.kernel import KernelForm
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_definition, format_expr
 from galley_mlir.ir.physical import Folded, PhysicalQuery
-from galley_mlir.ir.redo import is_redo, redone_reads
+from galley_mlir.ir.queries.redo import is_redo, redone_reads
 from galley_mlir.runtime.jit import compiler
 from galley_mlir.stats import Estimator
 from galley_mlir.storage.storage import Storage

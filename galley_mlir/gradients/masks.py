@@ -14,7 +14,7 @@ from galley_mlir.ir.rearrangements import Action
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Places:
     """A sparse tensor of booleans: the `action` on some masks, and then on the tensors `names`."""
 
     action: Action
@@ -30,7 +30,7 @@ class Pattern:
 class Mask(NamedTuple):
     """A pattern along some dimensions of a tensor, or along some indices of an expression."""
 
-    pattern: Pattern
+    pattern: Places
     along: tuple[Any, ...]
 
     def at(self, indices: Sequence[Index]) -> Mask:

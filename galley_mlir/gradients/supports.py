@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from galley_mlir.gradients.known import Known, common, either, known_as, of_map, usual
-from galley_mlir.gradients.masks import Mask, Pattern, narrowest, on_axes
+from galley_mlir.gradients.masks import Mask, Places, narrowest, on_axes
 from galley_mlir.gradients.slopes import is_flat
 from galley_mlir.gradients.writer import Line
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Literal, Map, Sweep
@@ -131,7 +131,7 @@ class Supports(dict[str, Known]):
     def _of_rearranged(self, statement: Rearrange) -> Known:
         action, (source, *keys) = statement.action, statement.sources
         if isinstance(action, OneHot | StoredPlaces):
-            own = Pattern(StoredPlaces(action.shape), (source,))
+            own = Places(StoredPlaces(action.shape), (source,))
             whole = Mask(own, tuple(range(len(action.shape))))
             is_sparse = isinstance(action, StoredPlaces) and whole in self[source].outside
             return Known(False, {whole: BOOL.type(False)} if is_sparse else {})
@@ -153,7 +153,7 @@ class Supports(dict[str, Known]):
         if is_own and len(parts) == 1 and action.shape:  # a scalar has no stored places
             return known_as(varies, _stored(statement.name, action.shape, value).outside)
         spread = tuple(zip(masks, map(self.shapes.__getitem__, sources), strict=True))
-        moved = Mask(Pattern(action, tuple(keys), spread), tuple(range(len(action.shape))))
+        moved = Mask(Places(action, tuple(keys), spread), tuple(range(len(action.shape))))
         return known_as(varies, {moved: value})
 
     def _learn_loop(self, loop: Loop) -> None:
@@ -184,5 +184,5 @@ def _outline(known: Known) -> Any:
 
 
 def _stored(name: str, shape: tuple[int, ...], fill: Scalar | None) -> Known:
-    whole = Mask(Pattern(StoredPlaces(shape), (name,)), tuple(range(len(shape))))
+    whole = Mask(Places(StoredPlaces(shape), (name,)), tuple(range(len(shape))))
     return Known(False, {whole: fill})

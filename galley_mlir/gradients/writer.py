@@ -128,13 +128,16 @@ def renamed(statement: _Line, names: Mapping[str, str]) -> _Line:
     def reading(expr: Any) -> Any:
         return expr and rewrite(expr, read)
 
+    def carry(x: Carried) -> Carried:
+        return Carried._make((*map(new, x[:4]), *x[4:]))
+
     changes: dict[str, Any]
     match statement:
         case Break(condition, values):
             changes = {"condition": new(condition), "values": tuple(map(new, values))}
         case Loop(carried, goes_on, body):
             changes = {
-                "carried": tuple(Carried._make((*map(new, x[:4]), *x[4:])) for x in carried),
+                "carried": tuple(map(carry, carried)),
                 "goes_on": new(goes_on),
                 "body": tuple(renamed(x, names) for x in body),
             }

@@ -18,7 +18,7 @@ from galley_mlir.io.text.blocks import TextFile
 from galley_mlir.storage.assemble import entries
 from galley_mlir.storage.levels import run_starts
 from galley_mlir.storage.memory import available_memory, parse_bytes
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_shape
 from galley_mlir.storage.values import DType, cast_fill, supported_dtype

@@ -24,7 +24,7 @@ from galley_mlir.ir.operators import (
     POWER,
     REMAINDER,
 )
-from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.ir.queries.redo import CANCELLED
 from galley_mlir.logical.analysis.marks import SEAL
 
 QUERY = 10_000.0  # starting a kernel and wrapping its result

@@ -12,7 +12,7 @@ from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.properties.bounds import Bounds
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.redo import Method
+from galley_mlir.ir.queries.redo import Method
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.context import Lookups, RuleContext, Singletons
 from galley_mlir.logical.analysis.joins import Spreads

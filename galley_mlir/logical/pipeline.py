@@ -8,9 +8,11 @@ The search itself applies `rules.distribute` and `rules.fold_repeats`, and order
 from __future__ import annotations
 
 from galley_mlir.logical.accuracy.hazards import guard_hazards
+from galley_mlir.logical.rules.backgrounds.count_background import count_background
+from galley_mlir.logical.rules.backgrounds.count_nonfinite import count_nonfinite
+from galley_mlir.logical.rules.backgrounds.sort_background import sort_background
+from galley_mlir.logical.rules.backgrounds.split_background import split_background
 from galley_mlir.logical.rules.collapse_self_joins import collapse_self_joins
-from galley_mlir.logical.rules.count_background import count_background
-from galley_mlir.logical.rules.count_nonfinite import count_nonfinite
 from galley_mlir.logical.rules.defer_lookups import defer_lookups
 from galley_mlir.logical.rules.drop_dead_statements import drop_dead_statements
 from galley_mlir.logical.rules.hoist_early import hoist_early
@@ -26,8 +28,6 @@ from galley_mlir.logical.rules.push_masks import push_masks
 from galley_mlir.logical.rules.rename_apart import rename_apart
 from galley_mlir.logical.rules.restore_spellings import restore_spellings
 from galley_mlir.logical.rules.share_drafts import share_drafts
-from galley_mlir.logical.rules.sort_background import sort_background
-from galley_mlir.logical.rules.split_background import split_background
 from galley_mlir.logical.rules.split_kernel import split_kernel
 from galley_mlir.logical.rules.thin_scans import thin_scans
 from galley_mlir.logical.rules.trust_finite_factors import trust_finite_factors

@@ -9,7 +9,7 @@ from galley_mlir.ir.input import InputProgram, Query
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.notation import format_expr
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.redo import is_redo
+from galley_mlir.ir.queries.redo import is_redo
 from galley_mlir.logical.analysis.terms import has_aggregate, is_product, names_read, queries_of
 
 

@@ -13,7 +13,7 @@ from galley_mlir.storage.convert import dense_values, dense_view, entries_in, sh
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT32, INT64, Level, build_tree
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.sorting import inspect_order, sort_entries, sum_duplicates
+from galley_mlir.storage.sorts.sorting import inspect_order, sort_entries, sum_duplicates
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS, Array, DType, native_values
 

@@ -14,7 +14,7 @@ from galley_mlir.storage import levels as trees
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.levels import Level, Tree, index_dtype_for
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.values import Array, differs, filled
 
 _COUNTING_TRANSPOSE_FROM = 2000

@@ -11,7 +11,7 @@ from galley_mlir.ir.formats import Format
 from galley_mlir.storage.assemble import assemble, dense_array, entries
 from galley_mlir.storage.convert import dense_values, shaped
 from galley_mlir.storage.formats import CSC, CSR, parse_format
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from galley_mlir.storage.levels import Level, run_starts
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.values import Array
 
 PARENT_MULTIPLIER = 0x9E3779B97F4A7C15

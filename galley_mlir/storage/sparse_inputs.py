@@ -20,8 +20,8 @@ from galley_mlir.storage.assemble import assemble, unravel
 from galley_mlir.storage.formats import CSC, CSR, sparse_format
 from galley_mlir.storage.levels import INT64_MAX, Level, walk_tree
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed
-from galley_mlir.storage.sorting import inspect_order
+from galley_mlir.storage.sorts.ordering import FEWEST_ENTRIES, sorted_and_summed
+from galley_mlir.storage.sorts.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import Checker, check_compressed_with_numpy, corrupt, plain_array
 from galley_mlir.storage.values import ZEROS, Array, DType, cast_fill, supported_dtype

@@ -42,12 +42,14 @@ class Storage(Buffers):
             can have. All batches of one size have the same.
         counts_as_sparse: It is stored dense only by the choice of a plan, so a gradient by it is
             taken where it is not zero.
+        may_store_fills: A kernel may have left fills among its entries, for the sake of shared
+            levels. They are dropped before a user gets it.
         shared: The same object in all the tensors that are known to have these levels, if any.
         traits, coarse_bounds, words: Caches that the runtime fills.
     """
 
     __slots__ = (
-        "given_sparse persistent computed counts_as_sparse inherited shared "
+        "given_sparse persistent computed counts_as_sparse may_store_fills inherited shared "
         "traits coarse_bounds words "
         "_all_ones _bounds _degrees _derived __weakref__"
     ).split()
@@ -68,7 +70,7 @@ class Storage(Buffers):
         self.fill = fill
         self.given_sparse = given_sparse
         self.dtype = values.dtype
-        self.persistent = self.computed = self.counts_as_sparse = False
+        self.persistent = self.computed = self.counts_as_sparse = self.may_store_fills = False
         self.inherited: tuple[int, ...] = ()
         self.shared: SharedLevels | None = None
         self.traits: Any = None
@@ -282,6 +284,7 @@ class Storage(Buffers):
         """A new storage of the same tensor in these buffers, with the statistics known so far."""
         twin = Storage(self.shape, format, levels, values, self.fill, self.given_sparse)
         twin.persistent, twin.counts_as_sparse = self.persistent, self.counts_as_sparse
+        twin.may_store_fills = self.may_store_fills
         twin._nnz, twin._bounds, twin._degrees = self._nnz, self._bounds, self._degrees
         if format == self.format and levels is self.levels:
             twin.shared = self.shared

@@ -16,7 +16,7 @@ from benchmarks.workloads import Workload, data
 from galley_mlir import logical
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan
-from galley_mlir.ir.redo import if_nothing_cancels
+from galley_mlir.ir.queries.redo import if_nothing_cancels
 from galley_mlir.stats.chain import ChainEstimator
 
 ROWS = 100_000

@@ -6,9 +6,9 @@ import pytest
 import galley_mlir as gm
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Index, IndexValue
-from galley_mlir.ir.joins import as_first_match, as_table, first_match
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD, EQUAL, MINIMUM, MULTIPLY
+from galley_mlir.ir.queries.joins import as_first_match, as_table, first_match
 from galley_mlir.ir.verbs import Keep, Scan, Sort
 from galley_mlir.storage.assemble import dense_array, entries
 from tests.backends.verbs import JOINS, extents_of, keyed_tensors, random_sweep, run_query, sweep_of

@@ -11,7 +11,7 @@ import galley_mlir as gm
 from galley_mlir.backends import options
 from galley_mlir.backends.by_query import QueryBackend, run_queries
 from galley_mlir.backends.description import Record
-from galley_mlir.ir.redo import if_nothing_cancels
+from galley_mlir.ir.queries.redo import if_nothing_cancels
 from galley_mlir.storage.export import to_numpy
 from galley_mlir.storage.ingest import as_storage
 from tests.frontend.interpret import _over

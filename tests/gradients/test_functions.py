@@ -32,10 +32,7 @@ CASES = {
     "slices": (lambda X: np.sin(X[1:, ::2]).sum() + (np.diagonal(X[::-1]) ** 3).sum(), SQUARE),
     "gathers": (lambda X: np.sin(X[KEYS]).sum() + np.cos(X[KEYS, KEYS]).sum(), normal(4, 4)),
     "shapes": (lambda X, A: np.sin(np.concatenate([X, A]).reshape(4, 7)).sum(), normal(2, 4), A),
-    "groups": (
-        lambda x: (((KEYS[:, None] == np.arange(3)) * x[:, None]).sum(0) ** 2).sum(),
-        KEYS * 1.0,
-    ),
+    "groups": (lambda x: ((x @ (KEYS[:, None] == np.arange(3))) ** 2).sum(), normal(4)),
     "sweeps": (lambda X: np.sin(np.cumsum(X, 1) * np.sort(X, 1)).sum(), normal(3, 4)),
     "solve": (lambda M, b: (np.linalg.solve(M + 3 * np.eye(4), b) ** 2).sum(), SQUARE, normal(4)),
     "least squares": (lambda M, b: (np.linalg.lstsq(M, b)[0] ** 2).sum(), normal(5, 3), normal(5)),

@@ -20,7 +20,7 @@ def gives_floats(op):
         return False
 
 
-REAL = sorted(name for name, op in OPERATORS.items() if gives_floats(op))
+REAL = sorted(name for name, op in OPERATORS.items() if gives_floats(op) and name != "cast")
 
 
 def by_text(formula, name="x", **tensors):

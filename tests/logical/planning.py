@@ -10,7 +10,7 @@ from galley_mlir.ir.expr import Aggregate, walk
 from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values
-from galley_mlir.ir.redo import is_redo
+from galley_mlir.ir.queries.redo import is_redo
 from galley_mlir.logical import optimize
 from galley_mlir.stats import resolve_estimator
 from tests.frontend.interpret import _run, bind_text

@@ -36,6 +36,9 @@ LAZY = {
     "shared": lambda a, n: (b := a + n) * b - b,
     "solve": lambda a, n: np.linalg.solve(a[:, :3], n),
     "loop": lambda a, n: gm.fori_loop(0, 3, lambda t, x: 2 * x + n, a),
+    "gradient": lambda a, n: gm.grad(lambda x, a: (gm.stop_gradient(a) * x).sum() + x.var())(
+        n / 2, a
+    ),
 }
 """Each takes two lazy arrays, or `A` and `N` themselves for the expected value."""
 

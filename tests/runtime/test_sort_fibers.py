@@ -9,7 +9,7 @@ from galley_mlir.backends.mlir.routines.sort_fibers import sort_fibers
 from galley_mlir.ir.formats import Format
 from galley_mlir.ir.verbs import Sort
 from galley_mlir.storage.assemble import assemble, dense_array, dense_storage
-from galley_mlir.storage.stable_order import stable_order
+from galley_mlir.storage.sorts.stable_order import stable_order
 from tests.arrays.interpreter import stable_positions
 
 NAN, INF = np.nan, np.inf

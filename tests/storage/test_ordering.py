@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from galley_mlir.storage import ordering
+from galley_mlir.storage.sorts import ordering
 
 SHAPES = [(50,), (300, 200), (2**31, 2**31), (2**20, 2**21, 2**12), (10**12, 10**12), (1, 9, 1)]
 

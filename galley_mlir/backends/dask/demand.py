@@ -13,9 +13,9 @@ from galley_mlir.backends.dask.costs import SECONDS_A_READ
 from galley_mlir.backends.sweeps import producer_of
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.expr import Access, Expr, Index, Literal, Sweep, accesses
-from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.queries.joins import as_first_match, as_table
 from galley_mlir.logical.analysis.sweeps import price_sweep
 from galley_mlir.logical.costs import CODED_KEY, TABLE_ROW
 from galley_mlir.stats import (

@@ -29,8 +29,8 @@ from galley_mlir.ir.expr import Access, Index, Map, Sweep, accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.queries.redo import expected_plan
 from galley_mlir.ir.rearrangements import Select, Stride
-from galley_mlir.ir.redo import expected_plan
 from galley_mlir.ir.verbs import Scan, Sort
 from galley_mlir.stats import EstimatedTensor
 from galley_mlir.storage.held.block import Block, Window, cropped, rearranged_blocks, whole

@@ -10,11 +10,12 @@ from galley_mlir.backends import mlir
 from galley_mlir.backends.context import Context
 from galley_mlir.backends.options import Options
 from galley_mlir.errors import MemoryLimitError
-from galley_mlir.ir import build, windows
+from galley_mlir.ir import build
 from galley_mlir.ir.expr import INDEX_DTYPE, Access, Expr, Index, IndexValue, Sweep, rewrite
-from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operators import ADD
+from galley_mlir.ir.queries import windows
+from galley_mlir.ir.queries.joins import as_first_match, as_table
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.stats import resolve_estimator
 from galley_mlir.storage.held.block import Block, Window

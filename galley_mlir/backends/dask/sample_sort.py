@@ -29,7 +29,7 @@ from galley_mlir.storage.held.storage import hold_new, window_of
 from galley_mlir.storage.held.tasks import fetch, kept, task, upload
 from galley_mlir.storage.levels import INT64
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.stable_order import ordinals, stable_order
+from galley_mlir.storage.sorts.stable_order import ordinals, stable_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 

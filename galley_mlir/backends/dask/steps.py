@@ -18,9 +18,9 @@ from galley_mlir.backends.dask.demand import bytes_of
 from galley_mlir.backends.sweeps import producer_of, unswept_indices
 from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Aggregate, Expr, Index, Literal, Sweep, accesses
-from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.summary import Summary
+from galley_mlir.ir.queries.joins import as_first_match, as_table
 from galley_mlir.ir.verbs import Keep, Scan, Sort
 
 Step: TypeAlias = tuple[LogicalQuery, Cut]

@@ -28,7 +28,7 @@ from galley_mlir.ir.input import (
 )
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.redo import if_nothing_cancels
+from galley_mlir.ir.queries.redo import if_nothing_cancels
 from galley_mlir.storage.memory import available_memory
 from galley_mlir.storage.storage import Storage
 

@@ -17,9 +17,9 @@ from galley_mlir.backends.expected import Expected, expect_entries
 from galley_mlir.backends.long_steps import long_step
 from galley_mlir.ir import algebra
 from galley_mlir.ir.expr import Expr, Sweep, accesses
-from galley_mlir.ir.joins import as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.properties.bounds import Bounds
+from galley_mlir.ir.queries.joins import as_first_match, as_table
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.storage import Storage
 

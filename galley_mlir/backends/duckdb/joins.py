@@ -14,8 +14,8 @@ from galley_mlir.backends.duckdb.tables import SqlTable
 from galley_mlir.backends.duckdb.translate import Translation
 from galley_mlir.backends.duckdb.values import ValueWriter
 from galley_mlir.ir.expr import Expr, Index, accesses
-from galley_mlir.ir.joins import FirstMatchQuery, TableQuery, as_first_match, as_table
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.queries.joins import FirstMatchQuery, TableQuery, as_first_match, as_table
 
 
 def translate_join(query: LogicalQuery, tables: Mapping[str, SqlTable]) -> Translation | None:

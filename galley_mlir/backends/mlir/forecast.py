@@ -24,7 +24,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded, PhysicalQuery
 from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
-from galley_mlir.ir.redo import if_nothing_cancels
+from galley_mlir.ir.queries.redo import if_nothing_cancels
 from galley_mlir.physical.cse import Computation
 from galley_mlir.physical.goal import Goal
 from galley_mlir.physical.reuse_operand import reuse_operand

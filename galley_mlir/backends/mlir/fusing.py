@@ -25,7 +25,7 @@ from galley_mlir.ir.operators import ADD, MULTIPLY
 from galley_mlir.ir.physical import FusedQuery, PhysicalQuery
 from galley_mlir.ir.properties.bounds import bounds_of_dtype
 from galley_mlir.ir.properties.given_sparse import result_is_given_sparse
-from galley_mlir.ir.redo import is_redo, redone_reads
+from galley_mlir.ir.queries.redo import is_redo, redone_reads
 from galley_mlir.physical import fusion
 from galley_mlir.physical.fusion import Fusion
 from galley_mlir.physical.goal import Goal

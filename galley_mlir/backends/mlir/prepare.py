@@ -25,7 +25,7 @@ from galley_mlir.ir.expr import Index, Sweep, accesses
 from galley_mlir.ir.formats import COMPRESSED, Format
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
 from galley_mlir.ir.operator import Scalar
-from galley_mlir.ir.redo import is_redo, not_redone, redone_reads, without_redone
+from galley_mlir.ir.queries.redo import is_redo, not_redone, redone_reads, without_redone
 from galley_mlir.physical.rewrites.scalar_arguments import ScalarArguments
 from galley_mlir.physical.rewrites.scalar_formula import factors_of, scalar_formula
 from galley_mlir.runtime.traits import measures_for

@@ -10,7 +10,7 @@ from galley_mlir.backends.context import Context
 from galley_mlir.driver.stages import Stage
 from galley_mlir.ir.expr import accesses
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.ir.redo import is_redo
+from galley_mlir.ir.queries.redo import is_redo
 from galley_mlir.logical.analysis.repeats import with_invariant_queries
 from galley_mlir.logical.analysis.terms import redirect
 

@@ -10,7 +10,7 @@ from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy import elementwise as each
 from galley_mlir.frontend.lazy.graph import (
     Differential,
-    Variable,
+    Independent,
     View,
     constant,
     squeezed_node,
@@ -28,7 +28,7 @@ def variable(value: Any, path: str) -> View:
     check_variable(view.dtype, path)
     node = squeezed_node(view)
     is_weak = view.weak or type(value) in PYTHON_SCALARS
-    return unsqueezed(Variable(node.shape, node.dtype, (node,)), view.shape, is_weak)
+    return unsqueezed(Independent(node.shape, node.dtype, (node,)), view.shape, is_weak)
 
 
 def check_variable(dtype: Any, path: str) -> None:

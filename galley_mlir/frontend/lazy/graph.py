@@ -67,7 +67,7 @@ class Solved(Node):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Variable(Node):
+class Independent(Node):
     """Its operand's value, as something to differentiate by."""
 
 

@@ -99,7 +99,7 @@ class _Writer:
                 matrix, right = _reading(solve.matrix, sources), _reading(solve.right, sources)
                 start = solve.start and _reading(solve.start, sources)
                 return self._write(replace(solve, matrix=matrix, right=right, start=start))
-            case graph.Variable(shape, dtype):
+            case graph.Independent(shape, dtype):
                 # Derivatives by it must not count other uses of the same value.
                 copied = Access(sources[0], graph.loop_indices(shape), dtype)
                 return self._add(Query("", copied.indices, copied))

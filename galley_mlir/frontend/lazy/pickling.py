@@ -85,7 +85,7 @@ def _plain_node(node: Node) -> Plain:
             indices = tuple(map(tuple, (x.row, x.column, *x.indices)))
             reads = tuple(_plain_expr(read) for read in (x.matrix, x.right, x.start) if read)
             return "solve", indices, reads, x.method, x.rtol
-        case graph.Variable():
+        case graph.Independent():
             return ("variable",)
         case graph.Differential():
             return "derivative", node.seeds, node.reverse
@@ -126,7 +126,7 @@ def _node(plain: Plain, operands: tuple[Node, ...]) -> Node:
             solve = Solve("", tuple(own), row, column, matrix, right, method, rtol, *start)
             return graph.Solved(tuple(x.extent for x in own), matrix.dtype, operands, solve)
         case ("variable",):
-            return graph.Variable(operands[0].shape, operands[0].dtype, operands)
+            return graph.Independent(operands[0].shape, operands[0].dtype, operands)
         case "derivative", seeds, reverse:
             target = operands[0]
             return graph.Differential(target.shape, target.dtype, operands, seeds, reverse)

@@ -16,7 +16,7 @@ from galley_mlir.io.text.blocks import normalised, shown
 from galley_mlir.io.text.cells import count_from, is_value
 from galley_mlir.io.text.names import Names, names_among
 from galley_mlir.io.text.table import Table
-from galley_mlir.storage.sorting import inspect_order
+from galley_mlir.storage.sorts.sorting import inspect_order
 from galley_mlir.storage.values import Array
 
 _FEWEST_TELLING_ROWS = 3

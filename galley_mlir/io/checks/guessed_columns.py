@@ -19,7 +19,7 @@ from galley_mlir.io.layout.value_patterns import (
     are_timestamps,
     are_whole,
 )
-from galley_mlir.storage.sorting import inspect_order
+from galley_mlir.storage.sorts.sorting import inspect_order
 from galley_mlir.storage.values import Array
 
 _FEWEST_NUMBERED_EDGES = 5

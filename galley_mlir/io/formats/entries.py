@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.formats import sparse_format
-from galley_mlir.storage.ordering import FEWEST_ENTRIES, sorted_and_summed, worker_count
-from galley_mlir.storage.sorting import inspect_order
+from galley_mlir.storage.sorts.ordering import FEWEST_ENTRIES, sorted_and_summed, worker_count
+from galley_mlir.storage.sorts.sorting import inspect_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import Array
 

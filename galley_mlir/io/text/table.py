@@ -25,7 +25,7 @@ from galley_mlir.io.text.plain_reader import read_plain
 from galley_mlir.io.text.tidy_reader import read_tidy
 from galley_mlir.io.text.untidy_reader import CommentError, read_untidy, significant_lines
 from galley_mlir.storage.levels import INT32_MAX
-from galley_mlir.storage.ordering import worker_count
+from galley_mlir.storage.sorts.ordering import worker_count
 from galley_mlir.threadsafe import kept_property
 
 _WORKING_COPIES = 3

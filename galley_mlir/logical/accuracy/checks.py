@@ -16,7 +16,7 @@ from galley_mlir.ir import operators as ops
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Aggregate, Expr, IndexValue, Map, ordered_indices, rename_indices
 from galley_mlir.ir.operator import DType
-from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.ir.queries.redo import CANCELLED
 from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum
 from galley_mlir.logical.accuracy.magnitudes import (
     ABSOLUTE,

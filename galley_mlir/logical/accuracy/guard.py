@@ -22,7 +22,7 @@ from galley_mlir.ir.build import apply, cast
 from galley_mlir.ir.expr import Aggregate, Expr, Map
 from galley_mlir.ir.operators import ADD, MAXIMUM, MULTIPLY, REAL
 from galley_mlir.ir.precision import wider
-from galley_mlir.ir.redo import OR_ELSE, Method, redo
+from galley_mlir.ir.queries.redo import OR_ELSE, Method, redo
 from galley_mlir.logical.accuracy.checks import Checks, most_loss
 from galley_mlir.logical.accuracy.hazards import Hazards, SumTerm
 from galley_mlir.logical.accuracy.magnitudes import ABSOLUTE
@@ -31,9 +31,9 @@ from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.marks import SPLIT, unsplit, unwrapped
 from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map
 from galley_mlir.logical.costs import QUERY
+from galley_mlir.logical.rules.backgrounds.split_background import mark_backgrounds, open_splits
 from galley_mlir.logical.rules.distribute import multiplied_out
 from galley_mlir.logical.rules.normalize import normalized
-from galley_mlir.logical.rules.split_background import mark_backgrounds, open_splits
 
 LATER_METHODS = (Method.MEASURE, Method.CENTRE, Method.WIDEN)
 """The methods for the entries that fail the check of the expansion."""

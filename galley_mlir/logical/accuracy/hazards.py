@@ -25,7 +25,7 @@ from galley_mlir.ir.algebra import may_distribute
 from galley_mlir.ir.expr import Aggregate, Expr, Index, Map, accesses, children, with_children
 from galley_mlir.ir.input import Query
 from galley_mlir.ir.operators import ADD, MULTIPLY
-from galley_mlir.ir.redo import Method
+from galley_mlir.ir.queries.redo import Method
 from galley_mlir.logical.analysis import marks
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.terms import (

@@ -15,7 +15,7 @@ from galley_mlir.logical.analysis.canonical import bound_by_number
 from galley_mlir.logical.analysis.marks import SPLIT, sealed
 from galley_mlir.logical.analysis.terms import combine, is_map, operands
 from galley_mlir.logical.analysis.values import Values
-from galley_mlir.logical.rules.split_background import split_terms
+from galley_mlir.logical.rules.backgrounds.split_background import split_terms
 from galley_mlir.stats import dense_size
 
 ABSOLUTE = OPERATORS["absolute"]

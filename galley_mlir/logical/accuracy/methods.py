@@ -11,8 +11,8 @@ from galley_mlir.logical.accuracy.hazards import SumTerm, is_sum, terms_or_facto
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.marks import SPLIT, sealed
 from galley_mlir.logical.analysis.terms import combine, has_aggregate, is_map
+from galley_mlir.logical.rules.backgrounds.split_background import split_terms
 from galley_mlir.logical.rules.normalize import normalized
-from galley_mlir.logical.rules.split_background import split_terms
 from galley_mlir.stats import dense_size
 
 

@@ -11,12 +11,12 @@ from galley_mlir.ir.algebra import bounds, fold
 from galley_mlir.ir.double_double import ADD_PAIRS
 from galley_mlir.ir.expr import Access, Expr, Index, Map, Sweep, accesses
 from galley_mlir.ir.formats import DENSE
-from galley_mlir.ir.joins import is_join
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import OPERATORS
 from galley_mlir.ir.properties.bounds import Bounds, bounds_of_values, hull
 from galley_mlir.ir.properties.summary import Summary
-from galley_mlir.ir.redo import OR_ELSE, is_redo, not_redone
+from galley_mlir.ir.queries.joins import is_join
+from galley_mlir.ir.queries.redo import OR_ELSE, is_redo, not_redone
 from galley_mlir.ir.support import Prover
 from galley_mlir.logical import costs as cost
 from galley_mlir.logical.analysis.joins import Joins, Spreads

@@ -22,7 +22,7 @@ from galley_mlir.ir.expr import Access, Expr, Index, Literal, Map, accesses, chi
 from galley_mlir.ir.inequality import differs
 from galley_mlir.ir.operators import ADD, BOOL, MULTIPLY, OR, SUBTRACT, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
-from galley_mlir.ir.redo import OR_ELSE
+from galley_mlir.ir.queries.redo import OR_ELSE
 from galley_mlir.logical.analysis.annotator import Annotator
 from galley_mlir.logical.analysis.terms import combine, differs_from
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
-from galley_mlir.ir.redo import Method
+from galley_mlir.ir.queries.redo import Method
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.laws import Laws
 

@@ -14,9 +14,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from galley_mlir.ir.expr import Expr, Index, Map, ordered_indices, rewrite
-from galley_mlir.ir.joins import as_first_match, as_table, is_join, keys_and_counter, stored_keys
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import NOT_EQUAL
+from galley_mlir.ir.queries.joins import (
+    as_first_match,
+    as_table,
+    is_join,
+    keys_and_counter,
+    stored_keys,
+)
 from galley_mlir.logical import costs
 from galley_mlir.stats import Annotation, Estimator, dense_size
 from galley_mlir.stats.keys import KeySpread, even_spread, table_stats

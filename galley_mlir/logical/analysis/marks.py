@@ -8,7 +8,7 @@ from typing import Any
 from galley_mlir.ir.expr import Expr, Literal, Map, rewrite
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import CAST, WHERE
-from galley_mlir.ir.redo import Method
+from galley_mlir.ir.queries.redo import Method
 from galley_mlir.logical.analysis.terms import is_map
 
 FIRST_METHODS = (Method.EXPAND,)

@@ -16,8 +16,8 @@ from galley_mlir.ir.expr import (
     ordered_indices,
     rename_indices,
 )
-from galley_mlir.ir.joins import first_match, is_join, keys_and_counter, stored_keys
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, LESS, MINIMUM, MULTIPLY, WHERE
+from galley_mlir.ir.queries.joins import first_match, is_join, keys_and_counter, stored_keys
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.joins import row_count
 from galley_mlir.logical.analysis.terms import combine, uncast

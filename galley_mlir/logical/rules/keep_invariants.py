@@ -19,7 +19,7 @@ from dataclasses import replace
 from galley_mlir.ir.expr import Expr, Map
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
-from galley_mlir.ir.redo import redone_reads
+from galley_mlir.ir.queries.redo import redone_reads
 from galley_mlir.logical.analysis import terms
 from galley_mlir.logical.analysis.catalog import CLEAR_GAIN, Catalog
 

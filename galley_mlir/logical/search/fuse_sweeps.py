@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from galley_mlir.ir.expr import Access, Sweep
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.redo import is_redo, redone_reads
+from galley_mlir.ir.queries.redo import is_redo, redone_reads
 from galley_mlir.ir.verbs import Sort
 from galley_mlir.logical.analysis.terms import names_read
 from galley_mlir.logical.rules.rename_apart import renamed_apart

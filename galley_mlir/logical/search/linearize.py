@@ -8,7 +8,7 @@ from dataclasses import replace
 from galley_mlir.ir.dependencies import operands_first
 from galley_mlir.ir.expr import Access, Aggregate, Sweep
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.ir.redo import is_redo
+from galley_mlir.ir.queries.redo import is_redo
 from galley_mlir.logical.analysis.catalog import Catalog, unused_names
 from galley_mlir.logical.analysis.terms import names_read, redirect
 from galley_mlir.logical.pipeline import FINAL_RULES, QUERY_RULES

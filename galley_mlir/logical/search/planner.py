@@ -38,10 +38,10 @@ from galley_mlir.logical.analysis.terms import (
 )
 from galley_mlir.logical.costs import QUERY
 from galley_mlir.logical.pipeline import AGGREGATE_ALTERNATIVES, BACKGROUND_ALTERNATIVES, NODE_RULES
+from galley_mlir.logical.rules.backgrounds.sort_background import best_of_background
 from galley_mlir.logical.rules.distribute import distribute_fully, distribute_once
 from galley_mlir.logical.rules.fold_repeats import fold_repeats
 from galley_mlir.logical.rules.lift_aggregates import lets_through, lifted
-from galley_mlir.logical.rules.sort_background import best_of_background
 from galley_mlir.logical.search.eliminate import Eliminator, Residual
 from galley_mlir.logical.search.order import search_order
 

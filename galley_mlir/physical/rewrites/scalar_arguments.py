@@ -23,7 +23,7 @@ from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operator import Operator, Scalar
 from galley_mlir.ir.operators import COMPARISONS, DIVIDE, MAXIMUM, MINIMUM, MULTIPLY, WHERE
 from galley_mlir.ir.properties.bounds import UNBOUNDED
-from galley_mlir.ir.redo import CANCELLED, OR_ELSE
+from galley_mlir.ir.queries.redo import CANCELLED, OR_ELSE
 from galley_mlir.physical.rewrites.comparisons import sets_one_place
 from galley_mlir.physical.rewrites.fold_constants import MOST_CHAINED
 from galley_mlir.physical.rewrites.scalar_formula import Formula, factors_of, scalar_formula

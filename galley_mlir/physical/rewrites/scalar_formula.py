@@ -11,7 +11,7 @@ from galley_mlir.ir.algebra import fold
 from galley_mlir.ir.expr import Access, Expr, Literal, Map, accesses, walk
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.operators import ADD, DIVIDE, MULTIPLY, SUBTRACT
-from galley_mlir.ir.redo import CANCELLED
+from galley_mlir.ir.queries.redo import CANCELLED
 from galley_mlir.physical.rewrites.specialize import absorbs_nan
 
 Formula: TypeAlias = Callable[[Mapping[str, Scalar]], Scalar]

@@ -35,12 +35,12 @@ from galley_mlir.ir import (
     logical,
     operators,
     physical,
-    redo,
     verbs,
 )
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.properties import bounds, degrees, facts
 from galley_mlir.ir.properties.traits import Traits
+from galley_mlir.ir.queries import redo
 from galley_mlir.logical.analysis import counting, marks
 from galley_mlir.stats import keys
 from galley_mlir.target import Target

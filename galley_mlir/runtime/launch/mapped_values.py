@@ -47,6 +47,7 @@ class ValuesLaunch(Launch):
             return Storage((), self.format, (), totals, self.fill, self.given_sparse)
 
         result = _with_levels_of(tensors[base], self, budget, takes_over)
+        result.may_store_fills = len(tensors) > 1 or tensors[0].may_store_fills
         self._call(tensors, result.values, 0)
         return result
 
@@ -90,11 +91,12 @@ class AlignedLaunch(Launch):
             self.run_slices(frame, cuts, self.layout, after=note)
         result.nnz = result.stored - sum(fills)
         if not any(fills) or (4 * sum(fills) <= result.stored and not self._may_hide(operands)):
+            result.may_store_fills = any(fills)
             return result
         if not takes_over:  # a refusal has the query run again, for which it needs its base
             thinning = result.stored + result.nnz * (16 + self.fill.itemsize)
             budget.require(result.nbytes + thinning, self.what)
-        return self._without_fills(result)
+        return without_fills(result)
 
     def _may_hide(self, operands: list[Storage]) -> bool:
         """Whether a fill may stand for an unstored entry, and so has to annihilate NaN later.
@@ -104,16 +106,21 @@ class AlignedLaunch(Launch):
         """
         return any(x.format.is_dense and x.given_sparse and not x.values.all() for x in operands)
 
-    def _without_fills(self, result: Storage) -> Storage:
-        if self.format.levels[:-1].count(DENSE) < len(self.shape) - 1:
-            coords, values = entries(result, drop_fill=True)
-            return assemble(self.shape, self.format, coords, values, self.fill, is_sorted=True)
-        (kept,) = differs(result.values, self.fill).nonzero()
-        levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
-        tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
-        thinned = Storage(self.shape, self.format, tree, values, self.fill, self.given_sparse)
-        thinned.computed = True
-        return thinned
+
+def without_fills(result: Storage) -> Storage:
+    """A sparse result with only the entries that differ from its fill."""
+    shape, format, fill = result.shape, result.format, result.fill
+    if result.nnz == result.stored:
+        return result
+    if format.levels[:-1].count(DENSE) < len(shape) - 1:
+        coords, values = entries(result, drop_fill=True)
+        return assemble(shape, format, coords, values, fill, is_sorted=True)
+    (kept,) = differs(result.values, fill).nonzero()
+    levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
+    tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
+    thinned = Storage(shape, format, tree, values, fill, result.given_sparse)
+    thinned.computed = True
+    return thinned
 
 
 def _with_levels_of(operand: Storage, launch: Launch, budget: Budget, takes_over: bool) -> Storage:

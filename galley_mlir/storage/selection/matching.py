@@ -8,7 +8,7 @@ import numpy as np
 
 from galley_mlir.storage.levels import INT64, index_dtype_for, run_starts
 from galley_mlir.storage.selection.spans import Listing, SpanLoops, Spans
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.values import Array
 
 _SLOTS_A_KEY = 64

@@ -9,7 +9,7 @@ import numpy as np
 
 from galley_mlir.storage.levels import INT64, Level, index_dtype_for
 from galley_mlir.storage.memory import require_memory
-from galley_mlir.storage.sorting import sort_entries
+from galley_mlir.storage.sorts.sorting import sort_entries
 from galley_mlir.storage.values import Array
 
 _SORTED_FROM = 4096

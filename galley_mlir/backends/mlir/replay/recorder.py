@@ -32,7 +32,7 @@ from galley_mlir.ir.formats import dense_format
 from galley_mlir.ir.operator import Scalar
 from galley_mlir.ir.physical import Folded
 from galley_mlir.ir.properties.traits import Traits
-from galley_mlir.ir.redo import masks_of
+from galley_mlir.ir.queries.redo import masks_of
 from galley_mlir.physical.rewrites.scalar_arguments import Span
 from galley_mlir.runtime.conditions import Conditions
 from galley_mlir.runtime.launch.frames import operand_words

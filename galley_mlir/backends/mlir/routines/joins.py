@@ -11,8 +11,8 @@ from galley_mlir.backends.expected import Operands
 from galley_mlir.backends.routine import Routine
 from galley_mlir.ir.expr import Expr, Index
 from galley_mlir.ir.formats import dense_format
-from galley_mlir.ir.joins import as_first_match, as_table, stored_keys
 from galley_mlir.ir.logical import LogicalQuery
+from galley_mlir.ir.queries.joins import as_first_match, as_table, stored_keys
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.storage.assemble import dense_array, dense_storage
 from galley_mlir.storage.joins.key_codes import counts_up, first_matches

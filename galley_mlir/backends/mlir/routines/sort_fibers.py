@@ -20,7 +20,7 @@ from galley_mlir.storage.assemble import assemble
 from galley_mlir.storage.convert import dense_view
 from galley_mlir.storage.formats import sparse_format
 from galley_mlir.storage.levels import INT64, Level, index_dtype_for, walk_tree, with_index_dtype
-from galley_mlir.storage.stable_order import order_of_rows, stable_order
+from galley_mlir.storage.sorts.stable_order import order_of_rows, stable_order
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.values import ZEROS, Array, differs
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from galley_mlir.cache import BoundedCache
 from galley_mlir.ir.expr import Access, Aggregate, Index, IndexValue, Sweep, accesses, walk
 from galley_mlir.ir.logical import LogicalPlan, LogicalQuery
-from galley_mlir.ir.windows import divisible_indices
+from galley_mlir.ir.queries.windows import divisible_indices
 
 LARGE_BYTES = 2**26
 """An intermediate of up to this many bytes is stored whole, and starts no chain."""

@@ -27,7 +27,7 @@ from galley_mlir.ir.expr import Access, Index, accesses
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import ADD
 from galley_mlir.ir.precision import MOST_NARROW_TERMS, wider
-from galley_mlir.ir.windows import Window, divisible_indices, restrict, spans
+from galley_mlir.ir.queries.windows import Window, divisible_indices, restrict, spans
 from galley_mlir.runtime.memory import Budget, tensor_called
 from galley_mlir.runtime.progress import PROGRESS
 from galley_mlir.storage.memory import describe_bytes

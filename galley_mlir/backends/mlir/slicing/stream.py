@@ -28,8 +28,8 @@ from galley_mlir.errors import MemoryLimitError
 from galley_mlir.ir.expr import Access, Index, Sweep
 from galley_mlir.ir.logical import LogicalPlan
 from galley_mlir.ir.physical import PhysicalQuery
-from galley_mlir.ir.redo import is_redo
-from galley_mlir.ir.windows import restrict
+from galley_mlir.ir.queries.redo import is_redo
+from galley_mlir.ir.queries.windows import restrict
 from galley_mlir.runtime.counters import timed
 from galley_mlir.runtime.launch.slices import Crew
 from galley_mlir.runtime.launch.spare import Spare

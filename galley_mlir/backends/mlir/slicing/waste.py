@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from galley_mlir.ir.expr import IndexValue, accesses, walk
 from galley_mlir.ir.logical import LogicalQuery
-from galley_mlir.ir.windows import Window
+from galley_mlir.ir.queries.windows import Window
 from galley_mlir.storage.levels import slice_tree
 from galley_mlir.storage.storage import Storage
 

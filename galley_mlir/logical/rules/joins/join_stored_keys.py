@@ -12,8 +12,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from galley_mlir.ir.expr import Aggregate, Expr, Literal, Map, rewrite
-from galley_mlir.ir.joins import keys_and_counter
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, WHERE
+from galley_mlir.ir.queries.joins import keys_and_counter
 from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.terms import constant
 from galley_mlir.logical.rules.joins.join_keys import if_required

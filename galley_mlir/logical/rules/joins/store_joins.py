@@ -14,9 +14,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from galley_mlir.ir.expr import Access, Expr, Map, rewrite
-from galley_mlir.ir.joins import keys_and_counter
 from galley_mlir.ir.logical import LogicalQuery
 from galley_mlir.ir.operators import AND, BOOL, EQUAL, INVERT, OR
+from galley_mlir.ir.queries.joins import keys_and_counter
 from galley_mlir.logical.analysis.catalog import Catalog
 from galley_mlir.logical.analysis.matches import Match, as_stored, coded, replace_matches
 

@@ -9,9 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from galley_mlir import target
-from galley_mlir.storage import sorting
 from galley_mlir.storage.levels import INT64, index_dtype_for
-from galley_mlir.storage.sorting import KEY_BITS, pack, sum_duplicates
+from galley_mlir.storage.sorts import sorting
+from galley_mlir.storage.sorts.sorting import KEY_BITS, pack, sum_duplicates
 from galley_mlir.storage.values import Array
 
 FEWEST_ENTRIES = 1 << 18

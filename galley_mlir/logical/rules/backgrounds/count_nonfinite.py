@@ -24,7 +24,7 @@ from galley_mlir.logical.analysis.context import RuleContext
 from galley_mlir.logical.analysis.laws import Policy
 from galley_mlir.logical.analysis.sharp_bounds import ISFINITE
 from galley_mlir.logical.analysis.terms import combine, constant, operands
-from galley_mlir.logical.rules.split_background import split_background
+from galley_mlir.logical.rules.backgrounds.split_background import split_background
 
 
 def count_nonfinite(node: Aggregate, context: RuleContext) -> Iterator[Expr]:

@@ -1,0 +1,1 @@
+"""Logical queries of special kinds: joins, redo queries, and windows of others."""

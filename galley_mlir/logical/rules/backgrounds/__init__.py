@@ -1,0 +1,1 @@
+"""The rules that aggregate a background without visiting it."""

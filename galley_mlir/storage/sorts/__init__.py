@@ -1,0 +1,1 @@
+"""Plain sorts of entries and of values, by NumPy."""
