@@ -247,6 +247,8 @@ class Hints:
     """Most values that a sparse result is given are its fill, so test each before any work."""
     prefetch: tuple[int, ...] = ()
     """The operands whose rows to ask for, a few turns before a sparse loop picks them."""
+    lines: int = 0
+    """The most cache lines that a dense row of theirs touches, if that is only a few."""
     whole: tuple[int, ...] = ()
     """Of those, the ones whose dense rows to ask for whole."""
     stream: tuple[int, ...] = ()

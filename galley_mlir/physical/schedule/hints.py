@@ -38,6 +38,7 @@ _LARGEST_PANEL = 1 / 4  # of the shared cache, for one tile's width of the wide 
 _PREFETCHED_ABOVE = 4  # times a core's cache, for an operand whose rows are worth asking for
 _WHOLE_ABOVE = 1  # times the shared cache, for one whose rows are worth asking for whole
 _WHOLE_ROWS = range(34, 129)  # the lengths of such rows: it slows longer ones
+_LINE, _SHORT_ROW = 64, 128  # bytes
 _STREAMED_FIBER = 64  # entries of a sparse row, from which the next is asked for meanwhile
 
 _KEYS_A_WRITE = 320  # a bytemap's marks that are read in the time that sorting one key takes
@@ -141,7 +142,7 @@ def _is_crowded(schedule: Schedule, result: ResultForm) -> bool:
 
 def _with_prefetching(hints: Hints, schedule: Schedule) -> Hints:
     """Add each operand that is too large for the cache, and whose rows a sparse loop picks."""
-    sizes = schedule.sizes
+    sizes, row_bytes = schedule.sizes, 0.0
     for number, (operand, layout) in enumerate(zip(sizes.operands, schedule.layouts, strict=True)):
         loops = schedule.loops_of(number)
         if len(loops) < 2 or layout.levels[0] != DENSE or not loops[0] < loops[1]:
@@ -159,13 +160,15 @@ def _with_prefetching(hints: Hints, schedule: Schedule) -> Hints:
             and (layout.levels[1] != DENSE or is_plain_row)
         ):
             hints = replace(hints, prefetch=(*hints.prefetch, number))
+            row_bytes = max(row_bytes, is_plain_row * inner.length * operand.traits.dtype.itemsize)
             is_far = operand.size > _WHOLE_ABOVE * sizes.target.shared_entries
             if is_plain_row and is_far and int(inner.length) in _WHOLE_ROWS:
                 hints = replace(hints, whole=(*hints.whole, number))
             is_last = len(loops) == 2 and loops[1] == len(schedule.order) - 1
             if is_last and not inner.counts and inner.length >= _STREAMED_FIBER:
                 hints = replace(hints, stream=(*hints.stream, number))
-    return hints
+    is_short = 0 < row_bytes <= _SHORT_ROW
+    return replace(hints, lines=math.ceil(row_bytes / _LINE) + 1) if is_short else hints
 
 
 def _reuses_panels(schedule: Schedule) -> bool:

@@ -130,6 +130,7 @@ class HintsAttribute:
     unmarked: bool = False
     sifted: bool = False
     prefetch: tuple[int, ...] = ()
+    lines: int = 0
     whole: tuple[int, ...] = ()
     stream: tuple[int, ...] = ()
     wide: bool = False

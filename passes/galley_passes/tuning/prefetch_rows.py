@@ -51,7 +51,7 @@ def _prefetch_row(kernel: Kernel, scope: Scope, number: int) -> None:
         def prefetch_at(offset: b.Value | int) -> None:
             prefetch(values, b.add(first, b.minimum(b.subtract(width, 1), offset)))
 
-        for offset in range(0, _LINES * line, line):
+        for offset in range(0, (kernel.hints.lines or _LINES) * line, line):
             prefetch_at(offset)
         if number in kernel.hints.whole:
             b.loop(b.index(_LINES * line), b.add(width, line - 1), prefetch_at, step=line)

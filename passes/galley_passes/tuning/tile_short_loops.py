@@ -30,6 +30,8 @@ Tile = Callable[[list[Chunk]], None]
 """Emits the work of one tile, given the vectors that cover it."""
 
 _OVERLAP = 4
+_WIDE = 8
+"""The lanes of the last vector, and of those of a sum, where the row is longer than that."""
 _OVERWRITTEN = "result.tiles"
 """The result's slot where each row that the loops reach is written whole."""
 
@@ -87,7 +89,8 @@ def _spans(extent: b.Value, lanes: int, visit: Tile) -> None:
 
 
 def _covering(first: b.Value, stop: b.Value, lanes: int) -> list[Chunk]:
-    chunks, rest = [Chunk(b.subtract(stop, _OVERLAP), _OVERLAP)], lanes - _OVERLAP
+    last = _WIDE if lanes > _WIDE and not lanes % _WIDE else _OVERLAP
+    chunks, rest = [Chunk(b.subtract(stop, last), last)], lanes - last
     while rest:
         width = 1 << rest.bit_length() - 1  # LLVM takes any other vector apart
         chunks.append(Chunk(first, width))
@@ -147,25 +150,27 @@ def _store_in_spans(loop: b.Operation, body: LoopBody, lanes: int) -> None:
 def _sum_in_spans(loop: b.Operation, body: LoopBody, lanes: int) -> None:
     """The row is one tile, whose last vector leaves out the lanes that it repeats."""
     start, extent, _, initial = loop.operands
+    width = _WIDE if lanes > _WIDE and initial.type.width <= 32 else _OVERLAP
+    covered = -(-lanes // width) * width
     is_float, word = b.is_floating(initial.type), b.integer(32)
     flags = {"fastmath": b.fastmath("reassoc,nsz,contract")} if is_float else {}
     add = partial(b.op, "arith.addf" if is_float else "arith.addi", **flags)
 
     def terms(first: b.Value) -> b.Value:
-        chunk = Chunk(first, _OVERLAP)
+        chunk = Chunk(first, width)
         term = chunk.spread(body.widen(chunk, {}).get(body.term, body.term))
         if product := producer(term, "arith.mulf"):
             product.attributes["fastmath"] = b.fastmath("contract")
         return term
 
     with before(loop):
-        repeated = b.splat(b.convert(b.subtract(b.index(lanes), extent), word), _OVERLAP)
-        numbers = b.splat(b.constant(0, word), _OVERLAP)
-        for lane in range(1, _OVERLAP):
+        repeated = b.splat(b.convert(b.subtract(b.index(covered), extent), word), width)
+        numbers = b.splat(b.constant(0, word), width)
+        for lane in range(1, width):
             numbers = b.op("llvm.insertelement", numbers, *[b.constant(lane, word)] * 2)
-        last = terms(b.subtract(extent, _OVERLAP))
+        last = terms(b.subtract(extent, width))
         totals = [b.select(b.compare("sge", numbers, repeated), last, 0)]
-        for first in range(0, lanes - _OVERLAP, _OVERLAP):
+        for first in range(0, covered - width, width):
             term = terms(b.add(start, first))
             totals = [*totals, term] if len(totals) < 2 else [totals[1], add(totals[0], term)]
         kind = ir.Attribute.parse("#vector.kind<add>")
