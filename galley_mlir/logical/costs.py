@@ -46,6 +46,7 @@ PAIR_SUM = 5.0  # adding to a total of those, which takes no vector instructions
 
 # An entry of the result costs one of these, whole: the physical figures are for its steps.
 _STORED_DENSE = 0.5  # also for the value of a sparse entry
+_STORED_ALIGNED = 0.7  # at the place of a sparse operand's entry, for each such operand
 _STORED_IN_ORDER = 5.0
 _STORED_OUT_OF_ORDER = 15.0  # with two sparse levels, as through a bytemap
 _STORED_BY_HASH = 60.0  # with more
@@ -139,6 +140,9 @@ def query_cost(
             useful = max(min([work.density for work in inner], default=1.0), 1 / index.extent)
             each = min(each, (lane + (scalar + 1) / index.extent) / useful)
     writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
+    patterns = [work.sparse for work in body if work.sparse]
+    if 1 < result.rank == len(loops) and {*patterns} == {frozenset(loops)}:
+        writing = min(writing, result.nnz * _STORED_ALIGNED * len(patterns))
     if result.is_scattered:
         row = max([x.extent for x in loops[: result.rank] if x not in sparse], default=1)
         writing += iterations / row * _UNCACHED_UPDATE

@@ -59,12 +59,16 @@ def _mask_by(node: Map, position: int, fill: Scalar, laws: Laws) -> Expr:
     if not node.op.associative:
         inside = Map(node.op, tuple(args), node.dtype)
         return Map(WHERE, (needed, inside, Literal(fill)), node.dtype)
+    is_repeated = False
     for k, new in enumerate(args):
         is_sum = isinstance(new, Aggregate) and new.op == for_dtype(ADD, new.dtype)
         is_zero_elsewhere = is_sum and terms.filters_by_multiplying(node.op, node.dtype)
         if new is not node.args[k] and not is_zero_elsewhere:
             args[k] = Map(WHERE, (needed, new, Literal(fill)), node.dtype)
-    return Map(node.op, tuple(args), node.dtype)
+        is_repeated |= new is not node.args[k] and is_zero_elsewhere
+    if is_repeated and args[position] == cast(needed, node.dtype):  # zeros and ones, now in a sum
+        del args[position]
+    return args[0] if len(args) == 1 else Map(node.op, tuple(args), node.dtype)
 
 
 def wipes_out(node: Map, position: int, fill: Scalar, laws: Laws) -> bool:
