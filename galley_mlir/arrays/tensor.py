@@ -15,11 +15,13 @@ from galley_mlir.extras import require_extra
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.runtime.counting import count_coordinates
 from galley_mlir.runtime.launch.mapped_values import without_fills
+from galley_mlir.runtime.moving import move_values
 from galley_mlir.runtime.validation import check_compressed
 from galley_mlir.storage import export, measure
 from galley_mlir.storage.formats import format_name, parse_format, sparse_format
 from galley_mlir.storage.ingest import TensorBase, as_storage
 from galley_mlir.storage.pickling import state_of, storage_from
+from galley_mlir.storage.shared_levels import SharedLevels
 from galley_mlir.storage.sparse_inputs import read_coordinates
 from galley_mlir.storage.storage import Storage
 from galley_mlir.storage.validate import checked_shape, plain_array
@@ -27,6 +29,7 @@ from galley_mlir.storage.values import Array, DType, cast_fill
 from galley_mlir.versioned import public
 
 measure.count_with(count_coordinates)
+SharedLevels.move = move_values
 
 
 class Tensor(TensorBase, ArrayMethods):

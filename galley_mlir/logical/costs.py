@@ -61,6 +61,8 @@ STORED_MATCH = 3.0  # listing a pair of rows whose keys are equal
 
 _VECTOR_SHARE = 0.15
 """The share of its scalar cost that work takes in a vectorised loop."""
+_LEAST_ALIGNED = 2**15
+"""Fewer entries gain little by shared levels, since no tape plays the kernels that read those."""
 _SHORTEST_VECTOR = 4
 SPARSE_BELOW = 0.25
 """An operand of lower density is taken to be stored in a sparse format."""
@@ -141,7 +143,8 @@ def query_cost(
             each = min(each, (lane + (scalar + 1) / index.extent) / useful)
     writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
     patterns = [work.sparse for work in body if work.sparse]
-    if 1 < result.rank == len(loops) and {*patterns} == {frozenset(loops)}:
+    is_aligned = result.rank > 1 and {*patterns} == {frozenset(loops[: result.rank])}
+    if is_aligned and result.nnz >= _LEAST_ALIGNED:
         writing = min(writing, result.nnz * _STORED_ALIGNED * len(patterns))
     if result.is_scattered:
         row = max([x.extent for x in loops[: result.rank] if x not in sparse], default=1)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
 
 from galley_mlir.ir.formats import DENSE, Format
 from galley_mlir.storage.levels import Level
 from galley_mlir.storage.values import Array
 
-LEAST_SHARED = 2**12
+LEAST_ENTRIES = 2**12
 """A pattern of fewer entries is not worth kernels of its own."""
 
 Twins: TypeAlias = tuple[tuple[str, str], ...]
@@ -25,6 +27,9 @@ class SharedLevels:
 
     __slots__ = ("last", "orders")
 
+    move: ClassVar[Callable[[Array, Array], Array]] = np.take
+    """Gives values in such an order. The runtime puts a faster function in its place."""
+
     def __init__(self) -> None:
         self.last = False
         self.orders: dict[Format, tuple[tuple[Level, ...], Array]] = {}
@@ -32,7 +37,7 @@ class SharedLevels:
 
 
 def can_share(format: Format, stored: int) -> bool:
-    return len(format.levels) > 1 and format.levels[-1] != DENSE and stored >= LEAST_SHARED
+    return len(format.levels) > 1 and format.levels[-1] != DENSE and stored >= LEAST_ENTRIES
 
 
 def twins_among(names: Iterable[str], tensors: Mapping[str, Any]) -> Twins:

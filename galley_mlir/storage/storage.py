@@ -15,7 +15,7 @@ from galley_mlir.ir.properties.degrees import Degrees
 from galley_mlir.ir.rearrangements import Action
 from galley_mlir.storage.buffers import Buffers
 from galley_mlir.storage.convert import conversion_bytes, convert
-from galley_mlir.storage.levels import Level
+from galley_mlir.storage.levels import Level, index_dtype_for
 from galley_mlir.storage.lookup import build_bytemap, build_hash
 from galley_mlir.storage.measure import measure_bounds, measure_degrees
 from galley_mlir.storage.memory import require_memory
@@ -220,10 +220,11 @@ class Storage(Buffers):
     def _reordered(self, format: Format) -> tuple[tuple[Level, ...], Array]:
         assert self.shared is not None
         if (order := self.shared.orders.get(format)) is None:
-            places = np.arange(self.stored)
-            numbered = Storage(self.shape, self.format, self.levels, places, np.intp(-1), True)
+            places = np.arange(self.stored, dtype=index_dtype_for(self.stored))
+            none = places.dtype.type(-1)
+            numbered = Storage(self.shape, self.format, self.levels, places, none, True)
             order = self.shared.orders.setdefault(format, convert(numbered, format))
-        return order[0], self.values.take(order[1], mode="wrap")  # which skips a check
+        return order[0], SharedLevels.move(self.values, order[1])
 
     def with_fill(self, fill: Any) -> Storage:
         """The same buffers with another value for the unstored entries."""

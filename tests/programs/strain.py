@@ -37,6 +37,7 @@ from galley_mlir.runtime.launch import costs as launch_costs
 from galley_mlir.runtime.launch import sparse_result, workspaces
 from galley_mlir.runtime.tapes.player import player
 from galley_mlir.stats.chain import ChainEstimator
+from galley_mlir.storage import shared_levels
 
 layer = import_module("galley_mlir.logical.layering.layer")  # its function hides it in the package
 
@@ -166,6 +167,8 @@ def strained(seed):
             (fusion, "_BLOCK_BYTES", 64),
             (reuse_operand, "LEAST_BYTES", 0),
         ]
+    if Random(f"twins {seed}").random() < 0.5:
+        changes.append((shared_levels, "LEAST_ENTRIES", 1))
     vector_bytes = 64 if random.random() < 0.5 else 32  # either code runs on any CPU
     machine = target.Target(*Random(f"caches {seed}").choice(_CACHES), vector_bytes)
     changes.append((target, "host", lambda: machine))

@@ -19,3 +19,9 @@
 // WHOLE: scf.for
 // WHOLE: memref.prefetch
 // WHOLE: galley.loop = 2
+
+// A short one has fewer lines.
+// RUN: sed 's/hints = {/&prefetch = [1], lines = 2/' %S/../Inputs/spmm.mlir \
+// RUN:   | %galley-opt --through=prefetch-rows | FileCheck %s --check-prefix=SHORT
+// SHORT-COUNT-2: memref.prefetch
+// SHORT-NOT: memref.prefetch

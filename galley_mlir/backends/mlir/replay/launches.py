@@ -24,7 +24,7 @@ from galley_mlir.runtime.launch.updates import UpdateLaunch
 from galley_mlir.runtime.memory import Budget
 from galley_mlir.runtime.tapes.assembler import NotRecordableError
 from galley_mlir.runtime.tapes.scalars import bits_of
-from galley_mlir.storage.shared_levels import LEAST_SHARED
+from galley_mlir.storage import shared_levels
 from galley_mlir.storage.storage import Storage
 from galley_passes.tape_codes import Code
 
@@ -238,7 +238,8 @@ def _record_values(
     elif operand.kind.is_listed and operand.kind.rows <= ledger.most_entries:
         kind = frame.kind._replace(format=operand.kind.format, index_width=operand.kind.index_width)
         values = ledger.buffer(min(math.prod(kind.shape), ledger.most_entries), kind.dtype)
-        most = values.count if len(kind.shape) < 2 else min(values.count, LEAST_SHARED - 1)
+        unshared = shared_levels.LEAST_ENTRIES - 1
+        most = values.count if len(kind.shape) < 2 else min(values.count, unshared)
         if entries > most:
             raise NotRecordableError  # Python would note that the result shares its levels
         tape.guard(operand.count, 0, most)
