@@ -40,7 +40,7 @@ def signature(values: Sequence[Any], arrays: list[Any], with_floats: bool) -> tu
             key.append(kind if with_floats else (kind, repr(value)))
             if with_floats:
                 arrays.append(value)
-        elif (items := _items(value)) is not None:
+        elif (items := items_of(value)) is not None:
             names = tuple(value) if isinstance(value, dict) else None
             key.append((kind, names, signature(items, arrays, with_floats)))
         else:
@@ -50,7 +50,7 @@ def signature(values: Sequence[Any], arrays: list[Any], with_floats: bool) -> tu
 
 def replaced(value: Any, replace: Callable[[Any], Any]) -> Any:
     """The same nest of tuples, lists, dicts and dataclasses, with each leaf replaced."""
-    items = _items(value)
+    items = items_of(value)
     if items is None:
         return replace(value)
     new = [replaced(item, replace) for item in items]
@@ -80,12 +80,12 @@ def _is_array(value: Any) -> bool:
     return True
 
 
-def _items(value: Any) -> Sequence[Any] | None:
+def items_of(value: Any) -> Sequence[Any] | None:
     """The items of a tuple, list, dict or dataclass, or None for any other value."""
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, dict):
-        return list(value.values())
+        return None if hasattr(value, "dtype") else list(value.values())  # SciPy's DOK is a dict
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     return None

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from galley_mlir.arrays.arguments import replaced
+from galley_mlir.arrays.arguments import items_of, replaced
 from galley_mlir.errors import ProgramError
 from galley_mlir.frontend.lazy.operands import PYTHON_SCALARS
 
@@ -64,20 +64,20 @@ def _is_leaf(value: Any) -> bool:
 
 def _parts(value: Any) -> Mapping[str, Any] | None:
     """The items of a tuple, list, dict or dataclass, by what is written to reach each."""
-    if isinstance(value, list | tuple):
-        return {f"[{k}]": item for k, item in enumerate(value)}
-    if isinstance(value, dict):
-        return {f"[{key!r}]": item for key, item in value.items()}
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return {f".{x.name}": getattr(value, x.name) for x in dataclasses.fields(value)}
-    return None
+    if (items := items_of(value)) is None:
+        return None
+    if isinstance(value, list | tuple | dict):
+        steps = [f"[{key!r}]" for key in (value if isinstance(value, dict) else range(len(items)))]
+    else:
+        steps = [f".{field.name}" for field in dataclasses.fields(value)]
+    return dict(zip(steps, items, strict=True))
 
 
 def _described(value: Any) -> str:
+    if _is_leaf(value):
+        return "an array or a number"
     if isinstance(value, dict):
         return f"a dict with the keys {list(value)}"
     if isinstance(value, list | tuple):
         return f"a {type(value).__name__} of {len(value)}"
-    if _is_leaf(value):
-        return "an array or a number"
     return f"a {type(value).__name__}" if _parts(value) else repr(value)

@@ -14,7 +14,7 @@ from galley_mlir.arrays.leaves import leaves_like, leaves_of, put_together
 from galley_mlir.arrays.tensor import Tensor
 from galley_mlir.arrays.traces import Traced
 from galley_mlir.driver.programs import StagedProgram
-from galley_mlir.driver.pullbacks import Halves, halves
+from galley_mlir.driver.pullbacks import Halves, halves, unchanging
 from galley_mlir.driver.run import run
 from galley_mlir.frontend.lazy.derivatives import check_seed
 from galley_mlir.frontend.lazy.graph import LazyBase
@@ -74,7 +74,7 @@ class _Pullback:
         # What the function read from outside may have changed by the time of the pullback.
         kept = {name: inputs.get(name) or stored[name] for name in self._halves.kept}
         outside = (name for name in kept if name in inputs and name not in self._arguments)
-        self._kept = kept | {name: _copied(kept[name]) for name in outside}
+        self._kept = kept | {name: unchanging(kept[name]) for name in outside}
         return stored
 
     def backward(
@@ -100,12 +100,7 @@ def _seed(result: Tensor, seed: Any, path: str) -> Storage:
 def _unshared(value: Any) -> Tensor:
     """A tensor that is no other object, and that the caller cannot change."""
     storage = as_storage(value, "A primal")
-    return Tensor._wrap(storage if isinstance(value, Tensor) else _copied(storage))
-
-
-def _copied(storage: Storage) -> Storage:
-    is_raw = type(storage) is Storage and not storage.persistent
-    return storage.copy(only_shared_with=storage.buffers()) if is_raw else storage
+    return Tensor._wrap(storage if isinstance(value, Tensor) else unchanging(storage))
 
 
 def _plain_slot(value: Any) -> Any:

@@ -80,6 +80,12 @@ class Halves(NamedTuple):
         return [stored[name] for name in self.backward.program.outputs]
 
 
+def unchanging(storage: Storage) -> Storage:
+    """An input as it is now, whatever its owner does to a raw array before the way back."""
+    is_raw = type(storage) is Storage and not storage.persistent
+    return storage.copy(only_shared_with=storage.buffers()) if is_raw else storage
+
+
 def result_types(program: InputProgram, inputs: Mapping[str, Any]) -> dict[str, InputType]:
     writer = ProgramWriter(program, inputs)
     for statement in program.statements:

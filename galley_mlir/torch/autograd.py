@@ -16,12 +16,12 @@ from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.late_stages import sparsity_of
 from galley_mlir.driver.parse import staged
 from galley_mlir.driver.programs import StagedProgram
-from galley_mlir.driver.pullbacks import Halves, halves, transposed
+from galley_mlir.driver.pullbacks import Halves, halves, transposed, unchanging
 from galley_mlir.driver.run import run
 from galley_mlir.frontend.lazy.derivatives import check_variable
 from galley_mlir.storage.storage import Storage
 from galley_mlir.torch.reading import Crossed, crossed
-from galley_mlir.torch.results import ResultLayout, layout_like, layouts_of_results, to_torch
+from galley_mlir.torch.results import ResultLayout, layout_like, to_torch, with_layouts
 
 _LAID_OUT: BoundedCache[Any, tuple[StagedProgram, list[ResultLayout]]] = BoundedCache(256)
 
@@ -61,6 +61,8 @@ def applied(
     variables = tuple(name for name, x in theirs.items() if is_recorded and x.tensor.requires_grad)
     for name in variables:
         check_variable(inputs[name].dtype, "a tensor that requires a gradient")
+    if variables:  # PyTorch watches its own tensors
+        inputs = {name: x if name in theirs else unchanging(x) for name, x in inputs.items()}
     application = _Application(program, layouts, inputs, theirs, variables)
     return GalleyProgram.apply(application, *(x.tensor for x in theirs.values()))
 
@@ -69,11 +71,11 @@ def _laid_out(
     program: StagedProgram, inputs: Mapping[str, Storage], layouts: Sequence[ResultLayout] | None
 ) -> tuple[StagedProgram, list[ResultLayout]]:
     """The program with the formats in which its outputs are handed over."""
-    layouts = list(layouts or layouts_of_results(program, inputs))
+    whole, layouts = (program.program, layouts) if layouts else with_layouts(program, inputs)
     pairs = zip(program.outputs, layouts, strict=True)
-    formats = {x.statement: layout.format for x, layout in pairs if layout.format}
-    asking = staged(program.program, program.context.options, formats)
-    return replace(asking, outputs=program.outputs, error_flags=program.error_flags), layouts
+    formats = {y.pattern or x.statement: y.format for x, y in pairs if y.format}
+    asking = staged(whole, program.context.options, formats)
+    return replace(asking, outputs=program.outputs, error_flags=program.error_flags), [*layouts]
 
 
 class GalleyProgram(torch.autograd.Function):
@@ -82,7 +84,7 @@ class GalleyProgram(torch.autograd.Function):
         cut, stored = call.forward()
         names = [x.statement for x in call.program.outputs]
         results = tuple(
-            to_torch(stored[name], layout, call.inputs, call.theirs)
+            to_torch(stored[name], layout, stored, call.theirs)
             for name, layout in zip(names, call.layouts, strict=True)
         )
         ctx.mark_non_differentiable(*(x for x in results if not _is_inexact(x)))

@@ -84,7 +84,8 @@ def _sparse(tensor: torch.Tensor, indices: list[Array], values: Array, name: str
 
 
 def _pattern(tensor: torch.Tensor, indices: list[Array], values: Array) -> Hashable:
-    places = [(x.__array_interface__["data"][0], x.shape, x.dtype) for x in (*indices, values)]
+    # An empty array has no lasting address.
+    places = [(x.size and x.ctypes.data, x.shape, x.dtype) for x in (*indices, values)]
     return tensor.shape, tensor.layout, *places, *map(_digest, indices)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,11 @@ import torch
 from galley_mlir.driver.late_stages import given
 from galley_mlir.driver.programs import StagedProgram
 from galley_mlir.errors import TensorError
+from galley_mlir.gradients.masks import Mask, narrowest
 from galley_mlir.gradients.supports import Supports
+from galley_mlir.gradients.writer import ProgramWriter
 from galley_mlir.ir.formats import Format, dense_format
+from galley_mlir.ir.input import InputProgram
 from galley_mlir.ir.rearrangements import Gather, StoredPlaces
 from galley_mlir.storage import export
 from galley_mlir.storage.assemble import dense_array, dense_storage, entries
@@ -31,9 +35,9 @@ class ResultLayout(NamedTuple):
     """How a result is handed over."""
 
     format: Format | None
-    """What the plan is asked for."""
+    """What the plan is asked for: of the pattern if there is one, and else of the result."""
     pattern: str | None = None
-    """The sparse input whose entries it has, zeros among them."""
+    """The sparse tensor whose entries it has, zeros among them."""
 
 
 def layout_like(name: str, tensor: Storage) -> ResultLayout:
@@ -42,41 +46,60 @@ def layout_like(name: str, tensor: Storage) -> ResultLayout:
     return ResultLayout(dense_format(len(tensor.shape))) if is_dense else ResultLayout(None, name)
 
 
-def layouts_of_results(program: StagedProgram, inputs: Mapping[str, Storage]) -> list[ResultLayout]:
-    known, layouts = Supports(given(inputs)), []
-    known.learn(program.program.statements)
+def with_layouts(
+    program: StagedProgram, inputs: Mapping[str, Storage]
+) -> tuple[InputProgram, list[ResultLayout]]:
+    """The results' layouts, and the program with each pattern that is no input's as an output.
+
+    A sparse result keeps the zeros within its pattern, since a later gradient is taken there too.
+    """
+    whole, known, layouts = program.program, Supports(given(inputs)), []
+    known.learn(whole.statements)
+    writer, patterns = ProgramWriter(whole, inputs), []
+    for statement in whole.statements:
+        writer.add(statement)
     for _, name, format in program.outputs:
         shape = known.shapes[name]
         masks = [x for x in known[name].masks_of(0, or_nan=True) if len(x.along) == len(shape)]
-        patterns = sorted(
-            x.pattern.names[0]
-            for x in masks
-            if isinstance(x.pattern.action, StoredPlaces) and x.along == tuple(range(len(shape)))
-            if x.pattern.names[0] in inputs and not inputs[x.pattern.names[0]].format.is_dense
-        )
-        if format is not None or (math.prod(shape) > _MOST_DENSE and not masks):
-            layouts.append(ResultLayout(format))
-        elif patterns:
-            layouts.append(ResultLayout(None, patterns[0]))
+        mask = narrowest([x for x in masks if _input_of(x, inputs)] or masks)
+        if mask is None or not shape or (format is not None and format.is_dense):
+            is_dense = format is None and math.prod(shape) <= _MOST_DENSE
+            layouts.append(ResultLayout(dense_format(len(shape)) if is_dense else format))
+        elif format is None and (source := _input_of(mask, inputs)):
+            layouts.append(ResultLayout(None, source))
         else:
-            rank = len(shape)
-            sparse = CSR if rank == 2 else sparse_format(shape, 0)
-            layouts.append(ResultLayout(sparse if masks else dense_format(rank)))
-    return layouts
+            indices = writer.read(name).indices
+            places = writer.define("(pattern)", mask.at(indices).written(writer), indices)
+            patterns.append(places.name)
+            sparse = CSR if len(shape) == 2 else sparse_format(shape, 0)
+            layouts.append(ResultLayout(format or sparse, places.name))
+    statements: Any = tuple(writer.listed(writer.block))
+    return replace(whole, statements=statements, outputs=(*whole.outputs, *patterns)), layouts
+
+
+def _input_of(mask: Mask, inputs: Mapping[str, Storage]) -> str | None:
+    """The sparse input whose entries are just the mask's."""
+    places = mask.pattern
+    if not isinstance(places.action, StoredPlaces) or mask.along != tuple(range(len(mask.along))):
+        return None
+    (name,) = places.names
+    return name if name in inputs and not inputs[name].format.is_dense else None
 
 
 def to_torch(
     result: Storage,
     layout: ResultLayout,
-    inputs: Mapping[str, Storage],
+    tensors: Mapping[str, Storage],
     theirs: Mapping[str, Crossed],
 ) -> torch.Tensor:
     """It shares the result's values."""
     result = result.fetched()
     if layout.pattern is not None:
-        pattern, like = inputs[layout.pattern].fetched(), theirs.get(layout.pattern)
+        pattern, like = tensors[layout.pattern].fetched(), theirs.get(layout.pattern)
+        pattern = pattern.layout(layout.format or pattern.format)
         if result.fill == 0 or result.format.is_dense:
-            return _sparse(pattern, _values_at(result, pattern), like and like.tensor)
+            as_coo = layout.format is not None and format_name(layout.format) == "coo"
+            return _sparse(pattern, _values_at(result, pattern), like and like.tensor, as_coo)
     wanted = layout.format or (
         result.format if result.fill == 0 else dense_format(len(result.shape))
     )

@@ -1,6 +1,7 @@
 """Writes a background as a sum of products, in which no factor has all the indices.
 
-Its total then takes a pass over each factor, and none over the cells.
+Its total then takes a pass over each factor, and none over the cells. An equality of keys is
+such a factor too, since a join takes its total.
 
 >>> case = example("y[i,j] = abs(u[i] * v[j]) + w[j]")
 >>> show(separated(case.expr, case.expr.free, case.context.laws))
@@ -17,9 +18,10 @@ from galley_mlir.ir import operators as ops
 from galley_mlir.ir.algebra import bounds
 from galley_mlir.ir.build import cast
 from galley_mlir.ir.expr import Expr, Index, Map
+from galley_mlir.ir.queries.joins import is_join
 from galley_mlir.logical.analysis.laws import Laws
 from galley_mlir.logical.analysis.marks import unwrapped
-from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands
+from galley_mlir.logical.analysis.terms import combine, constant, is_map, operands, uncast
 
 _ABSOLUTE, _EXP = ops.OPERATORS["absolute"], ops.OPERATORS["exp"]
 
@@ -29,9 +31,13 @@ def separated(background: Expr, span: frozenset[Index], laws: Laws) -> Expr | No
     if not span <= background.free:
         return background
     products = [_factors(term, span, laws) for term in operands(ops.ADD, unwrapped(background))]
-    if any(span <= factor.free for factors in products for factor in factors):
+    if any(span <= x.free and not _is_match(x) for factors in products for x in factors):
         return None
     return combine(ops.ADD, [combine(ops.MULTIPLY, x) for x in products])
+
+
+def _is_match(factor: Expr) -> bool:
+    return is_map(test := uncast(factor), ops.EQUAL) and is_join(test)
 
 
 def _factors(expr: Expr, span: frozenset[Index], laws: Laws) -> list[Expr]:
