@@ -131,6 +131,7 @@ def _call(
 ) -> _Call:
     """Call the function with variables in place of the arrays among the chosen arguments."""
     leaves, structure = leaves_of(tuple(args[k] for k in chosen), "")
+    replaced(structure, _refuse_foreign)
     variables = {path: derivatives.variable(x, _called(path, chosen)) for path, x in leaves.items()}
     given = dict(
         zip(chosen, put_together(structure, [*map(LazyArray, variables.values())]), strict=True)
@@ -146,6 +147,15 @@ def _call(
     results, layout = leaves_of(result, "")
     lazy = put_together(layout, [LazyArray(as_view(x)) for x in results.values()])
     return _Call(variables, structure, lazy, tuple(aux))
+
+
+def _refuse_foreign(value: Any) -> None:
+    """An array that is no leaf would be taken for a constant."""
+    if hasattr(value, "shape"):
+        raise UnsupportedError(
+            f"a {type(value).__module__}.{type(value).__name__} cannot be differentiated by; pass "
+            "a NumPy or SciPy array, or for PyTorch's tensors use galley_mlir.torch.function"
+        )
 
 
 def _called(path: str, chosen: Sequence[int]) -> str:

@@ -186,7 +186,7 @@ def tensor(obj: Any, fill_value: Any = None, format: Any = None, copy: bool = Tr
     storage = refilled.converted(target)
     if copy and not isinstance(obj, Tensor):
         storage = storage.copy(only_shared_with=source.buffers())
-    storage.counts_as_sparse = storage.counts_as_sparse and format is None
+    storage.counts_as_sparse = storage.counts_as_sparse if format is None else None
     storage.given_sparse = storage.given_sparse or not target.is_dense
     was_asked = format is not None or not isinstance(obj, Tensor) or obj._format_was_asked
     return persistent_tensor(storage, was_asked)

@@ -42,7 +42,7 @@ class Expected:
     known_degrees: Degrees | None = None
     shared: SharedLevels | None = None
     persistent: ClassVar[bool] = False
-    counts_as_sparse: ClassVar[bool] = False
+    counts_as_sparse: ClassVar[None] = None
 
     @property
     def index_dtype(self) -> DType:

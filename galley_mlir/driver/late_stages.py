@@ -58,6 +58,6 @@ def sparsity_of(inputs: Mapping[str, Any]) -> Hashable:
 
 def is_sparse(tensor: Any) -> bool:
     """Whether it has stored entries and a fill. A background takes the place of the fill."""
-    if tensor.format.is_dense:
+    if tensor.counts_as_sparse is not None:
         return tensor.counts_as_sparse
-    return not isinstance(tensor, LayeredStorage)
+    return not (tensor.format.is_dense or isinstance(tensor, LayeredStorage))

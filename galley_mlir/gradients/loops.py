@@ -21,6 +21,7 @@ from galley_mlir.gradients.supports import Supports
 from galley_mlir.gradients.writer import Line, ProgramWriter, renamed
 from galley_mlir.ir.build import apply
 from galley_mlir.ir.expr import Access, Expr, Index, IndexValue, Literal, Map, walk
+from galley_mlir.ir.gradient_operators import HISTORY
 from galley_mlir.ir.input import Break, Carried, Loop, every_name, every_statement
 from galley_mlir.ir.operators import (
     ADD,
@@ -132,7 +133,7 @@ class _Reversal:
         slots = Index("slot", self._length)
         if histories is None:
             starts = (writer.read(x.start) for x in kept if x.start)
-            histories = [writer.define("(history)", x, (slots, *x.indices)).name for x in starts]
+            histories = [writer.define(HISTORY, x, (slots, *x.indices)).name for x in starts]
         zero = writer.define("(count)", Literal(np.int64(0))).name
         count = writer.read(writer.fresh("(count)", zero))
         with writer.writing([]) as body:
@@ -141,13 +142,10 @@ class _Reversal:
             added = [_carried(writer, count.name, zero, following.name)]
             for x, start in zip(kept, histories, strict=True):
                 value = writer.read(x.name)
-                old = writer.read(writer.fresh("(history)", start), (slots, *value.indices))
+                old = writer.read(writer.fresh(HISTORY, start), (slots, *value.indices))
                 new = apply(WHERE, apply(EQUAL, IndexValue(slots), slot), value, old)
-                added.append(
-                    _carried(
-                        writer, old.name, start, writer.define("(history)", new, old.indices).name
-                    )
-                )
+                written = writer.define(HISTORY, new, old.indices)
+                added.append(_carried(writer, old.name, start, written.name))
         carried = (*loop.carried, *added)
         return replace(loop, carried=carried, body=(*loop.body, *writer.listed(body)))
 
@@ -169,22 +167,18 @@ class _Reversal:
         """Undo all passes, and fill the histories anew each time that they are used up."""
         writer, size = self._writer, 1 + len(sums)
 
+        def is_before(count: str, end: str) -> str:
+            return writer.define("(goes on)", apply(LESS, *map(writer.read, (count, end)))).name
+
         def step(*state: str) -> list[str]:
             undone = self.through_history(state[0], [*state[1:size]], [*state[size:]])
             again = self.recording(_copy(self.loop, writer), state[size:])
             count, *filled = again.carried[len(self.loop.carried) :]
             assert count.start is not None
-            start = writer.define(
-                "(goes on)", apply(LESS, writer.read(count.start), writer.read(undone[0]))
-            )
+            start = is_before(count.start, undone[0])
             with writer.writing([]) as tail:
-                more = apply(LESS, writer.read(count.next), writer.read(undone[0]))
-                goes_on = _carried(
-                    writer,
-                    writer.fresh("(goes on)", start.name),
-                    start.name,
-                    writer.define("(goes on)", more).name,
-                )
+                more = is_before(count.next, undone[0])
+            goes_on = _carried(writer, writer.fresh(start, start), start, more)
             body = (*again.body, *writer.listed(tail))
             writer.add(Loop((*again.carried, goes_on), goes_on.name, body, again.passes))
             return [*undone, *(x.result for x in filled)]

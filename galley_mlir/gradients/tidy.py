@@ -16,6 +16,7 @@ from galley_mlir.gradients.writer import Line, indices_of, renamed
 from galley_mlir.ir.expr import Access, Literal, Sweep, accesses, rewrite
 from galley_mlir.ir.gradient_operators import unmarked
 from galley_mlir.ir.input import InputProgram, Loop, Query, Rearrange, every_statement
+from galley_mlir.ir.rearrangements import Gather
 from galley_mlir.logical.rules.inline_definitions import inline
 from galley_mlir.logical.rules.rename_apart import renamed_apart
 
@@ -23,6 +24,12 @@ from galley_mlir.logical.rules.rename_apart import renamed_apart
 def tidied(program: InputProgram, written: InputProgram) -> InputProgram:
     """It keeps what the `written` program has for the sake of errors alone."""
     checks = unread_gathers(written.statements)
+    # The transpose of a gather checks only those keys that are no scalars.
+    checks += [
+        x.name
+        for x in every_statement(written.statements)
+        if isinstance(x, Rearrange) and isinstance(x.action, Gather) and () in x.action.picks
+    ]
     loops = (x for x in every_statement(written.statements) if isinstance(x, Loop))
     shown = {x.name for loop in loops for x in loop.carried if x.label}
     kept = {*program.outputs, *checks}

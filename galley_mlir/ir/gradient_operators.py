@@ -66,6 +66,10 @@ The cotangent of a branch that `where` does not take is such a zero.
 """
 
 
+HISTORY = "(history)"
+"""The start of the name of a tensor in which a loop keeps its last states."""
+
+
 def derivatives_among(statements: Iterable[Statement | Break]) -> set[str]:
     """The tangents and cotangents, whose names no program can spell, and what follows from them.
 

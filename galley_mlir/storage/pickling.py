@@ -30,6 +30,7 @@ def state_of(storage: Storage) -> dict[str, Any]:
         "values": tree.values,
         "fill": storage.fill,
         "given_sparse": storage.given_sparse,
+        "counts_as_sparse": storage.counts_as_sparse,
     }
 
 
@@ -64,7 +65,8 @@ def _read(state: dict[str, Any], check: Checker) -> Storage:
     tree = with_index_dtype(levels, INT64 if is_wide else INT32)
     fill, given_sparse = cast_fill(state["fill"], values.dtype), bool(state["given_sparse"])
     storage = Storage(shape, _without_singletons(format), tree, values, fill, given_sparse)
-    storage.persistent = True
+    counts = state.get("counts_as_sparse")  # which the first release lacks
+    storage.persistent, storage.counts_as_sparse = True, None if counts is None else bool(counts)
     return storage.converted(format)
 
 

@@ -40,8 +40,8 @@ class Storage(Buffers):
         computed: A kernel made the index arrays, so no caller holds them and can change them.
         inherited: For a batch of a `Tensor`, the most entries that a coordinate of each dimension
             can have. All batches of one size have the same.
-        counts_as_sparse: It is stored dense only by the choice of a plan, so a gradient by it is
-            taken where it is not zero.
+        counts_as_sparse: Whether a gradient by it is taken only at its entries, where its formula
+            tells. For None its format does.
         may_store_fills: A kernel may have left fills among its entries, for the sake of shared
             levels. They are dropped before a user gets it.
         shared: The same object in all the tensors that are known to have these levels, if any.
@@ -70,7 +70,8 @@ class Storage(Buffers):
         self.fill = fill
         self.given_sparse = given_sparse
         self.dtype = values.dtype
-        self.persistent = self.computed = self.counts_as_sparse = self.may_store_fills = False
+        self.persistent = self.computed = self.may_store_fills = False
+        self.counts_as_sparse: bool | None = None
         self.inherited: tuple[int, ...] = ()
         self.shared: SharedLevels | None = None
         self.traits: Any = None

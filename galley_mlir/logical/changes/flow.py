@@ -20,6 +20,7 @@ from galley_mlir.ir.expr import (
     rename_indices,
     rewrite,
 )
+from galley_mlir.ir.gradient_operators import HISTORY
 from galley_mlir.ir.input import Break, Carried, Loop, Query
 from galley_mlir.ir.operator import Operator
 from galley_mlir.ir.operators import BOOL
@@ -150,6 +151,8 @@ class Flow:
 
 def read_flow(loop: Loop, definitions: Sequence[Query], patterns: Mapping[str, Pattern]) -> Flow:
     """The flow of a loop's body, which may read the definitions."""
+    if any(x.name.startswith(HISTORY) for x in loop.carried):
+        raise NotOnChanges("it keeps whole states for a derivative")
     flow, defined = Flow(patterns), dict[str, Query]()
 
     def write_out(node: Expr) -> Expr:

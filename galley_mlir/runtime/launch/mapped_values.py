@@ -114,12 +114,13 @@ def without_fills(result: Storage) -> Storage:
         return result
     if format.levels[:-1].count(DENSE) < len(shape) - 1:
         coords, values = entries(result, drop_fill=True)
-        return assemble(shape, format, coords, values, fill, is_sorted=True)
-    (kept,) = differs(result.values, fill).nonzero()
-    levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
-    tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
-    thinned = Storage(shape, format, tree, values, fill, result.given_sparse)
-    thinned.computed = True
+        thinned = assemble(shape, format, coords, values, fill, is_sorted=True)
+    else:
+        (kept,) = differs(result.values, fill).nonzero()
+        levels = [*result.levels[:-1], with_only(result.levels[-1], kept, result.stored)]
+        tree, values = with_index_dtype(levels, result.index_dtype), result.values.take(kept)
+        thinned = Storage(shape, format, tree, values, fill, result.given_sparse)
+    thinned.computed, thinned.counts_as_sparse = True, result.counts_as_sparse
     return thinned
 
 
