@@ -1,7 +1,10 @@
 """Derivatives that were once wrong."""
 
+import pickle
+
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import galley_mlir as gm
 
@@ -39,3 +42,30 @@ def test_a_variance_has_slopes_at_zeros(variance):
     assert_both_modes(variance, x, 2 * (x - x.mean()) / 3)
     curvature = gm.jvp(gm.grad(variance), (x,), (np.array([1.0, 0, 0]),))[1]
     np.testing.assert_allclose(curvature.to_numpy(), [4 / 9, -2 / 9, -2 / 9])
+
+
+@pytest.mark.parametrize("keys", [[9], [-6], [0, 5]])
+def test_a_key_out_of_range_is_an_error_though_the_loss_is_not_computed(keys):
+    with pytest.raises(IndexError):
+        gm.grad(lambda x, keys: x[keys].sum())(np.ones(5), np.array(keys))
+
+
+def test_a_dictionary_of_keys_is_an_array():
+    A = sp.dok_array(np.diag([2.0, 3.0]))
+    assert gm.grad(lambda A: (A * A).sum())(A).to_numpy().tolist() == [[4, 0], [0, 6]]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda w, X: np.zeros_like(w),
+        lambda w, X: w - 0.1 * X[0],
+        lambda w, X: gm.keep_top_k(w + X[0], 1),
+        lambda w, X: gm.fori_loop(0, 2, lambda _, w: w + X[0], w),
+    ],
+)
+def test_a_dense_parameter_has_a_whole_gradient_however_it_is_stored(make):
+    n = 100_000
+    w = gm.jit(make)(np.zeros(n), sp.eye_array(2, n, format="csr"))
+    for own in (w, pickle.loads(pickle.dumps(w))):
+        assert gm.grad(lambda w: (w + 1).sum())(own).to_numpy().all()

@@ -46,6 +46,7 @@ LOSSES = {
     "loop": (ranks, X),
     "second order": (curvature, U, V),
     "centred": (lambda A, x: ((A - x) ** 2).sum(), X),
+    "greatest": (lambda A, x: (A + x).max(axis=1).sum(), X),
     "product": (lambda A: (1 - A / 3).prod(axis=1).sum(),),
     "triangles": (lambda A: ((A @ A) * A).sum(),),
     "rows": (lambda A, U: np.tanh(A[ROWS] @ U).sum() + np.tanh(A[9:, 5:] @ U[5:]).sum(), U),

@@ -305,3 +305,44 @@ def test_a_parameter_from_outside_is_refused():
     W = dense(2)
     with pytest.raises(gm.GalleyError, match="pass it as an argument"):
         function(lambda x: x * W)(dense(2))
+
+
+def test_a_graph_without_edges():
+    X = dense(5, 3)
+    function(lambda A, X: A @ X)(torch.zeros(5, 5).double().to_sparse_csr(), X).sum().backward()
+    assert not X.grad.any()
+
+
+@pytest.mark.parametrize(
+    ("move", "options"),
+    [
+        (lambda S: S[[0, 2, 2]], {}),
+        (lambda S: S.reshape(9), {}),
+        (lambda S: S.T, {}),
+        (lambda S: S, {"format": "coo"}),
+        (lambda S: S, {"format": "csc"}),
+    ],
+)
+def test_a_sparse_result_keeps_its_zeros_for_their_gradient(move, options):
+    A = torch.tensor([[1.0, 2, 0], [0, 3, 0], [4, 0, 5]])
+    scales = torch.tensor([0.0, 1, 1], requires_grad=True)
+    S = function(lambda A, q: move(A * q), **options)(A.to_sparse_csr(), scales)
+    assert S.layout != torch.strided
+    assert_close(S.to_dense(), move(A * scales))
+    got, wanted = (
+        torch.autograd.grad(x, scales) for x in (function(np.sum)(S), move(A * scales).sum())
+    )
+    assert_close(got, wanted)
+
+
+def test_a_numpy_argument_may_change_before_the_backward_pass():
+    weights, x = np.array([1.0, 2.0]), dense(2)
+    total = function(lambda weights, x: (weights * x).sum())(weights, x)
+    weights *= 10
+    total.backward()
+    assert x.grad.tolist() == [1, 2]
+
+
+def test_our_own_grad_refuses_their_tensors():
+    with pytest.raises(gm.GalleyError, match=r"galley_mlir\.torch\.function"):
+        gm.grad(lambda x: x.sum())(torch.ones(3))

@@ -15,6 +15,7 @@ from galley_mlir.backends.mlir.run_query import Running, Tensors, run_query
 from galley_mlir.backends.mlir.slicing.sliced_run import SlicedRun
 from galley_mlir.backends.mlir.slicing.stream import run_in_batches
 from galley_mlir.errors import MemoryLimitError
+from galley_mlir.physical.rewrites.comparisons import sets_one_place
 from galley_mlir.runtime.progress import PROGRESS
 
 
@@ -88,8 +89,10 @@ def _step(
         if entry.group and (count := run_group(entry.group, tensors, context, running)):
             return count
     if name not in plan.too_large:
-        # Under a limit, a sliced run may start again from the plan's inputs.
-        dead = entry.frees if context.budget.limit else entry.dead
+        # Under a limit, a sliced run may start again from the plan's inputs. That is not worth
+        # copying a whole tensor to set one place.
+        keeps_inputs = context.budget.limit and not sets_one_place(entry.prepared.query.body)
+        dead = entry.frees if keeps_inputs else entry.dead
         try:
             tensors[name] = run_query(entry.prepared, tensors, context, running, dead)
             return 1
