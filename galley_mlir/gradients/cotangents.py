@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from galley_mlir.gradients.masks import Mask
 from galley_mlir.gradients.scatter import is_vast, scattered
@@ -53,25 +56,34 @@ def masked(expr: Expr, mask: Mask | None, indices: Sequence[Index], writer: Prog
 
 
 class Cotangents:
-    """The terms of the cotangent of each tangent. `linear` has the tangents' names."""
+    """The terms of the cotangent of each tangent. `linear` has the tangents' names.
 
-    def __init__(self, writer: ProgramWriter) -> None:
-        self._writer = writer
+    No sum moves through a cast that narrows. So a term of more cells than the `largest` dense input
+    stays in the wider dtype, and need not be stored.
+    """
+
+    def __init__(self, writer: ProgramWriter, largest: int) -> None:
+        self._writer, self._largest = writer, largest
         self._terms: dict[str, list[Cotangent]] = {}
         self.linear: set[str] = set()
 
     def add(self, tangent: str, term: Cotangent) -> None:
         self._terms.setdefault(tangent, []).append(term)
 
-    def of(self, tangent: str, mask: Mask | None = None) -> Cotangent | None:
-        """The sum of the terms so far, within any mask. None stands for zeros."""
+    def of(self, tangent: str, mask: Mask | None = None, wide: bool = False) -> Cotangent | None:
+        """The sum of the terms so far, within any mask. None stands for zeros.
+
+        It has the tangent's dtype, or with `wide` that of the widest term.
+        """
         writer, terms = self._writer, self._terms.get(tangent)
         if not terms:
             return None
-        indices = writer.read(tangent).indices
-        if len(terms) > 1 or mask:
-            whole = masked(total([writer.read(x.name) for x in terms]), mask, indices, writer)
-            name = writer.define(_stem(tangent), whole, indices).name
+        own, reads = writer.read(tangent), [writer.read(x.name) for x in terms]
+        widest = np.result_type(*(x.dtype for x in reads))
+        whole = masked(total([cast(x, widest) for x in reads]), mask, own.indices, writer)
+        whole = whole if wide else cast(whole, own.dtype)
+        if whole != reads[0]:
+            name = writer.define(_stem(tangent), whole, own.indices).name
             terms[:] = [Cotangent(name, any(x.is_guarded for x in terms))]
         return terms[0]
 
@@ -79,7 +91,8 @@ class Cotangents:
         """Hand on the step's cotangent, which matters only within the mask."""
         writer = self._writer
         is_stored = isinstance(step, Rearrange) and self._needs_stored(step)
-        if (found := self.of(step.name, mask if is_stored else None)) is None:
+        is_formula = isinstance(step, Query) and not isinstance(step.expr, Sweep)
+        if (found := self.of(step.name, mask if is_stored else None, is_formula)) is None:
             return
         name, is_guarded = found
         match step:
@@ -116,12 +129,15 @@ class Cotangents:
 
     def _pull(self, expr: Expr, weight: Expr, scope: Sequence[Index], is_guarded: bool) -> None:
         """Add the terms of `sum[scope](weight * expr)`."""
-        dtype = expr.dtype
+        if not self._is_linear(expr):
+            return
+        dtype = np.promote_types(expr.dtype, weight.dtype)
+        weight = cast(weight, dtype)
         match expr:
-            case _ if not self._is_linear(expr):
-                pass
             case Access(name, indices):
                 summed = aggregate(ADD, [x for x in scope if x not in indices], weight)
+                if math.prod(x.extent for x in indices) <= self._largest:
+                    summed = cast(summed, expr.dtype)
                 term = self._writer.define(_stem(name), summed, indices)
                 self.add(name, Cotangent(term.name, is_guarded))
             case Aggregate(_, indices, body):
@@ -131,6 +147,7 @@ class Cotangents:
                 self._pull(first, Map(op, (condition, weight, zero), dtype), scope, True)
                 self._pull(second, Map(op, (condition, zero, weight), dtype), scope, True)
             case Map(op, (first, second)) if op == TIMES and self._is_linear(second):
+                first = cast(first, dtype)
                 weighed: Expr = Map(TIMES, (first, weight), dtype)
                 if is_guarded:  # a zero on either side must annihilate
                     other = Map(TIMES, (weight, first), dtype)
@@ -142,7 +159,7 @@ class Cotangents:
             case Map(op, args):  # a sum, a cast or a negation
                 for arg in args:
                     own = weight if op in (ADD, CAST) else Map(op, (weight,), dtype)
-                    self._pull(arg, cast(own, arg.dtype), scope, is_guarded)
+                    self._pull(arg, own, scope, is_guarded)
 
     def _is_linear(self, expr: Expr) -> bool:
         return any(x.name in self.linear for x in accesses(expr))
@@ -152,7 +169,7 @@ class Cotangents:
         meant = uncast(definition.expr if isinstance(definition, Query) else factor)
         is_finite = meant.dtype.kind != "f" or (isinstance(meant, Literal) and meant.value * 0 == 0)
         op = TIMES if is_guarded and not is_finite else MULTIPLY
-        return simplified(Map(op, (weight, factor), weight.dtype))
+        return simplified(Map(op, (weight, cast(factor, weight.dtype)), weight.dtype))
 
     def _moved_back(self, step: Rearrange, cotangent: str) -> list[tuple[str, str]]:
         """Each source that is a tangent, with the term that it gets."""

@@ -41,7 +41,8 @@ class Differentiation:
     ) -> Mapping[str, Cotangent]:
         """The cotangents of those variables on which the seeds' results depend."""
         names: dict[str, str] = {}
-        name_of, sums = Tangents(self.writer, self.known, names).name_of, Cotangents(self.writer)
+        name_of = Tangents(self.writer, self.known, names).name_of
+        sums = Cotangents(self.writer, self.known.largest)
         for result, seed in seeds:
             sums.add(name_of(result), seed)
         for key in self._between(keys, {result for result, _ in seeds}):

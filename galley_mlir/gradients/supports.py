@@ -50,6 +50,9 @@ class Supports(dict[str, Known]):
         sparse = {name: x for name, x in inputs.items() if x.fill is not None}
         super().__init__((name, _stored(name, x.shape, x.fill)) for name, x in sparse.items())
         self.shapes = {name: x.shape for name, x in inputs.items()}
+        dense = (x for name, x in inputs.items() if name not in sparse)
+        self.largest = max((math.prod(x.shape) for x in dense), default=1)
+        """The cells of the largest dense input."""
 
     def __missing__(self, name: str) -> Known:
         return Known()

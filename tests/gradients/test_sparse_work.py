@@ -70,6 +70,14 @@ def test_it_gives_the_slope_along_a_direction(name):
     assert slope == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
 
 
+def test_single_precision_factors_of_a_double_precision_matrix():
+    function = gm.grad(LOSSES["every pair"][0], (1, 2))
+    narrow = U.astype(np.float32), V.astype(np.float32)
+    for got, expected in zip(function(GRAPH, *narrow), function(GRAPH, U, V), strict=True):
+        assert got.dtype == np.float32
+        assert_close(got, expected, 1e-5)
+
+
 def test_slices_of_vast_extents():
     n = 10**9
     coords = np.array([[0, 1, 4, 7, n - 1], [2, 4, 4, 3, n - 2]])
