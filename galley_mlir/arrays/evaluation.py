@@ -92,9 +92,9 @@ def refuse_while_tracing(lazies: Sequence[Any]) -> None:
     if TRACING.get():
         raise _no_value(
             [x for x in _input_values(lazies) if not isinstance(x, np.generic)],
-            "inside jit an array has no value yet, so bool(), float(), np.asarray() and compute() "
-            "cannot be used; choose with np.where, wrap a NumPy array that it indexes in gm.lazy, "
-            "or return the array and look at it outside",
+            "inside jit an array has no value yet, nor inside grad, so bool(), float(), "
+            "np.asarray() and compute() cannot be used; choose with np.where, wrap a NumPy array "
+            "that it indexes in gm.lazy, or return the array and look at it outside",
         )
 
 

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 from galley_mlir.cache import BoundedCache
 from galley_mlir.driver.late_stages import given, is_sparse
 from galley_mlir.gradients.known import Known
-from galley_mlir.gradients.supports import Supports
+from galley_mlir.gradients.masks import Mask, Places
+from galley_mlir.gradients.supports import Given, Supports
 from galley_mlir.ir.expr import Sweep, accesses
 from galley_mlir.ir.input import (
     Break,
@@ -27,6 +28,7 @@ from galley_mlir.ir.input import (
     Statement,
     names_read,
 )
+from galley_mlir.ir.rearrangements import StoredPlaces
 from galley_mlir.storage.storage import Storage
 
 _MOST_CELLS = 2**28
@@ -63,16 +65,12 @@ class SparseResults:
         key = tuple([is_sparse(x := tensors[name]) and x.fill.tobytes() for name in self.inputs])
         if (verdicts := self._known.get(key)) is not None:
             return verdicts
-        known, verdicts = Supports(given({name: tensors[name] for name in self.inputs})), {}
-        alike: dict[Any, Known] = {}
-        for name, fill in zip(self.inputs, key, strict=True):
-            # A sum of sparse tensors is sparse too, so those of one shape count as one pattern.
-            known[name] = alike.setdefault((tensors[name].shape, fill), known[name])
+        known, verdicts = _OnePattern(given({name: tensors[name] for name in self.inputs})), {}
         known.learn(self.program.statements if any(key) else ())
         sparse = {name for name, fill in zip(self.inputs, key, strict=True) if fill}
         for name, (read, followed) in self.sources.items():
             shape = tensors[name].shape
-            if any(len(x.along) == len(shape) for x in known[name].fixed(False).outside):
+            if _fill(known[name], shape) is not None:
                 verdicts[name] = True
             elif (followed - sparse or not read & sparse) and math.prod(shape) <= _MOST_CELLS:
                 verdicts[name] = False
@@ -87,6 +85,30 @@ def sparse_results(program: InputProgram, formats: Container[str]) -> SparseResu
     marked = {x: sources[x] for x in program.outputs if x not in scalars and x not in formats}
     inputs = tuple(x for x in sources.inputs if x not in sources)
     return SparseResults(program, inputs, marked) if marked else None
+
+
+class _OnePattern(Supports):
+    """Takes all sparse tensors of a shape to have one pattern, since their sums are sparse too."""
+
+    def __init__(self, inputs: Mapping[str, Given]) -> None:
+        super().__init__(inputs)
+        for name, known in list(self.items()):
+            self[name] = known
+
+    def __setitem__(self, name: str, known: Known) -> None:
+        shape = self.shapes[name]
+        if shape and (fill := _fill(known, shape)) is not None:
+            long = tuple(axis for axis, extent in enumerate(shape) if extent > 1)
+            places = Places(StoredPlaces(tuple(shape[axis] for axis in long)), ())
+            known = known._replace(outside={Mask(places, long): fill})
+        super().__setitem__(name, known)
+
+
+def _fill(known: Known, shape: tuple[int, ...]) -> Any:
+    """The value outside a pattern along all the dimensions but those of extent 1, if any."""
+    long = {axis for axis, extent in enumerate(shape) if extent > 1}
+    fills = (x for mask, x in known.fixed(False).outside.items() if long <= {*mask.along})
+    return next(fills, None)
 
 
 class _Tracer(dict[str, _Sources]):
@@ -117,7 +139,8 @@ def _followed(statement: Any) -> Iterable[str]:
     match statement:
         case Query(_, indices, expr):
             own = {expr.index if isinstance(expr, Sweep) and x == expr.into else x for x in indices}
-            return (x.name for x in accesses(expr) if indices and x.free == own)
+            long = {x for x in own if x.extent > 1} or own
+            return (x.name for x in accesses(expr) if indices and long <= x.free <= own)
         case Derivative(target=target):
             return [target]
         case Solve():

@@ -136,7 +136,8 @@ def test_a_matrix_of_one_unstored_entry_has_no_gradient():
     assert gm.grad(lambda M: (M + 1).sum())(sp.csr_array((1, 1))).item() == 0
 
 
-def test_a_sparse_parameter_keeps_its_entries_however_it_is_stored():
+@pytest.mark.parametrize("A", [A, sp.csr_array([[5.0, 3, 0, 0]])], ids=["matrix", "row"])
+def test_a_sparse_parameter_keeps_its_entries_however_it_is_stored(A):
     def loss(M):
         return ((M @ np.arange(1.0, 5) - 1) ** 2).sum()
 

@@ -144,6 +144,9 @@ def compile_object(source: str, effort: str = FULL) -> bytes:
     context, machine = _call("LLVMContextCreate"), _target_machine(level)
     options = _call("LLVMCreatePassBuilderOptions")
     module, output = c_void_p(), c_void_p()
+    # Without a handler LLVM prints its remarks. This one reads a field, and needs no GIL.
+    ignore = ctypes.cast(_library().LLVMGetDiagInfoSeverity, c_void_p)
+    _call("LLVMContextSetDiagnosticHandler", context, ignore, None, returns=None)
     try:
         text = _buffer(source.encode())
         _try("could not read a kernel", "LLVMParseIRInContext", context, text, byref(module))
