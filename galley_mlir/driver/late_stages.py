@@ -46,7 +46,7 @@ def late_stages(program: InputProgram, memory_limit: int | None) -> LateStages |
 
 def given(inputs: Mapping[str, Any]) -> dict[str, Given]:
     return {
-        name: Given(x.shape, x.dtype, x.fill if is_sparse(x) else None)
+        name: Given(x.shape, x.dtype, x.fill if is_sparse(x) else None, x.format.is_dense)
         for name, x in inputs.items()
     }
 

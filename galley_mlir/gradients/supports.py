@@ -41,6 +41,8 @@ class Given(NamedTuple):
     shape: tuple[int, ...]
     dtype: DType
     fill: Scalar | None
+    is_dense: bool = False
+    """Whether it is stored dense, so that a part of it no longer tells which places count."""
 
 
 class Supports(dict[str, Known]):
@@ -50,6 +52,7 @@ class Supports(dict[str, Known]):
         sparse = {name: x for name, x in inputs.items() if x.fill is not None}
         super().__init__((name, _stored(name, x.shape, x.fill)) for name, x in sparse.items())
         self.shapes = {name: x.shape for name, x in inputs.items()}
+        self._stored_dense = {name for name, x in inputs.items() if x.is_dense}
         dense = (x for name, x in inputs.items() if name not in sparse)
         self.largest = max((math.prod(x.shape) for x in dense), default=1)
         """The cells of the largest dense input."""
@@ -153,6 +156,7 @@ class Supports(dict[str, Known]):
         values = [x.value_outside(m) if m else x.value for x, m in zip(parts, masks, strict=True)]
         value = common(values)
         is_own = masks[0] in _stored(source, self.shapes[source], value).outside
+        is_own = is_own and source not in self._stored_dense
         if is_own and len(parts) == 1 and action.shape:  # a scalar has no stored places
             return known_as(varies, _stored(statement.name, action.shape, value).outside)
         spread = tuple(zip(masks, map(self.shapes.__getitem__, sources), strict=True))
