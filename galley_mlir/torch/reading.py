@@ -6,7 +6,7 @@ PyTorch does not check a sparse tensor's indices, so its own converters are neve
 from __future__ import annotations
 
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,8 +27,22 @@ _DTYPES = frozenset(
 )
 _COMPRESSED = {torch.sparse_csr: "csr", torch.sparse_csc: "csc"}
 
-_constants: dict[int, tuple[Any, Hashable, Storage]] = {}
+_constants: dict[int, tuple[Any, _Print, Storage]] = {}
 """By id, each sparse constant that lives: a reference to it, its fingerprint, and its storage."""
+
+
+class _Print(NamedTuple):
+    """A fingerprint: where a tensor's buffers lie, and the digests of some of them.
+
+    PyTorch's version counter would miss a change through an alias.
+    """
+
+    places: Hashable
+    digests: Sequence[tuple[Array, int]]
+
+    def fits(self, tensor: torch.Tensor) -> bool:
+        """An array is read only if its memory is still the tensor's."""
+        return self.places == _places(tensor) and all(_digest(x) == y for x, y in self.digests)
 
 
 class Crossed(NamedTuple):
@@ -36,13 +50,12 @@ class Crossed(NamedTuple):
 
     tensor: torch.Tensor
     storage: Storage
-    pattern: Hashable = None
-    """The fingerprint of a sparse one's indices."""
+    pattern: _Print
+    """With the digests of a sparse one's indices."""
 
     def check_unchanged(self) -> None:
         """Raise if the storage's buffers have moved, or no longer hold the checked indices."""
-        *indices, values = _arrays(self.tensor, "An argument")
-        if self.pattern != _pattern(self.tensor, indices, values):
+        if not self.pattern.fits(self.tensor):
             raise TensorError(
                 "A tensor was resized, or a sparse one's indices were changed, between the forward "
                 "and the backward pass. Change it after backward(), or pass a clone."
@@ -50,28 +63,21 @@ class Crossed(NamedTuple):
 
 
 def crossed(tensor: torch.Tensor, name: str, may_last: bool = True) -> Crossed:
-    """A sparse constant is checked and measured once, and again if its contents have changed.
-
-    PyTorch's version counter misses a change through an alias, so that is told by a fingerprint.
-    """
+    """A sparse constant is checked and measured once, and again if its contents have changed."""
+    key, is_constant = id(tensor), may_last and not tensor.requires_grad
+    if is_constant and (known := _constants.get(key)) and known[1].fits(tensor):
+        return Crossed(tensor, known[2], known[1]._replace(digests=known[1].digests[:-1]))
     *indices, values = _arrays(tensor, name)
-    pattern = _pattern(tensor, indices, values)
+    pattern = _Print(_places(tensor), [(x, _digest(x)) for x in indices])
     if not indices:
         return Crossed(tensor, dense_storage(values, name=name), pattern)
-    if tensor.requires_grad or not may_last:
-        return Crossed(tensor, _sparse(tensor, indices, values, name), pattern)
-    key, fingerprint = id(tensor), (pattern, _digest(values))
-    known = _constants.get(key)
-    if known is None or known[1] != fingerprint:
-        storage = _sparse(tensor, indices, values, name)
+    storage = _sparse(tensor, indices, values, name)
+    if is_constant:
         storage.persistent = True
+        whole = pattern._replace(digests=[*pattern.digests, (values, _digest(values))])
         forget = _constants.pop  # which outlives this module's names at exit
-        known = _constants[key] = (
-            weakref.ref(tensor, lambda _: forget(key, None)),
-            fingerprint,
-            storage,
-        )
-    return Crossed(tensor, known[2], pattern)
+        _constants[key] = weakref.ref(tensor, lambda _: forget(key, None)), whole, storage
+    return Crossed(tensor, storage, pattern)
 
 
 def _sparse(tensor: torch.Tensor, indices: list[Array], values: Array, name: str) -> Storage:
@@ -83,10 +89,18 @@ def _sparse(tensor: torch.Tensor, indices: list[Array], values: Array, name: str
     return read_coordinates(shape, list(indices[0]), values, name)
 
 
-def _pattern(tensor: torch.Tensor, indices: list[Array], values: Array) -> Hashable:
-    # An empty array has no lasting address.
-    places = [(x.size and x.ctypes.data, x.shape, x.dtype) for x in (*indices, values)]
-    return tensor.shape, tensor.layout, *places, *map(_digest, indices)
+def _places(tensor: torch.Tensor) -> Hashable:
+    parts = _parts(tensor.detach() if tensor.layout != torch.strided else tensor)
+    return tensor.shape, *[(x.data_ptr(), x.shape, x.stride(), x.dtype) for x in parts]
+
+
+def _parts(tensor: torch.Tensor) -> list[torch.Tensor]:
+    """Any indices, and then the values."""
+    if (layout := tensor.layout) == torch.sparse_csr:
+        return [tensor.crow_indices(), tensor.col_indices(), tensor.values()]
+    if layout == torch.sparse_csc:
+        return [tensor.ccol_indices(), tensor.row_indices(), tensor.values()]
+    return [tensor._indices(), tensor._values()] if layout == torch.sparse_coo else [tensor]
 
 
 def _digest(array: Array) -> int:
@@ -94,7 +108,7 @@ def _digest(array: Array) -> int:
 
 
 def _arrays(tensor: torch.Tensor, name: str) -> list[Array]:
-    """Any index arrays, and then the values."""
+    """Its parts as arrays, if it is of a kind that can be read."""
     if tensor.device.type != "cpu":
         raise TensorError(
             f"{name} is on the device '{tensor.device}', and galley_mlir runs on the CPU. "
@@ -103,14 +117,11 @@ def _arrays(tensor: torch.Tensor, name: str) -> list[Array]:
     if tensor.dtype not in _DTYPES:
         raise TensorError(f"{name} is {tensor.dtype}, which has no kernels. Use .float().")
     own, layout = tensor.detach(), tensor.layout
+    is_matrix = layout in _COMPRESSED and own.dim() == 2
     if layout == torch.strided and not tensor.is_nested:
         parts = [own.resolve_conj().resolve_neg()]
-    elif layout == torch.sparse_coo and not own.dense_dim():
-        parts = [own._indices(), own._values()]
-    elif layout == torch.sparse_csr and own.dim() == 2 and not own.dense_dim():
-        parts = [own.crow_indices(), own.col_indices(), own.values()]
-    elif layout == torch.sparse_csc and own.dim() == 2 and not own.dense_dim():
-        parts = [own.ccol_indices(), own.row_indices(), own.values()]
+    elif (is_matrix or layout == torch.sparse_coo) and not own.dense_dim():
+        parts = _parts(own)
     else:
         raise TensorError(
             f"{name} has the layout {layout} with blocks, batches or dense dimensions. Pass a "
