@@ -144,7 +144,9 @@ def query_cost(
     writing = _writing_cost(result, iterations if result.rank < len(loops) else 0.0)
     patterns = [work.sparse for work in body if work.sparse]
     is_aligned = result.rank > 1 and {*patterns} == {frozenset(loops[: result.rank])}
-    if is_aligned and result.nnz >= _LEAST_ALIGNED:
+    # Plain arithmetic is better done again by each reader, however little storing it would cost.
+    is_slow = result.rank < len(loops) or any(x.cost in (_DIVISION, _FUNCTION) for x in body)
+    if is_aligned and is_slow and result.nnz >= _LEAST_ALIGNED:
         writing = min(writing, result.nnz * _STORED_ALIGNED * len(patterns))
     if result.is_scattered:
         row = max([x.extent for x in loops[: result.rank] if x not in sparse], default=1)
