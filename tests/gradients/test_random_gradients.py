@@ -1,4 +1,8 @@
-"""Derivatives of random programs. GALLEY_MLIR_GRADIENTS sets how many in each test."""
+"""Derivatives of random programs. GALLEY_MLIR_GRADIENTS sets how many in each test.
+
+A larger draw may raise a false alarm where ties share a slope though the loss is flat on both
+sides, as `min(max(x, 0), 0)` is at 0.
+"""
 
 import os
 

@@ -38,6 +38,14 @@ def curvature(A, U, V):
     return (gm.grad(lambda U: (A * np.log(U @ V.T)).sum())(U) ** 2).sum()
 
 
+def softmax_curvature(A):
+    def loss(A):
+        top = A.max(axis=1)
+        return (top + np.log(np.exp(A - top[:, None]).sum(axis=1))).sum()
+
+    return (gm.grad(loss)(A) ** 2).sum() * N**2
+
+
 LOSSES = {
     "poisson": (lambda A, U, V: (U @ V.T).sum() - (A * np.log(U @ V.T)).sum(), U, V),
     "every pair": (lambda A, U, V: ((A - U @ V.T) ** 2).sum(), U, V),
@@ -45,6 +53,7 @@ LOSSES = {
     "normalised": (normalised, U),
     "loop": (ranks, X),
     "second order": (curvature, U, V),
+    "second order over a background": (softmax_curvature,),
     "centred": (lambda A, x: ((A - x) ** 2).sum(), X),
     "greatest": (lambda A, x: (A + x).max(axis=1).sum(), X),
     "product": (lambda A: (1 - A / 3).prod(axis=1).sum(),),

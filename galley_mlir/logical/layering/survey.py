@@ -67,8 +67,14 @@ class Survey(Annotator):
         if isinstance(expr, Aggregate):
             logical = LogicalQuery(name, indices, expr.op, expr.indices, expr.body)
         self.statements[name], result = query, Access(name, indices, expr.dtype)
-        for annotator in (self, self._as_searched):
-            annotator.record(result, annotator.price(logical)[1])
+        self._as_searched.record(result, self._as_searched.price(logical)[1])
+        own = self.price(logical)[1]
+        # Even spreading makes a product of like patterns nearly empty, and so its row sums too.
+        if len(indices) == 1 and expr.dtype.kind == "f":
+            density = self.estimator.estimate(own.stats) / max(indices[0].extent, 1)
+            if density <= DENSEST < self._as_searched.density(result):
+                own = Annotation(None, dense_stats(self.estimator, indices))
+        self.record(result, own)
         return result
 
     def needless_split(self, expr: Expr) -> BackgroundSplit | None:
