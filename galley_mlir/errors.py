@@ -68,3 +68,7 @@ class MemoryLimitError(MemoryError, GalleyError):
 
 class BackendError(GalleyError):
     """A backend is missing, or cannot run the program."""
+
+
+class MissingExtraError(BackendError, ImportError):
+    """An optional library is not installed."""

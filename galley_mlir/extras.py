@@ -8,18 +8,18 @@ import json
 from pathlib import Path
 from urllib.parse import urlparse
 
-from galley_mlir.errors import BackendError
+from galley_mlir.errors import MissingExtraError
 
 _MODULES = {"duckdb": ("duckdb",), "dask": ("dask", "distributed"), "torch": ("torch",)}
 
 
 def require_extra(extra: str, user: str) -> None:
-    """Raise `BackendError` unless the extra, which `user` needs, is installed."""
+    """Raise a `BackendError` unless the extra, which `user` needs, is installed."""
     if any(importlib.util.find_spec(module) is None for module in _MODULES[extra]):
         checkout = _checkout()
         run = "Run" if checkout else "In a checkout of galley-mlir, run"
         editable = "-e " if checkout == Path(__file__).parents[1] else ""
-        raise BackendError(
+        raise MissingExtraError(
             f"{user} needs the {extra} extra. {run}: "
             f'pip install {editable}"{checkout or "."}[{extra}]"'
         )

@@ -1,6 +1,8 @@
 """`grad`, `value_and_grad`, `vjp`, `jvp` and `stop_gradient` as a user calls them."""
 
 import pickle
+import subprocess
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -177,3 +179,10 @@ def square(x):
 def test_refusals(call, words):
     with pytest.raises(gm.GalleyError, match=words):
         call(np.ones(3))
+
+
+def test_the_bridge_without_pytorch_says_what_to_install():
+    code = "import sys; sys.modules['torch'] = None; import galley_mlir.torch"
+    code = f"try: exec({code!r})\nexcept ImportError as error: print(error)"
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "needs the torch extra" in printed

@@ -76,6 +76,13 @@ def looped(A, x, turn):
     halves = gm.fori_loop(0, 8, lambda _, y: y / 2 + start / 2, start)
     return gm.run("for t in range(9): y[i] = 2 * y[i] - y[i]", {"y": halves})
 
+weighed = gm.grad(lambda w, A, x: (w * cycles(A, x)).sum())
+
+def derived(A, x, turn):
+    if turn % 2:
+        return weighed(x, A, x)
+    return gm.vjp(lambda w: w * cycles(gm.lazy(A), x), x)[1](np.ones(len(x)))[0]
+
 ways = [globals()[name] for name in sys.argv[1:]]
 together = threading.Barrier(THREADS)
 
@@ -106,6 +113,7 @@ with ThreadPoolExecutor(THREADS) as pool:
         "redone",
         "indexed",
         "looped",
+        "derived",
         "text program jit lazy einsum explained blas duckdb",
     ],
 )
